@@ -28,7 +28,7 @@ def compare_rates(
     variance = pooled * (1 - pooled) * (1 / users[0] + 1 / users[1])
     if variance == 0:  # Nobody converted, or everybody did: no evidence either way.
         return Comparison(1.0, 0.0)
-    return Comparison(_p_value(effect / math.sqrt(variance), math.inf, alternative), effect)
+    return Comparison(tail_probability(effect / math.sqrt(variance), math.inf, alternative), effect)
 
 
 def compare_means(
@@ -50,17 +50,18 @@ def compare_means(
     if not 0 < total < math.inf or not math.isfinite(effect):
         raise ValueError("the means differ, but the variances are both 0 or out of range")
     freedom = 1 / sum((part / total) ** 2 / (n - 1) for part, n in zip(parts, users, strict=True))
-    return Comparison(_p_value(effect / math.sqrt(total), freedom, alternative), effect)
+    return Comparison(tail_probability(effect / math.sqrt(total), freedom, alternative), effect)
 
 
 def sample_ratio_p_value(users: tuple[float, float], treatment_share: float) -> float:
     """Test whether users were split as planned: Pearson's chi-square on one degree of freedom."""
     total = sum(users)
     spread = math.sqrt(total * treatment_share * (1 - treatment_share))
-    return _p_value((users[1] - total * treatment_share) / spread, math.inf, "two-sided")
+    return tail_probability((users[1] - total * treatment_share) / spread, math.inf, "two-sided")
 
 
-def _p_value(statistic: float, freedom: float, alternative: Alternative) -> float:
+def tail_probability(statistic: float, freedom: float, alternative: Alternative) -> float:
+    """Return the p-value of a t statistic, or of a z statistic if `freedom` is infinite."""
     from scipy import special
 
     point = {"two-sided": -abs(statistic), "greater": -statistic, "less": statistic}[alternative]
