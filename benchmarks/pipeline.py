@@ -20,7 +20,7 @@ from scipy.special import ndtr
 FAMILIES, DAYS_PER_FILE, ROUNDS = 1_000, 100, 3
 FIRST_DAY = pd.Timestamp("2020-01-01", tz="UTC")
 
-RUN = "from flows.cli.main import main; main()"
+RUN = "from fdrflow.cli.main import main; main()"
 # It leaves out Prefect and Apprise, which a direct run with no destination does not import either.
 FLOOR = """
 import sqlite3, sys

@@ -11,10 +11,10 @@ import pytest
 import sqlalchemy as sa
 import yaml
 
-from flows.config import model
-from flows.config.loading import load_config
-from flows.orchestration.preflight import refuse_unusable
-from storage.warehouse.layout import build_tables, build_views
+from fdrflow.config import model, sources
+from fdrflow.config.loading import load_config
+from fdrflow.services.preflight import refuse_unusable
+from fdrstore.warehouse.layout import build_tables, build_views
 from tests.support.project import INBOX, fdrflow, row
 
 ROOT = Path(__file__).parents[2]
@@ -137,7 +137,7 @@ def test_the_manual_lists_every_configuration_key():
     text = (ROOT / "docs/configuration.md").read_text()
     sections = [
         one
-        for one in vars(model).values()
+        for one in (vars(model) | vars(sources)).values()
         if isinstance(one, type) and issubclass(one, model.Section)
     ]
     keys = {

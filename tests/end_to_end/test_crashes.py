@@ -21,13 +21,13 @@ from tests.support.servers import Postgres, wait_for
 pytestmark = pytest.mark.slow
 
 STAGES = {
-    "in the pull": "after storage.sources.files:load 2",
-    "in the intake transaction": "after storage.ledger.intake:save_quarantine 1",
+    "in the pull": "after fdrstore.sources.files:load 2",
+    "in the intake transaction": "after fdrstore.ledger.intake:save_quarantine 1",
     # One shard has committed, and the second has written its decisions.
-    "in the deciding transaction": "after storage.ledger.families:add_decisions 2",
-    "between commit and publish": "before flows.orchestration.nightly:publish 1",
-    "in the publish": "after storage.warehouse.writer:_insert 2",
-    "between publish and its receipt": "before storage.ledger.outbox:remove 1",
+    "in the deciding transaction": "after fdrstore.ledger.families:add_decisions 2",
+    "between commit and publish": "before fdrflow.services.run:publish 1",
+    "in the publish": "after fdrstore.warehouse.writer:_insert 2",
+    "between publish and its receipt": "before fdrstore.ledger.outbox:remove 1",
 }
 
 
@@ -50,7 +50,7 @@ def test_a_run_killed_on_its_first_night_and_on_a_later_one(new_project, webhook
 def test_a_run_killed_while_it_creates_the_ledger(new_project, webhook):
     clean, project = clean_nights(new_project(), webhook), new_project()
     arrive(project, 1, webhook.url())
-    kill(project, "after storage.ledger.schema:migrate 1", 1)
+    kill(project, "after fdrstore.ledger.schema:migrate 1", 1)
     project.night(AS_OF[1])
     assert_like(clean[1], project, webhook.received())
 
@@ -58,7 +58,7 @@ def test_a_run_killed_while_it_creates_the_ledger(new_project, webhook):
 def test_a_run_killed_as_its_digest_arrives_has_it_repeated_under_one_id(new_project, webhook):
     clean, project = clean_nights(new_project(), webhook), new_project()
     arrive(project, 1, webhook.url())
-    kill(project, "after flows.notify.channels:send 1", 1)
+    kill(project, "after fdrflow.steps.notify.channels:send 1", 1)
     project.night(AS_OF[1])
 
     first, again = webhook.received()

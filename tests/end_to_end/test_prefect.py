@@ -7,9 +7,9 @@ import pytest
 import sqlalchemy as sa
 from markdown_it import MarkdownIt
 
-from flows.config import secrets
-from storage import bulk
-from storage.ledger import tables
+from fdrflow.config import secrets
+from fdrstore import bulk
+from fdrstore.ledger import tables
 from tests.support.prefect_api import PrefectApi
 from tests.support.processes import completed
 from tests.support.project import COMMAND, INBOX, Project, comparable, row, synthetic_rows

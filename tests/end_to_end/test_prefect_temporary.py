@@ -41,7 +41,7 @@ def run_paused(project, env):
     """Yield a run that waits between commit and publish, its server, and its output's file."""
     project.write([row("a")])
     log = project.folder / "run.log"
-    command = [*interrupted(project.folder, "before flows.orchestration.nightly:publish 1"), "run"]
+    command = [*interrupted(project.folder, "before fdrflow.services.run:publish 1"), "run"]
     with background(command, log, cwd=project.folder, env=env) as run:
         wait_for(lambda: paused(project.folder) or run.poll() is not None, "the run")
         assert run.poll() is None, log.read_text()
@@ -139,7 +139,7 @@ def test_a_server_that_cannot_start_is_explained(project, tmp_path_factory):
 def test_a_direct_run_and_a_listing_can_read_a_secret_block(project, home):
     env = {"PREFECT_HOME": str(home)}
     save = (
-        "from flows.orchestration.server import prefect_server\n"
+        "from fdrflow.orchestration.server import prefect_server\n"
         "with prefect_server(print):\n"
         "    from prefect.blocks.system import Secret\n"
         "    Secret(value='sqlite:///hidden.db').save('ledger')"

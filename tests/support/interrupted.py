@@ -41,7 +41,7 @@ def wrap(action, when, target, nth):
 
 
 if __name__ == "__main__":
-    from flows.cli.main import main
+    from fdrflow.cli.main import main
 
     wrap(*sys.argv[1:5])
     del sys.argv[1:5]

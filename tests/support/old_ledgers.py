@@ -14,12 +14,12 @@ from pathlib import Path
 import psycopg
 
 import fdrcore
-from storage.ledger.schema import FORMATS
+from fdrstore.ledger.schema import FORMATS
 from tests.support.listeners import Webhook
 from tests.support.project import Project, row
 from tests.support.servers import Postgres
 
-FOLDER = Path(__file__).parents[1] / "storage" / "ledger" / "formats"
+FOLDER = Path(__file__).parents[1] / "fdrstore" / "ledger" / "formats"
 # No procedure is named here, so the ledger's own settings must carry on.
 LATER_CONFIG = '[delivery]\nattempts = 1\n[defaults]\nnotify = ["${FIXTURE_HOOK}"]'
 

@@ -11,14 +11,14 @@ from datetime import UTC, datetime, timedelta
 
 from typer.testing import CliRunner
 
-from flows.cli.main import app
-from flows.config.databases import open_ledger, open_warehouse
-from flows.config.loading import load_config
-from flows.job import Job, parse_as_of
-from flows.orchestration.nightly import run_night
-from flows.orchestration.steps import Steps
+from fdrflow.cli.main import app
+from fdrflow.config.databases import open_ledger, open_warehouse
+from fdrflow.config.loading import load_config
+from fdrflow.services.night import Steps
+from fdrflow.services.run import run_night
+from fdrflow.steps.job import Job, parse_as_of
 
-COMMAND = [sys.executable, "-P", "-c", "from flows.cli.main import main; main()"]
+COMMAND = [sys.executable, "-P", "-c", "from fdrflow.cli.main import main; main()"]
 # Results from a fixed past would otherwise make every source stale.
 INBOX = '[[sources]]\npath = "inbox"\nstale_after_days = 1e6\n'
 OF_ONE_RUN = ("run_id", "decided_at")

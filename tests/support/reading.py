@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from flows.config.loading import parse_config
-from flows.reading.reader import Reader
+from fdrflow.config.loading import parse_config
+from fdrflow.reading.reader import Reader
 
 
 def read(content, name="results.csv", *, config=None, **source):

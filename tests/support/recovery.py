@@ -7,8 +7,8 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from storage import bulk
-from storage.ledger import runs, tables
+from fdrstore import bulk
+from fdrstore.ledger import runs, tables
 from tests.support.project import row, synthetic_rows
 
 # Ids of runs and transactions, clock times, and the times of files.

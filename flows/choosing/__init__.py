@@ -1,1 +1,0 @@
-"""Choosing a procedure, and sizing an experiment for it. Nothing here writes to the ledger."""

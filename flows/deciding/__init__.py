@@ -1,1 +1,0 @@
-"""Turning waiting rows into decisions."""

@@ -1,0 +1,104 @@
+"""The entry point: the list of commands, and how a failure becomes an exit status."""
+
+import functools
+import gc
+import io
+import sys
+import traceback
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from fdrflow.cli import (
+    backtest,
+    decide,
+    explain,
+    init,
+    listings,
+    plan,
+    procedures,
+    report,
+    restart,
+    run,
+    serve,
+    simulate,
+    status,
+    verify,
+)
+from fdrflow.cli.output import say
+from fdrflow.config import secrets
+from fdrflow.domain.errors import EXPLAINED, UsageError
+
+_COMMANDS: dict[Callable[..., None], str] = {
+    init.init: "Write a configuration and a sample inbox.",
+    run.run: "Run the nightly job once.",
+    serve.serve: "Run it on a schedule.",
+    status.status: "Show each family's standing, and what is undelivered.",
+    listings.decisions: "List decisions.",
+    listings.quarantine: "List the rows that were held back, and why.",
+    explain.explain: "Say why an experiment was or was not a discovery.",
+    report.report: "Write one HTML page on every family.",
+    verify.verify: "Replay the ledger, and compare the warehouse with it.",
+    restart.restart: "Give a family a fresh budget.",
+    decide.decide: "Decide one file, storing nothing.",
+    procedures.procedures: "List the procedures and their guarantees.",
+    backtest.backtest: "Compare procedures on past results.",
+    simulate.simulate: "Measure error rates and power on made-up results.",
+    plan.plan: "Size a family's next experiment.",
+}
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"fdrflow {version('fdrflow')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Decide a company's A/B tests every night, under one error budget for each family."""
+
+
+def _explaining_failures(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def guarded(**options: Any) -> None:
+        try:
+            command(**options)
+        except (typer.Exit, typer.Abort, BrokenPipeError):
+            raise
+        except EXPLAINED as error:
+            say(f"Error: {secrets.describe(error)}")
+            raise typer.Exit(2 if isinstance(error, UsageError) else 1) from None
+        except Exception:
+            say(secrets.scrub(traceback.format_exc()) + "This is a fault in fdrflow.")
+            raise typer.Exit(1) from None
+
+    return guarded
+
+
+for _command, _summary in _COMMANDS.items():
+    app.command(short_help=_summary)(_explaining_failures(_command))
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # An export is UTF-8 in any locale, and a name that a terminal cannot show ends no run.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    # A run holds millions of small objects, which the default would scan for cycles very often.
+    gc.set_threshold(100_000)
+    app(prog_name="fdrflow")

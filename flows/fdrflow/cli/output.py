@@ -1,0 +1,147 @@
+"""Data goes to standard output, and everything else to standard error."""
+
+import csv
+import json
+import shutil
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from typing import Any
+
+from rich import box
+from rich.cells import cell_len, set_cell_size
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from fdrflow.cli.options import Format
+from fdrflow.domain.escaping import for_spreadsheet, printable
+from fdrflow.domain.wording import threshold_text
+
+_UNLIMITED_WIDTH = 100_000
+_MOST_DRAWN = 1_000  # Rich takes about a millisecond for each row.
+# The columns that may be wrapped, and to how narrow a width.
+_PROSE = {"reason": 30, "guarantee": 14, "dependence": 20, "parameters": 20}
+
+
+def say(text: str) -> None:
+    """Tell the user something that is not data."""
+    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
+
+
+def show(text: str) -> None:
+    """Print a digest or a summary at once, set apart from what follows."""
+    print(text, end="\n\n", flush=True)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str], None]]:
+    """Yield a function that shows the current step, on a terminal only."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda step: None
+        return
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    # On the same terminal, a digest must go above the spinner rather than after it.
+    shared = sys.stdout.isatty()
+    console.soft_wrap = True
+    with Progress(*columns, console=console, transient=True, redirect_stdout=shared) as bar:
+        task = bar.add_task("Starting")
+        yield lambda step: bar.update(task, description=printable(step))
+
+
+def listing(
+    rows: Iterable[Mapping[str, Any]],
+    columns: Sequence[str],
+    form: Format,
+    *,
+    table_columns: Sequence[str] | None = None,
+) -> None:
+    """Print rows. A table shows only `table_columns`, less those that are empty throughout."""
+    if form is Format.CSV:
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows([_csv_cell(row[name]) for name in columns] for row in rows)
+    elif form is Format.JSON:
+        opening = "["
+        for row in rows:
+            print(opening, as_json({name: row[name] for name in columns}), sep="\n", end="")
+            opening = ","
+        print("[]" if opening == "[" else "\n]")
+    else:
+        _table(list(rows), table_columns or columns)
+
+
+def as_json(value: object, indent: int | None = None) -> str:
+    return json.dumps(value, default=datetime.isoformat, indent=indent)
+
+
+def _csv_cell(value: object) -> object:
+    if isinstance(value, str):
+        return for_spreadsheet(printable(value) if sys.stdout.isatty() else value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, dict | list):
+        return as_json(value)
+    return value.isoformat() if isinstance(value, datetime) else value
+
+
+def _table(rows: list[Mapping[str, Any]], columns: Sequence[str]) -> None:
+    """Only prose is wrapped: a number or a name that is cut would be misread."""
+    shown = [name for name in columns if any(row[name] not in (None, "") for row in rows)]
+    cells = {name: [_table_cell(name, row[name]) for row in rows] for name in shown}
+    widest = {name: max(map(cell_len, [name, *cells[name]])) for name in shown}
+    narrowest = {
+        name: min(widest[name], _PROSE.get(name) or max(map(cell_len, name.split("_") + values)))
+        for name, values in cells.items()
+    }
+    room = shutil.get_terminal_size().columns if sys.stdout.isatty() else _UNLIMITED_WIDTH
+    spare = room + 2 - sum(width + 2 for width in narrowest.values())
+    if spare < 0:
+        return _records(cells, room)
+    if len(rows) > _MOST_DRAWN:
+        for line in (shown, *zip(*cells.values(), strict=True)):
+            print("  ".join(map(set_cell_size, line, widest.values())).rstrip())
+        return None
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name in shown:
+        extra = min(spare, widest[name] - narrowest[name])
+        spare -= extra
+        numeric = all(isinstance(row[name], int | float | None) for row in rows)
+        justify: Any = "right" if numeric else "left"
+        width = narrowest[name] + extra
+        heading = name if len(name) <= width else name.replace("_", "\n")
+        table.add_column(heading, justify=justify, overflow="fold", max_width=width)
+    for line in zip(*cells.values(), strict=True):
+        table.add_row(*map(Text, line))
+    if rows:
+        Console(width=_UNLIMITED_WIDTH).print(table, crop=False)
+    return None
+
+
+def _records(cells: Mapping[str, list[str]], room: int) -> None:
+    """Print each row as labelled values, where the terminal is too narrow for columns."""
+    for values in zip(*cells.values(), strict=True):
+        lines = [""]
+        for field in (f"{name}: {text}" for name, text in zip(cells, values, strict=True) if text):
+            if lines[-1] and cell_len(f"{lines[-1]}  {field}") > room:
+                lines.append("")
+            lines[-1] += f"  {field}" if lines != [""] else field
+        print("\n".join(lines))
+
+
+def _table_cell(column: str, value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return threshold_text(value) if column.endswith("threshold") else f"{value:.3g}"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, datetime):
+        return f"{value.astimezone(UTC):%Y-%m-%d %H:%M}Z".removesuffix(" 00:00Z")
+    return printable(str(value))

@@ -1,0 +1,120 @@
+"""`fdrflow plan`"""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fdrflow.cli.comparing import share
+from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption
+from fdrflow.cli.output import listing, say
+from fdrflow.domain.errors import UsageError
+from fdrflow.domain.wording import counted
+
+if TYPE_CHECKING:
+    from fdrflow.services.plan import Outlook
+
+_SIZING = ("baseline", "lift", "power", "users_per_arm", "users_at_alpha")
+
+
+def plan(
+    family: Annotated[str, typer.Argument(help="The family that the experiment will join.")],
+    baseline: Annotated[
+        float | None,
+        typer.Option(parser=share, metavar="RATE", help="The control's rate, as 0.1 or 10%."),
+    ] = None,
+    lifts: Annotated[
+        list[float] | None,
+        typer.Option(
+            "--lift",
+            parser=share,
+            metavar="CHANGE",
+            help="The relative change to find: 5% takes 0.1 to 0.105. Repeatable.",
+        ),
+    ] = None,
+    power: Annotated[
+        float, typer.Option(parser=share, metavar="CHANCE", help="The chance of finding it.")
+    ] = 0.8,
+    batch_size: Annotated[
+        int | None,
+        typer.Option(min=1, help="Hypotheses in its batch; the family's mean unless given."),
+    ] = None,
+    comparisons: Annotated[
+        int, typer.Option(min=1, help="Its primary rows: one for each variant and metric.")
+    ] = 1,
+    config: ConfigOption = DEFAULT_CONFIG,
+    form: FormatOption = Format.TABLE,
+) -> None:
+    """Show the threshold that a family's next experiment can count on, and the users it needs."""
+    from fdrflow.config.loading import load_config
+    from fdrflow.services.plan import outlook_for, users_needed
+
+    if (baseline is None) != (not lifts):
+        raise UsageError("give both --baseline and --lift, as in --baseline 10% --lift 5%")
+    outlook = outlook_for(load_config(config), family, batch_size, comparisons)
+    standing = {
+        "family": outlook.family,
+        "procedure": outlook.procedure.name,
+        "alpha": outlook.procedure.alpha,
+        "alternative": outlook.settings.alternative,
+        "batch_size": outlook.batch_size,
+        "threshold": outlook.threshold,
+    }
+    sizes = [dict.fromkeys(_SIZING)]
+    if baseline is not None and lifts:
+        sizes = [
+            {"baseline": baseline, "lift": lift, "power": power}
+            | users_needed(outlook, baseline, lift, power)
+            for lift in lifts
+        ]
+    rows = [standing | size for size in sizes]
+    listing(rows, list(rows[0]), form, table_columns=("threshold", *_SIZING))
+    if large := [lift for lift in lifts or () if lift >= 1]:
+        say(f"Warning: a lift of {large[0]:g} is {large[0]:+.0%}. For {large[0]:g}%, write the %.")
+    say("\n".join(_remarks(outlook, comparisons, sized=bool(lifts))))
+
+
+def _remarks(outlook: "Outlook", comparisons: int, *, sized: bool) -> Iterator[str]:
+    from fdrflow.domain.standing import trouble
+
+    family, procedure, threshold = outlook.family, outlook.procedure, outlook.threshold
+    history = (
+        f"has {counted(procedure.discoveries, 'discovery', 'discoveries')} in "
+        f"{counted(procedure.tests, 'test')}"
+        if procedure.tests
+        else "has a whole budget and no decisions"
+    )
+    yield f"{family} {history}, under {procedure.name} at alpha {procedure.alpha:g}."
+    if threshold > 0:
+        yield from _meaning(outlook, comparisons, sized=sized)
+    else:
+        yield "It can reject nothing in its next batch, so no number of users is enough."
+    if found := trouble(
+        {"family": family, "stopped": procedure.stopped, "next_threshold": threshold}
+    ):
+        yield f"Warning: {found.text}"
+    if outlook.blocked:
+        yield f"Warning: this plan uses the stored settings, as {outlook.blocked}"
+
+
+def _meaning(outlook: "Outlook", comparisons: int, *, sized: bool) -> Iterator[str]:
+    procedure, settings = outlook.procedure, outlook.settings
+    if procedure.batched and not procedure.conflict_keywords:
+        yield f"The threshold holds in a batch of {outlook.batch_size:,}, with no help from others."
+    else:
+        yield "The threshold is that of the next test; each later one gets its own."
+    if settings.combine != "none":
+        yield (
+            f"The family combines each experiment's rows, and this plan is for {comparisons:,}; "
+            "give their number with --comparisons."
+        )
+    waiting = f", and {counted(outlook.waiting, 'row is', 'rows are')} waiting"
+    yield f"It moves with every decision{waiting if outlook.waiting else ''}, so leave a margin."
+    if procedure.takes_e_values:
+        yield f"A discovery needs an e-value of {math.ceil(1 / outlook.threshold):,} or more."
+    elif sized:
+        sides = "two" if settings.alternative == "two-sided" else "one"
+        yield f"Users are for a {sides}-sided z-test of two rates; the lift is relative."
+    else:
+        yield "For the users that it needs, add for example --baseline 10% --lift 5%."

@@ -1,0 +1,75 @@
+"""`fdrflow status`"""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption
+from fdrflow.cli.output import as_json, listing, say
+from fdrflow.domain.escaping import printable
+from fdrflow.domain.wording import counted, moment
+
+if TYPE_CHECKING:
+    from fdrflow.services.status import Status
+
+_LATEST_WARNINGS = 10
+_TABLE = ("family", "procedure", "tests", "discoveries", "waiting", "next_threshold", "state")
+
+
+def status(
+    config: ConfigOption = DEFAULT_CONFIG,
+    form: FormatOption = Format.TABLE,
+    everything: Annotated[bool, typer.Option("--all", help="Show every warning.")] = False,
+) -> None:
+    """Show each family's standing, the warnings, and what is undelivered."""
+    from fdrflow.config.databases import open_ledger
+    from fdrflow.config.loading import load_config
+    from fdrflow.services.status import FAMILY_COLUMNS, status_of
+
+    loaded = load_config(config)
+    with open_ledger(loaded).read() as connection:
+        found = status_of(loaded, connection)
+    if form is Format.JSON:
+        print(as_json(asdict(found), indent=2))
+        return
+    restarted = any(row["epoch"] > 1 for row in found.families)
+    shown = (_TABLE[0], "epoch", *_TABLE[1:]) if restarted else _TABLE
+    listing(found.families, FAMILY_COLUMNS, form, table_columns=shown)
+    text = "\n".join(map(printable, _remarks(found, None if everything else _LATEST_WARNINGS)))
+    if form is Format.TABLE:
+        print(f"\n{text}" if found.families else text)
+    else:
+        say(text)
+
+
+def _remarks(found: "Status", most_warnings: int | None) -> Iterator[str]:
+    if found.last_run is None:
+        yield "No run yet. Start one with `fdrflow run`."
+        return
+    yield f"Last run: {moment(found.last_run['started_at'])}, {found.last_run['status']}."
+    said_below = {f"family {row['family']}: {row['advice']}" for row in found.families}
+    yield from (f"  {text}" for text in found.last_run["failures"] if text not in said_below)
+    if found.quarantined:
+        yield f"{counted(found.quarantined, 'row')} in quarantine; see `fdrflow quarantine`."
+    if found.running:
+        yield f"{counted(found.running, 'row has', 'rows have')} no completion time yet."
+    for owed in found.undelivered:
+        tried = f"{counted(owed['attempts'], 'attempt')} failed: {owed['last_error']}"
+        yield (
+            f"Undelivered to {owed['destination']} since {moment(owed['since'])}: "
+            f"{tried if owed['attempts'] else 'not tried yet'}"
+        )
+    for row in found.families:
+        if row["advice"]:
+            yield f"{row['family']} is {row['state']}: {row['advice']}"
+    # A family's present trouble stands above, and its past trouble is over.
+    warnings = [row for row in found.warnings if row["kind"] not in ("starved", "stopped")]
+    if warnings:
+        yield from ("", "Warnings, newest first:")
+    for row in warnings[:most_warnings]:
+        family = f"{row['family']}: " if row["family"] else ""
+        yield f"  {row['seen_at']:%Y-%m-%d} {family}{row['text']}"
+    if most_warnings and len(warnings) > most_warnings:
+        yield f"  … and {len(warnings) - most_warnings:,} more; see them with --all."

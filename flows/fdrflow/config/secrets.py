@@ -1,0 +1,110 @@
+"""`${NAME}` references, and keeping what they resolve to out of every message.
+
+URLs stay unresolved in the configuration and are resolved where they are used, so the
+configuration can be passed to workers and a command needs only the secrets that it uses.
+"""
+
+import os
+import re
+import time
+from urllib.parse import quote, unquote
+
+from fdrflow.domain.errors import EXPLAINED, UsageError
+from fdrflow.domain.escaping import storable
+
+_REFERENCE = re.compile(r"\$\{([^}]*)\}")
+_BLOCK = "prefect-secret:"
+_USER_BEFORE = re.compile(r"://[^/@]*$")
+_USER_PASSWORD = re.compile(r"://[^:/@]*:(.+)@")
+_QUERY_PASSWORD = re.compile(
+    r"[?&](?:pass|\w*password|pwd|\w*token|\w*key|\w*secret)=([^&]+)", re.IGNORECASE
+)
+
+# A secret this long is hidden even inside a word, as after the %2F of an encoded URL.
+_NO_COINCIDENCE = 16
+# A run resolves its ledger's URL at every step; a Dask worker must still see a rotated secret.
+_KEEP_SECONDS = 60
+
+_hidden: set[str] = set()
+_blocks: dict[str, tuple[float, str]] = {}
+
+
+def only_references(text: str) -> bool:
+    return not _REFERENCE.sub("", text)
+
+
+def needs_prefect(text: str) -> bool:
+    return "${" + _BLOCK in text
+
+
+def expand(text: str, *, secret: bool = False) -> str:
+    """Replace each `${NAME}` and `${prefect-secret:name}`. Secret values are hidden from now on."""
+
+    def value_of(reference: re.Match[str]) -> str:
+        name = reference[1]
+        value = _load_block(name) if name.startswith(_BLOCK) else os.environ.get(name, "")
+        if not value:
+            raise UsageError(
+                f"the configuration uses ${{{name}}}, but that environment variable is not set"
+            )
+        in_credentials = (
+            _USER_BEFORE.search(text[: reference.start()]) and "@" in text[reference.end() :]
+        )
+        spelled = quote(value, safe="") if in_credentials else value
+        if secret or name.startswith(_BLOCK):
+            _hidden.update((value, spelled))
+        return spelled
+
+    expanded = _REFERENCE.sub(value_of, text)
+    if secret:
+        hide_passwords(expanded)
+    return expanded
+
+
+def hide_passwords(url: str) -> None:
+    found = [*_USER_PASSWORD.findall(url), *_QUERY_PASSWORD.findall(url)]
+    # An @ may belong to the password, or come after the host.
+    for password in filter(None, [*found, *(one.partition("@")[0] for one in found)]):
+        _hidden.update((password, unquote(password)))
+
+
+def scrub(text: str) -> str:
+    present = [value for value in _hidden.copy() if value in text]
+    for value in sorted(present, key=len, reverse=True):
+        if len(value) >= _NO_COINCIDENCE:
+            text = text.replace(value, "***")
+        else:
+            text = re.sub(rf"(?<![^\W_]){re.escape(value)}(?![^\W_])", "***", text)
+    return text
+
+
+def describe(error: BaseException) -> str:
+    """Return a failure as text that is safe to store and show."""
+    text = str(error) if isinstance(error, EXPLAINED) else f"{type(error).__name__}: {error}"
+    return storable(scrub(text))
+
+
+def _load_block(reference: str) -> str:
+    loaded_at, value = _blocks.get(reference, (0.0, ""))
+    if not value or time.monotonic() - loaded_at > _KEEP_SECONDS:
+        value = _fetch_block(reference.removeprefix(_BLOCK))
+        _blocks[reference] = time.monotonic(), value
+    return value
+
+
+def _fetch_block(name: str) -> str:
+    from fdrflow.orchestration.server import prefect_server
+
+    try:
+        with prefect_server(lambda: None):
+            from prefect.blocks.system import Secret
+
+            value = str(Secret.load(name, _sync=True).get())  # type: ignore[call-arg, union-attr]
+    except Exception as error:
+        raise UsageError(
+            f"the Prefect secret block {name!r} cannot be loaded ({type(error).__name__}); "
+            "check its name and PREFECT_API_URL"
+        ) from None
+    if not value:
+        raise UsageError(f"the Prefect secret block {name!r} is empty; give it a value")
+    return value

@@ -1,0 +1,124 @@
+"""The settings that freeze at a family's first decision, and how the configuration meets them."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import fdrcore
+from fdrflow.config.model import Config, Family
+from fdrflow.domain.errors import FamilyError
+
+DEFAULTS = {
+    "procedure": "paced-batch-bh",
+    "batch": "day",
+    "combine": "none",
+    "alternative": "two-sided",
+    "timezone": "UTC",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    procedure: str
+    params: dict[str, Any]
+    batch: str
+    combine: str
+    alternative: str
+    timezone: str
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def setting(config: Config, family: str, key: str, stored: dict[str, Any] | None) -> Any:
+    """Return the value in force for one of DEFAULTS' keys."""
+    return stored[key] if stored else _configured(config, family, key) or DEFAULTS[key]
+
+
+def settings_for(config: Config, family: str, stored: dict[str, Any] | None) -> Settings:
+    """Return the settings to decide under, or raise FamilyError if the configuration differs."""
+    if stored is None:
+        chosen = {key: setting(config, family, key, None) for key in DEFAULTS}
+        try:
+            procedure = fdrcore.create(
+                chosen["procedure"], **_parameters(config, family, chosen["procedure"])
+            )
+        except ValueError as error:
+            raise FamilyError(str(error)) from None
+        if procedure.takes_e_values and chosen["combine"] != "none":
+            raise FamilyError(
+                f"{procedure.name} tolerates dependent rows as they are; remove `combine`"
+            )
+        return Settings(params=procedure.params, **chosen)
+    if changes := _differences(config, family, stored):
+        raise FamilyError(
+            f"its settings were frozen at its first decision, and the configuration now differs: "
+            f"{'; '.join(changes)}. Change it back, or begin a new budget with "
+            f'`fdrflow restart {json.dumps(family, ensure_ascii=False)} --reason "…"`'
+        )
+    return Settings(**stored)
+
+
+def check_procedures(config: Config) -> None:
+    """Refuse parameters that the procedure named beside them cannot take.
+
+    A family that names no procedure may have one stored, so it is checked when it is decided.
+    """
+    for family, section in {"": config.defaults, **config.families}.items():
+        if section.procedure or config.defaults.procedure:
+            try:
+                settings_for(config, family, None)
+            except FamilyError as error:
+                raise ValueError(
+                    f"{'families.' + family if family else 'defaults'}: {error}"
+                ) from None
+    if config.defaults.procedure:
+        sections = (config.defaults, *config.families.values())
+        named = [fdrcore.lookup(section.procedure) for section in sections if section.procedure]
+        for key in config.defaults.parameters:
+            if not any(key in procedure.parameter_names() for procedure in named):
+                raise ValueError(f"defaults: {config.defaults.procedure} has no parameter {key!r}")
+
+
+def _configured(config: Config, family: str, key: str) -> Any:
+    return config.timezone if key == "timezone" else config.family_setting(family, key)
+
+
+def _parameters(config: Config, family: str, procedure: str) -> dict[str, Any]:
+    """Return the family's parameters, over those under [defaults] that its procedure takes."""
+    own = config.families.get(family, _NO_KEYS)
+    inherited = config.defaults.parameters
+    if own.procedure or config.defaults.procedure:
+        taken = fdrcore.lookup(procedure).parameter_names()
+        inherited = {key: value for key, value in inherited.items() if key in taken}
+    return inherited | own.parameters
+
+
+def _differences(config: Config, family: str, stored: dict[str, Any]) -> list[str]:
+    wanted = {key: value for key in DEFAULTS if (value := _configured(config, family, key))}
+    frozen = stored | stored["params"]
+    given = _parameters(config, family, wanted.get("procedure", stored["procedure"]))
+    same_procedure = wanted.get("procedure", stored["procedure"]) == stored["procedure"]
+    if same_procedure and (foreign := given.keys() - stored["params"].keys()):
+        raise FamilyError(
+            f"its procedure, {stored['procedure']}, has no `{min(foreign)}`; remove it"
+        )
+    if any(frozen.get(key) != value for key, value in given.items()):
+        try:
+            # One value may have several spellings, such as a gamma sequence's short name.
+            resolved = fdrcore.create(stored["procedure"], **stored["params"] | given).params
+            given = {key: resolved[key] for key in given}
+        except ValueError:
+            pass  # The values as written are compared, and differ.
+    return [
+        f"{key} was {_spelled(frozen.get(key))} and is now {_spelled(value)}"
+        for key, value in (wanted | given).items()
+        if frozen.get(key) != value
+    ]
+
+
+def _spelled(value: object) -> str:
+    return "unset" if value is None else json.dumps(value, default=str)
+
+
+_NO_KEYS = Family()

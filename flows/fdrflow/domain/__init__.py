@@ -1,0 +1,1 @@
+"""What fdrflow reasons about, as values and rules. Nothing here reads or writes."""

@@ -1,0 +1,68 @@
+"""Why one decision came out as it did."""
+
+from fdrflow.domain.verdicts import is_better
+from fdrstore.bulk import Record
+
+WHY_NOT_A_WIN = (
+    "Among many experiments, some reach a small p-value by luck alone, so the threshold is set "
+    "by the error budget that the whole family shares. Inconclusive does not mean no effect: "
+    "a larger follow-up experiment can settle it."
+)
+
+
+def is_near_miss(decision: Record) -> bool:
+    return not decision["discovery"] and decision["p_value"] <= decision["alpha"]
+
+
+def distinct(p: float, bound: float) -> tuple[str, str]:
+    """Spell two numbers briefly, but with enough digits to show that they differ."""
+    for digits in range(3, 18):
+        if p == bound or f"{p:.{digits}g}" != f"{bound:.{digits}g}":
+            break
+    return f"{p:.{digits}g}", f"{bound:.{digits}g}"
+
+
+def comparison(decision: Record) -> str:
+    p, threshold = distinct(decision["p_value"], decision["threshold"])
+    stated = f"p {'<' if decision['p_is_bound'] else '='} {p}"
+    if decision["discovery"]:
+        return f"{stated}, within the threshold of {threshold}"
+    if decision["threshold"] < 0:
+        return f"{stated}, but the family had no budget left to test it"
+    if decision["p_is_bound"]:
+        return f"{stated}, which does not show that it is within the threshold of {threshold}"
+    return f"{stated}, above the threshold of {threshold}"
+
+
+def caution(decision: Record) -> str:
+    """Return why a discovery needs review."""
+    if decision["p_value"] > decision["alpha"]:
+        return f"p is above alpha ({decision['alpha']:g})"
+    if is_better(decision) is None:
+        return "the direction of the effect is not known"
+    return str(decision["caution"])
+
+
+def summary_of(decision: Record) -> str:
+    effect = "" if decision["effect"] is None else f"effect {decision['effect']:+.3g}; "
+    return effect + grounds(decision)
+
+
+def grounds(decision: Record) -> str:
+    doubt = f"; {caution(decision)}" if decision["verdict"] == "review" else ""
+    return comparison(decision) + doubt
+
+
+def revision_text(revision: Record) -> str:
+    def effect(size: float | None) -> str:
+        return "" if size is None else f", effect {size:+.3g}"
+
+    sense = "" if revision["higher_is_better"] else ", where lower is better"
+    if revision["decided_p_value"] is None:
+        result = f"p = {revision['p_value']:.3g}{effect(revision['effect'])}{sense}"
+        return f"came after its experiment was decided, with {result}"
+    now, then = distinct(revision["p_value"], revision["decided_p_value"])
+    return (
+        f"decided at p = {then}{effect(revision['decided_effect'])}; "
+        f"the source now has p = {now}{effect(revision['effect'])}{sense}"
+    )

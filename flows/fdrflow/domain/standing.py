@@ -1,0 +1,51 @@
+"""Whether a family can still find anything, and what it guarantees."""
+
+import shlex
+from typing import NamedTuple
+
+import fdrcore
+from fdrstore.bulk import Record
+
+# Under this, an experiment needs over three times the users that p <= 0.05 asks, at 80% power.
+LOWEST_USEFUL_THRESHOLD = 1e-5
+
+_KEPT_UNDER_ALPHA = {
+    fdrcore.ErrorRate.FDR: "the expected share of false discoveries (FDR)",
+    fdrcore.ErrorRate.MFDR: "expected false discoveries over expected discoveries (mFDR)",
+    fdrcore.ErrorRate.FWER: "the chance of any false discovery (FWER)",
+    fdrcore.ErrorRate.FDX: "the chance of too large a share of false discoveries (FDX)",
+}
+
+
+class Trouble(NamedTuple):
+    kind: str
+    text: str
+
+
+def trouble(epoch: Record) -> Trouble | None:
+    restart = (
+        f"`fdrflow restart {shlex.quote(epoch['family'])} --reason …` begins a new budget, "
+        "with a new guarantee that does not extend the old one."
+    )
+    if epoch["stopped"]:
+        return Trouble("stopped", f"{epoch['stopped']} Every later row is inconclusive. {restart}")
+    threshold = epoch["next_threshold"]
+    if threshold is None or threshold >= LOWEST_USEFUL_THRESHOLD:
+        return None
+    return Trouble(
+        "starved",
+        f"The threshold has fallen to {max(threshold, 0):.2g}, too low for most experiments to "
+        "reach. A discovery would raise it, and `fdrflow plan` sizes an experiment for it. "
+        f"Otherwise compare procedures with `fdrflow backtest`; {restart}",
+    )
+
+
+def guarantee_text(procedure: str, alpha: float) -> str:
+    guarantee = fdrcore.lookup(procedure).guarantee
+    kept = _KEPT_UNDER_ALPHA.get(guarantee.error_rate)
+    promise = (
+        f"{procedure} keeps {kept} at or under {alpha:g}, given {guarantee.dependence}."
+        if kept
+        else f"{procedure} aims at an error rate of {alpha:g}, with no proof behind it."
+    )
+    return f"{promise} {guarantee.conditions}".strip()

@@ -1,0 +1,126 @@
+"""The one reader behind `run`, `decide` and `backtest`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import fdrcore
+from fdrflow.config.model import Config
+from fdrflow.config.settings import setting
+from fdrflow.config.sources import Reading
+from fdrflow.domain.errors import ReadingError
+from fdrflow.domain.escaping import storable
+from fdrflow.domain.fields import NAMES
+from fdrflow.domain.wording import quoted
+from fdrflow.reading.columns import ColumnFinder
+from fdrflow.reading.interpret import FamilyRules, Interpreter
+from fdrflow.reading.rows import Origin, ReadWarning, Row
+from fdrstore.sources import files
+from fdrstore.sources.table import FileOptions, RawTable
+
+
+@dataclass(eq=False)
+class ReadRows:
+    rows: list[Row] = field(default_factory=list)
+    warnings: list[ReadWarning] = field(default_factory=list)
+
+
+class Reader:
+    """Reads one source. `frozen` holds the stored settings of families that have any."""
+
+    def __init__(
+        self,
+        config: Config,
+        reading: Reading,
+        frozen: Mapping[str, dict[str, Any] | None],
+        *,
+        standalone: bool = False,
+    ) -> None:
+        self._config = config
+        self._reading = reading
+        self._frozen = frozen
+        self._rules_of = cache(self._family_rules)
+        self.finder = ColumnFinder(reading, standalone=standalone)
+
+    def file_options(self, max_rows: int) -> FileOptions:
+        reading = self._reading
+        return FileOptions(
+            known_columns=self.finder.count_known,
+            max_bytes=self._config.limits.file_bytes,
+            max_rows=max_rows,
+            encoding=reading.encoding,
+            separator=reading.separator,
+            sheet=reading.sheet,
+            json_path=reading.json_path,
+        )
+
+    def read_file(self, content: bytes, path: Path, label: str, max_rows: int) -> ReadRows:
+        name = Path(path.name.removesuffix(".gz"))
+        table = files.parse(content, name.suffix, self.file_options(max_rows))
+        return self.read_table(table, label, stem=name.stem)
+
+    def read_table(self, table: RawTable, label: str, *, stem: str = "") -> ReadRows:
+        if not table.header and not table.rows:
+            return ReadRows()
+        origin = Origin(storable(label), table, self.finder.match(table.header))
+        interpreter = Interpreter(origin, self._reading, self._rules_of, stem)
+        if stray := next(filter(interpreter.is_result, table.titles), None):
+            raise ReadingError(
+                f"{stray.position} reads as a result, but stands above the header. "
+                "Move the header to the top, or remove that line"
+            )
+        rows = list(interpreter.rows())
+        self._refuse_second_header(origin, rows)
+        return ReadRows(rows, _encoding_warnings(table, rows))
+
+    def _refuse_second_header(self, origin: Origin, rows: list[Row]) -> None:
+        """Rows under a header with another order would be read by the wrong columns."""
+        for row in rows:
+            if not row.unreadable:
+                continue
+            cells = [str(cell) for cell in row.raw.cells]
+            try:
+                differs = (
+                    self.finder.count_known(cells) > 1
+                    and self.finder.match(cells) != origin.columns
+                )
+            except ReadingError:
+                continue  # Not a header after all.
+            if differs:
+                raise ReadingError(
+                    f"{row.raw.position} is a second header, with other columns than the first. "
+                    "Put each table in a file of its own"
+                )
+
+    def _family_rules(self, family: str) -> FamilyRules:
+        stored = self._frozen.get(family)
+        zone, alternative, procedure = (
+            setting(self._config, family, key, stored)
+            for key in ("timezone", "alternative", "procedure")
+        )
+        e_values = procedure in fdrcore.names() and fdrcore.lookup(procedure).takes_e_values
+        return FamilyRules(ZoneInfo(zone), alternative, e_values)
+
+
+def _encoding_warnings(table: RawTable, rows: list[Row]) -> list[ReadWarning]:
+    """A guessed encoding matters only where it changes a name, and with it a hypothesis."""
+    doubt = table.encoding_doubt
+    if doubt is None:
+        return []
+    for row in rows:
+        for cell in map(row.cell, NAMES):
+            if isinstance(cell, str) and not cell.isascii():
+                if doubt.looks_western:
+                    text = (
+                        f"it is not UTF-8 and was read as Windows-1252, giving {quoted(cell)}. "
+                        "Set `encoding` to confirm or correct that"
+                    )
+                    return [ReadWarning("encoding", text)]
+                raise ReadingError(
+                    f"{row.raw.position} is not UTF-8, and its letters depend on the code page. "
+                    f'Save the file as UTF-8, or set `encoding`, perhaps to "{doubt.likeliest}"'
+                )
+    return []

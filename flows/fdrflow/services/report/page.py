@@ -1,0 +1,29 @@
+"""Putting the report's content, style and scripts into one file."""
+
+import json
+from datetime import datetime
+from importlib import resources
+from typing import Any
+
+import jinja2
+from plotly.offline import get_plotlyjs
+
+from fdrflow.domain.wording import counted, moment, threshold_text
+
+
+def render(content: dict[str, Any]) -> str:
+    def asset(name: str) -> str:
+        return (resources.files("fdrflow.services.report") / name).read_text("utf-8")
+
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters.update(
+        counted=counted, moment=moment, threshold=threshold_text, grouped="{:,}".format
+    )
+    # With no "<" left in it, no name can close the script element that holds the data.
+    data = json.dumps(content, separators=(",", ":"), default=datetime.isoformat)
+    return environment.from_string(asset("report.html")).render(
+        content,
+        data=data.replace("<", r"\u003c"),
+        style=asset("report.css"),
+        scripts=[get_plotlyjs(), asset("charts.js"), asset("explorer.js")],
+    )

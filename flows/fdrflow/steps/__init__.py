@@ -1,0 +1,1 @@
+"""The steps of a night: pull, check, record, decide, watch, publish and notify."""

@@ -1,0 +1,80 @@
+"""The check step: one validation of the whole pull, then the families' own expectations."""
+
+import json
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fdrflow.domain.errors import CheckError
+from fdrflow.reading.rows import Row
+from fdrflow.steps.check import custom, engine
+from fdrflow.steps.check.engine import Expectation, Result
+from fdrflow.steps.check.rules import Check, row_checks
+from fdrflow.steps.job import Job
+
+# Repeats are only counted here. The intake settles them, because it also sees earlier pulls.
+_UNIQUE = Expectation("unique_hypotheses", "expect_column_values_to_be_unique", {"column": "id"})
+
+
+@dataclass(eq=False)
+class Checked:
+    results: list[Result] = field(default_factory=list)
+    held: dict[str, str] = field(default_factory=dict)
+    """Families whose rows could not be checked, and why."""
+    remarks: list[str] = field(default_factory=list)
+
+
+def check(job: Job, pulled: list[Row]) -> Checked:
+    """Give each bad row its `reasons`."""
+    rows = [row for row in pulled if row.is_result]
+    checked = Checked()
+    if not rows:
+        return checked
+    checks = row_checks(job.config, job.latest_completion)
+    columns = {one.name: np.array([one.value(row) for row in rows], dtype=float) for one in checks}
+    ids = {"id": [row.hypothesis_id for row in rows]}
+    checked.results = engine.validate(columns | ids, [*map(_expectation, checks), _UNIQUE])
+    for one, result in zip(checks, checked.results, strict=False):
+        if not result.success and not result.unexpected:
+            raise CheckError(f"{one.name} failed without naming a row")
+        for index in result.unexpected:
+            rows[index].reasons += (one.reason(rows[index]),)
+    _check_families(job, [row for row in rows if not row.reasons], checked)
+    return checked
+
+
+def _expectation(one: Check) -> Expectation:
+    if one.bounds is None:
+        return Expectation(one.name, "expect_column_values_to_not_be_null", {"column": one.name})
+    return engine.between(one.name, *one.bounds)
+
+
+def _check_families(job: Job, rows: list[Row], checked: Checked) -> None:
+    by_family = defaultdict(list)
+    for row in rows:
+        by_family[row.family].append(row)
+    # Families with the same expectations share one validation.
+    groups: dict[str, list[str]] = defaultdict(list)
+    for family in sorted(by_family):
+        if listed := job.config.family_setting(family, "expectations"):
+            groups[json.dumps(listed, default=str)].append(family)
+    pending = list(groups.values())
+    while pending:
+        names = pending.pop()
+        theirs = [row for family in names for row in by_family[family]]
+        expectations = custom.expectations_of(job.config.family_setting(names[0], "expectations"))
+        try:
+            results = custom.validate(theirs, expectations)
+        except CheckError as error:
+            if len(names) > 1:
+                pending += [names[: len(names) // 2], names[len(names) // 2 :]]
+            else:
+                checked.held[names[0]] = f"its expectations could not be checked: {error}"
+            continue
+        checked.results += results
+        for result in results:
+            for index in result.unexpected:
+                theirs[index].reasons += (f"it fails the family's {result.name}",)
+            if not result.success and not result.unexpected:
+                checked.remarks.append(f"{', '.join(names)}: the new rows fail {result.name}")

@@ -1,0 +1,85 @@
+"""Who hears of what. A topic is `family:NAME`, `team:NAME` or `operators`."""
+
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+
+import sqlalchemy as sa
+
+from fdrflow.config import secrets
+from fdrflow.config.model import Config
+from fdrflow.domain.hypotheses import name_key
+from fdrstore.bulk import Record
+from fdrstore.identifiers import derive_id
+from fdrstore.ledger import outbox
+from fdrstore.ledger.runs import FAILURE
+
+OPERATORS = "operators"
+PRINTED = "printed"
+"""The destination of a family that has no other."""
+
+_SCHEME = re.compile(r"[a-z][a-z0-9+.-]*(?=://)", re.IGNORECASE)
+
+
+def topics_of(record: Record) -> list[str]:
+    if record.get("kind") == FAILURE:
+        return [OPERATORS]
+    topics = [f"family:{record['family']}"]
+    if record["team"]:
+        topics.append(f"team:{name_key(record['team'])}")
+    if not record["family"]:  # News of a whole source.
+        topics.append(OPERATORS)
+    return topics
+
+
+def destinations(config: Config, topic: str) -> dict[str, str]:
+    """Return a topic's destinations: for each id, a label that holds no secret."""
+    kind, _, name = topic.partition(":")
+    if kind == "family":
+        own = name in config.families and config.families[name].notify is not None
+        templates = config.family_setting(name, "notify")
+        place = f"families.{name}" if own else "defaults"
+        if not templates:
+            return {} if own else {PRINTED: "the printed digest"}
+    elif kind == "team":
+        templates = config.teams[name].notify if name in config.teams else []
+        place = f"teams.{name}"
+    else:
+        templates, place = config.operators.notify, OPERATORS
+    return {destination_id(template): label(template, place) for template in templates}
+
+
+def all_templates(config: Config) -> dict[str, list[str]]:
+    """Return every `notify` list, by its place in the configuration."""
+    return {
+        "defaults": config.defaults.notify or [],
+        OPERATORS: config.operators.notify,
+        **{f"families.{name}": own.notify or [] for name, own in config.families.items()},
+        **{f"teams.{name}": own.notify for name, own in config.teams.items()},
+    }
+
+
+@lru_cache(maxsize=10_000)
+def destination_id(template: str) -> str:
+    """Identify a destination by its unresolved text, so that rotating a secret changes nothing."""
+    return derive_id("destination", template)
+
+
+def label(template: str, place: str) -> str:
+    if secrets.only_references(template):
+        return f"{template} of [{place}]"
+    scheme = _SCHEME.match(template)
+    return f"the {scheme[0]} URL of [{place}]" if scheme else f"a URL of [{place}]"
+
+
+def announce(
+    connection: sa.Connection, config: Config, stamp: Record, news: Iterable[Record]
+) -> None:
+    """Owe a digest to all who should hear of what this transaction adds."""
+    parties = {(row["family"], row["team"], row.get("kind")): row for row in news}
+    topics = {topic for row in parties.values() for topic in topics_of(row)}
+    entries = []
+    for topic in sorted(topics):
+        owed = destinations(config, topic)
+        entries += outbox.entries_for(owed, topic, stamp["commit_id"], stamp["seen_at"])
+    outbox.add(connection, entries)

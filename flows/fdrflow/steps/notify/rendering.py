@@ -1,0 +1,99 @@
+"""A digest as text, HTML or data, cut to fit."""
+
+import html
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from typing import Any, Literal
+
+from fdrflow.domain.escaping import printable
+from fdrflow.domain.wording import shortened
+from fdrflow.steps.notify.digest import Digest, Section
+
+_Part = tuple[Literal["text", "heading", "item", "closing"], str]
+_Layout = Callable[[list[_Part]], str]
+_LONGEST_ITEM = 600
+_MOST_RECORDS = 500
+
+
+def as_text(
+    digest: Digest, limit: int, escape: Callable[[str], str] = printable, most: int = 10
+) -> str:
+    def layout(parts: list[_Part]) -> str:
+        lines = (
+            f"• {escape(text)}" if kind == "item" else text if kind == "text" else f"\n{text}"
+            for kind, text in parts
+        )
+        return "\n".join(lines).strip()
+
+    return _fitted(digest, layout, limit, most)
+
+
+def as_html(digest: Digest, limit: int) -> str:
+    tags = {
+        "text": '<p style="color:#555;margin:.5em 0">{}</p>\n',
+        "heading": '<h3 style="margin:1em 0 .3em">{}</h3>\n',
+        "closing": '<p style="color:#555;font-size:13px;margin-top:2em">{}</p>\n',
+        "item": "<ul><li>{}</li></ul>\n",
+    }
+
+    def layout(parts: list[_Part]) -> str:
+        body = "".join(tags[kind].format(html.escape(printable(text))) for kind, text in parts)
+        body = body.replace("</ul>\n<ul>", "\n")
+        return f'<div style="font:15px/1.5 system-ui,sans-serif;max-width:48em">\n{body}</div>'
+
+    return _fitted(digest, layout, limit, most=50)
+
+
+def as_data(digest: Digest) -> dict[str, Any]:
+    """Return the digest for programs. Values are as stored, with nothing defused."""
+    return {
+        "id": digest.id,
+        "families": digest.families,
+        "decided": digest.decided,
+        "sections": {
+            section.key: {
+                "count": len(section.records),
+                "left_out": max(len(section.records) - _MOST_RECORDS, 0),
+                "items": [
+                    {key: _plain(record[key]) for key in section.fields}
+                    for record in section.records[:_MOST_RECORDS]
+                ],
+            }
+            for section in digest.sections
+        },
+    }
+
+
+def _fitted(digest: Digest, layout: _Layout, limit: int, most: int) -> str:
+    """Give up items until the text fits: from the longest section, and the later of equals."""
+    shown = [min(len(section.records), most) for section in digest.sections]
+    while len(text := layout(list(_parts(digest, shown)))) > limit:
+        if not any(shown):
+            brief = f"{digest.opening} See fdrflow report. Digest {digest.id[:8]}"
+            return shortened(brief.strip(), limit)
+        shown[max(range(len(shown)), key=lambda index: (shown[index], index))] -= 1
+    return text
+
+
+def _parts(digest: Digest, shown: list[int]) -> Iterator[_Part]:
+    if digest.opening:
+        yield "text", digest.opening
+    for section, count in zip(digest.sections, shown, strict=True):
+        yield from _section(section, count)
+    pointer = "For any experiment's reasons: fdrflow explain ID." if digest.families else ""
+    if closing := f"{pointer} Digest {digest.id}" if digest.id else pointer:
+        yield "closing", closing.strip()
+
+
+def _section(section: Section, count: int) -> Iterator[_Part]:
+    yield "heading", f"{section.heading} ({len(section.records):,})"
+    for record in section.records[:count]:
+        yield "item", shortened(section.describe(record), _LONGEST_ITEM)
+    if left_out := len(section.records) - count:
+        yield "text", f"… {left_out:,} {'more' if count else 'not shown'}: {section.rest}"
+    if section.note and count:
+        yield "text", section.note
+
+
+def _plain(value: object) -> object:
+    return value.isoformat() if isinstance(value, datetime) else None if value == "" else value

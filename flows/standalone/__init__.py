@@ -1,1 +1,0 @@
-"""One file, read, checked and decided as the nightly run would, with no state."""

@@ -1,0 +1,255 @@
+"""The ledger's tables. A change here needs a migration and a fixture of the old format."""
+
+from datetime import datetime
+from typing import Any
+
+import sqlalchemy as sa
+from sqlmodel import Field, SQLModel
+
+from fdrstore.engines import UtcTime
+
+metadata = sa.MetaData()
+
+
+def _time(*, nullable: bool = False) -> Any:
+    return Field(sa_type=UtcTime, nullable=nullable)
+
+
+def _json(*, nullable: bool = False) -> Any:
+    return Field(sa_column=sa.Column(sa.JSON(none_as_null=True), nullable=nullable))
+
+
+class _Table(SQLModel):
+    metadata = metadata
+
+
+class _Announced(_Table):
+    """A row that digests report: outbox entries name the transaction that wrote it."""
+
+    run_id: str
+    commit_id: str = Field(index=True)
+
+
+class _Named(_Table):
+    """Whose row this is and where it was read. A name that was not given is empty."""
+
+    family: str
+    team: str
+    experiment_id: str
+    variant: str
+    metric: str
+    # A digest of experiment_id, which may itself be too long for an index.
+    experiment_key: str = Field(index=True)
+    source: str
+    position: str
+
+
+class _Result(_Named):
+    completed_at: datetime = _time()
+    p_value: float = Field(sa_type=sa.Double)
+    p_is_bound: bool
+    e_value: float | None = Field(sa_type=sa.Double)
+    effect: float | None = Field(sa_type=sa.Double)
+    higher_is_better: bool
+    version: float | None = Field(sa_type=sa.Double)
+
+
+class Run(_Table, table=True):
+    __tablename__ = "ledger_runs"
+
+    run_id: str = Field(primary_key=True)
+    started_at: datetime = _time()
+    finished_at: datetime | None = _time(nullable=True)
+    as_of: datetime = _time()
+    status: str
+    summary: dict[str, Any] = _json()
+
+
+class Unit(_Table, table=True):
+    """A file, table or query as it was last read."""
+
+    __tablename__ = "ledger_units"
+
+    unit_id: str = Field(primary_key=True)
+    source: str
+    marker: dict[str, Any] = _json()
+    running: int
+    newest: datetime | None = _time(nullable=True)
+
+
+class Copy(_Result, table=True):
+    """A valid row that no decision has used: one copy of a hypothesis, or context for one."""
+
+    __tablename__ = "ledger_copies"
+    __table_args__ = (
+        sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="copy_p_value"),
+        sa.Index("ix_ledger_copies_status_family", "status", "family"),
+    )
+
+    copy_id: str = Field(primary_key=True)
+    hypothesis_id: str = Field(index=True)
+    unit_id: str = Field(index=True)
+    role: str
+    p_step: float = Field(sa_type=sa.Double)
+    raw: str
+    status: str
+    withdrawn: bool
+    run_id: str
+
+
+class Epoch(_Table, table=True):
+    """One budget of a family. Its settings and state are null until its first decision."""
+
+    __tablename__ = "ledger_epochs"
+
+    family: str = Field(primary_key=True)
+    epoch: int = Field(primary_key=True)
+    started_at: datetime = _time()
+    reason: str | None
+    settings: dict[str, Any] | None = _json(nullable=True)
+    state: dict[str, Any] | None = _json(nullable=True)
+    decided_through: datetime | None = _time(nullable=True)
+    batches: int
+    tests: int
+    discoveries: int
+    next_threshold: float | None = Field(sa_type=sa.Double)
+    budget: float | None = Field(sa_type=sa.Double)
+    stopped: str | None
+    tally: dict[str, float] = _json()
+
+
+class Batch(_Announced, table=True):
+    __tablename__ = "ledger_batches"
+    __table_args__ = (
+        sa.ForeignKeyConstraint(
+            ["family", "epoch"], ["ledger_epochs.family", "ledger_epochs.epoch"]
+        ),
+        sa.Index("ix_ledger_batches_run_id", "run_id"),
+    )
+
+    family: str = Field(primary_key=True)
+    epoch: int = Field(primary_key=True)
+    batch: int = Field(primary_key=True)
+    window_start: datetime = _time()
+    decided_at: datetime = _time()
+    tests: int
+    discoveries: int
+    budget: float = Field(sa_type=sa.Double)
+
+
+class Decision(_Result, _Announced, table=True):
+    """Append-only: triggers refuse updates and deletions."""
+
+    __tablename__ = "ledger_decisions"
+    __table_args__ = (
+        sa.UniqueConstraint("family", "epoch", "sequence", name="decision_sequence"),
+        sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="decision_p_value"),
+        sa.CheckConstraint("discovery = (p_value <= threshold)", name="decision_discovery"),
+    )
+
+    decision_id: str = Field(primary_key=True)
+    epoch: int
+    sequence: int
+    batch: int
+    window_start: datetime = _time()
+    late: bool
+    decided_at: datetime = _time()
+    level: float = Field(sa_type=sa.Double)
+    threshold: float = Field(sa_type=sa.Double)
+    discovery: bool
+    caution: str | None
+    verdict: str
+    procedure: str
+    alpha: float = Field(sa_type=sa.Double)
+
+
+class Member(_Table, table=True):
+    """One row of an experiment whose rows were combined into a single decision."""
+
+    __tablename__ = "ledger_members"
+
+    hypothesis_id: str = Field(primary_key=True)
+    decision_id: str = Field(index=True)
+    variant: str
+    metric: str
+    p_value: float = Field(sa_type=sa.Double)
+    effect: float | None = Field(sa_type=sa.Double)
+    higher_is_better: bool
+    version: float | None = Field(sa_type=sa.Double)
+
+
+class Revision(_Named, _Announced, table=True):
+    """A different result for a hypothesis that was already decided."""
+
+    __tablename__ = "ledger_revisions"
+
+    revision_id: str = Field(primary_key=True)
+    decision_id: str
+    seen_at: datetime = _time()
+    # Null for a row that turned up after its experiment was decided as a whole.
+    decided_p_value: float | None = Field(sa_type=sa.Double)
+    decided_effect: float | None = Field(sa_type=sa.Double)
+    higher_is_better: bool
+    p_value: float = Field(sa_type=sa.Double)
+    effect: float | None = Field(sa_type=sa.Double)
+
+
+class Quarantined(_Named, _Announced, table=True):
+    __tablename__ = "ledger_quarantine"
+
+    quarantine_id: str = Field(primary_key=True)
+    hypothesis_id: str = Field(index=True)
+    unit_id: str = Field(index=True)
+    version: float | None = Field(sa_type=sa.Double)
+    role: str
+    conflict: bool
+    reason: str
+    raw: str
+    seen_at: datetime = _time()
+    resolved_at: datetime | None = _time(nullable=True)
+    resolution: str | None
+
+
+class Notice(_Announced, table=True):
+    """A warning or failure. Its id is derived from its subject, so it is announced once."""
+
+    __tablename__ = "ledger_notices"
+
+    notice_id: str = Field(primary_key=True)
+    kind: str
+    family: str
+    team: str
+    text: str
+    seen_at: datetime = _time()
+
+
+class OutboxEntry(_Table, table=True):
+    """Something one destination is owed. It is deleted once delivered."""
+
+    __tablename__ = "ledger_outbox"
+
+    entry_id: str = Field(primary_key=True)
+    destination: str
+    label: str
+    # A warehouse table and a run_id, or a digest's audience and a commit_id.
+    topic: str
+    reference: str
+    # All the destinations that the audience had, so that a replaced one can hand over its debts.
+    peers: list[str] = _json()
+    created_at: datetime = _time()
+    message_id: str | None
+    attempts: int
+    last_error: str | None
+
+
+runs = metadata.tables["ledger_runs"]
+units = metadata.tables["ledger_units"]
+copies = metadata.tables["ledger_copies"]
+epochs = metadata.tables["ledger_epochs"]
+batches = metadata.tables["ledger_batches"]
+decisions = metadata.tables["ledger_decisions"]
+members = metadata.tables["ledger_members"]
+revisions = metadata.tables["ledger_revisions"]
+quarantine = metadata.tables["ledger_quarantine"]
+notices = metadata.tables["ledger_notices"]
+outbox = metadata.tables["ledger_outbox"]

@@ -1,0 +1,183 @@
+"""CSV and its relatives."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import islice
+from operator import itemgetter
+
+from fdrstore.errors import StorageError
+from fdrstore.sources.table import (
+    HEADER_SEARCH_ROWS,
+    FileOptions,
+    RawRow,
+    RawTable,
+    TooManyRowsError,
+    find_header,
+    is_blank,
+)
+
+_SEPARATORS = (",", ";", "\t", "|")
+_LINE = re.compile(r"[^\r\n]*+(?:\r\n?|\n)|[^\r\n]+")
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?\W*$', re.IGNORECASE)
+_STARTS_LIKE_A_NUMBER = re.compile(r'\s*"?<?\s*\.?\d')
+_R_ROW_NAME = re.compile(r'"\d+"([,;\t| ])')
+_ALL_QUOTED = re.compile(r'"[^"]*"(?:[,;\t| ]"[^"]*")*')
+# Follows the last line. If it does not come back as a row of its own, a quote was left open.
+_END = "\x03"
+
+csv.field_size_limit(2**31 - 1)
+
+
+def read_delimited(text: str, options: FileOptions) -> RawTable:
+    text = text.rstrip("\x1a")
+    if not text:
+        return RawTable([], [])
+    known, start, separator = _locate_header(
+        list(islice(_lines(text), HEADER_SEARCH_ROWS)), options
+    )
+    if max(text.count("\n"), text.count("\r")) >= options.max_rows:
+        # Count before keeping anything, so that a refusal is quick and small.
+        filled = filter(any, csv.reader(islice(_lines(text), start, None), delimiter=separator))
+        if next(islice(filled, options.max_rows + 1, None), None) is not None:
+            raise TooManyRowsError
+    lines = list(_lines(text))
+    filled_lines = (index for index, line in enumerate(lines) if line.strip())
+    first = next((index for index in filled_lines if not _EXCEL_HINT.match(lines[index])), None)
+    if first is None:
+        return RawTable([], [])
+    if not known:
+        if _STARTS_LIKE_A_NUMBER.match(lines[first]):
+            return _bare_column(lines, first, options)
+        start = first
+        separator = options.separator or max(_SEPARATORS, key=lines[first].count)
+    if separator not in lines[start] and (
+        named := _R_ROW_NAME.match("".join(lines[start + 1 : start + 2]))
+    ):
+        separator = named[1]  # R's write.table of one column shows it only below the header.
+    rows = _rows(lines, start, separator)
+    header = [str(cell).strip() for cell in next(rows, RawRow("", [])).cells]
+    table = RawTable(header, [row for row in rows if row.cells != header])
+    table.titles = [
+        RawRow(f"line {number}", _cells(line, separator))
+        for number, line in enumerate(lines[:start], 1)
+    ]
+    if _has_unnamed_row_numbers(table, separator):
+        header.insert(0, "")
+    elif len(header) == 1 and separator == ",":
+        for row in table.rows:  # A lone column has no separators, so these are decimal commas.
+            row.cells = [",".join(map(str, row.cells))]
+    if _ALL_QUOTED.fullmatch(lines[start].strip()):
+        _empty_missing_values_of_r(table)
+    _mark_defects(table, separator)
+    if not lines[-1].endswith(("\n", "\r")):
+        _mark_unfinished_end(table)
+    return table
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Split at any line end, without StringIO's copy of four bytes for each character."""
+    return map(itemgetter(0), _LINE.finditer(text))
+
+
+def _locate_header(top: list[str], options: FileOptions) -> tuple[int, int, str]:
+    """Return the number of known columns, the header's line index and the separator."""
+    hint = _EXCEL_HINT.match(top[0].strip("\r\n"))
+    stated = options.separator or (hint[1] if hint else None)
+
+    def attempt(separator: str) -> tuple[int, int, str]:
+        # Line by line, so that a stray quote in a title hides nothing.
+        return *find_header((_cells(line, separator) for line in top), options), separator
+
+    if stated:
+        return attempt(stated)
+    best = max(map(attempt, _SEPARATORS), key=lambda found: (found[0], found[2] in top[found[1]]))
+    if best[0]:
+        return best
+    # Spaces come last: a title's words would pass for column names.
+    spaced = attempt(" ")
+    return spaced if spaced[0] >= 2 else best
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+
+
+def _rows(lines: list[str], start: int, separator: str) -> Iterator[RawRow]:
+    body = lines[start:]
+    reader = csv.reader([*body, _END], delimiter=separator, skipinitialspace=True)
+    done = 0
+    for cells in reader:
+        first, done = done, reader.line_num
+        if done > len(body):
+            if first < len(body):
+                raise StorageError(
+                    f'line {start + first + 1} opens a quote (") that is never closed'
+                )
+        # pandas writes a lone column's missing value as "".
+        elif not is_blank(cells) or (cells == [""] and body[first].startswith('""')):
+            text = body[first] if done == first + 1 else "".join(body[first:done])
+            yield RawRow(f"line {start + first + 1}", cells, text.rstrip("\r\n"))
+
+
+def _bare_column(lines: list[str], first: int, options: FileOptions) -> RawTable:
+    """Read a file of values with no header, as one unnamed column."""
+    if lines[first].strip() == "0":
+        raise StorageError(
+            f"the 0 on line {first + 1} could be a p-value, or pandas' name for an unnamed column. "
+            "Put the header p_value above it, or in its place"
+        )
+    if len(lines) > options.max_rows and sum(not s.isspace() for s in lines) > options.max_rows:
+        raise TooManyRowsError
+    numbered = enumerate(map(str.strip, lines[first:]), first + 1)
+    return RawTable(
+        [""], [RawRow(f"line {n}", [text.strip('"')], text) for n, text in numbered if text]
+    )
+
+
+def _has_unnamed_row_numbers(table: RawTable, separator: str) -> bool:
+    """Recognise R's write.table, whose header has no cell for the row names."""
+    width = len(table.header) + 1
+    return all(
+        len(row.cells) == width
+        and str(row.cells[0]).isdigit()
+        # Among commas, an extra cell is likelier to come from a decimal comma.
+        and (separator != "," or _R_ROW_NAME.match(row.text or ""))
+        for row in table.rows
+    ) and any(row.cells[-1] != "" for row in table.rows)
+
+
+def _empty_missing_values_of_r(table: RawTable) -> None:
+    """R quotes all text, so its bare NA is a missing value and never a name."""
+    for row in table.rows:
+        if "NA" in row.cells and row.text and '"' in row.text and '"NA"' not in row.text:
+            row.cells = ["" if cell == "NA" else cell for cell in row.cells]
+
+
+def _mark_defects(table: RawTable, separator: str) -> None:
+    width = len(table.header)
+    while width > 1 and not table.header[width - 1]:
+        width -= 1
+    for row in table.rows:
+        if len(row.cells) > width and not is_blank(row.cells[width:]):
+            row.defect = (
+                f"the row has {len(row.cells)} cells and the header has {width}; "
+                f"put quotes around a value that contains {separator!r}"
+            )
+        elif (
+            row.text
+            and "\n" in row.text
+            and any(_holds_rows(str(c), separator, width) for c in row.cells)
+        ):
+            row.defect = 'a stray quote (") has joined several lines into this row'
+
+
+def _mark_unfinished_end(table: RawTable) -> None:
+    """A file that is still being written can end in the middle of a number."""
+    short = [row for row in table.rows if len(row.cells) < len(table.header)]
+    if len(table.rows) > 1 and len(short) == 1 and short[0] is table.rows[-1]:
+        short[0].defect = "the file ends in the middle of this row, so it may be cut short"
+
+
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    return "\n" in cell and cell.count(separator) == cell.count("\n") * (width - 1)

@@ -1,0 +1,53 @@
+"""The ledger's rows in the warehouse's shape."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import sqlalchemy as sa
+
+from fdrstore import bulk
+from fdrstore.bulk import Record
+from fdrstore.ledger import tables
+from fdrstore.warehouse.layout import COLUMNS, ROW_COUNTS
+
+_OPTIONAL_NAMES = ("team", "experiment_id", "variant", "metric")
+
+
+def select_exported(name: str) -> sa.Select[*tuple[Any, ...]]:
+    """Select a warehouse table's columns from the ledger, with null for a name not given."""
+    table = tables.metadata.tables[f"ledger_{name}"]
+    return sa.select(
+        *(
+            sa.func.nullif(table.c[column], "").label(column)
+            if column in _OPTIONAL_NAMES
+            else table.c[column]
+            for column in COLUMNS[name]
+        )
+    )
+
+
+def exported(connection: sa.Connection, name: str, run_id: str | None = None) -> Iterator[Record]:
+    """Yield the rows that a warehouse table should hold, for one run or for all."""
+    table = tables.metadata.tables[f"ledger_{name}"]
+    query = sa.select(table) if name == "runs" else select_exported(name)
+    if run_id is not None and name == "decisions":
+        # Only commit_id has an index here.
+        commits = sa.select(tables.batches.c.commit_id).where(tables.batches.c.run_id == run_id)
+        query = query.where(table.c.commit_id.in_(commits))
+    elif run_id is not None:
+        query = query.where(table.c.run_id == run_id)
+    rows = bulk.stream(connection, query)
+    return map(_flattened, rows) if name == "runs" else rows
+
+
+def _flattened(run: Record) -> Record:
+    summary = run.pop("summary")
+    counts = summary.get("rows", {})
+    return run | {
+        **{f"rows_{name}": counts.get(name) for name in ("read", *ROW_COUNTS)},
+        "decisions": summary.get("decisions"),
+        "discoveries": summary.get("discoveries"),
+        "failures": json.dumps(summary.get("failures", [])),
+        "checks": json.dumps(summary.get("checks", [])),
+    }

@@ -1,0 +1,224 @@
+import csv
+import io
+import json
+import os
+import pty
+import re
+import subprocess
+import sys
+
+import pytest
+
+import fdrcore
+from fdrflow.cli.options import Format
+from fdrflow.cli.output import listing
+from fdrstore.warehouse.layout import COLUMNS
+from tests.support.project import Project, fdrflow, row
+
+_LIST_HEAVY_IMPORTS = """
+import json, sys
+from typer.testing import CliRunner
+from fdrflow.cli.main import app
+for command in json.loads(sys.argv[1]):
+    assert CliRunner().invoke(app, command).exit_code == 0, command
+print([name for name in ("prefect", "great_expectations") if name in sys.modules])
+"""
+
+
+def test_init_writes_a_sample_that_runs_and_overwrites_nothing(tmp_path):
+    assert fdrflow("init", tmp_path / "new").exit_code == 0
+    config = tmp_path / "new" / "fdrflow.toml"
+    result = fdrflow("run", "--direct", "--config", config)
+    assert result.exit_code == 0
+    assert "of 3 families" in result.stdout and "2 quarantined" in result.stdout
+
+    config.write_text("mine")
+    assert fdrflow("init", tmp_path / "new").exit_code == 2
+    assert config.read_text() == "mine"
+
+
+def test_init_adds_no_made_up_rows_to_a_real_inbox(tmp_path):
+    (tmp_path / "inbox").mkdir()
+    (tmp_path / "inbox" / "ours.csv").touch()
+    fdrflow("init", tmp_path)
+    assert [path.name for path in (tmp_path / "inbox").iterdir()] == ["ours.csv"]
+
+
+def test_help_and_reading_import_neither_prefect_nor_great_expectations(project):
+    file = str(project.write([row("a")]))
+    project.night()
+    commands = [
+        ["--help"],
+        ["run", "--help"],
+        ["status"],
+        ["decisions"],
+        ["quarantine"],
+        ["explain", "a"],
+    ]
+    commands += [["report"], ["verify"], ["procedures"], ["decide", file], ["backtest", file]]
+    found = subprocess.run(
+        [sys.executable, "-P", "-c", _LIST_HEAVY_IMPORTS, json.dumps(commands)],
+        cwd=project.folder,
+        capture_output=True,
+        text=True,
+    )
+    assert found.stdout == "[]\n", found.stderr
+
+
+def test_reading_before_the_first_run_creates_nothing(project):
+    for command in ("status", "decisions", "quarantine", "verify"):
+        assert project.command(command).exit_code == 0
+    assert project.decisions() == []
+    assert sorted(path.name for path in project.folder.iterdir()) == ["fdrflow.toml", "inbox"]
+
+
+def test_decisions_can_be_filtered(project):
+    project.write(
+        [
+            row("ship", 1e-9, family="x", team="Red", effect=1),
+            row("near", 0.04, family="x", team="blue"),
+            row("back", 1e-9, day=2, family="y", team="red", effect=-1),
+        ]
+    )
+    project.night()
+
+    def ids(*options):
+        return [one["experiment_id"] for one in project.listed("decisions", *options)]
+
+    assert ids("--family", "X") == ["near", "ship"]
+    assert ids("--team", "RED") == ids("--discoveries") == ["ship", "back"]
+    assert ids("--verdict", "roll_back") == ids("--limit", "1") == ["back"]
+    assert ids("--near-misses") == ["near"]
+    assert project.command("decisions", "--family", "z").exit_code == 2
+    assert "did you mean 'blue'" in project.command("decisions", "--team", "bleu").stderr
+
+
+def test_csv_defuses_formulas_in_text_and_leaves_numbers_alone(project):
+    names = ["+cmd", "-1", "=SUM(A1)", "@x", "plain"]
+    project.write([row(name, 0.25, effect=-0.5) for name in names])
+    project.night()
+    listed = list(
+        csv.DictReader(io.StringIO(project.command("decisions", "--format", "csv").stdout))
+    )
+
+    assert list(listed[0]) == list(COLUMNS["decisions"])
+    assert [one["experiment_id"] for one in listed] == ["'+cmd", "'-1", "'=SUM(A1)", "'@x", "plain"]
+    assert {(one["effect"], one["p_value"], one["discovery"]) for one in listed} == {
+        ("-0.5", "0.25", "false")
+    }
+    assert list(project.decided()) == names
+
+
+def test_an_export_keeps_its_letters_in_an_ascii_locale(project):
+    file = project.write([row("Noë-試験")])
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    process = project.process("decide", file, "--format=csv", env=ascii_only, encoding="utf-8")
+    assert ",Noë-試験," in process.communicate()[0]
+
+
+def test_names_are_neither_markup_nor_escape_codes_on_the_terminal(project):
+    name = "[bold]a[/red]\x1b[2J\x07:smile:"
+    project.write([row(name, 1e-9, family=name, team=name), row(f"{name}2", name, family=name)])
+    for command in (
+        ["run", "--direct"],
+        ["status"],
+        ["decisions"],
+        ["quarantine"],
+        ["explain", name],
+    ):
+        result = project.command(*command)
+        assert result.exit_code == 0
+        assert "[bold]a[/red]\\x1b[2" in result.stdout
+        assert "\x1b" not in result.output and "\x07" not in result.output
+
+
+def test_a_terminal_is_shown_progress(project):
+    project.write([row("a")])
+    ours, theirs = pty.openpty()
+    with project.process("run", "--direct", stderr=theirs, env={"TERM": "xterm"}) as process:
+        os.close(theirs)
+        shown = b""
+        try:
+            while chunk := os.read(ours, 4096):
+                shown += chunk
+        except OSError:  # How Linux reports that the other end has closed.
+            os.close(ours)
+        assert "Checking" not in process.stdout.read()
+    assert b"Checking 1 row" in shown
+
+
+@pytest.mark.parametrize("width", [40, 80, 200])
+def test_a_narrow_terminal_cuts_no_name_or_number(width, monkeypatch, capsys):
+    monkeypatch.setenv("COLUMNS", str(width))
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    one = {"experiment_id": "one-click-pay-on-mobile", "p_value": 1.08e-5, "threshold": 0.00098}
+    one |= {"effect": -1.76e-5, "verdict": "roll_back", "family": "sample-checkout"}
+    listing([one], list(one), Format.TABLE)
+
+    shown = capsys.readouterr().out
+    assert {str(value) for value in one.values()} <= set(shown.split())
+    assert max(map(len, re.sub(r"\x1b.*?m", "", shown).splitlines())) <= width
+
+
+def test_a_long_table_has_every_row_in_columns(capsys):
+    listing([{"id": f"e{n}", "p_value": 0.5} for n in range(1500)], ["id", "p_value"], Format.TABLE)
+    lines = capsys.readouterr().out.splitlines()
+    assert (len(lines), lines[1], lines[-1]) == (1501, "e0     0.5", "e1499  0.5")
+
+
+def test_a_starved_family_is_flagged_once_in_the_digest_and_always_in_status(project):
+    project.configure('[defaults]\nprocedure = "saffron"')
+    project.write([row(f"e{number}", 0.9) for number in range(200)])
+    project.night()
+    assert "too low for most experiments" in project.printed[0]
+    assert "fdrflow restart default" in project.printed[0]
+
+    project.write([row("more", 0.9, day=2)], "next.csv")
+    project.night()
+    assert "too low" not in project.printed[0]
+    assert "default is starved" in project.command("status").stdout
+    project.command("restart", "default", "--reason", "starved")
+    assert "starved" not in project.command("status").stdout
+
+
+def test_a_stopped_family_says_so_and_rejects_not_even_zero(project):
+    project.configure('[defaults]\nprocedure = "alpha-spending"\ngamma = [0.5, 0.5]')
+    project.write([row("a"), row("b"), row("c", 0.0)])
+    project.night()
+
+    last = project.decisions()[-1]
+    assert (last["threshold"], last["verdict"]) == (fdrcore.REJECT_NOTHING, "inconclusive")
+    assert "Every later row is inconclusive" in project.printed[0]
+    assert project.listed("status")["families"][0]["state"] == "stopped"
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        (["restart", "defualt", "--reason", "x"], "did you mean 'default'"),
+        (["restart", "default", "--reason", " "], "--reason is empty"),
+        (["run", "--direct", "--as-of", "03/04/2024"], "not a clear time"),
+        (["report", "--out", "/dev/null/report.html"], "cannot be written"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_status_2(tmp_path, args, message):
+    project = Project(tmp_path)
+    project.write([row("a")])
+    project.night()
+    result = project.command(*args)
+    assert result.exit_code == 2
+    assert message in result.stderr and result.stderr.count("\n") == 1
+
+
+def test_procedures_lists_every_guarantee():
+    listed = json.loads(fdrflow("procedures", "--format", "json").stdout)
+    assert [one["name"] for one in listed] == list(fdrcore.names())
+    [saffron] = [one for one in listed if one["name"] == "saffron"]
+    assert (saffron["guarantee"], saffron["dependence"], saffron["parameters"]["lam"]) == (
+        "FDR",
+        "independent tests",
+        0.5,
+    )
+    assert "FWER" in fdrflow("procedures").stdout
+    assert "source:" in fdrflow("procedures", "lond").stdout
+    assert fdrflow("procedures", "safron").exit_code == 2

@@ -1,0 +1,104 @@
+from datetime import UTC, datetime
+
+import pytest
+
+import fdrcore
+from fdrflow.domain.reasons import distinct
+from tests.support.project import row
+
+
+def explained(project, *args):
+    result = project.command("explain", *args)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def test_a_near_miss_gets_its_threshold_what_set_it_and_its_revision(project):
+    project.write([row("first", 1e-9), row("near", 0.02, day=2, effect=0.1), row("other", day=2)])
+    project.night()
+    project.write([row("near", 0.001, day=2)], "again.csv")
+    project.night()
+    text = explained(project, "near")
+
+    decision = project.decisions()[1]
+    assert "Inconclusive: not a discovery." in text
+    assert f"p = 0.02, above the threshold of {decision['threshold']:.3g}" in text
+    assert "On its own this would pass at 0.05" in text
+    assert "had made 1 discovery in 1 test" in text
+    assert f"a level of {decision['level']:.3g}" in text
+    assert "Batch 2, the day 2024-03-02 (UTC): 2 results, 0 discoveries" in text
+    assert "(FDR) at or under 0.05, given independent tests" in text
+    assert "the source now has p = 0.001 (inbox/again.csv line 2" in text
+
+
+def test_an_online_rule_is_explained_by_its_last_discovery(project):
+    project.configure('[defaults]\nprocedure = "lord++"')
+    project.write([row("a", 1e-9), row("b"), row("c", 1e-9, effect=-1)])
+    project.night()
+    text = explained(project, "c")
+    assert "Roll back" in text
+    assert "1 discovery in 2 tests, the last 2 tests earlier" in text
+
+
+def test_a_combined_decision_names_its_rows_and_the_harmed_guardrail(project):
+    project.configure('[defaults]\ncombine = "bonferroni"')
+    guardrail = row("a", 0.001, metric="speed", role="guardrail", effect=-1)
+    project.write([row("a", 0.3, variant="b"), row("a", 1e-9, variant="c", effect=1), guardrail])
+    project.night()
+    text = explained(project, "a")
+    assert "Review: a discovery, but the guardrail speed was harmed." in text
+    assert "the first drove it: c, p = 1e-09, effect +1; b, p = 0.3" in text
+    assert "Context: a guardrail metric" in text
+
+
+def test_undecided_rows_say_why(project):
+    project.configure('[defaults]\nbatch = "week"')
+    soon = datetime.now(UTC).replace(hour=23, minute=59)
+    project.write([row("today", completed_at=soon.isoformat()), row("past"), row("bad", "n.s.")])
+    project.night("2024-03-02")
+    assert "Its window closed on 2024-03-04 00:00 UTC, so the next run" in explained(
+        project, "past"
+    )
+    assert "Waiting." in explained(project, "today")
+    assert "p_value 'n.s.' is not a number" in explained(project, "bad")
+
+
+def test_an_unknown_id_suggests_those_that_contain_it(project):
+    project.write([row("Checkout-12")])
+    project.night()
+    result = project.command("explain", "checkout")
+    assert result.exit_code == 2
+    assert "Did you mean 'Checkout-12'?" in result.stderr
+
+
+@pytest.mark.parametrize("p", [0.0012341, 0.00123400001])
+def test_numbers_that_differ_are_never_printed_alike(p):
+    first, second = distinct(p, 0.001234)
+    assert float(first) > float(second)
+
+
+def test_every_procedure_decides_explains_and_verifies_in_the_nightly_run(project):
+    project.configure(
+        "\n".join(f'[families."{name}"]\nprocedure = "{name}"' for name in fdrcore.names())
+    )
+    evidence = [(1e-8, 1e8), (0.7, 0.4), (0.0, 1e300), (0.03, 5.0), (1.0, 0.0), (2e-5, 5e4)]
+    for day, part in ((1, evidence[:3]), (2, evidence[3:])):
+        rows = [
+            row(f"e{day}{n}", p, day=day, family=name, e_value=e)
+            for name in fdrcore.names()
+            for n, (p, e) in enumerate(part)
+        ]
+        project.write(rows, f"{day}.csv")
+        project.night()
+
+    decisions = project.decisions()
+    for name in fdrcore.names():
+        procedure = fdrcore.create(name)
+        values = [pair[procedure.takes_e_values] for pair in evidence]
+        expected = [*procedure.test(values[:3]).thresholds, *procedure.test(values[3:]).thresholds]
+        assert [one["threshold"] for one in decisions if one["family"] == name] == pytest.approx(
+            expected, rel=1e-9
+        )
+    assert explained(project, "e20").count("Guarantee") == len(fdrcore.names())
+    assert project.command("verify").exit_code == 0
+    assert project.command("report", "--out", project.folder / "report.html").exit_code == 0

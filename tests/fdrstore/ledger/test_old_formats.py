@@ -1,0 +1,31 @@
+import pytest
+
+from fdrstore.ledger.schema import FORMATS
+from tests.support import old_ledgers
+from tests.support.project import comparable
+
+
+@pytest.mark.parametrize("ledger_format", FORMATS)
+def test_a_released_ledger_opens_whole_and_continues(
+    any_project, ledger_format, webhook, monkeypatch
+):
+    monkeypatch.setenv("FIXTURE_HOOK", webhook.url())
+    stored = old_ledgers.load(any_project, ledger_format)
+    assert comparable(any_project.decisions()) == comparable(stored)
+    waiting = {one["family"] for one in any_project.listed("status")["families"] if one["waiting"]}
+    assert waiting == {one["family"] for one in stored} - {"combined"}
+
+    # Reading every row again shows that ids are still derived as they were.
+    summary = any_project.night(reconcile=True)
+
+    assert (summary.decisions, summary.rows["revision"]) == (len(waiting), 0)
+    latest = [one for one in any_project.decisions() if one["run_id"] == summary.run_id]
+    assert {(one["procedure"], one["sequence"]) for one in latest} == {
+        (name, 3) for name in waiting
+    }
+    assert sum(body["digest"]["decided"] for body in webhook.received()) == len(stored) + len(
+        latest
+    )
+    assert [one["experiment_id"] for one in any_project.published("quarantine")] == ["bad"]
+    assert len(any_project.published("revisions")) == 1
+    assert any_project.command("verify").exit_code == 0

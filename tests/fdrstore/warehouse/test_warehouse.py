@@ -1,0 +1,141 @@
+"""Publishing, on every warehouse that the manual calls tested."""
+
+import subprocess
+import sys
+
+import pytest
+import sqlalchemy as sa
+
+from fdrstore.ledger import outbox
+from fdrstore.warehouse.layout import COLUMNS
+from tests.support.listeners import free_port
+from tests.support.project import Project, comparable, row
+
+ONE_TRY = "[delivery]\nattempts = 1\ntimeout_seconds = 2\n"
+_HOLD_OPEN = (
+    "import duckdb, sys; held = duckdb.connect(sys.argv[1]); print(flush=True); sys.stdin.read()"
+)
+
+
+@pytest.fixture(params=["duckdb", "sqlite", "postgresql"])
+def project(request, tmp_path):
+    if request.param == "postgresql":
+        return Project(tmp_path, warehouse=request.getfixturevalue("postgres").new_database())
+    return Project(tmp_path, warehouse=f"{request.param}:///{tmp_path}/analytics.db")
+
+
+def query(project, statement):
+    with sa.create_engine(project.warehouse_url, poolclass=sa.NullPool).begin() as connection:
+        return [dict(found) for found in connection.exec_driver_sql(statement).mappings()]
+
+
+def test_values_survive_exactly(project):
+    awkward = [
+        row("058875", 1e-300, effect=-5e-324, team="Ünï 👩‍🔬"),
+        row("'; DROP TABLE x; --", 0.1 + 0.2, completed_at="2024-03-01T23:59:59.999999+05:45"),
+        row("=1+1", 0.0, effect=1.7e308, variant="NULL"),
+    ]
+    project.write(awkward)
+    project.night()
+
+    assert comparable(project.published()) == comparable(project.decisions())
+    assert project.decided() == {one["experiment_id"]: one["p_value"] for one in awkward}
+    assert list(query(project, "SELECT * FROM fdr_decisions")[0]) == list(COLUMNS["decisions"])
+
+
+def test_publishing_again_changes_nothing(project):
+    project.write([row("a"), row("bad", "x")])
+    first = project.night()
+    before = {table: project.published(table) for table in ("decisions", "batches", "quarantine")}
+    with project.ledger.write() as connection:
+        for table in before:
+            outbox.owe_warehouse(connection, table, [first.run_id], first.as_of)
+
+    assert project.night().published == 1
+    assert {table: project.published(table) for table in before} == before
+
+
+def test_a_schema_and_a_prefix_are_quoted(project):
+    schema = "" if project.warehouse_url.startswith("sqlite") else 'schema = "A/B tests"'
+    project.configure(warehouse=f'{schema}\nprefix = "x; \\"y "')
+    for day in (1, 2):
+        project.write([row(f"e{day}", day=day)], f"{day}.csv")
+        project.night()
+
+    place = '"A/B tests".' if schema else ""
+    assert len(query(project, f'SELECT * FROM {place}"x; ""y decisions"')) == 2
+    assert query(project, f'SELECT tests FROM {place}"x; ""y family_status"') == [{"tests": 2}]
+    assert project.command("verify").exit_code == 0
+
+
+def test_the_views_sum_up_the_current_epoch_and_each_team(project):
+    project.write([row("a", 1e-9, team="Red", effect=1), row("b", 0.04, team="red")])
+    project.night()
+    project.command("restart", "default", "--reason", "a new year")
+    project.write([row("c", 1e-9, day=2, team="blue", effect=-1)], "next.csv")
+    project.night()
+
+    columns = "tests, discoveries, uncorrected_discoveries, ship, roll_back"
+    [status] = query(project, f"SELECT epoch, budget, {columns} FROM fdr_family_status")
+    assert list(status.values()) == [
+        2,
+        project.listed("status")["families"][0]["budget"],
+        1,
+        1,
+        1,
+        0,
+        1,
+    ]
+    teams = query(project, f"SELECT team, {columns} FROM fdr_team_summary ORDER BY team")
+    assert [list(team.values()) for team in teams] == [
+        ["blue", 1, 1, 1, 0, 1],
+        ["red", 2, 1, 2, 1, 0],
+    ]
+
+
+def test_a_resolved_quarantine_entry_is_updated(project):
+    project.write([row("a", "oops")])
+    project.night()
+    project.write([row("a", 0.2)])
+    project.night()
+    assert [one["resolution"] for one in project.published("quarantine")] == ["corrected"]
+
+
+def test_a_lost_ledger_does_not_publish_its_decisions_twice(project):
+    project.write([row("a")])
+    project.night()
+    (project.folder / "state.db").unlink()
+    [failure] = project.night(fails=True).failures
+    assert "the ledger was lost" in failure
+    assert len(project.published()) == 1
+
+
+def test_a_locked_warehouse_blocks_no_digest_and_catches_up(tmp_path, webhook):
+    project = Project(tmp_path)
+    project.configure(f'{ONE_TRY}[defaults]\nnotify = ["{webhook.url()}"]')
+    project.write([row("a")])
+    command = [sys.executable, "-c", _HOLD_OPEN, str(tmp_path / "warehouse.duckdb")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as analyst:
+        analyst.stdout.readline()
+        assert project.command("run", "--direct").exit_code == 1
+        [owed] = project.listed("status")["undelivered"]
+        assert owed["destination"] == "the warehouse" and "lock" in owed["last_error"]
+        assert len(webhook.received()) == 1
+
+    project.night()
+    assert comparable(project.published()) == comparable(project.decisions()) != []
+    assert sorted(run["status"] for run in project.published("runs")) == ["completed", "failed"]
+    assert len(webhook.received()) == 1
+
+
+def test_a_warehouse_that_is_down_gets_everything_later(tmp_path, postgres):
+    project = Project(tmp_path, warehouse=f"postgresql://me:hunter2pw@127.0.0.1:{free_port()}/x")
+    project.configure(ONE_TRY)
+    for day in (1, 2):
+        project.write([row(f"e{day}", day=day)], f"{day}.csv")
+        assert "hunter2pw" not in project.night(fails=True).as_text()
+    project.warehouse_url = postgres.new_database()
+    project.configure()
+
+    assert project.night().published == 2
+    assert project.command("verify").exit_code == 0
