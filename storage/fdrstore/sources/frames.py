@@ -1,0 +1,93 @@
+"""A pandas DataFrame, as plain Python cells. The frame itself is never changed."""
+
+import re
+from collections.abc import Hashable, Iterator
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError
+
+_PLAIN = frozenset((str, int, bool, type(None)))
+_NAMES_A_TIME = re.compile(r"date|time|complet|end|finish", re.IGNORECASE)
+# What read_csv calls an empty header cell.
+_UNNAMED = re.compile(r"Unnamed: \d+(_level_\d+)?")
+
+
+def read_frame(frame: pd.DataFrame, options: FileOptions) -> RawTable:
+    if len(frame) > options.max_rows:
+        raise TooManyRowsError
+    labels = [_label(label) for label in frame.columns]
+    columns = [
+        *_index_columns(frame.index, labels, options),
+        *((label, frame.iloc[:, place]) for place, label in enumerate(labels)),
+    ]
+    rows = zip(*(_cells(column) for _, column in columns), strict=True)
+    return RawTable(
+        [label for label, _ in columns],
+        [RawRow(f"row {number}", cells) for number, cells in enumerate(rows, 1)],
+    )
+
+
+def _label(label: Hashable) -> str:
+    parts = label if isinstance(label, tuple) else (label,)
+    words = (str(part).strip() for part in map(_plain, parts) if part is not None)
+    return " ".join(word for word in words if word and not _UNNAMED.fullmatch(word))
+
+
+def _index_columns(
+    index: "pd.Index[Any]", labels: list[str], options: FileOptions
+) -> Iterator[tuple[str, "pd.Series[Any]"]]:
+    """Yield the index levels that say something, which leftover row numbers do not."""
+    dated = any(_NAMES_A_TIME.search(label) and options.known_columns([label]) for label in labels)
+    for place, name in enumerate(index.names):
+        level = index.get_level_values(place)
+        label = _label(name)
+        if not label:
+            first = next((cell for cell in map(_plain, level) if cell is not None), None)
+            if isinstance(first, date) and not dated:
+                label, dated = "date", True
+            elif not isinstance(first, str):
+                continue
+        if not label or label not in labels:
+            yield label, pd.Series(level)
+
+
+def _cells(column: "pd.Series[Any]") -> list[object]:
+    dtype: Any = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        categories = [*_cells(pd.Series(dtype.categories)), None]
+        return [categories[code] for code in column.cat.codes.tolist()]
+    if isinstance(dtype, pd.SparseDtype):
+        return _cells(pd.Series(np.asarray(column)))
+    if isinstance(dtype, pd.PeriodDtype):
+        starts = column.dt.start_time
+        whole_days = (column.dt.end_time - starts).dt.ceil("s").dt.days.min() >= 1
+        return _cells(starts.dt.date if whole_days else starts)
+    if dtype.kind == "f":
+        numbers = column.to_numpy(getattr(dtype, "numpy_dtype", dtype), na_value=np.nan)
+        if numbers.itemsize < 8:
+            # By its digits, so that a 32-bit 0.05 does not become 0.05000000074.
+            numbers = numbers.astype(str)
+        return [None if cell != cell else cell for cell in numbers.astype(float).tolist()]
+    if dtype.kind == "M" and not isinstance(dtype, pd.ArrowDtype):
+        return [None if cell is pd.NaT else cell for cell in column.dt.to_pydatetime().tolist()]
+    return [cell if type(cell) in _PLAIN else _plain(cell) for cell in column.tolist()]
+
+
+def _plain(cell: object) -> object:
+    if cell is pd.NA or cell is pd.NaT:
+        return None
+    if isinstance(cell, pd.Timestamp):
+        return cell.to_pydatetime(warn=False)
+    if isinstance(cell, pd.Period):
+        return _cells(pd.Series([cell]))[0]
+    if isinstance(cell, np.datetime64):
+        return _plain(pd.Timestamp(cell))
+    if isinstance(cell, np.floating):
+        cell = float(str(cell))
+    elif isinstance(cell, np.generic):
+        cell = cell.item()
+    return None if isinstance(cell, float) and cell != cell else cell
