@@ -33,9 +33,12 @@ from fdrcore.overlap_rules import LondStar, LordStar, SaffronStar
 from fdrcore.paced_rules import PacedBatchBH, PacedBatchStBH
 from fdrcore.procedure import REJECT_NOTHING, Outcome, Procedure
 from fdrcore.registry import create, lookup, names, restore
+from fdrcore.shortlist import SHORTLIST, Choice
+from fdrcore.step_down import StepDownInvesting
 
 __all__ = [
     "REJECT_NOTHING",
+    "SHORTLIST",
     "Addis",
     "AddisExhaustive",
     "AddisSpending",
@@ -46,6 +49,7 @@ __all__ = [
     "BatchPRDS",
     "BatchStBH",
     "Bid",
+    "Choice",
     "DLord",
     "Dependence",
     "ELond",
@@ -75,6 +79,7 @@ __all__ = [
     "Quote",
     "Saffron",
     "SaffronStar",
+    "StepDownInvesting",
     "create",
     "lookup",
     "names",

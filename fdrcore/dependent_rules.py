@@ -77,6 +77,7 @@ class ELond(Lond):
     name = "e-lond"
     summary = "Tests e-values one at a time at LOND's levels, under any dependence."
     takes_e_values = True
+    suits_separate_directions = False  # An e-value need not stay one, given the sign.
     guarantee = Guarantee(
         error_rate=ErrorRate.FDR,
         dependence=Dependence.ARBITRARY,

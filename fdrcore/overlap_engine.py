@@ -34,6 +34,8 @@ class OverlapProcedure(Procedure):
     # Where the stream is cut matters, since a batch conflicts with itself by default.
     batched = True
     conflict_keywords = ("decision_times", "lags")
+    # A threshold is fixed when the test starts, before there is a sign to choose a copy by.
+    suits_separate_directions = False
 
     def __init__(self, *, alpha: float, max_p: float | None) -> None:
         super().__init__(alpha=alpha, max_p=max_p)

@@ -30,6 +30,9 @@ class Performance:
         power_by_night: `power` for the stream up to each night.
         power_by_trial: The share found in each trial, or NaN where there was nothing to find.
             Every procedure sees the same streams, so these can be compared in pairs.
+        ships: The same figures for the discoveries that point to an improvement. `ships.fdr` is
+            the share of them that do no good, and `ships.power` the share of the improvements
+            that ship. None for streams that do not say which way a result points.
     """
 
     fdr: Estimate
@@ -39,6 +42,7 @@ class Performance:
     fdr_by_night: tuple[Estimate, ...] = field(repr=False)
     power_by_night: tuple[Estimate, ...] = field(repr=False)
     power_by_trial: Floats = field(repr=False)
+    ships: "Performance | None" = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

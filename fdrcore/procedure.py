@@ -46,6 +46,8 @@ class Procedure(ABC):
             rule, which takes one p-value after another.
         takes_e_values: Whether `test` takes e-values in place of p-values.
         conflict_keywords: The keywords of `test` that state which tests overlap, if it has any.
+        suits_separate_directions: Whether two copies can share a family, each taking the
+            two-sided p-values of the results on its side.
         guarantee: The error rate that is controlled, and under what conditions.
     """
 
@@ -54,6 +56,7 @@ class Procedure(ABC):
     batched: ClassVar[bool]
     takes_e_values: ClassVar[bool] = False
     conflict_keywords: ClassVar[tuple[str, ...]] = ()
+    suits_separate_directions: ClassVar[bool] = True
     guarantee: ClassVar[Guarantee]
 
     def __new__(cls, /, *_args: object, **params: object) -> Self:

@@ -12,8 +12,10 @@ from fdrcore.overlap_rules import LondStar, LordStar, SaffronStar
 from fdrcore.paced_rules import PacedBatchBH, PacedBatchStBH
 from fdrcore.procedure import STATE_FORMAT, Procedure
 from fdrcore.saved import reading
+from fdrcore.step_down import StepDownInvesting
 
 _PROCEDURES: tuple[type[Procedure], ...] = (
+    StepDownInvesting,
     PacedBatchBH,
     PacedBatchStBH,
     BatchBH,

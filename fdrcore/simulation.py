@@ -12,7 +12,7 @@ import signal
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Final
 
@@ -70,13 +70,17 @@ def simulate(
     study = _Study(tuple(rules.values()), scenario, alpha, validation.whole_number("seed", seed))
     tasks = [range(trials)[i : i + _TRIALS_PER_TASK] for i in range(0, trials, _TRIALS_PER_TASK)]
 
-    done: list[list[Tally]] = []
+    done: list[list[list[Tally]]] = []
     with closing(_run(study, tasks, min(workers, len(tasks)))) as results:
         for task, tallies in zip(tasks, results, strict=True):
             done.append(tallies)
             if progress:
                 progress(task.stop)
-    return {label: summarise([each[i] for each in done]) for i, label in enumerate(rules)}
+    performances = {}
+    for label, of_rule in zip(rules, zip(*done, strict=True), strict=True):
+        overall, *ships = map(summarise, zip(*of_rule, strict=True))
+        performances[label] = replace(overall, ships=ships[0]) if ships else overall
+    return performances
 
 
 @dataclass(frozen=True)
@@ -86,21 +90,31 @@ class _Study:
     alpha: float
     seed: int
 
-    def tally(self, trials: range) -> list[Tally]:
+    def tally(self, trials: range) -> list[list[Tally]]:
+        """For each rule, tally its discoveries and then, if the streams have signs, its ships."""
         counts = np.array([self._trial(trial) for trial in trials])
-        return [Tally.of(of_rule) for of_rule in counts.swapaxes(0, 1)]
+        return [list(map(Tally.of, of_rule)) for of_rule in np.moveaxis(counts, 0, 2)]
 
-    def _trial(self, trial: int) -> list[NDArray[np.int64]]:
+    def _trial(self, trial: int) -> list[list[NDArray[np.int64]]]:
         seed = np.random.SeedSequence(self.seed, spawn_key=(trial,))
         stream = self.scenario(np.random.default_rng(seed))
-        real, ends = np.asarray(stream.real, dtype=np.bool_), np.cumsum(stream.sizes)
-        counts = []
-        for rule in self.rules:
-            rejected = self._decide(rule, stream)
-            running = np.zeros((3, len(real) + 1), dtype=np.int64)
-            np.cumsum([rejected & ~real, rejected, real], axis=1, out=running[:, 1:])
-            counts.append(running[:, ends])
-        return counts
+        decide = self._decide_each_side if stream.separate else self._decide
+        return [_running_counts(stream, decide(rule, stream)) for rule in self.rules]
+
+    def _decide_each_side(self, rule: Procedure | str, stream: Stream) -> NDArray[np.bool_]:
+        if isinstance(rule, Procedure) and not rule.suits_separate_directions:
+            raise ValueError(
+                f"{rule.name} cannot keep a budget for each direction. Simulate it with shared "
+                "directions, or choose another procedure."
+            )
+        better, nights = np.asarray(stream.better, dtype=np.bool_), len(stream.sizes)
+        night = np.arange(nights).repeat(stream.sizes)
+        rejected = np.zeros_like(better)
+        for side in (better, ~better):
+            sizes = np.bincount(night[side], minlength=nights)
+            part = Stream(np.asarray(stream.p)[side], np.asarray(stream.real)[side], sizes)
+            rejected[side] = self._decide(rule, part)
+        return rejected
 
     def _decide(self, rule: Procedure | str, stream: Stream) -> NDArray[np.bool_]:
         if isinstance(rule, str):
@@ -111,14 +125,31 @@ class _Study:
         if values is None:
             raise ValueError(f"{rule.name} takes e-values. Give the stream its `e`.")
         procedure = copy.deepcopy(rule)
-        if not (rule.batched or rule.conflict_keywords):
+        if not rule.batched:
             # Where the nights end makes no difference to such a rule, and one call is quicker.
             return procedure.test(values).rejected
         nights = pairwise([0, *np.cumsum(stream.sizes).tolist()])
         return np.concatenate([procedure.test(values[start:end]).rejected for start, end in nights])
 
 
-def _run(study: _Study, tasks: Sequence[range], workers: int) -> Generator[list[Tally], None, None]:
+def _running_counts(stream: Stream, rejected: NDArray[np.bool_]) -> list[NDArray[np.int64]]:
+    """Count the false claims, all claims and real effects up to each night; then those of ships."""
+    real = np.asarray(stream.real, dtype=np.bool_)
+    views = [[rejected & ~real, rejected, real]]
+    if stream.better is not None:
+        better = np.asarray(stream.better, dtype=np.bool_)
+        helps = real if stream.harmful is None else real & np.logical_not(stream.harmful)
+        if stream.separate:
+            views[0][0] |= rejected & (better != helps)
+        views.append([rejected & better & ~helps, rejected & better, helps])
+    running = np.zeros((len(views), 3, len(real) + 1), dtype=np.int64)
+    np.cumsum(views, axis=2, out=running[:, :, 1:])
+    return list(running[:, :, np.cumsum(stream.sizes)])
+
+
+def _run(
+    study: _Study, tasks: Sequence[range], workers: int
+) -> Generator[list[list[Tally]], None, None]:
     if workers == 1:
         yield from map(study.tally, tasks)
         return

@@ -81,6 +81,13 @@ def _(procedure: fdrcore.BatchPRDS, batches, outcomes):
     return np.cumsum(levels * sizes / (sizes + np.cumsum(found) - found))
 
 
+@estimates.register
+def _(procedure: fdrcore.StepDownInvesting, batches, outcomes):
+    spent, rejected, found = spending(outcomes)
+    after_each = np.cumsum(spent / (1 - spent) * ~rejected) / (found + 1)
+    return after_each[np.cumsum([len(p) for p in batches]) - 1]
+
+
 def largest_estimate(procedure, batches):
     return estimates(procedure, batches, [feed(procedure, batch) for batch in batches]).max()
 
