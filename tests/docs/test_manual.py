@@ -14,7 +14,8 @@ import yaml
 from fdrflow.config import model, sources
 from fdrflow.config.loading import load_config
 from fdrflow.services.preflight import refuse_unusable
-from fdrstore.warehouse.layout import build_tables, build_views
+from fdrstore.warehouse.layout import build_tables
+from fdrstore.warehouse.views import build_views
 from tests.support.project import INBOX, fdrflow, row
 
 ROOT = Path(__file__).parents[2]

@@ -1,21 +1,29 @@
 """Idempotent bulk writes to the warehouse: delete a run's rows, then insert them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from itertools import islice
 
 import sqlalchemy as sa
-from sqlalchemy.schema import CreateSchema, CreateView
 
 from fdrstore import bulk
 from fdrstore.bulk import Record
 from fdrstore.engines import database_file, explained, open_engine
 from fdrstore.errors import StorageError
-from fdrstore.ledger import runs
+from fdrstore.identifiers import derive_id
+from fdrstore.warehouse.catalog import Catalog
 from fdrstore.warehouse.exports import exported
-from fdrstore.warehouse.layout import build_tables, build_views
+from fdrstore.warehouse.foreign import SetAside, foreign_runs, set_aside
+from fdrstore.warehouse.inserts import insert_rows
+from fdrstore.warehouse.layout import build_tables
+from fdrstore.warehouse.receipts import (
+    RECEIPT_COLUMNS,
+    RECEIPTS,
+    Receipt,
+    read_receipts,
+    write_receipts,
+)
+from fdrstore.warehouse.views import build_views
 
-_ROWS_PER_INSERT = 50_000
 _STATEMENT_SECONDS = 600
 
 
@@ -26,42 +34,68 @@ class Warehouse:
         self._prefix = prefix
         self._timeout = timeout
         self._tables = build_tables(schema, prefix)
+        columns = (sa.Column(*pair) for pair in RECEIPT_COLUMNS.items())
+        self._receipts = sa.Table(prefix + RECEIPTS, sa.MetaData(schema=schema), *columns)
 
     def publish(self, ledger: sa.Connection, owed: Mapping[str, set[str]]) -> int:
-        """Write the runs that each table is `owed`, in one transaction; count the decisions.
+        """Replace the rows of the runs that each table is `owed`; count the decisions written.
 
-        A table that does not exist yet gets the ledger's whole history.
+        A table that is new, or has gained a column, gets the ledger's whole history.
         """
-        written = dict.fromkeys(self._tables, 0)
         with self._transaction() as connection:
-            created = self._create_missing(connection)
-            self._refuse_foreign_rows(connection, ledger)
-            for name, table in self._tables.items():
-                if name in created:
-                    written[name] = _insert(connection, table, exported(ledger, name))
-                    continue
-                bulk.delete_in(connection, table.c.run_id, owed.get(name, ()))
-                for run_id in sorted(owed.get(name, ())):
-                    written[name] += _insert(connection, table, exported(ledger, name, run_id))
-        return written["decisions"]
+            catalog = Catalog(connection, self._schema)
+            if foreign := foreign_runs(connection, catalog, self._tables, ledger):
+                raise StorageError(
+                    f"the warehouse holds decisions of {len(foreign)} run(s) that this ledger does "
+                    "not know, so the ledger was lost, replaced or restored from an old backup. "
+                    "Put the right ledger back, or run `fdrflow verify --rebuild-warehouse`, which "
+                    "copies them aside and then overwrites them"
+                )
+            return self._write(connection, catalog, ledger, owed, ())
 
-    def rebuild(self, ledger: sa.Connection) -> None:
-        """Replace every row. The tables stay, and with them grants and analysts' own views."""
+    def rebuild(self, ledger: sa.Connection) -> SetAside | None:
+        """Replace every row. The tables stay, and with them grants and analysts' own views.
+
+        Decisions that the ledger lacks are first copied to a new table, which is returned.
+        """
         with self._transaction() as connection:
-            self._create_missing(connection)
-            for name, table in self._tables.items():
-                connection.execute(table.delete())
-                _insert(connection, table, exported(ledger, name))
+            catalog = Catalog(connection, self._schema)
+            kept = set_aside(connection, catalog, self._tables["decisions"], ledger)
+            self._write(connection, catalog, ledger, {}, self._tables)
+        return kept
+
+    def foreign_runs(self, ledger: sa.Connection) -> set[str]:
+        """Return the runs that decided or retracted something here, and that the ledger lacks."""
+        if self._is_absent():
+            return set()
+        with self._transaction(read_only=True) as connection:
+            return foreign_runs(connection, Catalog(connection, self._schema), self._tables, ledger)
+
+    def decision_ids(self, run_ids: Iterable[str]) -> set[str]:
+        """Return the decisions that the warehouse holds under these runs. Creates nothing."""
+        if self._is_absent():
+            return set()
+        table = self._tables["decisions"]
+        with self._transaction(read_only=True) as connection:
+            if {"decision_id", "run_id"} - set(Catalog(connection, self._schema).columns(table)):
+                return set()
+            query = sa.select(table.c.decision_id)
+            found = bulk.fetch_in(connection, query, table.c.run_id, run_ids)
+        return {row["decision_id"] for row in found}
 
     def rows(self, name: str) -> Iterator[Record]:
-        """Yield a table's rows, or none if it does not exist. Creates nothing."""
-        file = database_file(self._url)
-        if file is not None and not file.exists():
+        """Yield a table's rows, with null for a column that it lacks. Creates nothing."""
+        if self._is_absent():
             return
         table = self._tables[name]
         with self._transaction(read_only=True) as connection:
-            if sa.inspect(connection).has_table(table.name, schema=self._schema):
-                yield from bulk.stream(connection, sa.select(table))
+            if present := Catalog(connection, self._schema).columns(table):
+                columns = (c if c.name in present else sa.null().label(c.name) for c in table.c)
+                yield from bulk.stream(connection, sa.select(*columns).select_from(table))
+
+    def _is_absent(self) -> bool:
+        file = database_file(self._url)
+        return file is not None and not file.exists()
 
     @contextmanager
     def _transaction(self, *, read_only: bool = False) -> Iterator[sa.Connection]:
@@ -76,59 +110,42 @@ class Warehouse:
                     )
                 yield connection
 
-    def _create_missing(self, connection: sa.Connection) -> set[str]:
-        inspector = sa.inspect(connection)
-        if self._schema and not inspector.has_schema(self._schema):
-            connection.execute(CreateSchema(self._schema))
-        present = {
-            *inspector.get_table_names(self._schema),
-            *inspector.get_view_names(self._schema),
-        }
-        present = {name.lower() for name in present}
-        created = {
-            name for name, table in self._tables.items() if table.name.lower() not in present
-        }
-        for name in created:
-            table = self._tables[name]
-            table.create(connection)
-            if connection.dialect.name in ("postgresql", "sqlite"):
-                # Row stores would otherwise scan the table for each night's deletion.
-                sa.Index(None, table.c.run_id).create(connection)
+    def _write(
+        self,
+        connection: sa.Connection,
+        catalog: Catalog,
+        ledger: sa.Connection,
+        owed: Mapping[str, set[str]],
+        afresh: Collection[str],
+    ) -> int:
+        if not catalog.has(self._receipts.name):
+            catalog.create(self._receipts)
+        before, after = read_receipts(connection, self._receipts), {}
+        whole = set(afresh)
+        for name, table in self._tables.items():
+            after[name] = Receipt(derive_id(*table.c.keys()))
+            present = catalog.columns(table)
+            if missing := [column for column in table.c if column.name not in present]:
+                catalog.add(missing) if present else catalog.create(table)
+            if missing or before.get(name) != after[name]:
+                whole.add(name)
         for name, query in build_views(self._tables).items():
-            if (self._prefix + name).lower() not in present:
-                connection.execute(CreateView(query, self._prefix + name, schema=self._schema))
-        return created
-
-    def _refuse_foreign_rows(self, connection: sa.Connection, ledger: sa.Connection) -> None:
-        """Stop before a lost or rolled-back ledger writes its decisions a second time."""
-        batches = self._tables["batches"]
-        published = set(connection.scalars(sa.select(batches.c.run_id).distinct()))
-        if foreign := published - runs.run_ids(ledger):
-            raise StorageError(
-                f"the warehouse holds decisions of {len(foreign)} run(s) that this ledger does not "
-                "know, so the ledger was lost, replaced or restored from an old backup. Put the "
-                "right ledger back, or run `fdrflow verify --rebuild-warehouse` to overwrite them"
-            )
-
-
-def _insert(connection: sa.Connection, table: sa.Table, rows: Iterable[Record]) -> int:
-    insert = _insert_columns if connection.dialect.name == "duckdb" else bulk.insert_all
-    remaining, count = iter(rows), 0
-    while some := list(islice(remaining, _ROWS_PER_INSERT)):
-        insert(connection, table, some)
-        count += len(some)
-    return count
+            text = query.compile(connection, compile_kwargs={"literal_binds": True})
+            after[name] = Receipt(derive_id(str(text)))
+            if afresh or before.get(name) != after[name] or not catalog.has(self._prefix + name):
+                catalog.define_view(self._prefix + name, query)
+        written = dict.fromkeys(self._tables, 0)
+        for name, table in self._tables.items():
+            if name in whole:
+                connection.execute(table.delete())
+                written[name] = _insert(connection, table, exported(ledger, name))
+                continue
+            bulk.delete_in(connection, table.c.run_id, owed.get(name, ()))
+            for run_id in sorted(owed.get(name, ())):
+                written[name] += _insert(connection, table, exported(ledger, name, run_id))
+        changed = {name: one for name, one in after.items() if before.get(name) != one}
+        write_receipts(connection, self._receipts, changed)
+        return written["decisions"]
 
 
-def _insert_columns(connection: sa.Connection, table: sa.Table, records: list[Record]) -> None:
-    """Hand DuckDB whole columns; it is very slow to take rows one by one."""
-    import pyarrow
-
-    names = table.c.keys()
-    staged = pyarrow.table({name: [record[name] for record in records] for name in names})
-    driver = connection.connection.driver_connection
-    assert driver is not None
-    driver.register("fdrflow_staged", staged)
-    source = sa.table("fdrflow_staged", *map(sa.column, names))
-    connection.execute(table.insert().from_select(names, sa.select(source)))
-    driver.unregister("fdrflow_staged")
+_insert = insert_rows

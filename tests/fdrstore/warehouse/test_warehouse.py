@@ -3,30 +3,16 @@
 import subprocess
 import sys
 
-import pytest
-import sqlalchemy as sa
-
 from fdrstore.ledger import outbox
 from fdrstore.warehouse.layout import COLUMNS
 from tests.support.listeners import free_port
 from tests.support.project import Project, comparable, row
+from tests.support.warehouses import query
 
 ONE_TRY = "[delivery]\nattempts = 1\ntimeout_seconds = 2\n"
 _HOLD_OPEN = (
     "import duckdb, sys; held = duckdb.connect(sys.argv[1]); print(flush=True); sys.stdin.read()"
 )
-
-
-@pytest.fixture(params=["duckdb", "sqlite", "postgresql"])
-def project(request, tmp_path):
-    if request.param == "postgresql":
-        return Project(tmp_path, warehouse=request.getfixturevalue("postgres").new_database())
-    return Project(tmp_path, warehouse=f"{request.param}:///{tmp_path}/analytics.db")
-
-
-def query(project, statement):
-    with sa.create_engine(project.warehouse_url, poolclass=sa.NullPool).begin() as connection:
-        return [dict(found) for found in connection.exec_driver_sql(statement).mappings()]
 
 
 def test_values_survive_exactly(project):

@@ -1,0 +1,58 @@
+"""The warehouse shows that a ledger was lost, and keeps what only it still knows."""
+
+import pytest
+
+from fdrflow.config.databases import open_warehouse
+from fdrstore.errors import UnavailableError
+from tests.support.listeners import free_port
+from tests.support.project import Project, row
+from tests.support.warehouses import query
+
+
+def ask(project, question):
+    with project.ledger.read() as ledger:
+        return getattr(open_warehouse(project.config), question)(ledger)
+
+
+def lose_ledger(project):
+    for file in project.folder.glob("state.db*"):
+        if file.is_file():
+            file.unlink()
+
+
+def test_the_runs_and_decisions_of_a_lost_ledger_are_found(project):
+    assert ask(project, "foreign_runs") == set()
+    assert open_warehouse(project.config).decision_ids(["any"]) == set()
+    assert not list(project.folder.glob("*.db"))
+    project.write([row("a")])
+    first = project.night().run_id
+    ids = set(project.decided("decision_id").values())
+    project.write([row("b", day=2)], "next.csv")
+    second = project.night().run_id
+    assert ask(project, "foreign_runs") == set()
+
+    lose_ledger(project)
+    query(project, "DELETE FROM fdr_batches")
+    assert ask(project, "foreign_runs") == {first, second}
+    assert open_warehouse(project.config).decision_ids([first]) == ids
+
+
+def test_a_warehouse_that_is_down_cannot_vouch_for_the_ledger(tmp_path):
+    project = Project(tmp_path, warehouse=f"postgresql://me@127.0.0.1:{free_port()}/x")
+    with pytest.raises(UnavailableError):
+        ask(project, "foreign_runs")
+
+
+def test_each_rebuild_copies_aside_what_the_ledger_lacks(project):
+    for number, name in enumerate(("a", "b"), 1):
+        project.write([row(name, 1e-300)])
+        project.night()
+        assert ask(project, "rebuild") is None
+        lose_ledger(project)
+        kept = ask(project, "rebuild")
+        assert (kept.decisions, kept.table) == (1, f"fdr_decisions_set_aside_{number}")
+        assert project.published() == []
+
+    for number, name in enumerate(("a", "b"), 1):
+        found = query(project, f"SELECT * FROM fdr_decisions_set_aside_{number}")
+        assert [(one["experiment_id"], one["p_value"]) for one in found] == [(name, 1e-300)]

@@ -1,0 +1,26 @@
+"""A warehouse that an earlier release wrote gains what it lacks."""
+
+from tests.support.project import comparable, row
+from tests.support.warehouses import query
+
+
+def test_an_older_warehouse_gains_columns_tables_and_views(project):
+    project.write([row("a", 1e-9, effect=2.5), row("a", 0.3, day=2, metric="other")])
+    project.night()
+    query(
+        project,
+        "DROP TABLE fdr_receipts",
+        "DROP TABLE fdr_runs",
+        "DROP VIEW fdr_team_summary",
+        "ALTER TABLE fdr_decisions DROP COLUMN effect",
+        "CREATE VIEW fdr_team_summary AS SELECT lower(team) AS team FROM fdr_decisions",
+        "CREATE VIEW analysts_own AS SELECT team FROM fdr_team_summary",
+    )
+    assert {one["effect"] for one in project.published()} == {None}
+
+    project.night()
+    assert comparable(project.published()) == comparable(project.decisions())
+    assert len(project.published("runs")) == 2
+    assert query(project, "SELECT tests FROM fdr_team_summary") == [{"tests": 2}]
+    assert len(query(project, "SELECT * FROM analysts_own")) == 1
+    assert project.night().published == 0
