@@ -4,7 +4,11 @@ import email
 import email.policy
 import json
 import socket
+import ssl
+import tempfile
 import threading
+import time
+from datetime import datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from aiosmtpd.controller import Controller
@@ -18,15 +22,40 @@ def free_port():
         return probe.getsockname()[1]
 
 
-class Webhook:
-    """Answers with `answers[path]`: a status, HANG, or a list of them to use up; else 200."""
+def _self_signed():
+    from cryptography import x509
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import ec
 
-    def __init__(self):
+    key, pem = ec.generate_private_key(ec.SECP256R1()), serialization.Encoding.PEM
+    name = x509.Name.from_rfc4514_string("CN=127.0.0.1")
+    lifetime = datetime(2020, 1, 1), datetime(2040, 1, 1)
+    certificate = x509.CertificateBuilder(name, name, key.public_key(), 1, *lifetime)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    with tempfile.NamedTemporaryFile(buffering=0) as file:
+        file.write(certificate.sign(key, hashes.SHA256()).public_bytes(pem))
+        plain = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        file.write(key.private_bytes(pem, *plain))
+        context.load_cert_chain(file.name)
+    return context
+
+
+class Webhook:
+    """Answers with `answers[path]`, or else with 200.
+
+    An answer is a status, a status and headers, HANG, or a list of these to use up.
+    """
+
+    def __init__(self, tls=False):
         self.answers = {}
         self.attempts = []
+        self.times = []
+        self.reply = b"ok"
         self.accepted = []
         self._closing = threading.Event()
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), self._handler())
+        if tls:
+            self._server.socket = _self_signed().wrap_socket(self._server.socket, server_side=True)
         self.address = f"127.0.0.1:{self._server.server_port}"
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
 
@@ -49,18 +78,21 @@ class Webhook:
                 path = self.path.strip("/").partition("?")[0]
                 body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
                 hook.attempts.append((path, body))
+                hook.times.append(time.time())
                 answer = hook.answers.get(path, 200)
                 if isinstance(answer, list):
                     answer = answer.pop(0) if answer else 200
                 if answer == HANG:
                     hook._closing.wait(60)
                     return
-                if answer == 200:
+                status, headers = answer if isinstance(answer, tuple) else (answer, {})
+                if status == 200:
                     hook.accepted.append((path, body))
-                self.send_response(answer)
-                self.send_header("Content-Length", "2")
+                self.send_response(status)
+                for name, value in (headers | {"Content-Length": len(hook.reply)}).items():
+                    self.send_header(name, value)
                 self.end_headers()
-                self.wfile.write(b"ok")
+                self.wfile.write(hook.reply)
 
             def log_message(self, *args):
                 pass

@@ -2,19 +2,19 @@
 
 import logging
 import re
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
 from fdrflow.config import secrets
 from fdrflow.domain.errors import UsageError
-from fdrflow.domain.escaping import for_chat, for_markdown, printable
-from fdrflow.steps.notify import rendering
+from fdrflow.domain.escaping import for_chat
+from fdrflow.steps.notify import messages, rendering, retry_after
 from fdrflow.steps.notify.digest import Digest
 from fdrstore.errors import UnavailableError
 
 BLOCK_SCHEME = "prefect-block://"
 _LONG_PART = re.compile(r"[\w-]{8,}")
-_SLACK_BLOCK = 3000
 _ANY_CHAT = 2000  # Discord's limit, the tightest of the usual ones.
 
 
@@ -30,24 +30,38 @@ def refuse_unusable(url: str) -> None:
 
 
 def send(url: str, digest: Digest, timeout: float) -> None:
-    """Raise UnavailableError unless the destination accepted the digest."""
-    if url.startswith(BLOCK_SCHEME):
-        return _send_through_block(url.removeprefix(BLOCK_SCHEME), digest, timeout)
+    """Raise StorageError unless the destination accepted the digest.
+
+    It is an UnavailableError if this run may try again.
+    """
+    through = _send_through_block if url.startswith(BLOCK_SCHEME) else _send_through_apprise
+    retry_after.patiently(partial(through, url, digest, timeout))
+
+
+def _send_through_apprise(url: str, digest: Digest, timeout: float) -> None:
     import apprise
+    from apprise.logger import quiet_logs
 
     plugin = _plugin(url)
     plugin.socket_connect_timeout = plugin.socket_read_timeout = timeout
-    title, body, body_format = _message(plugin, digest)
+    # A plugin logs its tokens. Nothing but the result below listens to a logger with no parent.
+    plugin.logger = logging.Logger("apprise", logging.WARNING)
+    plugin.logger.addHandler(logging.NullHandler())
+    message = messages.prepare(plugin, url, digest)
     sender = apprise.Apprise()
-    sender.add(plugin)
-    # The overall limit stops a server that answers one byte at a time.
-    result = sender.notify(
-        body, title, body_format=body_format, timeout=2 * timeout, log_level=logging.WARNING
-    )
+    with quiet_logs():
+        sender.add(plugin)
+        result = sender.notify(
+            message.body,
+            message.title,
+            notify_type=apprise.NotifyType(messages.severity(digest)),
+            body_format=message.format,
+            timeout=2 * timeout,  # Stops a server that answers one byte at a time.
+            log_level=logging.WARNING,
+        )
     if not result:
         said = " ".join(entry.message for entry in result.logs())
-        raise UnavailableError(_without_tokens(said, url) or "it did not answer in time")
-    return None
+        raise UnavailableError(_without_tokens(said, url) or "it did not accept the digest")
 
 
 def _without_tokens(text: str, url: str) -> str:
@@ -61,10 +75,10 @@ def _without_tokens(text: str, url: str) -> str:
 
 def _plugin(url: str) -> Any:
     import apprise
+    from apprise.logger import quiet_logs
 
-    # Apprise's own log would repeat a URL that it cannot parse.
-    logging.getLogger("apprise").propagate = False
-    plugin = apprise.Apprise.instantiate(url)
+    with quiet_logs():  # Apprise's own log would repeat a URL that it cannot parse.
+        plugin = apprise.Apprise.instantiate(url)
     if plugin is None:
         raise UsageError(
             "this is not a URL that Apprise can send to. Write it like "
@@ -73,37 +87,23 @@ def _plugin(url: str) -> Any:
     return plugin
 
 
-def _message(plugin: Any, digest: Digest) -> tuple[str, str, str]:
-    """Return the title, body and format for a service, and attach the digest's id where it can."""
-    service = str(plugin.service_name)
-    limit = plugin.body_maxlen - (0 if plugin.title_maxlen else len(digest.title) + 20)
-    if service == "E-Mail":
-        plugin.headers["X-Fdrflow-Digest"] = digest.id
-        if plugin.resolve_format("html") == "html":
-            return printable(digest.title), rendering.as_html(digest, limit), "html"
-        return printable(digest.title), rendering.as_text(digest, limit, most=50), "text"
-    if service == "JSON":
-        plugin.headers["Idempotency-Key"] = digest.id
-        plugin.payload_extras |= {"id": digest.id, "digest": rendering.as_data(digest)}
-    escape = for_markdown if service == "Discord" else for_chat
-    if service == "Slack":
-        limit = _SLACK_BLOCK - 500  # Apprise lengthens &, < and > afterwards.
-    if service == "Discord":
-        limit -= len(digest.title) * 2 + 20  # The title shares the message.
-    return escape(digest.title), rendering.as_text(digest, limit, escape), "text"
-
-
-def _send_through_block(slug: str, digest: Digest, timeout: float) -> None:
+def _send_through_block(url: str, digest: Digest, timeout: float) -> None:
     from concurrent.futures import ThreadPoolExecutor
     from contextvars import copy_context
 
+    from apprise.logger import quiet_logs
     from prefect.blocks.abstract import NotificationBlock
     from prefect.blocks.core import Block
 
+    slug = url.removeprefix(BLOCK_SCHEME)
+
+    @quiet_logs()
     def notify() -> None:
         block: Any = Block.load(slug, _sync=True)  # type: ignore[call-arg]
         if not isinstance(block, NotificationBlock):
             raise UsageError(f"the Prefect block {slug} is not a notification block")
+        if getattr(block, "notify_type", None) == "info":  # Prefect's default.
+            block.notify_type = messages.severity(digest)  # type: ignore[attr-defined]
         body = rendering.as_text(digest, _ANY_CHAT - 200, for_chat)
         with block.raise_on_failure():
             block.notify(body, for_chat(digest.title), _sync=True)  # type: ignore[call-arg,unused-coroutine]

@@ -12,12 +12,19 @@ from fdrflow.steps.notify.digest import Digest, Section
 _Part = tuple[Literal["text", "heading", "item", "closing"], str]
 _Layout = Callable[[list[_Part]], str]
 _LONGEST_ITEM = 600
+_SHORTEST_ITEM = 30
 _MOST_RECORDS = 500
 
 
 def as_text(
-    digest: Digest, limit: int, escape: Callable[[str], str] = printable, most: int = 10
+    digest: Digest,
+    limit: int,
+    escape: Callable[[str], str] = printable,
+    most: int = 10,
+    length: Callable[[str], int] = len,
 ) -> str:
+    """`length` measures a text as it will be sent; that is what must be within the limit."""
+
     def layout(parts: list[_Part]) -> str:
         lines = (
             f"• {escape(text)}" if kind == "item" else text if kind == "text" else f"\n{text}"
@@ -25,7 +32,7 @@ def as_text(
         )
         return "\n".join(lines).strip()
 
-    return _fitted(digest, layout, limit, most)
+    return _fitted(digest, layout, limit, most, length)
 
 
 def as_html(digest: Digest, limit: int) -> str:
@@ -41,7 +48,7 @@ def as_html(digest: Digest, limit: int) -> str:
         body = body.replace("</ul>\n<ul>", "\n")
         return f'<div style="font:15px/1.5 system-ui,sans-serif;max-width:48em">\n{body}</div>'
 
-    return _fitted(digest, layout, limit, most=50)
+    return _fitted(digest, layout, limit, most=50, length=len)
 
 
 def as_data(digest: Digest) -> dict[str, Any]:
@@ -64,31 +71,46 @@ def as_data(digest: Digest) -> dict[str, Any]:
     }
 
 
-def _fitted(digest: Digest, layout: _Layout, limit: int, most: int) -> str:
-    """Give up items until the text fits: from the longest section, and the later of equals."""
-    shown = [min(len(section.records), most) for section in digest.sections]
-    while len(text := layout(list(_parts(digest, shown)))) > limit:
-        if not any(shown):
-            brief = f"{digest.opening} See fdrflow report. Digest {digest.id[:8]}"
-            return shortened(brief.strip(), limit)
-        shown[max(range(len(shown)), key=lambda index: (shown[index], index))] -= 1
+def _fitted(
+    digest: Digest, layout: _Layout, limit: int, most: int, length: Callable[[str], int]
+) -> str:
+    """Return the fullest version that fits."""
+    for parts in _versions(digest, most, min(_LONGEST_ITEM, limit // 2)):
+        if length(text := layout(parts)) <= limit:
+            break
     return text
 
 
-def _parts(digest: Digest, shown: list[int]) -> Iterator[_Part]:
+def _versions(digest: Digest, most: int, longest: int) -> Iterator[list[_Part]]:
+    """Give up items, from the longest section and the later of equals, but never the first."""
+    shown = [min(len(section.records), most) for section in digest.sections]
+    yield list(_parts(digest, shown, longest))
+    while sum(shown) > 1:
+        shown[max(range(len(shown)), key=lambda index: (shown[index], index))] -= 1
+        yield list(_parts(digest, shown, longest))
+    closing: _Part = "text", f"See fdrflow report. Digest {digest.id[:8]}"
+    for first in digest.sections[:1]:
+        item = first.describe(first.records[0])
+        for room in range(longest, _SHORTEST_ITEM, -10):
+            yield [("item", shortened(f"{first.heading}: {item}", room)), closing]
+    yield [("text", digest.opening), closing]
+    yield [closing]
+
+
+def _parts(digest: Digest, shown: list[int], longest: int) -> Iterator[_Part]:
     if digest.opening:
         yield "text", digest.opening
     for section, count in zip(digest.sections, shown, strict=True):
-        yield from _section(section, count)
+        yield from _section(section, count, longest)
     pointer = "For any experiment's reasons: fdrflow explain ID." if digest.families else ""
     if closing := f"{pointer} Digest {digest.id}" if digest.id else pointer:
         yield "closing", closing.strip()
 
 
-def _section(section: Section, count: int) -> Iterator[_Part]:
+def _section(section: Section, count: int, longest: int) -> Iterator[_Part]:
     yield "heading", f"{section.heading} ({len(section.records):,})"
     for record in section.records[:count]:
-        yield "item", shortened(section.describe(record), _LONGEST_ITEM)
+        yield "item", shortened(section.describe(record), longest)
     if left_out := len(section.records) - count:
         yield "text", f"… {left_out:,} {'more' if count else 'not shown'}: {section.rest}"
     if section.note and count:

@@ -1,10 +1,16 @@
-"""How a digest reads on each channel. The chat services' addresses are pointed at loopback."""
+"""How a digest reads on each channel. Every service's addresses are pointed at loopback."""
 
 import json
+import logging
 import re
+import time
+from contextlib import closing
+from email.utils import formatdate
 
 import pytest
+import requests
 
+from tests.support.listeners import Webhook
 from tests.support.project import row
 
 HOSTILE = (
@@ -24,6 +30,44 @@ def chat(webhook, monkeypatch):
         "slack": "slack://TAAAAAAAA/BAAAAAAAA/aaaaaaaaaaaaaaaaaaaaaaaa",
         "discord": f"discord://{'1' * 18}/{'a' * 64}",
     }
+
+
+@pytest.fixture
+def alerting(webhook, monkeypatch):
+    from apprise.plugins import jira, opsgenie, pagerduty, splunk
+
+    stand_in = f"http://{webhook.address}/alerts"
+    for regions in (
+        opsgenie.OPSGENIE_API_LOOKUP,
+        jira.JIRA_API_LOOKUP,
+        pagerduty.PAGERDUTY_API_LOOKUP,
+    ):
+        for region in regions:
+            monkeypatch.setitem(regions, region, stand_in)
+    monkeypatch.setattr(splunk.NotifySplunk, "notify_url", stand_in)
+    webhook.reply = b'{"requestId": "1"}'
+    return {
+        "opsgenie": "opsgenie://aaaaaaaa/",
+        "jira": "jira://aaaaaaaa/",
+        "pagerduty": "pagerduty://aaaaaaaa@bbbbbbbb/",
+        "splunk": "splunk://route@aaaaaaaa/",
+    }
+
+
+def failing_night(project, url):
+    missing = '[[sources]]\nurl = "sqlite:///absent/results.db"\ntable = "results"'
+    project.configure(f'[delivery]\nattempts = 1\n[operators]\nnotify = ["{url}"]', sources=missing)
+    return project.night(fails=True)
+
+
+def night_of(project, url, rows, *, fails=False):
+    project.configure(f'[defaults]\nnotify = ["{url}"]')
+    project.write(rows)
+    return project.night(fails=fails)
+
+
+def severity_of(alert):
+    return alert.get("priority") or alert.get("message_type") or alert["payload"]["severity"]
 
 
 def busy_night():
@@ -153,3 +197,156 @@ def test_a_webhook_gets_the_stored_values(project, webhook):
     }
     assert project.decisions()[0]["experiment_id"] == HOSTILE
     assert "<!channel" not in body["message"]
+
+
+@pytest.mark.parametrize(
+    ("service", "failure", "warning"),
+    [
+        ("opsgenie", "P2", "P3"),
+        ("jira", "P2", "P3"),
+        ("pagerduty", "critical", "warning"),
+        ("splunk", "CRITICAL", "WARNING"),
+    ],
+)
+def test_failures_and_warnings_open_alerts_of_their_severity(
+    project, webhook, alerting, service, failure, warning
+):
+    failing_night(project, alerting[service])
+    night_of(project, alerting[service], [row("bad", "n.s.")])
+
+    first, second = webhook.received("alerts")
+    assert (severity_of(first), severity_of(second)) == (failure, warning)
+    assert "source results" in json.dumps(first)
+    assert "n.s." in json.dumps(second)
+
+
+@pytest.mark.parametrize(
+    ("service", "option", "severities"),
+    [
+        ("opsgenie", "", []),
+        ("opsgenie", "?action=new", ["P3"]),
+        ("pagerduty", "", ["info"]),
+        ("splunk", "", ["INFO"]),
+    ],
+)
+def test_good_news_closes_no_alert(project, webhook, alerting, service, option, severities):
+    night_of(project, alerting[service] + option, [row("winner", 1e-9, effect=1)])
+
+    assert [severity_of(body) for _, body in webhook.attempts] == severities
+
+
+def test_a_priority_and_an_alias_in_the_url_are_kept(project, webhook, alerting):
+    failing_night(project, alerting["opsgenie"] + "?priority=5&alias=ours")
+
+    [alert] = webhook.received("alerts")
+    assert (alert["priority"], alert["alias"]) == ("P5", "ours")
+
+
+@pytest.mark.parametrize(
+    ("service", "key"), [("opsgenie", "alias"), ("jira", "alias"), ("pagerduty", "dedup_key")]
+)
+def test_a_digest_that_is_sent_again_is_the_same_alert(project, webhook, alerting, service, key):
+    webhook.answers["alerts"] = [500]
+    night_of(project, alerting[service], [row("bad", "n.s.")])
+    night_of(project, alerting[service], [row("worse", "?")])
+
+    refused, again, other = [body[key] for _, body in webhook.attempts]
+    assert refused == again != other
+
+
+def test_an_alert_fits_however_little_room_it_has(project, webhook, alerting):
+    project.configure(f'[defaults]\nnotify = ["{alerting["pagerduty"]}", "{alerting["splunk"]}"]')
+    project.write([one | {"family": "a long name " * 5} for one in busy_night()])
+    project.night()
+
+    sent = webhook.received("alerts")
+    [summary] = [body["payload"]["summary"] for body in sent if "payload" in body]
+    [splunk] = [body for body in sent if "payload" not in body]
+    assert len(summary) <= 1024
+    assert len(splunk["state_message"]) <= 400
+    assert len(splunk["entity_display_name"]) <= 60
+    assert "ship-" in summary and "ship-" in splunk["state_message"]
+
+
+@pytest.mark.filterwarnings("ignore:Unverified HTTPS request")
+def test_teams_gets_a_message_that_fits_once_it_is_escaped(project):
+    with closing(Webhook(tls=True)) as teams:
+        rows = [row(f"{'a_*' * 20}{n}", 1e-12, effect=1) for n in range(30)]
+        night_of(project, f"workflows://{teams.address}/aaaa/bbbb?verify=no", rows)
+
+    [(_, body)] = teams.accepted
+    text = body["attachments"][0]["content"]["body"][-1]["text"]
+    assert len(text) <= 1000
+    assert text.count(r"a\_\*") >= 20
+    assert re.search("Digest [0-9a-f]{32}$", text)
+
+
+@pytest.mark.parametrize("option", ["", "?blocks=yes"])
+def test_slack_has_text_for_a_phone_and_no_footer(project, webhook, chat, option):
+    rows = [
+        row(f"{'<&>' * 25}{n}", 1e-12, effect=e, family="r&d") for n, e in enumerate([1, -1] * 9)
+    ]
+    night_of(project, chat["slack"] + option, rows)
+
+    [(_, body)] = webhook.accepted
+    [attachment] = body["attachments"]
+    assert body["text"] == "fdrflow (r&amp;d): 9 to ship, 9 to roll back"
+    assert "Apprise" not in json.dumps(attachment)
+    text = attachment["blocks"][-1]["text"]["text"] if option else attachment["text"]
+    assert 2000 < len(text) <= 3000
+
+
+@pytest.mark.parametrize(("status", "as_date"), [(429, False), (503, True)])
+def test_a_busy_service_is_left_alone_for_as_long_as_it_asks(project, webhook, status, as_date):
+    project.configure(f'[delivery]\nattempts = 1\n[defaults]\nnotify = ["{webhook.url()}"]')
+    project.write([row("a")])
+    date = int(time.time()) + 4
+    asked = formatdate(date, usegmt=True) if as_date else "2"
+    webhook.answers["hook"] = [(status, {"Retry-After": asked})]
+    project.night()
+
+    first, second = webhook.times
+    assert second >= (date if as_date else first + 2) - 0.01
+    assert len(webhook.received()) == 1
+
+
+@pytest.mark.parametrize(("asked", "tries"), [("3600", 1), ("0", 4)])
+def test_a_service_that_stays_busy_is_left_to_the_next_run(project, webhook, chat, asked, tries):
+    # Apprise's own Discord plugin would sleep for the whole hour.
+    path = f"discord/{chat['discord'].removeprefix('discord://')}"
+    webhook.answers[path] = (429, {"Retry-After": asked})
+
+    summary = night_of(project, chat["discord"], [row("a")], fails=True)
+
+    assert len(webhook.attempts) == tries
+    assert f"wait of {int(asked):,} s; the next run will try again" in summary.failures[0]
+    webhook.answers = {}
+    project.night()
+    assert len(webhook.received(path)) == 1
+
+
+@pytest.mark.parametrize("asked", ["soon", "nan"])
+def test_an_unreadable_wait_is_an_ordinary_refusal(project, webhook, asked):
+    webhook.answers["hook"] = [(429, {"Retry-After": asked})]
+    night_of(project, webhook.url(), [row("a")])
+
+    assert (len(webhook.attempts), len(webhook.received())) == (2, 1)
+
+
+def test_sending_changes_no_global_setting_and_logs_no_token(project, webhook, caplog):
+    import apprise
+
+    def settings():
+        logger = apprise.logger
+        return logger.propagate, logger.level, [*logger.handlers], requests.Session.send
+
+    caplog.set_level(logging.DEBUG, "apprise")
+    before = settings()
+    webhook.answers["t0ken"] = [500]
+    night_of(project, webhook.url("t0ken"), [row("a")])
+    project.configure('[defaults]\nnotify = ["slack://t0ken"]')
+
+    assert project.command("run", "--direct").exit_code == 2
+    assert settings() == before
+    assert apprise.logger.propagate
+    assert "t0ken" not in caplog.text
