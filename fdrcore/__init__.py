@@ -9,7 +9,7 @@
 """
 
 from fdrcore import offline
-from fdrcore.batch_rules import BatchBH, BatchPRDS, BatchStBH
+from fdrcore.batch_rules import BatchBH, BatchBY, BatchPRDS, BatchStBH
 from fdrcore.clock_rules import Addis, AlphaInvesting, DLord, LordPlusPlus, Saffron
 from fdrcore.dependent_rules import ELond, Lond, LondDep, LordDep
 from fdrcore.fwer_rules import AddisExhaustive, AddisSpending, AlphaSpending, OnlineFallback
@@ -29,7 +29,8 @@ from fdrcore.investing import (
     QualityPreservingDatabase,
     Quote,
 )
-from fdrcore.overlap_rules import LondStar, LordStar, SaffronStar
+from fdrcore.overlap_engine import OverlapProcedure, Started
+from fdrcore.overlap_rules import AddisStar, LondStar, LordStar, SaffronStar
 from fdrcore.paced_rules import PacedBatchBH, PacedBatchStBH
 from fdrcore.procedure import REJECT_NOTHING, Outcome, Procedure
 from fdrcore.registry import create, lookup, names, restore
@@ -42,10 +43,12 @@ __all__ = [
     "Addis",
     "AddisExhaustive",
     "AddisSpending",
+    "AddisStar",
     "AlphaInvesting",
     "AlphaSpending",
     "AlphaSpendingRewards",
     "BatchBH",
+    "BatchBY",
     "BatchPRDS",
     "BatchStBH",
     "Bid",
@@ -72,6 +75,7 @@ __all__ = [
     "LordStar",
     "OnlineFallback",
     "Outcome",
+    "OverlapProcedure",
     "PacedBatchBH",
     "PacedBatchStBH",
     "Procedure",
@@ -79,6 +83,7 @@ __all__ = [
     "Quote",
     "Saffron",
     "SaffronStar",
+    "Started",
     "StepDownInvesting",
     "create",
     "lookup",

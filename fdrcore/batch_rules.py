@@ -1,11 +1,13 @@
 """The batch rules of Zrnic, Jiang, Ramdas and Jordan (2020)."""
 
 from bisect import bisect_right
+from dataclasses import replace
 
 from fdrcore import validation
 from fdrcore.batch_engine import BatchProcedure
 from fdrcore.gamma import GammaSpec
 from fdrcore.guarantee import Dependence, ErrorRate, Guarantee
+from fdrcore.step_up import harmonic_sum
 
 _PAPER = "Zrnic, Jiang, Ramdas and Jordan (2020), The power of batching"
 _MONOTONE = (
@@ -126,3 +128,29 @@ class BatchPRDS(BatchProcedure):
     def _settle(self, numerator: float, found: int, augmented: int) -> None:
         # A batch uses its whole share, and nothing is ever refunded.
         self._batches += 1
+
+
+class BatchBY(BatchPRDS):
+    """BatchPRDS with each level divided by 1 + 1/2 + ... + 1/n, as in Benjamini and Yekutieli.
+
+    The FDR is at most alpha after every batch, whatever the dependence within a batch, if the
+    batches are independent. A batch of n with V false among R discoveries, after D earlier ones,
+    adds at most V / (R + D) <= n / (n + D) * V / R to the false share. Given the earlier batches,
+    the mean of that is at most alpha * gamma_t by Benjamini and Yekutieli's (2001) theorem.
+
+    Args:
+        alpha: The bound on the FDR.
+        gamma: Each batch's share of alpha; see `fdrcore.gamma`.
+        max_p: No larger p-value is rejected.
+    """
+
+    name = "batch-by"
+    summary = "Runs Benjamini-Yekutieli on each batch, which allows any dependence inside it."
+    guarantee = replace(
+        BatchPRDS.guarantee,
+        dependence=Dependence.ARBITRARY_WITHIN_BATCH,
+        source=f"{_PAPER}, appendix; with the correction of Benjamini and Yekutieli (2001)",
+    )
+
+    def _level(self, size: int) -> float:
+        return super()._level(size) / harmonic_sum(size)

@@ -24,6 +24,7 @@ class Dependence(StrEnum):
 
     INDEPENDENT = "independent tests"
     POSITIVE_WITHIN_BATCH = "positive dependence within a batch"
+    ARBITRARY_WITHIN_BATCH = "any dependence within a batch"
     POSITIVE = "positive dependence"
     LOCAL = "any dependence within a batch or between declared conflicts"
     ARBITRARY = "any dependence"

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdrcore import validation
+from fdrcore.step_up import harmonic_sum
 from fdrcore.validation import Floats
 
-__all__ = ["bh", "by", "step_down_bh", "storey_bh", "weighted_bh"]
+__all__ = ["bh", "by", "e_bh", "step_down_bh", "storey_bh", "weighted_bh"]
 
 
 def bh(p: ArrayLike, alpha: float = 0.05) -> NDArray[np.bool_]:
@@ -30,8 +31,16 @@ def by(p: ArrayLike, alpha: float = 0.05) -> NDArray[np.bool_]:
     The FDR is at most alpha under any dependence.
     """
     values = validation.p_values(p)
-    harmonic = float(np.sum(1 / np.arange(1, max(len(values), 1) + 1)))
+    harmonic = harmonic_sum(max(len(values), 1))
     return _step_up(values, validation.fraction("alpha", alpha) / harmonic)
+
+
+def e_bh(e: ArrayLike, alpha: float = 0.05) -> NDArray[np.bool_]:
+    """Wang and Ramdas's (2022) test of e-values: `bh` on 1 / e.
+
+    The FDR is at most alpha under any dependence. The reciprocal of a p-value is not an e-value.
+    """
+    return bh(validation.e_values_as_p(e), alpha)
 
 
 def storey_bh(p: ArrayLike, alpha: float = 0.05, lam: float = 0.5) -> NDArray[np.bool_]:

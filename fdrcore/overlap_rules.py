@@ -1,10 +1,11 @@
-"""LOND*, LORD* and SAFFRON*, the rules for overlapping tests of Zrnic, Ramdas and Jordan (2021).
+"""The rules for overlapping tests of Zrnic, Ramdas and Jordan (2021), and asynchronous ADDIS.
 
 Each keeps the mFDR, E[false discoveries] / E[max(discoveries, 1)], at or under alpha, if every
 null p-value is valid given the results that its test does not conflict with.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from fdrcore import validation
 from fdrcore.clock_engine import NO_REWARD_LEFT, read_falling_gamma, read_initial_wealth
 from fdrcore.gamma import Gamma, GammaSpec, read_gamma
-from fdrcore.guarantee import Dependence, ErrorRate, Guarantee
+from fdrcore.guarantee import UNIFORMLY_CONSERVATIVE, Dependence, ErrorRate, Guarantee
 from fdrcore.overlap_engine import OverlapProcedure, Result
 from fdrcore.spending_engine import GAMMA_RAN_OUT
 from fdrcore.validation import Floats, Integers
@@ -50,11 +51,12 @@ class LondStar(OverlapProcedure):
     @property
     def budget(self) -> float:
         """The part of alpha that has not been handed out. It starts at alpha and never grows."""
-        return 0.0 if self.stopped else max(self._alpha - self._spent, 0.0)
+        return 0.0 if self.stopped else max(self._alpha - self._committed(), 0.0)
 
     @property
     def stopped(self) -> str | None:
-        return GAMMA_RAN_OUT if self._gamma.ends_by(self._tests) else None
+        ended = self._gamma.ends_by(self._tests) and not self._may_yet_reject()
+        return GAMMA_RAN_OUT if ended else None
 
     def _due(self, position: int) -> float:
         return self._alpha * self._gamma.term(position)
@@ -91,12 +93,12 @@ class _DelayedRewards(OverlapProcedure):
     def budget(self) -> float:
         """The wealth once all waiting results are in: w0 and the rewards, less the payments."""
         earned = self._alpha * self._discoveries or self._w0
-        return max(earned - self._spent, 0.0)
+        return max(earned - self._committed(), 0.0)
 
     @property
     def stopped(self) -> str | None:
-        at_best = self._knowing(self._waiting())._due(self._tests + 1)
-        return None if at_best else NO_REWARD_LEFT
+        at_best = self._at_best()._due(self._tests + 1)
+        return None if at_best or self._may_yet_reject() else NO_REWARD_LEFT
 
     def _due(self, position: int) -> float:
         terms = _first_terms(self._gamma, 1 << position.bit_length())
@@ -191,6 +193,49 @@ class SaffronStar(_DelayedRewards):
         candidates = np.array([result.position for result in results], dtype=np.int64)
         self._origins = self._origins + len(candidates) - candidates.searchsorted(self._starts)
         super()._learn(results, position)
+
+
+class AddisStar(SaffronStar):
+    """Asynchronous ADDIS: SAFFRON*, where a p-value above tau also costs nothing once it is known.
+
+    The level is min(lam, (tau - lam) * payments). Null p-values must be uniformly conservative.
+
+    Args:
+        alpha: The bound on the mFDR.
+        w0: The initial wealth, at most alpha; alpha / 2 by default.
+        lam: A p-value at or under it is a candidate for rejection, and costs nothing.
+        tau: A p-value above it is discarded, and costs nothing. It must be above lam.
+        gamma: How a reward is spread over later ticks; see `fdrcore.gamma`. It may never rise.
+        max_p: No larger p-value is rejected.
+    """
+
+    name = "addis-star"
+    summary = "Tests like ADDIS, assuming the worst of the results that a test overlaps."
+    guarantee = replace(
+        _GUARANTEE,
+        conditions=f"{_GUARANTEE.conditions} {UNIFORMLY_CONSERVATIVE}",
+        source="Tian and Ramdas (2019), ADDIS: an adaptive discarding algorithm for online FDR "
+        "control with conservative nulls; with the conflicts of Zrnic, Ramdas and Jordan (2021)",
+    )
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 0.05,
+        w0: float | None = None,
+        lam: float = 0.25,
+        tau: float = 0.5,
+        gamma: GammaSpec = "power",
+        max_p: float | None = None,
+    ) -> None:
+        super().__init__(alpha=alpha, w0=w0, lam=lam, gamma=gamma, max_p=max_p)
+        self._lam, self._tau = validation.lam_and_tau(lam, tau)
+
+    def _level(self, due: float) -> float:
+        return min(self._lam, (self._tau - self._lam) * due)
+
+    def _is_candidate(self, p: float) -> bool:
+        return not self._lam < p <= self._tau
 
 
 @lru_cache(maxsize=8)

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from fdrcore import validation
 from fdrcore.validation import Floats
 
 
@@ -43,6 +44,14 @@ class Performance:
     power_by_night: tuple[Estimate, ...] = field(repr=False)
     power_by_trial: Floats = field(repr=False)
     ships: "Performance | None" = field(default=None, repr=False)
+    _false_and_found: Floats = field(default_factory=lambda: np.empty((2, 0)), repr=False)
+
+    def smoothed_fdr(self, eta: float = 1.0) -> Estimate:
+        """Return the mean of V / (R + eta), equation 23 of Javanmard and Montanari (2018)."""
+        false, found = self._false_and_found
+        # With no discovery the share is 0, also where eta is.
+        shares = false / (np.maximum(found, 1) + validation.non_negative("eta", eta))
+        return _means(_moments(shares[:, np.newaxis]))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +89,7 @@ def summarise(tallies: Sequence[Tally]) -> Performance:
         fdr_by_night=fdr,
         power_by_night=power,
         power_by_trial=shares,
+        _false_and_found=np.array([false, found]),
     )
 
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from fdrcore import investing, validation
-from fdrcore.batch_rules import BatchBH, BatchPRDS, BatchStBH
+from fdrcore.batch_rules import BatchBH, BatchBY, BatchPRDS, BatchStBH
 from fdrcore.clock_rules import Addis, AlphaInvesting, DLord, LordPlusPlus, Saffron
 from fdrcore.dependent_rules import ELond, Lond, LondDep, LordDep
 from fdrcore.fwer_rules import AddisExhaustive, AddisSpending, AlphaSpending, OnlineFallback
-from fdrcore.overlap_rules import LondStar, LordStar, SaffronStar
+from fdrcore.overlap_rules import AddisStar, LondStar, LordStar, SaffronStar
 from fdrcore.paced_rules import PacedBatchBH, PacedBatchStBH
 from fdrcore.procedure import STATE_FORMAT, Procedure
 from fdrcore.saved import reading
@@ -21,6 +21,7 @@ _PROCEDURES: tuple[type[Procedure], ...] = (
     BatchBH,
     BatchStBH,
     BatchPRDS,
+    BatchBY,
     LordPlusPlus,
     DLord,
     Saffron,
@@ -33,6 +34,7 @@ _PROCEDURES: tuple[type[Procedure], ...] = (
     LondStar,
     LordStar,
     SaffronStar,
+    AddisStar,
     AlphaSpending,
     OnlineFallback,
     AddisSpending,

@@ -1,7 +1,20 @@
 """Counts the rejections of a step-up test, such as Benjamini and Hochberg's."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Sequence
+
+import numpy as np
+
+# Past this many terms, the expansion of a harmonic sum is exact to a float's last digit.
+_MOST_SUMMED = 10_000
+
+
+def harmonic_sum(size: int) -> float:
+    """Return 1 + 1/2 + ... + 1/size, by which a level is divided to allow any dependence."""
+    if size > _MOST_SUMMED:
+        return math.log(size) + np.euler_gamma + 1 / (2 * size) - 1 / (12 * size**2)
+    return float(np.sum(1 / np.arange(1, size + 1)))
 
 
 def count_rejections(ordered: Sequence[float], step: float, cap: float, *, zeros: int = 0) -> int:

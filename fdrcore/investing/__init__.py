@@ -5,6 +5,7 @@ from fdrcore.investing.database import QualityPreservingDatabase, Quote
 from fdrcore.investing.foster_stine import FosterStine, FosterStineRevisit
 from fdrcore.investing.generalised import Bid, GeneralisedAlphaInvesting, History
 from fdrcore.investing.lord import Lord1, Lord2, Lord3, LordFdx
+from fdrcore.investing.mixture import optimal_gamma
 from fdrcore.procedure import Procedure
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "LordFdx",
     "QualityPreservingDatabase",
     "Quote",
+    "optimal_gamma",
 ]
 
 PROCEDURES: tuple[type[Procedure], ...] = (

@@ -88,6 +88,12 @@ def _(procedure: fdrcore.StepDownInvesting, batches, outcomes):
     return after_each[np.cumsum([len(p) for p in batches]) - 1]
 
 
+@estimates.register
+def _(procedure: fdrcore.BatchBY, batches, outcomes):
+    shares = np.diff(estimates.dispatch(fdrcore.BatchPRDS)(procedure, batches, outcomes), prepend=0)
+    return np.cumsum(shares * [sum(1 / k for k in range(1, len(p) + 1)) for p in batches])
+
+
 def largest_estimate(procedure, batches):
     return estimates(procedure, batches, [feed(procedure, batch) for batch in batches]).max()
 

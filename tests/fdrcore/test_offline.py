@@ -65,3 +65,20 @@ def test_refuses_bad_input(test):
 def test_refuses_bad_weights(weights):
     with pytest.raises(ValueError, match="weights must be"):
         offline.weighted_bh([0.1, 0.2], weights)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "rejected"),
+    # What online_fdr.e_values.e_bh(e, alpha) returns in online-fdr 1.0.0.
+    [(0.01, [7]), (0.05, [1, 7]), (0.1, [1, 2, 5, 6, 7, 8]), (0.2, [1, 2, 5, 6, 7, 8, 9])],
+)
+def test_e_bh_agrees_with_online_fdr(alpha, rejected):
+    e = [0, 310, 41, 1, 0.3, 55, 19, 2500, 33, 12]
+    assert np.flatnonzero(offline.e_bh(e, alpha)).tolist() == rejected
+
+
+def test_e_bh_takes_any_e_value_and_nothing_else():
+    assert offline.e_bh([np.inf, 0, 30]).tolist() == [True, False, True]
+    assert offline.e_bh([]).tolist() == []
+    with pytest.raises(ValueError, match="e-value at position 1"):
+        offline.e_bh([3, -1])

@@ -31,24 +31,27 @@ def literal_levels(name, params, p, lags=0 * POSITIONS, decision_times=POSITIONS
         usable = {j for j in range(1, t) if decision_times[j - 1] < t and j < t - lags[t - 1]}
         for j in usable & rejected:
             usable_from.setdefault(j, t)
-        if name == "lond-star":
+        tau = params.get("tau", 1)
+        candidates = [j for j in usable if lam and not lam < p[j - 1] <= tau]
+        if name == "addis-spending":
+            level = alpha * (tau - lam) * gamma(t - len(candidates))
+        elif name == "lond-star":
             level = alpha * gamma(t) * max(len(usable_from), 1)
         else:
             starts = [1, *sorted(usable_from.values())]
             rewards = [params["w0"], alpha - params["w0"]] + [alpha] * len(starts)
-            candidates = [j for j in usable if lam and p[j - 1] <= lam]
             due = sum(
                 reward * gamma(1 + t - start - sum(j >= start for j in candidates))
                 for start, reward in zip(starts, rewards, strict=False)
             )
-            level = min(lam, (1 - lam) * due) if lam else due
+            level = min(lam, (tau - lam) * due) if lam else due
         levels.append(level)
         if level and p[t - 1] <= min(level, params["max_p"] or 1):
             rejected.add(t)
     return levels
 
 
-@pytest.mark.parametrize("name", ["lond-star", "lord-star", "saffron-star"])
+@every_rule
 @pytest.mark.parametrize("keywords", [["lags"], ["decision_times"], ["lags", "decision_times"]])
 @pytest.mark.parametrize("params", [{}, {"alpha": 0.2, "max_p": 0.001}, {"gamma": [0.1] * 10}])
 def test_levels_equal_the_formulas(name, keywords, params):
@@ -73,7 +76,7 @@ def test_stated_conflicts_reach_across_calls_and_restores(name, keywords, seed):
     assert cut.to_dict() == whole.to_dict()
 
 
-@every_rule
+@pytest.mark.parametrize("name", [name for name in fdrcore.names() if name.endswith("-star")])
 def test_a_plain_batch_conflicts_with_itself_only(name):
     p, _ = overlapping_stream(0)
     expected = run(fdrcore.create(name), p.reshape(-1, 6))
@@ -81,7 +84,15 @@ def test_a_plain_batch_conflicts_with_itself_only(name):
     assert_identical(fdrcore.create(name).test(p, decision_times=-(-POSITIONS // 6) * 6), expected)
 
 
-@pytest.mark.parametrize(("name", "plain"), [("lord-star", "lord++"), ("saffron-star", "saffron")])
+@pytest.mark.parametrize(
+    ("name", "plain"),
+    [
+        ("lord-star", "lord++"),
+        ("saffron-star", "saffron"),
+        ("addis-star", "addis"),
+        ("addis-spending", "addis-spending"),
+    ],
+)
 def test_with_no_conflicts_it_is_the_plain_rule(name, plain):
     p, _ = gaussian_stream(np.random.default_rng(0), 3000)
     star, expected = fdrcore.create(name), fdrcore.create(plain)
@@ -101,6 +112,46 @@ def test_no_level_depends_on_a_result_that_it_conflicts_with(name):
         )
         other = fdrcore.create(name).test(changed, **conflicts).levels
         np.testing.assert_array_equal(other[blind], levels[blind])
+
+
+def test_addis_star_that_discards_nothing_is_saffron_star():
+    p, conflicts = overlapping_stream(2)
+    expected = fdrcore.create("saffron-star").test(p, **conflicts)
+    assert_identical(fdrcore.create("addis-star", lam=0.5, tau=1).test(p, **conflicts), expected)
+
+
+def test_addis_spending_with_lags_is_the_rule_of_tian_and_ramdas():
+    p, conflicts = overlapping_stream(3)
+    gamma, expected = read_gamma("power").term, []
+    for i, lag in enumerate(conflicts["lags"], 1):
+        paid = sum(0.25 < p[j - 1] <= 0.5 for j in range(1, i - lag))
+        expected.append(0.05 * 0.25 * gamma(1 + min(lag, i - 1) + paid))
+    levels = fdrcore.create("addis-spending").test(p, lags=conflicts["lags"]).levels
+    np.testing.assert_allclose(levels, expected, rtol=1e-12)
+
+
+def test_addis_spending_takes_plain_calls_between_declared_conflicts():
+    p, _ = overlapping_stream(0)
+    ends = np.where(POSITIONS <= 10, POSITIONS + 15, POSITIONS)
+    procedure = fdrcore.create("addis-spending")
+    first = procedure.test(p[:10], decision_times=ends[:10])
+    found = joined([first, run(through_json(procedure), [p[10:20], p[20:]])])
+    assert_identical(found, fdrcore.create("addis-spending").test(p, decision_times=ends))
+
+
+def test_addis_spending_saves_only_its_clock_and_spending_until_a_conflict_is_declared():
+    procedure = fdrcore.create("addis-spending", gamma=[0.5, 0.5])
+    procedure.test([0.3, 0.0])
+    assert procedure.to_dict()["state"] == {"clock": 1, "spent": 0.025}
+
+
+def test_addis_spending_allows_a_rising_gamma_only_without_conflicts():
+    procedure = fdrcore.create("addis-spending", gamma=[0.1, 0.9])
+    for declare in (procedure.start, lambda: procedure.test([0.0, 0.0], lags=[0, 1])):
+        with pytest.raises(ValueError, match="never rises"):
+            declare()
+    assert procedure.tests == 0
+    assert procedure.test([0.0]).rejected.all()
 
 
 def test_a_discovery_that_still_waits_is_no_stop():

@@ -61,6 +61,23 @@ def test_equals_a_plain_loop_over_the_nights(name):
     assert result.power_by_trial.tolist() == pytest.approx(shares)
 
 
+def test_the_smoothed_fdr_adds_eta_to_the_discoveries():
+    # Each of three nulls is a discovery with chance one half.
+    scenario = Scenario(nights=3, per_night=1, real_share=0)
+    [result] = simulate("uncorrected", scenario, alpha=0.5, trials=3000, workers=1).values()
+    assert_near(result.smoothed_fdr(2), (3 * 1 / 3 + 3 * 2 / 4 + 3 / 5) / 8)
+    assert result.smoothed_fdr(0) == pytest.approx(result.fdr)
+
+
+@pytest.mark.parametrize("real_share", [0, 0.3])
+def test_lord_keeps_the_smoothed_fdr_under_its_reward(real_share):
+    """Theorem 3.4 of Javanmard and Montanari, with all of gamma spent to come close to it."""
+    lord = fdrcore.Lord2(alpha=0.3, w0=0.2, b0=0.1, gamma=[0.2] * 5)
+    scenario = Scenario(nights=20, real_share=real_share)
+    value, error = simulate(lord, scenario, trials=1000, workers=1)["lord-2"].smoothed_fdr(eta=2)
+    assert 0.03 < value <= 0.1 + 3 * error
+
+
 def test_the_error_of_the_mfdr_is_its_spread_over_seeds():
     estimates = [
         simulate("uncorrected", SMALL, trials=30, seed=seed, workers=1)["uncorrected"].mfdr
