@@ -1,10 +1,11 @@
 """CSV and its relatives."""
 
-import csv
+import importlib.util
 import re
 from collections.abc import Iterator
 from itertools import islice
 from operator import itemgetter
+from types import ModuleType
 
 from fdrstore.errors import StorageError
 from fdrstore.sources.table import (
@@ -26,7 +27,18 @@ _ALL_QUOTED = re.compile(r'"[^"]*"(?:[,;\t| ]"[^"]*")*')
 # Follows the last line. If it does not come back as a row of its own, a quote was left open.
 _END = "\x03"
 
-csv.field_size_limit(2**31 - 1)
+
+def _csv_without_field_limit() -> ModuleType:
+    """Load a copy of the csv parser. Raising the shared one's limit would change it for all."""
+    spec = importlib.util.find_spec("_csv")
+    assert spec is not None and spec.loader is not None
+    parser = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(parser)
+    parser.field_size_limit(2**31 - 1)
+    return parser
+
+
+csv = _csv_without_field_limit()
 
 
 def read_delimited(text: str, options: FileOptions) -> RawTable:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fdrstore.sources.binary_ids import spell_uuids
 from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError
 
 _PLAIN = frozenset((str, int, bool, type(None)))
@@ -24,7 +25,7 @@ def read_frame(frame: pd.DataFrame, options: FileOptions) -> RawTable:
         *_index_columns(frame.index, labels, options),
         *((label, frame.iloc[:, place]) for place, label in enumerate(labels)),
     ]
-    rows = zip(*(_cells(column) for _, column in columns), strict=True)
+    rows = zip(*(spell_uuids(_cells(column)) for _, column in columns), strict=True)
     return RawTable(
         [label for label, _ in columns],
         [RawRow(f"row {number}", cells) for number, cells in enumerate(rows, 1)],

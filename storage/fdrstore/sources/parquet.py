@@ -4,6 +4,7 @@ import pyarrow
 import pyarrow.parquet
 
 from fdrstore.errors import StorageError
+from fdrstore.sources.binary_ids import spell_uuids
 from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError
 
 
@@ -15,7 +16,7 @@ def read_parquet(content: bytes, options: FileOptions) -> RawTable:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         options.refuse_oversize(sum(group.total_byte_size for group in groups), "unpacks to")
         table = file.read().flatten()
-        columns = [_widened(column).to_pylist() for column in table.columns]
+        columns = [spell_uuids(_widened(column).to_pylist()) for column in table.columns]
     except (pyarrow.ArrowException, OSError, OverflowError) as error:
         raise StorageError(f"the Parquet file cannot be read ({error}); export it again") from None
     rows = [RawRow(f"row {n}", cells) for n, cells in enumerate(zip(*columns, strict=True), 1)]

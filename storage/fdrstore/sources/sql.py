@@ -4,6 +4,7 @@ A cursor alone loses rows that commit late. So each read covers a look-back wind
 number and the span of the rows behind that window: if either moves, everything is read again.
 """
 
+import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,11 +15,17 @@ import sqlalchemy as sa
 
 from fdrstore.engines import database_file, explained, open_engine
 from fdrstore.errors import StorageError
+from fdrstore.sources.binary_ids import spell_uuids
 from fdrstore.sources.table import RawRow, RawTable, TooManyRowsError
 
 _TIMEOUT = 60.0
 MOST_WATCHED = 900
 _SECONDS_SINCE_1970 = range(10**9, 10**10)
+_COMMENT = r"--[^\n]*+|/\*(?>.*?\*/)"
+_QUOTED_OR_LAST_SEMICOLON = re.compile(
+    rf"""'[^']*'|"[^"]*"|`[^`]*`|\$\$.*?\$\$|{_COMMENT}|(?P<end>;(?:[\s;]|{_COMMENT})*+\Z)""",
+    re.DOTALL,
+)
 
 
 @dataclass(frozen=True)
@@ -57,8 +64,9 @@ class SqlRelation:
         counted = sa.select(sa.func.count()).select_from(query.limit(max_rows + 1).subquery())
         if (self._connection.scalar(counted) or 0) > max_rows:
             raise TooManyRowsError
-        found = enumerate(self._connection.execute(query), 1)
-        rows = [RawRow(f"row {number}", tuple(cells)) for number, cells in found]
+        columns = map(spell_uuids, zip(*self._connection.execute(query), strict=True))
+        found = enumerate(zip(*columns, strict=True), 1)
+        rows = [RawRow(f"row {number}", cells) for number, cells in found]
         return SqlRead(RawTable(self.header, rows), cursor, whole=recent is None)
 
     def _select(self, *columns: Any) -> sa.Select[*tuple[Any, ...]]:
@@ -133,7 +141,7 @@ def open_relation(
     relation: sa.FromClause
     if query is not None:
         # Colons are the query's own, not parameters; the line end closes a last comment.
-        statement = query.strip().rstrip(";").replace(":", r"\:") + "\n"
+        statement = _unterminated(query).replace(":", r"\:") + "\n"
         relation = sa.text(statement).columns().subquery("results")
     else:
         assert table is not None
@@ -145,6 +153,11 @@ def open_relation(
         open_engine(url, timeout=_TIMEOUT, read_only=True).begin() as connection,
     ):
         yield SqlRelation(connection, relation)
+
+
+def _unterminated(query: str) -> str:
+    """Drop the closing semicolon and any comments after it, which a subquery cannot have."""
+    return _QUOTED_OR_LAST_SEMICOLON.sub(lambda found: "" if found["end"] else found[0], query)
 
 
 def _column(name: str) -> sa.ColumnClause[Any]:

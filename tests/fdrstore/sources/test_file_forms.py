@@ -1,8 +1,10 @@
 """Every ordinary form of a file gives the rows of the clean one."""
 
+import csv
 import gzip
 import io
 import json
+import uuid
 from datetime import UTC, datetime
 
 import openpyxl
@@ -298,3 +300,19 @@ def test_the_size_limit_counts_what_a_file_unpacks_to(content):
     assert len(content) < 100_000
     with pytest.raises(StorageError, match=r"unpacks to .* limit of 100,000.*`file_bytes`"):
         read(content, config={"limits": {"file_bytes": 100_000}})
+
+
+@pytest.mark.parametrize(
+    ("ids", "read_as"),
+    [
+        ([uuid.UUID(int=255).bytes, None], ["00000000-0000-0000-0000-0000000000ff", ""]),
+        ([b"checkout-test-01"] * 2, ["checkout-test-01"] * 2),
+    ],
+)
+def test_sixteen_bytes_are_a_uuid_unless_they_are_text(ids, read_as):
+    assert column("experiment_id", FRAME[:2].assign(experiment_id=ids).to_parquet()) == read_as
+
+
+def test_a_long_cell_is_read_and_the_csv_module_keeps_its_own_limit():
+    assert_clean(FRAME.assign(note="x" * 200_000).to_csv(index=False))
+    assert csv.field_size_limit() == 131_072

@@ -1,6 +1,7 @@
 """SQL sources, through whole runs: what is read again matters only by what gets decided."""
 
 import json
+import uuid
 
 import pytest
 import sqlalchemy as sa
@@ -204,3 +205,34 @@ def test_a_pull_over_the_row_limit_is_refused_whole(project, sqlite):
     assert "`rows` under [limits]" in project.night(fails=True).failures[0]
     sqlite.configure("[limits]\nrows = 3", table="results")
     assert project.night().decisions == 3
+
+
+@pytest.mark.parametrize(
+    "ending", ["; -- finished", ";\n-- it's done; really\n", " /* a; */ ; /* b\n */ ;", " -- a; b"]
+)
+def test_a_query_may_end_in_a_semicolon_and_comments(project, sqlite, ending):
+    sqlite.insert(result("a; -- b", 1), result("c", 2))
+    sqlite.configure(query=f"SELECT * FROM results WHERE id = 'a; -- b'{ending}")
+    project.night()
+    assert project.decided() == {"a; -- b": 0.5}
+
+
+def test_binary_uuids_are_read_and_followed_while_they_run(project, database):
+    one, other = uuid.UUID(int=7), uuid.UUID("d41d8cd9-8f00-4204-a980-0998ecf8427e")
+    table = sa.Table(
+        "keyed",
+        sa.MetaData(),
+        sa.Column("id", sa.LargeBinary),
+        sa.Column("date", sa.Text),
+        sa.Column("p", sa.Double),
+    )
+    database.configure(table="keyed")
+    engine = sa.create_engine(database.url, poolclass=sa.NullPool)
+    with engine.begin() as connection:
+        table.create(connection)
+        connection.execute(table.insert().values([(one.bytes, "2024-03-20", 0.5)]))
+        connection.execute(table.insert().values([(other.bytes, None, 0.25)]))
+    project.night()
+    database.execute("UPDATE keyed SET date = '2024-03-01' WHERE date IS NULL")
+    project.night()
+    assert project.decided() == {str(one): 0.5, str(other): 0.25}
