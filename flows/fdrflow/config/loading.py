@@ -10,6 +10,7 @@ from pydantic_core import ErrorDetails
 from fdrflow.config import secrets
 from fdrflow.config.model import Config
 from fdrflow.config.settings import check_procedures
+from fdrflow.config.typing_mistakes import typing_mistakes
 from fdrflow.domain.errors import UsageError
 from fdrstore.errors import StorageError
 from fdrstore.sources.decoding import decode
@@ -19,7 +20,10 @@ _RESOLVED_WHEN_USED = ("state", "url", "notify", "query", "address")
 
 def load_config(path: Path) -> Config:
     try:
-        document = tomllib.loads(decode(path.read_bytes(), None)[0])
+        text = decode(path.read_bytes(), None)[0]
+        if mistake := next(typing_mistakes(text), None):
+            raise UsageError(f"{path}, {mistake}")
+        document = tomllib.loads(text)
     except FileNotFoundError:
         raise UsageError(
             f"there is no configuration at {path}. Write one with `fdrflow init`, or pass --config"

@@ -1,9 +1,9 @@
 """The one reader behind `run`, `decide` and `backtest`."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
-from pathlib import Path
+from pathlib import PurePath
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -19,6 +19,7 @@ from fdrflow.reading.columns import ColumnFinder
 from fdrflow.reading.interpret import FamilyRules, Interpreter
 from fdrflow.reading.rows import Origin, ReadWarning, Row
 from fdrstore.sources import files
+from fdrstore.sources.partitions import NO_FOLDERS, Folders
 from fdrstore.sources.table import FileOptions, RawTable
 
 
@@ -57,10 +58,34 @@ class Reader:
             json_path=reading.json_path,
         )
 
-    def read_file(self, content: bytes, path: Path, label: str, max_rows: int) -> ReadRows:
-        name = Path(path.name.removesuffix(".gz"))
-        table = files.parse(content, name.suffix, self.file_options(max_rows))
-        return self.read_table(table, label, stem=name.stem)
+    def read_file(
+        self,
+        content: bytes,
+        path: PurePath,
+        label: str,
+        max_rows: int,
+        folders: Folders = NO_FOLDERS,
+    ) -> ReadRows:
+        def readable(header: Sequence[str]) -> bool:
+            try:
+                self.finder.match(header)
+            except ReadingError:
+                return False
+            return True
+
+        options = replace(self.file_options(max_rows), readable=readable)
+        found = ReadRows()
+        for table, stem, member in files.read_tables(content, path.name, options):
+            extended = folders.within(member).added_to(table, options)
+            with files.naming(member):
+                read = self.read_table(
+                    extended, f"{label}/{member}" if member else label, stem=stem
+                )
+            found.rows += read.rows
+            found.warnings += read.warnings
+            if text := folders.left_out(table, options):
+                found.warnings.append(ReadWarning("folders", text))
+        return found
 
     def read_table(self, table: RawTable, label: str, *, stem: str = "") -> ReadRows:
         if not table.header and not table.rows:

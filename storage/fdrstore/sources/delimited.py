@@ -8,15 +8,8 @@ from operator import itemgetter
 from types import ModuleType
 
 from fdrstore.errors import StorageError
-from fdrstore.sources.table import (
-    HEADER_SEARCH_ROWS,
-    FileOptions,
-    RawRow,
-    RawTable,
-    TooManyRowsError,
-    find_header,
-    is_blank,
-)
+from fdrstore.sources.headers import HEADER_SEARCH_ROWS, Header, find_header
+from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError, is_blank
 
 _SEPARATORS = (",", ";", "\t", "|")
 _LINE = re.compile(r"[^\r\n]*+(?:\r\n?|\n)|[^\r\n]+")
@@ -24,6 +17,8 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?\W*$', re.IGNORECASE)
 _STARTS_LIKE_A_NUMBER = re.compile(r'\s*"?<?\s*\.?\d')
 _R_ROW_NAME = re.compile(r'"\d+"([,;\t| ])')
 _ALL_QUOTED = re.compile(r'"[^"]*"(?:[,;\t| ]"[^"]*")*')
+_NAMES_A_P_VALUE = re.compile(r"^$|^p\b|p.?val|^sig|^prob", re.IGNORECASE)
+_ZERO = re.compile(r"0|0?[.,]0*")
 # Follows the last line. If it does not come back as a row of its own, a quote was left open.
 _END = "\x03"
 
@@ -45,22 +40,24 @@ def read_delimited(text: str, options: FileOptions) -> RawTable:
     text = text.rstrip("\x1a")
     if not text:
         return RawTable([], [])
-    known, start, separator = _locate_header(
-        list(islice(_lines(text), HEADER_SEARCH_ROWS)), options
-    )
+    found, separator = _locate_header(list(islice(_lines(text), HEADER_SEARCH_ROWS)), options)
+    start, height = found.start, found.end - found.start
     if max(text.count("\n"), text.count("\r")) >= options.max_rows:
         # Count before keeping anything, so that a refusal is quick and small.
         filled = filter(any, csv.reader(islice(_lines(text), start, None), delimiter=separator))
-        if next(islice(filled, options.max_rows + 1, None), None) is not None:
+        if next(islice(filled, options.max_rows + height, None), None) is not None:
             raise TooManyRowsError
     lines = list(_lines(text))
     filled_lines = (index for index, line in enumerate(lines) if line.strip())
     first = next((index for index in filled_lines if not _EXCEL_HINT.match(lines[index])), None)
     if first is None:
         return RawTable([], [])
-    if not known:
+    if not found.known:
         if _STARTS_LIKE_A_NUMBER.match(lines[first]):
-            return _bare_column(lines, first, options)
+            table = _bare_column(lines, first, options)
+            if not lines[-1].endswith(("\n", "\r")):
+                _mark_unfinished_end(table)
+            return table
         start = first
         separator = options.separator or max(_SEPARATORS, key=lines[first].count)
     if separator not in lines[start] and (
@@ -68,8 +65,9 @@ def read_delimited(text: str, options: FileOptions) -> RawTable:
     ):
         separator = named[1]  # R's write.table of one column shows it only below the header.
     rows = _rows(lines, start, separator)
-    header = [str(cell).strip() for cell in next(rows, RawRow("", [])).cells]
-    table = RawTable(header, [row for row in rows if row.cells != header])
+    heads = [[str(cell).strip() for cell in row.cells] for row in islice(rows, height)]
+    header = list(heads[0]) if len(heads) == 1 else found.names
+    table = RawTable(header, [row for row in rows if row.cells not in heads])
     table.titles = [
         RawRow(f"line {number}", _cells(line, separator))
         for number, line in enumerate(lines[:start], 1)
@@ -92,23 +90,25 @@ def _lines(text: str) -> Iterator[str]:
     return map(itemgetter(0), _LINE.finditer(text))
 
 
-def _locate_header(top: list[str], options: FileOptions) -> tuple[int, int, str]:
-    """Return the number of known columns, the header's line index and the separator."""
+def _locate_header(top: list[str], options: FileOptions) -> tuple[Header, str]:
+    """Return the header and the separator."""
     hint = _EXCEL_HINT.match(top[0].strip("\r\n"))
     stated = options.separator or (hint[1] if hint else None)
 
-    def attempt(separator: str) -> tuple[int, int, str]:
+    def attempt(separator: str) -> tuple[Header, str]:
         # Line by line, so that a stray quote in a title hides nothing.
-        return *find_header((_cells(line, separator) for line in top), options), separator
+        return find_header([_cells(line, separator) for line in top], options), separator
 
     if stated:
         return attempt(stated)
-    best = max(map(attempt, _SEPARATORS), key=lambda found: (found[0], found[2] in top[found[1]]))
-    if best[0]:
+    best = max(
+        map(attempt, _SEPARATORS), key=lambda one: (one[0].known, one[1] in top[one[0].start])
+    )
+    if best[0].known:
         return best
     # Spaces come last: a title's words would pass for column names.
     spaced = attempt(" ")
-    return spaced if spaced[0] >= 2 else best
+    return spaced if spaced[0].known >= 2 else best
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -189,6 +189,20 @@ def _mark_unfinished_end(table: RawTable) -> None:
     short = [row for row in table.rows if len(row.cells) < len(table.header)]
     if len(table.rows) > 1 and len(short) == 1 and short[0] is table.rows[-1]:
         short[0].defect = "the file ends in the middle of this row, so it may be cut short"
+    elif table.rows and not table.rows[-1].defect and _ends_in_cut_p_value(table):
+        table.rows[-1].defect = (
+            f"the file ends at {table.rows[-1].cells[-1]} with no line end, so the number may be "
+            "cut short. If it is whole, add a line end after it"
+        )
+
+
+def _ends_in_cut_p_value(table: RawTable) -> bool:
+    """0.04 cut short is 0.0, the most significant result there is."""
+    last = str(table.rows[-1].cells[-1]).strip()
+    if not (_NAMES_A_P_VALUE.search(table.header[-1]) and _ZERO.fullmatch(last)):
+        return False
+    others = {str(row.cells[-1]).strip() for row in table.rows[:-1]} - {""}
+    return not last[-1].isdigit() or len(last) < min(map(len, others), default=0)
 
 
 def _holds_rows(cell: str, separator: str, width: int) -> bool:

@@ -1,21 +1,21 @@
 """Finding a source's files, noticing that they changed, and choosing a reader for each."""
 
 import glob
-import gzip
-import io
 import re
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 from fdrstore.errors import StorageError, UnavailableError
+from fdrstore.sources.archives import gunzipped, is_zip, unzipped
 from fdrstore.sources.decoding import decode
 from fdrstore.sources.delimited import read_delimited
 from fdrstore.sources.json_rows import read_json
 from fdrstore.sources.table import FileOptions, RawTable
 
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_CHUNK = 2**24
 _LOOKS_LIKE_JSON = re.compile(r'\s*(\[\s*[{\]]|\{\s*")')
 
 
@@ -59,10 +59,40 @@ def load(path: Path, options: FileOptions) -> bytes:
     return content
 
 
+class FileTable(NamedTuple):
+    table: RawTable
+    stem: str
+    member: PurePosixPath | None = None
+    """Where the table lies in a zip file."""
+
+
+def read_tables(content: bytes, name: str, options: FileOptions) -> Iterator[FileTable]:
+    """Yield a file's table, or that of each file in a zip."""
+    content, path = gunzipped(content, options), PurePosixPath(name.removesuffix(".gz"))
+    if not is_zip(content, path):
+        yield FileTable(parse(content, path.suffix, options), path.stem)
+        return
+    for member, unpacked in unzipped(content, options):
+        path = PurePosixPath(member.name.removesuffix(".gz"))
+        with naming(member):
+            table = parse(unpacked, path.suffix, options)
+        yield FileTable(table, path.stem, member)
+        options = replace(options, max_rows=options.max_rows - len(table.rows))
+
+
+@contextmanager
+def naming(member: PurePosixPath | None) -> Iterator[None]:
+    """Say in which file of a zip an error arose."""
+    try:
+        yield
+    except StorageError as error:
+        if member:
+            error.args = (f"in {member}, {error}",)
+        raise
+
+
 def parse(content: bytes, suffix: str, options: FileOptions) -> RawTable:
     """Read a file by what it holds; its suffix only tells the text formats apart."""
-    if content.startswith(b"\x1f\x8b"):
-        content = _gunzipped(content, options)
     if content.startswith(_WORKBOOK_STARTS):
         from fdrstore.sources.workbook import read_workbook
 
@@ -78,14 +108,3 @@ def parse(content: bytes, suffix: str, options: FileOptions) -> RawTable:
     else:
         table = read_delimited(text, options)
     return replace(table, encoding_doubt=doubt)
-
-
-def _gunzipped(content: bytes, options: FileOptions) -> bytes:
-    unpacked = io.BytesIO()
-    try:
-        with gzip.open(io.BytesIO(content)) as packed:
-            while unpacked.write(packed.read(_CHUNK)):
-                options.refuse_oversize(unpacked.tell(), "unpacks to at least")
-    except (OSError, EOFError, zlib.error) as error:
-        raise StorageError(f"the file cannot be unpacked ({error}); export it again") from None
-    return unpacked.getvalue()

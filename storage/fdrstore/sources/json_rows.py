@@ -2,30 +2,102 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from typing import Any
 
 from fdrstore.errors import StorageError
+from fdrstore.sources import json_lists
 from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError
 
 _Found = tuple[str, Any, str | None]
 """A position, the value there (or why it is none), and its text if it has a line of its own."""
 # Keys that differ on every row would otherwise make the table grow with the square of its length.
 _MOST_UNKNOWN_COLUMNS = 200
+_WHOLE = "the document"
+"""The position of an object that is the whole file."""
 
 
 def read_json(text: str, options: FileOptions, *, lines: bool) -> RawTable:
+    items = list(
+        _lines(text, options)
+        if lines and not re.match(r"\s*\[", text)
+        else _document(text, options)
+    )
+    if not items:
+        return RawTable([], [])
+    if options.json_path is not None:
+        return _table(_chosen(items, options.json_path, options), options)
+    if items[0][0] != _WHOLE:
+        plain = _table(items, options)
+    elif (records := _laid_out(items[0][1], options)) is not None:
+        plain = _table(_numbered(records), options)
+    else:
+        return _nested(items, options) or _table(_numbered(_itself(items[0][1], options)), options)
+    return plain if options.readable(plain.header) else _nested(items, options) or plain
+
+
+def _nested(items: list[_Found], options: FileOptions) -> RawTable | None:
+    """Return the one list that holds the results, if any list does."""
+    lists = json_lists.find_lists((value for _, value, _ in items), options)
+    if items[0][0] == _WHOLE and min(map(len, lists), default=0) > 1:
+        itself = _table(_numbered([items[0][1]]), options)
+        if options.readable(itself.header):
+            return itself
+    if not lists:
+        return None
+    tables = {keys: _table(_rows_at(items, keys, options), options) for keys in lists}
+    readable = [keys for keys, table in tables.items() if options.readable(table.header)]
+    # Failing that, the refusal should list the columns of the likeliest one.
+    likeliest = max(lists, key=lambda keys: (options.known_columns(tables[keys].header), len(keys)))
+    best = min(readable, key=len, default=likeliest)
+    rivals = [
+        keys
+        for keys in lists
+        if (keys in readable or lists[keys] > 1) and keys[: len(best)] != best[: len(keys)]
+    ]
+    if rivals:
+        first, second = ".".join(best), ".".join(rivals[0])
+        raise StorageError(
+            f'both {first!r} and {second!r} hold rows. Choose with `json_path = "{first}"`'
+        )
+    return tables[best]
+
+
+def _chosen(items: list[_Found], path: str, options: FileOptions) -> Iterator[_Found]:
+    roots = [value for _, value, _ in items]
+    if (keys := json_lists.keys_of(path, roots)) is not None:
+        return _rows_at(items, keys, options)
+    lists = [".".join(keys) for keys in json_lists.find_lists(roots, options)]
+    remedy = f"Set `json_path` to one of {lists}" if lists else "Correct or remove `json_path`"
+    raise StorageError(f"there is no list at {path!r}. {remedy}")
+
+
+def _rows_at(items: list[_Found], keys: json_lists.Keys, options: FileOptions) -> Iterator[_Found]:
+    for position, value, raw in items:
+        rows = json_lists.rows_at(value, keys, options, is_item=position != _WHOLE)
+        if position == _WHOLE:
+            yield from _numbered(rows)
+        elif isinstance(value, dict) and keys:
+            yield from ((f"{position}, {inner}", row, None) for inner, row, _ in _numbered(rows))
+        else:
+            yield position, value, raw
+
+
+def _numbered(records: Iterable[Any]) -> Iterator[_Found]:
+    return ((f"item {number}", record, None) for number, record in enumerate(records, 1))
+
+
+def _table(items: Iterable[_Found], options: FileOptions) -> RawTable:
     columns: dict[str, None] = {}
     rows: list[RawRow] = []
     records = []
-    by_line = lines and not re.match(r"\s*\[", text)
-    for position, value, raw in _lines(text, options) if by_line else _document(text, options):
+    for position, value, raw in items:
         if len(rows) == options.max_rows:
             raise TooManyRowsError
         row = RawRow(position, (), raw)
         if isinstance(value, dict):
-            record = dict(_flatten(value))
+            record = dict(json_lists.flattened(value))
         else:
             record = {}
             row.text = raw or json.dumps(value, default=str)
@@ -90,14 +162,15 @@ def _document(text: str, options: FileOptions) -> Iterator[_Found]:
         if getattr(error, "msg", "") == "Extra data" and re.match(r"\s*\{.*\}\s*[\r\n]", text):
             return _lines(text, options)
         raise StorageError(f"not valid JSON: {error}") from None
-    records = _records(document, options) if isinstance(document, dict) else document
-    if not isinstance(records, list):
+    if isinstance(document, dict):
+        return iter([(_WHOLE, document, None)])
+    if not isinstance(document, list):
         raise StorageError("the JSON holds a single value, not a list of rows")
-    return ((f"item {number}", record, None) for number, record in enumerate(records, 1))
+    return _numbered(document)
 
 
-def _records(document: dict[str, Any], options: FileOptions) -> list[Any]:
-    """Find the rows in an object: as columns, as its values, under one key, or itself."""
+def _laid_out(document: dict[str, Any], options: FileOptions) -> list[Any] | None:
+    """Return the rows of an object that holds them as pandas does: as columns, or as its values."""
     values = list(document.values())
     if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
         names = [str(name) for name in document["columns"]]
@@ -115,30 +188,11 @@ def _records(document: dict[str, Any], options: FileOptions) -> list[Any]:
         isinstance(value, dict) and options.known_columns(list(value)) > 1 for value in values
     ):
         return values
-    lists = [
-        key
-        for key, value in document.items()
-        if isinstance(value, list)
-        and any(isinstance(item, dict) and options.known_columns(list(item)) for item in value[:10])
-    ]
-    if len(lists) > 1:
-        raise StorageError(
-            f"both {lists[0]!r} and {lists[1]!r} hold rows; put each in its own file"
-        )
-    if not lists:
-        return [] if [] in values and not options.known_columns(list(document)) else [document]
-    # What stands beside the list, such as the family, holds for each of its rows.
-    shared = {
-        key: value
-        for key, value in document.items()
-        if not isinstance(value, list | dict) and options.known_columns([key])
-    }
-    return [shared | row if isinstance(row, dict) else row for row in document[lists[0]]]
+    return None
 
 
-def _flatten(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in record.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
+def _itself(document: dict[str, Any], options: FileOptions) -> list[Any]:
+    """An object is a row, unless it is the wrapping of an empty list."""
+    names = [name for name, _ in json_lists.flattened(document)]
+    is_row = options.known_columns(names) > 1 or options.readable(names)
+    return [document] if is_row or not json_lists.has_empty_list(document) else []

@@ -1,13 +1,11 @@
 """A source's content as a header and rows of cells."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fdrstore.errors import StorageError
-
-HEADER_SEARCH_ROWS = 100
 
 
 class TooManyRowsError(StorageError):
@@ -61,6 +59,8 @@ class FileOptions:
     separator: str | None = None
     sheet: str | None = None
     json_path: str | None = None
+    readable: Callable[[Sequence[str]], bool] = bool
+    """Says whether a header has every column that is needed, and none twice."""
 
     def refuse_oversize(self, size: int, verb: str) -> None:
         if size > self.max_bytes:
@@ -68,13 +68,6 @@ class FileOptions:
                 f"the file {verb} {size:,} bytes, over the limit of {self.max_bytes:,}. "
                 "Split it, or raise `file_bytes` under [limits]"
             )
-
-
-def find_header(rows: Iterable[Sequence[object]], options: FileOptions) -> tuple[int, int]:
-    """Return how many columns the likeliest header row has that are known, and its index."""
-    scores = [options.known_columns([str(cell) for cell in row]) for row in rows]
-    best = max(scores, default=0)
-    return best, scores.index(best) if scores else 0
 
 
 def is_blank(cells: Sequence[object]) -> bool:

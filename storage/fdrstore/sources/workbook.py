@@ -3,24 +3,21 @@
 import io
 import re
 import zipfile
+import zlib
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
 
 from fdrstore.errors import StorageError
-from fdrstore.sources.table import (
-    HEADER_SEARCH_ROWS,
-    FileOptions,
-    RawRow,
-    RawTable,
-    TooManyRowsError,
-    find_header,
-    is_blank,
-)
+from fdrstore.sources.formulas import Formula, column_number, uncalculated_formulas
+from fdrstore.sources.headers import HEADER_SEARCH_ROWS, find_header
+from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError, is_blank
 
 _LAST_CELL = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
 # The reader lays a sheet out as a full grid, at about this many bytes for each cell.
 _BYTES_PER_CELL = 8
+_DAMAGED = (CalamineError, zipfile.BadZipFile, zlib.error, ParseError, KeyError, ValueError)
 
 
 def read_workbook(content: bytes, options: FileOptions) -> RawTable:
@@ -29,18 +26,39 @@ def read_workbook(content: bytes, options: FileOptions) -> RawTable:
             _refuse_oversize(content, options)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         name, grid = _sheet_with_results(book, options)
-    except (CalamineError, zipfile.BadZipFile) as error:
+        formulas = []
+        if content.startswith(b"PK"):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                formulas = uncalculated_formulas(archive, name)
+    except _DAMAGED as error:
         raise StorageError(f"the workbook cannot be opened ({error}); save it again") from None
     filled = [(number, cells) for number, cells in enumerate(grid, 1) if not is_blank(cells)]
     if not filled:
         return RawTable([], [])
-    _, start = find_header((cells for _, cells in filled[:HEADER_SEARCH_ROWS]), options)
-    if len(filled) - start - 1 > options.max_rows:
+    header = find_header([cells for _, cells in filled[:HEADER_SEARCH_ROWS]], options)
+    if len(filled) - header.end > options.max_rows:
         raise TooManyRowsError
-    header = filled[start][1]
-    rows = [RawRow(f"{name} row {n}", cells) for n, cells in filled[start + 1 :] if cells != header]
-    titles = [RawRow(f"{name} row {n}", cells) for n, cells in filled[:start]]
-    return RawTable([str(cell).strip() for cell in header], rows, titles=titles)
+    used = {place: one for place, one in enumerate(header.names) if options.known_columns([one])}
+    for formula in formulas:
+        if formula.row >= filled[header.end - 1][0]:
+            _set_aside(formula, grid, name, used.get(formula.column))
+    heads = [cells for _, cells in filled[header.start : header.end]]
+    body = filled[header.end :]
+    rows = [RawRow(f"{name} row {n}", cells) for n, cells in body if cells not in heads]
+    titles = [RawRow(f"{name} row {n}", cells) for n, cells in filled[: header.start]]
+    return RawTable(header.names, rows, titles=titles)
+
+
+def _set_aside(formula: Formula, grid: list[list[Any]], sheet: str, column: str | None) -> None:
+    """Empty an uncalculated cell that no result depends on, and refuse any other."""
+    if column and not formula.is_total:
+        raise StorageError(
+            f"{sheet} row {formula.row + 1} has a formula for {column!r} that seems never to have "
+            "been calculated. Open the workbook, recalculate every formula and save it, "
+            "or export the values as CSV"
+        )
+    if formula.row < len(grid) and formula.column < len(grid[formula.row]):
+        grid[formula.row][formula.column] = ""
 
 
 def _refuse_oversize(content: bytes, options: FileOptions) -> None:
@@ -51,9 +69,7 @@ def _refuse_oversize(content: bytes, options: FileOptions) -> None:
                 with archive.open(part) as sheet:
                     last = _LAST_CELL.search(sheet.read(4096))
                 if last:
-                    columns = sum(
-                        (letter - 64) * 26**place for place, letter in enumerate(last[1][::-1])
-                    )
+                    columns = column_number(last[1].decode())
                     spans = f"reaches cell {last[1].decode()}{int(last[2])}, which takes"
                     options.refuse_oversize(columns * int(last[2]) * _BYTES_PER_CELL, spans)
 
@@ -68,7 +84,7 @@ def _sheet_with_results(
     names = [options.sheet] if options.sheet else book.sheet_names
     grids = {name: _grid(book.get_sheet_by_name(name)) for name in names}
     known = {
-        name: find_header(grid[:HEADER_SEARCH_ROWS], options)[0] for name, grid in grids.items()
+        name: find_header(grid[:HEADER_SEARCH_ROWS], options).known for name, grid in grids.items()
     }
     candidates = [name for name in names if known[name] > 1]
     if len(candidates) > 1:

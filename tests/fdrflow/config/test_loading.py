@@ -2,7 +2,9 @@ import pytest
 
 from fdrflow.config import secrets
 from fdrflow.config.databases import database_url
+from fdrflow.config.loading import load_config
 from fdrflow.config.settings import settings_for
+from fdrflow.domain.errors import UsageError
 from tests.support.project import fdrflow, row
 
 
@@ -34,6 +36,44 @@ def test_a_mistake_is_named_and_nothing_is_run(project, text, message):
     assert result.exit_code == 2
     assert message in result.stderr
     assert not (project.folder / "state.db").exists()
+
+
+@pytest.mark.parametrize(
+    ("typed", "right"),
+    [
+        (r'path = "inbox\results*.csv"', 'path = "inbox/results*.csv"'),
+        (r'path="C:\Users\me\new\" # mine', 'path = "C:/Users/me/new/"'),
+        (r'path = "\\server\share\a.csv"', 'path = "//server/share/a.csv"'),
+        ("[families.web.checkout]", '[families."web.checkout"]'),
+        ("[families.web checkout]  # ours", '[families."web checkout"]'),
+        ("[teams.köln]", '[teams."köln"]'),
+        ("[metrics.*_rate]", '[metrics."*_rate"]'),
+        ("[metrics.latency.p95]", '[metrics."latency.p95"]'),
+        ("[[families.a.b.expectations]]", '[[families."a.b".expectations]]'),
+    ],
+)
+def test_a_line_that_toml_reads_otherwise_is_given_as_it_should_be_typed(project, typed, right):
+    before = "[[sources]]\n" if typed.startswith("path") else ""
+    project.configure(before + typed)
+    with pytest.raises(UsageError, match=r"line [12]: ") as refusal:
+        load_config(project.path)
+    assert str(refusal.value).endswith(f"Write: {right}")
+    project.configure(before + right)
+    load_config(project.path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '[[sources]]\npath = "inbox\\\\caf\\u00e9.csv"',
+        "[[sources]]\npath = 'inbox\\results.csv'",
+        '[[sources]]\nurl = "sqlite://"\nquery = """\npath = "a\\tb"\n[teams.a.b]\n"""',
+        "[ families . web ]\n[[families.web.expectations]]\n[families.web.expectations.meta]",
+    ],
+)
+def test_what_only_looks_mistyped_is_read(project, text):
+    project.configure(text)
+    load_config(project.path)
 
 
 def test_a_parameter_that_the_default_procedure_lacks_stops_its_family(project):

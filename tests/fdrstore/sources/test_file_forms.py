@@ -239,6 +239,21 @@ def test_a_file_that_ends_in_the_middle_of_a_row_gives_no_part_of_its_p_value():
     assert column("p_value", text + "7\n") == [0.5, 0.07]
 
 
+@pytest.mark.parametrize("cut", ["0", "0.", "0.0", "0.00"])
+@pytest.mark.parametrize(
+    "start", ["id,date,p\na,2024-03-01,0.512\nb,2024-03-01,", "p_value\n0.512\n"]
+)
+def test_a_last_p_value_that_stops_at_zero_needs_its_line_end(start, cut):
+    keys = {"constants": {"experiment_id": "a", "completed_at": "2024-03-01"}}
+    assert "add a line end" in column("unreadable", start + cut, **keys)[1]["row"]
+    assert column("unreadable", start + cut + "\n", **keys) == [{}, {}]
+
+
+def test_a_last_zero_is_whole_where_the_column_is_written_so_or_is_no_p_value():
+    assert column("unreadable", "id,date,p\na,2024-03-01,0.51\nb,2024-03-01,0.00") == [{}, {}]
+    assert column("effect", "id,date,p,lift\na,2024-03-01,1,0.5\nb,2024-03-01,1,0") == [0.5, 0]
+
+
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
