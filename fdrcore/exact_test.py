@@ -2,7 +2,7 @@
 
 import math
 
-# With every cell at least this large, the saddlepoint formula is within 1 part in 10,000 of the
+# With every cell at least this large, the saddlepoint formula is within 1 part in 1,000 of the
 # sum. With a smaller cell, the sum has converged after a few hundred terms.
 _LARGE_CELL = 200
 

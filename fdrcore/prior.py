@@ -19,6 +19,9 @@ _GRID_GROWTH = 0.1
 _START_AT_ZERO = 0.5
 # The starting weights count as this many results, so no size of effect is ever ruled out.
 _START_WORTH = 1.0
+# The delta method overshoots without bound for a result that has no neighbours, so its shared doubt
+# is held to this multiple of its variance. At 1, simulated short histories are covered too rarely.
+_MOST_SHARED = 3.0
 _Z_BIN = 0.2
 _LOG_ERROR_BIN = 0.1
 
@@ -31,8 +34,8 @@ class Prior:
     weights: Floats
     start: Floats
     results: int
-    precision: Floats
-    """How well the results pin down the weights' logarithms, each scaled by its weight's root."""
+    doubt: Floats
+    """Times its own transpose, the covariance of the weights' logarithms."""
 
     @classmethod
     def fit(cls, z: Floats, errors: Floats) -> Self:
@@ -46,7 +49,8 @@ class Prior:
             weights = (tally + _START_WORTH * start) / (results + _START_WORTH)
         scores = (likelihood / (likelihood @ weights)[:, None] - 1) * np.sqrt(weights)
         precision = (scores.T * counts) @ scores + _START_WORTH * np.eye(len(grid))
-        return cls(grid, weights, start, results, precision)
+        doubt = np.linalg.inv(np.linalg.cholesky(precision)).T / np.sqrt(weights)[:, None]
+        return cls(grid, weights, start, results, doubt)
 
     def posterior(self, z: Floats, errors: Floats) -> Floats:
         """Return a row for each result: the chance that its true effect is at each grid point."""
@@ -60,13 +64,19 @@ class Prior:
         joint /= joint.sum(axis=1, keepdims=True)
         return joint
 
-    def variance_of(self, gradient: Floats) -> float:
-        """Return the variance that doubt about the prior gives a figure, by the delta method.
+    def spread(self, posterior: Floats) -> tuple[Floats, Floats]:
+        """Return each true effect's posterior variance, and the doubt that the results share.
 
-        `gradient` is the figure's derivative by the logarithm of each weight.
+        The second is doubt about the prior, by the delta method: a row for each result, saying how
+        far its estimate moves with each of some independent errors of variance 1.
         """
-        scaled = gradient / np.sqrt(self.weights)
-        return float(scaled @ np.linalg.solve(self.precision, scaled))
+        gaps = self.grid - (posterior @ self.grid)[:, None]
+        variances = np.sum(posterior * gaps**2, axis=1)
+        shared = (posterior * gaps) @ self.doubt
+        claimed = np.sum(shared**2, axis=1)
+        allowed = np.minimum(claimed, _MOST_SHARED * variances)
+        shared *= np.sqrt(allowed / np.where(claimed > 0, claimed, 1))[:, None]
+        return variances, shared
 
 
 def _start(z: Floats, errors: Floats) -> tuple[Floats, Floats]:

@@ -70,13 +70,14 @@ class AdjustedEffects:
         # Variances are worked out in this unit, so that squares neither overflow nor vanish.
         unit = float(self._errors[mask].max()) if mask.any() else 1.0
         variance = float(np.sum((self._errors[mask & self._clear] / unit) ** 2))
-        gradient, false = np.zeros_like(grid), 0.0
+        shared, false = np.zeros_like(grid), 0.0
         for rows, posterior in self._posteriors(mask):
-            gaps = (grid - (posterior @ grid)[:, None]) * (self._units[rows, None] / unit)
-            variance += float(np.sum(posterior * gaps**2))
-            gradient += np.sum(posterior * gaps, axis=0)
+            own, moves = self._prior.spread(posterior)
+            scales = self._units[rows] / unit
+            variance += float(scales**2 @ own)
+            shared += scales @ moves
             false += float(posterior.sum(where=np.outer(self._z[rows], grid) <= 0))
-        margin = _Z_OF_95_PERCENT * unit * math.sqrt(variance + self._prior.variance_of(gradient))
+        margin = _Z_OF_95_PERCENT * unit * math.sqrt(variance + shared @ shared)
         measured, adjusted = float(self._effects[mask].sum()), float(self.adjusted[mask].sum())
         return Total(
             int(mask.sum()), measured, adjusted, adjusted - margin, adjusted + margin, false
@@ -118,8 +119,9 @@ def adjust_effects(
 def false_wins_from_p_values(p_values: ArrayLike, level: float) -> float | None:
     """Estimate how many of the p-values at or below `level` come from changes with no effect.
 
-    Half of such changes have p above one half, which gives their number (Storey's estimate). It
-    errs high, as weak real effects land there too. Returns None with fewer than `FEWEST_RESULTS`.
+    Half of such changes have p above one half, which gives their number (Storey, Taylor and
+    Siegmund 2004). Weak real effects land there too, and count as none. Returns None with fewer
+    than `FEWEST_RESULTS`.
     """
     p, level = validation.p_values(p_values), validation.fraction("level", level)
     if len(p) < FEWEST_RESULTS:

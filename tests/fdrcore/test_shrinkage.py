@@ -56,6 +56,12 @@ def test_a_lone_lucky_result_does_not_vouch_for_itself():
     assert adjust_effects(z, 2 * stats.norm.sf(abs(z))).adjusted[-1] < 3.1 / 2
 
 
+def test_a_lone_result_in_a_long_history_has_an_interval_of_a_few_standard_errors():
+    z = np.append(stats.norm.ppf((np.arange(5000) + 0.5) / 5000), 7)
+    total = adjust_effects(z, 2 * stats.norm.sf(abs(z))).total(z == 7)
+    assert 2 < total.low < 5 < 8 < total.high < 11
+
+
 @pytest.mark.parametrize("unit", [1e-200, -1.0, 1e200])
 def test_neither_the_unit_nor_the_order_matters(unit):
     effects, p, _ = measure(sparse(200))
