@@ -35,7 +35,7 @@ def threshold_intervals(
         np.asarray(given, dtype=np.float64) for given in (effects, p_values, thresholds)
     )
     z, critical = z_scores(p, alternative), z_scores(threshold, alternative)
-    side = {"two-sided": np.sign(effect), "greater": 1.0, "less": -1.0}[alternative]
+    side = np.sign({"two-sided": effect, "greater": np.ones(()), "less": -np.ones(())}[alternative])
     ahead = side * effect
     with np.errstate(all="ignore"):
         error = ahead / z
