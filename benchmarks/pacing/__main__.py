@@ -6,20 +6,36 @@ import sys
 import textwrap
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-import fdrcore
-from benchmarks.pacing import error_rates, monotonicity, power, upworthy
-from benchmarks.pacing.study import ALPHA, Study
+from benchmarks.pacing import error_rates, monotonicity, power, ships, upworthy
+from benchmarks.pacing.study import ALPHA, PACED, RECOMMENDED, Study
 
 _PAGE = Path(__file__).parents[2] / "docs" / "benchmarks" / "pacing.md"
 _SECTIONS: dict[str, tuple[str, Callable[[Study], list[str]]]] = {
     "power": ("Power", power.over_a_year),
-    "short": ("Short-lived families", power.over_a_short_life),
-    "fdr": ("False discovery rate", error_rates.with_independent_tests),
-    "arms": ("Correlated arms", error_rates.with_correlated_arms),
+    "short": ("Small families", power.in_small_families),
+    "fdr": (
+        "False discovery rate",
+        lambda study: [
+            *error_rates.with_independent_tests(study, [RECOMMENDED]),
+            error_rates.legend(),
+        ],
+    ),
+    "ships": ("False ships", ships.false_ships),
+    "arms": ("Correlated arms", partial(error_rates.with_correlated_arms, names=[RECOMMENDED])),
+    "adaptive": ("Power of the adaptive rules", power.of_adaptive_rules),
+    "paced-fdr": (
+        "False discovery rate of the paced rules",
+        partial(error_rates.with_independent_tests, names=PACED),
+    ),
+    "paced-arms": (
+        "Correlated arms under the paced rules",
+        partial(error_rates.with_correlated_arms, names=PACED),
+    ),
     "monotonicity": ("Monotonicity", monotonicity.check),
     "upworthy": ("Upworthy", upworthy.replay),
 }
@@ -67,24 +83,23 @@ def _replace_section(page: Path, title: str, blocks: list[str]) -> None:
 
 
 def _introduction() -> list[str]:
-    params = fdrcore.create("paced-batch-bh").params
-    pacing = ", ".join(
-        f"`{name}` {value:g}" for name, value in params.items() if name not in ("alpha", "max_p")
-    )
     return [
-        "# Pacing benchmark",
-        "What `paced-batch-bh` and `paced-batch-st-bh` find, and what errors they make. "
-        "[Planning](../planning.md) gives the rule. The batching paper is Zrnic, Jiang, Ramdas and "
+        "# Power and error rates",
+        f"What the procedures find in simulated families, and what errors they make. The first "
+        f"five sections are about [`{RECOMMENDED}`](../step-down-investing.md), which we "
+        "recommend. The next four are about [the paced rules](../planning.md) and the published "
+        "ones, and the last replays real tests. The batching paper is Zrnic, Jiang, Ramdas and "
         "Jordan (2020), The power of batching; `batch-bh` is its algorithm 1.",
         "`python -m benchmarks.pacing --upworthy FILE` writes this page, and `--only` runs single "
         f"sections. The seeds are fixed, so with NumPy {np.__version__} the figures do not depend "
         "on the hardware.",
         f"Unless a section says otherwise, alpha is {ALPHA}, every procedure has its defaults, "
         "and a stream has 250 nights of 1 + Poisson independent two-sided z-tests, where a real "
-        "effect has mean 2.8. A figure after ± is one standard error. The defaults "
-        f"({pacing}) were tuned on other seeds and settings: 1.2 to 60 tests a night, 1.5% to 40% "
-        "real, effects of 2.6 to 3.3 and 10 to 1,500 nights, some with drifting shares and uneven "
-        "batches.",
+        "effect has mean 2.8. A figure after ± is one standard error.",
+        f"The reserve of `{RECOMMENDED}` was tuned on the settings of the first two tables and "
+        "five more, with other seeds, so those tables favour it somewhat. The paced rules were "
+        "tuned on other seeds and other settings: 1.2 to 60 tests a night, 1.5% to 40% real, "
+        "effects of 2.6 to 3.3 and 10 to 1,500 nights.",
     ]
 
 

@@ -1,5 +1,6 @@
-"""The FDR of the paced rules, where their assumptions hold and where they do not."""
+"""The FDR of the rules, where their assumptions hold and where they do not."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import get_args
@@ -8,13 +9,11 @@ from benchmarks.pacing import streams
 from benchmarks.pacing.study import (
     ALPHA,
     NINE_SETTINGS,
-    PACED,
     Draw,
     Study,
     decimal,
     describe,
     table,
-    verdict,
 )
 from fdrcore.scenario import Combine
 from fdrcore.simulation import Estimate, Performance, Scenario
@@ -40,42 +39,39 @@ _SETTINGS: tuple[tuple[str, Draw, int], ...] = (
 )
 
 
-def with_independent_tests(study: Study) -> list[str]:
+def with_independent_tests(study: Study, names: Sequence[str]) -> list[str]:
     results = {
-        label: study.measure(PACED, scenario, trials, seed)
+        label: study.measure(names, scenario, trials, seed)
         for seed, (label, scenario, trials) in enumerate(_SETTINGS)
     }
-    blocks = [
-        f"The FDR of all discoveries up to a night. {_trials_note(study)}",
-        f"- Bursts: 8 tests a night. {streams.bursts.__doc__}\n"
-        f"- Drying up: 8 tests a night. {streams.drying_up.__doc__}\n"
-        f"- Wild sizes: {streams.wild_sizes.__doc__}\n"
-        f"- Conservative nulls: 8 tests a night, 10% real. {streams.conservative_nulls.__doc__}\n"
-        "- The row with 70% real is there for the cap `max_p`, which theorem 2 does not cover "
-        "and which binds only where discoveries are common.",
-    ]
+    blocks = [f"The FDR of all discoveries up to a night. {_trials_note(study)}"]
     header = ["Setting", *(f"Night {night}" for night in _NIGHTS_SHOWN), "Highest night", "Power"]
-    for name in PACED:
+    for name in names:
         of_rule = {label: each[name] for label, each in results.items()}
         rows = [
             [label]
             + [decimal(result.fdr_by_night[night - 1]) for night in _NIGHTS_SHOWN]
-            + [decimal(_highest(result)), decimal(result.power)]
+            + [decimal(highest(result)), decimal(result.power)]
             for label, result in of_rule.items()
         ]
-        worst = max(of_rule, key=lambda label: _highest(of_rule[label]))
-        blocks += [
-            f"### `{name}`",
-            table(header, rows),
-            "Target: on no night of any setting is the FDR more than three standard errors above "
-            f"alpha: {verdict(all(map(_holds, of_rule.values())))}. The highest is "
-            f"{decimal(_highest(of_rule[worst]))} ({worst}).",
-        ]
+        blocks += [table(header, rows), f"For `{name}` above, {excesses(of_rule)}"]
     return blocks
 
 
-def with_correlated_arms(study: Study) -> list[str]:
-    rows, broken = [], []
+def legend() -> str:
+    return (
+        f"- Bursts: 8 tests a night. {streams.bursts.__doc__}\n"
+        f"- Drying up: 8 tests a night. {streams.drying_up.__doc__}\n"
+        f"- Wild sizes: {streams.wild_sizes.__doc__}\n"
+        f"- Conservative nulls: 8 tests a night, 10% real. {streams.conservative_nulls.__doc__}\n"
+        "- The row with 70% real is there for the cap `max_p`, which binds only where discoveries "
+        "are common."
+    )
+
+
+def with_correlated_arms(study: Study, names: Sequence[str]) -> list[str]:
+    rows = []
+    by_rule: dict[str, dict[str, Performance]] = {name: {} for name in names}
     settings = product((0, 0.1), (0.5, 0.9), get_args(Combine))
     for seed, (real_share, correlation, combine) in enumerate(settings):
         scenario = Scenario(
@@ -84,25 +80,28 @@ def with_correlated_arms(study: Study) -> list[str]:
             correlation=correlation,
             combine=combine,
         )
-        results = study.measure(PACED, scenario, _TRIALS if real_share else _NULL_TRIALS, seed)
+        results = study.measure(names, scenario, _TRIALS if real_share else _NULL_TRIALS, seed)
         rows.append([f"{real_share:.0%}", f"{correlation:g}", combine])
+        label = f"{real_share:.0%} real, correlation {correlation:g} and `combine` {combine}"
         for name, result in results.items():
-            rows[-1] += [decimal(result.fdr), decimal(_highest(result)), decimal(result.power)]
-            if not _holds(result):
-                broken.append(
-                    f"`{name}` with {real_share:.0%} real, correlation {correlation:g} "
-                    f"and `combine` {combine}"
-                )
-    columns = [f"{name}: {what}" for name in PACED for what in ("FDR", "highest night", "power")]
+            rows[-1] += [decimal(result.fdr), decimal(highest(result)), decimal(result.power)]
+            by_rule[name][label] = result
+    columns = [f"{name}: {what}" for name in names for what in ("FDR", "highest night", "power")]
     return [
         f"Two experiments a night, each with {_ARMS} arms whose z-scores are correlated; a shared "
         "control gives 0.5. Without `combine` every arm is a hypothesis, and the theorems, which "
         "assume independence, do not apply. With it each experiment is one hypothesis, and power "
         f"counts experiments. {_trials_note(study)}",
         table(["Real", "Correlation", "combine", *columns], rows),
-        "More than three standard errors above alpha on some night: "
-        f"{'; '.join(broken) or 'none'}.",
+        *(f"For `{name}`, {excesses(of_rule)}" for name, of_rule in by_rule.items()),
     ]
+
+
+def excesses(results: Mapping[str, Performance]) -> str:
+    """End a sentence with the settings in which the FDR is clearly above alpha."""
+    if broken := [label for label, result in results.items() if not _holds(result)]:
+        return f"the rate is more than three standard errors above alpha with {'; '.join(broken)}."
+    return "the rate is never more than three standard errors above alpha, on any night."
 
 
 def _trials_note(study: Study) -> str:
@@ -112,7 +111,7 @@ def _trials_note(study: Study) -> str:
     )
 
 
-def _highest(result: Performance) -> Estimate:
+def highest(result: Performance) -> Estimate:
     return max(result.fdr_by_night)
 
 

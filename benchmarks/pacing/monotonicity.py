@@ -18,6 +18,7 @@ Batches = Sequence[NDArray[np.float64]]
 def check(study: Study) -> list[str]:
     trials = study.trials(_TRIALS)
     at_the_end, on_every_night, mean_gain = [], [], []
+    worst = dict.fromkeys(_NAMES, 0.0)
     for seed, scenario in enumerate(NINE_SETTINGS):
         rng = np.random.default_rng(seed)
         gains: dict[str, list[NDArray[np.int64]]] = {name: [] for name in _NAMES}
@@ -31,16 +32,21 @@ def check(study: Study) -> list[str]:
         label = describe(scenario)
         ends = [np.array([gain[-1] for gain in gains[name]]) for name in _NAMES]
         lows = [np.array([gain.min() for gain in gains[name]]) for name in _NAMES]
+        for name, low in zip(_NAMES, lows, strict=True):
+            worst[name] = max(worst[name], float(np.mean(low < 0)))
         at_the_end.append([label, *(percent(mean_of(end >= 0)) for end in ends)])
         on_every_night.append([label, *(percent(mean_of(low >= 0)) for low in lows)])
         mean_gain.append([label, *("{:+.2f} ± {:.2f}".format(*mean_of(end)) for end in ends)])
     header = ["Setting", *_NAMES]
+    failures = ", ".join(f"{share:.1%} for `{name}`" for name, share in worst.items())
     return [
         "Theorems 1 and 2 of the batching paper assume that making a p-value smaller never leads "
         "to fewer discoveries in later batches. That is proved neither for the paper's algorithms "
         "nor for the paced rules, and any figure under 100% here is a stream on which it fails. "
         "The guarantee is therefore the paper's theorem under a condition that simulation checks; "
-        "the FDR itself is measured above.",
+        "the FDR itself is measured above. `step-down-investing` is monotone by construction, "
+        "which a property test checks with no tolerance.",
+        f"In its worst setting below, the share of trials that fail is {failures}.",
         f"Each of {trials:,} trials a row sets one p-value to 0, on a random night but the last, "
         "and runs the stream again. The share with no fewer later discoveries at the end:",
         table(header, at_the_end),

@@ -6,90 +6,85 @@ import numpy as np
 
 from benchmarks.pacing.study import (
     NINE_SETTINGS,
-    PACED,
+    RECOMMENDED,
     Study,
     decimal,
     describe,
     percent,
     table,
-    verdict,
 )
 from fdrcore.simulation import Estimate, Performance, Scenario
 
 _TRIALS = 1000
-_BH_RULES = ("paced-batch-bh", "batch-bh", "lord++")
+_BH_RULES = (RECOMMENDED, "paced-batch-bh", "batch-bh", "lord++")
 _ADAPTIVE_RULES = ("paced-batch-st-bh", "batch-st-bh", "saffron", "addis")
-_SHORT_TRIALS = 4000
-_SHORT_SETTINGS = (
-    Scenario(nights=1, per_night=20, real_share=0.3),
-    Scenario(nights=5, per_night=2, real_share=0.3),
-    Scenario(nights=20, per_night=2, real_share=0.3),
-    Scenario(nights=20, per_night=8, real_share=0.1),
-    Scenario(nights=60, per_night=2, real_share=0.1),
+_SMALL_TRIALS = 2000
+_SMALL_SETTINGS = tuple(
+    Scenario(per_night=per_night, real_share=real_share, effect=effect, nights=nights)
+    for per_night, real_share, effect, nights in (
+        (1, 0.1, 2.8, 50),
+        (1, 0.2, 2.0, 100),
+        (1, 0.2, 2.8, 100),
+        (2, 0.2, 2.8, 150),
+        (4, 0.3, 3.5, 225),
+        (20, 0.3, 2.8, 1),
+        (2, 0.3, 2.8, 5),
+        (2, 0.3, 2.8, 20),
+        (8, 0.1, 2.8, 20),
+        (2, 0.1, 2.8, 60),
+    )
 )
 
 Results = dict[str, Performance]
 
 
 def over_a_year(study: Study) -> list[str]:
-    names = (*_BH_RULES, *_ADAPTIVE_RULES, "offline-bh")
-    results = [
-        study.measure(names, scenario, _TRIALS, seed) for seed, scenario in enumerate(NINE_SETTINGS)
-    ]
-    against_published = [_ratio(each, "paced-batch-bh", "batch-bh") for each in results]
-    against_online = [
-        [_ratio(each, "paced-batch-st-bh", rival) for each in results]
-        for rival in ("saffron", "addis")
-    ]
-    average, lowest = _share_of_offline(results, "paced-batch-bh"), min(against_published)
     return [
         f"The share of real effects found in 250 nights; {study.trials(_TRIALS):,} trials a row. "
         "Offline BH sees all the nights at once, which no nightly job can. The last row averages "
         "the nine ratios to it.",
-        _power_table(results, _BH_RULES, {"Paced ÷ batch-bh": against_published}),
-        f"- Target: `paced-batch-bh` averages at least 80% of offline BH's power. It has "
-        f"{percent(average)}: {verdict(average.value >= 0.8)}.\n"
-        f"- Target: it is nowhere more than 10% below `batch-bh`. At its lowest it has "
-        f"{percent(lowest)} of that power: {verdict(lowest.value >= 0.9)}.",
-        "The rules that estimate the share of nulls, on the same streams:",
-        _power_table(
-            results,
-            _ADAPTIVE_RULES,
-            {"Paced ÷ saffron": against_online[0], "Paced ÷ addis": against_online[1]},
-        ),
-        f"By more than two standard errors, `paced-batch-st-bh` {_score(against_online[0])} "
-        f"against SAFFRON, and {_score(against_online[1])} against ADDIS.",
+        _power_table(study, _long_settings(), _BH_RULES, _TRIALS),
     ]
 
 
-def over_a_short_life(study: Study) -> list[str]:
-    names = (*PACED, "batch-bh", "offline-bh")
-    rows = []
-    for seed, scenario in enumerate(_SHORT_SETTINGS):
-        results = study.measure(names, scenario, _SHORT_TRIALS, seed)
-        powers = [decimal(results[name].power) for name in names]
-        rows.append([describe(scenario), str(scenario.nights), *powers])
+def in_small_families(study: Study) -> list[str]:
+    settings = {
+        f"{describe(each)}, effect {each.effect:g}, to night {each.nights}": each
+        for each in _SMALL_SETTINGS
+    }
     return [
-        "Pacing keeps budget for later nights, which is wasted on a family that ends early. For "
-        "one that will only ever hold a few dozen tests, lower `reserve` or use `batch-bh`. "
-        f"Power, in {study.trials(_SHORT_TRIALS):,} trials a row:",
-        table(["Setting", "Nights", *names], rows),
+        "Every family starts small, and budget that is kept for later is wasted on one that ends "
+        f"early. The same figures, in {study.trials(_SMALL_TRIALS):,} trials a row:",
+        _power_table(study, settings, _BH_RULES[:3], _SMALL_TRIALS),
     ]
+
+
+def of_adaptive_rules(study: Study) -> list[str]:
+    return [
+        "These rules estimate the share of nulls, which pays where many effects are real. The "
+        "streams are those of the first table.",
+        _power_table(study, _long_settings(), _ADAPTIVE_RULES, _TRIALS),
+    ]
+
+
+def _long_settings() -> dict[str, Scenario]:
+    return {describe(scenario): scenario for scenario in NINE_SETTINGS}
 
 
 def _power_table(
-    results: list[Results], names: tuple[str, ...], ratios: dict[str, list[Estimate]]
+    study: Study, settings: dict[str, Scenario], names: tuple[str, ...], trials: int
 ) -> str:
     shown = (*names, "offline-bh")
+    results = [
+        study.measure(shown, scenario, trials, seed)
+        for seed, scenario in enumerate(settings.values())
+    ]
     rows = [
-        [describe(scenario)]
-        + [decimal(results[i][name].power) for name in shown]
-        + [percent(column[i]) for column in ratios.values()]
-        for i, scenario in enumerate(NINE_SETTINGS)
+        [label, *(decimal(each[name].power) for name in shown)]
+        for label, each in zip(settings, results, strict=True)
     ]
     averages = [percent(_share_of_offline(results, name)) for name in names]
-    rows.append(["Share of offline BH", *averages, *[""] * (1 + len(ratios))])
-    return table(["Setting", *shown, *ratios], rows)
+    return table(["Setting", *shown], [*rows, ["Share of offline BH", *averages, ""]])
 
 
 def _ratio(results: Results, name: str, rival: str) -> Estimate:
@@ -106,9 +101,3 @@ def _ratio(results: Results, name: str, rival: str) -> Estimate:
 def _share_of_offline(results: list[Results], name: str) -> Estimate:
     values, errors = zip(*(_ratio(each, name, "offline-bh") for each in results), strict=True)
     return Estimate(sum(values) / len(values), math.hypot(*errors) / len(errors))
-
-
-def _score(ratios: list[Estimate]) -> str:
-    wins = sum(value - 2 * error > 1 for value, error in ratios)
-    losses = sum(value + 2 * error < 1 for value, error in ratios)
-    return f"wins {wins} settings and loses {losses}"

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fdrcore.simulation import Estimate, Performance, Scenario, Stream, simulate
 
 ALPHA = 0.05
+RECOMMENDED = "step-down-investing"
 PACED = ("paced-batch-bh", "paced-batch-st-bh")
 NINE_SETTINGS = tuple(
     Scenario(per_night=per_night, real_share=real_share)
@@ -63,7 +64,3 @@ def percent(estimate: Estimate) -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "**not met**"

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 import fdrcore
-from benchmarks.pacing.study import ALPHA, PACED, Study, table, verdict
+from benchmarks.pacing.study import ALPHA, PACED, RECOMMENDED, Study, table
 from fdrcore import offline
 
-_NAMES = (*PACED, "batch-bh", "batch-st-bh", "lord++", "saffron", "addis")
+_NAMES = (RECOMMENDED, *PACED, "batch-bh", "batch-st-bh", "lord++", "saffron", "addis")
 
 
 def replay(study: Study) -> list[str]:
@@ -26,8 +26,6 @@ def replay(study: Study) -> list[str]:
     accepted["offline-bh"] = p[offline.bh(p, ALPHA)]
     accepted["uncorrected"] = p[p <= ALPHA]
 
-    paced = accepted["paced-batch-bh"]
-    met = len(paced) > len(accepted["batch-bh"]) and bool((paced <= ALPHA).all())
     return [
         f"{len(p):,} headline tests in {len(days):,} daily batches, from the exploratory set of "
         "the Upworthy Research Archive (Matias, Munger, Aubin Le Quere and Ebersole, Scientific "
@@ -41,6 +39,4 @@ def replay(study: Study) -> list[str]:
                 for name, each in accepted.items()
             ),
         ),
-        "Target: `paced-batch-bh` has more discoveries than `batch-bh`, and none with p above "
-        f"alpha: {verdict(met)}.",
     ]
