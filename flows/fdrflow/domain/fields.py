@@ -22,9 +22,12 @@ USERS = ("control_users", "treatment_users")
 CONVERSIONS = ("control_conversions", "treatment_conversions")
 MEANS = ("control_mean", "treatment_mean")
 VARIANCES = ("control_variance", "treatment_variance")
+DEVIATIONS = ("control_sd", "treatment_sd")
+INTERVAL = ("ci_lower", "ci_upper")
+OF_ONE_ARM = ("conversions", "mean", "variance", "sd")
 
 # Aliases are written as they are compared: in lower case, with only letters and digits.
-FIELDS: dict[str, tuple[str, ...]] = {
+RELEASED_FIELDS: dict[str, tuple[str, ...]] = {
     "experiment_id": ("id", "experiment", "expid", "testid", "experimentkey"),
     "completed_at": (
         "date",
@@ -51,10 +54,66 @@ FIELDS: dict[str, tuple[str, ...]] = {
     **_per_arm("mean", "mean"),
     **_per_arm("variance", "variance", "var"),
 }
+"""What release 0.1.0 knew. Never add to it: it says how ledgers of that release were read."""
+
+
+def _interval_end(*words: str) -> tuple[str, ...]:
+    intervals = ("ci", "conf", "confint", "confidenceinterval")
+    joined = (one for word in words for ci in intervals for one in (ci + word, word + ci))
+    return (*joined, words[0], words[0] + "bound")
+
+
+RATIOS = ("oddsratio", "riskratio", "relativerisk", "hazardratio", "rateratio", "liftratio")
+_DEVIATION = ("sd", "std", "stddev", "stdev", "standarddeviation")
+
+LATER_FIELDS: dict[str, tuple[str, ...]] = {
+    "experiment_id": ("experimentname", "testname"),
+    "variant": ("variantname", "variationname", "armname", "group", "groupname", "bucket"),
+    "effect": (
+        "estimate",
+        "improvement",
+        "difference",
+        "relativelift",
+        "absolutelift",
+        "relativeeffect",
+        "absoluteeffect",
+        "treatmenteffect",
+        *RATIOS,
+    ),
+    "higher_is_better": (
+        "directionality",
+        "desireddirection",
+        "preferreddirection",
+        "winningdirection",
+        "gooddirection",
+        "metricdirection",
+    ),
+    "lower_is_better": ("smallerisbetter",),
+    "direction": (),
+    "is_baseline": ("iscontrol",),
+    "status": ("experimentstatus", "teststatus"),
+    "started_at": ("started", "startdate", "starttime"),
+    "users": ("n", "count", "visitors", "uniquevisitors", "units", "samplesize", "participants"),
+    "conversions": ("successes", "converted", "converters"),
+    "mean": ("avg", "average"),
+    "variance": ("var",),
+    "sd": _DEVIATION,
+    **_per_arm("sd", *_DEVIATION),
+    "std_error": ("se", "stderr", "standarderror"),
+    "ci_lower": _interval_end("lower", "low", "lo"),
+    "ci_upper": _interval_end("upper", "high", "hi"),
+}
+"""Columns and names that came since. They yield to the released ones."""
+
+FIELDS = {
+    name: RELEASED_FIELDS.get(name, ()) + LATER_FIELDS.get(name, ())
+    for name in RELEASED_FIELDS | LATER_FIELDS
+}
 
 STREAM_FIELDS: dict[str, tuple[str, ...]] = {"batch": (), "lags": (), "decision_times": ()}
 """Columns of onlineFDR's data frames, which only one-file commands read."""
 
 NAMES = ("experiment_id", "family", "team", "variant", "metric")
-OUTCOMES = ("p_value", "e_value", "effect", *CONVERSIONS, *MEANS, *VARIANCES)
+RELEASED_OUTCOMES = ("p_value", "e_value", "effect", *CONVERSIONS, *MEANS, *VARIANCES)
+OUTCOMES = (*RELEASED_OUTCOMES, *DEVIATIONS, *OF_ONE_ARM, "std_error", *INTERVAL)
 ROLES = ("primary", "guardrail", "secondary")

@@ -1,50 +1,65 @@
 """Advice for a table that holds several differing copies of one hypothesis."""
 
-import json
 from collections.abc import Sequence
+from typing import NamedTuple
 
+from fdrflow.domain.fields import FIELDS
 from fdrflow.domain.wording import quoted
+from fdrflow.reading.advice import Keys, pasteable
 from fdrflow.reading.cells import AmbiguousError
-from fdrflow.reading.columns import header_key
-from fdrflow.reading.numbers import parse_number
+from fdrflow.reading.headers import header_key
+from fdrflow.reading.numbers import parse_effect
 from fdrflow.reading.rows import Row
+from fdrflow.reading.selection import is_outcome
 from fdrflow.reading.times import parse_time
 
 _WHOLE_POPULATION = ("all", "overall", "total", "allusers", "everyone", "any", "global", "")
 
 
+class Difference(NamedTuple):
+    """A column that tells copies apart. `is_clear` unless `keys` makes an arbitrary choice."""
+
+    column: str
+    purpose: str
+    keys: Keys
+    is_clear: bool = True
+
+
 def advice_on_copies(rows: Sequence[Row]) -> str | None:
     """Return a sentence that names the column which tells the rows apart, and the line to add.
 
-    It has no full stop. Columns that hold results are never named: no choice may rest on them.
+    It has no full stop.
     """
+    if (found := difference_among(rows)) is None:
+        return None
+    return (
+        f"They differ in the column {quoted(found.column)}. {found.purpose}, add "
+        f"{pasteable(found.keys)} to the source"
+    )
+
+
+def difference_among(rows: Sequence[Row]) -> Difference | None:
+    """Columns that hold results are never named: no choice among copies may rest on them."""
     if len(rows) < 2 or any(row.origin is not rows[0].origin for row in rows):
         return None
     origin = rows[0].origin
-    advice: list[tuple[int, str]] = []
+    found = []
     for index, name in enumerate(origin.table.header):
         cells = [_text(row, index) for row in rows]
         if not name or index in origin.columns.values() or len(set(cells)) < 2:
             continue
-        differ = f"They differ in the column {quoted(name)}"
-        if all(map(_is_time, cells)):
-            line = f"snapshot = {toml_text(name)}"
-            advice.append((1, f"{differ}. If it dates daily copies, add `{line}` to the source"))
+        if is_outcome(origin, index):
+            continue
+        if header_key(name) in FIELDS["variant"] and "variant" not in origin.columns:
+            found.append(Difference(name, "If it names the arm", {"columns": {"variant": name}}))
+        elif all(map(_is_time, cells)):
+            found.append(Difference(name, "If it dates daily copies", {"snapshot": name}))
         elif not all(map(_is_number, cells)):
             whole = [cell for cell in cells if header_key(cell) in _WHOLE_POPULATION]
             # In alphabetical order, since an export may be sorted by its results.
-            line = f"filter = {{ {toml_key(name)} = {toml_text(min(whole or cells))} }}"
-            keep = f"{differ}. To keep one of its values, add `{line}` to the source"
-            advice.append((0 if whole else 2, keep))
-    return min(advice, key=lambda one: one[0])[1] if advice else None
-
-
-def toml_text(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
-
-
-def toml_key(name: str) -> str:
-    return name if name.isascii() and name.replace("-", "_").isidentifier() else toml_text(name)
+            keys = {"filter": {name: min(whole or cells)}}
+            found.append(Difference(name, "To keep one of its values", keys, bool(whole)))
+    return max(found, key=lambda one: one.is_clear, default=None)
 
 
 def _text(row: Row, index: int) -> str:
@@ -54,7 +69,7 @@ def _text(row: Row, index: int) -> str:
 
 def _is_number(text: str) -> bool:
     try:
-        parse_number(text or "0", ".")
+        parse_effect(text or "0", ".")
     except ValueError:
         return False
     return True
@@ -68,4 +83,4 @@ def _is_time(text: str) -> bool:
     except ValueError:
         return False
     # A number of five digits is a count more often than a spreadsheet's day.
-    return not _is_number(text) or len(text) >= 8
+    return not _is_number(text) or (len(text) >= 8 and text.isdigit())

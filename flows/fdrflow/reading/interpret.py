@@ -1,123 +1,137 @@
 """From a table of cells to rows of results."""
 
 import re
-from collections.abc import Callable, Iterator
-from datetime import UTC, datetime, tzinfo
-from functools import cached_property, lru_cache
-from typing import NamedTuple, TypeVar
-from zoneinfo import ZoneInfo
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Any
 
-from fdrcore import two_sample
 from fdrflow.config.sources import Reading
 from fdrflow.domain import fields
 from fdrflow.domain.errors import ReadingError
 from fdrflow.domain.hypotheses import name_key
 from fdrflow.domain.wording import quoted
-from fdrflow.reading.cells import AmbiguousError, is_empty, parse_flag, parse_name, parse_role
-from fdrflow.reading.numbers import (
-    decimal_mark_of,
-    parse_count,
-    parse_number,
-    parse_p_value,
-    parse_split,
-)
-from fdrflow.reading.rows import Origin, Row
-from fdrflow.reading.times import date_order_of, in_utc, parse_time
-from fdrstore.sources.table import RawRow
+from fdrflow.reading.baselines import Baselines
+from fdrflow.reading.cells import AmbiguousError
+from fdrflow.reading.columns import Layout
+from fdrflow.reading.directions import MetricTraits
+from fdrflow.reading.evidence import Evidence, FamilyRules
+from fdrflow.reading.rows import Origin, ReadWarning, Row
+from fdrflow.reading.selection import Filter, is_footer
+from fdrflow.reading.times import date_in_name
+from fdrflow.reading.timing import Timing
+from fdrflow.reading.values import Values
+from fdrstore.sources.table import RawRow, RawTable
 
-_T = TypeVar("_T")
-_CONTROL_ARMS = ("control", "baseline")
 _SPLIT_DECIMAL = re.compile(r"<? ?\d,\d+([eE]-\d+)?\**")
-_UNDEFINED = re.compile(r"\s*(#[A-Z/0]+[!?]|[+-]?inf(inity)?)\s*", re.IGNORECASE)
-_DOTTED_RELEASE = re.compile(r"\d{1,4}\.(?!0+$)\d\d+")
+_READABLE_TYPES = (str, int, float, Decimal, date)
 
 
-class FamilyRules(NamedTuple):
-    """What a family's settings say about reading its rows."""
+@dataclass(frozen=True)
+class Surroundings:
+    """What reading a table takes besides the table."""
 
-    zone: tzinfo
-    alternative: two_sample.Alternative
-    takes_e_values: bool
+    reading: Reading
+    rules_of: Callable[[str], FamilyRules]
+    metric_setting: Callable[[str, str], Any] | None
+    now: datetime
 
 
 class Interpreter:
-    def __init__(
-        self, origin: Origin, reading: Reading, rules_of: Callable[[str], FamilyRules], stem: str
-    ) -> None:
-        self._origin = origin
-        self._reading = reading
-        self._rules_of = rules_of
-        self._zone = ZoneInfo(reading.timezone) if reading.timezone else None
-        # These stand in for a column that is missing or a cell that is empty.
-        self._fallback = {"family": reading.family} if reading.family else {}
-        self._fallback |= reading.constants
-        self._columns = dict(origin.columns)
-        if reading.id_from_filename:
-            self._columns.pop("experiment_id", None)
-            self._fallback["experiment_id"] = stem
-        self._given = {*self._columns, *self._fallback}
-        self._names = [name for name in fields.NAMES if name in self._given]
-        measured = [index for name, index in self._columns.items() if name not in fields.NAMES]
-        self._fewest_cells = max(measured, default=-1) + 1
-        self._width = len(origin.table.header)
-        self._time = lru_cache(maxsize=4096, typed=True)(self._parse_time)
+    """Rows are named and dated one by one, then paired with their baselines, then measured."""
 
-    def rows(self) -> Iterator[Row]:
-        for raw in self._origin.table.rows:
-            try:
-                yield self._row(raw)
-            except AmbiguousError as error:
-                raise ReadingError(f"{raw.position}: {error}") from None
+    def __init__(
+        self, table: RawTable, label: str, layout: Layout, around: Surroundings, stem: str
+    ) -> None:
+        reading, preset = around.reading, layout.preset
+        fallback = _fallback(reading, layout, stem)
+        columns = dict(layout.columns)
+        if layout.id_from_filename:
+            columns.pop("experiment_id", None)
+        now = around.now if layout.completed_at_from == "first_seen" else None
+        supplied = frozenset((*fallback, *(["completed_at"] if now else [])))
+        self.origin = Origin(label, table, layout.columns, supplied)
+        self._values = values = Values(table, reading, columns, fallback, layout.optional)
+        self._rules_of = around.rules_of
+        self._filter = Filter(self.origin, reading) if reading.filter else None
+        self._timing = Timing(
+            values, reading.timezone or (preset.timezone if preset else None), now
+        )
+        self._traits = MetricTraits(values, around.metric_setting)
+        self._baselines = Baselines(values, reading.baseline, preset)
+        self._evidence = Evidence(values, layout)
+        self._names = [name for name in fields.NAMES if name in values.given]
+        measured = columns.keys() - fields.NAMES - layout.optional
+        self._fewest_cells = max((columns[name] for name in measured), default=-1) + 1
+        self._width = len(table.header)
+
+    def rows(self) -> list[Row]:
+        rows = [Row(self.origin, raw) for raw in self.origin.table.rows]
+        row = None
+        try:
+            for row in rows:
+                self._identify(row)
+            if "metric_kind" in self._values.given:
+                self._tell_metrics_apart(rows)
+            baselines = self._baselines.mark(rows)
+            for row in rows:
+                if not (row.running or row.is_context or "row" in row.unreadable):
+                    self._evidence.read(row, self._rules_of(row.family), baselines.get(row))
+                    self._traits.read_direction(row)
+                    if row.p_value is None and row.variant.lower() in ("control", "baseline"):
+                        row.is_context = not self._values.has(row, "p_value", "e_value")
+        except AmbiguousError as error:
+            raise ReadingError(f"{row.raw.position if row else 'a row'}: {error}") from None
+        self._weigh_table(rows)
+        return rows
+
+    def warnings(self) -> list[ReadWarning]:
+        return self._values.concerns.warnings()
 
     def is_result(self, raw: RawRow) -> bool:
         """Say whether a row from outside the table's body would read as a result."""
+        row = Row(self.origin, raw)
         try:
-            row = self._row(raw)
+            self._identify(row)
+            if row.is_result and not row.unreadable:
+                self._evidence.read(row, self._rules_of(row.family), None)
         except AmbiguousError:
+            return True
+        values = self._values
+        is_an_arm = row.variant and values.glance(row, "users", values.count) is not None
+        if is_an_arm and row.is_result and row.unreadable.keys() <= {"p_value"}:
             return True
         return row.p_value is not None and row.p_value <= 1 and not row.unreadable
 
-    def _row(self, raw: RawRow) -> Row:
-        row = Row(self._origin, raw)
+    def _identify(self, row: Row) -> None:
+        values = self._values
         for name in self._names:
             try:
-                text = parse_name(row.cell(name) if name in self._columns else None)
-                setattr(row, name, text or parse_name(self._fallback.get(name)))
+                setattr(row, name, values.name(row, name))
             except ValueError as error:
                 row.unreadable[name] = f"{name} {error}"
         row.family = name_key(row.family) or "default"
-        if defect := raw.defect or self._misalignment(raw):
+        if defect := row.raw.defect or self._misalignment(row.raw):
             row.unreadable = {"row": defect}
-            return row
-        rules = self._rules_of(row.family)
-        row.role = self._read(row, "role", parse_role) or "primary"
-        row.version = self._read(row, "version", self._version)
-        completed = self._read(row, "completed_at", self._hashable_time)
-        if completed is not None:
-            row.completed_at = in_utc(completed, self._zone or rules.zone)
-        elif "completed_at" in self._given and "completed_at" not in row.unreadable:
-            row.running = bool(row.experiment_id) or "experiment_id" not in self._given
-        if row.running:
-            return row
-        row.effect = self._read(row, "effect", self._effect)
-        row.higher_is_better = self._read(row, "higher_is_better", parse_flag) is not False
-        row.planned_split = self._read(row, "planned_split", self._split)
-        if row.planned_split is not None:
-            row.users = self._pair(row, fields.USERS, self._count, "planned_split")
-        if rules.takes_e_values and row.role == "primary":
-            self._read_e_value(row)
-        else:
-            self._read_p_value(row, rules)
-        if row.p_value is None and row.variant.lower() in _CONTROL_ARMS:
-            row.is_context = all(is_empty(self._cell(row, name)) for name in ("p_value", "e_value"))
-        return row
+            row.is_context = is_footer(row, values)
+            return
+        if self._filter and not self._filter.keeps(row):
+            row.is_context = True
+            return
+        self._traits.read_role(row)
+        self._timing.read(row, self._rules_of(row.family).zone)
+        has_own_date = row.completed_at and values.own_cell(row, "completed_at") is not None
+        if not has_own_date and is_footer(row, values):
+            row.is_context, row.running = True, False
 
     def _misalignment(self, raw: RawRow) -> str | None:
         count, width = len(raw.cells), self._width
         if count < self._fewest_cells:
             return f"the row has {count} of the header's {width} cells, so it may be cut short"
         # An empty last cell hides that a decimal comma has pushed the others along.
-        if count > width and (index := self._columns.get("p_value")) is not None:
+        if count > width and (index := self._values.columns.get("p_value")) is not None:
             pair = ",".join(map(str, raw.cells[index : index + 2]))
             if _SPLIT_DECIMAL.fullmatch(pair) and pair in (raw.text or ""):
                 return (
@@ -126,146 +140,48 @@ class Interpreter:
                 )
         return None
 
-    def _read_p_value(self, row: Row, rules: FamilyRules) -> None:
-        if (p := self._read(row, "p_value", self._p_value)) is not None:
-            row.p_value, row.p_is_bound, row.p_step = p
-        elif "p_value" not in row.unreadable:
-            # A guardrail is harmed in either direction, depending on its metric.
-            self._compute_p_value(row, rules.alternative if row.role == "primary" else "two-sided")
-        if row.p_value is None and not is_empty(self._cell(row, "e_value")):
-            if row.role != "primary":
-                self._read_e_value(row)
-            elif "p_value" not in row.unreadable:
-                row.unreadable["p_value"] = (
-                    "there is an e_value but no p_value; "
-                    'set `procedure = "e-lond"` for a family of e-values'
+    def _tell_metrics_apart(self, rows: Sequence[Row]) -> None:
+        kinds = defaultdict(set)
+        for row in rows:
+            kinds[row.metric].add(self._values.cell(row, "metric_kind"))
+        for row in rows:
+            if len(kinds[row.metric] - {None}) > 1:
+                row.metric += f" ({self._values.cell(row, 'metric_kind')})"
+                self._traits.read_role(row)
+
+    def _weigh_table(self, rows: Sequence[Row]) -> None:
+        self._refuse_unreadable_type([row for row in rows if row.is_result])
+        self._evidence.p_column.refuse_another_scale(rows)
+        self._evidence.doubts.weigh_table(rows)
+        if self._filter and rows and not any(map(self._filter.keeps, rows)):
+            text = f"`filter` keeps none of its rows: {self._filter.describe_values(rows)}"
+            self._values.concerns.note("empty_filter", text)
+
+    def _refuse_unreadable_type(self, rows: Sequence[Row]) -> None:
+        for field, fault in rows[0].unreadable.items() if len(rows) > 1 else ():
+            cells = (row.cell(field) for row in rows)
+            odd = all(cell is not None and not isinstance(cell, _READABLE_TYPES) for cell in cells)
+            if odd and all(field in row.unreadable for row in rows):
+                kind = type(rows[0].cell(field)).__name__
+                raise ReadingError(
+                    f"no value in the column {self._values.header(field)!r} can be read, as it is "
+                    f"of the type {kind} ({rows[0].raw.position}: {fault}). Export it as text or "
+                    "as a number, or name another in `columns`"
                 )
 
-    def _compute_p_value(self, row: Row, alternative: two_sample.Alternative) -> None:
-        def has(names: tuple[str, str]) -> bool:
-            return any(not is_empty(self._cell(row, name)) for name in names)
 
-        rates = has(fields.CONVERSIONS)
-        if not rates and not has(fields.MEANS):
-            return
-        users = self._pair(row, fields.USERS, self._count, "p_value")
-        try:
-            if rates and not has(fields.VARIANCES):
-                conversions = self._pair(row, fields.CONVERSIONS, self._count, "p_value")
-                if not (users and conversions):
-                    return
-                found = two_sample.compare_rates(users, conversions, alternative)
-            else:
-                means = self._pair(row, fields.MEANS, self._number, "p_value")
-                variances = self._pair(row, fields.VARIANCES, self._number, "p_value")
-                if not (users and means and variances):
-                    return
-                found = two_sample.compare_means(users, means, variances, alternative)
-        except ValueError as error:
-            row.unreadable["p_value"] = f"no p-value can be computed: {error}"
-            return
-        row.p_value = found.p_value
-        row.effect = found.effect if row.effect is None else row.effect
-
-    def _read_e_value(self, row: Row) -> None:
-        e = self._read(row, "e_value", self._number)
-        if e is not None and e >= 0:
-            row.e_value, row.p_value = e, 1.0 if e <= 1 else 1.0 / e
-        else:
-            absent = "this family needs an e_value, and 1/p is not one"
-            fault = absent if e is None else f"e_value {e:g} is negative"
-            row.unreadable["p_value"] = row.unreadable.pop("e_value", fault)
-
-    def _cell(self, row: Row, name: str) -> object:
-        cell = row.cell(name)
-        return self._fallback.get(name) if is_empty(cell) else cell
-
-    def _read(self, row: Row, name: str, parse: Callable[[object], _T]) -> _T | None:
-        if name not in self._given or (cell := self._cell(row, name)) is None:
-            return None
-        try:
-            return parse(cell)
-        except ValueError as error:
-            row.unreadable[name] = f"{name} {error}"
-            return None
-
-    def _pair(
-        self, row: Row, names: tuple[str, str], parse: Callable[[object], float], wanted_for: str
-    ) -> tuple[float, float] | None:
-        control, treatment = (self._read(row, name, parse) for name in names)
-        if control is not None and treatment is not None:
-            return control, treatment
-        name = names[0] if control is None else names[1]
-        fault = row.unreadable.pop(name, f"{name} is missing")
-        row.unreadable.setdefault(wanted_for, f"{fault}, and {wanted_for} needs it")
-        return None
-
-    def _p_value(self, cell: object) -> tuple[float, bool, float]:
-        return parse_p_value(cell, percent=self._reading.p_scale == "percent")
-
-    def _number(self, cell: object) -> float:
-        return parse_number(cell, self._decimal_mark)
-
-    def _effect(self, cell: object) -> float | None:
-        try:
-            return parse_number(cell, self._decimal_mark)
-        except ValueError:
-            # A lift over a control of 0 is undefined. Holding it back would select on results.
-            if _UNDEFINED.fullmatch(str(cell)):
-                return None
-            raise
-
-    def _count(self, cell: object) -> float:
-        if self._counts_may_be_padded:
-            raise AmbiguousError(
-                f'{quoted(cell)} could have decimals or thousands. Set `decimal = "."` or `","`'
+def _fallback(reading: Reading, layout: Layout, stem: str) -> dict[str, object]:
+    found: dict[str, object] = {"family": reading.family} if reading.family else {}
+    found |= reading.constants
+    name = stem
+    if layout.completed_at_from == "filename" and "completed_at" not in {*layout.columns, *found}:
+        if (dated := date_in_name(stem)) is None:
+            raise ReadingError(
+                "its name holds no date such as 2025-04-02. Rename it, or set "
+                '`completed_at_from = "first_seen"`'
             )
-        return parse_count(cell, self._decimal_mark)
-
-    def _split(self, cell: object) -> float:
-        return parse_split(cell, self._decimal_mark)
-
-    def _version(self, cell: object) -> float:
-        number = cell.strip(" vV") if isinstance(cell, str) else cell
-        if isinstance(number, str) and _DOTTED_RELEASE.fullmatch(number):
-            # 1.10 follows 1.9 as a release, and precedes it as a number.
-            raise ValueError(f"{quoted(cell)} has no clear order; use whole numbers or times")
-        try:
-            return parse_number(number, ".")
-        except ValueError:
-            pass
-        try:
-            return in_utc(self._hashable_time(cell), self._zone or UTC).timestamp()
-        except ValueError:
-            raise ValueError(f"{quoted(cell)} is neither a number nor a time") from None
-
-    def _hashable_time(self, cell: object) -> datetime:
-        return self._time(cell) if isinstance(cell, str) else self._parse_time(cell)
-
-    def _parse_time(self, cell: object) -> datetime:
-        return parse_time(cell, self._date_order)
-
-    @cached_property
-    def _date_order(self) -> str | None:
-        return self._reading.date_order or date_order_of(self._cells("completed_at", "version"))
-
-    @cached_property
-    def _decimal_mark(self) -> str | None:
-        cells = self._cells(*fields.OUTCOMES, *fields.USERS)
-        return self._reading.decimal or decimal_mark_of(cells)
-
-    @cached_property
-    def _counts_may_be_padded(self) -> bool:
-        """Say whether every count ends in .000, and nothing shows what the point means."""
-        cells = self._cells(*fields.USERS, *fields.CONVERSIONS)
-        padded = {
-            isinstance(cell, str) and cell.strip()[-4:] == ".000" and cell.count(".") == 1
-            for cell in cells
-            if not is_empty(cell)
-        }
-        return padded == {True} and self._decimal_mark is None
-
-    def _cells(self, *names: str) -> Iterator[object]:
-        indexes = [self._columns[name] for name in names if name in self._columns]
-        sound = (raw.cells for raw in self._origin.table.rows if not raw.defect)
-        return (cells[index] for cells in sound for index in indexes if index < len(cells))
+        # The date is no part of the id, or each later export would be tested afresh.
+        found["completed_at"], name = dated[0], dated[1] or stem
+    if layout.id_from_filename:
+        found["experiment_id"] = name
+    return found

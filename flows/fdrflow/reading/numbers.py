@@ -12,6 +12,7 @@ from fdrflow.reading.cells import AmbiguousError
 _PLAIN = re.compile(r"0\.(\d+)", re.ASCII)
 # What most programs write. It has one reading, so it needs none of the work below.
 _POINTED = re.compile(r"-?(?:0\.\d{1,30}|\d{1,15}\.(?:\d\d?|\d{4,30}))(?:e-\d\d)?", re.ASCII)
+_WHOLE = re.compile(r"\d{1,15}", re.ASCII)
 _NUMBER = re.compile(
     r"([+-]?)([\d.,' ]*\d[.,]?)(?:e([+-]?\d{1,4}))? ?(%?)", re.ASCII | re.IGNORECASE
 )
@@ -22,6 +23,12 @@ _P_VALUE = re.compile(
     r"(?:p ?(?=[<=≤]))?(<=|<|≤|=)? ?(.*?)(?: ?\**| ?†| \.| ?\(?n\.?s\.?\)?)",
     re.IGNORECASE | re.DOTALL,
 )
+_MARKED_EFFECT = re.compile(
+    r"(.*?) ?(?:(pp|p\.p\.|ppts?|%? ?pts?|percentage points?)|(bps?))?"
+    r"(?: ?\**| ?†| ?\(?n\.?s\.?\)?)",
+    re.IGNORECASE | re.DOTALL,
+)
+_UNDEFINED = re.compile(r"\s*(#[A-Z/0]+[!?]|[+-]?inf(inity)?)\s*", re.IGNORECASE)
 _CURRENCY = re.compile(r"^([(+-]?)[$€£¥] ?| ?[$€£¥]$")
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
@@ -52,12 +59,36 @@ def decimal_mark_of(cells: Iterable[object]) -> str | None:
 
 
 def parse_number(cell: object, decimal_mark: str | None) -> float:
-    if isinstance(cell, str) and _POINTED.fullmatch(cell):
+    if isinstance(cell, str) and (_POINTED.fullmatch(cell) or _WHOLE.fullmatch(cell)):
         return float(cell)
     number = float(_decimal(cell, decimal_mark, money=True))
     if not math.isfinite(number):
         raise ValueError(f"{quoted(cell)} is not a finite number")
     return number
+
+
+def is_undefined(cell: object) -> bool:
+    """A lift over a control of 0 is undefined. Holding it back would select on results."""
+    return bool(_UNDEFINED.fullmatch(str(cell)))
+
+
+def parse_effect(cell: object, decimal_mark: str | None) -> float | None:
+    """Read an effect, which may carry the stars of its significance, or be in points."""
+    try:
+        return parse_number(cell, decimal_mark)
+    except ValueError as error:
+        if is_undefined(cell):
+            return None
+        parts = _MARKED_EFFECT.fullmatch(_tidy(str(cell))[: _LONGEST + 30])
+        assert parts is not None
+        try:
+            number = _decimal(parts[1], decimal_mark, money=True)
+        except ValueError:
+            raise error from None
+        effect = float(number.scaleb(-2 if parts[2] else -4 if parts[3] else 0))
+        if not math.isfinite(effect):
+            raise
+        return effect
 
 
 def parse_count(cell: object, decimal_mark: str | None) -> float:

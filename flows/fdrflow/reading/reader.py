@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from functools import cache
 from pathlib import PurePath
 from typing import Any
@@ -16,7 +17,9 @@ from fdrflow.domain.escaping import storable
 from fdrflow.domain.fields import NAMES
 from fdrflow.domain.wording import quoted
 from fdrflow.reading.columns import ColumnFinder
-from fdrflow.reading.interpret import FamilyRules, Interpreter
+from fdrflow.reading.evidence import FamilyRules
+from fdrflow.reading.interpret import Interpreter, Surroundings
+from fdrflow.reading.released import add_released_readings
 from fdrflow.reading.rows import Origin, ReadWarning, Row
 from fdrstore.sources import files
 from fdrstore.sources.partitions import NO_FOLDERS, Folders
@@ -30,7 +33,10 @@ class ReadRows:
 
 
 class Reader:
-    """Reads one source. `frozen` holds the stored settings of families that have any."""
+    """Reads one source. `frozen` holds the stored settings of families that have any.
+
+    `now` is the run's time, which rows get under `completed_at_from = "first_seen"`.
+    """
 
     def __init__(
         self,
@@ -39,11 +45,16 @@ class Reader:
         frozen: Mapping[str, dict[str, Any] | None],
         *,
         standalone: bool = False,
+        now: datetime | None = None,
     ) -> None:
         self._config = config
         self._reading = reading
         self._frozen = frozen
         self._rules_of = cache(self._family_rules)
+        self._standalone = standalone
+        metric_setting = config.metric_setting if config.metrics else None
+        now = (now or datetime.now(UTC)).astimezone(UTC)
+        self._around = Surroundings(reading, self._rules_of, metric_setting, now)
         self.finder = ColumnFinder(reading, standalone=standalone)
 
     def file_options(self, max_rows: int) -> FileOptions:
@@ -90,18 +101,24 @@ class Reader:
     def read_table(self, table: RawTable, label: str, *, stem: str = "") -> ReadRows:
         if not table.header and not table.rows:
             return ReadRows()
-        origin = Origin(storable(label), table, self.finder.match(table.header))
-        interpreter = Interpreter(origin, self._reading, self._rules_of, stem)
+        layout = self.finder.layout(table.header, table.rows, stem)
+        interpreter = Interpreter(table, storable(label), layout, self._around, stem)
+        rows = interpreter.rows()
+        warnings = interpreter.warnings()
         if stray := next(filter(interpreter.is_result, table.titles), None):
             raise ReadingError(
                 f"{stray.position} reads as a result, but stands above the header. "
                 "Move the header to the top, or remove that line"
             )
-        rows = list(interpreter.rows())
-        self._refuse_second_header(origin, rows)
-        return ReadRows(rows, _encoding_warnings(table, rows))
+        self._refuse_second_header(interpreter.origin, rows, stem)
+        if not self._standalone:
+            has_metrics = bool(self._config.metrics)
+            add_released_readings(
+                rows, layout, self._reading, self._rules_of, stem, has_metrics=has_metrics
+            )
+        return ReadRows(rows, _encoding_warnings(table, rows) + warnings)
 
-    def _refuse_second_header(self, origin: Origin, rows: list[Row]) -> None:
+    def _refuse_second_header(self, origin: Origin, rows: list[Row], stem: str) -> None:
         """Rows under a header with another order would be read by the wrong columns."""
         for row in rows:
             if not row.unreadable:
@@ -110,7 +127,7 @@ class Reader:
             try:
                 differs = (
                     self.finder.count_known(cells) > 1
-                    and self.finder.match(cells) != origin.columns
+                    and self.finder.layout(cells, origin.table.rows, stem).columns != origin.columns
                 )
             except ReadingError:
                 continue  # Not a header after all.

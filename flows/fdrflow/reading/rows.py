@@ -21,6 +21,11 @@ class Origin:
     label: str
     table: RawTable
     columns: dict[str, int]
+    supplied: frozenset[str] = frozenset()
+    """The fields that a constant, the file's name or the time of reading supplies."""
+
+    def has(self, name: str) -> bool:
+        return name in self.columns or name in self.supplied
 
 
 class Released(NamedTuple):
@@ -67,10 +72,14 @@ class Row:
     released: Released | None = None
     """Set only where that reading differs from this one."""
     started_at: datetime | None = None
+    first_seen: bool = False
+    """Whether `completed_at` is only the time of this reading."""
     version: float | None = None
     users: tuple[float, float] | None = None
     planned_split: float | None = None
     running: bool = False
+    is_baseline: bool = False
+    """Set on a running baseline arm too, which is counted as running and not as context."""
     is_context: bool = False
     """A row with no comparison to test: the baseline arm's own, a footer, or one filtered out."""
     unreadable: dict[str, str] = field(default_factory=dict)

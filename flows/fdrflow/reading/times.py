@@ -45,6 +45,9 @@ _CLOCK = re.compile(
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?(\d\d))?(?: ?\[.+\]| \(.+\)| [A-Z]{3,5})?")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.]) ?(\d\d?)\2 ?(\d\d?)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)")
+_DATE_IN_NAME = re.compile(
+    r"(?<!\d)(20\d\d)([-_.]?)(0[1-9]|1[0-2])\2([0-2]\d|3[01])(?:[T_-]?\d{6}Z?)?(?!\d)"
+)
 _MONTH_NAME = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 
 
@@ -81,6 +84,21 @@ def parse_time(cell: object, date_order: str | None = None) -> datetime:
             f"{quoted(cell)} is in the year {found.year}, so it looks like a placeholder"
         )
     return found
+
+
+def date_in_name(stem: str) -> tuple[str, str] | None:
+    """Return the last date in a file's name, as ISO text, and the name without its dates."""
+    if not (dates := _DATE_IN_NAME.findall(stem)):
+        return None
+    year, _, month, day = dates[-1]
+    return f"{year}-{month}-{day}", _DATE_IN_NAME.sub("", stem).strip(" -_.")
+
+
+def is_calendar_date(cell: object, parsed: datetime) -> bool:
+    """Say whether a cell names a day and no moment. Workbooks store a day as its midnight."""
+    if parsed.tzinfo or parsed.time() != time():
+        return False
+    return not (isinstance(cell, str) and re.search(r"\d:\d\d|\dT\d|\d{12}", cell))
 
 
 def in_utc(moment: datetime, zone: tzinfo) -> datetime:

@@ -24,10 +24,14 @@ def test_a_source_that_goes_quiet_is_stale_once(project):
     assert project.night("2024-03-17").warnings == 0
 
 
-@pytest.mark.parametrize("p_values", [["0.01", "0.35", "0.5", "0.72", "0.08"], ["0.00", "0.4567"]])
-def test_p_values_rounded_past_the_threshold(project, p_values):
+def test_p_values_rounded_past_the_threshold(project):
     project.configure('[defaults]\nprocedure = "lond"')
+    p_values = ["0.01", "0.35", "0.5", "0.72", "0.08"]
     assert "rounded to 0.01" in warnings_after(project, p_values)["coarse"]
+
+
+def test_a_rounded_zero_is_warned_of_as_a_bound(project):
+    assert "given as a bound" in warnings_after(project, ["0.00", "0.4567"])["bound"]
 
 
 def test_a_family_that_reports_only_winners(project):

@@ -1,0 +1,206 @@
+"""A row's p-value and effect, as given or as worked out from its statistics."""
+
+from datetime import tzinfo
+from typing import NamedTuple
+
+from fdrcore import summary_tests
+from fdrcore.summary_tests import Computed
+from fdrcore.two_sample import Alternative
+from fdrflow.domain import fields
+from fdrflow.domain.wording import quoted
+from fdrflow.reading.arms import Arms, MissingStatisticError
+from fdrflow.reading.baselines import Baseline, has_a_row_for_each_arm
+from fdrflow.reading.columns import Layout
+from fdrflow.reading.doubts import Doubts
+from fdrflow.reading.numbers import parse_split
+from fdrflow.reading.p_scales import PColumn
+from fdrflow.reading.rows import Row
+from fdrflow.reading.values import Values
+
+
+class FamilyRules(NamedTuple):
+    """What a family's settings say about reading its rows."""
+
+    zone: tzinfo
+    alternative: Alternative
+    takes_e_values: bool
+
+
+class Evidence:
+    def __init__(self, values: Values, layout: Layout) -> None:
+        self._values = values
+        self._layout = layout
+        self._is_ratio = layout.effect_scale == "ratio"
+        self._per_arm = has_a_row_for_each_arm(values)
+        wide = (*fields.USERS, *fields.CONVERSIONS, *fields.MEANS, "planned_split")
+        self._has_arms = self._per_arm or not values.given.isdisjoint(wide)
+        self._has_sequential = "sequential_p_value" in values.given
+        self._parse_effect = self._ratio_less_one if self._is_ratio else values.effect
+        self.p_column = PColumn(values, layout.p_scale)
+        self.doubts = Doubts(values, layout, self._parse_effect)
+
+    def read(self, row: Row, rules: FamilyRules, baseline: Baseline | None) -> None:
+        row.effect = self._values.read(row, "effect", self._parse_effect)
+        arms = None
+        if self._has_arms:
+            arms = Arms(self._values, row, baseline if self._per_arm else None)
+            self._read_split(row, arms)
+        if rules.takes_e_values and row.role == "primary":
+            self._read_e_value(row)
+        else:
+            # A guardrail is harmed in either direction, depending on its metric.
+            alternative = rules.alternative if row.role == "primary" else "two-sided"
+            self._read_p_value(row, alternative, arms, baseline)
+        if row.p_value is not None and (arms or baseline or self.doubts.has_checks):
+            self.doubts.weigh(row, arms, baseline)
+
+    def _ratio_less_one(self, cell: object) -> float | None:
+        ratio = self._values.effect(cell)
+        if ratio is not None and ratio < 0:
+            raise ValueError(f"{quoted(cell)} is negative, so it is no ratio")
+        # Without the noise that 0.91 - 1 has in binary.
+        return None if ratio is None else round(ratio - 1, 15)
+
+    def _read_split(self, row: Row, arms: Arms) -> None:
+        values = self._values
+        row.planned_split = values.read(
+            row, "planned_split", lambda cell: parse_split(cell, values.decimal_mark)
+        )
+        if row.planned_split is not None:
+            try:
+                row.users = arms.users()
+            except ValueError as error:
+                row.unreadable["planned_split"] = _needed(error, "planned_split")
+
+    def _read_p_value(
+        self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
+    ) -> None:
+        values = self._values
+        sequential = self._has_sequential and values.has(row, "sequential_p_value")
+        p = values.read(row, "sequential_p_value" if sequential else "p_value", self.p_column.parse)
+        if p is not None:
+            row.p_value, row.p_is_bound, row.p_step = p
+            return
+        if "p_value" not in row.unreadable and not sequential:
+            self._compute_p_value(row, alternative, arms, baseline)
+        if row.p_value is None and values.has(row, "e_value"):
+            if row.role != "primary":
+                self._read_e_value(row)
+            elif "p_value" not in row.unreadable:
+                row.unreadable["p_value"] = (
+                    "there is an e_value but no p_value; "
+                    'set `procedure = "e-lond"` for a family of e-values'
+                )
+
+    def _compute_p_value(
+        self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
+    ) -> None:
+        try:
+            found = self._from_statistics(row, alternative, arms, baseline)
+        except ValueError as error:
+            row.unreadable["p_value"] = _needed(error, "p_value")
+            return
+        if found is None:
+            return
+        row.p_value, row.test = found.p_value, found.method.value
+        if row.effect is None or (arms and "effect" in self._values.optional):
+            row.effect = found.effect
+        if self._layout.preset and (warning := self._layout.preset.without_p_value):
+            self._values.concerns.note("no_p_value", warning)
+
+    def _from_statistics(
+        self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
+    ) -> Computed | None:
+        has_own_error = row.effect is not None and self._values.has(
+            row, "std_error", *fields.INTERVAL
+        )
+        if arms and (arms.has("conversions") or arms.has("mean") or self._needs_arms):
+            try:
+                return arms.compare(alternative)
+            except MissingStatisticError:
+                # Means with no deviations are often shown beside the effect's standard error.
+                complete = arms.has("conversions") or arms.has("sd") or arms.has("variance")
+                if complete or not has_own_error:
+                    raise
+        if self._values.has(row, "std_error", *fields.INTERVAL) or self._needs_an_error:
+            return self._from_error(row, alternative, baseline)
+        return None
+
+    @property
+    def _needs_arms(self) -> bool:
+        return self._per_arm and "p_value" not in self._values.given
+
+    @property
+    def _needs_an_error(self) -> bool:
+        given = self._values.given
+        return "p_value" not in given and not given.isdisjoint(("std_error", *fields.INTERVAL))
+
+    def _from_error(
+        self, row: Row, alternative: Alternative, baseline: Baseline | None
+    ) -> Computed | None:
+        values = self._values
+        if row.effect is None:
+            if "p_value" in values.given:
+                return None
+            raise MissingStatisticError(row.unreadable.pop("effect", "effect is missing"))
+        if baseline and baseline.row and self.doubts.has_own_level(baseline.row, row):
+            raise ValueError(
+                f"its baseline row ({baseline.row.raw.position}) has an effect too, so the column "
+                f"{values.header('effect')!r} seems to hold each arm's own level. Export the "
+                "difference, or each arm's users, mean and sd"
+            )
+        has_interval = values.has(row, *fields.INTERVAL) or "std_error" not in values.given
+        if has_interval and (self._is_ratio or not values.has(row, "std_error")):
+            return self._from_interval(row, row.effect, alternative)
+        if self._is_ratio:
+            raise ValueError(
+                "the standard error of a ratio may be that of its logarithm. "
+                "Export the interval or the p-value"
+            )
+        error = self._beside_the_effect(row, "std_error")
+        return summary_tests.from_standard_error(row.effect, error, alternative)
+
+    def _from_interval(self, row: Row, effect: float, alternative: Alternative) -> Computed:
+        if (level := self._layout.confidence_level) is None:
+            raise ValueError(
+                "the interval's level is not known. If it is 95%, set `confidence_level = 0.95`"
+            )
+        low, high = (self._beside_the_effect(row, end) for end in fields.INTERVAL)
+        estimate = (
+            self._values.need(row, "effect", self._values.effect) if self._is_ratio else effect
+        )
+        return summary_tests.from_interval(
+            low, high, level, alternative, estimate=estimate, ratio=self._is_ratio
+        )
+
+    def _beside_the_effect(self, row: Row, field: str) -> float:
+        """Read a number that must be in the effect's own unit."""
+        values = self._values
+        try:
+            number = values.need(row, field, values.effect)
+        except ValueError as error:
+            raise MissingStatisticError(error) from None
+        if number is None:
+            raise MissingStatisticError(f"{field} is undefined")
+        effect, other = (str(values.cell(row, name)) for name in ("effect", field))
+        if ("%" in effect) != ("%" in other) and "p" not in (effect + other).lower():
+            raise ValueError(
+                f"only one of the effect {quoted(effect)} and the {field} {quoted(other)} is in "
+                "percent. Give both in the same unit"
+            )
+        return number
+
+    def _read_e_value(self, row: Row) -> None:
+        e = self._values.read(row, "e_value", self._values.number)
+        if e is not None and e >= 0:
+            row.e_value, row.p_value = e, 1.0 if e <= 1 else 1.0 / e
+        else:
+            absent = "this family needs an e_value, and 1/p is not one"
+            fault = absent if e is None else f"e_value {e:g} is negative"
+            row.unreadable["p_value"] = row.unreadable.pop("e_value", fault)
+
+
+def _needed(error: ValueError, field: str) -> str:
+    if isinstance(error, MissingStatisticError):
+        return f"{error}, and {field} needs it"
+    return f"no p-value can be computed: {error}" if field == "p_value" else str(error)

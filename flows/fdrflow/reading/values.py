@@ -1,0 +1,166 @@
+"""A table's cells as values, by the conventions that its columns show."""
+
+from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime
+from functools import cached_property, lru_cache
+from typing import TypeVar
+
+from fdrflow.config.sources import Reading
+from fdrflow.domain import fields
+from fdrflow.reading.cells import AmbiguousError, is_empty, parse_name
+from fdrflow.reading.concerns import Concerns
+from fdrflow.reading.numbers import decimal_mark_of, parse_count, parse_effect, parse_number
+from fdrflow.reading.rows import Row
+from fdrflow.reading.times import date_order_of, parse_time
+from fdrstore.sources.table import RawTable
+
+_T = TypeVar("_T")
+
+
+class Values:
+    """`fallback` stands in for a column that is missing or a cell that is empty.
+
+    What cannot be read in an `optional` column is a concern, and otherwise the row's fault.
+    """
+
+    def __init__(
+        self,
+        table: RawTable,
+        reading: Reading,
+        columns: Mapping[str, int],
+        fallback: Mapping[str, object],
+        optional: frozenset[str] = frozenset(),
+    ) -> None:
+        self.columns = columns
+        self.given = frozenset((*columns, *fallback))
+        self.optional = optional
+        self.concerns = Concerns()
+        self._table = table
+        self._reading = reading
+        self._fallback = fallback
+        self._time = lru_cache(maxsize=4096, typed=True)(self._parse_time)
+
+    def header(self, field: str) -> str:
+        return self._table.header[self.columns[field]] if field in self.columns else field
+
+    def own_cell(self, row: Row, field: str) -> object:
+        """Return the row's cell, or None if it is empty."""
+        index, cells = self.columns.get(field), row.raw.cells
+        if index is None or index >= len(cells) or is_empty(cell := cells[index]):
+            return None
+        return cell
+
+    def cell(self, row: Row, field: str) -> object:
+        cell = self.own_cell(row, field)
+        return self._fallback.get(field) if cell is None else cell
+
+    def has(self, row: Row, *names: str) -> bool:
+        return any(name in self.given and self.cell(row, name) is not None for name in names)
+
+    def name(self, row: Row, field: str) -> str:
+        index, cells = self.columns.get(field), row.raw.cells
+        text = parse_name(cells[index]) if index is not None and index < len(cells) else ""
+        return text or parse_name(self._fallback.get(field))
+
+    def read(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T | None:
+        if field not in self.given or (cell := self.cell(row, field)) is None:
+            return None
+        try:
+            return parse(cell)
+        except (ValueError, AmbiguousError) as error:
+            if field in self.optional:
+                remedy = f". {error}" if isinstance(error, AmbiguousError) else ""
+                self.note_unknown(field, cell, remedy)
+            elif isinstance(error, AmbiguousError):
+                raise
+            else:
+                row.unreadable[field] = f"{field} {error}"
+            return None
+
+    def need(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T:
+        """Return a value, or raise ValueError with the reason that there is none."""
+        if (cell := self.cell(row, field)) is None:
+            raise ValueError(f"{field} is missing")
+        try:
+            return parse(cell)
+        except (ValueError, AmbiguousError) as error:
+            if isinstance(error, AmbiguousError) and field not in self.optional:
+                raise
+            raise ValueError(f"{field} {error}") from None
+
+    def glance(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T | None:
+        """Return a value that the row can do without, if it is there and clear."""
+        if field not in self.given or (cell := self.cell(row, field)) is None:
+            return None
+        try:
+            return parse(cell)
+        except (ValueError, AmbiguousError):
+            return None
+
+    def note_unknown(self, field: str, cell: object, remedy: str = "") -> None:
+        self.concerns.note(
+            f"unknown_{field}",
+            f"the column {self.header(field)!r} is read as {field}, but has {{examples}}, which "
+            f"fdrflow cannot read and takes as empty{remedy[:200]}. If the column means something "
+            f'else, add `{field} = ""` to the source\'s `columns`',
+            cell,
+        )
+
+    def number(self, cell: object) -> float:
+        return parse_number(cell, self.decimal_mark)
+
+    def effect(self, cell: object) -> float | None:
+        return parse_effect(cell, self.decimal_mark)
+
+    def count(self, cell: object) -> float:
+        if self._counts_may_be_padded:
+            raise AmbiguousError(
+                f'{str(cell)!r} could have decimals or thousands. Set `decimal = "."` or `","`'
+            )
+        return parse_count(cell, self.decimal_mark)
+
+    def time(self, cell: object) -> datetime:
+        return self._time(cell) if isinstance(cell, str) else self._parse_time(cell)
+
+    def cells(self, *names: str) -> Iterator[object]:
+        indexes = [self.columns[name] for name in names if name in self.columns]
+        sound = (raw.cells for raw in self._table.rows if not raw.defect) if indexes else ()
+        return (cells[index] for cells in sound for index in indexes if index < len(cells))
+
+    @cached_property
+    def decimal_mark(self) -> str | None:
+        numbers = (*fields.OUTCOMES, *fields.USERS, "users")
+        return self._reading.decimal or self._shown(decimal_mark_of, numbers)
+
+    def _parse_time(self, cell: object) -> datetime:
+        return parse_time(cell, self._date_order)
+
+    @cached_property
+    def _date_order(self) -> str | None:
+        return (
+            self._reading.date_order
+            or date_order_of(self.cells("completed_at", "version", "snapshot"))
+            or date_order_of(self.cells("completed_at", "version", "snapshot", "started_at"))
+        )
+
+    def _shown(
+        self, convention_of: Callable[[Iterator[object]], str | None], names: tuple[str, ...]
+    ) -> str | None:
+        """Optional columns may settle what the others leave open, but never unsettle it."""
+        essential = [name for name in names if name not in self.optional]
+        found = convention_of(self.cells(*essential))
+        if found is None and self.optional.intersection(names, self.columns):
+            return convention_of(self.cells(*names))
+        return found
+
+    @cached_property
+    def _counts_may_be_padded(self) -> bool:
+        """Say whether every count ends in .000, and nothing shows what the point means."""
+        wide = (*fields.USERS, *fields.CONVERSIONS)
+        names = wide if self.columns.keys() & set(wide) else ("users", "conversions")
+        padded = {
+            isinstance(cell, str) and cell.strip()[-4:] == ".000" and cell.count(".") == 1
+            for cell in self.cells(*names)
+            if not is_empty(cell)
+        }
+        return padded == {True} and self.decimal_mark is None
