@@ -14,5 +14,5 @@ RUN useradd --create-home --uid 10001 fdrflow
 USER 10001
 WORKDIR /home/fdrflow
 COPY --chown=10001 deploy/prefect.yaml ./
-ENV PATH=/opt/fdrflow/bin:$PATH PYTHONSAFEPATH=1 PYTHONUNBUFFERED=1 DO_NOT_TRACK=1
+ENV PATH=/opt/fdrflow/bin:$PATH PYTHONUNBUFFERED=1 DO_NOT_TRACK=1
 CMD ["fdrflow", "serve", "--config", "/project/fdrflow.toml"]

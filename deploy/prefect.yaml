@@ -2,16 +2,12 @@
 # docs/operating.md gives the commands.
 name: fdrflow
 
-# There is no code to fetch. Prefect imports from the working directory first, so start in one
-# that has no `flows` or `storage` package of its own.
-pull:
-  - prefect.deployments.steps.set_working_directory:
-      directory: /
+pull: []  # There is no code to fetch.
 
 deployments:
   - name: nightly
     description: Decides every family's closed windows.
-    entrypoint: flows.orchestration.flow.nightly
+    entrypoint: fdrflow.orchestration.nightly.nightly
     parameters:
       # The absolute path of fdrflow.toml on the workers, read when you deploy.
       config: "{{ $FDRFLOW_CONFIG }}"
@@ -22,6 +18,3 @@ deployments:
         timezone: UTC
     work_pool:
       name: fdrflow
-      job_variables:
-        env:
-          PYTHONSAFEPATH: "1"

@@ -102,6 +102,7 @@ def deployed(tmp_path_factory):
     """The server of the Compose file. It is on SQLite: the tests' PostgreSQL lacks pg_trgm."""
     home, port = tmp_path_factory.mktemp("server"), free_port()
     shutil.copy(DEPLOY / "prefect.yaml", home)
+    add_rival_packages(home)
     env = {name: value for name, value in environment("server").items() if "DATABASE" not in name}
     env |= {
         "PREFECT_HOME": str(home / ".prefect"),
@@ -172,7 +173,6 @@ def test_the_deployment_runs_on_two_workers_and_postgresql(tmp_path, deployed, p
         assert [log.read_text().count("Beginning flow run") for log in logs] == [1, 1]
         assert_like(clean[1], project, webhook.received())
 
-        # The project's own folder stands for another project: it has a `flows` that is not ours.
         project.write([{"experiment_id": "cli", "completed_at": "2024-04-01", "p_value": 0.5}])
         output_of(manual("prefect deployment run"), project.folder, env)
         assert "cli" in project.decided()

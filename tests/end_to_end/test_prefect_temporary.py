@@ -2,17 +2,20 @@
 
 import signal
 import sqlite3
+import sys
 from contextlib import closing, contextmanager
 
+import psutil
 import pytest
 
+from tests.support.prefect_api import losable
 from tests.support.processes import (
     PATIENCE,
     add_rival_packages,
     background,
     completed,
     descendants,
-    is_alive,
+    output_of,
     users_env,
 )
 from tests.support.project import COMMAND, row
@@ -38,15 +41,14 @@ def history(home, query, project):
 
 @contextmanager
 def run_paused(project, env):
-    """Yield a run that waits between commit and publish, its server, and its output's file."""
+    """Yield a run that waits between commit and publish, and its output's file."""
     project.write([row("a")])
     log = project.folder / "run.log"
     command = [*interrupted(project.folder, "before fdrflow.services.run:publish 1"), "run"]
     with background(command, log, cwd=project.folder, env=env) as run:
         wait_for(lambda: paused(project.folder) or run.poll() is not None, "the run")
         assert run.poll() is None, log.read_text()
-        [server] = descendants(run)
-        yield run, server, log
+        yield run, log
 
 
 def test_it_says_so_once_is_otherwise_quiet_and_keeps_the_history(project, home):
@@ -79,27 +81,31 @@ def test_a_proxy_is_not_asked_for_the_temporary_server(project, home, webhook):
 
 
 def test_ctrl_c_ends_the_run_and_its_server_without_a_traceback(project, home):
-    with run_paused(project, users_env({"PREFECT_HOME": str(home)})) as (run, server, log):
+    with run_paused(project, users_env({"PREFECT_HOME": str(home)})) as (run, log):
         run.send_signal(signal.SIGINT)
         assert run.wait(PATIENCE) == 130
 
-    assert not is_alive(server)
     assert len(log.read_text().splitlines()) == 1, log.read_text()
     assert history(home, "SELECT state_type FROM flow_run", project) == {"CRASHED"}
 
 
 def test_a_killed_run_leaves_no_server_behind(project, home):
-    with run_paused(project, users_env({"PREFECT_HOME": str(home)})) as (run, server, _):
+    with run_paused(project, users_env({"PREFECT_HOME": str(home)})) as (run, _):
+        sockets = psutil.Process(run.pid).net_connections()
+        # The run itself is the server, so there is nothing to leave.
+        assert [one.laddr.ip for one in sockets if one.status == "LISTEN"] == ["127.0.0.1"]
+        assert descendants(run) == []
         run.kill()
-        wait_for(lambda: not is_alive(server), "the server to stop")
 
     assert project.night().published == 1
 
 
-def test_a_run_that_loses_its_server_still_does_the_work_and_says_so(project, home):
-    env = users_env({"PREFECT_HOME": str(home), "PREFECT_CLIENT_MAX_RETRIES": "0"})
-    with run_paused(project, env) as (run, server, log):
-        server.kill()
+def test_a_run_that_loses_its_server_still_does_the_work_and_says_so(project, prefect_env):
+    with (
+        losable(prefect_env) as (env, lose_server),
+        run_paused(project, users_env(env)) as (run, log),
+    ):
+        lose_server()
         (project.folder / "go").touch()
         assert run.wait(PATIENCE) == 1
 
@@ -108,20 +114,30 @@ def test_a_run_that_loses_its_server_still_does_the_work_and_says_so(project, ho
     assert len(project.published()) == 1
 
 
-@pytest.mark.parametrize("chosen", [False, True])
-def test_analytics_are_off_unless_the_user_has_chosen(project, home, chosen):
-    env = users_env({"PREFECT_HOME": str(home)})
-    del env[ANALYTICS], env["DO_NOT_TRACK"]
-    if chosen:  # Choosing "off" shows that a choice is left alone, and still reports nothing.
-        (project.folder / "prefect.toml").write_text("[server]\nanalytics_enabled = false\n")
+def test_analytics_are_off_unless_the_user_has_chosen(tmp_path, home, webhook):
+    code = f"""
+import os
+del os.environ["{ANALYTICS}"], os.environ["DO_NOT_TRACK"]
+from fdrflow.orchestration.server import prefect_server, quieten_prefect
+quieten_prefect()
+import httpx
+from prefect import settings
 
-    with run_paused(project, env) as (run, server, _):
-        given = server.environ()
-        run.send_signal(signal.SIGINT)
-        run.wait(PATIENCE)
+def report():
+    with prefect_server(lambda: None) as url:
+        print(httpx.get(url + "/admin/settings", timeout=60).json()["server"]["analytics_enabled"])
 
-    assert given.get(ANALYTICS) == (None if chosen else "false")
-    assert given["DO_NOT_TRACK"] == "1"
+report()
+with settings.temporary_settings({{settings.{ANALYTICS}: True}}):
+    report()
+print(os.environ["DO_NOT_TRACK"])
+"""
+    # Whatever is reported goes no further than this proxy.
+    env = {f"{scheme}_proxy": f"http://{webhook.address}" for scheme in ("http", "https")}
+
+    printed = output_of([sys.executable, "-c", code], tmp_path, env | {"PREFECT_HOME": str(home)})
+
+    assert printed.split() == ["False", "True", "1"]
 
 
 def test_a_server_that_cannot_start_is_explained(project, tmp_path_factory):
@@ -132,8 +148,8 @@ def test_a_server_that_cannot_start_is_explained(project, tmp_path_factory):
 
     assert done.returncode == 1
     _, error = done.stderr.splitlines()
-    assert f"did not start; {broken / 'fdrflow-server.log'} says why" in error
-    assert "not a database" in (broken / "fdrflow-server.log").read_text()
+    assert f"did not start in {broken}" in error
+    assert "not a database" in error
 
 
 def test_a_direct_run_and_a_listing_can_read_a_secret_block(project, home):

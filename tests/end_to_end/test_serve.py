@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.support.prefect_api import PrefectApi
+from tests.support.prefect_api import PrefectApi, losable
 from tests.support.processes import (
     PATIENCE,
     add_rival_packages,
@@ -118,6 +118,7 @@ def test_on_a_server_it_outlasts_a_failed_run_and_pauses_when_stopped(project, p
     )
     assert sorted(run["state_type"] for run in api.ended(project)) == ["COMPLETED", "FAILED"]
     assert deployment_of(api, project)["paused"]
+    assert deployment_of(api, project)["entrypoint"] == "fdrflow.orchestration.nightly.nightly"
 
 
 @pytest.mark.slow
@@ -157,11 +158,11 @@ def test_two_projects_in_folders_of_one_name_keep_their_own_schedules(tmp_path, 
 
 
 @pytest.mark.slow
-def test_losing_the_server_ends_it_with_status_1(project, tmp_path):
-    env = {"PREFECT_HOME": str(tmp_path / "home"), "PREFECT_CLIENT_MAX_RETRIES": "0"}
-
-    with serving(project, env, "--cron", NEW_YEAR) as (process, printed):
-        [server] = [one for one in descendants(process) if "--scheduler" in one.cmdline()]
-        server.kill()
+def test_losing_the_server_ends_it_with_status_1(project, prefect_env):
+    with (
+        losable(prefect_env) as (env, lose_server),
+        serving(project, env, "--cron", NEW_YEAR) as (process, printed),
+    ):
+        lose_server()
         assert process.wait(PATIENCE) == 1
         assert "Traceback" not in printed("nothing is scheduled any more")

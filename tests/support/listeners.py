@@ -3,11 +3,14 @@
 import email
 import email.policy
 import json
+import select
 import socket
+import socketserver
 import ssl
 import tempfile
 import threading
 import time
+from contextlib import suppress
 from datetime import datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -98,6 +101,32 @@ class Webhook:
                 pass
 
         return Handler
+
+
+class Relay:
+    """Passes connections on to a port, until closing it makes that server seem gone."""
+
+    def __init__(self, port):
+        closed = self._closed = threading.Event()
+
+        class Handler(socketserver.BaseRequestHandler):
+            def handle(self):
+                with socket.create_connection(("127.0.0.1", port)) as server, suppress(OSError):
+                    other = {server: self.request, self.request: server}
+                    while not closed.is_set():
+                        for end in select.select(list(other), [], [], 0.05)[0]:
+                            if not (data := end.recv(65536)):
+                                return
+                            other[end].sendall(data)
+
+        self._server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler)
+        self.port = self._server.server_address[1]
+        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
+
+    def close(self):
+        self._closed.set()
+        self._server.shutdown()
+        self._server.server_close()
 
 
 class Mailbox:

@@ -2,13 +2,24 @@
 
 import json
 import sys
+from contextlib import closing, contextmanager
 
 import httpx
 
+from tests.support.listeners import Relay
 from tests.support.processes import output_of
 from tests.support.servers import wait_for
 
 _FINAL = ("COMPLETED", "FAILED", "CRASHED", "CANCELLED")
+
+
+@contextmanager
+def losable(env):
+    """Yield the environment of a process that uses the server, and a function that cuts it off."""
+    url = httpx.URL(env["PREFECT_API_URL"])
+    with closing(Relay(url.port)) as relay:
+        relayed = {"PREFECT_API_URL": str(url.copy_with(port=relay.port))}
+        yield env | relayed | {"PREFECT_CLIENT_MAX_RETRIES": "0"}, relay.close
 
 
 class PrefectApi:

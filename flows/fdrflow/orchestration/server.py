@@ -1,16 +1,16 @@
 """Finding the user's Prefect server, or starting a temporary one."""
 
 import os
-import subprocess
+import socket
 import urllib.request
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import filelock
 
 from fdrflow.config import secrets
-from fdrflow.orchestration import temporary_server
-from fdrflow.orchestration.attached import attached
+from fdrflow.orchestration.background import in_background
 from fdrstore.errors import UnavailableError
 
 _ANALYTICS = "PREFECT_SERVER_ANALYTICS_ENABLED"
@@ -65,40 +65,46 @@ def refuse_unreachable(alternative: str) -> None:
 
 @contextmanager
 def _temporary_server(scheduler: bool) -> Iterator[str]:
-    from prefect.settings import get_current_settings
+    """Prefect's ephemeral server has no scheduler, writes to our terminal and outlives a kill."""
+    import uvicorn
+    from prefect import settings
+    from prefect.server.api.server import create_app
 
-    current = get_current_settings()
-    env = {"PREFECT_SERVER_UI_ENABLED": "false"}
+    current = settings.get_current_settings()
+    own: dict[Any, bool] = {settings.PREFECT_UI_ENABLED: False}
     if "analytics_enabled" not in current.server.model_fields_set:
-        env[_ANALYTICS] = "false"
-    arguments = [temporary_server.WITH_SCHEDULER] if scheduler else []
-    log = current.home / "fdrflow-server.log"
+        own[settings.PREFECT_SERVER_ANALYTICS_ENABLED] = False
     with ExitStack() as stack:
         try:
             current.home.mkdir(parents=True, exist_ok=True)
+            listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
             # Two servers that start at once would both migrate Prefect's own database.
-            with filelock.FileLock(current.home / "fdrflow.lock"), log.open("wb") as errors:
-                start = attached(
-                    temporary_server.__name__,
-                    *arguments,
-                    env=env,
-                    stdout=subprocess.PIPE,
-                    stderr=errors,
+            with filelock.FileLock(current.home / "fdrflow.lock"), settings.temporary_settings(own):
+                app = create_app(ephemeral=not scheduler, ignore_cache=True)
+                server = uvicorn.Server(
+                    uvicorn.Config(
+                        app, lifespan="off", log_config=None, timeout_graceful_shutdown=5
+                    )
                 )
-                server = stack.enter_context(start)
-                assert server.stdout is not None
-                address = server.stdout.readline().decode().strip()
-        except OSError as error:
+
+                async def serve() -> None:
+                    async with app.router.lifespan_context(
+                        app
+                    ):  # Uvicorn would only log a failure.
+                        await server.serve([listener])
+
+                def stop() -> None:
+                    server.should_exit = True
+
+                stack.enter_context(in_background(serve, lambda: server.started, stop))
+        except Exception as error:
+            reason = secrets.describe(error).partition("\n")[0]
             raise UnavailableError(
-                f"the temporary Prefect server cannot use {current.home}: {error.strerror}. "
-                "Set PREFECT_HOME to a folder that you can write to"
+                f"the temporary Prefect server did not start in {current.home} ({reason}). "
+                "Set PREFECT_HOME to another folder; `fdrflow run --direct` needs no server"
             ) from None
-        if not address:
-            raise UnavailableError(
-                f"the temporary Prefect server did not start; {log} says why. "
-                "`fdrflow run --direct` needs no server"
-            )
-        yield address + (current.server.api.base_path or "/api")
+        path = current.server.api.base_path or "/api"
+        yield f"http://127.0.0.1:{listener.getsockname()[1]}{path}"
 
 
 def _bypass_proxy() -> None:

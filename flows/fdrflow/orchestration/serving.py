@@ -1,84 +1,100 @@
-"""The process in which `fdrflow serve` waits for scheduled runs, and starts each as a child."""
+"""Running the flow on a schedule with Prefect's runner, which gives each run a new process."""
 
-import asyncio
 import io
 import re
-import sys
-import threading
+import signal
+from collections.abc import Callable
 from contextlib import redirect_stdout
-from functools import partial
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
-from fdrflow.cli.output import say, show
 from fdrflow.config import secrets
-from fdrflow.domain.summary import Summary
-from fdrflow.orchestration.attached import run_attached
+from fdrflow.config.loading import load_config
+from fdrflow.domain.wording import quoted
+from fdrflow.orchestration import server
+from fdrflow.orchestration.background import in_background
+from fdrflow.orchestration.schedule import Schedule, checked_schedule
+from fdrflow.services import preflight
+from fdrstore.errors import UnavailableError
 from fdrstore.identifiers import derive_id
 
+_Print = Callable[[str], None]
+_STARTING = "No Prefect server is configured, so a temporary one with a scheduler is starting…"
 
-async def _serve(config: str, cron: str, zone: str, released: threading.Event) -> None:
-    from prefect.logging.configuration import ensure_logging_setup
+
+def serve(config: Path, cron: str, zone: str | None, *, say: _Print, show: _Print) -> None:
+    """Serve until Ctrl-C or SIGTERM, either of which ends in KeyboardInterrupt.
+
+    `say` is told what happens, and `show` gets each run's printed digests and summary.
+    """
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        server.quieten_prefect()
+        loaded = load_config(config)
+        when = checked_schedule(cron, (loaded.timezone or "UTC") if zone is None else zone)
+        preflight.refuse_unusable(loaded)
+        due = f"{when.first:%Y-%m-%d %H:%M}"
+        say(f"The schedule is {quoted(cron)} in {when.zone}; it is next due at {due}.")
+        with server.prefect_server(lambda: say(_STARTING), scheduler=True):
+            server.refuse_unreachable("unset it to use a temporary server")
+            _keep_schedule(_printing_flow(say, show), config.absolute(), when, say)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _keep_schedule(flow: Any, config: Path, when: Schedule, say: _Print) -> None:
     from prefect.runner import Runner
     from prefect.schedules import Cron
-    from prefect.settings import get_current_settings
     from prefect.types.entrypoint import EntrypointType
 
+    runner, name = Runner(limit=1), _deployment_name(config)
+
+    async def start() -> None:
+        await runner.aadd_flow(
+            flow,
+            name=name,
+            schedule=Cron(when.cron, timezone=when.zone),
+            parameters={"config": str(config)},
+            entrypoint_type=EntrypointType.MODULE_PATH,
+        )
+        await runner.start()
+
+    def stop() -> None:
+        say("Stopping…")
+        runner.execute_in_background(runner.astop)
+
+    if hasattr(signal, "pthread_sigmask"):
+        # Left to start with the first run, this would let Ctrl-C through to every run.
+        resource_tracker.ensure_running()
+    try:
+        with (
+            redirect_stdout(io.StringIO()),  # Prefect prints tracebacks when it loses its server.
+            in_background(start, lambda: runner.started, stop) as ended,
+        ):
+            say(f"Serving the deployment {flow.name}/{name}. Ctrl-C stops it.")
+            ended.result()
+    except Exception as error:
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        raise UnavailableError(
+            f"the Prefect server failed or refused ({secrets.describe(error)}), so nothing "
+            "is scheduled any more. Check the server, then start `fdrflow serve` again"
+        ) from None
+
+
+def _printing_flow(say: _Print, show: _Print) -> Any:
     from fdrflow.orchestration.nightly import Onlooker, build_flow
 
-    ensure_logging_setup()
-    secrets.hide_passwords(get_current_settings().api.url or "")
-    flow = build_flow(Onlooker(lambda step: None, show, _show_summary))
-    name = _deployment_name(Path(config))
-    runner = Runner(limit=1)
-    await runner.aadd_flow(
-        flow.with_options(on_crashed=[_say_crashed]),
-        name=name,
-        schedule=Cron(cron, timezone=zone),
-        parameters={"config": config},
-        entrypoint_type=EntrypointType.MODULE_PATH,
-    )
-    serving = asyncio.create_task(runner.start())
-    while not (runner.started or serving.done()):
-        await asyncio.sleep(0.05)
-    if runner.started and not released.is_set():
-        say(f"Serving the deployment {flow.name}/{name}. Ctrl-C stops it.")
-    while not (released.is_set() or serving.done()):
-        await asyncio.sleep(0.1)
-    if runner.started:
-        await runner.astop()
-    await serving
+    def crashed(flow: object, flow_run: object, state: Any) -> None:
+        reason = secrets.scrub(state.message or "")
+        say(f"A run crashed, and the next will finish its work: {reason}")
+
+    onlooker = Onlooker(lambda step: None, show, lambda summary: show(summary.as_text()))
+    return build_flow(onlooker).with_options(on_crashed=[crashed])
 
 
 def _deployment_name(config: Path) -> str:
     """Two configurations must not share a name: the later would take over the other's runs."""
     folder = re.sub(r"[^\w-]+", "-", config.parent.name).strip("-") or "nightly"
     return f"{folder}-{derive_id(str(config))[:6]}"
-
-
-def _show_summary(summary: Summary) -> None:
-    show(summary.as_text())
-
-
-def _say_crashed(flow: object, flow_run: object, state: Any) -> None:
-    say(f"A run crashed, and the next will finish its work: {secrets.scrub(state.message or '')}")
-
-
-def _main(config: str, cron: str, zone: str) -> int:
-    try:
-        # Prefect prints tracebacks when it loses its server. Runs have their own output.
-        with redirect_stdout(io.StringIO()):
-            run_attached(partial(_serve, config, cron, zone))
-    except Exception as error:
-        while isinstance(error, ExceptionGroup):
-            error = error.exceptions[0]
-        say(
-            f"Error: the Prefect server failed or refused ({secrets.describe(error)}), so nothing "
-            "is scheduled any more. Check the server, then start `fdrflow serve` again"
-        )
-        return 1
-    return 0
-
-
-if __name__ == "__main__":
-    sys.exit(_main(*sys.argv[1:]))

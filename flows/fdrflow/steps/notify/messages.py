@@ -68,7 +68,8 @@ def _chat(plugin: Any, digest: Digest, limit: int) -> Message:
 
     def length(text: str) -> int:
         """Apprise escapes a text for its service, which lengthens it."""
-        return len(plugin.dialect_convert(convert_between("text", form, text), form))
+        converted = convert_between("text", form, text)  # type: ignore[no-untyped-call]
+        return len(plugin.dialect_convert(converted, form))
 
     escape = for_markdown if plugin.service_name == "Discord" else for_chat
     title = shortened(escape(digest.title), plugin.title_maxlen or limit // 2)
