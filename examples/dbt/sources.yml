@@ -32,6 +32,9 @@ sources:
           - name: procedure
           - name: alpha
           - name: run_id
+          - name: direction
+          - name: effect_low
+          - name: effect_high
       - name: fdr_batches
         description: One row for each batch of each family's epoch.
         columns:
@@ -44,6 +47,7 @@ sources:
           - name: discoveries
           - name: budget
           - name: run_id
+          - name: harm_budget
       - name: fdr_quarantine
         description: Rows that were held back. An entry is open while resolved_at is null.
         columns:

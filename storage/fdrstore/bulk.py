@@ -1,16 +1,21 @@
 """Statements over many rows, cut to fit every database's limit on bound values."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import starmap
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
+from fdrstore.records import field_names
+
 Record = dict[str, Any]
-"""One row of a table, by column name."""
+"""One row in the warehouse's shape, by the names that `warehouse.layout` declares."""
 
 _KEYS_PER_STATEMENT = 900
 _ROWS_PER_STATEMENT = 10_000
 _T = TypeVar("_T")
+Query = sa.Select[*tuple[Any, ...]]
 
 
 def stream(connection: sa.Connection, query: sa.Executable) -> Iterator[Record]:
@@ -22,43 +27,67 @@ def stream(connection: sa.Connection, query: sa.Executable) -> Iterator[Record]:
             yield dict(zip(names, row, strict=True))
 
 
-def fetch(connection: sa.Connection, query: sa.Executable) -> list[Record]:
-    result = connection.execute(query)
-    names = [str(name) for name in result.keys()]  # noqa: SIM118
-    return [dict(zip(names, row, strict=True)) for row in result]
+def select_as(kind: type, table: sa.Table) -> Query:
+    """Select the columns that make a record of this kind, in the order of its fields."""
+    return sa.select(*(table.c[name] for name in field_names(kind)))
 
 
-def fetch_in(
+def load(connection: sa.Connection, kind: type[_T], query: Query) -> list[_T]:
+    return list(starmap(kind, connection.execute(query)))
+
+
+def load_each(connection: sa.Connection, kind: type[_T], query: Query) -> Iterator[_T]:
+    """Yield a query's records without holding them all."""
+    with connection.execute(query, execution_options={"yield_per": _ROWS_PER_STATEMENT}) as result:
+        yield from starmap(kind, result)
+
+
+def rows_in(
+    connection: sa.Connection, query: Query, column: sa.ColumnElement[Any], keys: Iterable[Any]
+) -> Iterator[sa.Row[*tuple[Any, ...]]]:
+    """Yield the rows of `query` whose `column` is one of `keys`."""
+    for some in _pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
+        yield from connection.execute(query.where(column.in_(some)))
+
+
+def load_in(
     connection: sa.Connection,
-    query: sa.Select[*tuple[Any, ...]],
-    column: sa.ColumnElement[Any],
-    keys: Iterable[str],
-) -> list[Record]:
-    """Return the rows of `query` whose `column` is one of `keys`."""
-    return [
-        record
-        for some in _pieces(sorted(set(keys)), _KEYS_PER_STATEMENT)
-        for record in fetch(connection, query.where(column.in_(some)))
-    ]
+    kind: type[_T],
+    column: sa.Column[Any],
+    keys: Iterable[Any],
+    *conditions: sa.ColumnElement[bool],
+) -> list[_T]:
+    """Return the records of a column's table in which it holds one of `keys`."""
+    query = select_as(kind, column.table).where(*conditions)
+    return list(starmap(kind, rows_in(connection, query, column, keys)))
+
+
+def has_rows(connection: sa.Connection, table: sa.Table) -> bool:
+    return connection.scalar(sa.select(sa.literal(1)).select_from(table).limit(1)) is not None
+
+
+def store(connection: sa.Connection, table: sa.Table, records: Sequence[object]) -> None:
+    """Insert records, which have a field for each of the table's columns."""
+    names = table.c.keys()
+    values = attrgetter(*names)
+    for some in _pieces(records, _ROWS_PER_STATEMENT):
+        insert_all(connection, table, [dict(zip(names, values(one), strict=True)) for one in some])
+
+
+def store_over(connection: sa.Connection, key: sa.Column[Any], records: Sequence[object]) -> None:
+    """Write records over any rows with the same `key`, with no dialect's upsert."""
+    delete_in(connection, key, map(attrgetter(key.name), records))
+    store(connection, key.table, records)
+
+
+def stored_keys(connection: sa.Connection, key: sa.Column[Any], keys: Iterable[str]) -> set[str]:
+    return {row[0] for row in rows_in(connection, sa.select(key), key, keys)}
 
 
 def insert_all(connection: sa.Connection, table: sa.Table, records: Sequence[Record]) -> None:
     """Insert `records`; keys that are no column of the table are ignored."""
     for some in _pieces(records, _ROWS_PER_STATEMENT):
         connection.execute(table.insert(), some)
-
-
-def insert_missing(
-    connection: sa.Connection, key: sa.Column[Any], records: Iterable[Record]
-) -> list[Record]:
-    """Insert the first record for each `key` that the table lacks, and return those."""
-    missing: dict[str, Record] = {}
-    for record in records:
-        missing.setdefault(record[key.name], record)
-    for stored in fetch_in(connection, sa.select(key), key, missing):
-        del missing[stored[key.name]]
-    insert_all(connection, key.table, list(missing.values()))
-    return list(missing.values())
 
 
 def delete_in(connection: sa.Connection, column: sa.Column[Any], keys: Iterable[str]) -> None:
@@ -71,12 +100,6 @@ def update_in(
 ) -> None:
     for some in _pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
         connection.execute(column.table.update().where(column.in_(some)).values(**values))
-
-
-def replace_all(connection: sa.Connection, key: sa.Column[Any], records: Sequence[Record]) -> None:
-    """Write `records` over any rows with the same `key`, with no dialect's upsert."""
-    delete_in(connection, key, (record[key.name] for record in records))
-    insert_all(connection, key.table, records)
 
 
 def _pieces(items: Sequence[_T], size: int) -> Iterator[Sequence[_T]]:

@@ -1,7 +1,11 @@
 """Failures of storage, worded for the person who has to mend them."""
 
 
-class StorageError(Exception):
+class Error(Exception):
+    """The base of every error that fdrflow raises on purpose."""
+
+
+class StorageError(Error):
     """Data could not be read or written, and trying again will not help."""
 
 

@@ -1,5 +1,6 @@
 """`fdrflow run` on a real Prefect server that the user has configured."""
 
+import json
 import socket
 from collections import Counter
 
@@ -35,7 +36,9 @@ def run(project, env, *args):
 def stored(project):
     """Return as one text all that the ledger and the warehouse hold."""
     with project.ledger.read() as connection:
-        rows = [bulk.fetch(connection, sa.select(t)) for t in tables.metadata.tables.values()]
+        rows = [
+            list(bulk.stream(connection, sa.select(t))) for t in tables.metadata.tables.values()
+        ]
     names = ("decisions", "batches", "quarantine", "revisions", "runs")
     return str([rows, [project.published(name) for name in names]])
 
@@ -58,9 +61,12 @@ def test_the_flow_shows_its_steps_and_summary_and_decides_as_a_direct_run(tmp_pa
     tasks = api.tasks(flow_run)
     assert {"pull", "check", "decide", "publish", "notify"} <= {t["name"].split()[0] for t in tasks}
     assert {task["state_type"] for task in tasks} == {"COMPLETED"}
-    [artifact] = api.artifacts(flow_run)
-    assert artifact["key"] == "fdrflow-summary"
-    assert "41 rows: 40 decided, 1 quarantined" in artifact["data"]
+    artifacts = {one["key"]: one["data"] for one in api.artifacts(flow_run)}
+    assert "41 rows: 40 decided, 1 quarantined" in artifacts["fdrflow-summary"]
+    table = {
+        one["experiment_id"]: one["verdict"] for one in json.loads(artifacts["fdrflow-decisions"])
+    }
+    assert table == direct.decided("verdict")
 
 
 @pytest.mark.slow
@@ -92,7 +98,7 @@ def test_one_failure_fails_the_flow_run_while_the_rest_finish(project, api, webh
     [flow_run] = api.flow_runs(project)
     assert flow_run["state_type"] == "FAILED"
     assert named in flow_run["state"]["message"]
-    assert named in api.artifacts(flow_run)[0]["data"]
+    assert any(named in artifact["data"] for artifact in api.artifacts(flow_run))
     # A missing table would be missing the second time too.
     tries = [t["run_count"] for t in api.tasks(flow_run) if t["state_type"] == "FAILED"]
     assert tries == {"family": [], "source": [1], "delivery": [2]}[part]

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 from fdrflow.cli.main import app
 from fdrflow.config.databases import open_ledger, open_warehouse
 from fdrflow.config.loading import load_config
-from fdrflow.services.night import Steps
+from fdrflow.services.night import Onlooker, watched_by
 from fdrflow.services.run import run_night
 from fdrflow.steps.job import Job, parse_as_of
 
@@ -99,7 +99,8 @@ class Project:
         config, self.printed = self.config, []
         job = Job(config, parse_as_of(as_of, config), reconcile)
         job = replace(job, as_of=now, started_at=now) if now else job
-        summary = run_night(job, Steps(config, lambda step: None), self.printed.append)
+        with watched_by(Onlooker(show=self.printed.append)):
+            summary = run_night(job)
         assert bool(summary.failures) == fails, summary.failures
         assert summary.rows.total() == summary.read
         assert min(summary.rows.values(), default=0) >= 0

@@ -8,11 +8,12 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from fdrstore import bulk
-from fdrstore.ledger import runs, tables
+from fdrstore.ledger import notices, tables
 from tests.support.project import row, synthetic_rows
 
 # Ids of runs and transactions, clock times, and the times of files.
 _INCIDENTAL = {"run_id", "commit_id", "decided_at", "seen_at", "started_at", "marker"}
+_INCIDENTAL |= {"read_by", "resolved_at"}
 AS_OF = {1: "2024-03-06", 2: "2024-03-10"}
 
 
@@ -38,11 +39,11 @@ def contents(project):
     """Return every table of the ledger and the warehouse, but for the log of runs."""
     with project.ledger.read() as connection:
         found = {
-            name: bulk.fetch(connection, sa.select(table))
+            name: list(bulk.stream(connection, sa.select(table)))
             for name, table in tables.metadata.tables.items()
             if table is not tables.runs
         }
-    found["ledger_notices"] = [n for n in found["ledger_notices"] if n["kind"] != runs.FAILURE]
+    found["ledger_notices"] = [n for n in found["ledger_notices"] if n["kind"] != notices.FAILURE]
     for name in ("decisions", "batches", "quarantine", "revisions"):
         found[name] = project.published(name)
     return {name: sorted(map(_spelled, rows)) for name, rows in found.items()}

@@ -1,20 +1,20 @@
 """`fdrflow decisions` and `fdrflow quarantine`"""
 
-from enum import StrEnum
 from typing import Annotated
 
 import typer
 
 from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption
 from fdrflow.cli.output import listing, say
-from fdrflow.domain.errors import UsageError
-from fdrflow.domain.wording import counted, suggestion
+from fdrflow.domain.verdicts import Verdict
+from fdrflow.domain.wording import counted
 
 DECISION_TABLE = (
     "family",
     "experiment_id",
     "variant",
     "metric",
+    "direction",
     "completed_at",
     "p_value",
     "threshold",
@@ -22,13 +22,6 @@ DECISION_TABLE = (
     "verdict",
 )
 _TABLE_ROWS = 50
-
-
-class Verdict(StrEnum):
-    SHIP = "ship"
-    ROLL_BACK = "roll_back"
-    REVIEW = "review"
-    INCONCLUSIVE = "inconclusive"
 
 
 def decisions(
@@ -49,42 +42,24 @@ def decisions(
     ] = None,
 ) -> None:
     """List decisions. CSV and JSON have every column of the warehouse table."""
-    from fdrflow.config.databases import open_ledger
     from fdrflow.config.loading import load_config
-    from fdrflow.domain.hypotheses import name_key
-    from fdrstore.ledger import families, history
-    from fdrstore.warehouse.layout import COLUMNS
+    from fdrflow.services import listings
 
-    loaded = load_config(config)
     limit = limit or (_TABLE_ROWS if form is Format.TABLE else None)
-    with open_ledger(loaded).read() as connection:
-        known = {*families.current_epochs(connection), *loaded.families}
-        if family is not None and name_key(family) not in known:
-            raise UsageError(f"no family {family!r} has decisions{suggestion(family, known)}")
-        teams = None
-        if team is not None:
-            spellings = history.team_spellings(connection)
-            teams = [one for one in spellings if name_key(one) == name_key(team)]
-            if not teams and name_key(team) not in loaded.teams:
-                raise UsageError(f"no team {team!r} has decisions{suggestion(team, spellings)}")
-        total, rows = history.listed_decisions(
-            connection,
-            family=family and name_key(family),
-            teams=teams,
-            verdict=verdict and verdict.value,
-            discoveries=discoveries,
-            near_misses=near_misses,
-            latest=limit,
-        )
-        listing(rows, list(COLUMNS["decisions"]), form, table_columns=DECISION_TABLE)
-    if limit and total > limit:
+    with listings.decisions(
+        load_config(config),
+        family=family,
+        team=team,
+        verdict=verdict,
+        discoveries=discoveries,
+        near_misses=near_misses,
+        limit=limit,
+    ) as listed:
+        listing(listed.rows, listings.DECISION_COLUMNS, form, table_columns=DECISION_TABLE)
+    if limit and (total := listed.matching) > limit:
         say(f"These are the latest {limit:,} of {total:,}. For more, use --limit or --format csv.")
-    elif not total:
-        say(
-            "No decisions match."
-            if known - loaded.families.keys()
-            else "There are no decisions to list."
-        )
+    elif not listed.matching:
+        say("No decisions match." if listed.any_decided else "There are no decisions to list.")
 
 
 def quarantine(
@@ -95,15 +70,12 @@ def quarantine(
     ] = False,
 ) -> None:
     """List the rows that were held back, and why."""
-    from fdrflow.config.databases import open_ledger
     from fdrflow.config.loading import load_config
-    from fdrstore.ledger import history
-    from fdrstore.warehouse.layout import COLUMNS
+    from fdrflow.services import listings
 
-    with open_ledger(load_config(config)).read() as connection:
-        rows = history.listed_quarantine(connection, resolved_too=resolved)
+    rows = listings.quarantine(load_config(config), resolved_too=resolved)
     shown = ("source", "position", "experiment_id", "reason", "resolution")
-    listing(rows, list(COLUMNS["quarantine"]), form, table_columns=shown)
+    listing(rows, listings.QUARANTINE_COLUMNS, form, table_columns=shown)
     if held := sum(row["resolved_at"] is None for row in rows):
         say(f"{counted(held, 'row')} to fix at the source; the next run takes up a corrected row.")
     else:

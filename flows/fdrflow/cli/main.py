@@ -6,6 +6,7 @@ import io
 import sys
 import traceback
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Annotated, Any
 
 import typer
@@ -28,7 +29,8 @@ from fdrflow.cli import (
 )
 from fdrflow.cli.output import say
 from fdrflow.config import secrets
-from fdrflow.domain.errors import EXPLAINED, UsageError
+from fdrflow.domain.errors import UsageError
+from fdrstore.errors import Error
 
 _COMMANDS: dict[Callable[..., None], str] = {
     init.init: "Write a configuration and a sample inbox.",
@@ -71,6 +73,13 @@ def _root(
     ] = False,
 ) -> None:
     """Decide a company's A/B tests every night, under one error budget for each family."""
+    secrets.load_blocks_within(_prefect_server)
+
+
+def _prefect_server() -> AbstractContextManager[object]:
+    from fdrflow.orchestration.server import prefect_server
+
+    return prefect_server(lambda: None)
 
 
 def _explaining_failures(command: Callable[..., None]) -> Callable[..., None]:
@@ -80,7 +89,7 @@ def _explaining_failures(command: Callable[..., None]) -> Callable[..., None]:
             command(**options)
         except (typer.Exit, typer.Abort, BrokenPipeError):
             raise
-        except EXPLAINED as error:
+        except Error as error:
             say(f"Error: {secrets.describe(error)}")
             raise typer.Exit(2 if isinstance(error, UsageError) else 1) from None
         except Exception:

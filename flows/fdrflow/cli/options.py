@@ -31,3 +31,11 @@ SetOption = Annotated[
         help="A family's or a source's key, as in lam=0.4 or columns.p_value=pval. Repeatable.",
     ),
 ]
+
+
+def settings_of(assignments: list[str] | None, **options: object) -> dict[str, object]:
+    """Return the `--set` keys, and over them the other options that were given."""
+    from fdrflow.config.options import parse_assignments
+
+    given = {key: value for key, value in options.items() if value is not None}
+    return parse_assignments(assignments or ()) | given

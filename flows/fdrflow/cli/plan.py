@@ -64,8 +64,13 @@ def plan(
     sizes = [dict.fromkeys(_SIZING)]
     if baseline is not None and lifts:
         sizes = [
-            {"baseline": baseline, "lift": lift, "power": power}
-            | users_needed(outlook, baseline, lift, power)
+            dict(
+                zip(
+                    _SIZING,
+                    (baseline, lift, power, *users_needed(outlook, baseline, lift, power)),
+                    strict=True,
+                )
+            )
             for lift in lifts
         ]
     rows = [standing | size for size in sizes]
@@ -76,7 +81,6 @@ def plan(
 
 
 def _remarks(outlook: "Outlook", comparisons: int, *, sized: bool) -> Iterator[str]:
-    from fdrflow.domain.standing import trouble
 
     family, procedure, threshold = outlook.family, outlook.procedure, outlook.threshold
     history = (
@@ -90,10 +94,8 @@ def _remarks(outlook: "Outlook", comparisons: int, *, sized: bool) -> Iterator[s
         yield from _meaning(outlook, comparisons, sized=sized)
     else:
         yield "It can reject nothing in its next batch, so no number of users is enough."
-    if found := trouble(
-        {"family": family, "stopped": procedure.stopped, "next_threshold": threshold}
-    ):
-        yield f"Warning: {found.text}"
+    if outlook.trouble:
+        yield f"Warning: {outlook.trouble}"
     if outlook.blocked:
         yield f"Warning: this plan uses the stored settings, as {outlook.blocked}"
 

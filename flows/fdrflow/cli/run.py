@@ -1,19 +1,12 @@
 """`fdrflow run`"""
 
-from collections.abc import Callable
 from contextlib import nullcontext
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption
 from fdrflow.cli.output import progress, say, show
-from fdrflow.config import secrets
-from fdrstore.errors import StorageError
-
-if TYPE_CHECKING:
-    from fdrflow.domain.summary import Summary
 
 
 def run(
@@ -36,50 +29,30 @@ def run(
     from fdrflow.config.loading import load_config
     from fdrflow.orchestration import server
     from fdrflow.services import preflight
-    from fdrflow.services import run as nightly
-    from fdrflow.services.night import Steps
-    from fdrflow.steps.job import Job, parse_as_of
+    from fdrflow.services.night import Onlooker, watched_by
+    from fdrflow.services.run import rehearsed, run_night
 
     server.quieten_prefect()
-    loaded = load_config(config)
-    job = Job(loaded, parse_as_of(as_of, loaded), reconcile)
-    preflight.refuse_unusable(loaded)
+    job = preflight.prepare(load_config(config), as_of, reconcile=reconcile)
     if direct or dry_run:
-        night = nightly.rehearse_night if dry_run else nightly.run_night
         blocks = server.prefect_server(_say_starting_for_blocks)
-        with blocks if preflight.uses_blocks(loaded) else nullcontext(), progress() as step:
-            summary = night(job, Steps(loaded, step), show)
+        with (
+            blocks if preflight.uses_blocks(job.config) else nullcontext(),
+            progress() as step,
+            watched_by(Onlooker(step, show)),
+            rehearsed(job) if dry_run else nullcontext(job) as job,
+        ):
+            summary = run_night(job)
     else:
         with server.prefect_server(_say_starting):
             server.refuse_unreachable("pass --direct to run without it")
+            from fdrflow.orchestration.launch import run_flow
+
             with progress() as step:
-                summary = _run_flow(config, as_of, reconcile, step)
+                summary = run_flow(config, as_of, reconcile, Onlooker(step, show))
     print(summary.as_text())
     if summary.failures:
         raise typer.Exit(1)
-
-
-def _run_flow(
-    config: Path, as_of: str | None, reconcile: bool, step: Callable[[str], None]
-) -> "Summary":
-    from fdrflow.orchestration.nightly import Onlooker, build_flow
-
-    finished: list[Summary] = []
-    nightly = build_flow(Onlooker(step, show, finished.append))
-    try:
-        state = nightly(str(config.resolve()), as_of, reconcile, return_state=True)
-        trouble = None if state.is_completed() else secrets.scrub(state.message or str(state.name))
-    except Exception as error:  # Steps raise nothing, so this is between Prefect and its server.
-        trouble = secrets.describe(error)
-    if not finished:
-        raise StorageError(
-            f"Prefect could not run the flow: {trouble}\n"
-            "Check its server and your access to it, or pass --direct to run without it"
-        )
-    [summary] = finished
-    if trouble and not summary.failures:
-        summary.failures.append(f"the work is done, but Prefect did not record it: {trouble}")
-    return summary
 
 
 def _say_starting() -> None:

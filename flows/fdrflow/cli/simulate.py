@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from fdrflow.cli.comparing import ProceduresOption, share
-from fdrflow.cli.options import AlphaOption, Format, FormatOption
+from fdrflow.cli.options import AlphaOption, Format, FormatOption, settings_of
 from fdrflow.cli.output import listing, progress, say
 from fdrflow.domain.errors import UsageError
 from fdrflow.domain.wording import counted
@@ -62,7 +62,7 @@ def simulate(
     from fdrcore import simulation
     from fdrflow.services.lineup import procedures_for
 
-    procedures = procedures_for(names or (), assignments or (), alpha)
+    procedures = procedures_for(names or (), settings_of(assignments, alpha=alpha))
     if plot:
         from fdrflow.services.plot import check_destination, write_plot
 
@@ -100,7 +100,7 @@ def simulate(
 
 
 def _print(results: Mapping[str, "Performance"], form: Format) -> None:
-    from fdrflow.services.lineup import guarantee_columns
+    from fdrflow.services.lineup import guarantee_of
 
     rows = []
     for name, result in results.items():
@@ -111,7 +111,7 @@ def _print(results: Mapping[str, "Performance"], form: Format) -> None:
                 row[column] = f"{value:,.{decimals}f} ± {error:.{decimals}f}"
             else:
                 row |= {column: value, f"{column}_se": error}
-        rows.append(row | guarantee_columns(name))
+        rows.append(row | guarantee_of(name)._asdict())
     listing(rows, list(rows[0]), form, table_columns=("procedure", *_DECIMALS))
 
 

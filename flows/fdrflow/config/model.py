@@ -31,6 +31,8 @@ class Family(Section):
     batch: Literal["day", "week", "run"] | None = None
     combine: Literal["none", "bonferroni", "simes"] | None = None
     alternative: Literal["two-sided", "greater", "less"] | None = None
+    directions: Literal["shared", "separate"] | None = None
+    announce_within_days: Positive | None = None
     notify: Urls | None = Field(default=None, repr=False)
     discoveries_only: bool | None = None
     expectations: list[dict[str, Any]] | None = None
@@ -89,7 +91,7 @@ class Config(Section):
     state: str = Field(default="sqlite:///state.db", repr=False)
     timezone: TimeZone | None = None
     allow_new_families: bool = False
-    sources: Annotated[list[Source], Field(min_length=1)]
+    sources: list[Source] = []
     warehouse: WarehouseSection = WarehouseSection()
     defaults: Family = Family()
     families: dict[str, Family] = {}

@@ -7,10 +7,13 @@ configuration can be passed to workers and a command needs only the secrets that
 import os
 import re
 import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from urllib.parse import quote, unquote
 
-from fdrflow.domain.errors import EXPLAINED, UsageError
+from fdrflow.domain.errors import UsageError
 from fdrflow.domain.escaping import storable
+from fdrstore.errors import Error
 
 _REFERENCE = re.compile(r"\$\{([^}]*)\}")
 _BLOCK = "prefect-secret:"
@@ -27,6 +30,13 @@ _KEEP_SECONDS = 60
 
 _hidden: set[str] = set()
 _blocks: dict[str, tuple[float, str]] = {}
+_server_for_blocks: Callable[[], AbstractContextManager[object]] = nullcontext
+
+
+def load_blocks_within(server: Callable[[], AbstractContextManager[object]]) -> None:
+    """Say how to reach a Prefect server for a secret block. Unless told, Prefect finds its own."""
+    global _server_for_blocks
+    _server_for_blocks = server
 
 
 def only_references(text: str) -> bool:
@@ -80,7 +90,7 @@ def scrub(text: str) -> str:
 
 def describe(error: BaseException) -> str:
     """Return a failure as text that is safe to store and show."""
-    text = str(error) if isinstance(error, EXPLAINED) else f"{type(error).__name__}: {error}"
+    text = str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
     return storable(scrub(text))
 
 
@@ -93,10 +103,8 @@ def _load_block(reference: str) -> str:
 
 
 def _fetch_block(name: str) -> str:
-    from fdrflow.orchestration.server import prefect_server
-
     try:
-        with prefect_server(lambda: None):
+        with _server_for_blocks():
             from prefect.blocks.system import Secret
 
             value = str(Secret.load(name, _sync=True).get())  # type: ignore[call-arg, union-attr]

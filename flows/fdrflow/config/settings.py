@@ -1,38 +1,22 @@
 """The settings that freeze at a family's first decision, and how the configuration meets them."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, replace
 from typing import Any
 
 import fdrcore
 from fdrflow.config.model import Config, Family
+from fdrflow.domain.directions import doubt_if_unstated
 from fdrflow.domain.errors import FamilyError
+from fdrflow.domain.settings import Settings
+from fdrstore.records import Copy
 
-DEFAULTS = {
-    "procedure": "paced-batch-bh",
-    "batch": "day",
-    "combine": "none",
-    "alternative": "two-sided",
-    "timezone": "UTC",
-}
-
-
-@dataclass(frozen=True)
-class Settings:
-    procedure: str
-    params: dict[str, Any]
-    batch: str
-    combine: str
-    alternative: str
-    timezone: str
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+DEFAULTS = {key: value for key, value in asdict(Settings({})).items() if key != "params"}
 
 
 def setting(config: Config, family: str, key: str, stored: dict[str, Any] | None) -> Any:
     """Return the value in force for one of DEFAULTS' keys."""
-    return stored[key] if stored else _configured(config, family, key) or DEFAULTS[key]
+    return (stored.get(key) if stored else _configured(config, family, key)) or DEFAULTS[key]
 
 
 def settings_for(config: Config, family: str, stored: dict[str, Any] | None) -> Settings:
@@ -45,11 +29,9 @@ def settings_for(config: Config, family: str, stored: dict[str, Any] | None) -> 
             )
         except ValueError as error:
             raise FamilyError(str(error)) from None
-        if procedure.takes_e_values and chosen["combine"] != "none":
-            raise FamilyError(
-                f"{procedure.name} tolerates dependent rows as they are; remove `combine`"
-            )
-        return Settings(params=procedure.params, **chosen)
+        settings = Settings(procedure.params, **chosen)
+        _refuse_unsound(settings, procedure)
+        return settings
     if changes := _differences(config, family, stored):
         raise FamilyError(
             f"its settings were frozen at its first decision, and the configuration now differs: "
@@ -57,6 +39,16 @@ def settings_for(config: Config, family: str, stored: dict[str, Any] | None) -> 
             f'`fdrflow restart {json.dumps(family, ensure_ascii=False)} --reason "…"`'
         )
     return Settings(**stored)
+
+
+def directed(config: Config, row: Copy) -> Copy:
+    """Return a waiting row with the direction that [metrics] now gives it, or a doubt about it."""
+    if row.direction_stated or not row.metric:
+        return row
+    if (higher := config.metric_setting(row.metric, "higher_is_better")) is not None:
+        return replace(row, higher_is_better=higher, direction_stated=True)
+    doubt = doubt_if_unstated(row.metric)
+    return replace(row, doubt=doubt) if doubt and row.effect and not row.doubt else row
 
 
 def check_procedures(config: Config) -> None:
@@ -80,6 +72,23 @@ def check_procedures(config: Config) -> None:
                 raise ValueError(f"defaults: {config.defaults.procedure} has no parameter {key!r}")
 
 
+def _refuse_unsound(settings: Settings, procedure: fdrcore.Procedure) -> None:
+    if procedure.takes_e_values and settings.combined:
+        raise FamilyError(
+            f"{procedure.name} tolerates dependent rows as they are; remove `combine`"
+        )
+    shared = 'set `directions = "shared"` for this family'
+    if settings.separate and settings.alternative != "two-sided":
+        raise FamilyError(f"a one-sided test looks in one direction only; {shared}")
+    if settings.separate and not procedure.suits_separate_directions:
+        why = (
+            "takes e-values"
+            if procedure.takes_e_values
+            else "fixes thresholds before there is a sign"
+        )
+        raise FamilyError(f"{procedure.name} {why}, so it cannot keep two budgets; {shared}")
+
+
 def _configured(config: Config, family: str, key: str) -> Any:
     return config.timezone if key == "timezone" else config.family_setting(family, key)
 
@@ -95,8 +104,8 @@ def _parameters(config: Config, family: str, procedure: str) -> dict[str, Any]:
 
 
 def _differences(config: Config, family: str, stored: dict[str, Any]) -> list[str]:
-    wanted = {key: value for key in DEFAULTS if (value := _configured(config, family, key))}
-    frozen = stored | stored["params"]
+    wanted = {k: value for k in DEFAULTS if (value := _configured(config, family, k)) is not None}
+    frozen = DEFAULTS | stored | stored["params"]
     given = _parameters(config, family, wanted.get("procedure", stored["procedure"]))
     same_procedure = wanted.get("procedure", stored["procedure"]) == stored["procedure"]
     if same_procedure and (foreign := given.keys() - stored["params"].keys()):

@@ -28,6 +28,9 @@ def _as_texts(given: object) -> list[str]:
 
 Texts = Annotated[list[str], BeforeValidator(_as_texts)]
 
+RESULTS = "results"
+"""The source that a call from Python passes. Declared with no path, it only says how to read."""
+
 
 class Reading(Section):
     """How to read a file or table. One-file commands take these keys through `--set`."""
@@ -101,7 +104,7 @@ class Source(Reading):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if bool(self.path) == bool(self.url):
+        if bool(self.path) == bool(self.url) and (self.path or self.name != RESULTS):
             raise ValueError("give either `path`, or `url` with `table` or `query`")
         if self.url and bool(self.table) == bool(self.query):
             raise ValueError("a source with a `url` needs either `table` or `query`")

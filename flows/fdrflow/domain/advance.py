@@ -1,92 +1,150 @@
-"""Everything that deciding one family would add to the ledger. Nothing is read or written here."""
+"""All that deciding one family adds to the ledger, worked out from values alone."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
 
-import fdrcore
-from fdrflow.config.settings import Settings
-from fdrflow.domain.batches import Companions, decide_batch, hypotheses_of
+from fdrcore.intervals import threshold_intervals
+from fdrflow.domain.budget import Budget, Tested
 from fdrflow.domain.errors import FamilyError
-from fdrflow.domain.tally import tallied
-from fdrflow.domain.windows import closed_windows
-from fdrstore.bulk import Record
+from fdrflow.domain.hypotheses import Hypothesis
+from fdrflow.domain.second_thoughts import after_decision
+from fdrflow.domain.settings import Settings
+from fdrflow.domain.tally import Tally
+from fdrflow.domain.verdicts import Siblings, Verdict, caution_for, verdict_of
+from fdrflow.domain.windows import Window
+from fdrstore.records import Batch, Decision, Epoch, Member, Notice, Result, Stamp, part_of
 
 
 @dataclass
-class Plan:
-    epoch: Record
-    batches: list[Record] = field(default_factory=list)
-    decisions: list[Record] = field(default_factory=list)
-    members: list[Record] = field(default_factory=list)
+class Advance:
+    epoch: Epoch
+    batches: list[Batch] = field(default_factory=list)
+    decisions: list[Decision] = field(default_factory=list)
+    members: list[Member] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
 
 
-def plan_family(
-    epoch: Record,
-    settings: Settings,
-    waiting: list[Record],
-    companions: Companions,
-    as_of: datetime,
-    stamp: Record,
-) -> Plan | None:
-    """Return None if no window has closed."""
-    hypotheses = hypotheses_of(waiting, settings.combine, companions)
-    windows = closed_windows(hypotheses, settings, epoch["decided_through"], as_of)
-    if not windows:
-        return None
-    procedure = procedure_of(epoch, settings)
-    if procedure.takes_e_values and any(row["e_value"] is None for row in waiting):
-        raise FamilyError(f"{procedure.name} needs e-values, and some waiting rows have none")
-    plan = Plan(epoch)
-    for number, window in enumerate(windows, epoch["batches"] + 1):
-        shared = stamp | {"epoch": epoch["epoch"], "batch": number, "window_start": window.start}
-        decisions = decide_batch(procedure, window.hypotheses, companions)
-        for decision in decisions:
-            decision.update(shared, late=_is_late(decision, epoch))
-            link = {"decision_id": decision["decision_id"]}
-            plan.members += [member | link for member in decision.get("members", ())]
-        plan.decisions += decisions
-        found = sum(decision["discovery"] for decision in decisions)
-        counts = {"tests": len(decisions), "discoveries": found, "budget": procedure.budget}
-        plan.batches.append(shared | counts | {"family": epoch["family"]})
-    batches = epoch["batches"] + len(windows)
-    plan.epoch = epoch | standing(procedure, batches)
-    plan.epoch.update(
-        settings=settings.to_dict(),
+@dataclass(frozen=True)
+class Occasion:
+    """One transaction's turn at one family."""
+
+    epoch: Epoch
+    settings: Settings
+    stamp: Stamp
+    announce_from: datetime | None = None
+    """Decisions on experiments that ended earlier are only counted in digests."""
+
+
+def advance(
+    occasion: Occasion, windows: Sequence[Window], siblings: Mapping[str, Siblings]
+) -> Advance:
+    """Test the windows in order. Each decision joins its experiment's `siblings`."""
+    epoch, settings, stamp = occasion.epoch, occasion.settings, occasion.stamp
+    budget, tally, made = Budget.of(epoch, settings), Tally(**epoch.tally), Advance(epoch)
+    for number, window in enumerate(windows, epoch.batches + 1):
+        batch = window.hypotheses
+        if budget.gains.takes_e_values and any(one.result.e_value is None for one in batch):
+            raise FamilyError(
+                f"{settings.procedure} needs e-values, and some waiting rows have none"
+            )
+        first = budget.tests + 1
+        decisions = [
+            _decision(occasion, hypothesis, tested, sequence, number, window.start)
+            for sequence, (hypothesis, tested) in enumerate(
+                zip(batch, budget.test(batch, window.overlaps), strict=True), first
+            )
+        ]
+        made.notices += _judge(batch, decisions, siblings)
+        made.decisions += decisions
+        made.members += [m for one in batch for m in one.members if m.decision_id == one.id]
+        made.batches.append(
+            Batch(
+                family=epoch.family,
+                epoch=epoch.epoch,
+                batch=number,
+                window_start=window.start,
+                decided_at=stamp.at,
+                tests=len(decisions),
+                discoveries=sum(one.discovery for one in decisions),
+                budget=budget.gains.budget,
+                harm_budget=budget.harm_budget,
+                run_id=stamp.run_id,
+                commit_id=stamp.commit_id,
+            )
+        )
+        tally = tally.after(decisions)
+    add_intervals(made.decisions, settings)
+    made.epoch = replace(
+        budget.saved_in(epoch, epoch.batches + len(windows)),
+        settings=asdict(settings),
         decided_through=windows[-1].end,
-        tally=tallied(epoch["tally"], plan.decisions),
+        tally=tally._asdict(),
     )
-    return plan
+    return made
 
 
-def procedure_of(epoch: Record, settings: Settings) -> fdrcore.Procedure:
-    """Return the epoch's procedure as it stands."""
-    try:
-        if epoch["state"] is None:
-            return fdrcore.create(settings.procedure, **settings.params)
-        procedure = fdrcore.restore(epoch["state"])
-    except ValueError as error:
-        raise FamilyError(str(error)) from None
-    if (procedure.tests, procedure.discoveries) != (epoch["tests"], epoch["discoveries"]):
-        raise FamilyError("its stored state does not match its decisions; run `fdrflow verify`")
-    return procedure
+def add_intervals(decisions: Sequence[Decision], settings: Settings) -> None:
+    """Set each decision's interval. An end that is open, or makes no sense, stays None."""
+    known = [one for one in decisions if one.effect and not one.p_is_bound]
+    if not known:
+        return
+    columns = zip(*((one.effect, one.p_value, one.threshold) for one in known), strict=True)
+    effects, p_values, thresholds = columns
+    lows, highs = threshold_intervals(effects, p_values, thresholds, settings.alternative)
+    for decision, low, high in zip(known, lows.tolist(), highs.tolist(), strict=True):
+        decision.effect_low = low if math.isfinite(low) else None
+        decision.effect_high = high if math.isfinite(high) else None
 
 
-def standing(procedure: fdrcore.Procedure, batches: int) -> Record:
-    """Return the columns of an epoch that follow from its procedure."""
-    return {
-        "state": procedure.to_dict(),
-        "batches": batches,
-        "tests": procedure.tests,
-        "discoveries": procedure.discoveries,
-        "next_threshold": procedure.next_threshold(usual_batch_size(procedure.tests, batches)),
-        "budget": procedure.budget,
-        "stopped": procedure.stopped,
-    }
+def _decision(
+    occasion: Occasion,
+    hypothesis: Hypothesis,
+    tested: Tested,
+    sequence: int,
+    batch: int,
+    window_start: datetime,
+) -> Decision:
+    epoch, stamp, completed_at = occasion.epoch, occasion.stamp, hypothesis.result.completed_at
+    return Decision(
+        **part_of(hypothesis.result, Result),
+        decision_id=hypothesis.id,
+        epoch=epoch.epoch,
+        sequence=sequence,
+        batch=batch,
+        window_start=window_start,
+        late=completed_at < (epoch.decided_through or completed_at),
+        decided_at=stamp.at,
+        direction=hypothesis.direction and hypothesis.direction.value,
+        level=tested.level,
+        threshold=tested.threshold,
+        discovery=tested.discovery,
+        effect_low=None,
+        effect_high=None,
+        caution=None,
+        verdict=Verdict.INCONCLUSIVE.value,
+        procedure=occasion.settings.procedure,
+        alpha=occasion.settings.alpha,
+        members=len(hypothesis.members),
+        announced=completed_at >= (occasion.announce_from or completed_at),
+        run_id=stamp.run_id,
+        commit_id=stamp.commit_id,
+    )
 
 
-def usual_batch_size(tests: int, batches: int) -> int:
-    return round(tests / batches) if batches else 1
-
-
-def _is_late(row: Record, epoch: Record) -> bool:
-    return epoch["decided_through"] is not None and row["completed_at"] < epoch["decided_through"]
+def _judge(
+    batch: Sequence[Hypothesis], decisions: list[Decision], siblings: Mapping[str, Siblings]
+) -> list[Notice]:
+    """Give a batch's discoveries their verdicts, in the light of each other and of earlier ones."""
+    found = [pair for pair in zip(batch, decisions, strict=True) if pair[1].discovery]
+    for _, decision in found:
+        siblings[decision.experiment_id].decided.append(decision)
+    for hypothesis, decision in found:
+        decision.caution = caution_for(hypothesis, siblings[decision.experiment_id], decision.alpha)
+        decision.verdict = verdict_of(decision).value
+    return [
+        notice
+        for _, decision in found
+        for notice in after_decision(decision, siblings[decision.experiment_id])
+    ]

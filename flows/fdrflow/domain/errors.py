@@ -1,9 +1,11 @@
 """Failures that are explained in one message rather than a traceback."""
 
-from fdrstore.errors import StorageError
+from typing import Any
+
+from fdrstore.errors import Error, StorageError
 
 
-class UsageError(Exception):
+class UsageError(Error):
     """The configuration, an argument or a one-file command's input is wrong: exit status 2."""
 
 
@@ -11,12 +13,21 @@ class ReadingError(StorageError):
     """A whole file or table is ambiguous or lacks a column, so none of it is read."""
 
 
-class FamilyError(Exception):
+class FamilyError(Error):
     """One family cannot be decided; the others go on."""
 
 
-class CheckError(Exception):
+class CheckError(Error):
     """An expectation could not be evaluated. That is no pass, and no fault of the rows."""
 
 
-EXPLAINED = (UsageError, StorageError, FamilyError, CheckError)
+class UnexpectedError(Error):
+    """Stands for an exception of a library or of ours, whose own text might hold a secret."""
+
+
+class RunError(Error):
+    """Some part of a run failed. Whatever could go on did, and `summary` says what was done."""
+
+    def __init__(self, message: str, summary: Any = None) -> None:
+        super().__init__(message)
+        self.summary = summary

@@ -1,30 +1,54 @@
 """Warnings as the ledger keeps them."""
 
-from collections.abc import Sequence
+from enum import StrEnum
 
-from fdrflow.config.secrets import scrub
-from fdrflow.domain.escaping import storable
-from fdrflow.domain.wording import quoted
-from fdrstore.bulk import Record
 from fdrstore.identifiers import derive_id
-
-SECOND_THOUGHTS = ("late_guardrail", "reversal")
-"""The kinds of notice that put an earlier verdict in doubt."""
-
-_EXAMPLES = 3
+from fdrstore.records import Notice
 
 
-def notice(kind: str, subject: object, text: str, *, family: str = "", team: str = "") -> Record:
-    """Return a notice. The same kind, family and subject is announced only once."""
-    return {
-        "notice_id": derive_id(kind, family, subject),
-        "kind": kind,
-        "family": family,
-        "team": team,
-        "text": storable(scrub(text)),
-    }
+class Kind(StrEnum):
+    """What a notice is about. The reader adds kinds of its own, which end with their file's."""
+
+    BOUND = "bound"
+    COARSE = "coarse"
+    DEPENDENCE = "dependence"
+    LATE_GUARDRAIL = "late_guardrail"
+    LEFT_OUT = "left_out"
+    NEW_FAMILY = "new_family"
+    POINTING = "pointing"
+    REVERSAL = "reversal"
+    SECOND_FAMILY = "second_family"
+    SIMILAR_FAMILY = "similar_family"
+    STALE = "stale"
+    STARVED = "starved"
+    STOPPED = "stopped"
+    TIMEZONE = "timezone"
+    UNKNOWN_TEAM = "unknown_team"
+    UNSTATED_DIRECTION = "unstated_direction"
+    WINNERS_ONLY = "winners_only"
 
 
-def examples(names: Sequence[str]) -> str:
-    shown = ", ".join(map(quoted, names[:_EXAMPLES]))
-    return shown if len(names) <= _EXAMPLES else f"{shown} and {len(names) - _EXAMPLES:,} more"
+SECOND_THOUGHTS = (Kind.LATE_GUARDRAIL, Kind.POINTING, Kind.REVERSAL)
+"""The kinds that put an earlier verdict in doubt. Their subject is its decision's id."""
+
+
+def notice_id(kind: str, family: str, subject: object) -> str:
+    return derive_id(str(kind), family, subject)
+
+
+def notice(
+    kind: str,
+    subject: object,
+    text: str,
+    *,
+    family: str = "",
+    team: str = "",
+    cause: str | None = None,
+) -> Notice:
+    """Return a notice. While it stands, the same kind, family and subject is not news again."""
+    return Notice(notice_id(kind, family, subject), str(kind), family, team, text, subject, cause)
+
+
+def spelled(family: str, text: str) -> str:
+    """Return a warning as one line, with its family unless that is the only one there can be."""
+    return text if family in ("", "default") else f"{family}: {text}"

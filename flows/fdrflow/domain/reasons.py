@@ -1,7 +1,8 @@
 """Why one decision came out as it did."""
 
-from fdrflow.domain.verdicts import is_better
-from fdrstore.bulk import Record
+from fdrflow.domain.directions import is_better
+from fdrflow.domain.wording import quoted
+from fdrstore.records import Decision, Revision
 
 WHY_NOT_A_WIN = (
     "Among many experiments, some reach a small p-value by luck alone, so the threshold is set "
@@ -10,8 +11,8 @@ WHY_NOT_A_WIN = (
 )
 
 
-def is_near_miss(decision: Record) -> bool:
-    return not decision["discovery"] and decision["p_value"] <= decision["alpha"]
+def is_near_miss(decision: Decision) -> bool:
+    return not decision.discovery and decision.p_value <= decision.alpha
 
 
 def distinct(p: float, bound: float) -> tuple[str, str]:
@@ -22,47 +23,64 @@ def distinct(p: float, bound: float) -> tuple[str, str]:
     return f"{p:.{digits}g}", f"{bound:.{digits}g}"
 
 
-def comparison(decision: Record) -> str:
-    p, threshold = distinct(decision["p_value"], decision["threshold"])
-    stated = f"p {'<' if decision['p_is_bound'] else '='} {p}"
-    if decision["discovery"]:
+def comparison(decision: Decision) -> str:
+    p, threshold = distinct(decision.p_value, decision.threshold)
+    stated = f"p {'<' if decision.p_is_bound else '='} {p}"
+    if decision.discovery:
         return f"{stated}, within the threshold of {threshold}"
-    if decision["threshold"] < 0:
+    if decision.threshold < 0:
         return f"{stated}, but the family had no budget left to test it"
-    if decision["p_is_bound"]:
+    if decision.p_is_bound:
         return f"{stated}, which does not show that it is within the threshold of {threshold}"
     return f"{stated}, above the threshold of {threshold}"
 
 
-def caution(decision: Record) -> str:
+def why_review(decision: Decision) -> str:
     """Return why a discovery needs review."""
-    if decision["p_value"] > decision["alpha"]:
-        return f"p is above alpha ({decision['alpha']:g})"
+    if decision.p_value > decision.alpha:
+        return f"p is above alpha ({decision.alpha:g})"
     if is_better(decision) is None:
         return "the direction of the effect is not known"
-    return str(decision["caution"])
+    return str(decision.doubt or decision.caution)
 
 
-def summary_of(decision: Record) -> str:
-    effect = "" if decision["effect"] is None else f"effect {decision['effect']:+.3g}; "
-    return effect + grounds(decision)
+def summary_of(decision: Decision) -> str:
+    if decision.effect is None:
+        return grounds(decision)
+    return f"effect {decision.effect:+.3g}{interval_text(decision)}; {grounds(decision)}"
 
 
-def grounds(decision: Record) -> str:
-    doubt = f"; {caution(decision)}" if decision["verdict"] == "review" else ""
+def interval_text(decision: Decision) -> str:
+    """Return the interval at the decision's threshold in brackets, or nothing."""
+    low, high = decision.effect_low, decision.effect_high
+    if low is not None and high is not None:
+        return f" ({low:+.3g} to {high:+.3g})"
+    if low is not None:
+        return f" (at least {low:+.3g})"
+    return "" if high is None else f" (at most {high:+.3g})"
+
+
+def grounds(decision: Decision) -> str:
+    doubt = f"; {why_review(decision)}" if decision.verdict == "review" else ""
     return comparison(decision) + doubt
 
 
-def revision_text(revision: Record) -> str:
+def revision_text(revision: Revision) -> str:
     def effect(size: float | None) -> str:
         return "" if size is None else f", effect {size:+.3g}"
 
-    sense = "" if revision["higher_is_better"] else ", where lower is better"
-    if revision["decided_p_value"] is None:
-        result = f"p = {revision['p_value']:.3g}{effect(revision['effect'])}{sense}"
+    sense = "" if revision.higher_is_better else ", where lower is better"
+    if revision.decided_p_value is None:
+        result = f"p = {revision.p_value:.3g}{effect(revision.effect)}{sense}"
         return f"came after its experiment was decided, with {result}"
-    now, then = distinct(revision["p_value"], revision["decided_p_value"])
+    now, then = distinct(revision.p_value, revision.decided_p_value)
+    if revision.rerun:
+        return (
+            f"a rerun, with p = {now}{effect(revision.effect)}{sense}, under the id that was "
+            f"decided at p = {then}{effect(revision.decided_effect)}. To have it tested, give it "
+            f"an id of its own, such as {quoted(revision.experiment_id + '-2')}"
+        )
     return (
-        f"decided at p = {then}{effect(revision['decided_effect'])}; "
-        f"the source now has p = {now}{effect(revision['effect'])}{sense}"
+        f"decided at p = {then}{effect(revision.decided_effect)}; "
+        f"the source now has p = {now}{effect(revision.effect)}{sense}"
     )

@@ -1,10 +1,10 @@
 """Whether a family can still find anything, and what it guarantees."""
 
 import shlex
-from typing import NamedTuple
 
 import fdrcore
-from fdrstore.bulk import Record
+from fdrflow.domain.notices import Kind, notice
+from fdrstore.records import Epoch, Notice
 
 # Under this, an experiment needs over three times the users that p <= 0.05 asks, at 80% power.
 LOWEST_USEFUL_THRESHOLD = 1e-5
@@ -17,30 +17,28 @@ _KEPT_UNDER_ALPHA = {
 }
 
 
-class Trouble(NamedTuple):
-    kind: str
-    text: str
-
-
-def trouble(epoch: Record) -> Trouble | None:
+def trouble(epoch: Epoch) -> Notice | None:
     restart = (
-        f"`fdrflow restart {shlex.quote(epoch['family'])} --reason …` begins a new budget, "
+        f"`fdrflow restart {shlex.quote(epoch.family)} --reason …` begins a new budget, "
         "with a new guarantee that does not extend the old one."
     )
-    if epoch["stopped"]:
-        return Trouble("stopped", f"{epoch['stopped']} Every later row is inconclusive. {restart}")
-    threshold = epoch["next_threshold"]
+    if epoch.stopped:
+        text = f"{epoch.stopped} Every later row is inconclusive. {restart}"
+        return notice(Kind.STOPPED, epoch.epoch, text, family=epoch.family)
+    threshold = epoch.next_threshold
     if threshold is None or threshold >= LOWEST_USEFUL_THRESHOLD:
         return None
-    return Trouble(
-        "starved",
+    return notice(
+        Kind.STARVED,
+        epoch.epoch,
         f"The threshold has fallen to {max(threshold, 0):.2g}, too low for most experiments to "
         "reach. A discovery would raise it, and `fdrflow plan` sizes an experiment for it. "
         f"Otherwise compare procedures with `fdrflow backtest`; {restart}",
+        family=epoch.family,
     )
 
 
-def guarantee_text(procedure: str, alpha: float) -> str:
+def guarantee_text(procedure: str, alpha: float, directions: str) -> str:
     guarantee = fdrcore.lookup(procedure).guarantee
     kept = _KEPT_UNDER_ALPHA.get(guarantee.error_rate)
     promise = (
@@ -48,4 +46,6 @@ def guarantee_text(procedure: str, alpha: float) -> str:
         if kept
         else f"{procedure} aims at an error rate of {alpha:g}, with no proof behind it."
     )
+    if directions == "separate":
+        promise += " It does so for improvements and for harms, each with a budget of its own."
     return f"{promise} {guarantee.conditions}".strip()

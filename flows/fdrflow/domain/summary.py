@@ -2,42 +2,66 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from fdrflow.domain.escaping import for_markdown, printable
 from fdrflow.domain.wording import counted, moment
-from fdrstore.warehouse.layout import ROW_COUNTS
+from fdrstore.records import ROW_COUNTS, Notice
 
 _MOST_LISTED = 20
 
 
-@dataclass
-class Summary:
-    run_id: str
-    as_of: datetime
-    dry_run: bool
+class CheckResult(NamedTuple):
+    check: str
+    success: bool
+    rows: int
+    unexpected: int
+
+
+@dataclass(eq=False, kw_only=True)
+class Findings:
+    """What one step has to report. A run's summary is the sum of its steps'."""
+
     read: int = 0
     rows: Counter[str] = field(default_factory=Counter)
-    verdicts: dict[str, int] = field(default_factory=dict)
+    """What became of the rows that were read, by the names in ROW_COUNTS."""
+    verdicts: Counter[str] = field(default_factory=Counter)
     batches: int = 0
     families: int = 0
     still_waiting: int = 0
-    warnings: int = 0
     published: int = 0
     digests: int = 0
-    checks: list[dict[str, Any]] = field(default_factory=list)
+    events: int = 0
+    warnings: list[Notice] = field(default_factory=list)
+    checks: list[CheckResult] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
 
+    def add(self, other: "Findings") -> None:
+        for name in (one.name for one in fields(Findings)):
+            ours, theirs = getattr(self, name), getattr(other, name)
+            if isinstance(ours, Counter):
+                ours.update(theirs)  # Adding counters would drop a negative count.
+            else:
+                setattr(self, name, ours + theirs)
+        self.failures = list(dict.fromkeys(self.failures))
+
+
+@dataclass(eq=False)
+class Summary(Findings):
+    run_id: str
+    as_of: datetime
+    dry_run: bool
+
     @property
     def decisions(self) -> int:
-        return sum(self.verdicts.values())
+        return self.verdicts.total()
 
     @property
     def discoveries(self) -> int:
-        return self.decisions - self.verdicts.get("inconclusive", 0)
+        return self.decisions - self.verdicts["inconclusive"]
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -45,8 +69,11 @@ class Summary:
             "decisions": self.decisions,
             "discoveries": self.discoveries,
             "failures": self.failures,
-            "checks": self.checks,
+            "checks": [check._asdict() for check in self.checks],
         }
+
+    def failure_text(self) -> str:
+        return f"{counted(len(self.failures), 'failure')}, first: {printable(self.failures[0])}"
 
     def as_text(self) -> str:
         lines = (f"  {label:<9} {text}" for label, text in self._lines(printable))
@@ -55,7 +82,7 @@ class Summary:
     def as_markdown(self) -> str:
         lines = (f"| {label} | {text} |" for label, text in self._lines(for_markdown))
         checks = (
-            f"| {for_markdown(one['check'])} | {one['rows']:,} | {one['unexpected']:,} |"
+            f"| {for_markdown(one.check)} | {one.rows:,} | {one.unexpected:,} |"
             for one in self.checks
         )
         table = (
@@ -84,13 +111,14 @@ class Summary:
                 f"{counted(self.still_waiting, 'row')} for a later run",
             ),
             ("To fix", self.rows["quarantined"], "see `fdrflow quarantine`"),
-            ("Warnings", self.warnings, f"{self.warnings:,} new; see `fdrflow status`"),
+            ("Warnings", len(self.warnings), f"{len(self.warnings):,} new; see `fdrflow status`"),
             (
                 "Published",
                 self.published,
                 f"{counted(self.published, 'decision')} to the warehouse",
             ),
             ("Sent", self.digests, counted(self.digests, "digest")),
+            ("Emitted", self.events, counted(self.events, "Prefect event")),
         ]
         lines += [(label, text) for label, count, text in optional if count]
         for label, texts in (("Note", self.remarks), ("FAILED", self.failures)):

@@ -6,35 +6,36 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
-from fdrflow.config.settings import Settings
-from fdrflow.domain.hypotheses import order_of_testing
-from fdrstore.bulk import Record
+from fdrflow.domain.budget import Overlaps
+from fdrflow.domain.hypotheses import Hypothesis, order_of_testing
+from fdrflow.domain.settings import Settings
 
 
 @dataclass(frozen=True)
 class Window:
     start: datetime
     end: datetime
-    hypotheses: list[Record]
+    hypotheses: list[Hypothesis]
+    overlaps: Overlaps | None = None
 
 
 def closed_windows(
-    hypotheses: Iterable[Record],
+    hypotheses: Iterable[Hypothesis],
     settings: Settings,
     decided_through: datetime | None,
     as_of: datetime,
 ) -> list[Window]:
     """Return the windows that end by `as_of` and hold a hypothesis, oldest first."""
-    ordered = sorted(hypotheses, key=order_of_testing)
+    ordered = sorted(hypotheses, key=lambda one: order_of_testing(one.result))
     if settings.batch == "run":
-        due = [row for row in ordered if row["completed_at"] <= as_of]
+        due = [one for one in ordered if one.result.completed_at <= as_of]
         if not due:
             return []
-        start = decided_through or due[0]["completed_at"]
-        return [Window(start, max(start, due[-1]["completed_at"]), due)]
+        start = decided_through or due[0].result.completed_at
+        return [Window(start, max(start, due[-1].result.completed_at), due)]
     grouped = defaultdict(list)
-    for row in ordered:
-        grouped[window_of(row["completed_at"], settings, decided_through)].append(row)
+    for one in ordered:
+        grouped[window_of(one.result.completed_at, settings, decided_through)].append(one)
     return [Window(start, end, rows) for (start, end), rows in grouped.items() if end <= as_of]
 
 

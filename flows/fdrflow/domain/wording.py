@@ -1,9 +1,12 @@
 """Small pieces of English that every message spells the same way."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
-from typing import Any
+
+from fdrstore.records import Named
+
+_EXAMPLES = 3
 
 
 def counted(number: int, one: str, many: str | None = None) -> str:
@@ -36,5 +39,10 @@ def hypothesis_name(experiment_id: str | None, variant: str | None, metric: str 
     return " / ".join(filter(None, (experiment_id, variant, metric))) or "(unnamed)"
 
 
-def row_name(row: Mapping[str, Any]) -> str:
-    return hypothesis_name(row["experiment_id"], row["variant"], row["metric"])
+def row_name(row: Named) -> str:
+    return hypothesis_name(row.experiment_id, row.variant, row.metric)
+
+
+def examples(names: Sequence[str]) -> str:
+    shown = ", ".join(map(quoted, names[:_EXAMPLES]))
+    return shown if len(names) <= _EXAMPLES else f"{shown} and {len(names) - _EXAMPLES:,} more"

@@ -5,6 +5,7 @@ import re
 import signal
 from collections.abc import Callable
 from contextlib import redirect_stdout
+from functools import wraps
 from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
@@ -84,14 +85,21 @@ def _keep_schedule(flow: Any, config: Path, when: Schedule, say: _Print) -> None
 
 
 def _printing_flow(say: _Print, show: _Print) -> Any:
-    from fdrflow.orchestration.nightly import Onlooker, build_flow
+    from fdrflow.orchestration.nightly import nightly
+    from fdrflow.services.night import Onlooker, watched_by
 
     def crashed(flow: object, flow_run: object, state: Any) -> None:
         reason = secrets.scrub(state.message or "")
         say(f"A run crashed, and the next will finish its work: {reason}")
 
-    onlooker = Onlooker(lambda step: None, show, lambda summary: show(summary.as_text()))
-    return build_flow(onlooker).with_options(on_crashed=[crashed])
+    @wraps(nightly.fn)
+    def printing(*args: Any, **kwargs: Any) -> Any:
+        with watched_by(Onlooker(show=show, finish=lambda summary: show(summary.as_text()))):
+            return nightly.fn(*args, **kwargs)
+
+    flow = nightly.with_options(on_crashed=[crashed])
+    flow.fn = printing
+    return flow
 
 
 def _deployment_name(config: Path) -> str:

@@ -1,80 +1,75 @@
-"""Cutting a file's rows into batches, and deciding them."""
+"""Deciding one file or frame from a fresh budget. Nothing is stored."""
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterator
-from datetime import UTC, datetime
+from dataclasses import dataclass
 
 import fdrcore
-from fdrflow.config.settings import Settings
-from fdrflow.domain.batches import decide_batch, hypotheses_of
-from fdrflow.domain.errors import UsageError
-from fdrflow.domain.hypotheses import order_of_testing
-from fdrflow.domain.windows import closed_windows
-from fdrflow.reading.cells import is_empty
-from fdrflow.reading.numbers import parse_count, parse_number
-from fdrflow.services.history import History
+from fdrflow.config.model import Config
+from fdrflow.config.settings import settings_for
+from fdrflow.domain.advance import Advance
+from fdrflow.domain.settings import Settings
+from fdrflow.domain.wording import counted
+from fdrflow.services.one_file import UNDATED, Intake, decide_all, taken_in
+from fdrflow.steps.job import Results
 from fdrstore.bulk import Record
+from fdrstore.records import Decision, Notice, Quarantined
+from fdrstore.warehouse.exports import as_exported
+from fdrstore.warehouse.layout import COLUMNS
 
-_END_OF_TIME = datetime(9999, 1, 1, tzinfo=UTC)
-
-
-def decide_family(history: History, family: str, settings: Settings) -> list[Record]:
-    """Decide one family from a fresh budget. `stopped` is as it stood after a decision's batch."""
-    procedure = fdrcore.create(settings.procedure, **settings.params)
-    hypotheses = hypotheses_of(history.families[family], settings.combine, history.companions)
-    decisions = []
-    try:
-        conflicts = _conflicts(history, hypotheses, procedure)
-        batches = [(None, hypotheses)] if conflicts else _batches(history, hypotheses, settings)
-        for number, (start, batch) in enumerate(batches, 1):
-            decided = decide_batch(procedure, batch, history.companions, **conflicts)
-            shared = {"batch": number, "window_start": start, "stopped": procedure.stopped}
-            decisions += [decision | shared for decision in decided]
-    except ValueError as error:
-        raise UsageError(f"{history.config.sources[0].path}: {error}") from None
-    return decisions
+_ONLY_IN_A_LEDGER = ("epoch", "late", "decided_at", "run_id")
+DECIDED_COLUMNS = [name for name in COLUMNS["decisions"] if name not in _ONLY_IN_A_LEDGER]
 
 
-def _conflicts(history: History, hypotheses: list[Record], procedure: fdrcore.Procedure) -> Record:
-    """Return the lags or decision times, where the file has them and the procedure takes them."""
-    given = [name for name in procedure.conflict_keywords if name in history.columns]
-    if given and (history.counts or len(history.families) > 1):
-        raise ValueError(
-            f"{given[0]} counts positions, so every row must be a valid test of one family"
+@dataclass(frozen=True)
+class Reading:
+    """All that a one-file command has to say beside its table."""
+
+    untested: Counter[str]
+    quarantined: list[Quarantined]
+    warnings: list[Notice]
+    remarks: list[str]
+
+
+@dataclass(frozen=True)
+class Decided:
+    settings: Settings
+    decisions: list[Decision]
+    reading: Reading
+
+    def rows(self) -> Iterator[Record]:
+        for decision in self.decisions:
+            row = as_exported("decisions", decision)
+            yield row | {
+                name: None for name in ("completed_at", "window_start") if row[name] == UNDATED
+            }
+
+
+def decide(results: Results, config: Config) -> Decided:
+    settings = settings_for(config, "", None)
+    with taken_in(results, config) as intake:
+        advances, warnings = decide_all(intake, config)
+    decisions = [decision for one in advances for decision in one.decisions]
+    remarks = [*remarks_on(intake, config), *_on_procedure(intake, settings, advances)]
+    reading = Reading(intake.untested, intake.quarantined, intake.warnings + warnings, remarks)
+    return Decided(settings, decisions, reading)
+
+
+def remarks_on(intake: Intake, config: Config) -> Iterator[str]:
+    yield from intake.remarks
+    if intake.follows_batch_column(config) and "completed_at" in intake.columns:
+        yield "The batch column sets the batches. For a nightly run's, add --set batch=day."
+
+
+def _on_procedure(intake: Intake, settings: Settings, advances: list[Advance]) -> Iterator[str]:
+    taken = fdrcore.lookup(settings.procedure).conflict_keywords
+    for column in sorted(intake.columns.intersection(("lags", "decision_times")) - set(taken)):
+        yield f"{settings.procedure} takes no account of the {column} column."
+    decisions = [decision for one in advances for decision in one.decisions]
+    if untested := sum(decision.threshold < 0 for decision in decisions):
+        yield f"No p-value could pass in {counted(untested, 'row')}, as no budget was left."
+    if len(decisions) < (reserve := settings.params.get("reserve", 0)):
+        yield (
+            f"{settings.procedure} spreads its first budget over {reserve:g} tests, to keep some "
+            "for later ones. For a family that will stay smaller, set a lower `reserve`."
         )
-    found: Record = {name: [] for name in given}
-    for name in given:
-        for row in hypotheses:
-            try:
-                found[name].append(int(parse_count(row[name], ".")))
-            except ValueError as error:
-                raise ValueError(f"{row['position']}: {name} {error}") from None
-    return found
-
-
-def _batches(
-    history: History, hypotheses: list[Record], settings: Settings
-) -> Iterator[tuple[datetime | None, list[Record]]]:
-    dated = "completed_at" in history.columns
-    if history.follows_batch_column:
-        ordered = sorted(hypotheses, key=order_of_testing) if dated else hypotheses
-        yield from ((None, batch) for batch in _by_batch_column(ordered))
-    elif dated:
-        windows = closed_windows(hypotheses, settings, None, _END_OF_TIME)
-        yield from ((window.start, window.hypotheses) for window in windows)
-    else:
-        yield None, hypotheses
-
-
-def _by_batch_column(hypotheses: list[Record]) -> list[list[Record]]:
-    """Return numbered batches in numerical order, and named ones in order of appearance."""
-    batches = defaultdict(list)
-    for row in hypotheses:
-        name = str(row["batch"]).strip()
-        if is_empty(row["batch"]):
-            raise ValueError(f"{row['position']}: batch is missing")
-        batches[name].append(row)
-    try:
-        return [batches[name] for name in sorted(batches, key=lambda name: parse_number(name, "."))]
-    except ValueError:
-        return list(batches.values())

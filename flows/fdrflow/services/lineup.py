@@ -1,7 +1,7 @@
 """The procedures to compare, each with the `--set` keys that apply to it."""
 
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import fdrcore
 from fdrcore.simulation import BASELINES
@@ -10,7 +10,13 @@ from fdrflow.config.options import config_for
 from fdrflow.config.settings import settings_for
 from fdrflow.domain.errors import UsageError
 from fdrflow.domain.wording import suggestion
-from fdrstore.bulk import Record
+
+
+class Promise(NamedTuple):
+    guarantee: str
+    dependence: str
+    conditions: str
+
 
 USUAL = ("paced-batch-bh", "paced-batch-st-bh", "batch-bh", "lord++", "saffron", "addis")
 
@@ -24,54 +30,41 @@ _BASELINE_GUARANTEES = {
 }
 
 
-def configs_for(
-    path: Path, names: Iterable[str], assignments: Sequence[str], alpha: float | None
-) -> dict[str, Config]:
+def configs_for(names: Iterable[str], settings: Mapping[str, object]) -> dict[str, Config]:
     """Return a configuration for each procedure. A parameter goes to those that take it."""
     taken = {name: set(fdrcore.lookup(name).parameter_names()) for name in _chosen(names)}
+    if "procedure" in settings:
+        raise UsageError("name the procedures with --procedure, or from Python with procedures=[…]")
     parameters = parameter_names()
-    for assignment in assignments:
-        key = _key(assignment)
-        if key == "procedure":
-            raise UsageError(f"--set {assignment}: name procedures with --procedure")
-        if key in parameters and not any(key in theirs for theirs in taken.values()):
-            raise UsageError(f"--set {assignment}: {key} is no parameter of {' or '.join(taken)}")
+    for key in parameters & settings.keys():
+        if not any(key in theirs for theirs in taken.values()):
+            raise UsageError(f"{key} is no parameter of {' or '.join(taken)}")
     return {
         name: config_for(
-            path,
-            [each for each in assignments if _key(each) not in parameters - theirs],
-            procedure=name,
-            alpha=alpha,
+            {key: value for key, value in settings.items() if key not in parameters - theirs}
+            | {"procedure": name}
         )
         for name, theirs in taken.items()
     }
 
 
-def procedures_for(
-    names: Iterable[str], assignments: Sequence[str], alpha: float | None
-) -> list[fdrcore.Procedure]:
+def procedures_for(names: Iterable[str], settings: Mapping[str, object]) -> list[fdrcore.Procedure]:
     """Return fresh procedures, where there is no file and so only parameters can be set."""
     parameters = parameter_names()
-    for assignment in assignments:
-        if (key := _key(assignment)) not in parameters:
-            raise UsageError(
-                f"--set {assignment}: no procedure has a parameter {key!r}"
-                f"{suggestion(key, parameters)}"
-            )
+    for key in settings.keys() - parameters:
+        raise UsageError(f"no procedure has a parameter {key!r}{suggestion(key, parameters)}")
     return [
         fdrcore.create(name, **settings_for(config, "", None).params)
-        for name, config in configs_for(Path(), names, assignments, alpha).items()
+        for name, config in configs_for(names, settings).items()
     ]
 
 
-def guarantee_columns(name: str) -> Record:
+def guarantee_of(name: str) -> Promise:
     """Describe the guarantee of a procedure or a baseline."""
     if name in BASELINES:
-        values = _BASELINE_GUARANTEES[name]
-    else:
-        guarantee = fdrcore.lookup(name).guarantee
-        values = guarantee.error_rate.value, guarantee.dependence.value, guarantee.conditions
-    return dict(zip(("guarantee", "dependence", "conditions"), values, strict=True))
+        return Promise(*_BASELINE_GUARANTEES[name])
+    guarantee = fdrcore.lookup(name).guarantee
+    return Promise(guarantee.error_rate.value, guarantee.dependence.value, guarantee.conditions)
 
 
 def _chosen(names: Iterable[str]) -> Sequence[str]:
@@ -81,7 +74,3 @@ def _chosen(names: Iterable[str]) -> Sequence[str]:
         return [fdrcore.lookup(name).name for name in split if name not in BASELINES] or USUAL
     except ValueError as error:
         raise UsageError(str(error)) from None
-
-
-def _key(assignment: str) -> str:
-    return assignment.partition("=")[0].strip().partition(".")[0]

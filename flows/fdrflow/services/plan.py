@@ -1,23 +1,23 @@
 """The threshold that a family's next experiment can count on, and the users that it needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
-from typing import cast
 
 import fdrcore
 from fdrcore.planning import users_per_arm
-from fdrcore.two_sample import Alternative
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.model import Config
-from fdrflow.config.settings import Settings, settings_for
-from fdrflow.domain.advance import procedure_of, usual_batch_size
+from fdrflow.config.settings import settings_for
+from fdrflow.domain.budget import Budget
 from fdrflow.domain.errors import FamilyError, UsageError
 from fdrflow.domain.escaping import storable
 from fdrflow.domain.hypotheses import name_key
+from fdrflow.domain.settings import Settings
+from fdrflow.domain.standing import trouble
 from fdrflow.domain.wording import suggestion
-from fdrstore.bulk import Record
 from fdrstore.ledger import families
+from fdrstore.records import Epoch
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Outlook:
     waiting: int
     blocked: str | None
     """Why the nightly run will not decide the family as it is configured now."""
+    trouble: str | None
 
 
 def outlook_for(config: Config, name: str, batch_size: int | None, comparisons: int) -> Outlook:
@@ -40,17 +41,18 @@ def outlook_for(config: Config, name: str, batch_size: int | None, comparisons: 
     epoch, waiting = _read(config, family)
     blocked = None
     try:
-        settings = settings_for(config, family, epoch["settings"])
+        settings = settings_for(config, family, epoch.settings)
     except FamilyError as error:
-        if not epoch["settings"]:
+        if not epoch.settings:
             raise UsageError(f"{family}: {error}") from None
-        settings, blocked = Settings(**epoch["settings"]), str(error)
-    procedure = procedure_of(epoch, settings)
+        settings, blocked = Settings(**epoch.settings), str(error)
+    budget = Budget.of(epoch, settings)
+    procedure = budget.gains
 
     combined = settings.combine != "none"
     hypotheses = 1 if combined else comparisons
     if batch_size is None:
-        batch_size = max(usual_batch_size(epoch["tests"], epoch["batches"]), hypotheses)
+        batch_size = max(budget.usual_batch_size(epoch.batches), hypotheses)
     elif batch_size < hypotheses:
         raise UsageError(
             f"{family} tests each comparison apart, so --batch-size must be at least {hypotheses}"
@@ -59,28 +61,38 @@ def outlook_for(config: Config, name: str, batch_size: int | None, comparisons: 
     if combined and threshold > 0:
         # With no help from the other comparisons, Simes's combination is Bonferroni's.
         threshold /= comparisons
-    return Outlook(family, settings, procedure, batch_size, threshold, waiting, blocked)
+    found = trouble(replace(epoch, next_threshold=threshold))
+    return Outlook(
+        family,
+        settings,
+        procedure,
+        batch_size,
+        threshold,
+        waiting,
+        blocked,
+        found.text if found else None,
+    )
 
 
-def users_needed(outlook: Outlook, baseline: float, lift: float, power: float) -> Record:
+def users_needed(
+    outlook: Outlook, baseline: float, lift: float, power: float
+) -> tuple[int | None, int]:
     """Return the users per arm at the family's threshold, and at an uncorrected alpha."""
     if outlook.procedure.takes_e_values:
         raise UsageError(
             f"{outlook.family} is decided on e-values, which a z-test's sample size does not "
             "cover; leave out --baseline and --lift to see the e-value that it needs"
         )
-    alternative = cast(Alternative, outlook.settings.alternative)
+    alternative = outlook.settings.alternative
     at = partial(users_per_arm, baseline=baseline, lift=lift, power=power, alternative=alternative)
     try:
-        return {
-            "users_per_arm": at(threshold=outlook.threshold) if outlook.threshold > 0 else None,
-            "users_at_alpha": at(threshold=outlook.procedure.alpha),
-        }
+        needed = at(threshold=outlook.threshold) if outlook.threshold > 0 else None
+        return needed, at(threshold=outlook.procedure.alpha)
     except ValueError as error:
         raise UsageError(str(error)) from None
 
 
-def _read(config: Config, family: str) -> tuple[Record, int]:
+def _read(config: Config, family: str) -> tuple[Epoch, int]:
     """Return the family's epoch, a blank one if it has none, and its number of waiting rows."""
     with open_ledger(config).read() as connection:
         waiting = families.count_waiting(connection)
@@ -94,4 +106,4 @@ def _read(config: Config, family: str) -> tuple[Record, int]:
             f"the family {family!r} has no rows and is not declared{suggestion(family, known)}; "
             "`fdrflow status` lists the families"
         )
-    return epoch or families.new_epoch(family, datetime.now(UTC)), waiting.get(family, 0)
+    return epoch or Epoch(family, 1, datetime.now(UTC)), waiting.get(family, 0)

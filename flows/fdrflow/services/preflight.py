@@ -1,18 +1,43 @@
 """Mistakes in the configuration that are found before a run touches anything."""
 
+from datetime import date
 from importlib.util import find_spec
 
 from fdrflow.config import secrets
 from fdrflow.config.databases import database_url, open_ledger, open_warehouse
 from fdrflow.config.model import Config
+from fdrflow.config.sources import RESULTS
 from fdrflow.domain.errors import UsageError
 from fdrflow.steps.check import custom
+from fdrflow.steps.job import Job, as_results, parse_as_of
 from fdrflow.steps.notify import audiences, channels
+
+NO_SOURCE = 'a source is needed, in double brackets: [[sources]] then path = "inbox/*.csv"'
 
 
 def uses_blocks(config: Config) -> bool:
     text = str(config.model_dump())
     return secrets.needs_prefect(text) or channels.BLOCK_SCHEME in text
+
+
+def prepare(
+    config: Config, as_of: str | date | None, *, reconcile: bool = False, results: object = None
+) -> Job:
+    """Return a run's job, or raise UsageError."""
+    job = Job(
+        config,
+        parse_as_of(as_of, config),
+        reconcile,
+        None if results is None else as_results(results),
+    )
+    if not job.sources:
+        raise UsageError(NO_SOURCE)
+    if results is not None and sum(source.name == RESULTS for source in job.sources) > 1:
+        raise UsageError(
+            f"the name {RESULTS!r} is for the results that you pass; give the source another `name`"
+        )
+    refuse_unusable(config)
+    return job
 
 
 def refuse_unusable(config: Config) -> None:

@@ -4,12 +4,14 @@ from datetime import UTC, datetime
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.model import Config
-from fdrflow.config.settings import Settings, settings_for
+from fdrflow.config.settings import settings_for
 from fdrflow.domain.errors import FamilyError, UsageError
 from fdrflow.domain.escaping import storable
 from fdrflow.domain.hypotheses import name_key
+from fdrflow.domain.settings import Settings
 from fdrflow.domain.wording import suggestion
 from fdrstore.ledger import families
+from fdrstore.records import Epoch
 
 
 def restart_family(config: Config, name: str, reason: str) -> tuple[int, Settings]:
@@ -31,11 +33,17 @@ def restart_family(config: Config, name: str, reason: str) -> tuple[int, Setting
     ledger.prepare()
     with ledger.write([family]) as connection:
         last = families.epochs_with_state(connection, [family])[family]
-        if not last["tests"]:
+        if not last.tests:
             raise UsageError(
                 f"{family} has decided nothing since its last restart, so its budget is whole "
                 "and its settings are still free to change"
             )
-        epoch = families.new_epoch(family, datetime.now(UTC), after=last, reason=storable(reason))
+        epoch = Epoch(
+            family,
+            last.epoch + 1,
+            datetime.now(UTC),
+            storable(reason),
+            decided_through=last.decided_through,
+        )
         families.save_epochs(connection, [epoch])
-    return epoch["epoch"], settings
+    return epoch.epoch, settings

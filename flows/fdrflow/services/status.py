@@ -2,93 +2,146 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
+from fdrflow.config.databases import open_ledger
 from fdrflow.config.model import Config
 from fdrflow.config.settings import setting, settings_for
 from fdrflow.domain.errors import FamilyError
 from fdrflow.domain.standing import trouble
-from fdrstore.bulk import Record
-from fdrstore.ledger import families, history, intake, outbox, runs
+from fdrstore.ledger import families, history, intake, notices, outbox, runs
+from fdrstore.records import Epoch, OutboxEntry, Run, part_of
 
-FAMILY_COLUMNS = (
-    "family",
-    "epoch",
-    "procedure",
-    "alpha",
-    "tests",
-    "discoveries",
-    "waiting",
-    "decided_through",
-    "next_threshold",
-    "budget",
-    "state",
-    "advice",
-)
+
+@dataclass(frozen=True)
+class FamilyStatus:
+    family: str
+    epoch: int
+    procedure: str
+    alpha: float | None
+    tests: int
+    discoveries: int
+    waiting: int
+    decided_through: datetime | None
+    next_threshold: float | None
+    budget: float | None
+    state: str
+    advice: str | None
+    directions: str
+
+
+@dataclass(frozen=True)
+class Undelivered:
+    destination: str
+    since: datetime
+    attempts: int
+    last_error: str | None
+
+
+@dataclass(frozen=True)
+class StandingWarning:
+    seen_at: datetime
+    family: str
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True)
+class LastRun:
+    run_id: str
+    started_at: datetime
+    finished_at: datetime | None
+    as_of: datetime
+    status: str
+    failures: list[str]
 
 
 @dataclass(frozen=True)
 class Status:
-    families: list[Record]
+    families: list[FamilyStatus]
     quarantined: int
     running: int
-    undelivered: list[Record]
-    warnings: list[Record]
-    last_run: Record | None
+    undelivered: list[Undelivered]
+    warnings: list[StandingWarning]
+    last_run: LastRun | None
+    last_completed_at: datetime | None
+    """When a run last ended with no failure."""
+
+    def completed_within(self, hours: float) -> bool:
+        ended = self.last_completed_at
+        return ended is not None and (datetime.now(UTC) - ended).total_seconds() <= hours * 3600
+
+
+def status(config: Config) -> Status:
+    with open_ledger(config).read() as connection:
+        return status_of(config, connection)
 
 
 def status_of(config: Config, connection: sa.Connection) -> Status:
     epochs, waiting = families.current_epochs(connection), families.count_waiting(connection)
-    names = sorted({*epochs, *waiting, *config.families})
-    last = runs.last_run(connection)
-    if last:
-        last["failures"] = last.pop("summary").get("failures", [])
+    now, last = datetime.now(UTC), runs.last_run(connection)
+    completed = runs.last_run(connection, "completed")
     return Status(
         families=[
-            _family(config, name, epochs.get(name, {}), waiting.get(name, 0)) for name in names
+            _family(config, epochs.get(name) or Epoch(name, 1, now), waiting.get(name, 0))
+            for name in sorted({*epochs, *waiting, *config.families})
         ],
         quarantined=history.count_quarantined(connection),
         running=intake.count_running(connection),
         undelivered=_undelivered(outbox.owed(connection)),
         warnings=[
-            {key: warning[key] for key in ("seen_at", "family", "kind", "text")}
-            for warning in runs.warnings(connection)
+            StandingWarning(**part_of(one, StandingWarning)) for one in notices.warnings(connection)
         ],
-        last_run=last,
+        last_run=_last(last) if last else None,
+        last_completed_at=completed.finished_at if completed else None,
     )
 
 
-def _family(config: Config, name: str, epoch: Record, waiting: int) -> Record:
-    stored = epoch.get("settings")
-    row: Record = {key: epoch.get(key) for key in FAMILY_COLUMNS}
-    row |= {key: epoch.get(key, 0) for key in ("tests", "discoveries")}
-    row.update(
-        family=name, epoch=epoch.get("epoch", 1), waiting=waiting, state="ok" if stored else "new"
+def _last(run: Run) -> LastRun:
+    failures = run.summary.get("failures", [])
+    return LastRun(run.run_id, run.started_at, run.finished_at, run.as_of, run.status, failures)
+
+
+def _family(config: Config, epoch: Epoch, waiting: int) -> FamilyStatus:
+    name, stored = epoch.family, epoch.settings
+    state, advice, alpha = (
+        "ok" if stored else "new",
+        None,
+        stored["params"]["alpha"] if stored else None,
     )
-    row.update(
-        procedure=setting(config, name, "procedure", stored),
-        alpha=stored and stored["params"]["alpha"],
-    )
-    if stored and (found := trouble(epoch)):
-        row.update(state=found.kind, advice=found.text)
+    if found := trouble(epoch):
+        state, advice = found.kind, found.text
     try:
-        row["alpha"] = settings_for(config, name, stored).params["alpha"]
+        alpha = settings_for(config, name, stored).alpha
     except FamilyError as error:
-        row.update(state="blocked", advice=str(error))
-    return row
+        state, advice = "blocked", str(error)
+    return FamilyStatus(
+        family=name,
+        epoch=epoch.epoch,
+        procedure=setting(config, name, "procedure", stored),
+        alpha=alpha,
+        tests=epoch.tests,
+        discoveries=epoch.discoveries,
+        waiting=waiting,
+        decided_through=epoch.decided_through,
+        next_threshold=epoch.next_threshold,
+        budget=epoch.budget,
+        state=state,
+        advice=advice,
+        directions=setting(config, name, "directions", stored),
+    )
 
 
-def _undelivered(entries: list[Record]) -> list[Record]:
+def _undelivered(entries: list[OutboxEntry]) -> list[Undelivered]:
     by_destination = defaultdict(list)
     for entry in entries:
-        by_destination[entry["destination"]].append(entry)
-    return [
-        {
-            "destination": owed[0]["label"],
-            "since": owed[0]["created_at"],
-            "attempts": max(entry["attempts"] for entry in owed),
-            "last_error": max(owed, key=lambda entry: entry["attempts"])["last_error"],
-        }
-        for owed in by_destination.values()
-    ]
+        by_destination[entry.destination].append(entry)
+    found = []
+    for owed in by_destination.values():
+        tried = max(owed, key=lambda entry: entry.attempts)
+        found.append(
+            Undelivered(owed[0].label, owed[0].created_at, tried.attempts, tried.last_error)
+        )
+    return found

@@ -1,90 +1,138 @@
-"""The decide step: plan and commit a shard of families, under their locks."""
+"""The decide step: test the closed windows of a shard of families, under their locks."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from datetime import UTC, datetime, timedelta
 
 import sqlalchemy as sa
 
 from fdrflow.config.secrets import describe
-from fdrflow.config.settings import settings_for
-from fdrflow.domain.advance import Plan, plan_family
+from fdrflow.config.settings import directed, settings_for
+from fdrflow.domain.advance import Advance, Occasion, advance
+from fdrflow.domain.combining import hypotheses_of
 from fdrflow.domain.errors import FamilyError
+from fdrflow.domain.hypotheses import Hypothesis, name_key
+from fdrflow.domain.summary import Findings
+from fdrflow.domain.verdicts import Siblings
+from fdrflow.domain.windows import Window, closed_windows
+from fdrflow.steps import events
 from fdrflow.steps.job import Job
-from fdrflow.steps.notify.audiences import announce
-from fdrstore.bulk import Record
+from fdrflow.steps.notify.audiences import announce, raise_notices
 from fdrstore.errors import StorageError, UnavailableError
-from fdrstore.ledger import families, outbox
+from fdrstore.ledger import families, intake, outbox
 from fdrstore.ledger.database import family_lock
+from fdrstore.records import Copy, Epoch, Stamp
 
-Failures = dict[str, str]
-"""Why each of some families was not decided."""
+Shard = list[str]
+"""The families that one transaction decides."""
+
+Cutter = Callable[[list[Hypothesis], Occasion], list[Window]]
+"""Cuts a family's waiting hypotheses into the batches to test now."""
 
 
-def find_shards(job: Job, held: Collection[str]) -> tuple[list[list[str]], Failures]:
-    """Group the families that have waiting rows, and name those whose settings changed."""
+def find_shards(job: Job, held: Collection[str]) -> list[Shard]:
+    """Group the families that have waiting rows, and those whose settings have changed."""
     with job.ledger.read() as connection:
-        waiting = families.count_waiting(connection)
+        due = set(families.count_waiting(connection))
         epochs = families.current_epochs(connection)
-    failures = {}
-    for family, epoch in epochs.items():
-        if epoch["settings"] and family not in waiting:
-            try:
-                settings_for(job.config, family, epoch["settings"])
-            except FamilyError as error:
-                failures[family] = str(error)
+    for family in epochs.keys() - due:
+        try:
+            settings_for(job.config, family, epochs[family].settings)
+        except FamilyError:
+            due.add(family)  # Deciding it reports that.
     shards = defaultdict(list)
-    for family in sorted(waiting.keys() - set(held)):
+    for family in sorted(due - set(held)):
         # By lock, so that one run's shards never wait for each other.
         shards[family_lock(family) % job.config.runner.shards].append(family)
-    return list(shards.values()), failures
+    return list(shards.values())
 
 
-def decide_shard(job: Job, names: list[str]) -> Failures:
+def decide(job: Job, shard: Shard) -> Findings:
+    def by_calendar(hypotheses: list[Hypothesis], occasion: Occasion) -> list[Window]:
+        through = occasion.epoch.decided_through
+        return closed_windows(hypotheses, occasion.settings, through, job.as_of)
+
     try:
-        with job.ledger.write(names) as connection:
-            return _decide(job, connection, names)
+        with job.ledger.write(shard) as connection:
+            stamp = job.stamp()
+            advances, failures = plan(job, connection, shard, stamp, by_calendar)
+            if advances:
+                apply(job, connection, advances, stamp)
+            return Findings(failures=[f"family {name}: {why}" for name, why in failures.items()])
     except UnavailableError:
         raise
     except StorageError as error:
-        if len(names) == 1:
-            return {names[0]: str(error)}
+        if len(shard) == 1:
+            return Findings(failures=[f"family {shard[0]}: {error}"])
     # The database refused some family's rows, and the others must not go down with it.
-    middle = len(names) // 2
-    return decide_shard(job, names[:middle]) | decide_shard(job, names[middle:])
+    found = decide(job, shard[: len(shard) // 2])
+    found.add(decide(job, shard[len(shard) // 2 :]))
+    return found
 
 
-def _decide(job: Job, connection: sa.Connection, names: list[str]) -> Failures:
-    stamp = job.stamp()
-    epochs = families.epochs_with_state(connection, names)
-    rows = families.waiting_rows(connection, names)
-    waiting, companions = defaultdict(list), defaultdict(list)
+def plan(
+    job: Job, connection: sa.Connection, shard: Shard, stamp: Stamp, cut: Cutter
+) -> tuple[list[Advance], dict[str, str]]:
+    """Work out each family's decisions, or why it has none. Nothing is written."""
+    epochs = families.epochs_with_state(connection, shard)
+    rows = [directed(job.config, row) for row in families.waiting_rows(connection, shard)]
+    siblings = _siblings(job, connection, rows)
+    waiting = defaultdict(list)
     for row in rows:
-        waiting[row["family"]].append(row)
-    for row in families.companions(connection, {row["experiment_key"] for row in rows}):
-        companions[row["experiment_id"]].append(row)
-    plans, failures = [], {}
-    for family, theirs in waiting.items():
-        epoch = epochs.get(family) or families.new_epoch(family, stamp["decided_at"])
+        waiting[row.family].append(row)
+    advances, failures = [], {}
+    for family in shard:
+        epoch = epochs.get(family) or Epoch(family, 1, stamp.at)
         try:
-            settings = settings_for(job.config, family, epoch["settings"])
-            if plan := plan_family(epoch, settings, theirs, companions, job.as_of, stamp):
-                plans.append(plan)
+            settings = settings_for(job.config, family, epoch.settings)
+            occasion = Occasion(epoch, settings, stamp, announce_from(job, family))
+            if windows := cut(hypotheses_of(waiting[family], settings, siblings[family]), occasion):
+                advances.append(advance(occasion, windows, siblings[family]))
         except Exception as error:  # Even a fault of ours is only this family's failure.
             failures[family] = describe(error)
-    if plans:
-        _apply(job, connection, plans, stamp)
-    return failures
+    return advances, failures
 
 
-def _apply(job: Job, connection: sa.Connection, plans: list[Plan], stamp: Record) -> None:
-    decisions = [decision for plan in plans for decision in plan.decisions]
-    families.save_epochs(connection, [plan.epoch for plan in plans])
+def apply(job: Job, connection: sa.Connection, advances: list[Advance], stamp: Stamp) -> None:
+    decisions = [decision for one in advances for decision in one.decisions]
+    families.save_epochs(connection, [one.epoch for one in advances])
     families.add_decisions(
         connection,
-        [batch for plan in plans for batch in plan.batches],
+        [batch for one in advances for batch in one.batches],
         decisions,
-        [member for plan in plans for member in plan.members],
+        [member for one in advances for member in one.members],
     )
     for table in ("decisions", "batches"):
-        outbox.owe_warehouse(connection, table, [job.run_id], stamp["decided_at"])
+        outbox.owe_warehouse(connection, table, [job.run_id], stamp.at)
     announce(connection, job.config, stamp, decisions)
+    raise_notices(connection, job.config, stamp, [n for one in advances for n in one.notices])
+    if job.emits_events:
+        events.owe(connection, stamp, decisions)
+
+
+def announce_from(job: Job, family: str) -> datetime | None:
+    days = job.config.family_setting(family, "announce_within_days")
+    longest = (job.as_of - datetime(1970, 1, 1, tzinfo=UTC)).days
+    return job.as_of - timedelta(days=min(days, longest)) if days else None
+
+
+def _siblings(
+    job: Job, connection: sa.Connection, rows: list[Copy]
+) -> dict[str, dict[str, Siblings]]:
+    """Return, by family and experiment, what else is known of these rows' experiments."""
+    found: dict[str, dict[str, Siblings]] = defaultdict(lambda: defaultdict(Siblings))
+    keys = {row.experiment_key for row in rows}
+    guardrails = families.guardrails_of(connection, keys)
+    held = families.held_rows_of(connection, keys)
+    decided = intake.decisions_of_experiments(connection, keys)
+    for copy in guardrails:
+        found[copy.family][copy.experiment_id].guardrails.append(directed(job.config, copy))
+    for entry in held:
+        found[entry.family][entry.experiment_id].held.append(entry)
+    for decision in decided:
+        found[decision.family][decision.experiment_id].decided.append(decision)
+    for row in (*rows, *decided, *(entry for entry in held if entry.role == "primary")):
+        # Only an experiment with guardrails or held rows needs its variants.
+        if theirs := found[row.family].get(row.experiment_id):
+            theirs.variants.add(name_key(row.variant))
+    return found

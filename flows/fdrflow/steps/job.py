@@ -2,35 +2,58 @@
 
 import uuid
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
 from zoneinfo import ZoneInfo
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.model import Config
+from fdrflow.config.sources import RESULTS, Source
 from fdrflow.domain.errors import UsageError
 from fdrflow.domain.wording import quoted
 from fdrflow.reading.cells import AmbiguousError
 from fdrflow.reading.times import in_utc, parse_time
-from fdrstore.bulk import Record
 from fdrstore.ledger.database import Ledger
+from fdrstore.records import Stamp
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Results: TypeAlias = "DataFrame | Path"
 
 
 def new_id() -> str:
     return uuid.uuid4().hex
 
 
-def parse_as_of(text: str | None, config: Config) -> datetime:
-    if text is None:
+def as_results(given: object) -> Results:
+    """Return what a caller passed as `results`, or say what it should have been."""
+    if isinstance(given, str | PathLike):
+        return Path(given).expanduser().absolute()
+    from pandas import DataFrame
+
+    if not isinstance(given, DataFrame):
+        kind = type(given).__name__
+        how = "to_pandas" if hasattr(given, "to_pandas") else "to_frame" if kind == "Series" else ""
+        hint = f"; call its {how}()" if how else ""
+        raise UsageError(f"results must be a pandas DataFrame or a path, not {kind}{hint}")
+    return given
+
+
+def parse_as_of(given: str | date | None, config: Config) -> datetime:
+    if given is None:
         return datetime.now(UTC)
     try:
-        return in_utc(parse_time(text), ZoneInfo(config.timezone or "UTC"))
-    except (ValueError, AmbiguousError):
+        return in_utc(parse_time(given), ZoneInfo(config.timezone or "UTC"))
+    except (ValueError, TypeError, AmbiguousError):
         raise UsageError(
-            f"--as-of {quoted(text)} is not a clear time; write 2025-03-01 or 2025-03-01T02:00Z"
+            f"--as-of {quoted(given)} is not a clear time; write 2025-03-01 or 2025-03-01T02:00Z"
         ) from None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     """It holds no connection and no secret, so it can be sent to another worker."""
 
@@ -38,21 +61,34 @@ class Job:
     as_of: datetime
     """Windows that end by this time are closed."""
     reconcile: bool = False
+    results: "Results | None" = None
+    """What the caller passed, which is read as the source called `results`."""
+    emits_events: bool = False
+    one_file: bool = False
+    """Whether only the p-value is required, as in `decide` and `backtest`."""
     run_id: str = field(default_factory=new_id)
     started_at: datetime = field(default_factory=lambda: datetime.now(UTC))
     rehearsal: Ledger | None = None
-    """In a dry run, the ledger that forgets."""
+    """In a dry run or a one-file command, the ledger that forgets."""
 
     @property
     def ledger(self) -> Ledger:
         return self.rehearsal or open_ledger(self.config)
 
     @property
+    def sources(self) -> list[Source]:
+        """Those that this run reads."""
+        declared = [source for source in self.config.sources if source.path or source.url]
+        if self.results is None:
+            return declared
+        how = next((one for one in self.config.sources if one not in declared), None)
+        return [*declared, how or Source(name=RESULTS)]
+
+    @property
     def latest_completion(self) -> datetime:
         """A later completion time is a mistake. The day allows for clocks and time zones."""
         return self.started_at + timedelta(days=1)
 
-    def stamp(self) -> Record:
-        """Return the columns that mark the rows of one new transaction."""
-        now = datetime.now(UTC)
-        return {"run_id": self.run_id, "commit_id": new_id(), "seen_at": now, "decided_at": now}
+    def stamp(self) -> Stamp:
+        """Begin a new transaction's rows."""
+        return Stamp(self.run_id, new_id(), datetime.now(UTC))

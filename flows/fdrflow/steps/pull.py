@@ -1,37 +1,38 @@
-"""Reading what is new in one source. Nothing is written here."""
+"""The pull step: reading what is new in one source. Nothing is written here."""
 
 import hashlib
 import os
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fdrflow.config import secrets
 from fdrflow.config.databases import database_url
 from fdrflow.config.model import Config
 from fdrflow.config.sources import Source
 from fdrflow.domain.escaping import storable
+from fdrflow.domain.summary import Findings
 from fdrflow.reading.columns import find_column
 from fdrflow.reading.reader import Reader, ReadRows
 from fdrflow.reading.rows import Row
 from fdrflow.steps.job import Job
-from fdrstore.bulk import Record
 from fdrstore.errors import StorageError
 from fdrstore.identifiers import derive_id
 from fdrstore.ledger import families, intake
+from fdrstore.records import Epoch, Marker, Unit
 from fdrstore.sources import files
 from fdrstore.sources.sql import MOST_WATCHED, Increment, open_relation
 from fdrstore.sources.table import TooManyRowsError
 
-Marker = dict[str, Any]
-"""What a unit held when it was read, and under which rules."""
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(eq=False)
 class UnitRead:
-    """One file, table or query. `read` is None if only its marker changed."""
+    """One file, table, query or frame. `read` is None if only its marker changed."""
 
     unit_id: str
     source: str
@@ -41,6 +42,8 @@ class UnitRead:
     whole: bool = True
     watched: Collection[str] = ()
     """The experiments whose every row was read, where the unit was not read whole."""
+    passed: bool = False
+    """A caller's frame, which no other run can have read, and none can read again."""
 
     @property
     def rows(self) -> list[Row]:
@@ -48,15 +51,13 @@ class UnitRead:
 
 
 @dataclass(eq=False)
-class Pull:
+class Pull(Findings):
     units: list[UnitRead] = field(default_factory=list)
     gone: dict[str, Marker] = field(default_factory=dict)
-    failures: list[str] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)
 
-    @property
-    def rows(self) -> list[Row]:
-        return [row for unit in self.units for row in unit.rows]
+
+def rows_of(pulls: Sequence[Pull]) -> list[Row]:
+    return [row for pulled in pulls for unit in pulled.units for row in unit.rows]
 
 
 def pull(job: Job, source: Source) -> Pull:
@@ -64,15 +65,17 @@ def pull(job: Job, source: Source) -> Pull:
         stored = intake.read_units(connection, source.name)
         epochs = families.current_epochs(connection)
         watched = intake.open_experiments(connection, derive_id(source.name)) if source.url else ()
-    rules = _rules_digest(job.config, source, epochs)
-    puller = _Puller(
-        job,
-        source,
-        Reader(job.config, source, {name: one["settings"] for name, one in epochs.items()}),
-        rules,
-        stored,
-    )
-    return puller.from_files(source.path) if source.path else puller.from_sql(set(watched))
+    frozen = {family: epoch.settings for family, epoch in epochs.items()}
+    reader = Reader(job.config, source, frozen, standalone=job.one_file)
+    puller = _Puller(job, source, reader, _rules_digest(job.config, source, epochs), stored)
+    if source.url:
+        return puller.from_sql(set(watched))
+    if source.path:
+        return puller.from_files(source.path)
+    assert job.results is not None
+    if isinstance(job.results, Path):
+        return puller.from_files(str(job.results))
+    return puller.from_frame(job.results)
 
 
 @dataclass
@@ -81,12 +84,13 @@ class _Puller:
     source: Source
     reader: Reader
     rules: str
-    stored: dict[str, Record]
+    stored: dict[str, Unit]
 
     def from_files(self, pattern: str) -> Pull:
         folder = self.job.config.folder
-        found = Pull(gone={unit_id: unit["marker"] for unit_id, unit in self.stored.items()})
-        paths = files.find_files(folder, pattern)
+        found = Pull(gone={unit_id: unit.marker for unit_id, unit in self.stored.items()})
+        is_pipe = self.job.one_file and Path(pattern).is_fifo()
+        paths = [Path(pattern)] if is_pipe else files.find_files(folder, pattern)
         if not paths:
             found.remarks.append(f"{self.source.name}: no file matches")
         room = self.job.config.limits.rows
@@ -110,41 +114,56 @@ class _Puller:
     def _read_file(self, unit_id: str, path: Path, label: str, room: int) -> UnitRead | None:
         previous, trusted = self._markers(unit_id)
         stamp = files.stamp(path)
-        if trusted.get("stamp") == stamp:
+        if trusted.stamp == stamp:
             return None
         content = files.load(path, self.reader.file_options(room))
-        marker = {"stamp": stamp, "content": hashlib.sha256(content).hexdigest()}
-        if trusted.get("content") == marker["content"]:
-            return UnitRead(unit_id, self.source.name, previous, trusted | marker)
+        marker = Marker(stamp=stamp, content=hashlib.sha256(content).hexdigest())
+        if trusted.content == marker.content:
+            return UnitRead(unit_id, self.source.name, previous, replace(trusted, stamp=stamp))
         read = self.reader.read_file(content, path, label, room)
         return UnitRead(unit_id, self.source.name, previous, self._marked(marker, read), read)
+
+    def from_frame(self, frame: "DataFrame") -> Pull:
+        from fdrstore.sources.frames import read_frame
+
+        name, unit_id = self.source.name, derive_id(self.source.name)
+        table = read_frame(frame, self.reader.file_options(self.job.config.limits.rows))
+        read = self.reader.read_table(table, name)
+        unit = UnitRead(unit_id, name, self._markers(unit_id)[0], Marker(), read, passed=True)
+        return Pull([unit], self._others(unit_id))
 
     def from_sql(self, watched: set[str]) -> Pull:
         source, config = self.source, self.job.config
         unit_id = derive_id(source.name)
         previous, trusted = self._markers(unit_id)
         # A running experiment may complete without its cursor moving.
-        watched |= set(trusted.get("running", ()))
+        watched |= set(trusted.running)
         url = database_url(config, source.url or "", f"the url of {source.name}")
         query = secrets.expand(source.query) if source.query else None
         with open_relation(
             url, table=source.table, schema=source.database_schema, query=query
         ) as relation:
-            increment = self._increment(relation.header, trusted.get("cursor"), watched)
+            increment = self._increment(relation.header, trusted.cursor, watched)
             found = relation.read(increment, config.limits.rows)
         content = hashlib.sha256()
         for text in sorted(repr(row.cells) for row in found.table.rows):
             content.update(text.encode(errors="replace"))
-        marker: Marker = {"cursor": found.cursor, "content": content.hexdigest()}
-        if trusted.get("content") == marker["content"]:
-            unit = UnitRead(unit_id, source.name, previous, trusted | marker)
+        if trusted.content == content.hexdigest():
+            unit = UnitRead(unit_id, source.name, previous, replace(trusted, cursor=found.cursor))
         else:
             read = self.reader.read_table(found.table, source.name)
             running = sorted({row.experiment_id for row in read.rows if row.running})
-            marker = self._marked(marker, read) | {"running": running[: MOST_WATCHED + 1]}
+            marker = Marker(
+                cursor=found.cursor,
+                content=content.hexdigest(),
+                running=running[: MOST_WATCHED + 1],
+            )
+            marker = self._marked(marker, read)
             unit = UnitRead(unit_id, source.name, previous, marker, read, found.whole, watched)
-        gone = {key: old["marker"] for key, old in self.stored.items() if key != unit_id}
-        return Pull([unit], gone)
+        return Pull([unit], self._others(unit_id))
+
+    def _others(self, unit_id: str) -> dict[str, Marker]:
+        return {key: old.marker for key, old in self.stored.items() if key != unit_id}
 
     def _increment(
         self, header: list[str], cursor: dict[str, Any] | None, watched: set[str]
@@ -165,23 +184,23 @@ class _Puller:
 
     def _markers(self, unit_id: str) -> tuple[Marker | None, Marker]:
         """Return a unit's stored marker, and the same again unless all must be read afresh."""
-        previous: Marker | None = self.stored.get(unit_id, {}).get("marker")
-        if previous is None or self.job.reconcile or previous.get("rules") != self.rules:
-            return previous, {}
-        recheck_at = previous["recheck_at"]
+        previous = self.stored[unit_id].marker if unit_id in self.stored else None
+        if previous is None or self.job.reconcile or previous.rules != self.rules:
+            return previous, Marker()
+        recheck_at = previous.recheck_at
         due = recheck_at is not None and recheck_at <= self.job.latest_completion.timestamp()
-        return previous, {} if due else previous
+        return previous, Marker() if due else previous
 
     def _marked(self, marker: Marker, read: ReadRows) -> Marker:
         # A row that is quarantined for lying in the future becomes valid with no edit.
-        latest = self.job.latest_completion.timestamp()
-        times = (row.completed_at.timestamp() for row in read.rows if row.completed_at)
-        recheck_at = min((time for time in times if time > latest), default=None)
-        return marker | {"rules": self.rules, "recheck_at": recheck_at}
+        latest = self.job.latest_completion
+        ahead = [row.completed_at for row in read.rows if (row.completed_at or latest) > latest]
+        recheck_at = min((time.timestamp() for time in ahead if time), default=None)
+        return replace(marker, rules=self.rules, recheck_at=recheck_at)
 
 
-def _rules_digest(config: Config, source: Source, epochs: dict[str, Record]) -> str:
-    """Digest whatever could change how an unchanged row is read or checked."""
+def _rules_digest(config: Config, source: Source, epochs: dict[str, Epoch]) -> str:
+    """Digest whatever could change how an unchanged row is read, checked or warned of."""
     sections = {"": config.defaults, **config.families}
     return derive_id(
         source.model_dump(exclude={"stale_after_days"}, exclude_defaults=True),
@@ -189,6 +208,7 @@ def _rules_digest(config: Config, source: Source, epochs: dict[str, Record]) -> 
             name: [own.procedure, own.alternative, own.expectations]
             for name, own in sections.items()
         },
-        [config.timezone, config.allow_new_families, config.limits.identifier_length],
-        {family: epoch["epoch"] for family, epoch in epochs.items() if epoch["epoch"] > 1},
+        config.model_dump(include={"timezone", "allow_new_families", "metrics"}),
+        [sorted(config.teams), config.limits.identifier_length],
+        {family: epoch.epoch for family, epoch in epochs.items() if epoch.epoch > 1},
     )

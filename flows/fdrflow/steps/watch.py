@@ -1,112 +1,160 @@
-"""The watch step: checks on whole families and sources. They warn, and hold nothing back."""
+"""The watch step: warnings about whole families and sources, and the end of those that are over."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 
-import numpy as np
+import sqlalchemy as sa
 
-from fdrflow.domain import tally
-from fdrflow.domain.notices import notice
+from fdrflow.config.model import Config
+from fdrflow.config.settings import setting
+from fdrflow.config.sources import Source
+from fdrflow.domain.hypotheses import experiment_key
+from fdrflow.domain.notices import Kind, notice
+from fdrflow.domain.second_thoughts import pointing
 from fdrflow.domain.standing import trouble
+from fdrflow.domain.summary import CheckResult, Findings
+from fdrflow.domain.tally import SIGNIFICANT, Tally
 from fdrflow.domain.wording import moment
-from fdrflow.steps.check import engine
-from fdrflow.steps.check.engine import Result
 from fdrflow.steps.job import Job
-from fdrflow.steps.notify.audiences import announce
-from fdrstore.bulk import Record
-from fdrstore.ledger import families, intake, runs
+from fdrflow.steps.notify.audiences import raise_notices
+from fdrflow.steps.record.warnings import lacks_a_number, misplaced_timezone, stated_direction
+from fdrstore.identifiers import derive_id
+from fdrstore.ledger import families, history, intake, marks, notices
+from fdrstore.records import Epoch, Notice
 
 _ENOUGH_FOR_A_SHARE = 20
 _ENOUGH_FOR_ROUNDING = 5
 _WINNERS_ONLY = 0.9
+_RAISED_EVERY_NIGHT = (Kind.STALE, Kind.COARSE, Kind.WINNERS_ONLY, Kind.STARVED, Kind.STOPPED)
 
 
-def watch(job: Job) -> list[Result]:
-    with job.ledger.read() as connection:
-        epochs = [e for e in families.current_epochs(connection).values() if e["tests"]]
-        newest = intake.newest_by_source(connection)
-    results, raised = _validate(job, epochs, newest) if epochs or newest else ([], [])
-    raised += _troubles(epochs)
-    if raised:
-        with job.ledger.write() as connection:
-            stamp = job.stamp()
-            new = runs.add_notices(connection, (flag | stamp for flag in raised))
-            announce(connection, job.config, stamp, new)
-    return results
+def watch(job: Job) -> Findings:
+    with job.ledger.write() as connection:
+        stamp = job.stamp()
+        epochs = families.current_epochs(connection)
+        units = intake.read_units(connection).values()
+        # A later entry replaces an earlier one, which leaves each source's newest time.
+        newest = dict(sorted((unit.source, unit.newest) for unit in units if unit.newest))
+        sources = [source for source in job.config.sources if source.name in newest]
+        raised = [
+            *(found for one in sources if (found := _stale(one, newest[one.name], job.as_of))),
+            *on_families(epochs.values()),
+        ]
+        causes = {cause for unit in units for cause in unit.marker.causes}
+        stands = _standing(connection, job, epochs, raised, causes)
+        notices.resolve(
+            connection, [n for n in notices.warnings(connection) if not stands(n)], stamp.at
+        )
+        raise_notices(connection, job.config, stamp, [*raised, *_pointing(connection, job.config)])
+    tested = sum(epoch.tests > 0 for epoch in epochs.values())
+    checks = []
+    for name, kind, rows in (
+        ("source_is_fresh", Kind.STALE, len(sources)),
+        ("p_values_are_precise", Kind.COARSE, tested),
+        ("not_only_winners", Kind.WINNERS_ONLY, tested),
+    ):
+        failing = sum(one.kind == kind for one in raised)
+        checks += [CheckResult(name, not failing, rows, failing)] if rows else []
+    return Findings(checks=checks)
 
 
-def _validate(
-    job: Job, epochs: list[Record], newest: dict[str, datetime]
-) -> tuple[list[Result], list[Record]]:
-    sources = [source for source in job.config.sources if source.name in newest]
-    ages = [
-        (job.as_of - newest[source.name]).total_seconds() / 86_400 / source.stale_after_days
-        for source in sources
-    ]
-    # One table holds both: sources first, then families, each with nulls in the other's columns.
-    no_source, no_family = [None] * len(sources), [None] * len(epochs)
-    columns = {
-        "source_is_fresh": [*ages, *no_family],
-        "p_values_are_precise": [*no_source, *map(_coarseness, epochs)],
-        "not_only_winners": [*no_source, *map(_share_significant, epochs)],
-    }
-    limits = (1, 1, _WINNERS_ONLY)
-    results = stale, coarse, winners = engine.validate(
-        {name: np.array(values, dtype=float) for name, values in columns.items()},
-        [engine.between(name, None, limit) for name, limit in zip(columns, limits, strict=True)],
-    )
-    return results, [
-        *(_stale(sources[i].name, newest[sources[i].name]) for i in stale.unexpected),
-        *(_coarse(epochs[i - len(sources)]) for i in coarse.unexpected),
-        *(_winners_only(epochs[i - len(sources)]) for i in winners.unexpected),
-    ]
-
-
-def _step(epoch: Record) -> float:
-    return tally.rounding_step(epoch["tally"], trust_finest=epoch["tests"] >= _ENOUGH_FOR_ROUNDING)
-
-
-def _coarseness(epoch: Record) -> float | None:
-    return _step(epoch) / epoch["next_threshold"] if epoch["next_threshold"] > 0 else None
-
-
-def _share_significant(epoch: Record) -> float | None:
-    enough = epoch["tests"] >= _ENOUGH_FOR_A_SHARE
-    return tally.recent_share_significant(epoch["tally"]) if enough else None
-
-
-def _stale(source: str, newest: datetime) -> Record:
-    return notice(
-        "stale",
-        [source, newest.timestamp()],
-        f"The source {source} looks stale: its newest experiment completed at {moment(newest)}. "
-        "Check the export that feeds it, or raise its `stale_after_days`.",
-    )
-
-
-def _coarse(epoch: Record) -> Record:
-    return notice(
-        "coarse",
-        [epoch["epoch"], _step(epoch)],
-        f"p-values are rounded to {_step(epoch):g}, too coarsely for the threshold of "
-        f"{epoch['next_threshold']:.3g}, so rounding can make or cost a discovery. "
-        "Export them in full.",
-        family=epoch["family"],
-    )
-
-
-def _winners_only(epoch: Record) -> Record:
-    return notice(
-        "winners_only",
-        epoch["epoch"],
-        f"{_share_significant(epoch):.0%} of recent p-values are at or under {tally.SIGNIFICANT}, "
-        "which suggests that only winners are being reported. The guarantee needs every "
-        "completed experiment, whatever its result.",
-        family=epoch["family"],
-    )
-
-
-def _troubles(epochs: Iterable[Record]) -> Iterator[Record]:
+def on_families(epochs: Iterable[Epoch]) -> Iterator[Notice]:
     for epoch in epochs:
-        if found := trouble(epoch):
-            yield notice(found.kind, epoch["epoch"], found.text, family=epoch["family"])
+        if epoch.tests:
+            yield from filter(None, (_coarse(epoch), _winners_only(epoch), trouble(epoch)))
+
+
+def _standing(
+    connection: sa.Connection,
+    job: Job,
+    epochs: Mapping[str, Epoch],
+    raised: Sequence[Notice],
+    causes: set[str],
+) -> Callable[[Notice], bool]:
+    """Return a test of whether a warning's cause is still there."""
+    config, tonight = job.config, {one.notice_id for one in raised}
+    lacking = {entry.family for entry in history.quarantined(connection) if lacks_a_number(entry)}
+
+    def stands(warning: Notice) -> bool:
+        family, subject = warning.family, warning.subject
+        stored = epochs[family].settings if family in epochs else None
+        match warning.kind:
+            case kind if kind in _RAISED_EVERY_NIGHT:
+                return warning.notice_id in tonight
+            case Kind.LEFT_OUT:
+                return family in lacking
+            case Kind.NEW_FAMILY:
+                return warning.run_id == job.run_id or not stored
+            case Kind.SIMILAR_FAMILY:
+                return not config.families or (
+                    config.allow_new_families and family not in config.families
+                )
+            case Kind.TIMEZONE:
+                return any(misplaced_timezone(config))
+            case Kind.UNSTATED_DIRECTION:
+                by_rows = stated_direction(family, subject) in causes
+                return not by_rows and config.metric_setting(subject, "higher_is_better") is None
+            case Kind.DEPENDENCE:
+                same = subject in (None, setting(config, family, "procedure", stored))
+                return same and setting(config, family, "combine", stored) == "none"
+            case Kind.SECOND_FAMILY if subject:
+                seen = intake.sightings(connection, [experiment_key(name) for name in subject])
+                ours = {row.experiment_id for row in seen if row.family == family}
+                return any(row.family != family and row.experiment_id in ours for row in seen)
+        return warning.cause is None or warning.cause in causes
+
+    return stands
+
+
+def _pointing(connection: sa.Connection, config: Config) -> list[Notice]:
+    """Say which way earlier discoveries point, on the night when [metrics] has changed."""
+    stated = derive_id(config.model_dump(include={"metrics"}))
+    if not config.metrics or marks.value_of(connection, "metrics") == stated:
+        return []
+    marks.leave(connection, {"metrics": stated})
+    found = []
+    for decision in history.discoveries_with_no_direction(connection):
+        if (higher := config.metric_setting(decision.metric, "higher_is_better")) is not None:
+            found.append(pointing(decision, replace(decision, higher_is_better=higher)))
+    return list(filter(None, found))
+
+
+def _stale(source: Source, newest: datetime, as_of: datetime) -> Notice | None:
+    if (as_of - newest).total_seconds() / 86_400 <= source.stale_after_days:
+        return None
+    return notice(
+        Kind.STALE,
+        [source.name, newest.timestamp()],
+        f"The source {source.name} looks stale: its newest experiment completed at "
+        f"{moment(newest)}. Check the export that feeds it, or raise its `stale_after_days`.",
+    )
+
+
+def _coarse(epoch: Epoch) -> Notice | None:
+    step = Tally(**epoch.tally).rounding_step(trust_finest=epoch.tests >= _ENOUGH_FOR_ROUNDING)
+    if not 0 < (epoch.next_threshold or 0) < step:
+        return None
+    return notice(
+        Kind.COARSE,
+        [epoch.epoch, step],
+        f"p-values are rounded to {step:g}, too coarsely for the threshold of "
+        f"{epoch.next_threshold:.3g}, so rounding can make or cost a discovery. "
+        "Export them in full.",
+        family=epoch.family,
+    )
+
+
+def _winners_only(epoch: Epoch) -> Notice | None:
+    if epoch.tests < _ENOUGH_FOR_A_SHARE:
+        return None
+    if (share := Tally(**epoch.tally).recent_share_significant) <= _WINNERS_ONLY:
+        return None
+    return notice(
+        Kind.WINNERS_ONLY,
+        epoch.epoch,
+        f"{share:.0%} of recent p-values are at or under {SIGNIFICANT}, which suggests that only "
+        "winners are being reported. The guarantee needs every completed experiment, whatever its "
+        "result.",
+        family=epoch.family,
+    )

@@ -65,7 +65,7 @@ class Ledger:
 
     def rehearsal(self) -> "Rehearsal":
         absent = self._file is not None and not self._file.exists()
-        return Rehearsal(sa.make_url("sqlite://") if absent else self._url)
+        return scratch_ledger() if absent else Rehearsal(self._url)
 
     @contextmanager
     def exclusive(self, name: str) -> Iterator[None]:
@@ -147,6 +147,11 @@ class Rehearsal(Ledger):
 
     def prepare(self) -> None:
         """Do nothing: `write` migrates inside the transaction that it rolls back."""
+
+
+def scratch_ledger() -> Rehearsal:
+    """Return an empty ledger that exists only in memory."""
+    return Rehearsal(sa.make_url("sqlite://"))
 
 
 def _lock(connection: sa.Connection, families: Iterable[str] | None) -> None:

@@ -1,101 +1,88 @@
 """What the ledger knows of each family: its epochs, its waiting rows and its decisions."""
 
-from collections.abc import Collection, Iterable
-from datetime import datetime
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 
 from fdrstore import bulk
-from fdrstore.bulk import Record
-from fdrstore.ledger.intake import CONTEXT, WAITING, decided_results
+from fdrstore.ledger.intake import results_used
 from fdrstore.ledger.tables import batches, copies, decisions, epochs, members, quarantine
+from fdrstore.records import Batch, Copy, Decision, Epoch, Member, Quarantined, Standing, part_of
 
 
-def new_epoch(
-    family: str, started_at: datetime, *, after: Record | None = None, reason: str | None = None
-) -> Record:
-    """Return an epoch with no decisions. It follows on from the windows that `after` decided."""
-    return dict.fromkeys(epochs.c.keys()) | {
-        "family": family,
-        "epoch": after["epoch"] + 1 if after else 1,
-        "started_at": started_at,
-        "reason": reason,
-        "decided_through": after["decided_through"] if after else None,
-        "batches": 0,
-        "tests": 0,
-        "discoveries": 0,
-        "tally": {},
-    }
-
-
-def current_epochs(connection: sa.Connection) -> dict[str, Record]:
+def current_epochs(connection: sa.Connection) -> dict[str, Epoch]:
     """Return each family's latest epoch, without the procedure's state."""
-    query = sa.select(*(column for column in epochs.c if column.name != "state")).where(
-        _is_latest()
-    )
-    return {epoch["family"]: epoch for epoch in bulk.fetch(connection, query)}
+    columns = bulk.select_as(Epoch, epochs).selected_columns
+    query = sa.select(*(sa.null() if one.name.endswith("state") else one for one in columns))
+    return {one.family: one for one in bulk.load(connection, Epoch, query.where(_is_latest()))}
 
 
-def epochs_with_state(connection: sa.Connection, families: Iterable[str]) -> dict[str, Record]:
-    query = sa.select(epochs).where(_is_latest())
-    found = bulk.fetch_in(connection, query, epochs.c.family, families)
-    return {epoch["family"]: epoch for epoch in found}
+def epochs_with_state(connection: sa.Connection, families: Iterable[str]) -> dict[str, Epoch]:
+    found = bulk.load_in(connection, Epoch, epochs.c.family, families, _is_latest())
+    return {epoch.family: epoch for epoch in found}
 
 
-def all_epochs(connection: sa.Connection) -> list[Record]:
-    found = bulk.fetch(connection, sa.select(epochs))
-    return sorted(found, key=lambda epoch: (epoch["family"], epoch["epoch"]))
+def all_epochs(connection: sa.Connection) -> list[Epoch]:
+    found = bulk.load(connection, Epoch, bulk.select_as(Epoch, epochs))
+    return sorted(found, key=lambda epoch: (epoch.family, epoch.epoch))
 
 
-def save_epochs(connection: sa.Connection, changed: list[Record]) -> None:
+def save_epochs(connection: sa.Connection, changed: Sequence[Epoch]) -> None:
     keys = sa.select(epochs.c.family, epochs.c.epoch)
-    rows = bulk.fetch_in(connection, keys, epochs.c.family, (epoch["family"] for epoch in changed))
-    stored = {(row["family"], row["epoch"]) for row in rows}
+    names = (epoch.family for epoch in changed)
+    stored = set(map(tuple, bulk.rows_in(connection, keys, epochs.c.family, names)))
     for epoch in changed:
-        if (epoch["family"], epoch["epoch"]) in stored:
-            same = (epochs.c.family == epoch["family"], epochs.c.epoch == epoch["epoch"])
-            connection.execute(epochs.update().where(*same), epoch)
-        else:
-            connection.execute(epochs.insert(), epoch)
+        if (epoch.family, epoch.epoch) in stored:
+            same = epochs.c.family == epoch.family, epochs.c.epoch == epoch.epoch
+            connection.execute(epochs.update().where(*same), part_of(epoch, Epoch))
+    bulk.store(
+        connection, epochs, [one for one in changed if (one.family, one.epoch) not in stored]
+    )
 
 
 def count_waiting(connection: sa.Connection) -> dict[str, int]:
-    query = sa.select(copies.c.family, sa.func.count()).where(copies.c.status == WAITING)
+    query = sa.select(copies.c.family, sa.func.count()).where(copies.c.status == Standing.WAITING)
     return {family: count for family, count in connection.execute(query.group_by(copies.c.family))}  # noqa: C416
 
 
-def waiting_rows(connection: sa.Connection, families: Iterable[str]) -> list[Record]:
-    query = sa.select(*(column for column in copies.c if column.name != "raw"))
-    return bulk.fetch_in(
-        connection, query.where(copies.c.status == WAITING), copies.c.family, families
-    )
+def waiting_rows(connection: sa.Connection, families: Iterable[str]) -> list[Copy]:
+    waiting = copies.c.status == Standing.WAITING
+    return bulk.load_in(connection, Copy, copies.c.family, families, waiting)
 
 
-def companions(connection: sa.Connection, experiment_keys: Collection[str]) -> list[Record]:
-    """Return these experiments' guardrails, and their undecided rows that are `quarantined`."""
-    guardrails = sa.select(copies).where(copies.c.role == "guardrail")
-    found = bulk.fetch_in(connection, guardrails, copies.c.experiment_key, experiment_keys)
-    entries = sa.select(quarantine).where(quarantine.c.resolved_at.is_(None))
-    held = bulk.fetch_in(connection, entries, quarantine.c.experiment_key, experiment_keys)
-    decided = decided_results(connection, {row["hypothesis_id"] for row in held})
-    return [row | {"quarantined": False} for row in found if row["status"] == CONTEXT] + [
-        row | {"quarantined": True} for row in held if row["hypothesis_id"] not in decided
-    ]
+def guardrails_of(connection: sa.Connection, experiment_keys: Collection[str]) -> list[Copy]:
+    guardrail = copies.c.role == "guardrail"
+    if connection.scalar(sa.select(copies.c.copy_id).where(guardrail).limit(1)) is None:
+        return []
+    found = bulk.load_in(connection, Copy, copies.c.experiment_key, experiment_keys, guardrail)
+    return [copy for copy in found if copy.status == Standing.CONTEXT]
+
+
+def held_rows_of(connection: sa.Connection, experiment_keys: Collection[str]) -> list[Quarantined]:
+    """Return these experiments' quarantined rows, less those whose hypothesis is decided."""
+    if not bulk.has_rows(connection, quarantine):
+        return []
+    is_open = quarantine.c.resolved_at.is_(None)
+    key = quarantine.c.experiment_key
+    held = bulk.load_in(connection, Quarantined, key, experiment_keys, is_open)
+    decided = results_used(connection, {entry.hypothesis_id for entry in held})
+    return [entry for entry in held if entry.hypothesis_id not in decided]
 
 
 def add_decisions(
     connection: sa.Connection,
-    new_batches: list[Record],
-    new_decisions: list[Record],
-    new_members: list[Record],
+    new_batches: Sequence[Batch],
+    new_decisions: Sequence[Decision],
+    new_members: Sequence[Member],
 ) -> None:
     """Append decisions, and drop every copy of the hypotheses that they settle."""
-    bulk.insert_all(connection, batches, new_batches)
-    bulk.insert_all(connection, decisions, new_decisions)
-    bulk.insert_all(connection, members, new_members)
-    settled = [row["decision_id"] for row in new_decisions]
-    settled += [row["hypothesis_id"] for row in new_members]
+    bulk.store(connection, batches, new_batches)
+    bulk.store(connection, decisions, new_decisions)
+    bulk.store(connection, members, new_members)
+    settled = [one.decision_id for one in new_decisions] + [
+        one.hypothesis_id for one in new_members
+    ]
     bulk.delete_in(connection, copies.c.hypothesis_id, settled)
 
 

@@ -1,40 +1,76 @@
-"""What given transactions added to the ledger: the material of a digest."""
+"""What given transactions added to the ledger: the material of a digest, and of events."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import starmap
 
 import sqlalchemy as sa
 
 from fdrstore import bulk
-from fdrstore.bulk import Record
-from fdrstore.ledger.tables import decisions, notices, quarantine, revisions
+from fdrstore.ledger.tables import decisions, marks, notices, quarantine, revisions
+from fdrstore.records import Decision, Notice, Quarantined, Revision
+
+
+@dataclass(frozen=True, slots=True)
+class Total:
+    """How many of one team's results one transaction decided in a family."""
+
+    commit_id: str
+    family: str
+    team: str
+    announced: bool
+    tests: int
+    discoveries: int
 
 
 @dataclass(frozen=True)
 class News:
-    """Every record has `commit_id`, `family` and `team`."""
-
-    totals: list[Record]
-    notable: list[Record]
-    """Discoveries, and results that uncorrected testing would have called discoveries."""
-    quarantined: list[Record]
-    revisions: list[Record]
-    notices: list[Record]
+    totals: list[Total]
+    notable: list[Decision]
+    """Recent discoveries, and results that uncorrected testing would have called discoveries."""
+    quarantined: list[Quarantined]
+    revisions: list[Revision]
+    notices: list[Notice]
 
 
 def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
-    def committed(table: sa.Table, *conditions: sa.ColumnElement[bool]) -> list[Record]:
-        query = sa.select(table).where(*conditions)
-        return bulk.fetch_in(connection, query, table.c.commit_id, commit_ids)
-
-    groups = decisions.c["commit_id", "family", "team"]
-    totals = sa.select(*groups, sa.func.count().label("tests")).group_by(*groups)
+    groups = decisions.c["commit_id", "family", "team", "announced"]
+    found = sa.func.count(sa.case((decisions.c.discovery, 1)))
+    totals = sa.select(*groups, sa.func.count(), found).where(_unheard_verdict()).group_by(*groups)
     return News(
-        totals=bulk.fetch_in(connection, totals, decisions.c.commit_id, commit_ids),
-        notable=committed(
-            decisions, decisions.c.discovery | (decisions.c.p_value <= decisions.c.alpha)
+        list(starmap(Total, bulk.rows_in(connection, totals, decisions.c.commit_id, commit_ids))),
+        notable_decisions(connection, commit_ids),
+        bulk.load_in(
+            connection,
+            Quarantined,
+            quarantine.c.commit_id,
+            commit_ids,
+            quarantine.c.resolved_at.is_(None),
+            _unheard(quarantine.c.quarantine_id),
         ),
-        quarantined=committed(quarantine, quarantine.c.resolved_at.is_(None)),
-        revisions=committed(revisions),
-        notices=committed(notices),
+        bulk.load_in(
+            connection,
+            Revision,
+            revisions.c.commit_id,
+            commit_ids,
+            _unheard(revisions.c.revision_id),
+        ),
+        bulk.load_in(connection, Notice, notices.c.commit_id, commit_ids),
     )
+
+
+def notable_decisions(connection: sa.Connection, commit_ids: Collection[str]) -> list[Decision]:
+    column = decisions.c
+    notable = column.announced & (column.discovery | (column.p_value <= column.alpha))
+    return bulk.load_in(
+        connection, Decision, column.commit_id, commit_ids, notable, _unheard_verdict()
+    )
+
+
+def _unheard_verdict() -> sa.ColumnElement[bool]:
+    return _unheard(decisions.c.decision_id, marks.c.value == decisions.c.verdict)
+
+
+def _unheard(key: sa.ColumnElement[str], *same: sa.ColumnElement[bool]) -> sa.ColumnElement[bool]:
+    """Leave out what a lost ledger had announced, which the recovery marks by its id."""
+    return ~sa.exists().where(marks.c.name == key, *same)

@@ -1,29 +1,18 @@
-"""The log of runs, and the notices that they raised."""
+"""The log of runs."""
 
-from collections.abc import Iterable
 from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
 from fdrstore import bulk
-from fdrstore.bulk import Record
 from fdrstore.ledger import outbox
-from fdrstore.ledger.tables import batches, decisions, notices, runs
-
-FAILURE = "failure"
-"""The kind of notice that goes to operators; every other kind is a warning."""
+from fdrstore.ledger.tables import batches, decisions, runs
+from fdrstore.records import Run
 
 
 def start_run(connection: sa.Connection, run_id: str, now: datetime, as_of: datetime) -> None:
-    run = {
-        "run_id": run_id,
-        "started_at": now,
-        "as_of": as_of,
-        "status": "unfinished",
-        "summary": {},
-    }
-    bulk.insert_missing(connection, runs.c.run_id, [run])
+    bulk.store_over(connection, runs.c.run_id, [Run(run_id, now, None, as_of, "unfinished", {})])
     outbox.owe_warehouse(connection, "runs", [run_id], now)
 
 
@@ -36,8 +25,9 @@ def finish_run(
     outbox.owe_warehouse(connection, "runs", [run_id], now)
 
 
-def last_run(connection: sa.Connection) -> Record | None:
-    found = bulk.fetch(connection, sa.select(runs).order_by(runs.c.started_at.desc()).limit(1))
+def last_run(connection: sa.Connection, status: str | None = None) -> Run | None:
+    query = bulk.select_as(Run, runs).order_by(runs.c.started_at.desc()).limit(1)
+    found = bulk.load(connection, Run, query.where(runs.c.status == status) if status else query)
     return found[0] if found else None
 
 
@@ -45,8 +35,14 @@ def run_ids(connection: sa.Connection) -> set[str]:
     return set(connection.scalars(sa.select(runs.c.run_id)))
 
 
+def commits_of(connection: sa.Connection, run_id: str) -> list[str]:
+    """Return the transactions in which a run decided anything."""
+    query = sa.select(batches.c.commit_id).where(batches.c.run_id == run_id)
+    return list(connection.scalars(query.distinct()))
+
+
 def verdict_counts(connection: sa.Connection, run_id: str) -> dict[str, int]:
-    commits = sa.select(batches.c.commit_id).where(batches.c.run_id == run_id)
+    commits = commits_of(connection, run_id)
     query = sa.select(decisions.c.verdict, sa.func.count()).where(
         decisions.c.commit_id.in_(commits)
     )
@@ -60,17 +56,9 @@ def batch_counts(connection: sa.Connection, run_id: str) -> tuple[int, int]:
     return found[0], found[1]
 
 
-def add_notices(connection: sa.Connection, raised: Iterable[Record]) -> list[Record]:
-    """Record the notices that were not raised before, and return those."""
-    return bulk.insert_missing(connection, notices.c.notice_id, raised)
-
-
-def count_warnings(connection: sa.Connection, run_id: str) -> int:
-    query = sa.select(sa.func.count()).where(notices.c.run_id == run_id, notices.c.kind != FAILURE)
-    return connection.scalar(query) or 0
-
-
-def warnings(connection: sa.Connection) -> list[Record]:
-    """Return every warning, newest first."""
-    query = sa.select(notices).where(notices.c.kind != FAILURE)
-    return bulk.fetch(connection, query.order_by(notices.c.seen_at.desc(), notices.c.notice_id))
+def count_older(connection: sa.Connection, run_id: str, before: datetime) -> int:
+    """Count a run's announced discoveries whose experiments ended before a time."""
+    column = decisions.c
+    ours = column.commit_id.in_(commits_of(connection, run_id))
+    old = column.discovery, column.announced, column.completed_at < before
+    return connection.scalar(sa.select(sa.func.count()).where(ours, *old)) or 0

@@ -1,5 +1,6 @@
-"""The ledger's tables. A change here needs a migration and a fixture of the old format."""
+"""The ledger's tables, whose rows `fdrstore.records` describes. A change needs a migration."""
 
+from dataclasses import asdict
 from datetime import datetime
 from typing import Any
 
@@ -7,6 +8,7 @@ import sqlalchemy as sa
 from sqlmodel import Field, SQLModel
 
 from fdrstore.engines import UtcTime
+from fdrstore.records import Marker
 
 metadata = sa.MetaData()
 
@@ -17,6 +19,17 @@ def _time(*, nullable: bool = False) -> Any:
 
 def _json(*, nullable: bool = False) -> Any:
     return Field(sa_column=sa.Column(sa.JSON(none_as_null=True), nullable=nullable))
+
+
+class _MarkerJson(sa.TypeDecorator[Marker]):
+    impl = sa.JSON
+    cache_ok = True
+
+    def process_bind_param(self, value: Marker | None, dialect: sa.Dialect) -> object:
+        return value and asdict(value)
+
+    def process_result_value(self, value: Any, dialect: sa.Dialect) -> Marker:
+        return Marker(**value)
 
 
 class _Table(SQLModel):
@@ -31,8 +44,6 @@ class _Announced(_Table):
 
 
 class _Named(_Table):
-    """Whose row this is and where it was read. A name that was not given is empty."""
-
     family: str
     team: str
     experiment_id: str
@@ -52,6 +63,11 @@ class _Result(_Named):
     effect: float | None = Field(sa_type=sa.Double)
     higher_is_better: bool
     version: float | None = Field(sa_type=sa.Double)
+    p_step: float = Field(sa_type=sa.Double)
+    test: str | None
+    direction_stated: bool
+    doubt: str | None
+    read_by: str
 
 
 class Run(_Table, table=True):
@@ -66,20 +82,16 @@ class Run(_Table, table=True):
 
 
 class Unit(_Table, table=True):
-    """A file, table or query as it was last read."""
-
     __tablename__ = "ledger_units"
 
     unit_id: str = Field(primary_key=True)
     source: str
-    marker: dict[str, Any] = _json()
+    marker: Any = Field(sa_column=sa.Column(_MarkerJson, nullable=False))
     running: int
     newest: datetime | None = _time(nullable=True)
 
 
 class Copy(_Result, table=True):
-    """A valid row that no decision has used: one copy of a hypothesis, or context for one."""
-
     __tablename__ = "ledger_copies"
     __table_args__ = (
         sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="copy_p_value"),
@@ -90,7 +102,6 @@ class Copy(_Result, table=True):
     hypothesis_id: str = Field(index=True)
     unit_id: str = Field(index=True)
     role: str
-    p_step: float = Field(sa_type=sa.Double)
     raw: str
     status: str
     withdrawn: bool
@@ -98,8 +109,6 @@ class Copy(_Result, table=True):
 
 
 class Epoch(_Table, table=True):
-    """One budget of a family. Its settings and state are null until its first decision."""
-
     __tablename__ = "ledger_epochs"
 
     family: str = Field(primary_key=True)
@@ -108,6 +117,7 @@ class Epoch(_Table, table=True):
     reason: str | None
     settings: dict[str, Any] | None = _json(nullable=True)
     state: dict[str, Any] | None = _json(nullable=True)
+    harm_state: dict[str, Any] | None = _json(nullable=True)
     decided_through: datetime | None = _time(nullable=True)
     batches: int
     tests: int
@@ -135,6 +145,7 @@ class Batch(_Announced, table=True):
     tests: int
     discoveries: int
     budget: float = Field(sa_type=sa.Double)
+    harm_budget: float | None = Field(sa_type=sa.Double)
 
 
 class Decision(_Result, _Announced, table=True):
@@ -145,6 +156,7 @@ class Decision(_Result, _Announced, table=True):
         sa.UniqueConstraint("family", "epoch", "sequence", name="decision_sequence"),
         sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="decision_p_value"),
         sa.CheckConstraint("discovery = (p_value <= threshold)", name="decision_discovery"),
+        sa.Index("ix_ledger_decisions_completed_at", "completed_at"),
     )
 
     decision_id: str = Field(primary_key=True)
@@ -161,37 +173,33 @@ class Decision(_Result, _Announced, table=True):
     verdict: str
     procedure: str
     alpha: float = Field(sa_type=sa.Double)
+    direction: str | None
+    effect_low: float | None = Field(sa_type=sa.Double)
+    effect_high: float | None = Field(sa_type=sa.Double)
+    members: int
+    announced: bool
 
 
-class Member(_Table, table=True):
-    """One row of an experiment whose rows were combined into a single decision."""
-
+class Member(_Result, table=True):
     __tablename__ = "ledger_members"
 
     hypothesis_id: str = Field(primary_key=True)
     decision_id: str = Field(index=True)
-    variant: str
-    metric: str
-    p_value: float = Field(sa_type=sa.Double)
-    effect: float | None = Field(sa_type=sa.Double)
-    higher_is_better: bool
-    version: float | None = Field(sa_type=sa.Double)
+    quarantined: bool
 
 
 class Revision(_Named, _Announced, table=True):
-    """A different result for a hypothesis that was already decided."""
-
     __tablename__ = "ledger_revisions"
 
     revision_id: str = Field(primary_key=True)
     decision_id: str
     seen_at: datetime = _time()
-    # Null for a row that turned up after its experiment was decided as a whole.
     decided_p_value: float | None = Field(sa_type=sa.Double)
     decided_effect: float | None = Field(sa_type=sa.Double)
     higher_is_better: bool
     p_value: float = Field(sa_type=sa.Double)
     effect: float | None = Field(sa_type=sa.Double)
+    rerun: bool
 
 
 class Quarantined(_Named, _Announced, table=True):
@@ -211,8 +219,6 @@ class Quarantined(_Named, _Announced, table=True):
 
 
 class Notice(_Announced, table=True):
-    """A warning or failure. Its id is derived from its subject, so it is announced once."""
-
     __tablename__ = "ledger_notices"
 
     notice_id: str = Field(primary_key=True)
@@ -220,21 +226,29 @@ class Notice(_Announced, table=True):
     family: str
     team: str
     text: str
+    subject: Any = _json(nullable=True)
+    cause: str | None
     seen_at: datetime = _time()
+    resolved_at: datetime | None = _time(nullable=True)
+
+
+class Mark(_Table, table=True):
+    """A small fact that one run leaves for later ones."""
+
+    __tablename__ = "ledger_marks"
+
+    name: str = Field(primary_key=True)
+    value: str
 
 
 class OutboxEntry(_Table, table=True):
-    """Something one destination is owed. It is deleted once delivered."""
-
     __tablename__ = "ledger_outbox"
 
     entry_id: str = Field(primary_key=True)
     destination: str
     label: str
-    # A warehouse table and a run_id, or a digest's audience and a commit_id.
     topic: str
     reference: str
-    # All the destinations that the audience had, so that a replaced one can hand over its debts.
     peers: list[str] = _json()
     created_at: datetime = _time()
     message_id: str | None
@@ -252,4 +266,5 @@ members = metadata.tables["ledger_members"]
 revisions = metadata.tables["ledger_revisions"]
 quarantine = metadata.tables["ledger_quarantine"]
 notices = metadata.tables["ledger_notices"]
+marks = metadata.tables["ledger_marks"]
 outbox = metadata.tables["ledger_outbox"]

@@ -9,7 +9,8 @@ import sqlalchemy as sa
 from fdrstore import bulk
 from fdrstore.bulk import Record
 from fdrstore.ledger import tables
-from fdrstore.warehouse.layout import COLUMNS, ROW_COUNTS
+from fdrstore.records import ROW_COUNTS
+from fdrstore.warehouse.layout import COLUMNS
 
 _OPTIONAL_NAMES = ("team", "experiment_id", "variant", "metric")
 
@@ -25,6 +26,12 @@ def select_exported(name: str) -> sa.Select[*tuple[Any, ...]]:
             for column in COLUMNS[name]
         )
     )
+
+
+def as_exported(name: str, record: object) -> Record:
+    """Return one of the ledger's records as its warehouse table has it."""
+    row = {column: getattr(record, column) for column in COLUMNS[name]}
+    return row | {column: None for column in _OPTIONAL_NAMES if row.get(column) == ""}
 
 
 def exported(connection: sa.Connection, name: str, run_id: str | None = None) -> Iterator[Record]:

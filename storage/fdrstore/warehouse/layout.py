@@ -6,13 +6,11 @@ from typing import Any
 import sqlalchemy as sa
 
 from fdrstore.engines import UtcTime
+from fdrstore.records import ROW_COUNTS
 
 _ID, _TEXT, _WHOLE, _REAL = sa.String(32), sa.Text(), sa.Integer(), sa.Double[float]()
 _FLAG, _TIME = sa.Boolean(), UtcTime()
 _NAMES = {"family": _TEXT, "team": _TEXT, "experiment_id": _TEXT, "variant": _TEXT, "metric": _TEXT}
-
-ROW_COUNTS = ("decided", "waiting", "context", "running", "duplicate", "revision", "quarantined")
-"""What can become of a row that was read."""
 
 COLUMNS: Mapping[str, Mapping[str, sa.types.TypeEngine[Any]]] = {
     "decisions": {
@@ -38,6 +36,9 @@ COLUMNS: Mapping[str, Mapping[str, sa.types.TypeEngine[Any]]] = {
         "procedure": _TEXT,
         "alpha": _REAL,
         "run_id": _ID,
+        "direction": _TEXT,
+        "effect_low": _REAL,
+        "effect_high": _REAL,
     },
     "batches": {
         "family": _TEXT,
@@ -49,6 +50,7 @@ COLUMNS: Mapping[str, Mapping[str, sa.types.TypeEngine[Any]]] = {
         "discoveries": _WHOLE,
         "budget": _REAL,
         "run_id": _ID,
+        "harm_budget": _REAL,
     },
     "quarantine": {
         "quarantine_id": _ID,

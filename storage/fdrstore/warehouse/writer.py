@@ -80,8 +80,7 @@ class Warehouse:
             if {"decision_id", "run_id"} - set(Catalog(connection, self._schema).columns(table)):
                 return set()
             query = sa.select(table.c.decision_id)
-            found = bulk.fetch_in(connection, query, table.c.run_id, run_ids)
-        return {row["decision_id"] for row in found}
+            return {row[0] for row in bulk.rows_in(connection, query, table.c.run_id, run_ids)}
 
     def rows(self, name: str) -> Iterator[Record]:
         """Yield a table's rows, with null for a column that it lacks. Creates nothing."""

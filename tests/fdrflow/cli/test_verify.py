@@ -90,7 +90,7 @@ def test_a_damaged_ledger_is_named_and_nothing_is_rebuilt_from_it(decided, state
 def test_damaged_state_is_named_and_rebuilt(decided):
     with decided.ledger.write() as connection:
         [epoch] = families.epochs_with_state(connection, ["family-2"]).values()
-        epoch["state"]["state"]["balance"] *= 1.001
+        epoch.state["state"]["balance"] *= 1.001
         families.save_epochs(connection, [epoch])
     result = decided.command("verify")
 

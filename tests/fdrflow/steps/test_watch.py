@@ -18,10 +18,10 @@ def test_an_ordinary_family_gets_no_warning(project):
 def test_a_source_that_goes_quiet_is_stale_once(project):
     project.configure(sources='[[sources]]\npath = "inbox"')
     project.write([row("a")])
-    assert project.night("2024-03-15").warnings == 0
-    assert project.night("2024-03-16").warnings == 1
+    assert project.night("2024-03-15").warnings == []
+    assert len(project.night("2024-03-16").warnings) == 1
     assert "`stale_after_days`" in project.warnings()["stale"]
-    assert project.night("2024-03-17").warnings == 0
+    assert project.night("2024-03-17").warnings == []
 
 
 def test_p_values_rounded_past_the_threshold(project):

@@ -2,6 +2,7 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import pytest
@@ -12,6 +13,7 @@ from alembic.script import ScriptDirectory
 
 from fdrstore.errors import StorageError
 from fdrstore.ledger import families, schema, tables
+from fdrstore.records import Epoch
 from tests.support.project import row
 
 
@@ -68,7 +70,7 @@ def test_a_ledger_from_a_newer_release_is_refused_untouched(any_project):
 def test_a_failed_transaction_leaves_nothing(any_project):
     any_project.ledger.prepare()
     with pytest.raises(RuntimeError), any_project.ledger.write(["x"]) as connection:
-        families.save_epochs(connection, [families.new_epoch("x", datetime.now(UTC))])
+        families.save_epochs(connection, [Epoch("x", 1, datetime.now(UTC))])
         raise RuntimeError
     with any_project.ledger.read() as connection:
         assert families.all_epochs(connection) == []
@@ -83,13 +85,13 @@ def test_writers_of_one_family_take_turns(any_project):
         for _ in range(5):
             with ledger.write(["x"]) as connection:
                 stored = families.epochs_with_state(connection, ["x"])
-                epoch = stored.get("x") or families.new_epoch("x", datetime.now(UTC))
-                families.save_epochs(connection, [epoch | {"tests": epoch["tests"] + 1}])
+                epoch = stored.get("x") or Epoch("x", 1, datetime.now(UTC))
+                families.save_epochs(connection, [replace(epoch, tests=epoch.tests + 1)])
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(spend, range(4)))
     with ledger.read() as connection:
-        assert [epoch["tests"] for epoch in families.all_epochs(connection)] == [20]
+        assert [epoch.tests for epoch in families.all_epochs(connection)] == [20]
 
 
 def test_a_family_with_damaged_state_fails_alone(any_project):
@@ -100,7 +102,9 @@ def test_a_family_with_damaged_state_fails_alone(any_project):
         epochs = families.epochs_with_state(connection, "xy")
         # One cannot be restored. The other has gone back in time, so the database refuses it.
         rewound = {"tests": 0, "batches": 0, "state": None}
-        families.save_epochs(connection, [epochs["x"] | {"state": {}}, epochs["y"] | rewound])
+        families.save_epochs(
+            connection, [replace(epochs["x"], state={}), replace(epochs["y"], **rewound)]
+        )
     any_project.write([row(f"{name}2", day=2, family=name) for name in "xyz"], "next.csv")
 
     failures = any_project.night(fails=True).failures

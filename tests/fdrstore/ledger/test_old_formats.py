@@ -1,17 +1,19 @@
 import pytest
 
-from fdrstore.ledger.schema import FORMATS
 from tests.support import old_ledgers
 from tests.support.project import comparable
 
 
-@pytest.mark.parametrize("ledger_format", FORMATS)
+@pytest.mark.parametrize(
+    "ledger_format", sorted(path.name for path in old_ledgers.FOLDER.iterdir())
+)
 def test_a_released_ledger_opens_whole_and_continues(
     any_project, ledger_format, webhook, monkeypatch
 ):
     monkeypatch.setenv("FIXTURE_HOOK", webhook.url())
     stored = old_ledgers.load(any_project, ledger_format)
-    assert comparable(any_project.decisions()) == comparable(stored)
+    listed = [{name: one[name] for name in stored[0]} for one in any_project.decisions()]
+    assert comparable(listed) == comparable(stored)
     waiting = {one["family"] for one in any_project.listed("status")["families"] if one["waiting"]}
     assert waiting == {one["family"] for one in stored} - {"combined"}
 

@@ -3,12 +3,27 @@
 import json
 from datetime import datetime
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import jinja2
 from plotly.offline import get_plotlyjs
 
+from fdrflow.config.databases import open_ledger
+from fdrflow.config.model import Config
+from fdrflow.domain.errors import UsageError
 from fdrflow.domain.wording import counted, moment, threshold_text
+from fdrflow.services.report.content import gather
+
+
+def write_report(config: Config, out: Path) -> None:
+    with open_ledger(config).read() as connection:
+        page = render(gather(config, connection))
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text(page, "utf-8")
+    except OSError as error:
+        raise UsageError(f"{out} cannot be written: {error.strerror}") from None
 
 
 def render(content: dict[str, Any]) -> str:

@@ -39,11 +39,11 @@ def audit(config: Config) -> Audit:
         ledger.read() as connection,
     ):
         owed = outbox.owed(connection, [outbox.WAREHOUSE])
-        found.unpublished_runs = len({entry["reference"] for entry in owed})
+        found.unpublished_runs = len({entry.reference for entry in owed})
         try:
             warehouse = open_warehouse(config)
             for table in COLUMNS:
-                not_due = {entry["reference"] for entry in owed if entry["topic"] == table}
+                not_due = {entry.reference for entry in owed if entry.topic == table}
                 found.warehouse += table_differences(connection, warehouse, table, not_due)
         except StorageError as error:
             found.warehouse_failure = str(error)
@@ -69,12 +69,12 @@ def rebuild_state(config: Config) -> None:
     ledger.prepare()
     with ledger.write() as connection:
         wrong = [one for one in _sound_replays(connection) if one.state_differences]
-        families.save_epochs(connection, [one.epoch | one.standing for one in wrong])
+        families.save_epochs(connection, [one.epoch for one in wrong])
 
 
 def _replays(connection: sa.Connection) -> list[Replay]:
     return [
-        replay(connection, epoch) for epoch in families.all_epochs(connection) if epoch["settings"]
+        replay(connection, epoch) for epoch in families.all_epochs(connection) if epoch.settings
     ]
 
 

@@ -1,141 +1,172 @@
 """Deciding an epoch again from its stored p-values."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from itertools import groupby
-from typing import Any
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
-import fdrcore
-from fdrcore.combining import COMBINATIONS
-from fdrflow.config.settings import Settings
-from fdrflow.domain.advance import standing
-from fdrflow.domain.batches import run_procedure
-from fdrflow.domain.hypotheses import combined_id, hypothesis_id, order_of_testing
-from fdrflow.domain.verdicts import verdict
+from fdrflow.domain.advance import add_intervals
+from fdrflow.domain.budget import Budget
+from fdrflow.domain.combining import combine, side_of
+from fdrflow.domain.hypotheses import (
+    Direction,
+    Hypothesis,
+    combined_id,
+    hypothesis_id,
+    order_of_testing,
+)
+from fdrflow.domain.settings import Settings
+from fdrflow.domain.verdicts import verdict_of
 from fdrflow.domain.windows import window_of
 from fdrflow.domain.wording import quoted, row_name
-from fdrstore.bulk import Record
 from fdrstore.ledger import history
+from fdrstore.records import Batch, Decision, Epoch, Member
 
 # Sums are taken in another order on another processor or NumPy.
 _TOLERANCE = 1e-9
+_R = TypeVar("_R", Batch, Decision, Epoch)
 
 
 @dataclass
 class Replay:
-    epoch: Record
+    epoch: Epoch
+    """As it should be."""
     decisions: int = 0
     differences: list[str] = field(default_factory=list)
     """In decisions and batches, which nothing can mend."""
     state_differences: list[str] = field(default_factory=list)
-    standing: Record = field(default_factory=dict)
-    """The epoch's columns as they should be."""
 
 
-def replay(connection: sa.Connection, epoch: Record) -> Replay:
+def replay(connection: sa.Connection, epoch: Epoch) -> Replay:
     result = Replay(epoch)
-    place = f"{epoch['family']}, epoch {epoch['epoch']}"
+    place = f"{epoch.family}, epoch {epoch.epoch}"
     try:
-        settings = Settings(**epoch["settings"])
-        procedure = fdrcore.create(settings.procedure, **settings.params)
-        differences = list(_replay_batches(connection, result, settings, procedure))
+        differences = list(_replay_batches(connection, result, Settings(**epoch.settings or {})))
     except (TypeError, ValueError) as error:
         result.differences.append(f"{place}: it cannot be replayed: {error}")
         return result
     result.differences = [f"{place}, {text}" for text in differences]
     result.state_differences = [
         f"{place}: its stored state is not what the replay gives"
-        if key == "state"
-        else f"{place}: {_difference(key, epoch[key], value)}"
-        for key, value in result.standing.items()
-        if not _agrees(epoch[key], value)
+        if text.split()[0].endswith("state")
+        else f"{place}: {text}"
+        for text in _differences(epoch, result.epoch)
     ]
     return result
 
 
-def _replay_batches(
-    connection: sa.Connection, result: Replay, settings: Settings, procedure: fdrcore.Procedure
-) -> Iterator[str]:
-    key = result.epoch["family"], result.epoch["epoch"]
-    summaries = {row["batch"]: row for row in history.batches_in_order(connection, *key)}
+def _replay_batches(connection: sa.Connection, result: Replay, settings: Settings) -> Iterator[str]:
+    budget, key = Budget.fresh(settings), (result.epoch.family, result.epoch.epoch)
+    summaries = {one.batch: one for one in history.batches_in_order(connection, *key)}
     stored = history.decisions_in_order(connection, *key)
-    number, previous_start = 0, None
-    for number, (_, rows) in enumerate(groupby(stored, lambda row: row["batch"]), 1):
+    number = 0
+    previous_start: datetime | None = None
+    for number, (_, rows) in enumerate(groupby(stored, lambda row: row.batch), 1):
         batch = list(rows)
         result.decisions += len(batch)
-        combined = settings.combine != "none"
-        members = history.members_of(connection, (row["decision_id"] for row in batch if combined))
-        for row, expected in zip(batch, _expected(batch, number, procedure), strict=True):
-            expected |= _identity(row, settings, members.get(row["decision_id"], []))
-            name = quoted(row_name(row))
+        wholes = (combined_id(row.family, row.experiment_id) for row in batch if settings.combined)
+        members = history.members_of(connection, wholes)
+        for row, expected in zip(
+            batch, _replayed(batch, number, budget, settings, members), strict=True
+        ):
             for text in _differences(row, expected):
-                yield f"{name} (decision {row['decision_id']}): {text}"
-        start: datetime = batch[0]["window_start"]
+                yield f"{quoted(row_name(row))} (decision {row.decision_id}): {text}"
+        start = batch[0].window_start
         if batch != sorted(batch, key=order_of_testing) or start < (previous_start or start):
             yield f"batch {number}: it was not tested in order of completion"
         previous_start = start
-        found = sum(row["discovery"] for row in batch)
-        summary = {"tests": len(batch), "discoveries": found, "budget": procedure.budget}
-        for text in _differences(summaries.pop(number, {}), summary | {"window_start": start}):
-            yield f"batch {number}: {text}"
+        if summary := summaries.pop(number, None):
+            for text in _differences(summary, _summed(summary, batch, budget)):
+                yield f"batch {number}: {text}"
+        else:
+            yield f"batch {number}: it is missing"
     yield from (f"batch {missing}: its decisions are missing" for missing in summaries)
-    result.standing = standing(procedure, number)
+    result.epoch = budget.saved_in(result.epoch, number)
 
 
-def _expected(batch: list[Record], number: int, procedure: fdrcore.Procedure) -> Iterator[Record]:
-    first = procedure.tests + 1
-    outcome = run_procedure(procedure, batch)
-    for index, row in enumerate(batch):
-        expected = {
-            "sequence": first + index,
-            "batch": number,
-            "level": float(outcome.levels[index]),
-            "threshold": float(outcome.thresholds[index]),
-            "discovery": bool(outcome.rejected[index]),
-            "procedure": procedure.name,
-            "alpha": procedure.alpha,
-        }
-        yield expected | {"verdict": verdict(row | expected)}
-
-
-def _identity(row: Record, settings: Settings, members: list[Record]) -> Record:
-    """Return what follows from a decision's names and time."""
-    names = row["family"], row["experiment_id"]
-    expected: Record
-    if settings.combine == "none":
-        expected = {"decision_id": hypothesis_id(*names, row["variant"], row["metric"], "primary")}
-    else:
-        p_values = [member["p_value"] for member in members]
-        combined = COMBINATIONS[settings.combine](p_values) if members else None
-        expected = {"decision_id": combined_id(*names), "p_value": combined}
-    if settings.batch != "run" and not row["late"]:
-        expected["window_start"] = window_of(row["completed_at"], settings, None)[0]
-    return expected
-
-
-def _differences(stored: Record, expected: Record) -> list[str]:
-    return [
-        _difference(key, stored.get(key), value)
-        for key, value in expected.items()
-        if not _agrees(stored.get(key), value)
-    ]
-
-
-def _difference(key: str, stored: object, expected: object) -> str:
-    return f"{key} is {stored} and the replay gives {expected}"
-
-
-def _agrees(stored: Any, expected: Any) -> bool:
-    if isinstance(expected, float) and isinstance(stored, int | float):
-        return math.isclose(stored, expected, rel_tol=_TOLERANCE)
-    if isinstance(expected, dict) and isinstance(stored, dict):
-        return stored.keys() == expected.keys() and all(
-            _agrees(stored[k], expected[k]) for k in stored
+def _replayed(
+    batch: Sequence[Decision],
+    number: int,
+    budget: Budget,
+    settings: Settings,
+    members: Mapping[str, list[Member]],
+) -> list[Decision]:
+    hypotheses = [_hypothesis(row, settings, members) for row in batch]
+    first, replayed = budget.tests + 1, []
+    # The stored p-values are tested, so that one damaged member does not spoil every later level.
+    tested = budget.test(
+        [replace(one, result=row) for one, row in zip(hypotheses, batch, strict=True)]
+    )
+    for sequence, (row, hypothesis, outcome) in enumerate(
+        zip(batch, hypotheses, tested, strict=True), first
+    ):
+        on_time = settings.batch != "run" and not row.late
+        expected = replace(
+            row,
+            **outcome._asdict(),
+            decision_id=hypothesis.id,
+            p_value=hypothesis.result.p_value,
+            direction=hypothesis.direction,
+            sequence=sequence,
+            batch=number,
+            procedure=settings.procedure,
+            alpha=settings.alpha,
+            window_start=window_of(row.completed_at, settings, None)[0]
+            if on_time
+            else row.window_start,
+            effect_low=None,
+            effect_high=None,
         )
+        expected.verdict = verdict_of(expected)
+        replayed.append(expected)
+    add_intervals(replayed, settings)
+    return replayed
+
+
+def _hypothesis(
+    row: Decision, settings: Settings, members: Mapping[str, list[Member]]
+) -> Hypothesis:
+    """Return what follows from a decision's names, its sign and its members."""
+    if not settings.combined:
+        key = hypothesis_id(row.family, row.experiment_id, row.variant, row.metric, "primary")
+        return Hypothesis(key, row, side_of(row, settings))
+    theirs = members.get(combined_id(row.family, row.experiment_id))
+    if not theirs:
+        raise ValueError(f"the rows that were combined for {quoted(row.experiment_id)} are missing")
+    found = list(combine(theirs, settings))
+    return found[-1] if row.direction == Direction.WORSE else found[0]
+
+
+def _summed(summary: Batch, batch: Sequence[Decision], budget: Budget) -> Batch:
+    return replace(
+        summary,
+        window_start=batch[0].window_start,
+        tests=len(batch),
+        discoveries=sum(row.discovery for row in batch),
+        budget=budget.gains.budget,
+        harm_budget=budget.harm_budget,
+    )
+
+
+def _differences(stored: _R, expected: _R) -> Iterator[str]:
+    # An interval's near end is a difference of nearly equal numbers, so it is as exact as they are.
+    effect = abs(getattr(stored, "effect", None) or 0)
+    for name in (one.name for one in fields(stored)) if stored != expected else ():
+        ours, theirs = getattr(stored, name), getattr(expected, name)
+        if not _agrees(ours, theirs, effect * _TOLERANCE if name.startswith("effect_") else 0):
+            yield f"{name} is {ours} and the replay gives {theirs}"
+
+
+def _agrees(stored: Any, expected: Any, slack: float = 0) -> bool:
+    if isinstance(expected, float) and isinstance(stored, int | float):
+        return math.isclose(stored, expected, rel_tol=_TOLERANCE, abs_tol=slack)
+    if isinstance(expected, dict) and isinstance(stored, dict):
+        same_keys = stored.keys() == expected.keys()
+        return same_keys and all(_agrees(stored[key], expected[key]) for key in stored)
     if isinstance(expected, list) and isinstance(stored, list):
         return len(stored) == len(expected) and all(map(_agrees, stored, expected))
     return bool(stored == expected)

@@ -1,5 +1,6 @@
 """A family's own expectations, from the configuration."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -14,6 +15,10 @@ from fdrflow.steps.check import engine
 from fdrflow.steps.check.engine import Expectation, Result
 
 _PARSED = (*NAMES, "role", "completed_at", "higher_is_better", "planned_split")
+_ROW_BY_ROW = re.compile(
+    r"expect_column_(pair_values_.*|value_lengths_.*"
+    r"|values_to_(not_)?(be_(between|in_set|null)|match_(regex|like_pattern)(_list)?))"
+)
 _SELECTS_ON_RESULTS = (
     "looks at an outcome, and holding rows back for their results voids the guarantee"
 )
@@ -31,6 +36,11 @@ def expectations_of(listed: Iterable[dict[str, Any]]) -> list[Expectation]:
         if expectation not in found:
             found.append(expectation)
     return found
+
+
+def judges_rows_alone(expectation: Expectation) -> bool:
+    """Say whether a row's fate under an expectation is the same whatever rows stand beside it."""
+    return bool(_ROW_BY_ROW.fullmatch(expectation.type)) and "mostly" not in expectation.kwargs
 
 
 def refuse_unusable(config: Config) -> None:

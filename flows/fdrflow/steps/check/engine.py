@@ -1,7 +1,6 @@
 """The one place that calls Great Expectations. It is imported late, because that takes seconds."""
 
 import logging
-import os
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,10 +9,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from fdrflow.domain.errors import CheckError
+from fdrflow.domain.summary import CheckResult
 from fdrflow.domain.wording import shortened, suggestion
 
 # Its context is a global, and validations that overlap can check each other's data.
-_validating = threading.Lock()
+_validating = threading.RLock()
 _RESULT_FORMAT = {
     "result_format": "COMPLETE",
     "partial_unexpected_count": 0,
@@ -36,9 +36,8 @@ class Result:
     unexpected: Sequence[int]
     """The rows at fault. An expectation on a whole column names none."""
 
-    def to_dict(self) -> dict[str, Any]:
-        counts = {"rows": self.rows, "unexpected": len(self.unexpected)}
-        return {"check": self.name, "success": self.success, **counts}
+    def counted(self) -> CheckResult:
+        return CheckResult(self.name, self.success, self.rows, len(self.unexpected))
 
 
 def between(name: str, low: float | None, high: float | None) -> Expectation:
@@ -64,7 +63,7 @@ def build(expectation: Expectation, number: int = 0) -> Any:
 
 def validate(columns: Mapping[str, Any], expectations: Sequence[Expectation]) -> list[Result]:
     """Run a suite on a table given as columns, and return the results in the suite's order."""
-    with _validating, _quietly():
+    with _quietly():
         import great_expectations as gx
         import pandas as pd
         from great_expectations.data_context.types import base
@@ -104,8 +103,18 @@ def _result(name: str, rows: int, found: Any) -> Result:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
-    logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
-    with warnings.catch_warnings():
+    """Silence the library, and leave its log and its context as the caller had them."""
+    logger = logging.getLogger("great_expectations")
+    with _validating, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        yield
+        level = logger.level
+        logger.setLevel(logging.CRITICAL)
+        from great_expectations.data_context.data_context.context_factory import project_manager
+
+        # It has no public way to ask for the current context without building one.
+        context = getattr(project_manager, "_ProjectManager__project", None)
+        try:
+            yield
+        finally:
+            project_manager.set_project(context)
+            logger.setLevel(level)

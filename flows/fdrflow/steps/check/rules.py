@@ -26,14 +26,6 @@ class Check:
     reason: Callable[[Row], str]
     bounds: tuple[float | None, float | None] | None = None
 
-    def fails(self, row: Row) -> bool:
-        """Evaluate the check without Great Expectations, for the one-file commands."""
-        value = self.value(row)
-        if value is None or self.bounds is None:
-            return value is None and self.bounds is None
-        low, high = self.bounds
-        return (low is not None and value < low) or (high is not None and value > high)
-
 
 def row_checks(config: Config, latest: datetime) -> list[Check]:
     longest = config.limits.identifier_length

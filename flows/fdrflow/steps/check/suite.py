@@ -2,44 +2,45 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fdrflow.domain.errors import CheckError
+from fdrflow.domain.summary import Findings
 from fdrflow.reading.rows import Row
 from fdrflow.steps.check import custom, engine
-from fdrflow.steps.check.engine import Expectation, Result
+from fdrflow.steps.check.engine import Expectation
 from fdrflow.steps.check.rules import Check, row_checks
 from fdrflow.steps.job import Job
+from fdrflow.steps.pull import Pull, rows_of
 
 # Repeats are only counted here. The intake settles them, because it also sees earlier pulls.
 _UNIQUE = Expectation("unique_hypotheses", "expect_column_values_to_be_unique", {"column": "id"})
 
 
 @dataclass(eq=False)
-class Checked:
-    results: list[Result] = field(default_factory=list)
-    held: dict[str, str] = field(default_factory=dict)
-    """Families whose rows could not be checked, and why."""
-    remarks: list[str] = field(default_factory=list)
+class Checked(Findings):
+    held: set[str] = field(default_factory=set)
+    """The families whose rows could not be checked."""
 
 
-def check(job: Job, pulled: list[Row]) -> Checked:
+def check(job: Job, pulls: Sequence[Pull]) -> Checked:
     """Give each bad row its `reasons`."""
-    rows = [row for row in pulled if row.is_result]
-    checked = Checked()
+    rows = [row for row in rows_of(pulls) if row.is_result]
     if not rows:
-        return checked
+        return Checked()
     checks = row_checks(job.config, job.latest_completion)
     columns = {one.name: np.array([one.value(row) for row in rows], dtype=float) for one in checks}
     ids = {"id": [row.hypothesis_id for row in rows]}
-    checked.results = engine.validate(columns | ids, [*map(_expectation, checks), _UNIQUE])
-    for one, result in zip(checks, checked.results, strict=False):
+    results = engine.validate(columns | ids, [*map(_expectation, checks), _UNIQUE])
+    for one, result in zip(checks, results, strict=False):
         if not result.success and not result.unexpected:
             raise CheckError(f"{one.name} failed without naming a row")
         for index in result.unexpected:
             rows[index].reasons += (one.reason(rows[index]),)
+    checked = Checked(checks=[result.counted() for result in results])
     _check_families(job, [row for row in rows if not row.reasons], checked)
     return checked
 
@@ -54,11 +55,12 @@ def _check_families(job: Job, rows: list[Row], checked: Checked) -> None:
     by_family = defaultdict(list)
     for row in rows:
         by_family[row.family].append(row)
-    # Families with the same expectations share one validation.
+    # Families share a validation only where each row is judged alone, as "unique" is not.
     groups: dict[str, list[str]] = defaultdict(list)
     for family in sorted(by_family):
         if listed := job.config.family_setting(family, "expectations"):
-            groups[json.dumps(listed, default=str)].append(family)
+            shareable = all(map(custom.judges_rows_alone, custom.expectations_of(listed)))
+            groups[json.dumps([listed, shareable or family], default=str)].append(family)
     pending = list(groups.values())
     while pending:
         names = pending.pop()
@@ -70,9 +72,12 @@ def _check_families(job: Job, rows: list[Row], checked: Checked) -> None:
             if len(names) > 1:
                 pending += [names[: len(names) // 2], names[len(names) // 2 :]]
             else:
-                checked.held[names[0]] = f"its expectations could not be checked: {error}"
+                checked.held.add(names[0])
+                checked.failures.append(
+                    f"family {names[0]}: its expectations could not be checked: {error}"
+                )
             continue
-        checked.results += results
+        checked.checks += [result.counted() for result in results]
         for result in results:
             for index in result.unexpected:
                 theirs[index].reasons += (f"it fails the family's {result.name}",)

@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
+from typing import Protocol
 
 import sqlalchemy as sa
 
 from fdrflow.config import secrets
 from fdrflow.config.model import Config
+from fdrflow.domain.escaping import storable
 from fdrflow.domain.hypotheses import name_key
-from fdrstore.bulk import Record
 from fdrstore.identifiers import derive_id
-from fdrstore.ledger import outbox
-from fdrstore.ledger.runs import FAILURE
+from fdrstore.ledger import notices, outbox
+from fdrstore.records import Notice, Stamp
 
 OPERATORS = "operators"
 PRINTED = "printed"
@@ -21,13 +23,24 @@ PRINTED = "printed"
 _SCHEME = re.compile(r"[a-z][a-z0-9+.-]*(?=://)", re.IGNORECASE)
 
 
-def topics_of(record: Record) -> list[str]:
-    if record.get("kind") == FAILURE:
+class Item(Protocol):
+    """Anything that a digest reports."""
+
+    @property
+    def family(self) -> str: ...
+    @property
+    def team(self) -> str: ...
+    @property
+    def commit_id(self) -> str: ...
+
+
+def topics_of(record: Item) -> list[str]:
+    if isinstance(record, Notice) and record.kind == notices.FAILURE:
         return [OPERATORS]
-    topics = [f"family:{record['family']}"]
-    if record["team"]:
-        topics.append(f"team:{name_key(record['team'])}")
-    if not record["family"]:  # News of a whole source.
+    topics = [f"family:{record.family}"]
+    if record.team:
+        topics.append(f"team:{name_key(record.team)}")
+    if not record.family:  # News of a whole source.
         topics.append(OPERATORS)
     return topics
 
@@ -72,14 +85,27 @@ def label(template: str, place: str) -> str:
     return f"the {scheme[0]} URL of [{place}]" if scheme else f"a URL of [{place}]"
 
 
-def announce(
-    connection: sa.Connection, config: Config, stamp: Record, news: Iterable[Record]
-) -> None:
+def announce(connection: sa.Connection, config: Config, stamp: Stamp, news: Iterable[Item]) -> None:
     """Owe a digest to all who should hear of what this transaction adds."""
-    parties = {(row["family"], row["team"], row.get("kind")): row for row in news}
-    topics = {topic for row in parties.values() for topic in topics_of(row)}
+    parties = {(item.family, item.team, getattr(item, "kind", None)): item for item in news}
     entries = []
-    for topic in sorted(topics):
-        owed = destinations(config, topic)
-        entries += outbox.entries_for(owed, topic, stamp["commit_id"], stamp["seen_at"])
+    for topic in sorted({topic for item in parties.values() for topic in topics_of(item)}):
+        entries += outbox.entries_for(destinations(config, topic), topic, stamp.commit_id, stamp.at)
     outbox.add(connection, entries)
+
+
+def raise_notices(
+    connection: sa.Connection, config: Config, stamp: Stamp, raised: Iterable[Notice]
+) -> None:
+    """Record and announce the notices that do not stand already."""
+    stamped = (
+        replace(
+            one,
+            text=storable(secrets.scrub(one.text)),
+            seen_at=stamp.at,
+            run_id=stamp.run_id,
+            commit_id=stamp.commit_id,
+        )
+        for one in raised
+    )
+    announce(connection, config, stamp, notices.add(connection, stamped))

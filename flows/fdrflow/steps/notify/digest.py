@@ -1,31 +1,40 @@
 """What one destination is told, drawn from the stored decisions."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 from fdrflow.config.model import Config
 from fdrflow.domain.notices import SECOND_THOUGHTS
 from fdrflow.domain.reasons import WHY_NOT_A_WIN, is_near_miss, revision_text, summary_of
 from fdrflow.domain.wording import counted, row_name, shortened
-from fdrflow.steps.notify.audiences import topics_of
-from fdrstore.bulk import Record
-from fdrstore.ledger.intake import order_of_reading
+from fdrflow.steps.notify.audiences import Item, topics_of
 from fdrstore.ledger.news import News
-from fdrstore.ledger.runs import FAILURE
+from fdrstore.ledger.notices import FAILURE
+from fdrstore.records import (
+    Decision,
+    Named,
+    Notice,
+    OutboxEntry,
+    Quarantined,
+    Revision,
+    order_of_reading,
+)
 from fdrstore.warehouse.layout import COLUMNS
 
 _LONGEST_NAME = 80
-_NOTICES = {FAILURE: "failures"} | dict.fromkeys(SECOND_THOUGHTS, "reconsider")
+_NOTICES: dict[str, str] = {FAILURE: "failures", **dict.fromkeys(SECOND_THOUGHTS, "reconsider")}
+_I = TypeVar("_I", bound=Item)
 
 
 @dataclass(frozen=True)
-class Section:
+class Section(Generic[_I]):
     key: str
     heading: str
-    records: list[Record]
-    describe: Callable[[Record], str]
+    records: Sequence[_I]
+    describe: Callable[[_I], str]
     fields: tuple[str, ...]
-    """The records' keys that a webhook gets."""
+    """The records' fields that a webhook gets."""
     rest: str
     """The command that shows what a message has no room for."""
     note: str = ""
@@ -38,73 +47,94 @@ class Digest:
     opening: str
     decided: int
     families: list[str]
-    sections: list[Section]
+    sections: list[Section[Any]]
 
 
-def compose(config: Config, news: News, owed: Iterable[Record], digest_id: str) -> Digest | None:
+def compose(
+    config: Config, news: News, owed: Iterable[OutboxEntry], digest_id: str
+) -> Digest | None:
     """Return the digest for these outbox entries, or None if they leave nothing to say."""
-    wanted = {(entry["topic"], entry["reference"]) for entry in owed}
+    wanted = {(entry.topic, entry.reference) for entry in owed}
 
-    def hears(record: Record, topic: str) -> bool:
-        brief = config.family_setting(record["family"], "discoveries_only")
-        skipped = topic.startswith("family:") and brief and not _is_actionable(record)
-        return (topic, record["commit_id"]) in wanted and not skipped
+    def topics(item: Item) -> list[str]:
+        return [topic for topic in topics_of(item) if (topic, item.commit_id) in wanted]
 
-    def heard(records: list[Record]) -> list[Record]:
-        return [row for row in records if any(hears(row, topic) for topic in topics_of(row))]
+    def heard(items: list[_I]) -> list[_I]:
+        def hears(item: Item, topic: str) -> bool:
+            brief = config.family_setting(item.family, "discoveries_only")
+            return not (topic.startswith("family:") and brief) or _is_actionable(item)
 
-    notable = sorted(heard(news.notable), key=_newest_first)
+        return [item for item in items if any(hears(item, topic) for topic in topics(item))]
+
     sections = _sections(
-        notable, heard(news.quarantined), heard(news.revisions), heard(news.notices)
+        sorted(heard(news.notable), key=_newest_first),
+        heard(news.quarantined),
+        heard(news.revisions),
+        heard(news.notices),
     )
     if not sections and not heard(news.totals):
         return None
-    totals = [
-        row for row in news.totals if any((t, row["commit_id"]) in wanted for t in topics_of(row))
-    ]
-    decided = sum(row["tests"] for row in totals)
-    found = sum(row["discovery"] for row in notable)
-    records = [*totals, *(row for section in sections for row in section.records)]
-    families = sorted({row["family"] for row in records} - {""})
+    totals = [total for total in news.totals if topics(total)]
+    decided, found = sum(one.tests for one in totals), sum(one.discoveries for one in totals)
     opening = f"{counted(decided, 'result')} decided, {counted(found, 'discovery', 'discoveries')}."
-    title = _title(sections, families, decided)
+    if old := [total for total in totals if not total.announced]:
+        opening += (
+            f" Of those, {sum(one.tests for one in old):,} ended too long ago to be listed; "
+            "see fdrflow decisions."
+        )
+    items = [*totals, *(item for section in sections for item in section.records)]
+    families = sorted({item.family for item in items} - {""})
+    quiet = "nothing recent to act on" if found else "no discoveries" if decided else ""
+    title = _title(sections, families, quiet or "something to check")
     return Digest(digest_id, title, opening if decided else "", decided, families, sections)
 
 
-def _is_actionable(record: Record) -> bool:
-    return bool(record.get("discovery")) or record.get("kind") in SECOND_THOUGHTS
+def _is_actionable(item: Item) -> bool:
+    if isinstance(item, Notice):
+        return item.kind in SECOND_THOUGHTS
+    return isinstance(item, Decision) and item.discovery
 
 
-def _newest_first(decision: Record) -> tuple[float, str, int]:
-    return -decision["window_start"].timestamp(), decision["family"], -decision["sequence"]
+def _newest_first(decision: Decision) -> tuple[float, str, int]:
+    return -decision.window_start.timestamp(), decision.family, -decision.sequence
 
 
 def _sections(
-    notable: list[Record], quarantined: list[Record], revisions: list[Record], notices: list[Record]
-) -> list[Section]:
+    notable: list[Decision],
+    quarantined: list[Quarantined],
+    revisions: list[Revision],
+    notices: list[Notice],
+) -> list[Section[Any]]:
     def decided(
-        key: str, heading: str, records: list[Record], flag: str, note: str = ""
-    ) -> Section:
+        key: str, heading: str, records: list[Decision], flag: str, note: str = ""
+    ) -> Section[Decision]:
         fields = tuple(COLUMNS["decisions"])
         return Section(key, heading, records, _decision, fields, f"fdrflow decisions {flag}", note)
 
-    def verdict(key: str, heading: str) -> Section:
-        records = [row for row in notable if row["verdict"] == key]
+    def verdict(key: str, heading: str) -> Section[Decision]:
+        records = [row for row in notable if row.verdict == key]
         return decided(key, heading, records, f"--verdict {key}")
 
-    def noticed(key: str, heading: str) -> Section:
-        records = [row for row in notices if _NOTICES.get(row["kind"], "warnings") == key]
-        records.sort(key=lambda row: (row["family"], row["text"]))
+    def noticed(key: str, heading: str) -> Section[Notice]:
+        records = [row for row in notices if _NOTICES.get(row.kind, "warnings") == key]
+        records.sort(key=lambda row: (row.family, row.text))
         return Section(key, heading, records, _notice, ("family", "kind", "text"), "fdrflow status")
 
-    near = [row for row in notable if is_near_miss(row)]
-    sections = [
+    def revised(key: str, heading: str, *, rerun: bool, note: str) -> Section[Revision]:
+        records = sorted((row for row in revisions if row.rerun == rerun), key=order_of_reading)
+        fields = tuple(COLUMNS["revisions"])
+        return Section(key, heading, records, _revised, fields, "fdrflow report", note)
+
+    once = "A hypothesis is tested once, so "
+    sections: list[Section[Any]] = [
         noticed("failures", "Failures"),
         verdict("ship", "Ship"),
         verdict("roll_back", "Roll back"),
         verdict("review", "Review"),
         noticed("reconsider", "Reconsider"),
-        decided("near_misses", "Near misses", near, "--near-misses", WHY_NOT_A_WIN),
+        decided(
+            "near_misses", "Near misses", _near_misses(notable), "--near-misses", WHY_NOT_A_WIN
+        ),
         Section(
             "quarantine",
             "Rows to fix",
@@ -113,21 +143,34 @@ def _sections(
             ("quarantine_id", "family", "team", "experiment_id", "source", "position", "reason"),
             "fdrflow quarantine",
         ),
-        Section(
+        revised(
             "revisions",
             "Changed after the decision",
-            sorted(revisions, key=order_of_reading),
-            _revised,
-            tuple(COLUMNS["revisions"]),
-            "fdrflow report",
-            "A hypothesis is tested once, so these decisions stand.",
+            rerun=False,
+            note=f"{once}these decisions stand.",
+        ),
+        revised(
+            "reruns",
+            "Run again under the same id",
+            rerun=True,
+            note=f"{once}these were not tested.",
         ),
         noticed("warnings", "Warnings"),
     ]
     return [section for section in sections if section.records]
 
 
-def _title(sections: list[Section], families: list[str], decided: int) -> str:
+def _near_misses(notable: list[Decision]) -> list[Decision]:
+    """Name a combined experiment once, although it may have missed in both directions."""
+    near: dict[object, Decision] = {}
+    for row in filter(is_near_miss, notable):
+        key = (row.family, row.experiment_id) if row.members > 1 else row.decision_id
+        if key not in near or row.p_value < near[key].p_value:
+            near[key] = row
+    return list(near.values())
+
+
+def _title(sections: list[Section[Any]], families: list[str], quiet: str) -> str:
     sizes = {section.key: len(section.records) for section in sections}
     wordings = {
         "failures": ("failure", "failures"),
@@ -138,28 +181,26 @@ def _title(sections: list[Section], families: list[str], decided: int) -> str:
         "quarantine": ("row to fix", "rows to fix"),
     }
     parts = [counted(sizes[key], *words) for key, words in wordings.items() if key in sizes]
-    quiet = "no discoveries" if decided else "something to check"
     scope = f" ({shortened(families[0], 40)})" if len(families) == 1 else ""
     return f"fdrflow{scope}: {', '.join(parts) or quiet}"
 
 
-def _named(row: Record) -> str:
-    name = row_name(row)
-    owners = ", ".join(shortened(row[key], 40) for key in ("family", "team") if row[key])
-    return f"{shortened(name, _LONGEST_NAME)} ({owners})"
+def _named(row: Named) -> str:
+    owners = ", ".join(shortened(name, 40) for name in (row.family, row.team) if name)
+    return f"{shortened(row_name(row), _LONGEST_NAME)} ({owners})"
 
 
-def _decision(row: Record) -> str:
+def _decision(row: Decision) -> str:
     return f"{_named(row)}: {summary_of(row)}"
 
 
-def _quarantined(row: Record) -> str:
-    return f"{_named(row)}, {row['source']} {row['position']}: {row['reason']}"
+def _quarantined(row: Quarantined) -> str:
+    return f"{_named(row)}, {row.source} {row.position}: {row.reason}"
 
 
-def _revised(row: Record) -> str:
+def _revised(row: Revision) -> str:
     return f"{_named(row)}: {revision_text(row)}"
 
 
-def _notice(row: Record) -> str:
-    return f"{shortened(row['family'], 40)}: {row['text']}" if row["family"] else str(row["text"])
+def _notice(row: Notice) -> str:
+    return f"{shortened(row.family, 40)}: {row.text}" if row.family else row.text

@@ -62,7 +62,7 @@ def as_data(digest: Digest) -> dict[str, Any]:
                 "count": len(section.records),
                 "left_out": max(len(section.records) - _MOST_RECORDS, 0),
                 "items": [
-                    {key: _plain(record[key]) for key in section.fields}
+                    {key: _plain(getattr(record, key)) for key in section.fields}
                     for record in section.records[:_MOST_RECORDS]
                 ],
             }
@@ -107,7 +107,7 @@ def _parts(digest: Digest, shown: list[int], longest: int) -> Iterator[_Part]:
         yield "closing", closing.strip()
 
 
-def _section(section: Section, count: int, longest: int) -> Iterator[_Part]:
+def _section(section: Section[Any], count: int, longest: int) -> Iterator[_Part]:
     yield "heading", f"{section.heading} ({len(section.records):,})"
     for record in section.records[:count]:
         yield "item", shortened(section.describe(record), longest)

@@ -1,1 +1,1 @@
-"""Taking rows from the sources into the ledger."""
+"""The record step: one transaction gives every row that was read its place in the ledger."""

@@ -1,13 +1,9 @@
 import json
-from datetime import UTC, datetime
 
 import pytest
 
 from fdrflow.steps.check.rules import row_checks
-from fdrflow.steps.check.suite import check
-from fdrflow.steps.job import Job
 from tests.support.project import row
-from tests.support.reading import read
 
 AWKWARD = [
     *(row(f"p {p}", p) for p in (0, 1, "1e-320", "1.0000001", "-1e-9", "1e999", "", "n.s.", 3)),
@@ -20,18 +16,15 @@ AWKWARD = [
 ]
 
 
-def test_great_expectations_and_the_plain_checks_agree(project):
+def test_every_check_holds_back_its_rows_and_no_others(project):
     project.configure("[families.default]\n[families.x]")
-    job = Job(project.config, datetime.now(UTC))
-    rows = read(project.write(AWKWARD).read_bytes()).rows
-    check(job, rows)
+    project.write(AWKWARD)
+    summary = project.night()
 
-    checks = row_checks(job.config, job.latest_completion)
-    plain = [tuple(one.reason(found) for one in checks if one.fails(found)) for found in rows]
-    assert [found.reasons for found in rows] == plain
-    assert all(any(map(one.fails, rows)) for one in checks)
-    passed = [found.experiment_id for found in rows if not found.reasons]
-    assert passed == ["p 0", "p 1", "p 1e-320", "x" * 1000, "f", "1000"]
+    assert all(
+        one.unexpected for one in summary.checks[: len(row_checks(project.config, summary.as_of))]
+    )
+    assert set(project.decided()) == {"p 0", "p 1", "p 1e-320", "x" * 1000, "f", "1000"}
 
 
 def test_each_of_many_bad_rows_is_quarantined_and_the_checks_are_kept_by_run(project):

@@ -1,0 +1,143 @@
+"""`fdrflow.Project`"""
+
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass
+from datetime import date
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from fdrflow.api.frames import frame_of, frame_of_records
+from fdrflow.config.loading import load_config
+from fdrflow.config.model import Config
+from fdrflow.domain.errors import RunError
+from fdrflow.domain.notices import spelled
+from fdrflow.services import explain, listings, preflight, run, status
+from fdrflow.services.night import Onlooker, watched_by
+from fdrstore.records import Decision, Quarantined
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RunSummary:
+    """What one run did.
+
+    Attributes:
+        run_id: As in the warehouse's tables.
+        decisions: This run's, with the columns of `fdr_decisions`.
+        rows: How many rows were `read`, and how many became `decided`, `waiting` and so on.
+        warnings: Those that this run raised; `Project.status` has all that stand.
+        failures: What went wrong. If anything did, this summary comes on a RunError.
+        printed: The digests of families that name no destination, and a dry run's.
+        text: The summary as the command line prints it.
+    """
+
+    run_id: str
+    decisions: pd.DataFrame
+    rows: dict[str, int]
+    warnings: list[str]
+    failures: list[str]
+    printed: list[str]
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+class Project:
+    """A configuration with its ledger. The file is read again at each call, as a command would.
+
+    Raises:
+        UsageError: If there is no such file, or it has a mistake.
+    """
+
+    def __init__(self, config: str | PathLike[str] = "fdrflow.toml") -> None:
+        self._path = Path(config).expanduser().absolute()
+        self._config()
+
+    def __repr__(self) -> str:
+        return f"Project({str(self._path)!r})"
+
+    def run(
+        self,
+        results: pd.DataFrame | str | PathLike[str] | None = None,
+        *,
+        as_of: str | date | None = None,
+        dry_run: bool = False,
+        reconcile: bool = False,
+    ) -> RunSummary:
+        """Run one night with no Prefect server, as `fdrflow run --direct` does.
+
+        Args:
+            results: A DataFrame or a path, read beside the configuration's sources.
+            as_of: Decide the windows that closed by this time. The default is now.
+            dry_run: Take the real steps, but store and send nothing.
+            reconcile: Read every source in full.
+
+        Raises:
+            RunError: If any part failed. The rest was done, and is in the error's `summary`.
+        """
+        job = preflight.prepare(self._config(), as_of, reconcile=reconcile, results=results)
+        printed: list[str] = []
+        with (
+            run.rehearsed(job) if dry_run else nullcontext(job) as job,
+            watched_by(Onlooker(show=printed.append)),
+        ):
+            found = run.run_night(job)
+            decisions = listings.decisions_of_run(job) if found.decisions else []
+        summary = RunSummary(
+            run_id=found.run_id,
+            decisions=frame_of(decisions, listings.DECISION_COLUMNS, Decision),
+            rows=found.to_dict()["rows"],
+            warnings=[spelled(one.family, one.text) for one in found.warnings],
+            failures=found.failures,
+            printed=printed,
+            text=found.as_text(),
+        )
+        if found.failures:
+            raise RunError(found.failure_text(), summary)
+        return summary
+
+    def decisions(
+        self,
+        *,
+        family: str | None = None,
+        team: str | None = None,
+        verdict: str | None = None,
+        discoveries: bool = False,
+        near_misses: bool = False,
+        limit: int | None = None,
+    ) -> pd.DataFrame:
+        """Return the decisions that match, or the latest `limit` of them, in order of testing."""
+        with listings.decisions(
+            self._config(),
+            family=family,
+            team=team,
+            verdict=verdict,
+            discoveries=discoveries,
+            near_misses=near_misses,
+            limit=limit,
+        ) as listed:
+            return frame_of(listed.rows, listings.DECISION_COLUMNS, Decision)
+
+    def quarantine(self, *, resolved: bool = False) -> pd.DataFrame:
+        """Return the rows that are held back; with `resolved`, also those that once were."""
+        rows = listings.quarantine(self._config(), resolved_too=resolved)
+        return frame_of(rows, listings.QUARANTINE_COLUMNS, Quarantined)
+
+    def status(self) -> pd.DataFrame:
+        """Return a row for each family. Its `attrs` hold the rest of `fdrflow status`."""
+        found = status.status(self._config())
+        frame = frame_of_records(found.families, status.FamilyStatus)
+        frame.attrs.update(
+            (name, value) for name, value in asdict(found).items() if name != "families"
+        )
+        frame.attrs["warnings"] = [spelled(one.family, one.text) for one in found.warnings]
+        return frame
+
+    def explain(self, experiment_id: str | int, *, family: str | None = None) -> str:
+        """Say why an experiment was or was not a discovery, or why it is not decided."""
+        return explain.as_text(explain.explain(self._config(), str(experiment_id), family))
+
+    def _config(self) -> Config:
+        return load_config(self._path)

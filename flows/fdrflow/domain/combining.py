@@ -1,0 +1,96 @@
+"""From a family's waiting rows to the hypotheses that are tested."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from fdrcore.combining import COMBINATIONS, one_sided
+from fdrflow.domain.directions import is_better
+from fdrflow.domain.hypotheses import Direction, Hypothesis, combined_id, harm_id, order_of_testing
+from fdrflow.domain.settings import Settings
+from fdrflow.domain.verdicts import Siblings
+from fdrstore.records import Copy, Member, Named, Quarantined, Result, part_of
+
+
+def hypotheses_of(
+    rows: Sequence[Copy], settings: Settings, siblings: Mapping[str, Siblings]
+) -> list[Hypothesis]:
+    """Return each row as a hypothesis, or under `combine` each experiment."""
+    if not settings.combined:
+        return [Hypothesis(row.hypothesis_id, row, side_of(row, settings)) for row in rows]
+    experiments = defaultdict(list)
+    for row in rows:
+        experiments[row.experiment_id].append(row)
+    return [
+        hypothesis
+        for name, valid in experiments.items()
+        for hypothesis in combine(_members(valid, siblings[name].held), settings)
+    ]
+
+
+def side_of(result: Result, settings: Settings) -> Direction | None:
+    """Return the budget that a lone result spends. One with no sign goes with the better ones."""
+    if not settings.separate:
+        return None
+    return Direction.WORSE if is_better(result) is False else Direction.BETTER
+
+
+def combine(members: Sequence[Member], settings: Settings) -> Iterator[Hypothesis]:
+    """Yield an experiment's hypothesis, or with separate directions one for each."""
+    names = members[0].family, members[0].experiment_id
+    p_values = [member.p_value for member in members]
+    if not settings.separate or len(members) == 1:
+        result = _combined(members, p_values, settings)
+        yield Hypothesis(combined_id(*names), result, side_of(result, settings), members)
+        return
+    # Sending the experiment to the side of its smallest p-value would not be valid.
+    signs = [{True: 1, False: -1, None: 0}[is_better(member)] for member in members]
+    for id_, side, theirs in zip(
+        (combined_id(*names), harm_id(*names)), Direction, one_sided(p_values, signs), strict=True
+    ):
+        yield Hypothesis(id_, _combined(members, list(theirs), settings), side, members)
+
+
+def _combined(members: Sequence[Member], p_values: list[float], settings: Settings) -> Result:
+    """Return the row with the smallest p-value, with the whole experiment's p-value and time."""
+    valid = [pair for pair in zip(p_values, members, strict=True) if not pair[1].quarantined]
+    _, driver = min(
+        valid or [(1.0, members[0])], key=lambda pair: (pair[0], order_of_testing(pair[1]))
+    )
+    return replace(
+        driver,
+        completed_at=max(member.completed_at for member in members),
+        p_value=float(COMBINATIONS[settings.combine](p_values)),
+    )
+
+
+def _members(valid: list[Copy], held: Sequence[Quarantined]) -> list[Member]:
+    whole = combined_id(valid[0].family, valid[0].experiment_id)
+    members = {
+        row.hypothesis_id: Member(
+            **part_of(row, Result),
+            hypothesis_id=row.hypothesis_id,
+            decision_id=whole,
+            quarantined=False,
+        )
+        for row in valid
+    }
+    # An arm may be unreadable because it was not significant, so it must still be paid for.
+    no_evidence = replace(
+        members[valid[0].hypothesis_id],
+        p_value=1.0,
+        p_is_bound=False,
+        test=None,
+        effect=None,
+        higher_is_better=True,
+        doubt=None,
+        version=None,
+        quarantined=True,
+    )
+    for entry in held:
+        if entry.role == "primary" and entry.hypothesis_id not in members:
+            stand_in = replace(
+                no_evidence, **part_of(entry, Named), hypothesis_id=entry.hypothesis_id
+            )
+            members[entry.hypothesis_id] = stand_in
+    return list(members.values())

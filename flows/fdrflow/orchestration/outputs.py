@@ -1,0 +1,109 @@
+"""What a flow run leaves with Prefect and with its caller: events, artifacts and the summary."""
+
+import uuid
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from prefect import get_client, get_run_logger
+from prefect.artifacts import create_markdown_artifact, create_table_artifact
+from prefect.events import Event
+from prefect.runtime import flow_run
+
+from fdrflow.domain.errors import RunError
+from fdrflow.domain.escaping import for_chat
+from fdrflow.domain.notices import spelled
+from fdrflow.domain.verdicts import Verdict
+from fdrflow.domain.wording import row_name, shortened
+from fdrflow.services import listings
+from fdrflow.services.night import Night
+from fdrstore.bulk import Record
+from fdrstore.errors import UnavailableError
+from fdrstore.identifiers import derive_id
+from fdrstore.records import Decision
+from fdrstore.warehouse.exports import as_exported
+
+_EVENTS_PER_REQUEST = 200
+_LONGEST_LABEL = 250
+_MOST_IN_A_TABLE = 500
+_LABELS = ("family", "team", "experiment_id", "variant", "metric")
+_TABLE = (*_LABELS, "completed_at", "p_value", "threshold", "effect", "verdict")
+
+
+def send_events(decisions: Sequence[Decision]) -> None:
+    """Post the events and wait for the answer. `emit_event` would not say if one was lost."""
+    with get_client(sync_client=True) as client:
+        for start in range(0, len(decisions), _EVENTS_PER_REQUEST):
+            events = map(_event, decisions[start : start + _EVENTS_PER_REQUEST])
+            try:
+                client.request(
+                    "POST", "/events", json=[one.model_dump(mode="json") for one in events]
+                )
+            except Exception as error:
+                raise UnavailableError(
+                    f"Prefect did not take the verdicts' events ({type(error).__name__}). "
+                    "The next run will send them"
+                ) from None
+
+
+def conclude(night: Night) -> dict[str, Any]:
+    """Leave the artifacts, and return the summary as plain values, or raise RunError with it."""
+    summary, job = night.summary, night.job
+    night.onlooker.finish(summary)
+    get_run_logger().info(summary.as_text())
+    create_markdown_artifact(summary.as_markdown(), "fdrflow-summary", f"Run {job.run_id}")
+    if summary.decisions:
+        rows = listings.highlights_of_run(job, _MOST_IN_A_TABLE)
+        create_table_artifact(
+            [{name: _cell(row[name]) for name in _TABLE} for row in rows],
+            "fdrflow-decisions",
+            f"{len(rows):,} of the {summary.decisions:,} decisions of run {job.run_id}",
+        )
+    verdicts = listings.verdicts_of_run(job) if summary.discoveries else []
+    result = summary.to_dict() | {
+        "run_id": job.run_id,
+        "warnings": [spelled(one.family, one.text) for one in summary.warnings],
+        **{
+            verdict.value: [_payload(one) for one in verdicts if one.verdict == verdict]
+            for verdict in (Verdict.SHIP, Verdict.ROLL_BACK)
+        },
+    }
+    if summary.failures:
+        raise RunError(summary.failure_text(), result)
+    return result
+
+
+def _event(decision: Decision) -> Event:
+    labels = {
+        "prefect.resource.id": f"fdrflow.decision.{decision.decision_id}",
+        "prefect.resource.name": row_name(decision),
+        **{f"fdrflow.{name}": value for name in _LABELS if (value := getattr(decision, name))},
+    }
+    return Event.model_validate(
+        {
+            # An event that is sent again after a crash has the same id.
+            "id": uuid.UUID(derive_id(decision.decision_id, decision.commit_id)),
+            "event": f"fdrflow.verdict.{decision.verdict}",
+            "resource": {name: shortened(text, _LONGEST_LABEL) for name, text in labels.items()},
+            "related": [
+                {
+                    "prefect.resource.id": f"prefect.flow-run.{flow_run.id}",
+                    "prefect.resource.role": "flow-run",
+                }
+            ],
+            "payload": _payload(decision),
+        }
+    )
+
+
+def _payload(decision: Decision) -> Record:
+    row = as_exported("decisions", decision)
+    return {
+        k: value.isoformat() if isinstance(value, datetime) else value for k, value in row.items()
+    }
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str):
+        return for_chat(shortened(value, _LONGEST_LABEL))
+    return value.isoformat() if isinstance(value, datetime) else value

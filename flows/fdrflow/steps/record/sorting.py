@@ -1,0 +1,147 @@
+"""Sorting the rows that were read: valid, bad, revised, or of no further interest."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import sqlalchemy as sa
+
+from fdrflow.domain.escaping import storable
+from fdrflow.domain.hypotheses import experiment_key
+from fdrflow.domain.wording import shortened
+from fdrflow.reading.rows import Row
+from fdrflow.steps.pull import UnitRead
+from fdrflow.steps.record import repeats
+from fdrflow.steps.record.claims import is_held
+from fdrflow.steps.record.settle import content
+from fdrstore.identifiers import derive_id
+from fdrstore.records import Copy, Notice, Quarantined, Revision, Stamp, Standing
+
+_LONGEST_TEXT = 10_000
+
+
+@dataclass(eq=False)
+class Sorted:
+    counts: Counter[str] = field(default_factory=Counter)
+    """The rows that need no place in the ledger, and the revisions."""
+    valid: dict[str, Copy] = field(default_factory=dict)
+    bad: list[Quarantined] = field(default_factory=list)
+    decided: set[str] = field(default_factory=set)
+    """The hypotheses of those bad rows that have a decision already."""
+    revised: set[str] = field(default_factory=set)
+    """The hypotheses whose rows differ from their decisions; `revisions` has the new ones."""
+    revisions: list[Revision] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+    reread: dict[str, set[str]] = field(default_factory=dict)
+    """By unit, every hypothesis that it now has a row of."""
+
+
+def sort_units(
+    connection: sa.Connection, units: Sequence[UnitRead], held: Collection[str], stamp: Stamp
+) -> Sorted:
+    found = Sorted()
+    results = {}
+    for unit in units:
+        rows = [row for row in unit.rows if not is_held(row, held)]
+        results[unit] = [row for row in rows if row.is_result]
+        running = sum(row.running for row in rows)
+        context = len(rows) - len(results[unit]) - running
+        found.counts.update(waiting=len(unit.rows) - len(rows), running=running, context=context)
+        found.reread[unit.unit_id] = {key for row in rows for key in repeats.ids_of(row)}
+    every = [row for rows in results.values() for row in rows]
+    repeats.keep_first_times(connection, every)
+    decided = repeats.results_used(connection, results, found.reread)
+    respelt = repeats.respelt(connection, results, decided)
+    again = []
+    for unit, rows in results.items():
+        bad = []
+        for row in rows:
+            used = decided.get(row.hypothesis_id)
+            if used and (repeats.adds_nothing(row, used) or not row.reasons):
+                again.append((row, used))
+            elif row.reasons:
+                bad.append(row)
+            elif row in respelt:
+                found.counts["duplicate"] += 1
+            else:
+                copy = _copy(unit, row, stamp)
+                found.counts["duplicate"] += found.valid.setdefault(copy.copy_id, copy) is not copy
+        found.bad += _entries(unit, bad, stamp)
+    found.decided = {entry.hypothesis_id for entry in found.bad} & decided.keys()
+    changed = [(row, used) for row, used in again if not repeats.adds_nothing(row, used)]
+    found.revised = {row.hypothesis_id for row, _ in changed}
+    found.revisions = repeats.new_revisions(connection, changed, stamp)
+    found.counts.update(revision=len(found.revisions), duplicate=len(again) - len(found.revisions))
+    found.notices += repeats.second_thoughts(connection, again, found.revisions)
+    return found
+
+
+def _copy(unit: UnitRead, row: Row, stamp: Stamp) -> Copy:
+    assert row.completed_at is not None and row.p_value is not None
+    return Copy(
+        family=row.family,
+        team=row.team,
+        experiment_id=row.experiment_id,
+        variant=row.variant,
+        metric=row.metric,
+        experiment_key=experiment_key(row.experiment_id),
+        source=row.origin.label,
+        position=row.raw.position,
+        completed_at=row.completed_at,
+        p_value=row.p_value,
+        p_is_bound=row.p_is_bound,
+        p_step=row.p_step,
+        test=row.test,
+        e_value=row.e_value,
+        effect=row.effect,
+        higher_is_better=row.higher_is_better,
+        direction_stated=row.direction_stated,
+        doubt=row.doubt and storable(row.doubt),
+        version=row.version,
+        read_by=stamp.run_id,
+        copy_id=derive_id(unit.unit_id, row.hypothesis_id, content(row), row.version, row.team),
+        hypothesis_id=row.hypothesis_id,
+        unit_id=unit.unit_id,
+        role=row.role,
+        raw=_text_of(row),
+        status=Standing.SPARE,
+        withdrawn=False,
+        run_id=stamp.run_id,
+    )
+
+
+def _entries(unit: UnitRead, rows: Iterable[Row], stamp: Stamp) -> Iterator[Quarantined]:
+    """Yield an entry for each bad row. Its id survives the row moving, even to another file."""
+    seen: Counter[str] = Counter()
+    for row in rows:
+        raw = _text_of(row)
+        cells = {name: str(row.cell(name)) for name in row.origin.columns}
+        spelled = derive_id(row.hypothesis_id, raw if row.raw.defect else cells)
+        seen[spelled] += 1
+        names = row.family, row.team, row.experiment_id, row.variant, row.metric
+        family, team, name, variant, metric = (shortened(one, _LONGEST_TEXT) for one in names)
+        yield Quarantined(
+            family=family,
+            team=team,
+            experiment_id=name,
+            variant=variant,
+            metric=metric,
+            experiment_key=experiment_key(row.experiment_id),
+            source=row.origin.label,
+            position=row.raw.position,
+            quarantine_id=derive_id(spelled, seen[spelled]),
+            hypothesis_id=row.hypothesis_id,
+            unit_id=unit.unit_id,
+            version=row.version,
+            role=row.role,
+            conflict=False,
+            reason=storable("; ".join(row.reasons)),
+            raw=raw,
+            seen_at=stamp.at,
+            run_id=stamp.run_id,
+            commit_id=stamp.commit_id,
+        )
+
+
+def _text_of(row: Row) -> str:
+    return storable(shortened(row.origin.table.text_of(row.raw), _LONGEST_TEXT))

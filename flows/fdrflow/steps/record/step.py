@@ -1,0 +1,83 @@
+"""The record step from end to end: claim, sort, settle, warn and save."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import sqlalchemy as sa
+
+from fdrflow.domain.summary import Findings
+from fdrflow.steps.check.suite import Checked
+from fdrflow.steps.job import Job
+from fdrflow.steps.notify.audiences import announce, raise_notices
+from fdrflow.steps.pull import Pull, rows_of
+from fdrflow.steps.record import warnings
+from fdrflow.steps.record.claims import claim
+from fdrflow.steps.record.placing import Stored, place
+from fdrflow.steps.record.sorting import Sorted, sort_units
+from fdrstore.ledger import intake, outbox
+from fdrstore.records import Standing
+
+_COUNTED_AS: dict[str, str] = {
+    Standing.WAITING: "waiting",
+    Standing.CONTEXT: "context",
+    Standing.SPARE: "duplicate",
+    Standing.CONFLICT: "quarantined",
+}
+
+
+@dataclass(eq=False)
+class Recorded(Findings):
+    """Rows that are decided later in the run still count as `waiting` here."""
+
+    accepted: int = 0
+    """The waiting rows that the ledger holds; the rest could not be checked."""
+    held: set[str] = field(default_factory=set)
+    """The families to leave undecided."""
+
+
+def unrecorded(pulls: Sequence[Pull]) -> Recorded:
+    """Closing these rows' windows now would make them late when they are read again."""
+    return Recorded(held={row.family for row in rows_of(pulls)})
+
+
+def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded:
+    """Record a checked pull. The rows of families that could not be checked are read again."""
+    if checked is None:
+        return unrecorded(pulls)
+    stamp = job.stamp()
+    with job.ledger.write() as connection:
+        claimed = claim(job.config, pulls, intake.read_units(connection), checked.held, stamp)
+        found = sort_units(connection, claimed.units, checked.held, stamp)
+        placed = place(found, _stored(connection, found, claimed.gone), claimed, stamp)
+        intake.save_copies(connection, placed.copies, placed.outdated)
+        intake.save_quarantine(connection, placed.quarantine)
+        intake.add_revisions(connection, found.revisions)
+        on_units = [warnings.of_unit(job.config, unit) for unit in claimed.units]
+        causes = {
+            unit.unit_id: one.causes for unit, one in zip(claimed.units, on_units, strict=True)
+        }
+        intake.save_units(connection, claimed.to_save(found.bad, causes), claimed.gone)
+        for table, changed in (("quarantine", placed.quarantine), ("revisions", found.revisions)):
+            outbox.owe_warehouse(connection, table, (row.run_id for row in changed), stamp.at)
+        announce(connection, job.config, stamp, [*placed.opened, *found.revisions])
+        raised = [
+            *(notice for one in on_units for notice in one.notices),
+            *found.notices,
+            *warnings.on_arrival(connection, job, placed),
+        ]
+        raise_notices(connection, job.config, stamp, raised)
+    standings = Counter(_COUNTED_AS[copy.status] for copy in found.valid.values())
+    rows = claimed.counts + found.counts + placed.counts + standings
+    return Recorded(standings["waiting"], checked.held, read=rows.total(), rows=rows)
+
+
+def _stored(connection: sa.Connection, found: Sorted, gone: set[str]) -> Stored:
+    """Load every copy and quarantine entry of the hypotheses that this read can affect."""
+    units = gone | found.reread.keys()
+    entries = intake.quarantine_of(connection, unit_ids=units)
+    rows = *intake.copies_of_units(connection, units), *found.valid.values()
+    touched = {row.hypothesis_id for row in rows}
+    touched |= {entry.hypothesis_id for entry in (*found.bad, *entries.values())}
+    entries |= intake.quarantine_of(connection, hypothesis_ids=touched | found.revised)
+    return Stored(intake.copies_of_hypotheses(connection, touched), entries, touched)

@@ -1,0 +1,207 @@
+"""Warnings about rows that have just arrived. None of them holds a row back."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple, TypeVar
+
+import sqlalchemy as sa
+
+import fdrcore
+from fdrflow.config.model import Config
+from fdrflow.config.settings import directed, setting
+from fdrflow.domain.directions import doubt_if_unstated
+from fdrflow.domain.hypotheses import name_key
+from fdrflow.domain.notices import Kind, notice, notice_id
+from fdrflow.domain.second_thoughts import late_guardrail
+from fdrflow.domain.spelling import near_names
+from fdrflow.domain.verdicts import Verdict, guards, is_harmed
+from fdrflow.domain.wording import counted, examples, quoted, suggestion
+from fdrflow.steps.job import Job
+from fdrflow.steps.pull import UnitRead
+from fdrflow.steps.record.placing import Placed
+from fdrstore.ledger import families, intake
+from fdrstore.ledger.intake import Sighting
+from fdrstore.records import Copy, Named, Notice, Quarantined, Standing
+
+_NO_NUMBER = re.compile(r"p_value (is missing|[^;]* is not a number)")
+_N = TypeVar("_N", bound=Named)
+
+
+class UnitWarnings(NamedTuple):
+    notices: list[Notice]
+    causes: list[str]
+
+
+def of_unit(config: Config, unit: UnitRead) -> UnitWarnings:
+    """Return the warnings that last for as long as this file or table stays as it is."""
+    raised = []
+    for kind, text, family in unit.read.warnings if unit.read else ():
+        subject = [unit.unit_id, text] if family else unit.unit_id
+        label = unit.rows[0].origin.label if unit.rows else unit.source
+        cause = notice_id(kind, family, subject)
+        raised.append(notice(kind, subject, f"{label}: {text}.", family=family, cause=cause))
+    teams = {(row.family, name_key(row.team)) for row in unit.rows if row.team and not row.reasons}
+    for family, team in sorted(teams):
+        if team not in config.teams and (hint := suggestion(team, config.teams, 0.8)):
+            text = f"The team {quoted(team)} is not declared{hint}, so it gets no digest."
+            cause = notice_id(Kind.UNKNOWN_TEAM, family, team)
+            raised.append(notice(Kind.UNKNOWN_TEAM, team, text, family=family, cause=cause))
+    bounds = {f"{Kind.BOUND}:{row.family}" for row in unit.rows if row.p_is_bound}
+    stated = {(row.family, row.metric) for row in unit.rows if row.direction_stated}
+    directions = {stated_direction(*names) for names in stated if doubt_if_unstated(names[1])}
+    return UnitWarnings(raised, sorted(bounds | directions | {str(one.cause) for one in raised}))
+
+
+def stated_direction(family: str, metric: str) -> str:
+    """Return what a unit lists among its causes when its rows give this metric's direction."""
+    return notice_id(Kind.POINTING, family, metric)
+
+
+def on_arrival(connection: sa.Connection, job: Job, placed: Placed) -> Iterator[Notice]:
+    """Call it once the placed rows are saved, since it compares them with all the ledger's."""
+    config, arrivals = job.config, placed.arrivals
+    yield from _left_out(placed.opened)
+    yield from _bounds(arrivals)
+    if not arrivals:
+        return
+    epochs = families.current_epochs(connection)
+    if not epochs:
+        yield from misplaced_timezone(config)
+    seen = defaultdict(list)
+    for row in intake.sightings(connection, {copy.experiment_key for copy in arrivals}):
+        seen[row.experiment_id].append(row)
+    by_family = _by_family(arrivals)
+    yield from _new_families(config, by_family.keys() - epochs.keys(), epochs.keys())
+    for family, theirs in by_family.items():
+        stored = epochs[family].settings if family in epochs else None
+        repeated = {copy.experiment_id for copy in theirs if copy.role == "primary"}
+        ids = sorted(name for name in repeated if len(seen[name]) > 1)
+        if shared := [name for name in ids if any(row.family != family for row in seen[name])]:
+            others = sorted({row.family for name in shared for row in seen[name]} - {family})
+            yield _second_family(family, shared, others)
+        several = [name for name in ids if _arms(seen[name], family) > 1]
+        if several and setting(config, family, "combine", stored) == "none":
+            yield from _dependence(family, setting(config, family, "procedure", stored), several)
+    yield from _late_guardrails(connection, config, arrivals, seen)
+
+
+def misplaced_timezone(config: Config) -> Iterator[Notice]:
+    """In TOML, a key that is typed below [[sources]] belongs to that source."""
+    zones = {source.timezone for source in config.sources} - {None, "UTC"}
+    if zones and config.timezone is None:
+        zone = min(map(str, zones))
+        yield notice(
+            Kind.TIMEZONE,
+            zone,
+            f'`timezone = "{zone}"` stands under [[sources]], where it only says how to read '
+            "times. Days and weeks begin in UTC, and that freezes at a family's first decision. "
+            "To have them begin there, move the line to the top of the file; to keep UTC, "
+            'write `timezone = "UTC"` at the top.',
+        )
+
+
+def lacks_a_number(entry: Quarantined) -> bool:
+    return bool(_NO_NUMBER.search(entry.reason))
+
+
+def _left_out(quarantined: Iterable[Quarantined]) -> Iterator[Notice]:
+    for family, entries in _by_family(filter(lacks_a_number, quarantined)).items():
+        yield notice(
+            Kind.LEFT_OUT,
+            min(entry.quarantine_id for entry in entries),
+            f"{counted(len(entries), 'row has', 'rows have')} no number for a p-value. Leaving out "
+            "non-significant results voids the guarantee: report every experiment's exact p-value.",
+            family=family,
+        )
+
+
+def _bounds(arrivals: Iterable[Copy]) -> Iterator[Notice]:
+    for family, copies in _by_family(copy for copy in arrivals if copy.p_is_bound).items():
+        yield notice(
+            Kind.BOUND,
+            min(copy.hypothesis_id for copy in copies),
+            f"{counted(len(copies), 'p-value')} given as a bound, like <0.001, will be tested at "
+            f"that bound ({examples(sorted(copy.experiment_id for copy in copies))}). That is "
+            "conservative, but can cost a discovery: report exact p-values.",
+            family=family,
+            cause=f"{Kind.BOUND}:{family}",
+        )
+
+
+def _new_families(config: Config, new: set[str], decided: Iterable[str]) -> Iterator[Notice]:
+    undeclared, known = new - config.families.keys(), {*decided, *config.families}
+    similar = dict(near_names(undeclared, known)) if undeclared else {}
+    for family in sorted(undeclared):
+        if other := similar.get(family):
+            text = (
+                f"The families {quoted(family)} and {quoted(other)} are spelt nearly alike, and "
+                "each gets a budget of its own. If they are one family, correct its rows. Declare "
+                "the real ones under [families], and a misspelt one is held back instead."
+            )
+            yield notice(Kind.SIMILAR_FAMILY, other, text, family=family)
+        elif known:
+            text = "This is a new family, and it starts with a whole budget."
+            yield notice(Kind.NEW_FAMILY, "", text, family=family)
+
+
+def _dependence(family: str, procedure: str, experiment_ids: list[str]) -> Iterator[Notice]:
+    def needs_independence(name: str) -> bool:
+        return fdrcore.lookup(name).guarantee.dependence is fdrcore.Dependence.INDEPENDENT
+
+    if procedure in fdrcore.names() and needs_independence(procedure):
+        tolerant = [
+            name
+            for name in fdrcore.names()
+            if not (needs_independence(name) or fdrcore.lookup(name).takes_e_values)
+        ]
+        yield notice(
+            Kind.DEPENDENCE,
+            procedure,
+            f"Several arms or metrics of one experiment ({examples(experiment_ids)}) are "
+            f"dependent, and {procedure} assumes independent tests. Set "
+            '`combine = "bonferroni"` or `"simes"`, mark extra metrics as secondary, or use one of '
+            f"{', '.join(tolerant)}.",
+            family=family,
+        )
+
+
+def _arms(rows: list[Sighting], family: str) -> int:
+    """Count one experiment's hypotheses in a family; copies of one count once."""
+    return len({(row.variant, row.metric) for row in rows if row.family == family})
+
+
+def _second_family(family: str, experiment_ids: list[str], others: list[str]) -> Notice:
+    return notice(
+        Kind.SECOND_FAMILY,
+        experiment_ids,
+        f"{counted(len(experiment_ids), 'experiment is', 'experiments are')} also in another "
+        f"family: {examples(experiment_ids)}, in {examples(others)}. Each family tests it "
+        "afresh, which gives a false result two chances. Keep an experiment in one family.",
+        family=family,
+    )
+
+
+def _late_guardrails(
+    connection: sa.Connection,
+    config: Config,
+    arrivals: list[Copy],
+    seen: Mapping[str, list[Sighting]],
+) -> Iterator[Notice]:
+    guardrails = defaultdict(list)
+    for copy in arrivals:
+        if copy.role == "guardrail" and copy.status != Standing.SPARE:
+            guardrails[copy.experiment_key].append(directed(config, copy))
+    for decision in intake.decisions_of_experiments(connection, guardrails):
+        rows = seen[decision.experiment_id]
+        variants = {name_key(row.variant) for row in rows if row.family == decision.family}
+        for copy in guardrails[decision.experiment_key] if decision.verdict == Verdict.SHIP else ():
+            if is_harmed(copy, decision.alpha) and guards(copy, decision, variants):
+                yield late_guardrail(decision, copy)
+
+
+def _by_family(rows: Iterable[_N]) -> dict[str, list[_N]]:
+    grouped = defaultdict(list)
+    for row in rows:
+        grouped[row.family].append(row)
+    return dict(sorted(grouped.items()))
