@@ -110,10 +110,10 @@ class Source(Reading):
             raise ValueError("a source with a `url` needs either `table` or `query`")
         for_files = {"id_from_filename", "encoding", "separator", "sheet", "json_path"}
         for_sql = {"table", "database_schema", "query", "connect_args", "cursor", "lookback_days"}
-        if misplaced := self.model_fields_set & (for_sql if self.path else for_files):
+        if misplaced := self.model_fields_set & (for_files if self.url else for_sql):
             key = min(misplaced).removeprefix("database_")
             raise ValueError(
-                f"`{key}` does not apply to a source with a `{'path' if self.path else 'url'}`"
+                f"`{key}` does not apply to a source with a `{'url' if self.url else 'path'}`"
             )
         if self.url and self.completed_at_from == "filename":
             raise ValueError('a `url` has no file name; use `completed_at_from = "first_seen"`')

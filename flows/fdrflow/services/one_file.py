@@ -1,5 +1,6 @@
 """One file or frame through a night's own steps, on a ledger that exists only in memory."""
 
+import glob
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -99,6 +100,8 @@ def decide_all(intake: Intake, config: Config) -> tuple[list[Advance], list[Noti
 
 
 def _pull(job: Job, name: str) -> Pull:
+    if isinstance(job.results, Path) and not (job.results.exists() or glob.has_magic(name)):
+        raise UsageError(f"{name} does not exist")
     try:
         pulled = pull(job, job.sources[0])
     except StorageError as error:

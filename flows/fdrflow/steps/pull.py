@@ -66,7 +66,8 @@ def pull(job: Job, source: Source) -> Pull:
         epochs = families.current_epochs(connection)
         watched = intake.open_experiments(connection, derive_id(source.name)) if source.url else ()
     frozen = {family: epoch.settings for family, epoch in epochs.items()}
-    reader = Reader(job.config, source, frozen, standalone=job.one_file)
+    now = min(job.as_of, job.started_at)
+    reader = Reader(job.config, source, frozen, standalone=job.one_file, now=now)
     puller = _Puller(job, source, reader, _rules_digest(job.config, source, epochs), stored)
     if source.url:
         return puller.from_sql(set(watched))

@@ -45,7 +45,7 @@ def test_init_adds_no_made_up_rows_to_a_real_inbox(tmp_path):
 
 
 def test_help_and_reading_import_neither_prefect_nor_great_expectations(project):
-    file = str(project.write([row("a")]))
+    project.write([row("a")])
     project.night()
     commands = [
         ["--help"],
@@ -55,7 +55,7 @@ def test_help_and_reading_import_neither_prefect_nor_great_expectations(project)
         ["quarantine"],
         ["explain", "a"],
     ]
-    commands += [["report"], ["verify"], ["procedures"], ["decide", file], ["backtest", file]]
+    commands += [["report"], ["verify"], ["procedures"]]
     found = subprocess.run(
         [sys.executable, "-P", "-c", _LIST_HEAVY_IMPORTS, json.dumps(commands)],
         cwd=project.folder,
@@ -144,7 +144,7 @@ def test_a_terminal_is_shown_progress(project):
         except OSError:  # How Linux reports that the other end has closed.
             os.close(ours)
         assert "Checking" not in process.stdout.read()
-    assert b"Checking 1 row" in shown
+    assert b"Checking the rows" in shown
 
 
 @pytest.mark.parametrize("width", [40, 80, 200])

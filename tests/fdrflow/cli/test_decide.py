@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 
 import pandas as pd
 import pytest
@@ -188,11 +189,21 @@ def test_a_bad_file_or_option_exits_with_2(file, text, options, message):
     assert message in result.stderr
 
 
-@pytest.mark.parametrize("name", ["absent.csv", "."])
-def test_a_path_that_is_no_file_exits_with_2(tmp_path, name):
+@pytest.mark.parametrize(
+    ("name", "message"), [("absent.csv", "does not exist"), (".", "has no rows")]
+)
+def test_a_path_with_nothing_to_read_exits_with_2(tmp_path, name, message):
     result = fdrflow("decide", tmp_path / name)
     assert result.exit_code == 2
-    assert "the file cannot be read" in result.stderr
+    assert message in result.stderr
+
+
+def test_a_pipe_is_read_like_a_file():
+    reading, writing = os.pipe()
+    os.write(writing, b"id,p\na,0.25\n")
+    os.close(writing)
+    assert [one["p_value"] for one in decided(f"/dev/fd/{reading}")] == [0.25]
+    os.close(reading)
 
 
 def test_a_procedure_that_has_stopped_says_so(file):

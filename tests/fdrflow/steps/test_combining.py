@@ -51,15 +51,16 @@ def test_a_harmed_guardrail_turns_ship_into_review_and_spends_no_budget(project)
         "whole experiment": {"p_value": 0.04, "effect": -1, "variant": ""},
         "better": {"p_value": 0.04, "effect": 1},
         "noise": {"p_value": 0.06, "effect": -1},
-        "another arm": {"p_value": 0.04, "effect": -1, "variant": "c"},
+        "another arm": {"p_value": 0.04, "effect": -1, "variant": "a"},
     }
     project.configure('[defaults]\nprocedure = "batch-bh"')
     project.write(
         [row(id_, 1e-8, variant="b", effect=1) for id_ in guardrails]
+        + [row("another arm", variant="a")]
         + [row(id_, variant="b", role="guardrail") | cells for id_, cells in guardrails.items()]
     )
 
-    assert +project.night().rows == {"decided": 7, "context": 7}
+    assert +project.night().rows == {"decided": 8, "context": 7}
     verdicts = project.decided("verdict")
     assert [verdicts[id_] for id_ in guardrails] == ["review"] * 4 + ["ship"] * 3
     alone = fdrcore.create("batch-bh").test([1e-8] * 7)
