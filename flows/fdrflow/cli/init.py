@@ -1,33 +1,35 @@
 """`fdrflow init`"""
 
 import shlex
-from datetime import UTC, datetime
-from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from fdrflow.domain.errors import UsageError
-from fdrflow.services.starter.sample import sample_csv
+from fdrflow.domain.escaping import printable
 
 
 def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write them.")] = Path(),
+    export: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="FILE", help="Configure it to read this export instead."),
+    ] = None,
 ) -> None:
     """Write a commented configuration and an inbox of synthetic results."""
-    config, sample = folder / "fdrflow.toml", folder / "inbox" / "synthetic.csv"
-    if config.exists():
-        raise UsageError(f"{config} already exists, and was left as it is")
-    files = {config: (resources.files("fdrflow.services.starter") / config.name).read_text("utf-8")}
-    try:
-        sample.parent.mkdir(parents=True, exist_ok=True)
-        # Made-up rows must not be mixed in with real ones.
-        if not any(sample.parent.iterdir()):
-            files[sample] = sample_csv(datetime.now(UTC).date())
-        for path, text in files.items():
-            path.write_text(text, "utf-8")
-    except OSError as error:
-        raise UsageError(f"{error.filename} cannot be written: {error.strerror}") from None
+    from fdrflow.services.init import start_from, start_with_sample
+
+    started = start_from(folder, export) if export else start_with_sample(folder)
+    print(f"Wrote {' and '.join(map(str, started.files))}.")
+    for title, lines in (
+        (f"What {export} shows:", started.found),
+        (
+            "What fdrflow could not tell. Settle these first, as decisions are final:",
+            started.open_questions,
+        ),
+    ):
+        if lines:
+            print("", title, *(f"- {printable(line)}." for line in lines), sep="\n")
     move = "" if folder == Path() else f"cd {shlex.quote(str(folder))} && "
-    print(f"Wrote {' and '.join(map(str, files))}.\nNext: {move}fdrflow run")
+    edit = "" if started.can_run else f"edit {started.files[0]}, then "
+    print("\n" * bool(export) + f"Next: {edit}{move}fdrflow run")

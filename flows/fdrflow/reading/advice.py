@@ -17,9 +17,12 @@ class SettingNeededError(ReadingError):
         self.keys = keys or {}
 
 
+def toml_key(key: str) -> str:
+    return key if key.isascii() and key.replace("-", "_").isidentifier() else _toml_value(key)
+
+
 def toml_line(key: str, value: Setting) -> str:
-    bare = key.isascii() and key.replace("-", "_").isidentifier()
-    return f"{key if bare else _toml_value(key)} = {_toml_value(value)}"
+    return f"{toml_key(key)} = {_toml_value(value)}"
 
 
 def pasteable(keys: Keys) -> str:

@@ -32,7 +32,9 @@ class Arms:
         )
 
     def has(self, statistic: str) -> bool:
-        return any(self._values.has(row, prefix + statistic) for row, prefix in self._sides)
+        (first, before_first), (second, before_second) = self._sides
+        has = self._values.has
+        return has(second, before_second + statistic) or has(first, before_first + statistic)
 
     def users(self) -> Pair:
         return self._need("users", self._values.count)

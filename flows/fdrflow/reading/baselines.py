@@ -11,6 +11,7 @@ from fdrflow.reading.advice import pasteable
 from fdrflow.reading.arm_names import Sureness, sureness_of
 from fdrflow.reading.cells import parse_flag
 from fdrflow.reading.differences import advice_on_copies
+from fdrflow.reading.headers import header_key
 from fdrflow.reading.presets import Preset
 from fdrflow.reading.rows import Row
 from fdrflow.reading.selection import is_total
@@ -60,7 +61,6 @@ class Baselines:
             for row, rank in zip(group, ranks, strict=True)
             if rank < Sureness.LABELLED
         }
-        found: dict[Row, Baseline] = {}
         for group, ranks in ranked:
             best = max(ranks)
             for row, rank in zip(group, ranks, strict=True):
@@ -68,14 +68,34 @@ class Baselines:
                 if best and rank == best and sure:
                     row.is_baseline = True
                     row.is_context = not row.running and "row" not in row.unreadable
+        found: dict[Row, Baseline] = {}
+        for group in groups.values():
             found |= self._pair(group)
+        return found | self._unpaired([row for group in groups.values() for row in group], found)
+
+    def _unpaired(self, rows: list[Row], paired: dict[Row, Baseline]) -> dict[Row, Baseline]:
+        """Say why the treatments that need a baseline row have none."""
+        alone = defaultdict(list)
+        for row in rows if self._per_arm else ():
+            if not (row.is_baseline or row.running or row in paired):
+                alone[row.family, row.experiment_id, row.metric or row.role].append(row)
+        alike = {_loose_name(row): row for row in rows if row.is_baseline} if alone else {}
+        found: dict[Row, Baseline] = {}
+        for group in alone.values():
+            fault = _no_baseline(group, alike.get(_loose_name(group[0])))
+            found |= dict.fromkeys(group, Baseline(None, fault))
         return found
 
     def _may_have_any(self, rows: Sequence[Row]) -> bool:
         if self._per_arm or self._flagged:
             return True
         names = {row.variant for row in rows} if "variant" in self._values.given else ()
-        return any(sureness_of(name) or name_key(name) in self._stated for name in names)
+        if any(name_key(name) in self._stated for name in names):
+            return True
+        usual = set(filter(sureness_of, names))
+        return bool(usual) and any(
+            row.variant in usual and not self._has_p_value(row) for row in rows
+        )
 
     def _is_subtotal(self, row: Row) -> bool:
         return self._per_arm and is_total(row.variant) and not self._has_p_value(row)
@@ -124,9 +144,7 @@ class Baselines:
                 group[0].family,
             )
         if not baselines:
-            if not self._per_arm:
-                return {}
-            return dict.fromkeys(treatments, Baseline(None, _no_baseline(group)))
+            return {}
         copies: dict[tuple[object, ...], list[Row]] = defaultdict(list)
         for row in baselines:
             copies[row.completed_at, row.version].append(row)
@@ -164,7 +182,16 @@ class Baselines:
         return row.variant, *(str(self._values.cell(row, name)) for name in names)
 
 
-def _no_baseline(group: list[Row]) -> str:
+def _loose_name(row: Row) -> tuple[str, str]:
+    return header_key(row.experiment_id), header_key(row.metric or row.role)
+
+
+def _no_baseline(group: list[Row], alike: Row | None) -> str:
+    if alike:
+        return (
+            f"its baseline row seems to be {alike.raw.position}, which spells the id, metric or "
+            "family differently. Spell them alike"
+        )
     names = sorted({row.variant for row in group})
     if len(names) == 1:
         return (

@@ -95,12 +95,15 @@ class Doubts:
             return f"its p-value tests against a margin of {margin:+.3g}, not against no change"
         other = values.glance(row, "compared_with", str)
         if other and sureness_of(row.variant) >= Sureness.LABELLED > sureness_of(other):
-            return f"the effect is that of {quoted(row.variant)} over {quoted(other)}, so reversed"
+            control, row.variant = row.variant, other.strip()
+            return f"the effect is reversed: it is that of {quoted(control)} over {quoted(other)}"
         return None
 
     def _check_split(self, row: Row, arms: Arms) -> None:
         users = arms.known_users() if row.planned_split is None else None
-        if users and min(users) > 0 and not fits_usual_split(users):
+        if not users or min(users) == 0 or (users[0] - users[1]) ** 2 < 9 * sum(users):
+            return  # Within three standard errors of an even split, as nearly all are.
+        if not fits_usual_split(users):
             self._values.concerns.note(
                 "unplanned_split",
                 "the arms of {examples} fit no usual split, such as 50:50 or 90:10. If users were "

@@ -122,7 +122,9 @@ class Interpreter:
             return
         self._traits.read_role(row)
         self._timing.read(row, self._rules_of(row.family).zone)
-        has_own_date = row.completed_at and values.own_cell(row, "completed_at") is not None
+        has_own_date = row.completed_at and (
+            "completed_at" not in self.origin.supplied or values.own_cell(row, "completed_at")
+        )
         if not has_own_date and is_footer(row, values):
             row.is_context, row.running = True, False
 

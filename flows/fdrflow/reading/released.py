@@ -47,11 +47,11 @@ def add_released_readings(
         or layout.preset
         or reading.timezone
         or has_metrics
-        or ({"p_value", "e_value"} & release.given and release.has_arms)
         or changed & {"snapshot", "started_at"}  # They may settle the order of day and month.
     )
     for row in rows:
-        if every_row or row.p_is_bound or row.test not in _SAME_TESTS or not row.is_result:
+        recomputed = row.p_is_bound or row.test not in _SAME_TESTS
+        if every_row or recomputed or not row.is_result or release.had_no_effect(row):
             then = release.read(row)
             now = row.hypothesis_id, row.completed_at, row.p_value, row.effect, row.higher_is_better
             row.released = then if then != now else None
@@ -76,7 +76,14 @@ class _Release:
         self._zone = ZoneInfo(reading.timezone) if reading.timezone else None
         self._percent = reading.p_scale == "percent"
         self.given = self._values.given
-        self.has_arms = not self.given.isdisjoint((*fields.CONVERSIONS, *fields.MEANS))
+        self._has_arms = not self.given.isdisjoint((*fields.CONVERSIONS, *fields.MEANS))
+
+    def had_no_effect(self, row: Row) -> bool:
+        """Say whether a row's effect may come from the arms beside its given p-value."""
+        if not self._has_arms or row.test:
+            return False
+        cell = self._values.cell(row, "effect")
+        return cell is None or is_undefined(cell)
 
     def read(self, row: Row) -> Released | None:
         try:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 from fdrflow.config.sources import SELECTS_ON_RESULTS, Reading
 from fdrflow.domain.errors import ReadingError
@@ -77,7 +78,8 @@ def is_total(name: str) -> bool:
 
 def is_footer(row: Row, values: Values) -> bool:
     """Recognise a total or a remark among rows that have no date of their own."""
-    filled = [(index, cell) for index, cell in enumerate(row.raw.cells) if not is_empty(cell)]
+    cells = ((index, cell) for index, cell in enumerate(row.raw.cells) if not is_empty(cell))
+    filled = list(islice(cells, 2))
     if not filled or not isinstance(label := filled[0][1], str):
         return False
     index, label = filled[0][0], label.strip()

@@ -2,10 +2,12 @@
 
 import re
 from datetime import UTC, datetime, tzinfo
-from functools import cached_property, lru_cache
+from functools import cached_property
 from zoneinfo import ZoneInfo
 
 from fdrflow.domain.wording import quoted
+from fdrflow.reading.advice import pasteable
+from fdrflow.reading.cells import is_empty
 from fdrflow.reading.headers import header_key
 from fdrflow.reading.numbers import parse_number
 from fdrflow.reading.rows import Row
@@ -25,6 +27,9 @@ _ENDED = (
 _IS_RUNNING = dict.fromkeys(_RUNNING.split(), True) | dict.fromkeys(_ENDED.split(), False)
 _DOTTED = re.compile(r"\d{1,4}\.(\d+)")
 _MOST_MINOR_RELEASES = 24
+_EARLIEST_TIME = 631_152_000  # 1990. A smaller version is a counter.
+_DAY = 86_400
+_MOST_REMEMBERED = 4096
 
 
 class Timing:
@@ -36,7 +41,7 @@ class Timing:
         self._now = now
         self._dated = "completed_at" in values.given
         self._is_plain = not values.given & {"version", "snapshot", "status", "started_at"}
-        self._placed_text = lru_cache(maxsize=4096)(self._place)
+        self._placed: dict[tuple[str | None, tzinfo], datetime] = {}
 
     def read(self, row: Row, family_zone: tzinfo) -> None:
         values = self._values
@@ -48,6 +53,8 @@ class Timing:
             said_running = values.read(row, "status", _is_running)
             if "snapshot" in values.given and self._is_early_copy(row, family_zone):
                 said_running = True
+            elif not said_running:
+                self._doubt_version(row)
         no_end = row.completed_at is None and "completed_at" not in row.unreadable
         if no_end and self._now and (said_running is False or not (self._dated or said_running)):
             row.completed_at, row.first_seen = self._now, True
@@ -64,10 +71,14 @@ class Timing:
                 )
 
     def _moment(self, row: Row, field: str, family_zone: tzinfo) -> datetime | None:
-        def place(cell: object) -> datetime:
-            return (self._placed_text if isinstance(cell, str) else self._place)(cell, family_zone)
-
-        return self._values.read(row, field, place)
+        cell = row.cell(field)
+        key = cell if isinstance(cell, str) else None, family_zone
+        if (known := self._placed.get(key)) is not None:
+            return known
+        found = self._values.read(row, field, lambda cell: self._place(cell, family_zone))
+        if found and len(self._placed) < _MOST_REMEMBERED and not is_empty(key[0]):
+            self._placed[key] = found
+        return found
 
     def _place(self, cell: object, family_zone: tzinfo) -> datetime:
         time = self._values.time(cell)
@@ -91,6 +102,19 @@ class Timing:
                 taken < row.completed_at
             )
         return taken < row.completed_at
+
+    def _doubt_version(self, row: Row) -> None:
+        if row.version is None or row.completed_at is None or "snapshot" in self._values.given:
+            return
+        if _EARLIEST_TIME < row.version <= row.completed_at.timestamp() - _DAY:
+            name = self._values.header("version")
+            self._values.concerns.note(
+                "early_copy",
+                f"the {name!r} of {{examples}} lies before the experiment's end, yet the row is "
+                "tested as final. If that column dates daily copies, replace `version` with "
+                f"{pasteable({'snapshot': name})}",
+                row.experiment_id,
+            )
 
     def _version(self, cell: object) -> float:
         number = cell.strip(" vV") if isinstance(cell, str) else cell

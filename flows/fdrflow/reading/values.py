@@ -51,16 +51,22 @@ class Values:
         return cell
 
     def cell(self, row: Row, field: str) -> object:
-        cell = self.own_cell(row, field)
-        return self._fallback.get(field) if cell is None else cell
+        # The hottest path of reading, so it does not call `own_cell`.
+        index, cells = self.columns.get(field), row.raw.cells
+        if index is None or index >= len(cells) or is_empty(cell := cells[index]):
+            return self._fallback.get(field)
+        return cell
 
     def has(self, row: Row, *names: str) -> bool:
-        return any(name in self.given and self.cell(row, name) is not None for name in names)
+        for name in names:  # noqa: SIM110 - a generator costs more than the test
+            if name in self.given and self.cell(row, name) is not None:
+                return True
+        return False
 
     def name(self, row: Row, field: str) -> str:
         index, cells = self.columns.get(field), row.raw.cells
         text = parse_name(cells[index]) if index is not None and index < len(cells) else ""
-        return text or parse_name(self._fallback.get(field))
+        return text or (parse_name(self._fallback[field]) if field in self._fallback else "")
 
     def read(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T | None:
         if field not in self.given or (cell := self.cell(row, field)) is None:
@@ -113,6 +119,8 @@ class Values:
         return parse_effect(cell, self.decimal_mark)
 
     def count(self, cell: object) -> float:
+        if isinstance(cell, str) and len(cell) < 15 and cell.isdigit() and cell.isascii():
+            return float(cell)
         if self._counts_may_be_padded:
             raise AmbiguousError(
                 f'{str(cell)!r} could have decimals or thousands. Set `decimal = "."` or `","`'
