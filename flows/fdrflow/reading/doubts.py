@@ -125,9 +125,6 @@ class Doubts:
             alike = [row for row in theirs if self._may_be_ratio(row)]
             if len(alike) < _SHARE_NEAR_ONE * len(theirs):
                 continue
-            sizes = [row.effect or 0 for row in theirs]
-            if len(sizes) >= 5 and 0.5 < min(sizes) < 1 < max(sizes) < 2 and not theirs[0].test:
-                continue  # The step that records rows warns of these.
             self._values.concerns.note(
                 "ratios",
                 f"the effects in {self._values.header('effect')!r} are all positive and lie near "

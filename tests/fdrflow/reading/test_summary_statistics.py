@@ -1,10 +1,13 @@
 import csv
+import json
 
+import pandas as pd
 import pytest
 from scipy import stats
 from statsmodels.stats.proportion import proportions_ztest
 
 from fdrflow.domain.errors import ReadingError
+from tests.support.project import fdrflow
 from tests.support.reading import read_one
 
 RATES = {"users_a": 10_000, "users_b": 12_000, "conversions_a": 1000, "conversions_b": 1320}
@@ -92,3 +95,22 @@ def test_the_asos_data_gives_its_welch_p_values(project, public_data):
             assert found[key] >= expected[key] * (1 - 1e-9)
     assert +summary.rows == {"decided": 381, "quarantined": 15}
     assert all("variance is missing" in one["reason"] for one in project.quarantine())
+
+
+def test_the_asos_data_is_decided_alike_with_one_row_for_each_arm(public_data, tmp_path):
+    wide = pd.read_csv(public_data / "asos_final.csv", dtype=str, keep_default_na=False)
+    arms = [
+        wide[["experiment_id", "metric_id"]].assign(
+            variant=name, **{one: wide[f"{one}_{end}"] for one in ("count", "mean", "variance")}
+        )
+        for name, end in (("control", "c"), (wide.variant_id, "t"))
+    ]
+    wide.to_csv(tmp_path / "wide.csv", index=False)
+    pd.concat(arms).drop_duplicates().to_csv(tmp_path / "long.csv", index=False)
+
+    by_pair, by_arm = (
+        json.loads(fdrflow("decide", tmp_path / name, "--format", "json").stdout)
+        for name in ("wide.csv", "long.csv")
+    )
+    assert (len(by_arm), by_arm) == (381, by_pair)
+    assert any(one["discovery"] for one in by_arm)
