@@ -1,6 +1,6 @@
 """Connections to any SQLAlchemy database, with time-outs and readable failures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -10,6 +10,13 @@ import sqlalchemy as sa
 from sqlalchemy import exc
 
 from fdrstore.errors import StorageError, UnavailableError
+from fdrstore.sessions import backend_of, opening_statements
+
+EXTRAS = ("mysql", "snowflake", "bigquery", "databricks", "redshift")
+"""The kinds of database whose driver the extra of the same name installs."""
+
+# Access denied; an unknown database, column or function; a write in a read-only transaction.
+_MYSQL_MISTAKES = (1044, 1045, 1049, 1054, 1142, 1143, 1305, 1792)
 
 
 class UtcTime(sa.TypeDecorator[datetime]):
@@ -35,46 +42,70 @@ def database_file(url: sa.URL) -> Path | None:
     return Path(url.database)
 
 
-def open_engine(url: sa.URL, *, timeout: float, read_only: bool = False) -> sa.Engine:
+def open_engine(
+    url: sa.URL,
+    *,
+    timeout: float,
+    read_only: bool = False,
+    connect_args: Mapping[str, Any] | None = None,
+) -> sa.Engine:
     """Return an engine that waits at most `timeout` seconds to connect or for a lock.
 
     Nothing is pooled: no connection outlives its step, so a restarted server is found afresh and
-    a DuckDB file is released at once.
+    a DuckDB file is released at once. `connect_args` go to the driver, over our own.
     """
-    arguments: dict[str, Any] = {}
-    backend = url.get_backend_name()
-    if backend == "sqlite":
-        arguments["timeout"] = timeout
-    elif backend == "duckdb":
-        arguments["read_only"] = read_only and database_file(url) is not None
-    elif backend == "postgresql":
-        defaults = {"connect_timeout": max(2, round(min(timeout, 30))), "keepalives_idle": 60}
-        arguments = {key: value for key, value in defaults.items() if key not in url.query}
+    backend = backend_of(url)
     try:
+        arguments = _driver_arguments(url, timeout, read_only) | dict(connect_args or {})
         engine = sa.create_engine(
             url, poolclass=sa.NullPool, connect_args=arguments, hide_parameters=True
         )
     except (exc.NoSuchModuleError, ImportError) as error:
+        fix = (
+            f"install fdrflow with its `{backend}` extra"
+            if backend in EXTRAS
+            else "install its SQLAlchemy dialect beside fdrflow"
+        )
         raise StorageError(
-            f"there is no driver for {url.drivername}:// URLs ({error}); "
-            "install its SQLAlchemy dialect beside fdrflow"
+            f"there is no driver for {url.drivername}:// URLs ({error}); {fix}"
         ) from None
 
-    def prepare(connection: sa.Connection) -> None:
-        if backend == "postgresql":
-            # The keep-alive lets the server free the locks of a host that has vanished.
-            connection.exec_driver_sql(
-                f"SET LOCAL lock_timeout = {round(timeout * 1000)}; "
-                "SET LOCAL tcp_keepalives_idle = 60; SET LOCAL TIME ZONE 'UTC'"
-                + ("; SET TRANSACTION READ ONLY" if read_only else "")
-            )
-        elif backend == "sqlite":
-            # A read that is upgraded to a write would ignore the busy time-out.
-            connection.exec_driver_sql("BEGIN" if read_only else "BEGIN IMMEDIATE")
-            connection.exec_driver_sql(f"PRAGMA query_only = {int(read_only)}")
+    def connect(dialect: sa.Dialect, _: object, args: list[Any], keywords: dict[str, Any]) -> Any:
+        try:
+            return dialect.connect(*args, **keywords)
+        except TypeError as error:
+            # DuckDB goes on to list the values, which may be secret.
+            reason = str(error).partition("\n")[0]
+            raise exc.ArgumentError(
+                f"the driver refused an option ({reason}); correct the URL or `connect_args`"
+            ) from None
 
+    def prepare(connection: sa.Connection) -> None:
+        for statement in opening_statements(backend, timeout=timeout, read_only=read_only):
+            connection.exec_driver_sql(statement)
+
+    sa.event.listen(engine, "do_connect", connect)
     sa.event.listen(engine, "begin", prepare)
     return engine
+
+
+def _driver_arguments(url: sa.URL, timeout: float, read_only: bool) -> dict[str, Any]:
+    backend, to_connect = backend_of(url), max(2, round(min(timeout, 30)))
+    defaults: dict[str, Any] = {}
+    if backend == "sqlite":
+        return {"timeout": timeout}
+    if backend == "duckdb":
+        return {"read_only": read_only and database_file(url) is not None}
+    if backend == "postgresql":
+        defaults = {"connect_timeout": to_connect, "keepalives_idle": 60}
+        if url.get_driver_name() == "psycopg":
+            # Behind PgBouncer, a prepared statement would stay in a session that others get next.
+            defaults["prepare_threshold"] = None
+    elif backend == "mysql":
+        defaults = {"connect_timeout": to_connect, "charset": "utf8mb4"}
+    elif backend == "snowflake":
+        defaults = {"login_timeout": to_connect, "timezone": "UTC"}
+    return {key: value for key, value in defaults.items() if key not in url.query}
 
 
 @contextmanager
@@ -84,9 +115,17 @@ def explained(subject: str) -> Iterator[None]:
         yield
     except (exc.SQLAlchemyError, OSError) as error:
         cause = getattr(error, "orig", None) or error
-        reason = str(cause).strip().partition("\n")[0] or type(cause).__name__
+        text = str(cause)
         passing = isinstance(error, exc.OperationalError | exc.InterfaceError)
-        # SQLite calls a mistake in a query an operational error too.
+        # SQLite and MySQL call a mistake in a query an operational error too.
         if getattr(cause, "sqlite_errorname", "") == "SQLITE_ERROR":
             passing = False
+        elif type(cause).__module__.startswith(("pymysql", "MySQLdb")) and len(cause.args) == 2:
+            number, text = cause.args
+            passing = passing and number not in _MYSQL_MISTAKES
+        # Snowflake's first line says only that there was an error.
+        first, _, rest = text.strip().partition("\n")
+        if first.endswith("error:"):
+            first += " " + rest.partition("\n")[0]
+        reason = first or type(cause).__name__
         raise (UnavailableError if passing else StorageError)(f"{subject}: {reason}") from None

@@ -1,5 +1,10 @@
 """The databases that a configuration names."""
 
+from collections.abc import Mapping
+from importlib.util import find_spec
+from typing import Any
+from urllib.parse import quote
+
 import sqlalchemy as sa
 
 from fdrflow.config import secrets
@@ -20,6 +25,8 @@ def database_url(config: Config, template: str, key: str) -> sa.URL:
         ) from None
     if url.drivername in ("postgres", "postgresql"):
         url = url.set(drivername="postgresql+psycopg")
+    elif url.drivername in ("mysql", "mariadb") and not find_spec("MySQLdb"):
+        url = url.set(drivername=f"{url.drivername}+pymysql")
     if url.host and "@" in url.host:
         # The driver would quote the rest of the password as a host name.
         raise UsageError(
@@ -27,6 +34,24 @@ def database_url(config: Config, template: str, key: str) -> sa.URL:
         )
     file = database_file(url)
     return url.set(database=str(config.folder / file.expanduser())) if file else url
+
+
+def driver_arguments(connect_args: Mapping[str, Any]) -> dict[str, Any]:
+    """Resolve each `${NAME}` in `connect_args`, and keep all their text out of messages."""
+
+    def resolved(value: object) -> object:
+        if isinstance(value, Mapping):
+            return driver_arguments(value)
+        if isinstance(value, list):
+            return [resolved(item) for item in value]
+        if not isinstance(value, str):
+            return value
+        text = secrets.expand(value, secret=True)
+        # Each driver has its own names for what is secret, so any value may be.
+        secrets.hide_passwords(f"?password={quote(text, safe='')}")
+        return text
+
+    return {key: resolved(value) for key, value in connect_args.items()}
 
 
 def open_ledger(config: Config) -> Ledger:
@@ -45,5 +70,10 @@ def open_warehouse(config: Config) -> Warehouse:
     url = database_url(config, section.url, "warehouse.url")
     if section.prefix.lower() == "ledger_":
         raise UsageError('warehouse.prefix: "ledger_" is taken by the ledger\'s own tables')
-    timeout = config.delivery.timeout_seconds
-    return Warehouse(url, schema=section.database_schema, prefix=section.prefix, timeout=timeout)
+    return Warehouse(
+        url,
+        schema=section.database_schema,
+        prefix=section.prefix,
+        timeout=config.delivery.timeout_seconds,
+        connect_args=driver_arguments(section.connect_args),
+    )

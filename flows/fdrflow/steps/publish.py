@@ -1,6 +1,7 @@
 """The publish step: paying what the outbox owes to the warehouse."""
 
 from collections import defaultdict
+from contextlib import ExitStack
 
 from fdrflow.config.databases import open_warehouse
 from fdrflow.domain.summary import Findings
@@ -11,12 +12,15 @@ from fdrstore.ledger import outbox
 
 def publish(job: Job) -> Findings:
     """After a crash, writing the same decisions again is harmless."""
-    with job.ledger.exclusive(outbox.WAREHOUSE):
-        with job.ledger.read() as connection:
-            entries = outbox.owed(connection, [outbox.WAREHOUSE])
+    with job.ledger.exclusive(outbox.WAREHOUSE), ExitStack() as reading:
+        # The debts and the rows come from one state of the ledger, whatever other runs commit.
+        connection = reading.enter_context(job.ledger.read())
+        entries = outbox.owed(connection, [outbox.WAREHOUSE])
+        if not entries:
+            return Findings()
         owed = defaultdict(set)
         for entry in entries:
             owed[entry.topic].add(entry.reference)
-        with paying(job, entries), job.ledger.read() as connection:
-            written = open_warehouse(job.config).publish(connection, owed) if owed else 0
-    return Findings(published=written)
+        with paying(job, entries), reading:
+            published = open_warehouse(job.config).publish(connection, owed)
+    return Findings(published=published.decisions, remarks=published.repairs)

@@ -5,7 +5,7 @@ number and the span of the rows behind that window: if either moves, everything 
 """
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
@@ -15,11 +15,14 @@ import sqlalchemy as sa
 
 from fdrstore.engines import database_file, explained, open_engine
 from fdrstore.errors import StorageError
+from fdrstore.sessions import backend_of
 from fdrstore.sources.binary_ids import spell_uuids
 from fdrstore.sources.table import RawRow, RawTable, TooManyRowsError
 
 _TIMEOUT = 60.0
 MOST_WATCHED = 900
+# The type of an instant, which MySQL sends in the session's zone (ours is UTC) without naming it.
+_MYSQL_TIMESTAMP = 7
 _SECONDS_SINCE_1970 = range(10**9, 10**10)
 _COMMENT = r"--[^\n]*+|/\*(?>.*?\*/)"
 _QUOTED_OR_LAST_SEMICOLON = re.compile(
@@ -51,7 +54,15 @@ class SqlRelation:
     def __init__(self, connection: sa.Connection, relation: sa.FromClause) -> None:
         self._connection = connection
         self._relation = relation
-        self.header = [str(name) for name in connection.execute(self._select().limit(0)).keys()]  # noqa: SIM118
+        self._backend = backend_of(connection.engine.url)
+        with connection.execute(self._select().limit(0)) as result:
+            self.header = [str(name) for name in result.keys()]  # noqa: SIM118
+            described = result.cursor.description
+        # Snowflake's ID is `id` in the header, and is not found by that name in quotes.
+        self._spelled = {name: one[0] for name, one in zip(self.header, described, strict=True)}
+        self._in_utc = [
+            self._backend == "mysql" and one[1] == _MYSQL_TIMESTAMP for one in described
+        ]
 
     def read(self, increment: Increment | None, max_rows: int) -> SqlRead:
         # The next cursor is fixed before the rows are read: whatever commits in between is either
@@ -65,23 +76,35 @@ class SqlRelation:
         if (self._connection.scalar(counted) or 0) > max_rows:
             raise TooManyRowsError
         columns = map(spell_uuids, zip(*self._connection.execute(query), strict=True))
-        found = enumerate(zip(*columns, strict=True), 1)
+        zoned = (
+            map(_with_utc, cells) if in_utc else cells
+            for cells, in_utc in zip(columns, self._in_utc, strict=False)
+        )
+        found = enumerate(zip(*zoned, strict=True), 1)
         rows = [RawRow(f"row {number}", cells) for number, cells in found]
         return SqlRead(RawTable(self.header, rows), cursor, whole=recent is None)
 
     def _select(self, *columns: Any) -> sa.Select[*tuple[Any, ...]]:
         return sa.select(*(columns or [sa.literal_column("*")])).select_from(self._relation)
 
+    def _column(self, name: str) -> sa.ColumnClause[Any]:
+        return sa.column(sa.quoted_name(self._spelled.get(name, name), quote=True))
+
+    def _bound(self, value: object) -> sa.BindParameter[Any]:
+        if self._backend == "bigquery" and isinstance(value, datetime) and value.tzinfo:
+            return sa.literal(value, sa.TIMESTAMP())  # It compares no DATETIME with one.
+        return sa.literal(value, sa.BigInteger() if isinstance(value, int) else None)
+
     def _rows_before(self, name: str, bound: object) -> list[str]:
         """The span shows a late row even on a night when an old one is purged."""
-        column = _column(name)
+        column = self._column(name)
         figures = self._select(sa.func.count(), sa.func.min(column), sa.func.max(column))
-        found = self._connection.execute(figures.where(column < _bound(bound))).one()
+        found = self._connection.execute(figures.where(column < self._bound(bound))).one()
         return [str(figure) for figure in found]
 
     def _next_bound(self, increment: Increment) -> date | str | int | None:
         newest = self._connection.scalar(
-            self._select(sa.func.max(_column(increment.cursor_column)))
+            self._select(sa.func.max(self._column(increment.cursor_column)))
         )
         return _look_back(newest, increment.lookback)
 
@@ -102,7 +125,9 @@ class SqlRelation:
     def _recent_rows(self, increment: Increment, bound_type: type) -> sa.ColumnElement[bool] | None:
         """Return the condition for a partial read, or None when only a whole one is safe."""
         previous = increment.previous
-        if previous is None or len(increment.watched) > MOST_WATCHED:
+        # Databricks takes 256 parameters in a statement.
+        most = 250 if self._backend == "databricks" else MOST_WATCHED
+        if previous is None or len(increment.watched) > most:
             return None
         bound = previous["bound"]
         if previous["kind"] != "plain":
@@ -111,21 +136,20 @@ class SqlRelation:
             return None  # The column has changed its type.
         if self._rows_before(increment.cursor_column, bound) != previous["rows_before"]:
             return None
-        cursor = _column(increment.cursor_column)
-        wanted = [cursor >= _bound(bound), cursor.is_(None)]
+        cursor = self._column(increment.cursor_column)
+        wanted = [cursor >= self._bound(bound), cursor.is_(None)]
         if increment.completed_column:
-            wanted.append(_column(increment.completed_column).is_(None))
+            wanted.append(self._column(increment.completed_column).is_(None))
         if increment.watched:
             if increment.id_column is None:
                 return None
             key = sa.func.trim(
-                sa.func.coalesce(sa.cast(_column(increment.id_column), sa.String), "")
+                sa.func.coalesce(sa.cast(self._column(increment.id_column), sa.String), "")
             )
             watched = key.in_(sorted(increment.watched))
-            found = self._connection.scalar(
-                self._select(sa.func.count(key.distinct())).where(watched)
-            )
-            if found != len(increment.watched):
+            # Compared here, since MySQL may take `A` for `a`.
+            found = self._connection.scalars(self._select(key).where(watched).distinct())
+            if set(found) != set(increment.watched):
                 return None  # One is gone, or the database spells its id otherwise than we do.
             wanted.append(watched)
         return sa.or_(*wanted)
@@ -133,7 +157,12 @@ class SqlRelation:
 
 @contextmanager
 def open_relation(
-    url: sa.URL, *, table: str | None, schema: str | None, query: str | None
+    url: sa.URL,
+    *,
+    table: str | None,
+    schema: str | None,
+    query: str | None,
+    connect_args: Mapping[str, Any] | None = None,
 ) -> Iterator[SqlRelation]:
     file = database_file(url)
     if file is not None and not file.exists():
@@ -150,7 +179,9 @@ def open_relation(
         relation = sa.table(table, schema=schema)
     with (
         explained("the database"),
-        open_engine(url, timeout=_TIMEOUT, read_only=True).begin() as connection,
+        open_engine(
+            url, timeout=_TIMEOUT, read_only=True, connect_args=connect_args
+        ).begin() as connection,
     ):
         yield SqlRelation(connection, relation)
 
@@ -160,12 +191,8 @@ def _unterminated(query: str) -> str:
     return _QUOTED_OR_LAST_SEMICOLON.sub(lambda found: "" if found["end"] else found[0], query)
 
 
-def _column(name: str) -> sa.ColumnClause[Any]:
-    return sa.column(sa.quoted_name(name, quote=True))
-
-
-def _bound(value: object) -> sa.BindParameter[Any]:
-    return sa.literal(value, sa.BigInteger() if isinstance(value, int) else None)
+def _with_utc(cell: object) -> object:
+    return cell.replace(tzinfo=UTC) if isinstance(cell, datetime) else cell
 
 
 def _look_back(newest: object, lookback: timedelta) -> date | str | int | None:

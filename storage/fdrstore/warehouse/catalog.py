@@ -1,58 +1,146 @@
 """What a warehouse holds, and the statements that give it the shape that we publish."""
 
-from collections.abc import Iterable
+import uuid
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.schema import CreateColumn, CreateSchema, CreateView, DropView
+from sqlalchemy.schema import CreateColumn, CreateSchema, CreateTable, CreateView, DropTable
+from sqlalchemy.sql import visitors
+
+from fdrstore.sessions import backend_of
+from fdrstore.warehouse.column_types import ColumnType, holds
+from fdrstore.warehouse.statements import delete_all
+from fdrstore.warehouse.views import View
 
 
 class Catalog:
-    """One schema's tables and views, as they were when this was made. Names are in lower case."""
+    """One schema's tables and views. Columns are reported as they were before any change."""
 
     def __init__(self, connection: sa.Connection, schema: str | None) -> None:
+        self.backend = backend_of(connection.engine.url)
         self._connection = connection
         self._schema = schema
         self._inspector = sa.inspect(connection)
-        self._has_schema = not schema or self._inspector.has_schema(schema)
+        self._has_schema = not schema or self._finds_schema(schema)
         self._names: set[str] = set()
+        self._columns: dict[str, dict[str, ColumnType]] = {}
         if self._has_schema:
             names = self._inspector.get_table_names(schema) + self._inspector.get_view_names(schema)
-            self._names = {name.lower() for name in names}
+            # BigQuery may put the dataset before each name.
+            self._names = {name.removeprefix(f"{schema}.").lower() for name in names}
 
     def has(self, name: str) -> bool:
         return name.lower() in self._names
 
-    def columns(self, table: sa.Table) -> dict[str, sa.types.TypeEngine[Any]]:
-        if not self.has(table.name):
-            return {}
-        found = self._inspector.get_columns(table.name, self._schema)
-        return {column["name"].lower(): column["type"] for column in found}
+    def columns(self, table: sa.Table) -> Mapping[str, ColumnType]:
+        if table.name not in self._columns:
+            exists = self.has(table.name)
+            found = self._inspector.get_columns(table.name, self._schema) if exists else []
+            self._columns[table.name] = {one["name"].lower(): one["type"] for one in found}
+        return self._columns[table.name]
+
+    def missing(self, table: sa.Table) -> list[sa.Column[Any]]:
+        return [column for column in table.c if column.name not in self.columns(table)]
+
+    def retyped(self, table: sa.Table) -> list[sa.Column[Any]]:
+        """Return the columns whose type would not keep what we write to them."""
+        found = self.columns(table)
+        return [
+            column
+            for column in table.c
+            if column.name in found and not holds(found[column.name], column.type, self.backend)
+        ]
 
     def create(self, table: sa.Table) -> None:
         if self._schema and not self._has_schema:
             self._connection.execute(CreateSchema(self._schema))
             self._has_schema = True
-        table.create(self._connection)
-        if "run_id" in table.c and self._connection.dialect.name in ("postgresql", "sqlite"):
-            # Row stores would otherwise scan the table for each night's deletion.
-            sa.Index(None, table.to_metadata(sa.MetaData()).c.run_id).create(self._connection)
+        self._connection.execute(CreateTable(table))
 
-    def add(self, columns: Iterable[sa.Column[Any]]) -> None:
-        for column in columns:
-            definition = CreateColumn(column).compile(dialect=self._connection.dialect)
-            self._alter(column.table, f"ADD COLUMN {definition}")
+    def reshape(self, table: sa.Table, views: Mapping[str, View]) -> None:
+        """Give a table its columns, perhaps at the cost of its rows and of our `views` on it."""
+        retyped = self.retyped(table)
+        if not self.has(table.name):
+            self.create(table)
+        elif retyped and self.backend in ("sqlite", "duckdb"):
+            # These have no grants to lose, and their views find a table by its name.
+            self._connection.execute(DropTable(table))
+            self.create(table)
+        else:
+            if retyped:
+                delete_all(self._connection, table)
+            for column in retyped:
+                self._retype(column, views)
+            for column in self.missing(table):
+                self._alter(table, f"ADD COLUMN {self._definition(column)}")
 
-    def define_view(self, name: str, query: sa.Select[*tuple[Any, ...]]) -> None:
+    def index_runs(self, table: sa.Table) -> None:
+        """Spare a row store from scanning the table for each night's deletion."""
+        if self.backend not in ("postgresql", "sqlite", "mysql"):
+            return
+        indexes = self._inspector.get_indexes(table.name, self._schema)
+        if not any(index["column_names"] == ["run_id"] for index in indexes):
+            # A table that was renamed keeps its index, and so the index's name.
+            name = f"ix_run_id_{uuid.uuid4().hex[:12]}"
+            sa.Index(name, table.to_metadata(sa.MetaData()).c.run_id).create(self._connection)
+
+    def define_view(self, name: str, query: View) -> None:
         """Create a view, or replace it and keep its grants and the views that stand on it."""
-        replace = self.has(name)
-        view = CreateView(query, name, schema=self._schema)
-        if replace and self._connection.dialect.name == "sqlite":
-            self._connection.execute(DropView(view.table))
-        elif replace:
-            view = CreateView(query, name, schema=self._schema, or_replace=True)
-        self._connection.execute(view)
+        if self.backend == "sqlite":
+            self._drop_view(name)
+        view = CreateView(query, name, schema=self._schema, or_replace=self.has(name))
+        if self.has(name) and self.backend == "snowflake":
+            text, named = str(view.compile(dialect=self._connection.dialect)), self._quoted(name)
+            self._run(text.replace(f"VIEW {named} AS", f"VIEW {named} COPY GRANTS AS", 1))
+        elif self.has(name) and self.backend == "postgresql":
+            try:
+                with self._connection.begin_nested():
+                    self._connection.execute(view)
+            except sa.exc.ProgrammingError:
+                # It replaces a view only with one that begins with the same columns.
+                self._drop_view(name)
+                self._connection.execute(view)
+        else:
+            self._connection.execute(view)
+
+    def _finds_schema(self, schema: str) -> bool:
+        if self.backend in ("snowflake", "databricks", "redshift"):
+            return schema.lower() in map(str.lower, self._inspector.get_schema_names())
+        return self._inspector.has_schema(schema)
+
+    def _retype(self, column: sa.Column[Any], views: Mapping[str, View]) -> None:
+        table, dialect = column.table, self._connection.dialect
+        name = dialect.identifier_preparer.format_column(column)
+        if self.backend == "mysql":
+            self._alter(table, f"MODIFY COLUMN {self._definition(column)}")
+        elif self.backend == "postgresql":
+            for view, query in views.items():
+                if any(part is column for part in visitors.iterate(query)):
+                    self._drop_view(view)
+            self._alter(table, f"ALTER {name} TYPE {column.type.compile(dialect)} USING NULL")
+        else:
+            self._alter(table, f"DROP COLUMN {name}")
+            self._alter(table, f"ADD COLUMN {self._definition(column)}")
+
+    def _drop_view(self, name: str) -> None:
+        if self.has(name):
+            self._run(f"DROP VIEW {self._quoted(name)}")
+            self._names.remove(name.lower())
 
     def _alter(self, table: sa.Table, change: str) -> None:
-        name = self._connection.dialect.identifier_preparer.format_table(table)
-        self._connection.exec_driver_sql(f"ALTER TABLE {name} {change}")
+        self._run(f"ALTER TABLE {self._quoted(table.name)} {change}")
+
+    def _definition(self, column: sa.Column[Any]) -> str:
+        return str(CreateColumn(column).compile(dialect=self._connection.dialect))
+
+    def _quoted(self, name: str) -> str:
+        table = sa.Table(name, sa.MetaData(schema=self._schema))
+        return self._connection.dialect.identifier_preparer.format_table(table)
+
+    def _run(self, statement: str) -> None:
+        self._connection.exec_driver_sql(statement)
+
+
+def listed(columns: Iterable[sa.Column[Any]]) -> str:
+    return ", ".join(f"`{column.name}`" for column in columns)

@@ -1,6 +1,6 @@
 """Decisions that the warehouse holds and the ledger lacks: the last trace of a lost ledger."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import count
 
@@ -9,11 +9,11 @@ import sqlalchemy as sa
 from fdrstore import bulk
 from fdrstore.ledger import tables as ledger_tables
 from fdrstore.warehouse.catalog import Catalog
+from fdrstore.warehouse.column_types import native_type
 from fdrstore.warehouse.exports import select_exported
-from fdrstore.warehouse.inserts import insert_rows
+from fdrstore.warehouse.statements import insert_rows
 
 _DECIDING = ("decisions", "batches", "retractions")
-_IDENTITY = ("decision_id", "run_id")
 
 
 @dataclass(frozen=True)
@@ -36,29 +36,43 @@ def foreign_runs(
     named: set[str] = set()
     for table in (tables[name] for name in _DECIDING if name in tables):
         if "run_id" in catalog.columns(table):
-            named.update(filter(None, connection.scalars(sa.select(table.c.run_id).distinct())))
+            found = connection.scalars(sa.select(table.c.run_id).distinct())
+            named.update(str(run_id) for run_id in found if run_id)
     return named - set(ledger.scalars(sa.select(ledger_tables.runs.c.run_id)))
 
 
 def set_aside(
-    connection: sa.Connection, catalog: Catalog, table: sa.Table, ledger: sa.Connection
+    connection: sa.Connection,
+    catalog: Catalog,
+    table: sa.Table,
+    ledger: sa.Connection,
+    owed_runs: Collection[str],
 ) -> SetAside | None:
-    """Copy the decisions that the ledger lacks to a new table.
+    """Copy the decisions that the ledger lacks to a new table, but for those of `owed_runs`.
 
     One that another run has made again counts as lacking, since its verdict may differ.
     """
-    present = catalog.columns(table)
-    columns = [column for column in table.c if column.name in present]
-    if not columns:
+    present, retyped = catalog.columns(table), {one.name for one in catalog.retyped(table)}
+    if "decision_id" not in present:
+        identity = [name for name in ("family", "epoch", "sequence", "run_id") if name in present]
+    else:
+        identity = [name for name in ("decision_id", "run_id") if name in present]
+    if not identity:
         return None
-    identity = [name for name in _IDENTITY if name in present] or [columns[0].name]
+    text = native_type(sa.Text(), catalog.backend)
+    # Whatever a retyped column holds can be kept as text.
+    columns = [
+        sa.cast(column, text).label(column.name) if column.name in retyped else column
+        for column in table.c
+        if column.name in present
+    ]
     exported = select_exported("decisions").subquery()
     stored = bulk.stream(ledger, sa.select(*(exported.c[name] for name in identity)))
     known = {tuple(row.values()) for row in stored}
     lacking = [
         row
         for row in bulk.stream(connection, sa.select(*columns))
-        if tuple(row[name] for name in identity) not in known
+        if tuple(row[name] for name in identity) not in known and row.get("run_id") not in owed_runs
     ]
     if not lacking:
         return None

@@ -9,8 +9,7 @@ from dataclasses import asdict, dataclass
 
 import sqlalchemy as sa
 
-from fdrstore import bulk
-from fdrstore.warehouse.inserts import insert_rows
+from fdrstore.warehouse.statements import delete_among, insert_rows
 
 RECEIPTS = "receipts"
 RECEIPT_COLUMNS = {"name": sa.String(32), "definition": sa.String(32), "contents": sa.Text()}
@@ -31,5 +30,5 @@ def read_receipts(connection: sa.Connection, table: sa.Table) -> dict[str, Recei
 def write_receipts(
     connection: sa.Connection, table: sa.Table, receipts: Mapping[str, Receipt]
 ) -> None:
-    bulk.delete_in(connection, table.c.name, receipts)
+    delete_among(connection, table.c.name, receipts)
     insert_rows(connection, table, ({"name": name} | asdict(one) for name, one in receipts.items()))

@@ -1,107 +1,160 @@
-"""Idempotent bulk writes to the warehouse: delete a run's rows, then insert them."""
+"""The warehouse as the rest of fdrflow sees it. Publishing again what was published is harmless."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.schema import DropTable
 
 from fdrstore import bulk
 from fdrstore.bulk import Record
 from fdrstore.engines import database_file, explained, open_engine
 from fdrstore.errors import StorageError
-from fdrstore.identifiers import derive_id
-from fdrstore.warehouse.catalog import Catalog
-from fdrstore.warehouse.exports import exported
-from fdrstore.warehouse.foreign import SetAside, foreign_runs, set_aside
-from fdrstore.warehouse.inserts import insert_rows
-from fdrstore.warehouse.layout import build_tables
-from fdrstore.warehouse.receipts import (
-    RECEIPT_COLUMNS,
-    RECEIPTS,
-    Receipt,
-    read_receipts,
-    write_receipts,
-)
+from fdrstore.sessions import backend_of
+from fdrstore.warehouse.catalog import Catalog, listed
+from fdrstore.warehouse.checksums import checksum
+from fdrstore.warehouse.column_types import ColumnType, native_table
+from fdrstore.warehouse.folders import folders_for
+from fdrstore.warehouse.foreign import SetAside, foreign_runs
+from fdrstore.warehouse.layout import COLUMNS
+from fdrstore.warehouse.probe import PROBE_COLUMNS, probe_rows, spoiled
+from fdrstore.warehouse.publication import REBUILD, Layout, Publication, Published, definition_of
+from fdrstore.warehouse.receipts import RECEIPT_COLUMNS, RECEIPTS, read_receipts
+from fdrstore.warehouse.statements import among, insert_rows
 from fdrstore.warehouse.views import build_views
 
 _STATEMENT_SECONDS = 600
 
 
 class Warehouse:
-    def __init__(self, url: sa.URL, *, schema: str | None, prefix: str, timeout: float) -> None:
+    def __init__(
+        self,
+        url: sa.URL,
+        *,
+        schema: str | None,
+        prefix: str,
+        timeout: float,
+        connect_args: Mapping[str, Any] | None = None,
+    ) -> None:
         self._url = url
-        self._schema = schema
+        # A view in BigQuery must name its tables' dataset.
+        self._schema = schema or (url.database if backend_of(url) == "bigquery" else None)
         self._prefix = prefix
         self._timeout = timeout
-        self._tables = build_tables(schema, prefix)
-        columns = (sa.Column(*pair) for pair in RECEIPT_COLUMNS.items())
-        self._receipts = sa.Table(prefix + RECEIPTS, sa.MetaData(schema=schema), *columns)
+        self._connect_args = connect_args
+        self._tables = {name: self._table(name, columns) for name, columns in COLUMNS.items()}
+        views = {prefix + name: query for name, query in build_views(self._tables).items()}
+        self._layout = Layout(self._tables, views, self._table(RECEIPTS, RECEIPT_COLUMNS))
 
-    def publish(self, ledger: sa.Connection, owed: Mapping[str, set[str]]) -> int:
-        """Replace the rows of the runs that each table is `owed`; count the decisions written.
+    def publish(self, ledger: sa.Connection, owed: Mapping[str, set[str]]) -> Published:
+        """Replace the rows of the runs that each table is `owed`.
 
-        A table that is new, or has gained a column, gets the ledger's whole history.
+        A table that is new, or is not as it was last published, gets the ledger's whole history.
+        `owed` must have been read in the `ledger` transaction, or the two will seem out of step.
         """
-        with self._transaction() as connection:
-            catalog = Catalog(connection, self._schema)
+        with self._open() as (connection, catalog):
             if foreign := foreign_runs(connection, catalog, self._tables, ledger):
                 raise StorageError(
                     f"the warehouse holds decisions of {len(foreign)} run(s) that this ledger does "
                     "not know, so the ledger was lost, replaced or restored from an old backup. "
-                    "Put the right ledger back, or run `fdrflow verify --rebuild-warehouse`, which "
-                    "copies them aside and then overwrites them"
+                    f"Put the right ledger back, or run {REBUILD}, which copies them aside and "
+                    "then overwrites them"
                 )
-            return self._write(connection, catalog, ledger, owed, ())
+            return Publication(connection, catalog, self._layout, ledger).write_owed(owed)
 
     def rebuild(self, ledger: sa.Connection) -> SetAside | None:
         """Replace every row. The tables stay, and with them grants and analysts' own views.
 
         Decisions that the ledger lacks are first copied to a new table, which is returned.
         """
-        with self._transaction() as connection:
-            catalog = Catalog(connection, self._schema)
-            kept = set_aside(connection, catalog, self._tables["decisions"], ledger)
-            self._write(connection, catalog, ledger, {}, self._tables)
-        return kept
+        with self._open() as (connection, catalog):
+            return Publication(connection, catalog, self._layout, ledger).write_all().set_aside
 
     def foreign_runs(self, ledger: sa.Connection) -> set[str]:
         """Return the runs that decided or retracted something here, and that the ledger lacks."""
         if self._is_absent():
             return set()
-        with self._transaction(read_only=True) as connection:
-            return foreign_runs(connection, Catalog(connection, self._schema), self._tables, ledger)
+        with self._open(read_only=True) as (connection, catalog):
+            return foreign_runs(connection, catalog, self._tables, ledger)
 
     def decision_ids(self, run_ids: Iterable[str]) -> set[str]:
         """Return the decisions that the warehouse holds under these runs. Creates nothing."""
         if self._is_absent():
             return set()
         table = self._tables["decisions"]
-        with self._transaction(read_only=True) as connection:
-            if {"decision_id", "run_id"} - set(Catalog(connection, self._schema).columns(table)):
+        with self._open(read_only=True) as (connection, catalog):
+            if {"decision_id", "run_id"} - set(catalog.columns(table)):
                 return set()
-            query = sa.select(table.c.decision_id)
-            return {row[0] for row in bulk.rows_in(connection, query, table.c.run_id, run_ids)}
+            queries = map(sa.select(table.c.decision_id).where, among(table.c.run_id, run_ids))
+            return {found for query in queries for found in connection.scalars(query)}
 
     def rows(self, name: str) -> Iterator[Record]:
-        """Yield a table's rows, with null for a column that it lacks. Creates nothing."""
+        """Yield a table's rows, with null for a column that came after it was last published."""
         if self._is_absent():
             return
         table = self._tables[name]
-        with self._transaction(read_only=True) as connection:
-            if present := Catalog(connection, self._schema).columns(table):
-                columns = (c if c.name in present else sa.null().label(c.name) for c in table.c)
-                yield from bulk.stream(connection, sa.select(*columns).select_from(table))
+        with self._open(read_only=True) as (connection, catalog):
+            if not (present := catalog.columns(table)):
+                return
+            if retyped := catalog.retyped(table):
+                raise _damaged(table, f"has the wrong type for {listed(retyped)}")
+            if (missing := catalog.missing(table)) and self._was_whole(connection, catalog, name):
+                raise _damaged(table, f"has lost {listed(missing)}")
+            columns = (c if c.name in present else sa.null().label(c.name) for c in table.c)
+            yield from bulk.stream(connection, sa.select(*columns).select_from(table))
+
+    def round_trip(self) -> list[str]:
+        """Write awkward values to a scratch table, and name those that do not come back whole."""
+        table = self._table(f"check_{uuid.uuid4().hex[:8]}", PROBE_COLUMNS)
+        try:
+            with self._open() as (connection, catalog):
+                catalog.create(table)
+                insert_rows(connection, table, probe_rows())
+            with self._transaction(read_only=True) as connection:
+                checksum(connection, table)  # Every night depends on this statement too.
+                faults = spoiled(bulk.stream(connection, sa.select(table)))
+        except StorageError:
+            with suppress(StorageError):
+                self._drop(table)
+            raise
+        self._drop(table)
+        return faults
+
+    def _table(self, name: str, columns: Mapping[str, ColumnType]) -> sa.Table:
+        return native_table(self._prefix + name, columns, self._schema, backend_of(self._url))
+
+    def _drop(self, table: sa.Table) -> None:
+        with self._transaction() as connection:
+            connection.execute(DropTable(table))
+
+    def _was_whole(self, connection: sa.Connection, catalog: Catalog, name: str) -> bool:
+        """Say whether a table once had every column that it has in this release."""
+        if catalog.missing(self._layout.receipts):
+            return False
+        receipt = read_receipts(connection, self._layout.receipts).get(name)
+        return bool(receipt and receipt.definition == definition_of(connection, self._tables[name]))
 
     def _is_absent(self) -> bool:
         file = database_file(self._url)
         return file is not None and not file.exists()
 
     @contextmanager
+    def _open(self, *, read_only: bool = False) -> Iterator[tuple[sa.Connection, Catalog]]:
+        with self._transaction(read_only=read_only) as connection:
+            yield connection, Catalog(connection, self._schema)
+
+    @contextmanager
     def _transaction(self, *, read_only: bool = False) -> Iterator[sa.Connection]:
-        with explained("the warehouse"):
-            if not read_only and (file := database_file(self._url)):
-                file.parent.mkdir(parents=True, exist_ok=True)
-            engine = open_engine(self._url, timeout=self._timeout, read_only=read_only)
+        folders = nullcontext() if read_only else folders_for(self._url)
+        with explained("the warehouse"), folders:
+            engine = open_engine(
+                self._url,
+                timeout=self._timeout,
+                read_only=read_only,
+                connect_args=self._connect_args,
+            )
             with engine.begin() as connection:
                 if engine.dialect.name == "postgresql":
                     connection.exec_driver_sql(
@@ -109,42 +162,8 @@ class Warehouse:
                     )
                 yield connection
 
-    def _write(
-        self,
-        connection: sa.Connection,
-        catalog: Catalog,
-        ledger: sa.Connection,
-        owed: Mapping[str, set[str]],
-        afresh: Collection[str],
-    ) -> int:
-        if not catalog.has(self._receipts.name):
-            catalog.create(self._receipts)
-        before, after = read_receipts(connection, self._receipts), {}
-        whole = set(afresh)
-        for name, table in self._tables.items():
-            after[name] = Receipt(derive_id(*table.c.keys()))
-            present = catalog.columns(table)
-            if missing := [column for column in table.c if column.name not in present]:
-                catalog.add(missing) if present else catalog.create(table)
-            if missing or before.get(name) != after[name]:
-                whole.add(name)
-        for name, query in build_views(self._tables).items():
-            text = query.compile(connection, compile_kwargs={"literal_binds": True})
-            after[name] = Receipt(derive_id(str(text)))
-            if afresh or before.get(name) != after[name] or not catalog.has(self._prefix + name):
-                catalog.define_view(self._prefix + name, query)
-        written = dict.fromkeys(self._tables, 0)
-        for name, table in self._tables.items():
-            if name in whole:
-                connection.execute(table.delete())
-                written[name] = _insert(connection, table, exported(ledger, name))
-                continue
-            bulk.delete_in(connection, table.c.run_id, owed.get(name, ()))
-            for run_id in sorted(owed.get(name, ())):
-                written[name] += _insert(connection, table, exported(ledger, name, run_id))
-        changed = {name: one for name, one in after.items() if before.get(name) != one}
-        write_receipts(connection, self._receipts, changed)
-        return written["decisions"]
 
-
-_insert = insert_rows
+def _damaged(table: sa.Table, damage: str) -> StorageError:
+    return StorageError(
+        f"the warehouse: {table.fullname} {damage}. The next run mends that, as does {REBUILD}"
+    )

@@ -1,11 +1,35 @@
+import itertools
+
 import pytest
 
 from tests.support.project import Project
+from tests.support.system_servers import mariadb_server
+from tests.support.warehouses import fake_snowflake
+
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("mariadb", "snowflake")]
 
 
-@pytest.fixture(params=["duckdb", "sqlite", "postgresql"])
-def project(request, tmp_path):
-    """A project on each warehouse that the manual calls tested."""
-    if request.param == "postgresql":
-        return Project(tmp_path, warehouse=request.getfixturevalue("postgres").new_database())
-    return Project(tmp_path, warehouse=f"{request.param}:///{tmp_path}/analytics.db")
+@pytest.fixture(scope="package")
+def mariadb():
+    with mariadb_server() as server:
+        yield server
+
+
+@pytest.fixture
+def snowflake():
+    with fake_snowflake() as server:
+        yield server
+
+
+@pytest.fixture(params=["duckdb", "sqlite", "postgres", *SLOW])
+def new_warehouse(request, tmp_path):
+    """Makes URLs of empty warehouses, of each kind that the manual calls tested."""
+    if request.param in ("duckdb", "sqlite"):
+        numbers = itertools.count()
+        return lambda: f"{request.param}:///{tmp_path}/analytics{next(numbers)}.db"
+    return request.getfixturevalue(request.param).new_database
+
+
+@pytest.fixture
+def project(new_warehouse, tmp_path):
+    return Project(tmp_path, warehouse=new_warehouse())

@@ -1,6 +1,10 @@
 """A warehouse that an earlier release wrote gains what it lacks."""
 
-from tests.support.project import comparable, row
+import pytest
+from sqlalchemy.schema import CreateTable
+
+from fdrstore.warehouse.layout import build_tables
+from tests.support.project import Project, comparable, row
 from tests.support.warehouses import query
 
 
@@ -24,3 +28,18 @@ def test_an_older_warehouse_gains_columns_tables_and_views(project):
     assert query(project, "SELECT tests FROM fdr_team_summary") == [{"tests": 2}]
     assert len(query(project, "SELECT * FROM analysts_own")) == 1
     assert project.night().published == 0
+
+
+@pytest.mark.slow
+def test_mariadb_tables_that_dropped_microseconds_and_folded_case_are_changed(tmp_path, mariadb):
+    project = Project(tmp_path)
+    project.write([row("a", team="結帳", completed_at="2024-03-01T12:00:00.000001Z")])
+    project.night()
+    project.warehouse_url = mariadb.new_database()
+    project.configure()
+    # As the first release left it after a first publish that failed: in general types, and empty.
+    query(project, *map(CreateTable, build_tables(None, "fdr_").values()))
+
+    project.night()
+    assert comparable(project.published()) == comparable(project.decisions())
+    assert project.command("verify").exit_code == 0

@@ -3,11 +3,14 @@
 import subprocess
 import sys
 
+import sqlalchemy as sa
+
+from fdrflow.config.databases import open_warehouse
 from fdrstore.ledger import outbox
 from fdrstore.warehouse.layout import COLUMNS
 from tests.support.listeners import free_port
 from tests.support.project import Project, comparable, row
-from tests.support.warehouses import query
+from tests.support.warehouses import backend, query
 
 ONE_TRY = "[delivery]\nattempts = 1\ntimeout_seconds = 2\n"
 _HOLD_OPEN = (
@@ -42,16 +45,65 @@ def test_publishing_again_changes_nothing(project):
 
 
 def test_a_schema_and_a_prefix_are_quoted(project):
-    schema = "" if project.warehouse_url.startswith("sqlite") else 'schema = "A/B tests"'
-    project.configure(warehouse=f'{schema}\nprefix = "x; \\"y "')
+    schema, prefix = "A/B tests", 'x; "y %'
+    if backend(project) == "snowflake":
+        schema, prefix = "ANALYTICS", "ab_"  # fakesnow cannot list odd names.
+    elif backend(project) == "sqlite":
+        schema = None
+    project.configure(warehouse=f"prefix = '{prefix}'\n" + f"schema = '{schema}'" * bool(schema))
     for day in (1, 2):
         project.write([row(f"e{day}", day=day)], f"{day}.csv")
-        project.night()
+        assert project.night().published == 1
 
-    place = '"A/B tests".' if schema else ""
-    assert len(query(project, f'SELECT * FROM {place}"x; ""y decisions"')) == 2
-    assert query(project, f'SELECT tests FROM {place}"x; ""y family_status"') == [{"tests": 2}]
+    status = sa.table(f"{prefix}family_status", sa.column("tests"), schema=schema)
+    assert query(project, sa.select(status)) == [{"tests": 2}]
     assert project.command("verify").exit_code == 0
+
+
+def test_awkward_values_come_back_from_a_scratch_table_that_is_then_gone(project):
+    assert open_warehouse(project.config).round_trip() == []
+    engine = sa.create_engine(project.warehouse_url, poolclass=sa.NullPool)
+    assert sa.inspect(engine).get_table_names() == []
+
+
+def test_names_that_differ_by_an_accent_are_counted_apart(project):
+    teams = {"a": "Café", "b": "cafe", "c": "CAFE"}
+    project.write([row(name, team=team, family=team.lower()) for name, team in teams.items()])
+    project.night()
+    for view, name in (("fdr_team_summary", "team"), ("fdr_family_status", "family")):
+        found = query(project, f"SELECT {name}, tests FROM {view} ORDER BY tests")
+        assert found == [{name: "café", "tests": 1}, {name: "cafe", "tests": 2}]
+
+
+def test_the_folders_name_may_have_what_a_url_reserves(tmp_path):
+    project = Project(tmp_path / "why? 100%41 #1")
+    project.write([row("a")])
+    assert project.night().published == 1
+    assert project.command("verify").exit_code == 0
+    assert list(tmp_path.iterdir()) == [project.folder]
+    assert (project.folder / "warehouse.duckdb").exists()
+
+
+def test_connect_args_reach_the_driver_and_stay_secret(tmp_path, postgres, monkeypatch):
+    url = sa.make_url(postgres.new_database())
+    project = Project(tmp_path, warehouse=url.set(database="postgres").render_as_string(False))
+    project.configure(ONE_TRY, warehouse='connect_args = { dbname = "${NAME}" }')
+    project.write([row("a")])
+    monkeypatch.setenv("NAME", "hunter2pw")
+    [failure] = project.night(fails=True).failures
+    assert 'database "***" does not exist' in failure
+
+    monkeypatch.setenv("NAME", url.database)
+    project.night()
+    project.warehouse_url = url
+    assert len(query(project, "SELECT * FROM fdr_decisions")) == 1
+
+
+def test_an_unknown_connect_arg_is_named_without_its_value(tmp_path):
+    project = Project(tmp_path)
+    project.configure(ONE_TRY, warehouse='connect_args = { pasword = "hunter2pw" }')
+    [failure] = project.night(fails=True).failures
+    assert "`connect_args`" in failure and "hunter2pw" not in failure
 
 
 def test_the_views_sum_up_the_current_epoch_and_each_team(project):

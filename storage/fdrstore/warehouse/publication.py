@@ -1,0 +1,170 @@
+"""One publish: find what has to be mended, give the tables their shape, and write the rows."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import chain
+
+import sqlalchemy as sa
+
+from fdrstore.engines import explained
+from fdrstore.errors import StorageError, UnavailableError
+from fdrstore.identifiers import derive_id
+from fdrstore.ledger import tables as ledger_tables
+from fdrstore.warehouse.catalog import Catalog, listed
+from fdrstore.warehouse.checksums import Checksum, checksum, hash_version
+from fdrstore.warehouse.exports import exported, select_exported
+from fdrstore.warehouse.foreign import SetAside, set_aside
+from fdrstore.warehouse.receipts import Receipt, read_receipts, write_receipts
+from fdrstore.warehouse.statements import delete_all, delete_among, insert_rows
+from fdrstore.warehouse.views import View
+
+REBUILD = "`fdrflow verify --rebuild-warehouse`"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A warehouse's tables by their short names, and its views by their whole names."""
+
+    tables: Mapping[str, sa.Table]
+    views: Mapping[str, View]
+    receipts: sa.Table
+
+
+@dataclass
+class Published:
+    """How many decisions were written, and a sentence for each repair."""
+
+    decisions: int = 0
+    repairs: list[str] = field(default_factory=list)
+    set_aside: SetAside | None = None
+
+
+def definition_of(connection: sa.Connection, table: sa.Table) -> str:
+    return derive_id(table.c.keys(), hash_version(connection))
+
+
+class Publication:
+    """Whichever of its statements fails, and whichever were committed, the next one completes."""
+
+    def __init__(
+        self, connection: sa.Connection, catalog: Catalog, layout: Layout, ledger: sa.Connection
+    ) -> None:
+        self._connection = connection
+        self._catalog = catalog
+        self._layout = layout
+        self._ledger = ledger
+        self._published = Published()
+        catalog.reshape(layout.receipts, {})
+        self._before = read_receipts(connection, layout.receipts)
+        self._after: dict[str, Receipt] = {}
+
+    def write_owed(self, owed: Mapping[str, set[str]]) -> Published:
+        tables = self._layout.tables
+        sound = {name: found for name in tables if (found := self._checksum_if_sound(name))}
+        self._refill([name for name in tables if name not in sound], owed)
+        behind = False
+        for name, before in sound.items():
+            after = self._replace_runs(name, owed.get(name, set()), before)
+            behind |= after.rows != _ledger_rows(self._ledger, name)
+        if behind:
+            # Its receipts are as old as its rows, and rows that have changed since are not counted.
+            self._published.repairs.append(
+                "The warehouse was out of step with the ledger, as after a restore from a backup, "
+                "and was filled again."
+            )
+            self._refill(list(sound), owed, reshape=False)
+        return self._finish()
+
+    def write_all(self) -> Published:
+        self._refill(list(self._layout.tables), {})
+        return self._finish()
+
+    def _checksum_if_sound(self, name: str) -> Checksum | None:
+        """Sum up a table if it is as we left it. Note the damage to one that we had finished."""
+        table, receipt = self._layout.tables[name], self._before.get(name)
+        if receipt is None or receipt.definition != definition_of(self._connection, table):
+            return None
+        if not self._catalog.has(table.name):
+            damage = "was missing"
+        elif missing := self._catalog.missing(table):
+            damage = f"had lost {listed(missing)}"
+        elif retyped := self._catalog.retyped(table):
+            damage = f"had the wrong type for {listed(retyped)}"
+        elif str(found := checksum(self._connection, table)) == receipt.contents:
+            return found
+        else:
+            damage = "did not hold what was last published" if found.rows else "was empty"
+        self._published.repairs.append(
+            f"The warehouse's {table.fullname} {damage}, and was filled again from the ledger."
+        )
+        return None
+
+    def _refill(
+        self, names: list[str], owed: Mapping[str, set[str]], *, reshape: bool = True
+    ) -> None:
+        connection, tables = self._connection, self._layout.tables
+        if "decisions" in names:
+            undone = owed.get("decisions", set())
+            kept = set_aside(connection, self._catalog, tables["decisions"], self._ledger, undone)
+            self._published.set_aside = kept
+        if reshape:
+            self._reshape([tables[name] for name in names])
+        for name in names:
+            delete_all(connection, tables[name])
+            written = insert_rows(connection, tables[name], exported(self._ledger, name))
+            self._note(name, written, checksum(connection, tables[name]))
+
+    def _reshape(self, tables: Iterable[sa.Table]) -> None:
+        # A view follows a table or a column that was renamed, so any doubt about those renews it.
+        in_doubt = False
+        for table in tables:
+            in_doubt = True
+            retyped = self._catalog.retyped(table)
+            try:
+                with explained("the warehouse"):
+                    self._catalog.reshape(table, self._layout.views)
+            except StorageError as error:
+                if not retyped or isinstance(error, UnavailableError):
+                    raise
+                raise StorageError(
+                    f"{error}. {table.fullname} has the wrong type for {listed(retyped)}: drop "
+                    f"whatever keeps it from being changed back, and run {REBUILD}"
+                ) from None
+            self._catalog.index_runs(table)
+        for name, query in self._layout.views.items():
+            options = {"literal_binds": True}
+            text = query.compile(dialect=self._connection.dialect, compile_kwargs=options)
+            # The name may be longer than a receipt's.
+            key = derive_id(name)
+            self._after[key] = Receipt(derive_id(str(text)), f"the view {name}")
+            if in_doubt or self._before.get(key) != self._after[key] or not self._catalog.has(name):
+                self._catalog.define_view(name, query)
+
+    def _replace_runs(self, name: str, run_ids: set[str], before: Checksum) -> Checksum:
+        connection, table = self._connection, self._layout.tables[name]
+        replaced = checksum(connection, table, run_ids)
+        if replaced.rows:
+            delete_among(connection, table.c.run_id, run_ids)
+        rows = chain.from_iterable(exported(self._ledger, name, one) for one in sorted(run_ids))
+        written = insert_rows(connection, table, rows)
+        after = before - replaced + checksum(connection, table, run_ids)
+        self._note(name, written, after)
+        return after
+
+    def _note(self, name: str, written: int, contents: Checksum) -> None:
+        definition = definition_of(self._connection, self._layout.tables[name])
+        self._after[name] = Receipt(definition, str(contents))
+        if name == "decisions":
+            self._published.decisions = written
+
+    def _finish(self) -> Published:
+        changed = {name: one for name, one in self._after.items() if self._before.get(name) != one}
+        write_receipts(self._connection, self._layout.receipts, changed)
+        if self._published.set_aside:
+            self._published.repairs.append(f"{self._published.set_aside}.")
+        return self._published
+
+
+def _ledger_rows(ledger: sa.Connection, name: str) -> int:
+    rows = ledger_tables.runs if name == "runs" else select_exported(name).subquery()
+    return ledger.scalar(sa.select(sa.func.count()).select_from(rows)) or 0

@@ -1,0 +1,121 @@
+"""Writing and naming many rows in few statements, within each warehouse's limits."""
+
+import json
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from itertools import islice
+from typing import Any
+
+import sqlalchemy as sa
+
+from fdrstore import bulk
+from fdrstore.bulk import Record
+
+_ROWS_HELD = 50_000
+# Databricks takes 256 parameters in a statement.
+_KEYS_PER_STATEMENT = 250
+# Half of the megabyte that the strictest of these warehouses takes.
+_BYTES_PER_STATEMENT = 500_000
+
+# How to make rows of a JSON list of lists of text, and how to take a cell from one.
+_FROM_JSON = {
+    "bigquery": ("UNNEST(JSON_QUERY_ARRAY(:staged)) AS cells", "JSON_VALUE(cells, '$[{}]')"),
+    "databricks": (
+        "(SELECT explode(from_json(:staged, 'array<array<string>>')) AS cells) AS staged",
+        "cells[{}]",
+    ),
+}
+
+
+def among(column: sa.Column[Any], keys: Iterable[str]) -> Iterator[sa.ColumnElement[bool]]:
+    """Yield conditions that together pick the rows whose `column` is one of `keys`."""
+    remaining = iter(sorted(keys))
+    while some := list(islice(remaining, _KEYS_PER_STATEMENT)):
+        yield column.in_(some)
+
+
+def delete_among(connection: sa.Connection, column: sa.Column[Any], keys: Iterable[str]) -> None:
+    for condition in among(column, keys):
+        connection.execute(column.table.delete().where(condition))
+
+
+def delete_all(connection: sa.Connection, table: sa.Table) -> None:
+    connection.execute(table.delete().where(sa.true()))  # BigQuery insists on a condition.
+
+
+def insert_rows(connection: sa.Connection, table: sa.Table, rows: Iterable[Record]) -> int:
+    insert = {
+        "duckdb": _insert_columns,
+        "snowflake": _insert_values,
+        "redshift": _insert_values,
+        "bigquery": _insert_json,
+        "databricks": _insert_json,
+    }.get(connection.dialect.name, bulk.insert_all)
+    remaining, count = iter(rows), 0
+    while some := list(islice(remaining, _ROWS_HELD)):
+        insert(connection, table, some)
+        count += len(some)
+    return count
+
+
+def _insert_columns(connection: sa.Connection, table: sa.Table, records: list[Record]) -> None:
+    """Hand DuckDB whole columns; it is very slow to take rows one by one."""
+    import pyarrow
+
+    names = table.c.keys()
+    staged = pyarrow.table({name: [record[name] for record in records] for name in names})
+    driver = connection.connection.driver_connection
+    assert driver is not None
+    driver.register("fdrflow_staged", staged)
+    source = sa.table("fdrflow_staged", *map(sa.column, names))
+    connection.execute(table.insert().from_select(names, sa.select(source)))
+    driver.unregister("fdrflow_staged")
+
+
+def _insert_values(connection: sa.Connection, table: sa.Table, records: list[Record]) -> None:
+    """List many rows after VALUES. A double goes as text, or it would be read as a decimal."""
+
+    def cell(column: sa.Column[Any], value: object) -> object:
+        if isinstance(column.type, sa.Float):
+            return sa.cast(sa.literal(_as_text(value), sa.String), column.type)
+        return value
+
+    for piece in _pieces(table, records):
+        rows = [{one.name: cell(one, record[one.name]) for one in table.c} for record, _ in piece]
+        connection.execute(table.insert().values(rows))
+
+
+def _insert_json(connection: sa.Connection, table: sa.Table, records: list[Record]) -> None:
+    """Send many rows as one parameter, where a parameter for each cell would allow only a few."""
+    source, cell = _FROM_JSON[connection.dialect.name]
+    cells = [
+        sa.cast(sa.literal_column(cell.format(place)), column.type).label(column.name)
+        for place, column in enumerate(table.c)
+    ]
+    for piece in _pieces(table, records):
+        staged = sa.bindparam("staged", f"[{','.join(text for _, text in piece)}]", sa.String)
+        rows = sa.select(*cells).select_from(sa.text(source).bindparams(staged))
+        connection.execute(table.insert().from_select(table.c.keys(), rows))
+
+
+def _pieces(table: sa.Table, records: list[Record]) -> Iterator[list[tuple[Record, str]]]:
+    """Yield as many records as fit in a statement, each with its cells as a JSON list."""
+    names = table.c.keys()
+    piece: list[tuple[Record, str]] = []
+    size = 0
+    for record in records:
+        text = json.dumps([_as_text(record[name]) for name in names], separators=(",", ":"))
+        if piece and size + len(text) > _BYTES_PER_STATEMENT:
+            yield piece
+            piece, size = [], 0
+        piece.append((record, text))
+        size += len(text) + 1
+    yield piece
+
+
+def _as_text(value: object) -> str | None:
+    if isinstance(value, datetime):
+        return value.astimezone(UTC).isoformat()
+    if isinstance(value, bool):
+        return str(value).lower()
+    return None if value is None else str(value)
