@@ -16,7 +16,7 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow" --numprocesses auto --maxprocesses 4 --dist loadfile
 
-test-slow: .venv/installed-dev
+test-slow: .venv/installed-slow
 	$(PYTEST) -m slow
 
 lint: .venv/installed-dev
@@ -43,3 +43,8 @@ constraints: .venv/installed-dev
 	@echo "Installing fdrflow and its test tools into .venv; the first time takes a few minutes."
 	$(INSTALL) --editable '.[dask,dev]'
 	@touch $@ .venv/installed
+
+.venv/installed-slow: .venv/installed-dev
+	@echo "Installing the warehouses' drivers into .venv."
+	$(INSTALL) --editable '.[mysql,snowflake,bigquery,databricks,redshift,test-slow]'
+	@touch $@
