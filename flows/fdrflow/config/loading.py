@@ -13,6 +13,7 @@ from fdrflow.config.settings import check_procedures
 from fdrflow.config.typing_mistakes import typing_mistakes
 from fdrflow.domain.errors import UsageError
 from fdrstore.errors import StorageError
+from fdrstore.sources.addresses import is_url, without_credentials
 from fdrstore.sources.decoding import decode
 
 _RESOLVED_WHEN_USED = ("state", "url", "notify", "query", "address")
@@ -37,7 +38,7 @@ def load_config(path: Path) -> Config:
 
 def parse_config(document: dict[str, Any], folder: Path, *, origin: str) -> Config:
     try:
-        config = Config.model_validate(_expanded(document), context=folder)
+        config = Config.model_validate(_named_safely(_expanded(document)), context=folder)
         check_procedures(config)
     except ValidationError as error:
         problems = "\n".join(f"{origin}: {_describe(problem)}" for problem in error.errors())
@@ -57,6 +58,17 @@ def _expanded(value: Any, key: str = "") -> Any:
         if isinstance(value, str) and key not in _RESOLVED_WHEN_USED
         else value
     )
+
+
+def _named_safely(document: dict[str, Any]) -> dict[str, Any]:
+    """A source is named after its path, but a URL's credentials must not be shown or stored."""
+    sources = document.get("sources")
+    for source in sources if isinstance(sources, list) else ():
+        path = source.get("path") if isinstance(source, dict) else None
+        if isinstance(path, str) and is_url(path) and without_credentials(path) != path:
+            secrets.hide_passwords(path)
+            source.setdefault("name", without_credentials(path))
+    return document
 
 
 def _describe(problem: ErrorDetails) -> str:

@@ -1,8 +1,7 @@
 """The pull step: reading what is new in one source. Nothing is written here."""
 
 import hashlib
-import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
@@ -14,6 +13,7 @@ from fdrflow.config.model import Config
 from fdrflow.config.sources import Source
 from fdrflow.domain.escaping import storable
 from fdrflow.domain.summary import Findings
+from fdrflow.domain.wording import counted
 from fdrflow.reading.columns import find_column
 from fdrflow.reading.reader import Reader, ReadRows
 from fdrflow.reading.rows import Row
@@ -23,6 +23,7 @@ from fdrstore.identifiers import derive_id
 from fdrstore.ledger import families, intake
 from fdrstore.records import Epoch, Marker, Unit
 from fdrstore.sources import files
+from fdrstore.sources.listing import Listing, SourceFile
 from fdrstore.sources.sql import MOST_WATCHED, Increment, open_relation
 from fdrstore.sources.table import TooManyRowsError
 
@@ -88,19 +89,17 @@ class _Puller:
     stored: dict[str, Unit]
 
     def from_files(self, pattern: str) -> Pull:
-        folder = self.job.config.folder
-        found = Pull(gone={unit_id: unit.marker for unit_id, unit in self.stored.items()})
-        is_pipe = self.job.one_file and Path(pattern).is_fifo()
-        paths = [Path(pattern)] if is_pipe else files.find_files(folder, pattern)
-        if not paths:
-            found.remarks.append(f"{self.source.name}: no file matches")
+        listing = files.list_files(self.job.config.folder, pattern)
+        found = Pull(failures=list(map(storable, listing.failures)))
+        if not listing.failures:
+            found.gone = {unit_id: unit.marker for unit_id, unit in self.stored.items()}
         room = self.job.config.limits.rows
-        for path in paths:
-            label = storable(os.path.relpath(path, folder) if folder in path.parents else str(path))
+        for file in listing.files:
+            label = storable(file.label)
             unit_id = derive_id(self.source.name, label)
             found.gone.pop(unit_id, None)
             try:
-                unit = self._read_file(unit_id, path, label, room)
+                unit = self._read_file(unit_id, file, label, room)
             except TooManyRowsError as error:
                 # Taking only the files before it would make every later row late.
                 raise StorageError(f"at {label}, {error}") from None
@@ -110,19 +109,24 @@ class _Puller:
             if unit:
                 found.units.append(unit)
                 room -= len(unit.rows)
+        found.remarks += (f"{self.source.name}: {text}" for text in _remarks(listing, found))
         return found
 
-    def _read_file(self, unit_id: str, path: Path, label: str, room: int) -> UnitRead | None:
+    def _read_file(self, unit_id: str, file: SourceFile, label: str, room: int) -> UnitRead | None:
         previous, trusted = self._markers(unit_id)
-        stamp = files.stamp(path)
-        if trusted.stamp == stamp:
+        if trusted.stamp and trusted.stamp == file.stamp():
             return None
-        content = files.load(path, self.reader.file_options(room))
+        content, stamp = file.load(self.reader.file_options(room))
         marker = Marker(stamp=stamp, content=hashlib.sha256(content).hexdigest())
         if trusted.content == marker.content:
             return UnitRead(unit_id, self.source.name, previous, replace(trusted, stamp=stamp))
-        read = self.reader.read_file(content, path, label, room)
-        return UnitRead(unit_id, self.source.name, previous, self._marked(marker, read), read)
+        folders = file.folders
+        if self.job.one_file:
+            folders = replace(folders, only_if_needed=False)  # Nothing was decided before.
+        read = self.reader.read_file(content, file.name, label, room, folders)
+        # A file with no rows is read by every run, so that each can say so.
+        marker = self._marked(marker if read.rows else Marker(), read)
+        return UnitRead(unit_id, self.source.name, previous, marker, read)
 
     def from_frame(self, frame: "DataFrame") -> Pull:
         from fdrstore.sources.frames import read_frame
@@ -161,7 +165,9 @@ class _Puller:
             )
             marker = self._marked(marker, read)
             unit = UnitRead(unit_id, source.name, previous, marker, read, found.whole, watched)
-        return Pull([unit], self._others(unit_id))
+        empty = found.whole and not found.table.rows
+        remarks = [f"{source.name}: the database gives no row"] if empty else []
+        return Pull([unit], self._others(unit_id), remarks=remarks)
 
     def _others(self, unit_id: str) -> dict[str, Marker]:
         return {key: old.marker for key, old in self.stored.items() if key != unit_id}
@@ -198,6 +204,22 @@ class _Puller:
         ahead = [row.completed_at for row in read.rows if (row.completed_at or latest) > latest]
         recheck_at = min((time.timestamp() for time in ahead if time), default=None)
         return replace(marker, rules=self.rules, recheck_at=recheck_at)
+
+
+def _remarks(listing: Listing, found: Pull) -> Iterator[str]:
+    """Say why a source may have given less than was expected of it."""
+    if listing.unfinished:
+        yield f"passed over as unfinished: {_some(listing.unfinished)}"
+    elif not listing.files and not listing.failures:
+        yield "no file matches"
+    empty = sum(unit.read is not None and not unit.rows for unit in found.units)
+    if listing.files and empty == len(listing.files):
+        yield f"no row was found in {_some([file.label for file in listing.files])}"
+
+
+def _some(labels: list[str]) -> str:
+    more = f" and {counted(len(labels) - 3, 'other file')}" if len(labels) > 3 else ""
+    return storable(", ".join(labels[:3])) + more
 
 
 def _rules_digest(config: Config, source: Source, epochs: dict[str, Epoch]) -> str:

@@ -1,6 +1,5 @@
-"""Finding a source's files, noticing that they changed, and choosing a reader for each."""
+"""Finding a source's files, and choosing a reader for each."""
 
-import glob
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,55 +7,27 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from fdrstore.errors import StorageError, UnavailableError
+from fdrstore.errors import StorageError
+from fdrstore.sources.addresses import is_url
 from fdrstore.sources.archives import gunzipped, is_zip, unzipped
 from fdrstore.sources.decoding import decode
 from fdrstore.sources.delimited import read_delimited
 from fdrstore.sources.json_rows import read_json
+from fdrstore.sources.listing import Listing
+from fdrstore.sources.local_files import list_local
 from fdrstore.sources.table import FileOptions, RawTable
 
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _LOOKS_LIKE_JSON = re.compile(r'\s*(\[\s*[{\]]|\{\s*")')
 
 
-def find_files(folder: Path, pattern: str) -> list[Path]:
-    """Return the files that a path, folder or wildcard pattern names, from `folder`."""
-    given = Path(pattern).expanduser()
-    target = folder / given
-    if target.is_file():
-        return [target]
-    if target.is_dir():
-        found = list(target.iterdir())
-    else:
-        fixed = next(path for path in (given, *given.parents) if not re.search(r"[*?[]", str(path)))
-        if fixed == given or not (folder / fixed).is_dir():
-            raise StorageError(f"{folder / fixed} does not exist; correct the source's `path`")
-        found = [folder / name for name in glob.glob(str(given), root_dir=folder, recursive=True)]  # noqa: PTH207
-    # Hidden files and Excel's lock files are never results.
-    return sorted(
-        path for path in found if path.is_file() and not path.name.startswith((".", "~$"))
-    )
+def list_files(folder: Path, pattern: str) -> Listing:
+    """List what a URL, path, folder or wildcard pattern names, from `folder`."""
+    if is_url(pattern):
+        from fdrstore.sources.object_stores import list_stored
 
-
-def stamp(path: Path) -> str:
-    """Return text that changes whenever the file does, without reading it."""
-    try:
-        status = path.stat()
-    except OSError as error:
-        raise StorageError(f"the file cannot be read ({error.strerror})") from None
-    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-
-
-def load(path: Path, options: FileOptions) -> bytes:
-    before = stamp(path)
-    try:
-        options.refuse_oversize(path.stat().st_size, "has")
-        content = path.read_bytes()
-    except OSError as error:
-        raise StorageError(f"the file cannot be read ({error.strerror})") from None
-    if path.is_file() and stamp(path) != before:
-        raise UnavailableError("the file changed while it was being read")
-    return content
+        return list_stored(pattern)
+    return list_local(folder, pattern)
 
 
 class FileTable(NamedTuple):

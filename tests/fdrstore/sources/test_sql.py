@@ -236,3 +236,7 @@ def test_binary_uuids_are_read_and_followed_while_they_run(project, database):
     database.execute("UPDATE keyed SET date = '2024-03-01' WHERE date IS NULL")
     project.night()
     assert project.decided() == {str(one): 0.5, str(other): 0.25}
+
+
+def test_a_query_that_gives_no_row_says_so(project, sqlite):
+    assert project.night().remarks == ["results: the database gives no row"]

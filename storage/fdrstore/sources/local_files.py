@@ -1,0 +1,138 @@
+"""The files that a path, folder or wildcard pattern names on this machine."""
+
+import glob
+import os
+import re
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+
+from fdrstore.errors import StorageError
+from fdrstore.sources.listing import Listing, Loaded, SourceFile
+from fdrstore.sources.names import is_never_data, is_unfinished
+from fdrstore.sources.partitions import NO_FOLDERS, Folders, is_partition
+from fdrstore.sources.table import FileOptions
+from fdrstore.sources.writers import is_open_for_writing, may_end_mid_line
+
+_WILDCARD = re.compile(r"[*?[]")
+# The coarsest file times, FAT's, move every two seconds.
+_TICK_SECONDS = 2
+_QUIET_SECONDS = 0.5
+_STALLED_SECONDS = 3600
+
+
+@dataclass
+class LocalFile(SourceFile):
+    path: Path
+
+    def stamp(self) -> str:
+        with _explained():
+            return _stamp(self.path.stat())
+
+    def _load_if_still(self, options: FileOptions) -> Loaded | None:
+        with _explained():
+            before = self.path.stat()
+            options.refuse_oversize(before.st_size, "has")
+            age = abs(time.time() - max(before.st_mtime, before.st_ctime))
+            if not stat.S_ISREG(before.st_mode):
+                with self.path.open("rb") as pipe:
+                    content = pipe.read(options.max_bytes + 1)
+                options.refuse_oversize(len(content), "has at least")
+                return Loaded(content, "")
+            content = self.path.read_bytes()
+            if age < _STALLED_SECONDS and may_end_mid_line(content):
+                time.sleep(max(0, _QUIET_SECONDS - age))
+                if is_open_for_writing(self.path):
+                    return None
+            if _stamp(self.path.stat()) != _stamp(before):
+                return None
+        # An edit within the same tick would keep the stamp, so the next run must look inside.
+        return Loaded(content, _stamp(before) if age > _TICK_SECONDS else "")
+
+
+def list_local(folder: Path, pattern: str) -> Listing:
+    """List what `pattern` names, from `folder`."""
+    given = Path(pattern).expanduser()
+    target, listing = folder / given, Listing()
+    if target.exists() and not target.is_dir():
+        return Listing(
+            [LocalFile(_label(target, folder), PurePath(target.name), NO_FOLDERS, target)]
+        )
+    if is_folder := target.is_dir():
+        root, paths = target, set(_in_partitions(target))
+    else:
+        root = folder / next(
+            one for one in (given, *given.parents) if not _WILDCARD.search(str(one))
+        )
+        if root == target or not root.is_dir():
+            link = next(filter(_is_dangling, (root, *root.parents)), None)
+            raise StorageError(
+                _dangling(link, folder)
+                if link
+                else f"{root} does not exist; correct the source's `path`"
+            )
+        paths = {*_matches(given, folder), *_lost_folders(given, folder)}
+    for path in sorted(paths):
+        name = PurePath(os.path.relpath(path, root))
+        if path.is_file():
+            folders = Folders.above(name, only_if_needed=not is_folder)
+            listing.add(LocalFile(_label(path, folder), name, folders, path), pattern)
+        elif _is_dangling(path) and not (is_never_data(path.name) or is_unfinished(name)):
+            listing.failures.append(_dangling(path, folder))
+    return listing
+
+
+def _in_partitions(folder: Path) -> Iterator[Path]:
+    """Only key=value folders are entered. Any other, such as archive/, is no part of the source."""
+    try:
+        paths = list(folder.iterdir())
+    except OSError as error:
+        raise StorageError(f"{folder} cannot be read ({error.strerror})") from None
+    for path in paths:
+        if is_partition(path.name) and path.is_dir():
+            yield from _in_partitions(path)
+        else:
+            yield path
+
+
+def _matches(pattern: Path, folder: Path) -> Iterator[Path]:
+    return (folder / name for name in glob.glob(str(pattern), root_dir=folder, recursive=True))  # noqa: PTH207
+
+
+def _lost_folders(pattern: Path, folder: Path) -> Iterator[Path]:
+    """Yield the links that a wildcard passes in silence, though they may have led to folders."""
+    for parent in pattern.parents:
+        if _WILDCARD.search(str(parent)):
+            yield from (
+                one for one in _matches(parent, folder) if not one.suffix and _is_dangling(one)
+            )
+
+
+def _is_dangling(path: Path) -> bool:
+    return path.is_symlink() and not path.exists()
+
+
+def _dangling(link: Path, folder: Path) -> str:
+    return (
+        f"{_label(link, folder)} is a link to {link.readlink()}, which is not there. "
+        "Mount or restore that, or remove the link"
+    )
+
+
+def _label(path: Path, folder: Path) -> str:
+    return os.path.relpath(path, folder) if folder in path.parents else str(path)
+
+
+def _stamp(status: os.stat_result) -> str:
+    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(f"the file cannot be read ({error.strerror})") from None
