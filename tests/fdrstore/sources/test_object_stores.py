@@ -163,7 +163,11 @@ def test_a_signed_url_leaves_its_signature_nowhere(project, bucket):
     assert project.quarantine()[0]["source"] == url.partition("?")[0]
     bucket.client.delete_object(Bucket=bucket.name, Key="a.csv")
     said += project.night(fails=True).as_text()
-    stored = b"".join(path.read_bytes() for path in project.folder.iterdir() if path.is_file() and path != project.path)
+    stored = b"".join(
+        path.read_bytes()
+        for path in project.folder.iterdir()
+        if path.is_file() and path != project.path
+    )
     for text in (said, stored.decode("latin-1")):
         assert urlsplit(url).path in text
         assert "Signature" not in text
