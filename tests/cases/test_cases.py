@@ -106,6 +106,10 @@ CASES = [
     Case("two-header-rows.csv", [SHORT_FORM]),
     Case("total-row.csv", [SHORT_FORM, BANNER], says="1 context"),
     Case("zipped.csv.zip", [("short-form", 1e-5, 0.011, "ship")]),
+    Case(
+        "partitioned",
+        [("short-form", 1e-5, 0.01, "ship"), ("blue-banner", 0.79, 0.01, "inconclusive")],
+    ),
 ]
 
 
@@ -189,5 +193,5 @@ def test_a_night_that_has_only_an_early_snapshot_decides_nothing(project):
 
 
 def test_every_file_is_tried():
-    tried = {case.file for case in CASES} | {"uncalculated-formulas.xlsx", "partitioned"}
+    tried = {case.file for case in CASES} | {"uncalculated-formulas.xlsx"}
     assert {path.name for path in FILES.iterdir()} == tried

@@ -64,6 +64,12 @@ def test_the_keys_that_a_file_needs_are_written_and_shown(name, keys):
     assert all(f"`{key} = " in shown for key in keys)
 
 
+def test_a_partitioned_folder_is_dated_by_its_folders():
+    shutil.copytree(HERE / "files/partitioned", "export")
+    assert "2 results" in fdrflow("init", "--from", "export").stdout
+    assert source() == {"path": "export"}
+
+
 def test_what_cannot_be_told_is_said_and_never_set():
     assert "effect_scale" in init_from("files/ratio-effect.csv").stdout.split("could not tell")[1]
     assert "effect_scale" not in source()

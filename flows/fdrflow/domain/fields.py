@@ -68,7 +68,17 @@ _DEVIATION = ("sd", "std", "stddev", "stdev", "standarddeviation")
 
 LATER_FIELDS: dict[str, tuple[str, ...]] = {
     "experiment_id": ("experimentname", "testname"),
-    "variant": ("variantname", "variationname", "armname", "group", "groupname", "bucket"),
+    "variant": (
+        "variantname",
+        "variationname",
+        "armname",
+        "group",
+        "groupname",
+        "testgroup",
+        "experimentgroup",
+        "bucket",
+        "condition",
+    ),
     "effect": (
         "estimate",
         "improvement",
@@ -114,6 +124,6 @@ STREAM_FIELDS: dict[str, tuple[str, ...]] = {"batch": (), "lags": (), "decision_
 """Columns of onlineFDR's data frames, which only one-file commands read."""
 
 NAMES = ("experiment_id", "family", "team", "variant", "metric")
-RELEASED_OUTCOMES = ("p_value", "e_value", "effect", *CONVERSIONS, *MEANS, *VARIANCES)
-OUTCOMES = (*RELEASED_OUTCOMES, *DEVIATIONS, *OF_ONE_ARM, "std_error", *INTERVAL)
+_OF_BOTH_ARMS = (*CONVERSIONS, *MEANS, *VARIANCES, *DEVIATIONS)
+OUTCOMES = ("p_value", "e_value", "effect", "std_error", *INTERVAL, *_OF_BOTH_ARMS, *OF_ONE_ARM)
 ROLES = ("primary", "guardrail", "secondary")

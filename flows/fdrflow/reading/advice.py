@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from fdrflow.domain.errors import ReadingError
 
-Setting = str | bool | Mapping[str, str]
+Setting = str | bool | list[str] | Mapping[str, str | list[str]]
 Keys = Mapping[str, Setting]
 
 

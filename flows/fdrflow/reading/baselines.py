@@ -103,10 +103,12 @@ class Baselines:
     def _ranks(self, group: list[Row]) -> list[Sureness]:
         alone = len({row.variant for row in group}) == 1
         ranks = [self._rank(row, alone=alone) for row in group]
-        if self._comes_first and max(ranks) < Sureness.LABELLED and not self._has_effect(group[0]):
-            first = group[0].variant
-            return [Sureness.STATED if row.variant == first else Sureness.NONE for row in group]
-        return ranks
+        if not self._comes_first or Sureness.STATED in ranks or self._has_effect(group[0]):
+            return ranks
+        # A control that has an effect was itself compared with another arm.
+        named = (row for row, rank in zip(group, ranks, strict=True) if rank >= Sureness.LABELLED)
+        first = next((row for row in named if not self._has_effect(row)), group[0]).variant
+        return [Sureness.STATED if row.variant == first else Sureness.NONE for row in group]
 
     def _rank(self, row: Row, *, alone: bool) -> Sureness:
         flag = self._values.read(row, "is_baseline", parse_flag) if self._flagged else None

@@ -85,7 +85,7 @@ class ColumnFinder:
             preset and stem and "experiment_id" not in present
         )
         if "experiment_id" not in {*present, *self._declared} and not named_by_file:
-            found |= {"experiment_id": 0} if _has_row_names(header, rows) else {}
+            found |= {"experiment_id": 0} if _has_row_names(header, rows, found) else {}
         undated = preset and not self._standalone and "completed_at" not in present
         asked_for = {*self._declared, *(preset.columns if preset and reading.format else ())}
         new = found.keys() - released.keys() - asked_for if released is not None else set()
@@ -217,16 +217,18 @@ class ColumnFinder:
         return defaultdict(list, {field: found for field, found in candidates.items() if found})
 
     def _two_candidates(self, field: str, first: str, second: str) -> ReadingError:
-        choice = pasteable({"columns": self._reading.columns | {field: first}})
+        choice = pasteable({"columns": {**self._reading.columns, field: first}})
         remedy = "Rename one" if first == second else f"Choose with {choice}"
         return ReadingError(f"the columns {first!r} and {second!r} could both be {field}. {remedy}")
 
 
-def _has_row_names(header: Sequence[str], rows: Sequence[RawRow]) -> bool:
+def _has_row_names(header: Sequence[str], rows: Sequence[RawRow], found: Collection[str]) -> bool:
     """Say whether the first column holds R's row names or a pandas index, and not row numbers."""
     if len(header) < 2 or header[0] not in _ROW_NAMES:
         return False
     names = [str(row.cells[0]).strip() for row in rows if row.cells and not row.defect]
+    if len(set(names)) < len(names) and "variant" not in found and "metric" not in found:
+        return False
     return any(name not in ("", "None") and not name.removesuffix(".0").isdigit() for name in names)
 
 

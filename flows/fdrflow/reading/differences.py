@@ -51,13 +51,14 @@ def difference_among(rows: Sequence[Row]) -> Difference | None:
         if is_outcome(origin, index):
             continue
         if header_key(name) in FIELDS["variant"] and "variant" not in origin.columns:
-            found.append(Difference(name, "If it names the arm", {"columns": {"variant": name}}))
+            columns = origin.reading.columns | {"variant": name}
+            found.append(Difference(name, "If it names the arm", {"columns": columns}))
         elif all(map(_is_time, cells)):
             found.append(Difference(name, "If it dates daily copies", {"snapshot": name}))
         elif not all(map(_is_number, cells)):
             whole = [cell for cell in cells if header_key(cell) in _WHOLE_POPULATION]
             # In alphabetical order, since an export may be sorted by its results.
-            keys = {"filter": {name: min(whole or cells)}}
+            keys: Keys = {"filter": {**origin.reading.filter, name: min(whole or cells)}}
             found.append(Difference(name, "To keep one of its values", keys, bool(whole)))
     return max(found, key=lambda one: one.is_clear, default=None)
 

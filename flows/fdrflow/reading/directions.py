@@ -69,13 +69,13 @@ class MetricTraits:
         if row.effect and is_up != (row.effect > 0):
             return is_up
         if not is_up:
-            name = self._values.header("direction")
+            name, columns = self._values.header("direction"), row.origin.reading.columns
             self._values.concerns.note(
                 "unclear_direction",
                 f"the column {name!r} may say which way a metric should go, or which way it went, "
                 "so a fall in {examples} counts as a loss. For the first meaning, set "
-                f"{pasteable({'columns': {'higher_is_better': name}})}; for the second, "
-                '`columns = { direction = "" }`',
+                f"{pasteable({'columns': {**columns, 'higher_is_better': name}})}; for the second, "
+                f"{pasteable({'columns': {**columns, 'direction': ''}})}",
                 row.metric or row.experiment_id,
             )
         return None

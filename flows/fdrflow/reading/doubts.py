@@ -62,11 +62,15 @@ class Doubts:
             self._set_aside_sample_ratios(rows)
 
     def _against_arms(self, row: Row, arms: Arms) -> None:
-        if row.test and not self._values.has(row, "effect"):
+        computed = row.test and not self._values.has(row, "effect")
+        if computed and (self._layout.released or not arms.has("mean")):
             return
         levels = [pair for pair in arms.levels() if pair[0] != pair[1]]
         rises = {treatment > control for control, treatment in levels}
-        if row.effect is None:
+        if computed:
+            if len(rises) > 1:
+                row.doubt = "its mean and its rate of conversion moved in opposite directions"
+        elif row.effect is None:
             if len(rises) == 1 and "effect" not in row.unreadable:
                 difference = levels[0][1] - levels[0][0]
                 row.effect = difference if math.isfinite(difference) else None

@@ -1,5 +1,6 @@
 """A row's p-value and effect, as given or as worked out from its statistics."""
 
+import re
 from datetime import tzinfo
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from fdrflow.reading.numbers import parse_split
 from fdrflow.reading.p_scales import PColumn
 from fdrflow.reading.rows import Row
 from fdrflow.reading.values import Values
+
+_HUNDREDTHS = re.compile("[%pP]")
 
 
 class FamilyRules(NamedTuple):
@@ -183,10 +186,10 @@ class Evidence:
         if number is None:
             raise MissingStatisticError(f"{field} is undefined")
         effect, other = (str(values.cell(row, name)) for name in ("effect", field))
-        if ("%" in effect) != ("%" in other) and "p" not in (effect + other).lower():
+        if bool(_HUNDREDTHS.search(effect)) != bool(_HUNDREDTHS.search(other)):
             raise ValueError(
                 f"only one of the effect {quoted(effect)} and the {field} {quoted(other)} is in "
-                "percent. Give both in the same unit"
+                "percent or points. Give both in the same unit"
             )
         return number
 

@@ -51,8 +51,8 @@ class Interpreter:
         if layout.id_from_filename:
             columns.pop("experiment_id", None)
         now = around.now if layout.completed_at_from == "first_seen" else None
-        supplied = frozenset((*fallback, *(["completed_at"] if now else [])))
-        self.origin = Origin(label, table, layout.columns, supplied)
+        self._supplies_dates = bool(now) or "completed_at" in fallback
+        self.origin = Origin(label, table, layout.columns, reading)
         self._values = values = Values(table, reading, columns, fallback, layout.optional)
         self._rules_of = around.rules_of
         self._filter = Filter(self.origin, reading) if reading.filter else None
@@ -123,7 +123,7 @@ class Interpreter:
         self._traits.read_role(row)
         self._timing.read(row, self._rules_of(row.family).zone)
         has_own_date = row.completed_at and (
-            "completed_at" not in self.origin.supplied or values.own_cell(row, "completed_at")
+            not self._supplies_dates or values.own_cell(row, "completed_at")
         )
         if not has_own_date and is_footer(row, values):
             row.is_context, row.running = True, False

@@ -29,6 +29,7 @@ _LIKELY_NAMES = {
         r"(experiment|test|planned|actual)?(end(ed)?|stop(ped)?|finish(ed)?|concluded|closed)"
         r"(at|on|date|time|datetime|ts|day)?(utc)?"
     ),
+    "variant": re.compile(r"(is)?treat(ment|ed)?|cell|version|branch|recipe|experience"),
     "p_value": re.compile(r"(?!.*(adj|corr|fdr|srm)).*pval(ue)?.*|sig(2tailed)?|pr[tz]"),
 }
 _NOT_A_P_VALUE = "is a Bayesian chance to win, which is neither p nor 1 − p"
@@ -68,6 +69,8 @@ class Requirements:
             nothing = not present and not standalone
             lacks = self._lacks("experiment_id or completed_at or " * nothing + "p_value")
             raise self._no_p_value(lacks, (*_RELEASED_RESULTS[2:], *_OF_ARMS, *_OF_THE_EFFECT))
+        if not has_released_results(present) and self._reading.columns.get("p_value") != "":
+            self._refuse_to_compute()
         if rests_on_the_effect(present) and "std_error" not in present and not confidence_level:
             raise SettingNeededError(
                 "the header does not give the interval's level, which the p-value depends on. "
@@ -108,6 +111,19 @@ class Requirements:
             None if "…" in mapped.values() else keys,
         )
 
+    def _refuse_to_compute(self) -> None:
+        """A table's own test may be sequential or Bayesian, which a computed one would belie."""
+        anyway = f"To have p-values computed instead, set {self._blank('p_value', '')}"
+        for name in self._unused:
+            if (scale := stated_p_scale(name)) and "confidence" not in header_key(name):
+                text = f"{_scale_advice(name, scale)}. {anyway}"
+                raise SettingNeededError(text, {"p_scale": scale})
+            if is_bayesian(name) and rests_on_the_effect(self._present):
+                raise SettingNeededError(
+                    f"the column {name!r} {_NOT_A_P_VALUE}, and the interval or error beside it "
+                    f"may be Bayesian too. Export each arm's users and results. {anyway}"
+                )
+
     def _identity_fix(self, field: str) -> str | Keys:
         """Return the column that is likely to be the field, or else the keys that supply it."""
         if likely := self._likely(field):
@@ -127,7 +143,11 @@ class Requirements:
             advice = pasteable(self._mapping({"p_value": likely}))
             return ReadingError(f"{lacks}. If {likely!r} holds the p-values, set {advice}")
         begun = [way for way in ways if (way & self._present) - {"variant", "effect"}]
-        missing = min((sorted(way - self._present) for way in begun), key=len, default=None)
+        begun.sort(key=lambda way: (len(way - self._present), -len(way)))
+        missing = sorted(begun[0] - self._present) if begun else []
+        if missing == ["variant"]:
+            advice = self._blank("variant", self._likely("variant") or "…")
+            return ReadingError(f"{lacks}. If each row is one arm, name the arm with {advice}")
         statistics = f", or add {', '.join(missing)} to compute it" if missing else ""
         chances = "".join(f". {one!r} {_NOT_A_P_VALUE}" for one in self._unused if is_bayesian(one))
         blank = self._blank("p_value")
@@ -143,8 +163,8 @@ class Requirements:
     def _mapping(self, columns: Mapping[str, str]) -> Keys:
         return {"columns": {**self._reading.columns, **columns}}
 
-    def _blank(self, field: str) -> str:
-        return pasteable(self._mapping({field: "…"}))
+    def _blank(self, field: str, blank: str = "…") -> str:
+        return pasteable(self._mapping({field: blank}))
 
     def _no_header(self) -> ReadingError:
         return ReadingError(

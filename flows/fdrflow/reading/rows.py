@@ -4,14 +4,9 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
-from fdrflow.domain.escaping import storable
-from fdrflow.domain.fields import NAMES
-from fdrflow.domain.hypotheses import experiment_key, hypothesis_id
-from fdrflow.domain.wording import shortened
-from fdrstore.bulk import Record
+from fdrflow.config.sources import Reading
+from fdrflow.domain.hypotheses import hypothesis_id
 from fdrstore.sources.table import RawRow, RawTable
-
-_LONGEST_TEXT = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +16,7 @@ class Origin:
     label: str
     table: RawTable
     columns: dict[str, int]
-    supplied: frozenset[str] = frozenset()
-    """The fields that a constant, the file's name or the time of reading supplies."""
-
-    def has(self, name: str) -> bool:
-        return name in self.columns or name in self.supplied
+    reading: Reading
 
 
 class Released(NamedTuple):
@@ -104,26 +95,3 @@ class Row:
         """Return a field's cell as the source gave it, or None."""
         index = self.origin.columns.get(name)
         return None if index is None or index >= len(self.raw.cells) else self.raw.cells[index]
-
-    def to_record(self) -> Record:
-        """Return the columns that the ledger keeps of any row."""
-        record: Record = {name: getattr(self, name) for name in NAMES}
-        if self.reasons:
-            record = {name: shortened(text, _LONGEST_TEXT) for name, text in record.items()}
-        record.update(
-            hypothesis_id=self.hypothesis_id,
-            experiment_key=experiment_key(self.experiment_id),
-            source=self.origin.label,
-            position=self.raw.position,
-            raw=storable(shortened(self.origin.table.text_of(self.raw), _LONGEST_TEXT)),
-            role=self.role,
-            completed_at=self.completed_at,
-            p_value=self.p_value,
-            p_is_bound=self.p_is_bound,
-            p_step=self.p_step,
-            e_value=self.e_value,
-            effect=self.effect,
-            higher_is_better=self.higher_is_better,
-            version=self.version,
-        )
-        return record

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from fdrflow.config.sources import Reading
 from fdrflow.domain import fields
+from fdrflow.reading.advice import pasteable
 from fdrflow.reading.cells import AmbiguousError, is_empty, parse_name
 from fdrflow.reading.concerns import Concerns
 from fdrflow.reading.numbers import decimal_mark_of, parse_count, parse_effect, parse_number
@@ -75,8 +76,12 @@ class Values:
             return parse(cell)
         except (ValueError, AmbiguousError) as error:
             if field in self.optional:
-                remedy = f". {error}" if isinstance(error, AmbiguousError) else ""
-                self.note_unknown(field, cell, remedy)
+                # An ambiguous cell's error ends with the setting that resolves it.
+                fix = str(error).rpartition(". Set ")[2]
+                remedy = (
+                    f". To have it read, set {fix}" if isinstance(error, AmbiguousError) else ""
+                )
+                self._note_unknown(field, cell, remedy)
             elif isinstance(error, AmbiguousError):
                 raise
             else:
@@ -103,12 +108,13 @@ class Values:
         except (ValueError, AmbiguousError):
             return None
 
-    def note_unknown(self, field: str, cell: object, remedy: str = "") -> None:
+    def _note_unknown(self, field: str, cell: object, remedy: str) -> None:
+        ignore = pasteable({"columns": {**self._reading.columns, field: ""}})
         self.concerns.note(
             f"unknown_{field}",
             f"the column {self.header(field)!r} is read as {field}, but has {{examples}}, which "
-            f"fdrflow cannot read and takes as empty{remedy[:200]}. If the column means something "
-            f'else, add `{field} = ""` to the source\'s `columns`',
+            f"fdrflow cannot read and takes as empty{remedy}. If the column means something "
+            f"else, set {ignore}",
             cell,
         )
 

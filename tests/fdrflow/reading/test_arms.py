@@ -152,3 +152,13 @@ def test_an_arms_own_interval_is_not_taken_for_that_of_a_difference():
     lines = "a,2024-03-01,control,0.05,0.047,0.053\na,2024-03-01,b,0.051,0.048,0.054"
     assert "own level" in fault(f"id,date,variant,estimate,95% CI low,95% CI high\n{lines}")
     assert "no column for p_value" in refusal(f"id,date,variant,rate,ci_low,ci_high\n{lines}")
+
+
+def test_the_column_that_names_the_arm_is_asked_for():
+    text = table("0,20000,1000", "1,20100,1215").replace("variant", "treatment")
+    assert [row.p_value for row in results(text, **pasted(refusal(text)))] == pytest.approx([P])
+
+
+def test_a_rate_that_rises_beside_a_mean_that_falls_is_doubted():
+    [arm] = results(table("control,20000,1000,3,9", "b,20100,1215,2.5,9", extra=",mean,sd"))
+    assert "opposite directions" in arm.doubt

@@ -1,7 +1,7 @@
 import pytest
 
 from fdrflow.reading.differences import advice_on_copies
-from tests.support.reading import read
+from tests.support.reading import pasted, read, results
 
 
 def advice(column, *values):
@@ -25,3 +25,10 @@ def test_the_column_that_differs_is_named_with_the_line_to_add(column, values, l
 
 def test_copies_that_differ_only_in_their_numbers_get_no_advice():
     assert advice("segment", "All", "All") is None
+
+
+def test_the_advice_keeps_the_filter_that_there_is():
+    text = "id,date,p,os,country\na,2025-04-02,0.1,All,All\na,2025-04-02,0.2,All,FR\n"
+    text += "a,2025-04-02,0.3,iOS,All"
+    fix = pasted(advice_on_copies(results(text, filter={"os": "All"})))
+    assert [row.p_value for row in results(text, **fix)] == [0.1]

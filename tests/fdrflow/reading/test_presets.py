@@ -1,5 +1,7 @@
 """tea-tasting and spotify-confidence wrote their own files here, from made-up users."""
 
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
@@ -88,3 +90,20 @@ def test_a_reversed_comparison_or_one_against_a_margin_is_doubted():
     assert (row.variant, "reversed" in row.doubt) == ("short", True)
     [row] = results("level_1,level_2,difference,p-value,null_hypothesis\nx,y,0.001,1e-9,-0.02")
     assert "margin" in row.doubt
+
+
+def test_growthbook_may_compare_its_control_with_another_baseline():
+    text = export("growthbook").replace("Five fields", "Control")
+    assert {row.variant for row in results(text)} == {"Three fields", "Control"}
+
+
+def test_statsig_is_read_from_its_table_as_copies_arrive(project):
+    frame = pd.read_csv(EXPORTS / "statsig.csv")
+    project.configure(sources='[[sources]]\nurl = "sqlite:///s.db"\ntable = "results"')
+    decided = []
+    for day, copies in frame.groupby("ds"):
+        with closing(sqlite3.connect(project.folder / "s.db")) as connection:
+            copies.to_sql("results", connection, if_exists="append", index=False)
+        project.night(day)
+        decided.append(project.decided())
+    assert decided == [{}, {"short-form": 0.000005, "lazy-images": 0.00002}]

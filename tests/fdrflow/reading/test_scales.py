@@ -113,6 +113,7 @@ def test_a_standard_error_gives_a_p_value():
     ("cells", "cause"),
     [
         ({"estimate": "2%", "se": "0.5"}, "only one of"),
+        ({"estimate": "1.1", "se": "0.5pp"}, "only one of"),
         ({"estimate": "0.3", "se": ""}, "std_error is missing"),
         ({"estimate": "", "se": "0.1"}, "effect is missing"),
         ({"estimate": "0.3", "se": "0"}, "above 0"),
@@ -147,3 +148,10 @@ def test_an_intervals_level_is_never_guessed():
 def test_an_effect_that_its_own_row_contradicts_is_doubted(cells):
     assert "contradicts" in read_one(p_value=1e-5, lift=-0.25, **cells).doubt
     assert read_one(p_value=1e-5, lift=0.25, **cells).doubt is None
+
+
+def test_a_tables_own_significance_is_not_passed_over_for_its_interval():
+    text = table("Statistical significance;lift;95% CI low;95% CI high", "90%;0.2;0;0.4")
+    found = [column("p_value", text, **pasted(refusal(text), number)) for number in (0, 1)]
+    assert found == [[0.1], [pytest.approx(0.05)]]
+    assert "Bayesian too" in refusal(text.replace("Statistical significance", "Chance to win"))

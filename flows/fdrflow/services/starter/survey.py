@@ -83,9 +83,12 @@ def _read(export: Path, keys: Keys) -> ReadRows:
     config = parse_config({"sources": [source]}, Path.cwd(), origin=str(export))
     reader = Reader(config, config.sources[0], {})
     found = ReadRows()
-    for path in files.find_files(config.folder, str(export)):
-        content = files.load(path, reader.file_options(config.limits.rows))
-        read = reader.read_file(content, path, path.name, config.limits.rows)
+    listing, most = files.list_files(config.folder, str(export)), config.limits.rows
+    if listing.failures:
+        raise UsageError("\n".join(listing.failures))
+    for file in listing.files:
+        content = file.load(reader.file_options(most)).content
+        read = reader.read_file(content, file.name, file.label, most, file.folders)
         found.rows += read.rows
         found.warnings += read.warnings
     return found
