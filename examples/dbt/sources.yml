@@ -7,7 +7,7 @@ sources:
     schema: main
     tables:
       - name: fdr_decisions
-        description: One row for each hypothesis. Append-only.
+        description: One row for each hypothesis.
         columns:
           - name: decision_id
             data_tests: [unique, not_null]
@@ -85,6 +85,51 @@ sources:
           - name: source
           - name: position
           - name: seen_at
+          - name: run_id
+      - name: fdr_retractions
+        description: Decisions that an undo took back.
+        columns:
+          - name: retraction_id
+            data_tests: [unique, not_null]
+          - name: decision_id
+          - name: family
+          - name: team
+          - name: experiment_id
+          - name: variant
+          - name: metric
+          - name: epoch
+          - name: direction
+          - name: completed_at
+          - name: decided_at
+          - name: p_value
+          - name: threshold
+          - name: discovery
+          - name: effect
+          - name: verdict
+          - name: decided_run_id
+          - name: undone_run_id
+          - name: reason
+          - name: retracted_at
+          - name: run_id
+      - name: fdr_registrations
+        description: Experiments that were made known before their results.
+        columns:
+          - name: registration_id
+            data_tests: [unique, not_null]
+          - name: family
+          - name: team
+          - name: experiment_id
+          - name: variant
+          - name: metric
+          - name: registered_at
+          - name: started_at
+          - name: withdrawn_at
+          - name: status
+          - name: epoch
+          - name: level
+          - name: threshold
+          - name: fixed
+          - name: decision_id
           - name: run_id
       - name: fdr_runs
         description: One row for each run, with what became of the rows that it read.

@@ -31,6 +31,15 @@ class Standing(StrEnum):
     """One of several that differ."""
 
 
+class Progress(StrEnum):
+    """What has become of a registered experiment."""
+
+    RUNNING = "running"
+    REPORTED = "reported"
+    WITHDRAWN = "withdrawn"
+    EXPIRED = "expired"
+
+
 @dataclass(slots=True)
 class Named:
     """Whose row this is and where it was read. A name that was not given is empty."""
@@ -111,12 +120,48 @@ class Decision(Result):
     verdict: str
     procedure: str
     alpha: float
+    place: int | None
+    """Its registration's place, where its threshold was fixed beforehand."""
     members: int
     """How many rows it combines; 0 where the family does not combine."""
     announced: bool
     """Whether it was recent enough for digests to list, and for an event."""
     run_id: str
     commit_id: str
+
+
+@dataclass(slots=True)
+class Retraction(Decision):
+    """A decision that was taken back. Its `run_id` and `commit_id` are the undo's."""
+
+    retraction_id: str
+    decided_run_id: str
+    decided_commit_id: str
+    undone_run_id: str
+    reason: str
+    retracted_at: datetime
+    combined_rows: list[list[Any]]
+    """Each member's variant, metric, p-value and effect."""
+
+
+@dataclass(slots=True)
+class Registration(Named):
+    registration_id: str
+    registered_at: datetime
+    started_at: datetime | None
+    status: str
+    run_id: str
+    commit_id: str
+    """The transaction that set its threshold, which is when its team is told."""
+    withdrawn_at: datetime | None = None
+    epoch: int | None = None
+    threshold: float | None = None
+    fixed: bool = False
+    """Whether the result is judged against that threshold, which is otherwise an estimate."""
+    level: float | None = None
+    place: int | None = None
+    """With a fixed threshold, its place among the tests that the epoch has started."""
+    decision_id: str | None = None
 
 
 @dataclass(slots=True)
@@ -166,6 +211,8 @@ class Batch:
     discoveries: int
     budget: float
     harm_budget: float | None
+    places: int
+    """The epoch's `places` just before this batch was tested."""
     run_id: str
     commit_id: str
 
@@ -192,6 +239,8 @@ class Epoch:
     budget: float | None = None
     stopped: str | None = None
     tally: dict[str, float] = field(default_factory=dict)
+    places: int = 0
+    """Where thresholds are fixed beforehand, how many tests have started; otherwise 0."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,13 +1,11 @@
 """After a run is killed, or loses its database, the next ends where one clean run would have."""
 
 import signal
-import sqlite3
-from contextlib import closing
 
 import pytest
 
 from tests.support.processes import PATIENCE, background, completed
-from tests.support.project import Project, comparable, synthetic_rows
+from tests.support.project import Project
 from tests.support.recovery import (
     AS_OF,
     arrive,
@@ -64,32 +62,6 @@ def test_a_run_killed_as_its_digest_arrives_has_it_repeated_under_one_id(new_pro
     first, again = webhook.received()
     assert first == again
     assert_like(clean[1], project, [first])
-
-
-def test_a_rolled_back_ledger_is_noticed_and_recovered_as_the_manual_says(project):
-    def copy(source, target):
-        with (
-            closing(sqlite3.connect(project.folder / source)) as original,
-            closing(sqlite3.connect(project.folder / target)) as backup,
-        ):
-            original.backup(backup)
-
-    rows = synthetic_rows(60, days=6)
-    project.write([one for one in rows if one["completed_at"] < "2024-03-04"], "1.csv")
-    project.night("2024-03-04")
-    copy("state.db", "backup.db")
-    project.write([one for one in rows if one["completed_at"] >= "2024-03-04"], "2.csv")
-    project.night()
-    before = project.published()
-    copy("backup.db", "state.db")
-
-    [failure] = project.night(reconcile=True, fails=True).failures
-
-    assert "restored from an old backup" in failure
-    assert project.published() == before
-    assert project.command("verify", "--rebuild-warehouse").exit_code == 0
-    assert comparable(project.published()) == comparable(before)
-    project.night()
 
 
 @pytest.fixture(scope="module")

@@ -15,6 +15,7 @@ from fdrflow.domain.errors import RunError
 from fdrflow.domain.notices import spelled
 from fdrflow.services import explain, listings, preflight, run, status
 from fdrflow.services.night import Onlooker, watched_by
+from fdrflow.services.register import Registered, Request, register
 from fdrstore.records import Decision, Quarantined
 
 
@@ -97,6 +98,26 @@ class Project:
         if found.failures:
             raise RunError(found.failure_text(), summary)
         return summary
+
+    def register(
+        self,
+        family: str,
+        experiment_id: str | int,
+        *,
+        variant: str | None = None,
+        metric: str | None = None,
+        team: str | None = None,
+        as_of: str | date | None = None,
+        withdraw: bool = False,
+        baseline: float | None = None,
+        lift: float | None = None,
+    ) -> Registered:
+        """Make an experiment known before its result, and return its threshold. A repeat is safe.
+
+        With the control's rate as `baseline` and a relative `lift`, it is sized too.
+        """
+        names = family, str(experiment_id), variant, metric, team
+        return register(self._config(), Request(*names, as_of, withdraw, baseline, lift))
 
     def decisions(
         self,

@@ -19,12 +19,14 @@ from fdrflow.cli import (
     listings,
     plan,
     procedures,
+    register,
     report,
     restart,
     run,
     serve,
     simulate,
     status,
+    undo,
     verify,
 )
 from fdrflow.cli.output import say
@@ -42,6 +44,8 @@ _COMMANDS: dict[Callable[..., None], str] = {
     explain.explain: "Say why an experiment was or was not a discovery.",
     report.report: "Write one HTML page on every family.",
     verify.verify: "Replay the ledger, and compare the warehouse with it.",
+    undo.undo: "Take back a run that read wrong data.",
+    register.register: "Make an experiment known before its result.",
     restart.restart: "Give a family a fresh budget.",
     decide.decide: "Decide one file, storing nothing.",
     procedures.procedures: "List the procedures and their guarantees.",

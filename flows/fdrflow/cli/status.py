@@ -70,6 +70,10 @@ def _remarks(found: "Status", most_warnings: int | None) -> Iterator[str]:
         yield f"{counted(found.quarantined, 'row')} in quarantine; see `fdrflow quarantine`."
     if found.running:
         yield f"{counted(found.running, 'row has', 'rows have')} no completion time yet."
+    for row in found.families:
+        if row.registered:
+            late = f", {row.overdue:,} of them overdue" if row.overdue else ""
+            yield f"{row.family} awaits {counted(row.registered, 'registered experiment')}{late}."
     for owed in found.undelivered:
         tried = f"{counted(owed.attempts, 'attempt')} failed: {owed.last_error}"
         yield (

@@ -32,7 +32,8 @@ def verify(
         ):
             if wanted:
                 step(f"Rebuilding {subject}")
-                rebuild(loaded)
+                if set_aside := rebuild(loaded):
+                    say(f"{set_aside}.")
                 say(f"Rebuilt {subject}.")
         step("Replaying the ledger")
         found = audit.audit(loaded)

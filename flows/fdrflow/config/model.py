@@ -32,6 +32,9 @@ class Family(Section):
     combine: Literal["none", "bonferroni", "simes"] | None = None
     alternative: Literal["two-sided", "greater", "less"] | None = None
     directions: Literal["shared", "separate"] | None = None
+    # Every class has a `register` already.
+    registers: bool | None = Field(default=None, alias="register")
+    overdue_days: Annotated[float, Field(gt=0, le=36_500)] | None = None
     announce_within_days: Positive | None = None
     notify: Urls | None = Field(default=None, repr=False)
     discoveries_only: bool | None = None

@@ -14,6 +14,7 @@ from fdrflow.domain.fields import NAMES
 from fdrflow.domain.wording import suggestion
 
 _NEEDS_A_RUN = {"notify", "discoveries_only", "expectations", "announce_within_days"}
+_NEEDS_A_RUN |= {"register", "overdue_days"}
 _TOP_LEVEL = {"timezone", "limits", "metrics"}
 _TEXT = {
     "family",

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, replace
+from datetime import timedelta
 from typing import Any
 
 import fdrcore
@@ -9,8 +10,9 @@ from fdrflow.config.model import Config, Family
 from fdrflow.domain.directions import doubt_if_unstated
 from fdrflow.domain.errors import FamilyError
 from fdrflow.domain.settings import Settings
-from fdrstore.records import Copy
+from fdrstore.records import Copy, Epoch
 
+_OVERDUE_DAYS = 90
 DEFAULTS = {key: value for key, value in asdict(Settings({})).items() if key != "params"}
 
 
@@ -39,6 +41,20 @@ def settings_for(config: Config, family: str, stored: dict[str, Any] | None) -> 
             f'`fdrflow restart {json.dumps(family, ensure_ascii=False)} --reason "…"`'
         )
     return Settings(**stored)
+
+
+def settings_in_force(config: Config, family: str, epoch: Epoch | None) -> Settings | None:
+    """Return the frozen settings, else the configured ones, or None if those are unusable."""
+    if epoch and epoch.settings:
+        return Settings(**epoch.settings)
+    try:
+        return settings_for(config, family, None)
+    except FamilyError:
+        return None
+
+
+def overdue_after(config: Config, family: str) -> timedelta:
+    return timedelta(days=config.family_setting(family, "overdue_days") or _OVERDUE_DAYS)
 
 
 def directed(config: Config, row: Copy) -> Copy:
@@ -80,7 +96,7 @@ def _refuse_unsound(settings: Settings, procedure: fdrcore.Procedure) -> None:
     shared = 'set `directions = "shared"` for this family'
     if settings.separate and settings.alternative != "two-sided":
         raise FamilyError(f"a one-sided test looks in one direction only; {shared}")
-    if settings.separate and not procedure.suits_separate_directions:
+    if settings.separate and (settings.fixes_thresholds or not procedure.suits_separate_directions):
         why = (
             "takes e-values"
             if procedure.takes_e_values
@@ -90,7 +106,9 @@ def _refuse_unsound(settings: Settings, procedure: fdrcore.Procedure) -> None:
 
 
 def _configured(config: Config, family: str, key: str) -> Any:
-    return config.timezone if key == "timezone" else config.family_setting(family, key)
+    if key == "timezone":
+        return config.timezone
+    return config.family_setting(family, "registers" if key == "register" else key)
 
 
 def _parameters(config: Config, family: str, procedure: str) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """All that deciding one family adds to the ledger, worked out from values alone."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
 
@@ -9,12 +9,24 @@ from fdrcore.intervals import threshold_intervals
 from fdrflow.domain.budget import Budget, Tested
 from fdrflow.domain.errors import FamilyError
 from fdrflow.domain.hypotheses import Hypothesis
+from fdrflow.domain.registration import UNREPORTED, Register, closing_notices
 from fdrflow.domain.second_thoughts import after_decision
 from fdrflow.domain.settings import Settings
 from fdrflow.domain.tally import Tally
 from fdrflow.domain.verdicts import Siblings, Verdict, caution_for, verdict_of
 from fdrflow.domain.windows import Window
-from fdrstore.records import Batch, Decision, Epoch, Member, Notice, Result, Stamp, part_of
+from fdrstore.records import (
+    Batch,
+    Decision,
+    Epoch,
+    Member,
+    Notice,
+    Progress,
+    Registration,
+    Result,
+    Stamp,
+    part_of,
+)
 
 
 @dataclass
@@ -24,6 +36,7 @@ class Advance:
     decisions: list[Decision] = field(default_factory=list)
     members: list[Member] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
+    registrations: list[Registration] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -38,18 +51,42 @@ class Occasion:
 
 
 def advance(
-    occasion: Occasion, windows: Sequence[Window], siblings: Mapping[str, Siblings]
+    occasion: Occasion,
+    windows: Sequence[Window],
+    siblings: Mapping[str, Siblings],
+    undecided: Sequence[Registration] = (),
 ) -> Advance:
-    """Test the windows in order. Each decision joins its experiment's `siblings`."""
+    """Test the windows in order, and give each `undecided` registration its threshold in turn.
+
+    Each discovery joins its experiment's `siblings`, and the registrations are changed in place.
+    """
     epoch, settings, stamp = occasion.epoch, occasion.settings, occasion.stamp
     budget, tally, made = Budget.of(epoch, settings), Tally(**epoch.tally), Advance(epoch)
+    register, pending = (
+        Register(undecided, settings),
+        [one for one in undecided if is_pending(one, epoch)],
+    )
+    before = [replace(one) for one in undecided]
     for number, window in enumerate(windows, epoch.batches + 1):
         batch = window.hypotheses
         if budget.gains.takes_e_values and any(one.result.e_value is None for one in batch):
             raise FamilyError(
                 f"{settings.procedure} needs e-values, and some waiting rows have none"
             )
-        first = budget.tests + 1
+        covering = [register.covering(one.result) if undecided else [] for one in batch]
+        # One that was registered before this window closed must not learn from it.
+        in_batch = {one.registration_id for theirs in covering for one in theirs}
+        due = [
+            one
+            for one in pending
+            if one.registered_at < window.end or one.registration_id in in_batch
+        ]
+        _give_thresholds(due, budget, occasion, number - 1)
+        pending = [one for one in pending if is_pending(one, epoch)]
+        for hypothesis, theirs in zip(batch, covering, strict=True):
+            hypothesis.place = theirs[0].place if theirs else None
+            made.notices += _close(theirs, hypothesis)
+        first, places = budget.tests + 1, _places(budget, settings)
         decisions = [
             _decision(occasion, hypothesis, tested, sequence, number, window.start)
             for sequence, (hypothesis, tested) in enumerate(
@@ -70,19 +107,55 @@ def advance(
                 discoveries=sum(one.discovery for one in decisions),
                 budget=budget.gains.budget,
                 harm_budget=budget.harm_budget,
+                places=places,
                 run_id=stamp.run_id,
                 commit_id=stamp.commit_id,
             )
         )
         tally = tally.after(decisions)
     add_intervals(made.decisions, settings)
-    made.epoch = replace(
-        budget.saved_in(epoch, epoch.batches + len(windows)),
-        settings=asdict(settings),
-        decided_through=windows[-1].end,
-        tally=tally._asdict(),
-    )
+    batches = epoch.batches + len(windows)
+    _give_thresholds(pending, budget, occasion, batches)
+    made.registrations = [now for now, then in zip(undecided, before, strict=True) if now != then]
+    if windows or settings.fixes_thresholds:
+        made.epoch = replace(
+            budget.saved_in(epoch, batches),
+            settings=asdict(settings),
+            decided_through=windows[-1].end if windows else epoch.decided_through,
+            tally=tally._asdict(),
+            places=_places(budget, settings),
+        )
     return made
+
+
+def is_pending(registration: Registration, epoch: Epoch) -> bool:
+    """Say whether it needs a threshold: it is new, or an undo or a restart took its own away."""
+    return registration.threshold is None or registration.epoch != epoch.epoch
+
+
+def _give_thresholds(
+    due: Sequence[Registration], budget: Budget, occasion: Occasion, batches: int
+) -> None:
+    for one in due:
+        one.epoch, one.commit_id = occasion.epoch.epoch, occasion.stamp.commit_id
+        one.fixed = occasion.settings.fixes_thresholds
+        if one.fixed:
+            one.place, one.level, one.threshold = budget.start()
+        else:
+            one.place, one.level, one.threshold = None, None, budget.next_threshold(batches)
+
+
+def _close(covering: Sequence[Registration], hypothesis: Hypothesis) -> Iterator[Notice]:
+    for one in covering:
+        if one.decision_id is None:
+            unreported = Progress.WITHDRAWN if one.withdrawn_at else Progress.EXPIRED
+            one.status = unreported if hypothesis.result.source == UNREPORTED else Progress.REPORTED
+            one.decision_id = hypothesis.id
+            yield from closing_notices(one, hypothesis.result.completed_at)
+
+
+def _places(budget: Budget, settings: Settings) -> int:
+    return budget.gains.tests if settings.fixes_thresholds else 0
 
 
 def add_intervals(decisions: Sequence[Decision], settings: Settings) -> None:
@@ -126,6 +199,7 @@ def _decision(
         verdict=Verdict.INCONCLUSIVE.value,
         procedure=occasion.settings.procedure,
         alpha=occasion.settings.alpha,
+        place=hypothesis.place,
         members=len(hypothesis.members),
         announced=completed_at >= (occasion.announce_from or completed_at),
         run_id=stamp.run_id,

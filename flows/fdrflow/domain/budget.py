@@ -51,7 +51,14 @@ class Budget:
 
     @property
     def tests(self) -> int:
-        return sum(procedure.tests for procedure in self._procedures)
+        """Those that are decided."""
+        return sum(procedure.tests for procedure in self._procedures) - len(_unfinished(self.gains))
+
+    def start(self) -> fdrcore.Started:
+        """Fix a threshold for a test that has no result yet."""
+        if not isinstance(self.gains, fdrcore.OverlapProcedure):
+            raise ValueError(f"{self.gains.name} cannot fix a threshold before a result")
+        return self.gains.start()
 
     @property
     def discoveries(self) -> int:
@@ -71,6 +78,9 @@ class Budget:
         }
         return [next(outcomes[Direction(str(one.direction))]) for one in batch]
 
+    def next_threshold(self, batches: int) -> float:
+        return self.gains.next_threshold(self.usual_batch_size(batches))
+
     def usual_batch_size(self, batches: int) -> int:
         return max(round(self.gains.tests / batches), 1) if batches else 1
 
@@ -84,17 +94,35 @@ class Budget:
             batches=batches,
             tests=self.tests,
             discoveries=self.discoveries,
-            next_threshold=self.gains.next_threshold(self.usual_batch_size(batches)),
+            next_threshold=self.next_threshold(batches),
             budget=self.gains.budget,
             stopped=self.gains.stopped or (f"For harms only: {stopped}" if stopped else None),
         )
 
 
+def _unfinished(procedure: fdrcore.Procedure) -> tuple[fdrcore.Started, ...]:
+    return procedure.unfinished if isinstance(procedure, fdrcore.OverlapProcedure) else ()
+
+
 def _test(
     procedure: fdrcore.Procedure, batch: Sequence[Hypothesis], overlaps: Overlaps
 ) -> list[Tested]:
-    e_values = procedure.takes_e_values
-    evidence = [one.result.e_value if e_values else one.result.p_value for one in batch]
+    """Those with no fixed threshold go first, so that no level follows from their own batch."""
+    fresh = [one.result for one in batch if one.place is None]
+    evidence = [one.e_value if procedure.takes_e_values else one.p_value for one in fresh]
     outcome = procedure.test(evidence, **overlaps)  # type: ignore[arg-type]
     columns = outcome.levels.tolist(), outcome.thresholds.tolist(), outcome.rejected.tolist()
-    return list(map(Tested, *columns))
+    tested = map(Tested, *columns)
+    if len(fresh) == len(batch):
+        return list(tested)
+    started = {one.position: one for one in _unfinished(procedure)}
+
+    def finish(place: int, p: float) -> Tested:
+        if place not in started or not isinstance(procedure, fdrcore.OverlapProcedure):
+            raise ValueError(f"no test is unfinished at place {place}")
+        return Tested(started[place].level, started[place].threshold, procedure.finish(place, p))
+
+    return [
+        next(tested) if one.place is None else finish(one.place, one.result.p_value)
+        for one in batch
+    ]

@@ -26,6 +26,8 @@ class Hypothesis:
     result: Result
     direction: Direction | None = None
     members: Sequence[Member] = ()
+    place: int | None = None
+    """Which started test it finishes, where its registration fixed a threshold."""
 
 
 def hypothesis_id(family: str, experiment_id: str, variant: str, metric: str, role: str) -> str:

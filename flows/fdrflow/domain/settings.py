@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import fdrcore
 from fdrcore.two_sample import Alternative
 
 
@@ -17,6 +18,7 @@ class Settings:
     alternative: Alternative = "two-sided"
     timezone: str = "UTC"
     directions: str = "shared"
+    register: bool = False
 
     @property
     def alpha(self) -> float:
@@ -29,3 +31,10 @@ class Settings:
     @property
     def combined(self) -> bool:
         return self.combine != "none"
+
+    @property
+    def fixes_thresholds(self) -> bool:
+        """Whether a registration fixes the threshold, as the rules for overlapping tests allow."""
+        return self.register and issubclass(
+            fdrcore.lookup(self.procedure), fdrcore.OverlapProcedure
+        )

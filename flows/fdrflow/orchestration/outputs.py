@@ -20,7 +20,7 @@ from fdrflow.services.night import Night
 from fdrstore.bulk import Record
 from fdrstore.errors import UnavailableError
 from fdrstore.identifiers import derive_id
-from fdrstore.records import Decision
+from fdrstore.records import Decision, Retraction
 from fdrstore.warehouse.exports import as_exported
 
 _EVENTS_PER_REQUEST = 200
@@ -74,6 +74,7 @@ def conclude(night: Night) -> dict[str, Any]:
 
 
 def _event(decision: Decision) -> Event:
+    kind = "retraction" if isinstance(decision, Retraction) else "verdict"
     labels = {
         "prefect.resource.id": f"fdrflow.decision.{decision.decision_id}",
         "prefect.resource.name": row_name(decision),
@@ -83,7 +84,7 @@ def _event(decision: Decision) -> Event:
         {
             # An event that is sent again after a crash has the same id.
             "id": uuid.UUID(derive_id(decision.decision_id, decision.commit_id)),
-            "event": f"fdrflow.verdict.{decision.verdict}",
+            "event": f"fdrflow.{kind}.{decision.verdict}",
             "resource": {name: shortened(text, _LONGEST_LABEL) for name, text in labels.items()},
             "related": [
                 {
@@ -97,7 +98,7 @@ def _event(decision: Decision) -> Event:
 
 
 def _payload(decision: Decision) -> Record:
-    row = as_exported("decisions", decision)
+    row = as_exported("retractions" if isinstance(decision, Retraction) else "decisions", decision)
     return {
         k: value.isoformat() if isinstance(value, datetime) else value for k, value in row.items()
     }

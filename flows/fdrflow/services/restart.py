@@ -33,7 +33,7 @@ def restart_family(config: Config, name: str, reason: str) -> tuple[int, Setting
     ledger.prepare()
     with ledger.write([family]) as connection:
         last = families.epochs_with_state(connection, [family])[family]
-        if not last.tests:
+        if not last.settings:
             raise UsageError(
                 f"{family} has decided nothing since its last restart, so its budget is whole "
                 "and its settings are still free to change"

@@ -1,6 +1,6 @@
 """Where every family, destination and run stands."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -10,8 +10,9 @@ from fdrflow.config.databases import open_ledger
 from fdrflow.config.model import Config
 from fdrflow.config.settings import setting, settings_for
 from fdrflow.domain.errors import FamilyError
+from fdrflow.domain.notices import Kind
 from fdrflow.domain.standing import trouble
-from fdrstore.ledger import families, history, intake, notices, outbox, runs
+from fdrstore.ledger import families, history, intake, notices, outbox, registrations, runs
 from fdrstore.records import Epoch, OutboxEntry, Run, part_of
 
 
@@ -30,6 +31,9 @@ class FamilyStatus:
     state: str
     advice: str | None
     directions: str
+    registered: int
+    """Registered experiments that have no decision yet."""
+    overdue: int
 
 
 @dataclass(frozen=True)
@@ -83,10 +87,20 @@ def status_of(config: Config, connection: sa.Connection) -> Status:
     epochs, waiting = families.current_epochs(connection), families.count_waiting(connection)
     now, last = datetime.now(UTC), runs.last_run(connection)
     completed = runs.last_run(connection, "completed")
+    registered = Counter(one.family for one in registrations.undecided(connection))
+    overdue = Counter(
+        one.family for one in notices.warnings(connection) if one.kind == Kind.OVERDUE
+    )
     return Status(
         families=[
-            _family(config, epochs.get(name) or Epoch(name, 1, now), waiting.get(name, 0))
-            for name in sorted({*epochs, *waiting, *config.families})
+            _family(
+                config,
+                epochs.get(name) or Epoch(name, 1, now),
+                waiting.get(name, 0),
+                registered[name],
+                overdue[name],
+            )
+            for name in sorted({*epochs, *waiting, *registered, *config.families})
         ],
         quarantined=history.count_quarantined(connection),
         running=intake.count_running(connection),
@@ -104,7 +118,9 @@ def _last(run: Run) -> LastRun:
     return LastRun(run.run_id, run.started_at, run.finished_at, run.as_of, run.status, failures)
 
 
-def _family(config: Config, epoch: Epoch, waiting: int) -> FamilyStatus:
+def _family(
+    config: Config, epoch: Epoch, waiting: int, registered: int, overdue: int
+) -> FamilyStatus:
     name, stored = epoch.family, epoch.settings
     state, advice, alpha = (
         "ok" if stored else "new",
@@ -131,6 +147,8 @@ def _family(config: Config, epoch: Epoch, waiting: int) -> FamilyStatus:
         state=state,
         advice=advice,
         directions=setting(config, name, "directions", stored),
+        registered=registered,
+        overdue=overdue,
     )
 
 

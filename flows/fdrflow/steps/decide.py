@@ -7,11 +7,12 @@ from datetime import UTC, datetime, timedelta
 import sqlalchemy as sa
 
 from fdrflow.config.secrets import describe
-from fdrflow.config.settings import directed, settings_for
-from fdrflow.domain.advance import Advance, Occasion, advance
+from fdrflow.config.settings import directed, overdue_after, settings_for
+from fdrflow.domain.advance import Advance, Occasion, advance, is_pending
 from fdrflow.domain.combining import hypotheses_of
 from fdrflow.domain.errors import FamilyError
 from fdrflow.domain.hypotheses import Hypothesis, name_key
+from fdrflow.domain.registration import stand_ins, unreported
 from fdrflow.domain.summary import Findings
 from fdrflow.domain.verdicts import Siblings
 from fdrflow.domain.windows import Window, closed_windows
@@ -19,7 +20,7 @@ from fdrflow.steps import events
 from fdrflow.steps.job import Job
 from fdrflow.steps.notify.audiences import announce, raise_notices
 from fdrstore.errors import StorageError, UnavailableError
-from fdrstore.ledger import families, intake, outbox
+from fdrstore.ledger import families, intake, outbox, registrations
 from fdrstore.ledger.database import family_lock
 from fdrstore.records import Copy, Epoch, Stamp
 
@@ -31,9 +32,10 @@ Cutter = Callable[[list[Hypothesis], Occasion], list[Window]]
 
 
 def find_shards(job: Job, held: Collection[str]) -> list[Shard]:
-    """Group the families that have waiting rows, and those whose settings have changed."""
+    """Group the families with waiting rows or registrations, and those whose settings changed."""
     with job.ledger.read() as connection:
         due = set(families.count_waiting(connection))
+        due |= {one.family for one in registrations.undecided(connection)}
         epochs = families.current_epochs(connection)
     for family in epochs.keys() - due:
         try:
@@ -80,14 +82,24 @@ def plan(
     waiting = defaultdict(list)
     for row in rows:
         waiting[row.family].append(row)
+    registered = defaultdict(list)
+    for one in registrations.undecided(connection, shard):
+        registered[one.family].append(one)
     advances, failures = [], {}
     for family in shard:
         epoch = epochs.get(family) or Epoch(family, 1, stamp.at)
         try:
             settings = settings_for(job.config, family, epoch.settings)
             occasion = Occasion(epoch, settings, stamp, announce_from(job, family))
-            if windows := cut(hypotheses_of(waiting[family], settings, siblings[family]), occasion):
-                advances.append(advance(occasion, windows, siblings[family]))
+            theirs = registered[family] if settings.register else []
+            missing = unreported(theirs, waiting[family], settings)
+            due = [
+                *waiting[family],
+                *stand_ins(missing, overdue_after(job.config, family), job.as_of, stamp),
+            ]
+            windows = cut(hypotheses_of(due, settings, siblings[family]), occasion)
+            if windows or any(is_pending(one, epoch) for one in theirs):
+                advances.append(advance(occasion, windows, siblings[family], theirs))
         except Exception as error:  # Even a fault of ours is only this family's failure.
             failures[family] = describe(error)
     return advances, failures
@@ -95,16 +107,18 @@ def plan(
 
 def apply(job: Job, connection: sa.Connection, advances: list[Advance], stamp: Stamp) -> None:
     decisions = [decision for one in advances for decision in one.decisions]
-    families.save_epochs(connection, [one.epoch for one in advances])
+    families.save_epochs(connection, [one.epoch for one in advances if one.epoch.settings])
     families.add_decisions(
         connection,
         [batch for one in advances for batch in one.batches],
         decisions,
         [member for one in advances for member in one.members],
     )
-    for table in ("decisions", "batches"):
+    registered = [registration for one in advances for registration in one.registrations]
+    registrations.save(connection, registered, stamp.at)
+    for table in ("decisions", "batches") if decisions else ():
         outbox.owe_warehouse(connection, table, [job.run_id], stamp.at)
-    announce(connection, job.config, stamp, decisions)
+    announce(connection, job.config, stamp, [*decisions, *registered])
     raise_notices(connection, job.config, stamp, [n for one in advances for n in one.notices])
     if job.emits_events:
         events.owe(connection, stamp, decisions)

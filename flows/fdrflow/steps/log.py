@@ -4,19 +4,41 @@ from collections import Counter
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+import sqlalchemy as sa
+
+from fdrflow.domain.errors import UsageError
 from fdrflow.domain.notices import notice
 from fdrflow.domain.summary import Findings, Summary
+from fdrflow.domain.wording import moment
+from fdrflow.steps import recovery
 from fdrflow.steps.job import Job
 from fdrflow.steps.notify.audiences import raise_notices
-from fdrstore.ledger import families, intake, notices, runs
+from fdrstore.ledger import families, intake, notices, registrations, runs
 
 
 def start(job: Job) -> Findings:
+    """A run that raises here has touched nothing."""
+    if not job.reconcile:
+        recovery.refuse_lost_ledger(job)
     job.ledger.prepare()
+    if job.reconcile:
+        recovery.mark_what_was_announced(job)
     with job.ledger.write([]) as connection:
+        _refuse_going_back(connection, job)
         runs.start_run(connection, job.run_id, job.started_at, job.as_of)
     future = "--as-of is in the future: rows that arrive for the windows it closes will be late"
     return Findings(remarks=[future] if job.as_of > job.started_at else [])
+
+
+def _refuse_going_back(connection: sa.Connection, job: Job) -> None:
+    for family in registrations.first_times(connection):
+        last = registrations.last_time(connection, family)
+        # What happened since this run began is no fault of its time.
+        if last and job.as_of < last < job.started_at:
+            raise UsageError(
+                f"{moment(job.as_of)} is before {family}'s last registration or decision, on "
+                f"{moment(last)}. Give a later --as-of, or none"
+            )
 
 
 def count(job: Job, accepted: int) -> Findings:

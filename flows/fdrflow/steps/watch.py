@@ -1,5 +1,6 @@
 """The watch step: warnings about whole families and sources, and the end of those that are over."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
@@ -7,10 +8,11 @@ from datetime import datetime
 import sqlalchemy as sa
 
 from fdrflow.config.model import Config
-from fdrflow.config.settings import setting
+from fdrflow.config.settings import overdue_after, setting, settings_in_force
 from fdrflow.config.sources import Source
 from fdrflow.domain.hypotheses import experiment_key
 from fdrflow.domain.notices import Kind, notice
+from fdrflow.domain.registration import overdue_notice, unreported
 from fdrflow.domain.second_thoughts import pointing
 from fdrflow.domain.standing import trouble
 from fdrflow.domain.summary import CheckResult, Findings
@@ -20,13 +22,20 @@ from fdrflow.steps.job import Job
 from fdrflow.steps.notify.audiences import raise_notices
 from fdrflow.steps.record.warnings import lacks_a_number, misplaced_timezone, stated_direction
 from fdrstore.identifiers import derive_id
-from fdrstore.ledger import families, history, intake, marks, notices
-from fdrstore.records import Epoch, Notice
+from fdrstore.ledger import families, history, intake, marks, notices, registrations
+from fdrstore.records import Epoch, Notice, Registration
 
 _ENOUGH_FOR_A_SHARE = 20
 _ENOUGH_FOR_ROUNDING = 5
 _WINNERS_ONLY = 0.9
-_RAISED_EVERY_NIGHT = (Kind.STALE, Kind.COARSE, Kind.WINNERS_ONLY, Kind.STARVED, Kind.STOPPED)
+_RAISED_EVERY_NIGHT = (
+    Kind.STALE,
+    Kind.COARSE,
+    Kind.WINNERS_ONLY,
+    Kind.STARVED,
+    Kind.STOPPED,
+    Kind.OVERDUE,
+)
 
 
 def watch(job: Job) -> Findings:
@@ -40,6 +49,10 @@ def watch(job: Job) -> Findings:
         raised = [
             *(found for one in sources if (found := _stale(one, newest[one.name], job.as_of))),
             *on_families(epochs.values()),
+            *(
+                overdue_notice(one, overdue_after(job.config, one.family))
+                for one in _overdue(connection, job.config, epochs, job.as_of)
+            ),
         ]
         causes = {cause for unit in units for cause in unit.marker.causes}
         stands = _standing(connection, job, epochs, raised, causes)
@@ -84,6 +97,8 @@ def _standing(
                 return warning.notice_id in tonight
             case Kind.LEFT_OUT:
                 return family in lacking
+            case Kind.EXPIRED | Kind.REGISTERED_LATE:
+                return warning.run_id == job.run_id  # News, with nothing left to mend.
             case Kind.NEW_FAMILY:
                 return warning.run_id == job.run_id or not stored
             case Kind.SIMILAR_FAMILY:
@@ -105,6 +120,20 @@ def _standing(
         return warning.cause is None or warning.cause in causes
 
     return stands
+
+
+def _overdue(
+    connection: sa.Connection, config: Config, epochs: Mapping[str, Epoch], as_of: datetime
+) -> Iterator[Registration]:
+    late = defaultdict(list)
+    for one in registrations.undecided(connection):
+        if not one.withdrawn_at and one.registered_at + overdue_after(config, one.family) <= as_of:
+            late[one.family].append(one)
+    for family, theirs in late.items():
+        if (
+            settings := settings_in_force(config, family, epochs.get(family))
+        ) and settings.register:
+            yield from unreported(theirs, families.waiting_rows(connection, [family]), settings)
 
 
 def _pointing(connection: sa.Connection, config: Config) -> list[Notice]:

@@ -1,14 +1,14 @@
 """What the ledger knows of sources, and what it must look up to place a row that was read."""
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import sqlalchemy as sa
 
 from fdrstore import bulk
 from fdrstore.ledger.tables import copies, decisions, members, quarantine, revisions, units
-from fdrstore.records import Copy, Decision, Quarantined, Revision, Standing, Unit
+from fdrstore.records import Copy, Decision, Quarantined, Revision, Stamp, Standing, Unit
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +16,7 @@ class Used:
     """The result that a decision used for one hypothesis."""
 
     decision_id: str
+    source: str
     completed_at: datetime
     p_value: float | None
     """None for a row that turned up after its experiment was decided as a whole."""
@@ -48,6 +49,18 @@ def count_running(connection: sa.Connection) -> int:
 def save_units(connection: sa.Connection, read: Sequence[Unit], gone: Iterable[str] = ()) -> None:
     bulk.delete_in(connection, units.c.unit_id, gone)
     bulk.store_over(connection, units.c.unit_id, read)
+
+
+def read_again(connection: sa.Connection, stamp: Stamp, *, holding: str | None = None) -> None:
+    """Have the next run read every unit afresh, or those with an experiment's key in quarantine."""
+    stored = list(read_units(connection).values())
+    if holding is not None:
+        theirs = sa.select(quarantine.c.unit_id).where(quarantine.c.experiment_key == holding)
+        wanted = set(connection.scalars(theirs.where(quarantine.c.resolved_at.is_(None))))
+        stored = [unit for unit in stored if unit.unit_id in wanted]
+    for unit in stored:
+        unit.marker = replace(unit.marker, rules=None, unfinished=stamp.commit_id)
+    save_units(connection, stored)
 
 
 def open_experiments(connection: sa.Connection, unit_id: str) -> set[str]:

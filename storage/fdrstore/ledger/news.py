@@ -7,8 +7,16 @@ from itertools import starmap
 import sqlalchemy as sa
 
 from fdrstore import bulk
-from fdrstore.ledger.tables import decisions, marks, notices, quarantine, revisions
-from fdrstore.records import Decision, Notice, Quarantined, Revision
+from fdrstore.ledger.tables import (
+    decisions,
+    marks,
+    notices,
+    quarantine,
+    registrations,
+    retractions,
+    revisions,
+)
+from fdrstore.records import Decision, Notice, Quarantined, Registration, Retraction, Revision
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +39,8 @@ class News:
     quarantined: list[Quarantined]
     revisions: list[Revision]
     notices: list[Notice]
+    registrations: list[Registration]
+    retractions: list[Retraction]
 
 
 def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
@@ -56,6 +66,14 @@ def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
             _unheard(revisions.c.revision_id),
         ),
         bulk.load_in(connection, Notice, notices.c.commit_id, commit_ids),
+        bulk.load_in(
+            connection,
+            Registration,
+            registrations.c.commit_id,
+            commit_ids,
+            registrations.c.decision_id.is_(None),
+        ),
+        retracted_in(connection, commit_ids),
     )
 
 
@@ -65,6 +83,10 @@ def notable_decisions(connection: sa.Connection, commit_ids: Collection[str]) ->
     return bulk.load_in(
         connection, Decision, column.commit_id, commit_ids, notable, _unheard_verdict()
     )
+
+
+def retracted_in(connection: sa.Connection, commit_ids: Collection[str]) -> list[Retraction]:
+    return bulk.load_in(connection, Retraction, retractions.c.commit_id, commit_ids)
 
 
 def _unheard_verdict() -> sa.ColumnElement[bool]:

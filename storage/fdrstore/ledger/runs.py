@@ -10,6 +10,9 @@ from fdrstore.ledger import outbox
 from fdrstore.ledger.tables import batches, decisions, runs
 from fdrstore.records import Run
 
+UNDO = "undo"
+"""The status of an undo, which is logged like a run."""
+
 
 def start_run(connection: sa.Connection, run_id: str, now: datetime, as_of: datetime) -> None:
     bulk.store_over(connection, runs.c.run_id, [Run(run_id, now, None, as_of, "unfinished", {})])
@@ -27,8 +30,40 @@ def finish_run(
 
 def last_run(connection: sa.Connection, status: str | None = None) -> Run | None:
     query = bulk.select_as(Run, runs).order_by(runs.c.started_at.desc()).limit(1)
-    found = bulk.load(connection, Run, query.where(runs.c.status == status) if status else query)
+    wanted = runs.c.status == status if status else runs.c.status != UNDO
+    found = bulk.load(connection, Run, query.where(wanted))
     return found[0] if found else None
+
+
+def starting_with(connection: sa.Connection, prefix: str) -> list[Run]:
+    query = bulk.select_as(Run, runs).where(runs.c.run_id.startswith(prefix, autoescape=True))
+    return bulk.load(connection, Run, query)
+
+
+def log_undo(
+    connection: sa.Connection, run_id: str, now: datetime, summary: dict[str, Any]
+) -> None:
+    bulk.store(connection, runs, [Run(run_id, now, None, now, UNDO, summary)])
+    outbox.owe_warehouse(connection, "runs", [run_id], now)
+
+
+def unfinished_undo(connection: sa.Connection) -> Run | None:
+    """Return an undo that was killed after it had rewound the ledger, unless a run came since."""
+    undo, run = last_run(connection, UNDO), last_run(connection)
+    return (
+        undo if undo and run and not undo.finished_at and run.started_at < undo.started_at else None
+    )
+
+
+def finish_undos(connection: sa.Connection, now: datetime) -> None:
+    query = sa.select(runs.c.run_id).where(runs.c.status == UNDO, runs.c.finished_at.is_(None))
+    ids = list(connection.scalars(query))
+    bulk.update_in(connection, runs.c.run_id, ids, finished_at=now)
+    outbox.owe_warehouse(connection, "runs", ids, now)
+
+
+def finished_ids(connection: sa.Connection) -> set[str]:
+    return set(connection.scalars(sa.select(runs.c.run_id).where(runs.c.finished_at.is_not(None))))
 
 
 def run_ids(connection: sa.Connection) -> set[str]:

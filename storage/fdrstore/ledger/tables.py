@@ -126,6 +126,7 @@ class Epoch(_Table, table=True):
     budget: float | None = Field(sa_type=sa.Double)
     stopped: str | None
     tally: dict[str, float] = _json()
+    places: int
 
 
 class Batch(_Announced, table=True):
@@ -146,20 +147,10 @@ class Batch(_Announced, table=True):
     discoveries: int
     budget: float = Field(sa_type=sa.Double)
     harm_budget: float | None = Field(sa_type=sa.Double)
+    places: int
 
 
-class Decision(_Result, _Announced, table=True):
-    """Append-only: triggers refuse updates and deletions."""
-
-    __tablename__ = "ledger_decisions"
-    __table_args__ = (
-        sa.UniqueConstraint("family", "epoch", "sequence", name="decision_sequence"),
-        sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="decision_p_value"),
-        sa.CheckConstraint("discovery = (p_value <= threshold)", name="decision_discovery"),
-        sa.Index("ix_ledger_decisions_completed_at", "completed_at"),
-    )
-
-    decision_id: str = Field(primary_key=True)
+class _Decided(_Result, _Announced):
     epoch: int
     sequence: int
     batch: int
@@ -178,6 +169,53 @@ class Decision(_Result, _Announced, table=True):
     effect_high: float | None = Field(sa_type=sa.Double)
     members: int
     announced: bool
+    place: int | None
+
+
+class Decision(_Decided, table=True):
+    """Append-only: triggers refuse updates and, but for an undo, deletions."""
+
+    __tablename__ = "ledger_decisions"
+    __table_args__ = (
+        sa.UniqueConstraint("family", "epoch", "sequence", name="decision_sequence"),
+        sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="decision_p_value"),
+        sa.CheckConstraint("discovery = (p_value <= threshold)", name="decision_discovery"),
+        sa.Index("ix_ledger_decisions_completed_at", "completed_at"),
+    )
+
+    decision_id: str = Field(primary_key=True)
+
+
+class Retraction(_Decided, table=True):
+    """Append-only."""
+
+    __tablename__ = "ledger_retractions"
+
+    retraction_id: str = Field(primary_key=True)
+    decision_id: str = Field(index=True)
+    decided_run_id: str
+    decided_commit_id: str = Field(index=True)
+    undone_run_id: str
+    reason: str
+    retracted_at: datetime = _time()
+    combined_rows: list[Any] = _json()
+
+
+class Registration(_Named, _Announced, table=True):
+    __tablename__ = "ledger_registrations"
+    __table_args__ = (sa.Index("ix_ledger_registrations_family", "family", "decision_id"),)
+
+    registration_id: str = Field(primary_key=True)
+    registered_at: datetime = _time()
+    started_at: datetime | None = _time(nullable=True)
+    withdrawn_at: datetime | None = _time(nullable=True)
+    status: str
+    epoch: int | None
+    threshold: float | None = Field(sa_type=sa.Double)
+    fixed: bool
+    level: float | None = Field(sa_type=sa.Double)
+    place: int | None
+    decision_id: str | None
 
 
 class Member(_Result, table=True):
@@ -266,5 +304,7 @@ members = metadata.tables["ledger_members"]
 revisions = metadata.tables["ledger_revisions"]
 quarantine = metadata.tables["ledger_quarantine"]
 notices = metadata.tables["ledger_notices"]
+retractions = metadata.tables["ledger_retractions"]
+registrations = metadata.tables["ledger_registrations"]
 marks = metadata.tables["ledger_marks"]
 outbox = metadata.tables["ledger_outbox"]

@@ -63,8 +63,8 @@ def test_a_harmed_guardrail_turns_ship_into_review_and_spends_no_budget(project)
     assert +project.night().rows == {"decided": 8, "context": 7}
     verdicts = project.decided("verdict")
     assert [verdicts[id_] for id_ in guardrails] == ["review"] * 4 + ["ship"] * 3
-    alone = fdrcore.create("batch-bh").test([1e-8] * 7)
-    assert list(project.decided("threshold").values()) == alone.thresholds.tolist()
+    alone = fdrcore.create("batch-bh").test([1e-8] * 7 + [0.5])
+    assert [one["threshold"] for one in project.decisions()] == alone.thresholds.tolist()
 
 
 def test_a_guardrail_that_proves_worse_after_the_decision_warns(project):

@@ -67,3 +67,25 @@ def test_several_arms_under_a_procedure_that_needs_independence(project, keys, r
     text = project.warnings().get("dependence", "")
     assert bool(text) == warns
     assert all(name in text for name in ("bonferroni", "simes", "batch-prds")) == warns
+
+
+def test_a_warning_leaves_status_with_its_cause_and_is_news_again_if_that_returns(project):
+    project.configure("[teams.growth]", sources='[[sources]]\npath = "inbox"')
+    arms = [row("twice", day=9, family=family) for family in ("x", "y")]
+    faulty = [row("a", "<0.01", team="grwoth", family="x"), row("b", "n.s.", family="x"), *arms]
+    project.write(faulty)
+    project.night("2024-03-02")
+    assert project.warnings().keys() == {"bound", "left_out", "second_family", "unknown_team"}
+    project.night("2024-03-03")
+    assert len(project.warnings()) == 4
+
+    moved = row("twice", day=9, family="x", metric="other", role="secondary")
+    project.write(
+        [row("a", 0.004, team="growth", family="x"), row("b", family="x"), arms[0], moved]
+    )
+    project.night("2024-03-30")
+    assert project.warnings().keys() == {"stale"}
+
+    project.write([row("c", "n.s.", day=30, family="x"), row("d", day=30, family="x")], "next.csv")
+    assert [one.kind for one in project.night("2024-03-31").warnings] == ["left_out"]
+    assert project.warnings().keys() == {"left_out"}

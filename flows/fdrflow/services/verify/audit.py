@@ -12,6 +12,7 @@ from fdrflow.services.verify.copies import table_differences
 from fdrflow.services.verify.replay import Replay, replay
 from fdrstore.errors import StorageError
 from fdrstore.ledger import families, outbox, runs
+from fdrstore.warehouse.foreign import SetAside
 from fdrstore.warehouse.layout import COLUMNS
 
 
@@ -50,7 +51,8 @@ def audit(config: Config) -> Audit:
     return found
 
 
-def rebuild_warehouse(config: Config) -> None:
+def rebuild_warehouse(config: Config) -> SetAside | None:
+    """Return where the decisions that the ledger lacks were copied, if there were any."""
     ledger = open_ledger(config)
     with ledger.read() as connection:
         if not runs.run_ids(connection):
@@ -59,9 +61,10 @@ def rebuild_warehouse(config: Config) -> None:
     with ledger.exclusive(outbox.WAREHOUSE):
         with ledger.read() as connection:
             paid = outbox.owed(connection, [outbox.WAREHOUSE])
-            open_warehouse(config).rebuild(connection)
+            kept = open_warehouse(config).rebuild(connection)
         with ledger.write([]) as connection:
             outbox.remove(connection, paid)
+    return kept
 
 
 def rebuild_state(config: Config) -> None:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
+import fdrcore
 from fdrflow.domain.advance import add_intervals
 from fdrflow.domain.budget import Budget
 from fdrflow.domain.combining import combine, side_of
@@ -23,12 +24,12 @@ from fdrflow.domain.settings import Settings
 from fdrflow.domain.verdicts import verdict_of
 from fdrflow.domain.windows import window_of
 from fdrflow.domain.wording import quoted, row_name
-from fdrstore.ledger import history
-from fdrstore.records import Batch, Decision, Epoch, Member
+from fdrstore.ledger import history, registrations
+from fdrstore.records import Batch, Decision, Epoch, Member, Registration
 
 # Sums are taken in another order on another processor or NumPy.
 _TOLERANCE = 1e-9
-_R = TypeVar("_R", Batch, Decision, Epoch)
+_R = TypeVar("_R", Batch, Decision, Epoch, Registration)
 
 
 @dataclass
@@ -63,6 +64,7 @@ def _replay_batches(connection: sa.Connection, result: Replay, settings: Setting
     budget, key = Budget.fresh(settings), (result.epoch.family, result.epoch.epoch)
     summaries = {one.batch: one for one in history.batches_in_order(connection, *key)}
     stored = history.decisions_in_order(connection, *key)
+    started: dict[int, fdrcore.Started] = {}
     number = 0
     previous_start: datetime | None = None
     for number, (_, rows) in enumerate(groupby(stored, lambda row: row.batch), 1):
@@ -70,6 +72,7 @@ def _replay_batches(connection: sa.Connection, result: Replay, settings: Setting
         result.decisions += len(batch)
         wholes = (combined_id(row.family, row.experiment_id) for row in batch if settings.combined)
         members = history.members_of(connection, wholes)
+        _start(budget, summaries[number].places if number in summaries else 0, started)
         for row, expected in zip(
             batch, _replayed(batch, number, budget, settings, members), strict=True
         ):
@@ -85,7 +88,22 @@ def _replay_batches(connection: sa.Connection, result: Replay, settings: Setting
         else:
             yield f"batch {number}: it is missing"
     yield from (f"batch {missing}: its decisions are missing" for missing in summaries)
-    result.epoch = budget.saved_in(result.epoch, number)
+    registered = registrations.of_family(connection, key[0]) if settings.register else []
+    fixed = [one for one in registered if one.epoch == key[1] and one.place]
+    _start(budget, max([result.epoch.places, *(one.place or 0 for one in fixed)]), started)
+    for one in fixed:
+        _, level, threshold = started.get(one.place or 0, (None, None, None))
+        for text in _differences(one, replace(one, level=level, threshold=threshold)):
+            yield f"the registration of {quoted(row_name(one))}: {text}"
+    places = budget.gains.tests if settings.fixes_thresholds else 0
+    result.epoch = replace(budget.saved_in(result.epoch, number), places=places)
+
+
+def _start(budget: Budget, places: int, started: dict[int, fdrcore.Started]) -> None:
+    """Fix thresholds, as the registrations did, until so many tests have started."""
+    while budget.gains.tests < places:
+        one = budget.start()
+        started[one.position] = one
 
 
 def _replayed(
@@ -99,7 +117,10 @@ def _replayed(
     first, replayed = budget.tests + 1, []
     # The stored p-values are tested, so that one damaged member does not spoil every later level.
     tested = budget.test(
-        [replace(one, result=row) for one, row in zip(hypotheses, batch, strict=True)]
+        [
+            replace(one, result=row, place=row.place)
+            for one, row in zip(hypotheses, batch, strict=True)
+        ]
     )
     for sequence, (row, hypothesis, outcome) in enumerate(
         zip(batch, hypotheses, tested, strict=True), first

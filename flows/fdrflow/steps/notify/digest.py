@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from fdrflow.config.model import Config
+from fdrflow.domain.escaping import for_chat
 from fdrflow.domain.notices import SECOND_THOUGHTS
 from fdrflow.domain.reasons import WHY_NOT_A_WIN, is_near_miss, revision_text, summary_of
+from fdrflow.domain.registration import threshold_told
 from fdrflow.domain.wording import counted, row_name, shortened
 from fdrflow.steps.notify.audiences import Item, topics_of
 from fdrstore.ledger.news import News
@@ -17,6 +19,8 @@ from fdrstore.records import (
     Notice,
     OutboxEntry,
     Quarantined,
+    Registration,
+    Retraction,
     Revision,
     order_of_reading,
 )
@@ -66,13 +70,21 @@ def compose(
 
         return [item for item in items if any(hears(item, topic) for topic in topics(item))]
 
+    # Whoever is still owed a verdict has not heard it, and needs no retraction.
+    retracted = [
+        one
+        for one in heard(news.retractions)
+        if any((topic, one.decided_commit_id) not in wanted for topic in topics(one))
+    ]
     sections = _sections(
+        [one for one in retracted if one.discovery and one.announced],
+        heard(news.registrations),
         sorted(heard(news.notable), key=_newest_first),
         heard(news.quarantined),
         heard(news.revisions),
         heard(news.notices),
     )
-    if not sections and not heard(news.totals):
+    if not sections and not heard(news.totals) and not retracted:
         return None
     totals = [total for total in news.totals if topics(total)]
     decided, found = sum(one.tests for one in totals), sum(one.discoveries for one in totals)
@@ -82,11 +94,28 @@ def compose(
             f" Of those, {sum(one.tests for one in old):,} ended too long ago to be listed; "
             "see fdrflow decisions."
         )
-    items = [*totals, *(item for section in sections for item in section.records)]
+    if retracted:
+        reasons = "; ".join(sorted({shortened(one.reason, 200) for one in retracted}))
+        taken = counted(len(retracted), "decision was", "decisions were")
+        opening = (
+            f"{taken} taken back: {for_chat(reasons).rstrip('.')}. {opening if decided else ''}"
+        )
+    items: list[Item] = [
+        *totals,
+        *retracted,
+        *(item for section in sections for item in section.records),
+    ]
     families = sorted({item.family for item in items} - {""})
     quiet = "nothing recent to act on" if found else "no discoveries" if decided else ""
     title = _title(sections, families, quiet or "something to check")
-    return Digest(digest_id, title, opening if decided else "", decided, families, sections)
+    return Digest(
+        digest_id,
+        title,
+        opening.strip() if decided or retracted else "",
+        decided,
+        families,
+        sections,
+    )
 
 
 def _is_actionable(item: Item) -> bool:
@@ -100,6 +129,8 @@ def _newest_first(decision: Decision) -> tuple[float, str, int]:
 
 
 def _sections(
+    retracted: list[Retraction],
+    registered: list[Registration],
     notable: list[Decision],
     quarantined: list[Quarantined],
     revisions: list[Revision],
@@ -128,6 +159,15 @@ def _sections(
     once = "A hypothesis is tested once, so "
     sections: list[Section[Any]] = [
         noticed("failures", "Failures"),
+        Section(
+            "retractions",
+            "Taken back",
+            sorted(retracted, key=_newest_first),
+            _retracted,
+            tuple(COLUMNS["retractions"]),
+            "fdrflow report",
+            "These verdicts no longer stand. Each experiment will be decided again.",
+        ),
         verdict("ship", "Ship"),
         verdict("roll_back", "Roll back"),
         verdict("review", "Review"),
@@ -156,6 +196,14 @@ def _sections(
             note=f"{once}these were not tested.",
         ),
         noticed("warnings", "Warnings"),
+        Section(
+            "registrations",
+            "Registered",
+            sorted(registered, key=lambda one: (one.family, one.registered_at, row_name(one))),
+            _registered,
+            tuple(COLUMNS["registrations"]),
+            "fdrflow report",
+        ),
     ]
     return [section for section in sections if section.records]
 
@@ -174,11 +222,13 @@ def _title(sections: list[Section[Any]], families: list[str], quiet: str) -> str
     sizes = {section.key: len(section.records) for section in sections}
     wordings = {
         "failures": ("failure", "failures"),
+        "retractions": ("verdict taken back", "verdicts taken back"),
         "ship": ("to ship", "to ship"),
         "roll_back": ("to roll back", "to roll back"),
         "review": ("to review", "to review"),
         "reconsider": ("to reconsider", "to reconsider"),
         "quarantine": ("row to fix", "rows to fix"),
+        "registrations": ("registered", "registered"),
     }
     parts = [counted(sizes[key], *words) for key, words in wordings.items() if key in sizes]
     scope = f" ({shortened(families[0], 40)})" if len(families) == 1 else ""
@@ -192,6 +242,14 @@ def _named(row: Named) -> str:
 
 def _decision(row: Decision) -> str:
     return f"{_named(row)}: {summary_of(row)}"
+
+
+def _retracted(row: Retraction) -> str:
+    return f"{_named(row)}: it was {row.verdict.replace('_', ' ')}"
+
+
+def _registered(row: Registration) -> str:
+    return f"{_named(row)}: {threshold_told(row)}"
 
 
 def _quarantined(row: Quarantined) -> str:

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from fdrflow.domain import second_thoughts as thoughts
 from fdrflow.domain.directions import is_better
 from fdrflow.domain.hypotheses import combined_id, experiment_key, rounded
+from fdrflow.domain.registration import UNREPORTED
 from fdrflow.domain.spelling import loose_id
 from fdrflow.domain.verdicts import Verdict
 from fdrflow.reading.rows import Released, Row
@@ -180,7 +181,8 @@ def _revision(row: Row, used: Used, stamp: Stamp) -> Revision:
         p_value=row.p_value,
         effect=row.effect,
         higher_is_better=row.higher_is_better,
-        rerun=started_afresh or (ended_later and row.started_at is None),
+        rerun=used.source != UNREPORTED
+        and (started_afresh or (ended_later and not row.started_at)),
         seen_at=stamp.at,
         run_id=stamp.run_id,
         commit_id=stamp.commit_id,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from fdrflow.domain.hypotheses import rounded
 from fdrflow.reading.rows import Row
+from fdrstore.identifiers import derive_id
 from fdrstore.records import Copy, Named, Quarantined, Result, Standing, order_of_reading
 
 
@@ -11,6 +12,10 @@ def content(copy: Copy | Row) -> tuple[object, ...]:
     """Return what two copies must share to be the same result."""
     result = rounded(copy.p_value), rounded(copy.effect)
     return *result, copy.completed_at, copy.role, copy.higher_is_better
+
+
+def copy_id(unit_id: str, row: Copy | Row) -> str:
+    return derive_id(unit_id, row.hypothesis_id, content(row), row.version, row.team)
 
 
 def measurement(row: Result | Row) -> tuple[object, ...]:

@@ -13,7 +13,8 @@ from fdrflow.reading.rows import Row
 from fdrflow.steps.pull import UnitRead
 from fdrflow.steps.record import repeats
 from fdrflow.steps.record.claims import is_held
-from fdrflow.steps.record.settle import content
+from fdrflow.steps.record.registering import Registrar
+from fdrflow.steps.record.settle import copy_id
 from fdrstore.identifiers import derive_id
 from fdrstore.records import Copy, Notice, Quarantined, Revision, Stamp, Standing
 
@@ -37,7 +38,11 @@ class Sorted:
 
 
 def sort_units(
-    connection: sa.Connection, units: Sequence[UnitRead], held: Collection[str], stamp: Stamp
+    connection: sa.Connection,
+    units: Sequence[UnitRead],
+    held: Collection[str],
+    registrar: Registrar,
+    stamp: Stamp,
 ) -> Sorted:
     found = Sorted()
     results = {}
@@ -50,8 +55,9 @@ def sort_units(
         found.reread[unit.unit_id] = {key for row in rows for key in repeats.ids_of(row)}
     every = [row for rows in results.values() for row in rows]
     repeats.keep_first_times(connection, every)
-    decided = repeats.results_used(connection, results, found.reread)
+    decided = registrar.given_up() | repeats.results_used(connection, results, found.reread)
     respelt = repeats.respelt(connection, results, decided)
+    registrar.hold_unregistered(decided.keys() | {row.hypothesis_id for row in respelt})
     again = []
     for unit, rows in results.items():
         bad = []
@@ -99,7 +105,7 @@ def _copy(unit: UnitRead, row: Row, stamp: Stamp) -> Copy:
         doubt=row.doubt and storable(row.doubt),
         version=row.version,
         read_by=stamp.run_id,
-        copy_id=derive_id(unit.unit_id, row.hypothesis_id, content(row), row.version, row.team),
+        copy_id=copy_id(unit.unit_id, row),
         hypothesis_id=row.hypothesis_id,
         unit_id=unit.unit_id,
         role=row.role,

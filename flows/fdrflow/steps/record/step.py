@@ -14,8 +14,9 @@ from fdrflow.steps.pull import Pull, rows_of
 from fdrflow.steps.record import warnings
 from fdrflow.steps.record.claims import claim
 from fdrflow.steps.record.placing import Stored, place
+from fdrflow.steps.record.registering import Registrar
 from fdrflow.steps.record.sorting import Sorted, sort_units
-from fdrstore.ledger import intake, outbox
+from fdrstore.ledger import intake, outbox, registrations
 from fdrstore.records import Standing
 
 _COUNTED_AS: dict[str, str] = {
@@ -48,11 +49,13 @@ def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded
     stamp = job.stamp()
     with job.ledger.write() as connection:
         claimed = claim(job.config, pulls, intake.read_units(connection), checked.held, stamp)
-        found = sort_units(connection, claimed.units, checked.held, stamp)
+        registrar = Registrar(connection, job, [row for unit in claimed.units for row in unit.rows])
+        found = sort_units(connection, claimed.units, checked.held, registrar, stamp)
         placed = place(found, _stored(connection, found, claimed.gone), claimed, stamp)
         intake.save_copies(connection, placed.copies, placed.outdated)
         intake.save_quarantine(connection, placed.quarantine)
         intake.add_revisions(connection, found.revisions)
+        registrations.save(connection, registrar.register_running(job, stamp), stamp.at)
         on_units = [warnings.of_unit(job.config, unit) for unit in claimed.units]
         causes = {
             unit.unit_id: one.causes for unit, one in zip(claimed.units, on_units, strict=True)

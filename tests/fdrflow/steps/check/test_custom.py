@@ -78,3 +78,13 @@ def test_a_mistaken_one_is_refused_before_the_run(project, expectation, message)
     assert result.exit_code == 2
     assert "families.x.expectations: " in result.stderr
     assert message in result.stderr
+
+
+def test_one_familys_row_does_not_quarantine_anothers(project):
+    project.configure(
+        '[[defaults.expectations]]\ntype = "expect_column_values_to_be_unique"\ncolumn = "ticket"'
+    )
+    tickets = [("a", "x", "T-1"), ("b", "y", "T-1"), ("c", "z", "T-2"), ("d", "z", "T-2")]
+    project.write([row(name, family=family, ticket=ticket) for name, family, ticket in tickets])
+    project.night()
+    assert set(project.decided()) == {"a", "b"}

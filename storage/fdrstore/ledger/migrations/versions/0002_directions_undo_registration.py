@@ -1,4 +1,4 @@
-"""A budget for each direction, intervals, doubts, and warnings that can end."""
+"""A budget for each direction, intervals, doubts, retractions, registrations and marks."""
 
 import math
 from statistics import NormalDist
@@ -14,6 +14,21 @@ TEXT, WHOLE, REAL, FLAG = sa.String(), sa.Integer(), sa.Double[float](), sa.Bool
 TIME, JSON = sa.DateTime(timezone=True), sa.JSON()
 
 APPEND_ONLY = ("ledger_decisions", "ledger_batches", "ledger_members")
+# What must hold for a row to be deleted.
+DELETABLE = {
+    "ledger_decisions": (
+        "EXISTS (SELECT 1 FROM ledger_retractions r WHERE r.decision_id = OLD.decision_id "
+        "AND r.decided_commit_id || '' = OLD.commit_id)"  # The || steers it to the better index.
+    ),
+    "ledger_batches": (
+        "EXISTS (SELECT 1 FROM ledger_retractions r WHERE r.decided_commit_id = OLD.commit_id "
+        "AND r.family = OLD.family)"
+    ),
+    "ledger_members": (
+        "NOT EXISTS (SELECT 1 FROM ledger_decisions d WHERE d.decision_id = OLD.decision_id)"
+    ),
+    "ledger_retractions": "FALSE",
+}
 BLANK: dict[object, Any] = {
     TEXT: "",
     WHOLE: "0",
@@ -43,15 +58,16 @@ def _add_columns() -> None:
     _add(
         "ledger_decisions",
         READING | {"p_step": REAL, "members": WHOLE, "announced": FLAG},
-        OPTIONAL_READING | {"direction": TEXT, "effect_low": REAL, "effect_high": REAL},
+        OPTIONAL_READING
+        | {"direction": TEXT, "effect_low": REAL, "effect_high": REAL, "place": WHOLE},
     )
     _add(
         "ledger_members",
         FROM_ITS_DECISION | READING | {"p_step": REAL, "p_is_bound": FLAG, "quarantined": FLAG},
         OPTIONAL_READING | {"e_value": REAL},
     )
-    _add("ledger_batches", {}, {"harm_budget": REAL})
-    _add("ledger_epochs", {}, {"harm_state": JSON})
+    _add("ledger_batches", {"places": WHOLE}, {"harm_budget": REAL})
+    _add("ledger_epochs", {"places": WHOLE}, {"harm_state": JSON})
     _add("ledger_revisions", {"rerun": FLAG}, {})
     _add("ledger_notices", {}, {"subject": JSON, "cause": TEXT, "resolved_at": TIME})
     op.create_index("ix_ledger_decisions_completed_at", "ledger_decisions", ["completed_at"])
@@ -118,11 +134,47 @@ def _interval(alternative: str, effect: float, p: float, threshold: float) -> di
 
 
 def _add_tables() -> None:
-    op.create_table(
-        "ledger_marks",
-        sa.Column("name", TEXT, primary_key=True),
-        sa.Column("value", TEXT, nullable=False),
+    _create("ledger_marks", "name", {"value": TEXT}, {})
+    decided = sa.inspect(op.get_bind()).get_columns("ledger_decisions")
+    _create(
+        "ledger_retractions",
+        "retraction_id",
+        {one["name"]: one["type"] for one in decided if not one["nullable"]}
+        | dict.fromkeys(("decided_run_id", "decided_commit_id", "undone_run_id", "reason"), TEXT)
+        | {"retracted_at": TIME, "combined_rows": JSON},
+        {one["name"]: one["type"] for one in decided if one["nullable"]},
+        indexed=("decision_id", "decided_commit_id", "experiment_key", "commit_id"),
     )
+    names = "family", "team", "experiment_id", "variant", "metric", "experiment_key"
+    _create(
+        "ledger_registrations",
+        "registration_id",
+        dict.fromkeys((*names, "source", "position", "status", "run_id", "commit_id"), TEXT)
+        | {"registered_at": TIME, "fixed": FLAG},
+        {"started_at": TIME, "withdrawn_at": TIME, "epoch": WHOLE, "place": WHOLE}
+        | {"threshold": REAL, "level": REAL, "decision_id": TEXT},
+        indexed=("experiment_key", "commit_id"),
+    )
+    op.create_index(
+        "ix_ledger_registrations_family", "ledger_registrations", ["family", "decision_id"]
+    )
+
+
+def _create(
+    table: str,
+    key: str,
+    required: dict[str, Any],
+    optional: dict[str, Any],
+    indexed: tuple[str, ...] = (),
+) -> None:
+    op.create_table(
+        table,
+        sa.Column(key, TEXT, primary_key=True),
+        *(sa.Column(name, kind, nullable=False) for name, kind in required.items()),
+        *(sa.Column(name, kind) for name, kind in optional.items()),
+    )
+    for column in indexed:
+        op.create_index(f"ix_{table}_{column}", table, [column])
 
 
 def _add(table: str, required: dict[str, Any], optional: dict[str, Any]) -> None:
@@ -143,15 +195,24 @@ def _drop_guards() -> None:
 
 
 def _create_guards() -> None:
-    for table in APPEND_ONLY:
+    message = "'decisions are append-only'"
+    for table, deletable in DELETABLE.items():
         if _is_sqlite():
-            for change in ("update", "delete"):
+            for change, when in (("update", ""), ("delete", f"WHEN NOT ({deletable})")):
                 op.execute(
-                    f"CREATE TRIGGER {table}_no_{change} BEFORE {change} ON {table} "
-                    "BEGIN SELECT RAISE(ABORT, 'decisions are append-only'); END"
+                    f"CREATE TRIGGER {table}_no_{change} BEFORE {change} ON {table} {when} "
+                    f"BEGIN SELECT RAISE(ABORT, {message}); END"
                 )
-        else:
-            op.execute(
-                f"CREATE TRIGGER {table}_no_change BEFORE UPDATE OR DELETE OR TRUNCATE ON {table} "
-                "EXECUTE FUNCTION ledger_refuse_change()"
-            )
+            continue
+        op.execute(
+            f"CREATE TRIGGER {table}_no_change BEFORE UPDATE OR TRUNCATE ON {table} "
+            "EXECUTE FUNCTION ledger_refuse_change()"
+        )
+        op.execute(
+            f"CREATE OR REPLACE FUNCTION {table}_guard() RETURNS trigger LANGUAGE plpgsql AS $$ "
+            f"BEGIN IF NOT ({deletable}) THEN RAISE EXCEPTION {message}; END IF; RETURN OLD; END $$"
+        )
+        op.execute(
+            f"CREATE TRIGGER {table}_no_delete BEFORE DELETE ON {table} FOR EACH ROW "
+            f"EXECUTE FUNCTION {table}_guard()"
+        )

@@ -1,0 +1,1 @@
+"""Taking back a run that read wrong data."""

@@ -1,0 +1,102 @@
+"""Taking decisions out of the ledger, which its triggers allow only beside their retractions."""
+
+from collections.abc import Collection, Sequence
+
+import sqlalchemy as sa
+
+from fdrstore import bulk
+from fdrstore.ledger.tables import (
+    batches,
+    copies,
+    decisions,
+    epochs,
+    members,
+    retractions,
+    revisions,
+)
+from fdrstore.records import Decision, Epoch, Retraction, Revision
+
+
+def last_deciding_run(connection: sa.Connection, family: str | None) -> str | None:
+    query = sa.select(batches.c.run_id).order_by(batches.c.decided_at.desc()).limit(1)
+    run_id: str | None = connection.scalar(
+        query.where(batches.c.family == family) if family else query
+    )
+    return run_id
+
+
+def first_batches_of(connection: sa.Connection, run_id: str) -> dict[tuple[str, int], int]:
+    """Return, by family and epoch, the first batch that a run decided or read a row of."""
+    column = decisions.c
+    combined = sa.select(members.c.decision_id).where(members.c.read_by == run_id)
+    theirs = (
+        (column.run_id == run_id) | (column.read_by == run_id) | column.decision_id.in_(combined)
+    )
+    query = sa.select(column.family, column.epoch, sa.func.min(column.batch)).where(theirs)
+    found = connection.execute(query.group_by(column.family, column.epoch))
+    return {(family, epoch): batch for family, epoch, batch in found}
+
+
+def decisions_from(
+    connection: sa.Connection, family: str, epoch: int, batch: int
+) -> list[Decision]:
+    column = decisions.c
+    query = bulk.select_as(Decision, decisions).order_by(column.sequence)
+    later = column.family == family, column.epoch == epoch, column.batch >= batch
+    return bulk.load(connection, Decision, query.where(*later))
+
+
+def retract(connection: sa.Connection, retracted: Sequence[Retraction]) -> None:
+    """Move one epoch's decisions, which must be all of those from some batch on."""
+    bulk.store(connection, retractions, retracted)
+    ids, first = [one.decision_id for one in retracted], retracted[0]
+    bulk.delete_in(connection, decisions.c.decision_id, ids)
+    bulk.delete_in(connection, members.c.decision_id, ids)
+    column = batches.c
+    later = column.family == first.family, column.epoch == first.epoch, column.batch >= first.batch
+    connection.execute(batches.delete().where(*later))
+
+
+def drop_rows_read_by(connection: sa.Connection, run_id: str, family: str | None) -> int:
+    """Forget the undecided rows that a run brought in, and count them."""
+    query = copies.delete().where(copies.c.read_by == run_id)
+    return connection.execute(query.where(copies.c.family == family) if family else query).rowcount
+
+
+def drop_revisions(
+    connection: sa.Connection, run_id: str, family: str | None, decision_ids: Collection[str]
+) -> list[Revision]:
+    """Forget the revisions that a run read, and those of these decisions."""
+    found = [
+        one
+        for one in bulk.load_each(connection, Revision, bulk.select_as(Revision, revisions))
+        if one.decision_id in decision_ids
+        or (one.run_id == run_id and family in (None, one.family))
+    ]
+    bulk.delete_in(connection, revisions.c.revision_id, (one.revision_id for one in found))
+    return found
+
+
+def drop_epoch(connection: sa.Connection, epoch: Epoch) -> None:
+    connection.execute(
+        epochs.delete().where(epochs.c.family == epoch.family, epochs.c.epoch == epoch.epoch)
+    )
+
+
+def was_undone(connection: sa.Connection, run_id: str) -> bool:
+    theirs = (retractions.c.undone_run_id == run_id) | (retractions.c.decided_run_id == run_id)
+    return (
+        connection.scalar(sa.select(retractions.c.retraction_id).where(theirs).limit(1)) is not None
+    )
+
+
+def of_experiment(connection: sa.Connection, experiment_key: str) -> list[Retraction]:
+    found = bulk.load_in(connection, Retraction, retractions.c.experiment_key, [experiment_key])
+    return sorted(found, key=lambda one: (one.retracted_at, one.family, one.sequence))
+
+
+def discoveries(connection: sa.Connection) -> list[Retraction]:
+    """Return the discoveries that were taken back, newest first."""
+    query = bulk.select_as(Retraction, retractions).where(retractions.c.discovery)
+    newest_first = retractions.c.retracted_at.desc(), retractions.c.retraction_id
+    return bulk.load(connection, Retraction, query.order_by(*newest_first))
