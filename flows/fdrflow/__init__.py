@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from fdrflow.api.project import Project, RunSummary
     from fdrflow.domain.errors import RunError, UsageError
     from fdrflow.orchestration.nightly import nightly
+    from fdrflow.services.register import Registered
     from fdrstore.errors import Error
 
 __all__ = [
     "Error",
     "Project",
+    "Registered",
     "RunError",
     "RunSummary",
     "UsageError",
@@ -28,6 +30,7 @@ __all__ = [
 _HOMES = {
     "Error": "fdrstore.errors",
     "Project": "fdrflow.api.project",
+    "Registered": "fdrflow.services.register",
     "RunError": "fdrflow.domain.errors",
     "RunSummary": "fdrflow.api.project",
     "UsageError": "fdrflow.domain.errors",

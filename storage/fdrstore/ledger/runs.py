@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from fdrstore import bulk
 from fdrstore.ledger import outbox
-from fdrstore.ledger.tables import batches, decisions, runs
+from fdrstore.ledger.tables import batches, decisions, retractions, runs
 from fdrstore.records import Run
 
 UNDO = "undo"
@@ -68,6 +68,13 @@ def finished_ids(connection: sa.Connection) -> set[str]:
 
 def run_ids(connection: sa.Connection) -> set[str]:
     return set(connection.scalars(sa.select(runs.c.run_id)))
+
+
+def ever_decided(connection: sa.Connection, run_id: str) -> int:
+    """Count a run's decisions, those that were taken back included."""
+    standing = sa.select(sa.func.sum(batches.c.tests)).where(batches.c.run_id == run_id)
+    retracted = sa.select(sa.func.count()).where(retractions.c.decided_run_id == run_id)
+    return sum(connection.scalar(query) or 0 for query in (standing, retracted))
 
 
 def commits_of(connection: sa.Connection, run_id: str) -> list[str]:

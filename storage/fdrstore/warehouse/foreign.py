@@ -7,11 +7,11 @@ from itertools import count
 import sqlalchemy as sa
 
 from fdrstore import bulk
-from fdrstore.ledger import tables as ledger_tables
+from fdrstore.ledger import runs
 from fdrstore.warehouse.catalog import Catalog
 from fdrstore.warehouse.column_types import native_type
 from fdrstore.warehouse.exports import select_exported
-from fdrstore.warehouse.statements import insert_rows
+from fdrstore.warehouse.statements import among, insert_rows
 
 _DECIDING = ("decisions", "batches", "retractions")
 
@@ -38,7 +38,15 @@ def foreign_runs(
         if "run_id" in catalog.columns(table):
             found = connection.scalars(sa.select(table.c.run_id).distinct())
             named.update(str(run_id) for run_id in found if run_id)
-    return named - set(ledger.scalars(sa.select(ledger_tables.runs.c.run_id)))
+    foreign = named - runs.run_ids(ledger)
+    # A backup that was taken during a run knows the run, but perhaps not all that it decided.
+    unfinished, column = named - foreign - runs.finished_ids(ledger), tables["decisions"].c
+    if unfinished and {"run_id", "decision_id"} <= set(catalog.columns(tables["decisions"])):
+        counts = sa.select(column.run_id, sa.func.count(column.decision_id.distinct()))
+        for condition in among(column.run_id, unfinished):
+            found_counts = connection.execute(counts.where(condition).group_by(column.run_id))
+            foreign |= {run for run, number in found_counts if number > runs.ever_decided(ledger, run)}
+    return foreign
 
 
 def set_aside(

@@ -1,7 +1,7 @@
 """The warehouse as the rest of fdrflow sees it. Publishing again what was published is harmless."""
 
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
@@ -22,7 +22,7 @@ from fdrstore.warehouse.layout import COLUMNS
 from fdrstore.warehouse.probe import PROBE_COLUMNS, probe_rows, spoiled
 from fdrstore.warehouse.publication import REBUILD, Layout, Publication, Published, definition_of
 from fdrstore.warehouse.receipts import RECEIPT_COLUMNS, RECEIPTS, read_receipts
-from fdrstore.warehouse.statements import among, insert_rows
+from fdrstore.warehouse.statements import insert_rows
 from fdrstore.warehouse.views import build_views
 
 _STATEMENT_SECONDS = 600
@@ -78,17 +78,6 @@ class Warehouse:
             return set()
         with self._open(read_only=True) as (connection, catalog):
             return foreign_runs(connection, catalog, self._tables, ledger)
-
-    def decision_ids(self, run_ids: Iterable[str]) -> set[str]:
-        """Return the decisions that the warehouse holds under these runs. Creates nothing."""
-        if self._is_absent():
-            return set()
-        table = self._tables["decisions"]
-        with self._open(read_only=True) as (connection, catalog):
-            if {"decision_id", "run_id"} - set(catalog.columns(table)):
-                return set()
-            queries = map(sa.select(table.c.decision_id).where, among(table.c.run_id, run_ids))
-            return {found for query in queries for found in connection.scalars(query)}
 
     def rows(self, name: str) -> Iterator[Record]:
         """Yield a table's rows, with null for a column that came after it was last published."""

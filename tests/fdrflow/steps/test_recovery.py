@@ -5,6 +5,7 @@ from contextlib import closing
 
 import pytest
 
+from fdrflow.steps.decide import decide
 from tests.support.project import comparable, row, synthetic_rows
 
 
@@ -51,6 +52,25 @@ def test_it_stops_the_run_and_the_recovery_announces_only_what_is_new(project, w
         one for one in project.published() if one["experiment_id"] != "new"
     ) == comparable(before)
     project.night()
+
+
+def test_a_backup_taken_during_a_run_is_noticed_too(project, webhook, monkeypatch):
+    def backed_up(job, shard):
+        copy(project, "state.db", "backup.db")
+        return decide(job, shard)
+
+    project.configure(f'[defaults]\nnotify = "{webhook.url()}"')
+    project.write([row("a", 1e-9, effect=1)])
+    with monkeypatch.context() as patch:
+        patch.setattr("fdrflow.services.run.decide", backed_up)
+        project.night()
+    copy(project, "backup.db", "state.db")
+
+    assert "restored from an old backup" in project.night(fails=True).failures[0]
+    project.night(reconcile=True, fails=True)
+    assert project.command("verify", "--rebuild-warehouse").exit_code == 0
+    project.night()
+    assert (project.decided("verdict"), len(webhook.attempts)) == ({"a": "ship"}, 1)
 
 
 def test_old_results_are_counted_and_not_listed(project, webhook):

@@ -20,13 +20,11 @@ def lose_ledger(project):
             file.unlink()
 
 
-def test_the_runs_and_decisions_of_a_lost_ledger_are_found(project):
+def test_the_runs_of_a_lost_ledger_are_found(project):
     assert ask(project, "foreign_runs") == set()
-    assert open_warehouse(project.config).decision_ids(["any"]) == set()
     assert not list(project.folder.glob("*.db"))
     project.write([row("a")])
     first = project.night().run_id
-    ids = set(project.decided("decision_id").values())
     project.write([row("b", day=2)], "next.csv")
     second = project.night().run_id
     assert ask(project, "foreign_runs") == set()
@@ -34,7 +32,6 @@ def test_the_runs_and_decisions_of_a_lost_ledger_are_found(project):
     lose_ledger(project)
     query(project, "DELETE FROM fdr_batches")
     assert ask(project, "foreign_runs") == {first, second}
-    assert open_warehouse(project.config).decision_ids([first]) == ids
 
 
 def test_a_warehouse_that_is_down_cannot_vouch_for_the_ledger(tmp_path):
