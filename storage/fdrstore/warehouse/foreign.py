@@ -45,7 +45,9 @@ def foreign_runs(
         counts = sa.select(column.run_id, sa.func.count(column.decision_id.distinct()))
         for condition in among(column.run_id, unfinished):
             found_counts = connection.execute(counts.where(condition).group_by(column.run_id))
-            foreign |= {run for run, number in found_counts if number > runs.ever_decided(ledger, run)}
+            foreign |= {
+                run for run, number in found_counts if number > runs.ever_decided(ledger, run)
+            }
     return foreign
 
 

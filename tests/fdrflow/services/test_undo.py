@@ -98,7 +98,8 @@ def test_a_wrong_first_night_is_undone_even_after_a_restart_and_a_revision(tmp_p
 def test_whoever_heard_a_verdict_hears_that_it_is_taken_back(project, webhook):
     project.configure(
         f'[delivery]\nattempts = 1\n[defaults]\nnotify = "{webhook.url("family")}"\n'
-        f'[teams.red]\nnotify = "{webhook.url("red")}"\n[teams.blue]\nnotify = "{webhook.url("blue")}"'
+        f'[teams.red]\nnotify = "{webhook.url("red")}"\n'
+        f'[teams.blue]\nnotify = "{webhook.url("blue")}"'
     )
     project.write([row("a", 1e-9, effect=1, team="red"), row("b", 0.5, team="blue")])
     project.night()
