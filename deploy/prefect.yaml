@@ -2,7 +2,10 @@
 # docs/operating.md gives the commands.
 name: fdrflow
 
-pull: []  # There is no code to fetch.
+# There is no code to fetch. Without a step here, a worker would copy its working folder for each run.
+pull:
+  - prefect.deployments.steps.set_working_directory:
+      directory: /
 
 deployments:
   - name: nightly

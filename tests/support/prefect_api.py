@@ -36,7 +36,8 @@ class PrefectApi:
             # The server says 503 while its SQLite is busy, and Prefect's own client tries again.
             return answer.status_code != 503 and answer
 
-        return wait_for(answered, path).raise_for_status().json()
+        answer = wait_for(answered, path).raise_for_status()
+        return answer.json() if answer.content else None
 
     def flow_runs(self, project):
         """Return the runs of a project's configuration, oldest first."""

@@ -13,6 +13,7 @@ import typer
 
 from fdrflow.cli import (
     backtest,
+    check,
     decide,
     explain,
     init,
@@ -36,6 +37,7 @@ from fdrstore.errors import Error
 
 _COMMANDS: dict[Callable[..., None], str] = {
     init.init: "Write a configuration and a sample inbox.",
+    check.check: "Try the sources, the ledger and the warehouse.",
     run.run: "Run the nightly job once.",
     serve.serve: "Run it on a schedule.",
     status.status: "Show each family's standing, and what is undelivered.",

@@ -1,0 +1,194 @@
+"""What users made with the first release keeps working. That release's own code makes it here."""
+
+import json
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import chdir, contextmanager
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from tests.support.prefect_api import PrefectApi
+from tests.support.processes import CHECKOUT, PATIENCE, background, output_of, users_env
+from tests.support.project import COMMAND, INBOX, OF_ONE_RUN, Project, fdrflow, row
+from tests.support.servers import wait_for
+
+pytestmark = pytest.mark.slow
+
+RELEASE = "52db30d"
+OLD_COMMAND = [*COMMAND[:-1], "from flows.cli.main import main; main()"]
+MANY_OLD_COMMANDS = """
+import json, os, sys
+from typer.testing import CliRunner
+import fdrcore, flows.cli.main
+
+assert fdrcore.__file__.startswith(os.environ["PYTHONPATH"])
+answers = []
+for folder, words in json.loads(sys.argv[1]):
+    os.chdir(folder)
+    result = CliRunner().invoke(flows.cli.main.app, words, catch_exceptions=False)
+    assert result.exit_code == 0, (words, result.output)
+    answers.append(result.stdout)
+print(json.dumps(answers))
+"""
+LISTINGS = {"backtest", "decide", "decisions", "plan", "procedures", "quarantine", "simulate"}
+# Clock times, ids of runs, and wording, which the release did not promise.
+INCIDENTAL = {*OF_ONE_RUN, "seen_at", "reason"}
+NOW = datetime.now(UTC)
+EARLIER = ["run", "--direct", "--as-of", (NOW - timedelta(days=20)).isoformat()]
+TONIGHT = ["run", "--direct", "--as-of", NOW.isoformat()]
+DECISIONS = ["decisions", "--format", "json"]
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    archive = shutil.which("git") and subprocess.run(
+        ["git", "-C", CHECKOUT, "archive", RELEASE], capture_output=True
+    )
+    if not archive or archive.returncode:
+        pytest.skip(f"this copy has no git history, and so not the release {RELEASE}")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
+
+
+def old(release, *commands):
+    """Run (folder, words) in one process of the release, and return what each printed."""
+    command = [sys.executable, "-P", "-c", MANY_OLD_COMMANDS, json.dumps(commands, default=str)]
+    return json.loads(output_of(command, release, {"PYTHONPATH": str(release)}))
+
+
+def new(folder, words):
+    with chdir(folder):
+        result = fdrflow(*words)
+    assert result.exit_code == 0, (words, result.output)
+    return result.stdout
+
+
+def blocks(release, language):
+    pages = [release / "README.md", *sorted((release / "docs").glob("*.md"))]
+    pattern = re.compile(rf"^```{language}\n(.*?)^```", re.MULTILINE | re.DOTALL)
+    return [block for page in pages for block in pattern.findall(page.read_text())]
+
+
+def assert_same_rows(before, now, what):
+    """Columns may have been added."""
+    assert len(before) == len(now) > 0, what
+    for earlier, later in zip(before, now, strict=True):
+        kept = earlier.keys() - INCIDENTAL
+        assert {key: later[key] for key in kept} == {key: earlier[key] for key in kept}, what
+
+
+@pytest.fixture(scope="module")
+def starter(release, tmp_path_factory):
+    """Copies the folder that the release's `init` wrote."""
+    original = tmp_path_factory.mktemp("starter")
+    old(release, (original, ["init"]))
+    return lambda: shutil.copytree(original, tmp_path_factory.mktemp("copy") / "demo")
+
+
+def test_the_commands_of_its_manual_give_the_same_answers(release, starter):
+    lines = "".join(blocks(release, "sh")).replace("\\\n", " ").splitlines()
+    shown = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("fdrflow ")]
+    commands = [TONIGHT, DECISIONS]
+    for words in map(list, dict.fromkeys(map(tuple, shown))):
+        # The last --format counts. Serving is tried below.
+        more = {"run": TONIGHT[1:], "serve": ["--help"]} | dict.fromkeys(LISTINGS, DECISIONS[1:])
+        commands.append(words + more.get(words[0], []))
+    commands.append(DECISIONS)
+    theirs, ours = starter(), starter()
+
+    answers = old(release, *((theirs, words) for words in commands))
+
+    assert {words[0] for words in commands} >= LISTINGS - {"procedures"}
+    for words, before in zip(commands, answers, strict=True):
+        now = new(ours, words)
+        if words[0] in LISTINGS:
+            assert_same_rows(json.loads(before), json.loads(now), words)
+
+
+def test_the_configurations_of_its_manual_are_still_usable(release, tmp_path, monkeypatch):
+    from fdrflow.config.loading import load_config
+    from fdrflow.services.preflight import refuse_unusable
+
+    texts = blocks(release, "toml")
+    assert texts
+    for text in texts:
+        for name in re.findall(r"\$\{(\w+)\}", text):
+            value = "sqlite:///x.db" if name.endswith("URL") else "word"
+            notifies = re.search(rf"notify.*{name}", text)
+            monkeypatch.setenv(name, "json://127.0.0.1/" if notifies else value)
+        (tmp_path / "fdrflow.toml").write_text(text if "[[sources]]" in text else text + INBOX)
+        refuse_unusable(load_config(tmp_path / "fdrflow.toml"))
+
+
+def test_its_ledgers_and_warehouses_continue_as_it_would_have(release, starter, postgres):
+    theirs, on_files, on_postgresql = starter(), starter(), starter()
+    url, config = postgres.new_database(), on_postgresql / "fdrflow.toml"
+    config.write_text(f'state = "{url}"\n{config.read_text()}\n[warehouse]\nurl = "{url}"')
+    earlier = [(folder, EARLIER) for folder in (theirs, on_files, on_postgresql)]
+    *_, begun, _, finished = old(
+        release, *earlier, (theirs, DECISIONS), (theirs, TONIGHT), (theirs, DECISIONS)
+    )
+    assert 0 < len(json.loads(begun)) < len(json.loads(finished))
+
+    for folder in (on_files, on_postgresql):
+        assert_same_rows(json.loads(begun), json.loads(new(folder, DECISIONS)), folder)
+        new(folder, ["verify"])
+        new(folder, TONIGHT)
+        assert_same_rows(json.loads(finished), json.loads(new(folder, DECISIONS)), folder)
+        replayed = f"Replayed {len(json.loads(finished))} decisions: ledger, state and warehouse"
+        assert replayed in new(folder, ["verify"])
+
+
+@contextmanager
+def serving(command, project, env):
+    log = project.folder / "serve.log"
+    command = [*command, "serve", "--cron", "0 0 1 1 *"]
+    with background(command, log, cwd=project.folder, env=users_env(env)) as process:
+        wait_for(lambda: "Serving the" in log.read_text() or process.poll(), "the deployment")
+        assert process.poll() is None, log.read_text()
+        yield re.search(r"Serving the deployment (\S+)\. ", log.read_text())[1]
+        process.send_signal(signal.SIGINT)
+        assert process.wait(PATIENCE) == 0
+
+
+def trigger(api, name):
+    deployment = api.request("GET", f"deployments/name/{name}")
+    assert deployment["entrypoint"] == "flows.orchestration.flow.nightly"
+    api.request("POST", f"deployments/{deployment['id']}/create_flow_run", {})
+
+
+def test_serve_takes_over_its_deployment_and_a_run_that_waits(release, project, prefect_env):
+    api = PrefectApi(prefect_env)
+    project.write([row("a")])
+    with serving(OLD_COMMAND, project, prefect_env | {"PYTHONPATH": str(release)}) as name:
+        pass
+    trigger(api, name)
+
+    with serving(COMMAND, project, prefect_env) as same:
+        [run] = wait_for(lambda: api.ended(project), "the run")
+
+    assert (same, run["state_type"]) == (name, "COMPLETED")
+    assert len(project.published()) == 1
+
+
+def test_a_worker_runs_the_deployment_of_its_prefect_yaml(release, tmp_path, prefect_env):
+    api, project = PrefectApi(prefect_env), Project(tmp_path / "project")
+    project.write([row("a")])
+    shutil.copy(release / "deploy" / "prefect.yaml", tmp_path)
+    api.request("POST", "work_pools/", {"name": "fdrflow", "type": "process"})
+    theirs = {"PYTHONPATH": str(release), "FDRFLOW_CONFIG": str(project.path)}
+    output_of(["prefect", "deploy", "--all"], tmp_path, prefect_env | theirs)
+    trigger(api, "fdrflow/nightly")
+
+    worker = ["prefect", "worker", "start", "--pool", "fdrflow", "--run-once"]
+    log = output_of(worker, tmp_path, prefect_env)
+
+    assert {run["state_type"] for run in api.ended(project)} == {"COMPLETED"}, log
+    assert len(project.published()) == 1
+    assert "fdrflow-decisions" in {one["key"] for one in api.artifacts(api.ended(project)[0])}

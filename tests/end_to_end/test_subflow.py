@@ -1,0 +1,182 @@
+"""`fdrflow.nightly` in a user's own flows, with its events and artifacts, on a real server."""
+
+import json
+import shutil
+import signal
+import sys
+
+import pytest
+
+from tests.support.prefect_api import PrefectApi
+from tests.support.processes import CHECKOUT, background, completed, output_of, users_env
+from tests.support.project import COMMAND, Project, comparable, row
+from tests.support.recovery import interrupted
+from tests.support.servers import wait_for
+
+pytestmark = pytest.mark.slow
+
+FIRST = [
+    row("sub-winner", 1e-9, effect=0.5, notes="only-in-the-frame"),
+    row("sub-loser", 1e-9, effect=-0.5, notes="only-in-the-frame"),
+    row("sub-flat", 0.6, effect=0.1, notes="only-in-the-frame"),
+]
+SECOND = [*FIRST, row("sub-later", 1e-9, day=2, effect=0.5, notes="only-in-the-frame")]
+USERS_FLOWS = f"""
+import asyncio, json, sys
+import pandas as pd
+from prefect import flow
+import fdrflow
+
+def frame(rows):
+    # Too large for a parameter: Prefect's server takes 512 KiB.
+    return pd.DataFrame(rows).assign(**{{f"blob{{n}}": "x" * 10_000 for n in range(20)}})
+
+@flow
+def plain():
+    return fdrflow.nightly(sys.argv[1], results=frame({FIRST}))
+
+@flow
+async def asynchronous():
+    await asyncio.sleep(0)
+    return fdrflow.nightly(sys.argv[1], results=frame({SECOND}))
+
+print(json.dumps([plain(), asyncio.run(asynchronous()), asyncio.run(asynchronous())]))
+"""
+
+
+@pytest.fixture(scope="module")
+def api(prefect_env):
+    return PrefectApi(prefect_env)
+
+
+@pytest.fixture(scope="module")
+def called(tmp_path_factory, api):
+    """A project, and the summaries of three calls in one process, two from an async flow."""
+    project = Project(tmp_path_factory.mktemp("subflow"))
+    project.configure(sources="")
+    printed = output_of([sys.executable, "-c", USERS_FLOWS, project.path], project.folder, api.env)
+    return project, json.loads(printed)
+
+
+def ids(decisions):
+    return [one["experiment_id"] for one in decisions]
+
+
+def events_of(api, project, count):
+    """Return the verdicts' events, which the server stores a little after it takes them."""
+    resources = [f"fdrflow.decision.{one['decision_id']}" for one in project.decisions()]
+    query = {"filter": {"event": {"prefix": ["fdrflow."]}, "resource": {"id": resources}}}
+
+    def stored():
+        found = api.request("POST", "events/filter", query)["events"]
+        return len(found) >= count and found
+
+    return wait_for(stored, "the events", seconds=120)
+
+
+def test_it_runs_again_in_one_process_and_inside_an_async_flow(called, api, tmp_path):
+    project, summaries = called
+    direct = Project(tmp_path)
+    for rows in (FIRST, SECOND):
+        direct.write(rows)
+        direct.night()
+
+    assert [one["decisions"] for one in summaries] == [3, 1, 0]
+    assert [ids(one["ship"]) for one in summaries] == [["sub-winner"], ["sub-later"], []]
+    assert [ids(one["roll_back"]) for one in summaries] == [["sub-loser"], [], []]
+    assert project.decided("threshold") == direct.decided("threshold")
+    assert comparable(project.published()) == comparable(project.decisions())
+    runs = api.flow_runs(project)
+    assert [run["state_type"] for run in runs] == ["COMPLETED"] * 3
+    assert all(run["parent_task_run_id"] for run in runs)
+
+
+def test_the_server_stores_nothing_of_the_frame(called, api):
+    for run in api.flow_runs(called[0]):
+        parent = api.request("GET", f"task_runs/{run['parent_task_run_id']}")
+        assert run["parameters"]["results"] == "<DataFrame>"
+        assert "only-in-the-frame" not in api.everything(run) + json.dumps(parent)
+
+
+def test_the_manual_names_the_tasks_in_their_order(called, api):
+    tasks = sorted(api.tasks(api.flow_runs(called[0])[0]), key=lambda task: task["start_time"])
+    ran = dict.fromkeys(task["name"].split()[0] for task in tasks)
+    table = (CHECKOUT / "docs/prefect.md").read_text().split("| Task |")[1].split("\n\n")[0]
+    assert [line.split("`")[1] for line in table.splitlines()[2:]] == list(ran)
+
+
+def test_a_run_that_decides_leaves_a_table_of_its_decisions(called, api):
+    project, _ = called
+    first, second, idle = (
+        {one["key"]: one for one in api.artifacts(run)} for run in api.flow_runs(project)
+    )
+
+    assert first["fdrflow-decisions"]["type"] == "table"
+    rows = json.loads(first["fdrflow-decisions"]["data"])
+    assert {one["experiment_id"]: (one["verdict"], one["p_value"]) for one in rows} == {
+        "sub-winner": ("ship", 1e-9),
+        "sub-loser": ("roll_back", 1e-9),
+        "sub-flat": ("inconclusive", 0.6),
+    }
+    assert ids(json.loads(second["fdrflow-decisions"]["data"])) == ["sub-later"]
+    assert list(idle) == ["fdrflow-summary"]
+
+
+def test_each_ship_and_roll_back_is_an_event_that_holds_its_decision(called, api):
+    project, _ = called
+    events = {one["payload"]["experiment_id"]: one for one in events_of(api, project, 3)}
+
+    assert {name: one["event"] for name, one in events.items()} == {
+        "sub-winner": "fdrflow.verdict.ship",
+        "sub-later": "fdrflow.verdict.ship",
+        "sub-loser": "fdrflow.verdict.roll_back",
+    }
+    [winner] = [one for one in project.published() if one["experiment_id"] == "sub-winner"]
+    assert events["sub-winner"]["payload"] == winner
+    assert events["sub-winner"]["resource"]["fdrflow.family"] == "default"
+
+
+def test_events_outlast_a_crash_after_the_commit_and_are_sent_once(project, api):
+    project.write([row("crash-winner", 1e-9, effect=1)])
+    killing = interrupted("kill", "before fdrflow.orchestration.outputs:send_events 1")
+
+    assert completed([*killing, "run"], project.folder, api.env).returncode == -signal.SIGKILL
+    assert project.decided("verdict") == {"crash-winner": "ship"}
+    resumed, idle = (output_of([*COMMAND, "run"], project.folder, api.env) for _ in range(2))
+
+    # The server would hide a repeat, which has the same id, so ask the runs what they sent.
+    assert ("1 Prefect event" in resumed, "Prefect event" in idle) == (True, False)
+    [event] = events_of(api, project, 1)
+    assert event["related"][0]["prefect.resource.id"].endswith(api.flow_runs(project)[1]["id"])
+
+
+def test_the_examples_turn_on_what_ships_and_nothing_else(tmp_path, api):
+    folder = shutil.copytree(CHECKOUT / "examples", tmp_path / "examples")
+    log, env = tmp_path / "on_ship.log", users_env(api.env | {"PREFECT_RUNNER_POLL_FREQUENCY": "1"})
+    # Two more ships in one run, one with an id that a template could take for a number.
+    other = Project(tmp_path / "other")
+    other.write([row("1234", 1e-9, effect=1, variant="B"), row("Big Button", 1e-9, effect=1)])
+
+    def flags(prefix):
+        found = api.request("POST", "variables/filter", {})
+        return {one["name"]: one["value"] for one in found if one["name"].startswith(prefix)}
+
+    with background([sys.executable, "on_ship.py"], log, cwd=folder, env=env) as waiting:
+        wait_for(lambda: "being served" in log.read_text() or waiting.poll(), "the automation")
+        deployment = api.request("GET", "deployments/name/roll-out/on-ship")
+        try:
+            own = completed([sys.executable, folder / "own_flow.py"], tmp_path, api.env)
+            assert "Turned on 1 of 3 decided." in own.stderr, own.stderr
+            output_of([*COMMAND, "run"], other.folder, api.env)
+            wait_for(lambda: len(flags("rolled-out")) >= 3, "the automation's runs", seconds=100)
+            query = {"deployments": {"id": {"any_": [deployment["id"]]}}}
+            assert api.request("POST", "flow_runs/count", query) == 3
+        finally:  # With its automation, which other tests' ships would fire.
+            api.request("DELETE", f"deployments/{deployment['id']}")
+
+    assert flags("flag-") == {"flag-short-form": True}
+    assert flags("rolled-out") == {
+        "rolled-out-short-form": "treatment",
+        "rolled-out-1234": "B",
+        "rolled-out-big-button": "treatment",
+    }
