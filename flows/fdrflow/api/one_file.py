@@ -13,7 +13,8 @@ from fdrflow.domain.reasons import why_review
 from fdrflow.domain.verdicts import Verdict
 from fdrflow.services import backtest as backtesting
 from fdrflow.services import decide as deciding
-from fdrflow.services.lineup import configs_for
+from fdrflow.services.comparison import Comparison
+from fdrflow.services.lineup import lineups_for
 from fdrflow.steps.job import as_results
 from fdrstore.records import Decision
 
@@ -52,14 +53,18 @@ def backtest(
     Args:
         results: A DataFrame, or the path of a file or folder.
         procedures: Their names; a few common ones unless given.
-        **settings: As for `decide`. A parameter goes to the procedures that take it.
+        **settings: As for `decide`. A parameter goes to the procedures that take it, and
+            `alpha` may be a list of values to compare.
 
     Returns:
-        A row for each family and procedure, with `warnings` and `quarantine` in its `attrs`.
+        A row for each family, alpha and procedure. Its `attrs` hold the `warnings`, the
+        `quarantine`, and as `estimates` the lines that the command prints.
     """
     names = [procedures] if isinstance(procedures, str) else procedures
-    found = backtesting.backtest(as_results(results), configs_for(names, settings))
-    return _with(frame_of_records(found.rows, backtesting.Comparison), found.reading)
+    found = backtesting.backtest(as_results(results), lineups_for(names, settings))
+    frame = frame_of_records(found.rows, Comparison)
+    frame.attrs["estimates"] = found.estimates
+    return _with(frame, found.reading)
 
 
 def _with(frame: pd.DataFrame, reading: deciding.Reading) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from fdrflow.config.loading import load_config
 from fdrflow.config.model import Config
 from fdrflow.domain.errors import RunError
 from fdrflow.domain.notices import spelled
-from fdrflow.services import explain, listings, preflight, run, status
+from fdrflow.services import explain, impact, listings, preflight, run, status
 from fdrflow.services.night import Onlooker, watched_by
 from fdrflow.services.register import Registered, Request, register
 from fdrstore.records import Decision, Quarantined
@@ -159,6 +159,15 @@ class Project:
     def explain(self, experiment_id: str | int, *, family: str | None = None) -> str:
         """Say why an experiment was or was not a discovery, or why it is not decided."""
         return explain.as_text(explain.explain(self._config(), str(experiment_id), family))
+
+    def impact(self, *, family: str | None = None, since: str | date | None = None) -> pd.DataFrame:
+        """Estimate what the shipped changes add up to, with a row for each family and metric.
+
+        Args:
+            family: Only this family's.
+            since: Add up only the experiments that ended then or later.
+        """
+        return frame_of_records(impact.impact(self._config(), family, since), impact.Impact)
 
     def _config(self) -> Config:
         return load_config(self._path)

@@ -10,7 +10,7 @@ ProceduresOption = Annotated[
     typer.Option(
         "--procedure",
         metavar="NAME",
-        help="See `fdrflow procedures`. Repeatable; six common ones unless given.",
+        help="See `fdrflow procedures`. Repeatable; seven common ones unless given.",
     ),
 ]
 

@@ -16,6 +16,7 @@ from fdrflow.cli import (
     check,
     decide,
     explain,
+    impact,
     init,
     listings,
     plan,
@@ -44,6 +45,7 @@ _COMMANDS: dict[Callable[..., None], str] = {
     listings.decisions: "List decisions.",
     listings.quarantine: "List the rows that were held back, and why.",
     explain.explain: "Say why an experiment was or was not a discovery.",
+    impact.impact: "Estimate what the shipped changes are worth.",
     report.report: "Write one HTML page on every family.",
     verify.verify: "Replay the ledger, and compare the warehouse with it.",
     undo.undo: "Take back a run that read wrong data.",
@@ -93,7 +95,7 @@ def _explaining_failures(command: Callable[..., None]) -> Callable[..., None]:
     def guarded(**options: Any) -> None:
         try:
             command(**options)
-        except (typer.Exit, typer.Abort, BrokenPipeError):
+        except (typer.Exit, typer.Abort, typer.BadParameter, BrokenPipeError):
             raise
         except Error as error:
             say(f"Error: {secrets.describe(error)}")

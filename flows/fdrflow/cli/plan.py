@@ -43,17 +43,40 @@ def plan(
     comparisons: Annotated[
         int, typer.Option(min=1, help="Its primary rows: one for each variant and metric.")
     ] = 1,
+    lower_is_better: Annotated[
+        bool, typer.Option("--lower-is-better", help="A fall in this rate is the improvement.")
+    ] = False,
     config: ConfigOption = DEFAULT_CONFIG,
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Show the threshold that a family's next experiment can count on, and the users it needs."""
     from fdrflow.config.loading import load_config
-    from fdrflow.services.plan import outlook_for, users_needed
+    from fdrflow.services.plan import outlook_for, side_of_lift, users_needed
 
     if (baseline is None) != (not lifts):
         raise UsageError("give both --baseline and --lift, as in --baseline 10% --lift 5%")
-    outlook = outlook_for(load_config(config), family, batch_size, comparisons)
-    standing = {
+    loaded = load_config(config)
+    rows, outlooks = [], {}
+    for lift in lifts or [0.0]:
+        side = side_of_lift(lift, lower_is_better=lower_is_better)
+        outlook = outlook_for(loaded, family, batch_size, comparisons, side)
+        outlooks[outlook.direction] = outlook
+        sizing: dict[str, object] = dict.fromkeys(_SIZING)
+        if baseline is not None:
+            users = users_needed(outlook, baseline, lift, power)
+            sizing = dict(zip(_SIZING, (baseline, lift, power, *users), strict=True))
+        rows.append(_standing(outlook) | sizing | {"direction": outlook.direction})
+    listing(rows, list(rows[0]), form, table_columns=("direction", "threshold", *_SIZING))
+    if large := [lift for lift in lifts or () if lift >= 1]:
+        say(f"Warning: a lift of {large[0]:g} is {large[0]:+.0%}. For {large[0]:g}%, write the %.")
+    remarks = (_remarks(one, comparisons, sized=bool(lifts)) for one in outlooks.values())
+    say("\n".join(dict.fromkeys(line for theirs in remarks for line in theirs)))
+    if lifts and outlook.direction and not lower_is_better:
+        say("A rise counts as an improvement. If a fall is one, add --lower-is-better.")
+
+
+def _standing(outlook: "Outlook") -> dict[str, object]:
+    return {
         "family": outlook.family,
         "procedure": outlook.procedure.name,
         "alpha": outlook.procedure.alpha,
@@ -61,28 +84,14 @@ def plan(
         "batch_size": outlook.batch_size,
         "threshold": outlook.threshold,
     }
-    sizes = [dict.fromkeys(_SIZING)]
-    if baseline is not None and lifts:
-        sizes = [
-            dict(
-                zip(
-                    _SIZING,
-                    (baseline, lift, power, *users_needed(outlook, baseline, lift, power)),
-                    strict=True,
-                )
-            )
-            for lift in lifts
-        ]
-    rows = [standing | size for size in sizes]
-    listing(rows, list(rows[0]), form, table_columns=("threshold", *_SIZING))
-    if large := [lift for lift in lifts or () if lift >= 1]:
-        say(f"Warning: a lift of {large[0]:g} is {large[0]:+.0%}. For {large[0]:g}%, write the %.")
-    say("\n".join(_remarks(outlook, comparisons, sized=bool(lifts))))
 
 
 def _remarks(outlook: "Outlook", comparisons: int, *, sized: bool) -> Iterator[str]:
+    from fdrflow.services.threshold import budget_name
 
     family, procedure, threshold = outlook.family, outlook.procedure, outlook.threshold
+    if outlook.direction:
+        family = f"This plan uses {budget_name(outlook.direction)}. There, {family}"
     history = (
         f"has {counted(procedure.discoveries, 'discovery', 'discoveries')} in "
         f"{counted(procedure.tests, 'test')}"

@@ -13,7 +13,7 @@ def procedures(
     name: Annotated[str | None, typer.Argument(help="One procedure, to see it in full.")] = None,
     form: FormatOption = Format.TABLE,
 ) -> None:
-    """List the procedures, with each one's guarantee, tolerated dependence and parameters."""
+    """Help choose a procedure, and list them all with their guarantees and parameters."""
     import fdrcore
 
     try:
@@ -26,6 +26,11 @@ def procedures(
         for key, value in rows[0].items():
             print(f"{key + ':':<12}{value if isinstance(value, str) else as_json(value)}")
     else:
+        print("Start here. Where several answers are yes, the last of them decides.\n")
+        for choice in fdrcore.SHORTLIST:
+            advice = " (recommended)" * (choice is fdrcore.SHORTLIST[0])
+            print(f"  {choice.question}\n    Yes: {choice.procedure}{advice}")
+        print("\nAll procedures:\n")
         brief = [
             row | {"parameters": ", ".join(fdrcore.lookup(str(row["name"])).parameter_names())}
             for row in rows

@@ -1,7 +1,5 @@
 """`fdrflow simulate`"""
 
-import math
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -10,13 +8,12 @@ import typer
 from fdrflow.cli.comparing import ProceduresOption, share
 from fdrflow.cli.options import AlphaOption, Format, FormatOption, settings_of
 from fdrflow.cli.output import listing, progress, say
-from fdrflow.domain.errors import UsageError
-from fdrflow.domain.wording import counted
 
 if TYPE_CHECKING:
-    from fdrcore.simulation import Performance, Scenario
+    from fdrflow.services.simulate import Figure, Simulated
 
-_DECIMALS = {"fdr": 4, "mfdr": 4, "power": 3, "discoveries": 1}
+_DECIMALS = {"fdr": 4, "mfdr": 4, "power": 3, "discoveries": 1, "ship_fdr": 4, "ship_power": 3}
+_TABLE = ("procedure", "fdr", "mfdr", "power", "discoveries", "ship_fdr")
 
 
 def simulate(
@@ -24,8 +21,12 @@ def simulate(
     per_night: Annotated[float, typer.Option(help="Experiments a night, on average.")] = 2,
     real_share: Annotated[
         float,
-        typer.Option(parser=share, metavar="SHARE", help="Experiments that have a real effect."),
+        typer.Option(parser=share, metavar="SHARE", help="Experiments that really help."),
     ] = 0.1,
+    harmful_share: Annotated[
+        float,
+        typer.Option(parser=share, metavar="SHARE", help="Experiments that really do harm."),
+    ] = 0,
     effect: Annotated[
         float, typer.Option(help="A real effect's mean z-score; 2.8 has 80% power at 0.05.")
     ] = 2.8,
@@ -39,6 +40,10 @@ def simulate(
         typer.Option(help="Make each experiment one hypothesis."),
     ] = "none",
     one_sided: Annotated[bool, typer.Option("--one-sided", help="Use one-sided tests.")] = False,
+    directions: Annotated[
+        Literal["shared", "separate"] | None,
+        typer.Option(help="separate gives improvements and harms a budget each."),
+    ] = None,
     alpha: AlphaOption = None,
     assignments: Annotated[
         list[str] | None,
@@ -58,69 +63,51 @@ def simulate(
     ] = None,
     form: FormatOption = Format.TABLE,
 ) -> None:
-    """Measure the FDR, mFDR and power of procedures on made-up experiments."""
-    from fdrcore import simulation
-    from fdrflow.services.lineup import procedures_for
+    """Measure the error rates and power of procedures on made-up experiments."""
+    from fdrflow.services.simulate import Effort, scenario_of, simulate
 
-    procedures = procedures_for(names or (), settings_of(assignments, alpha=alpha))
+    scenario = scenario_of(
+        nights=nights,
+        per_night=per_night,
+        real_share=real_share,
+        harmful_share=harmful_share,
+        effect=effect,
+        arms=arms,
+        correlation=correlation,
+        combine=combine,
+        one_sided=one_sided,
+    )
+    settings = settings_of(assignments, alpha=alpha, directions=directions)
+    with progress() as show:
+        found = simulate(names or (), settings, scenario, Effort(trials, seed, workers), plot, show)
+    _print(found, form)
+    say(
+        f"{found.caption}\nAlpha is {found.alpha:g}. Errors are one standard error. "
+        "ship_fdr is the share of the shipped changes that do no good."
+    )
     if plot:
-        from fdrflow.services.plot import check_destination, write_plot
+        from fdrflow.services.plot import write_plot
 
-        check_destination(plot)
-    try:
-        scenario = simulation.Scenario(
-            nights=nights,
-            per_night=per_night,
-            real_share=real_share,
-            effect=effect,
-            arms=arms,
-            correlation=correlation,
-            combine=combine,
-            one_sided=one_sided,
-        )
-        with progress() as show:
-            results = simulation.simulate(
-                [*procedures, *simulation.BASELINES],
-                scenario,
-                alpha=procedures[0].alpha,
-                trials=trials,
-                seed=seed,
-                workers=workers,
-                progress=lambda done: show(f"{done:,} of {trials:,} trials"),
-            )
-    except ValueError as error:
-        raise UsageError(str(error)) from None
-
-    _print(results, form)
-    caption = f"{trials:,} trials of {_described(scenario)}; seed {seed}."
-    say(f"{caption}\nAlpha is {procedures[0].alpha:g}. Errors are one standard error.")
-    if plot:
-        write_plot(plot, results, procedures[0].alpha, caption)
+        write_plot(plot, found.results, found.alpha, found.caption)
         say(f"Wrote {plot}.")
 
 
-def _print(results: Mapping[str, "Performance"], form: Format) -> None:
+def _print(found: "Simulated", form: Format) -> None:
     from fdrflow.services.lineup import guarantee_of
 
     rows = []
-    for name, result in results.items():
+    for name, figures in found.figures():
         row: dict[str, Any] = {"procedure": name}
-        for column, decimals in _DECIMALS.items():
-            value, error = (None if math.isnan(x) else x for x in getattr(result, column))
-            if form is Format.TABLE and value is not None and error is not None:
-                row[column] = f"{value:,.{decimals}f} ± {error:.{decimals}f}"
-            else:
-                row |= {column: value, f"{column}_se": error}
-        rows.append(row | guarantee_of(name)._asdict())
-    listing(rows, list(rows[0]), form, table_columns=("procedure", *_DECIMALS))
+        for column, figure in figures.items():
+            if column == "ship_fdr":  # Programs may read the released columns by position.
+                row |= guarantee_of(name)._asdict()
+            row |= _cells(column, figure, form)
+        rows.append(row)
+    listing(rows, list(rows[0]), form, table_columns=_TABLE)
 
 
-def _described(scenario: "Scenario") -> str:
-    text = (
-        f"{counted(scenario.nights, 'night')}, {scenario.per_night:g} a night, "
-        f"{100 * scenario.real_share:g}% real with effect {scenario.effect:g}, "
-        f"{'one' if scenario.one_sided else 'two'}-sided"
-    )
-    if scenario.arms > 1:
-        text += f", {scenario.arms} arms with correlation {scenario.correlation:g}"
-    return text if scenario.combine == "none" else f"{text}, combined by {scenario.combine}"
+def _cells(column: str, figure: "Figure", form: Format) -> dict[str, object]:
+    if form is Format.TABLE and None not in figure:
+        decimals = _DECIMALS[column]
+        return {column: f"{figure.value:,.{decimals}f} ± {figure.error:.{decimals}f}"}
+    return {column: figure.value, f"{column}_se": figure.error}

@@ -7,8 +7,9 @@ from datetime import datetime
 
 from fdrcore.intervals import threshold_intervals
 from fdrflow.domain.budget import Budget, Tested
+from fdrflow.domain.directions import is_better
 from fdrflow.domain.errors import FamilyError
-from fdrflow.domain.hypotheses import Hypothesis
+from fdrflow.domain.hypotheses import Direction, Hypothesis
 from fdrflow.domain.registration import UNREPORTED, Register, closing_notices
 from fdrflow.domain.second_thoughts import after_decision
 from fdrflow.domain.settings import Settings
@@ -160,7 +161,7 @@ def _places(budget: Budget, settings: Settings) -> int:
 
 def add_intervals(decisions: Sequence[Decision], settings: Settings) -> None:
     """Set each decision's interval. An end that is open, or makes no sense, stays None."""
-    known = [one for one in decisions if one.effect and not one.p_is_bound]
+    known = [one for one in decisions if _implies_a_precision(one)]
     if not known:
         return
     columns = zip(*((one.effect, one.p_value, one.threshold) for one in known), strict=True)
@@ -169,6 +170,12 @@ def add_intervals(decisions: Sequence[Decision], settings: Settings) -> None:
     for decision, low, high in zip(known, lows.tolist(), highs.tolist(), strict=True):
         decision.effect_low = low if math.isfinite(low) else None
         decision.effect_high = high if math.isfinite(high) else None
+
+
+def _implies_a_precision(decision: Decision) -> bool:
+    # "Is any row worse?" has a large p-value where all are better, however well they are measured.
+    contrary = decision.direction == (Direction.WORSE if is_better(decision) else Direction.BETTER)
+    return bool(decision.effect) and not decision.p_is_bound and not contrary
 
 
 def _decision(

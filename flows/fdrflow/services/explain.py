@@ -16,7 +16,7 @@ from fdrflow.domain import reasons
 from fdrflow.domain.directions import is_better
 from fdrflow.domain.errors import FamilyError, UsageError
 from fdrflow.domain.escaping import printable, storable
-from fdrflow.domain.hypotheses import combined_id, experiment_key, name_key
+from fdrflow.domain.hypotheses import Direction, combined_id, experiment_key, name_key
 from fdrflow.domain.second_thoughts import pointing, pointing_ids
 from fdrflow.domain.settings import Settings
 from fdrflow.domain.standing import guarantee_text
@@ -24,7 +24,8 @@ from fdrflow.domain.verdicts import guards, is_harmed, is_worse, same_variant
 from fdrflow.domain.windows import window_of
 from fdrflow.domain.wording import counted, hypothesis_name, moment, quoted, row_name
 from fdrflow.reading.cells import parse_name
-from fdrflow.services.threshold import what_set_it
+from fdrflow.services.explain_effect import Sizes, measured
+from fdrflow.services.threshold import budget_name, what_set_it
 from fdrstore.ledger import families, history, notices
 from fdrstore.records import (
     Batch,
@@ -34,7 +35,6 @@ from fdrstore.records import (
     Member,
     Named,
     Quarantined,
-    Result,
     Revision,
     Standing,
 )
@@ -101,17 +101,18 @@ def _accounts(
     traces = history.traces_of(connection, experiment_key(experiment_id), family)
     epochs = {(epoch.family, epoch.epoch): epoch for epoch in families.all_epochs(connection)}
     current = {name: epoch for (name, _), epoch in epochs.items()}
+    sizes = Sizes(connection, list(epochs.values()))
     accounts = []
-    for decision in traces.decisions:
+    for decision in sorted(traces.decisions, key=lambda one: (one.family, _side(one))):
         epoch = epochs[decision.family, decision.epoch]
         caution = reasons.why_review(decision) if decision.verdict == "review" else ""
         headline = _HEADLINES[decision.verdict].format(caution=caution)
         headline += _second_thoughts(decision, traces)
         paragraphs = [
             *_pointing(config, connection, decision),
-            *_decided(connection, decision, epoch, traces.revisions),
+            *_decided(connection, decision, epoch, traces.revisions, sizes),
         ]
-        accounts.append(Account(_title(decision), headline, paragraphs))
+        accounts.append(Account(_title(decision, _side(decision)), headline, paragraphs))
     for copy in traces.copies:
         if copy.status == Standing.WAITING:
             why = _why_waiting(config, copy, current.get(copy.family))
@@ -166,18 +167,29 @@ def _pointing(config: Config, connection: sa.Connection, decision: Decision) -> 
         yield "Direction", found.text
 
 
-def _title(row: Named) -> str:
+def _side(decision: Decision) -> str:
+    """Tell apart the two decisions that a combined experiment has under separate directions."""
+    both = decision.direction and decision.members > 1
+    return f": is any row {decision.direction}?" if both else ""
+
+
+def _title(row: Named, question: str = "") -> str:
     team = f", team {row.team}" if row.team else ""
     name = row_name(row)
-    return f"{name} (family {row.family}{team})"
+    return f"{name} (family {row.family}{team}){question}"
 
 
 def _decided(
-    connection: sa.Connection, decision: Decision, epoch: Epoch, revisions: list[Revision]
+    connection: sa.Connection,
+    decision: Decision,
+    epoch: Epoch,
+    revisions: list[Revision],
+    sizes: Sizes,
 ) -> _Paragraphs:
     settings = Settings(**epoch.settings or {})
     batches = history.batches_in_order(connection, decision.family, decision.epoch)
-    yield "Result", f"{reasons.comparison(decision)}.{_effect(decision)}"
+    yield "Result", f"{reasons.comparison(decision)}. {measured(decision)}"
+    yield from sizes.of(decision)
     if decision.test:
         yield "Test", f"fdrflow worked the p-value out, by {decision.test}."
     if decision.e_value is not None:
@@ -192,7 +204,9 @@ def _decided(
         )
     whole = combined_id(decision.family, decision.experiment_id)
     if members := history.members_of(connection, [whole] if decision.members else []).get(whole):
-        yield "Combined", _combined(members, settings.combine)
+        yield "Combined", _combined(members, decision, settings.combine)
+    if decision.direction:
+        yield "Budget", _budget(decision)
     yield "Threshold", " ".join(what_set_it(connection, decision, settings, batches))
     yield "Batch", _batch(decision, settings, batches[decision.batch - 1], epoch)
     yield (
@@ -212,17 +226,23 @@ def _decided(
     yield "Source", f"{decision.source} {decision.position}"
 
 
-def _effect(row: Result) -> str:
-    if row.effect is None:
-        return " No effect was given."
-    direction = {True: ", the good direction", False: ", the bad direction", None: ""}[
-        None if row.doubt else is_better(row)
-    ]
-    return f" The effect is {row.effect:+.3g}{direction}."
+def _budget(decision: Decision) -> str:
+    if _side(decision):
+        why = "The experiment is tested once in each direction, on its rows' one-sided p-values."
+    elif is_better(decision) is None:
+        why = "A result with no sign goes with the improvements."
+    else:
+        other = Direction.BETTER if decision.direction == Direction.WORSE else Direction.WORSE
+        why = f"That leaves {budget_name(other)} as it was."
+    return f"It drew on {budget_name(decision.direction)}. {why}"
 
 
-def _combined(members: list[Member], combine: str) -> str:
-    ranked = sorted(members, key=lambda row: (row.p_value, row.variant, row.metric))
+def _combined(members: list[Member], decision: Decision, combine: str) -> str:
+    def rank(row: Member) -> tuple[bool, float, str, str]:
+        other = (row.variant, row.metric) != (decision.variant, decision.metric)
+        return other, row.p_value, row.variant, row.metric
+
+    ranked = sorted(members, key=rank)
     listed = "; ".join(
         f"{hypothesis_name(None, row.variant, row.metric)}, p = {row.p_value:.3g}"
         + ("" if row.effect is None else f", effect {row.effect:+.3g}")
@@ -266,7 +286,7 @@ def _why_waiting(config: Config, copy: Copy, epoch: Epoch | None) -> str:
 
 
 def _read(copy: Copy) -> _Paragraphs:
-    yield "Result", f"p = {copy.p_value:.3g}.{_effect(copy)}"
+    yield "Result", f"p = {copy.p_value:.3g}. {measured(copy)}"
     yield "Source", f"{copy.source} {copy.position}"
 
 

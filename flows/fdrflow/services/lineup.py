@@ -18,7 +18,15 @@ class Promise(NamedTuple):
     conditions: str
 
 
-USUAL = ("paced-batch-bh", "paced-batch-st-bh", "batch-bh", "lord++", "saffron", "addis")
+USUAL = (
+    fdrcore.SHORTLIST[0].procedure,
+    "paced-batch-bh",
+    "paced-batch-st-bh",
+    "batch-bh",
+    "lord++",
+    "saffron",
+    "addis",
+)
 
 _BASELINE_GUARANTEES = {
     "uncorrected": ("none", "", ""),
@@ -46,6 +54,17 @@ def configs_for(names: Iterable[str], settings: Mapping[str, object]) -> dict[st
         )
         for name, theirs in taken.items()
     }
+
+
+def lineups_for(names: Sequence[str], settings: Mapping[str, object]) -> list[dict[str, Config]]:
+    """Return `configs_for` at each value of `alpha`, which here may be a list."""
+    given = settings.get("alpha")
+    given = given.tolist() if hasattr(given, "tolist") else given
+    alphas = list(given) if isinstance(given, list | tuple) else [given]
+    if not alphas:
+        raise UsageError("alpha is an empty list; give one value or more")
+    distinct = [alpha for place, alpha in enumerate(alphas) if alpha not in alphas[:place]]
+    return [configs_for(names, {**settings, "alpha": alpha}) for alpha in distinct]
 
 
 def procedures_for(names: Iterable[str], settings: Mapping[str, object]) -> list[fdrcore.Procedure]:

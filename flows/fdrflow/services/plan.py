@@ -12,10 +12,11 @@ from fdrflow.config.settings import settings_for
 from fdrflow.domain.budget import Budget
 from fdrflow.domain.errors import FamilyError, UsageError
 from fdrflow.domain.escaping import storable
-from fdrflow.domain.hypotheses import name_key
+from fdrflow.domain.hypotheses import Direction, name_key
 from fdrflow.domain.settings import Settings
 from fdrflow.domain.standing import trouble
 from fdrflow.domain.wording import suggestion
+from fdrflow.services.threshold import usual_batch_size
 from fdrstore.ledger import families
 from fdrstore.records import Epoch
 
@@ -26,6 +27,8 @@ class Outlook:
 
     family: str
     settings: Settings
+    direction: Direction | None
+    """The budget that this is about, where the family has one for each direction."""
     procedure: fdrcore.Procedure
     batch_size: int
     threshold: float
@@ -36,7 +39,13 @@ class Outlook:
     trouble: str | None
 
 
-def outlook_for(config: Config, name: str, batch_size: int | None, comparisons: int) -> Outlook:
+def side_of_lift(lift: float, *, lower_is_better: bool) -> Direction:
+    return Direction.WORSE if lift and (lift > 0) == lower_is_better else Direction.BETTER
+
+
+def outlook_for(
+    config: Config, name: str, batch_size: int | None, comparisons: int, side: Direction
+) -> Outlook:
     family = name_key(storable(name))
     epoch, waiting = _read(config, family)
     blocked = None
@@ -47,12 +56,12 @@ def outlook_for(config: Config, name: str, batch_size: int | None, comparisons: 
             raise UsageError(f"{family}: {error}") from None
         settings, blocked = Settings(**epoch.settings), str(error)
     budget = Budget.of(epoch, settings)
-    procedure = budget.gains
+    procedure = budget.harms if budget.harms and side is Direction.WORSE else budget.gains
 
     combined = settings.combine != "none"
     hypotheses = 1 if combined else comparisons
     if batch_size is None:
-        batch_size = max(budget.usual_batch_size(epoch.batches), hypotheses)
+        batch_size = max(usual_batch_size(procedure, epoch), hypotheses)
     elif batch_size < hypotheses:
         raise UsageError(
             f"{family} tests each comparison apart, so --batch-size must be at least {hypotheses}"
@@ -61,10 +70,13 @@ def outlook_for(config: Config, name: str, batch_size: int | None, comparisons: 
     if combined and threshold > 0:
         # With no help from the other comparisons, Simes's combination is Bonferroni's.
         threshold /= comparisons
-    found = trouble(replace(epoch, next_threshold=threshold))
+        if settings.separate and comparisons > 1:
+            threshold *= 2  # Each direction combines one-sided p-values, which are half as large.
+    found = trouble(replace(epoch, next_threshold=threshold, stopped=procedure.stopped))
     return Outlook(
         family,
         settings,
+        side if settings.separate else None,
         procedure,
         batch_size,
         threshold,

@@ -1,4 +1,4 @@
-"""A figure of simulated power and FDR, night by night."""
+"""A figure of simulated power and error rates, night by night."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -22,31 +22,40 @@ def check_destination(path: Path) -> None:
 
 
 def write_plot(path: Path, results: Mapping[str, Performance], alpha: float, title: str) -> None:
-    figure = Figure(figsize=(11, 4.8), layout="constrained")
-    power, fdr = figure.subplots(1, 2)
+    figure = Figure(figsize=(14, 4.8), layout="constrained")
+    power, fdr, ship_fdr = figure.subplots(1, 3)
     for number, (name, result) in enumerate(results.items()):
+        ships = result.ships or result
         if name == "offline-bh":  # It decides once, so only its last night means anything.
             last = len(result.fdr_by_night)
             power.plot(last, result.power.value, "kD", label=name)
             fdr.plot(last, result.fdr.value, "kD")
+            ship_fdr.plot(last, ships.fdr.value, "kD")
         else:
             colour = "grey" if name == "uncorrected" else f"C{number}"
             _curve(power, result.power_by_night, colour, name)
             _curve(fdr, result.fdr_by_night, colour, None)
-    fdr.axhline(alpha, color="black", linestyle=":", label=f"alpha = {alpha:g}")
-    # Linear up to twice alpha, so that uncorrected testing does not flatten the rest.
-    bend = min(2 * alpha, 1)
-    fdr.set_yscale("symlog", linthresh=bend, linscale=2)
-    ticks = sorted({0, alpha / 2, alpha, bend, min(3 * bend, 1), 1})
-    fdr.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+            _curve(ship_fdr, ships.fdr_by_night, colour, None)
     power.set(xlabel="Night", ylabel="Share of real effects found so far", ylim=(0, 1))
-    fdr.set(xlabel="Night", ylabel=f"FDR so far (logarithmic above {bend:g})", ylim=(0, 1))
+    fdr.axhline(alpha, color="black", linestyle=":", label=f"alpha = {alpha:g}")
+    ship_fdr.axhline(alpha, color="black", linestyle=":")
+    _scale(fdr, alpha, "FDR so far")
+    _scale(ship_fdr, alpha, "False share of ships so far")
     figure.suptitle(f"{title}\nBands are two standard errors either side.", fontsize=10, wrap=True)
     figure.legend(loc="outside right center", frameon=False)
     try:
         figure.savefig(path, dpi=150)
     except OSError as error:
         raise UsageError(f"{path} cannot be written: {error.strerror}") from None
+
+
+def _scale(axes: Axes, alpha: float, label: str) -> None:
+    # Linear up to twice alpha, so that uncorrected testing does not flatten the rest.
+    bend = min(2 * alpha, 1)
+    axes.set_yscale("symlog", linthresh=bend, linscale=2)
+    ticks = sorted({0, alpha / 2, alpha, bend, min(3 * bend, 1), 1})
+    axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set(xlabel="Night", ylabel=f"{label} (logarithmic above {bend:g})", ylim=(0, 1))
 
 
 def _curve(axes: Axes, estimates: Sequence[Estimate], colour: str, label: str | None) -> None:

@@ -1,41 +1,52 @@
-"""What set a decision's threshold."""
+"""Why a threshold stands where it does, in words that need no statistics."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import sqlalchemy as sa
 
 import fdrcore
+from fdrcore.step_down import StepDownInvesting
+from fdrflow.domain.budget import Budget
+from fdrflow.domain.hypotheses import Direction
 from fdrflow.domain.settings import Settings
 from fdrflow.domain.wording import counted
 from fdrstore.ledger import history
-from fdrstore.records import Batch, Decision
+from fdrstore.ledger.measurements import count_in_batch
+from fdrstore.records import Batch, Decision, Epoch
+
+_BUDGETS: dict[str | None, str] = {
+    None: "the family",
+    Direction.BETTER: "the budget for improvements",
+    Direction.WORSE: "the budget for harms",
+}
+
+
+def budget_name(direction: str | None) -> str:
+    return _BUDGETS[direction]
 
 
 def what_set_it(
     connection: sa.Connection, decision: Decision, settings: Settings, batches: list[Batch]
 ) -> Iterator[str]:
+    """Account for one decision's threshold."""
     procedure = fdrcore.create(settings.procedure, **settings.params)
-    yield f"{procedure.name}: {procedure.summary}"
     past = history.past_of(connection, decision, whole_batches=procedure.batched)
+    record = f"{budget_name(decision.direction)} had {_record(past.tests, past.discoveries)}"
     if procedure.batched:
-        earlier, own = batches[: decision.batch - 1], batches[decision.batch - 1]
+        earlier = batches[: decision.batch - 1]
         left = [one.harm_budget if decision.direction == "worse" else one.budget for one in earlier]
-        yield (
-            f"{_record(past.tests, past.discoveries, 'batch')} and had "
-            f"{left[-1] if left else procedure.budget:.3g} of error budget in hand, "
-            f"which gave the batch a level of {decision.level:.3g}."
-        )
-        if own.tests > 1:
-            yield (
-                f"The batch's {own.tests:,} results share that level, and each discovery "
-                "among them raises the threshold for all."
-            )
+        in_hand = left[-1] if left else procedure.budget
+        yield f"Before this batch {record}, with {in_hand:.3g} of error budget in hand."
     else:
         last = past.last_discovery
         ago = f", the last {counted(decision.sequence - last, 'test')} earlier" if last else ""
+        yield f"Before this test {record}{ago}."
+    yield _rule(procedure)
+    if procedure.batched and (sharing := count_in_batch(connection, decision)) > 1:
         yield (
-            f"{_record(past.tests, past.discoveries, 'test')}{ago}, which gave this test a "
-            f"level of {decision.level:.3g}."
+            f"{sharing:,} results drew on that budget together, and a discovery among them can "
+            "loosen the threshold for the others."
         )
     if decision.threshold < 0:
         yield "With no budget to spend, no p-value could have been a discovery."
@@ -43,8 +54,68 @@ def what_set_it(
         yield f"The threshold is capped at {decision.threshold:g}, the family's max_p."
 
 
-def _record(tests: int, found: int, unit: str) -> str:
+def where_it_stands(epoch: Epoch, settings: Settings) -> Iterator[str]:
+    """Account for the threshold of a family's next experiment."""
+    budget = Budget.of(epoch, settings)
+    sides: dict[str | None, fdrcore.Procedure] = (
+        {Direction.BETTER: budget.gains, Direction.WORSE: budget.harms}
+        if budget.harms
+        else {None: budget.gains}
+    )
+    if budget.harms:
+        yield "Improvements and harms each have an error budget, and neither pays for the other."
+    for direction, procedure in sides.items():
+        size = usual_batch_size(procedure, epoch)
+        threshold = procedure.next_threshold(size)
+        among = f" in a batch of {size:,}" if procedure.batched and size > 1 else ""
+        outlook = (
+            f"Its next result{among} can count on a threshold of {threshold:.3g}."
+            if threshold > 0
+            else "It has nothing to spend on its next result."
+        )
+        opening = "Since the restart" if epoch.epoch > 1 else "So far"
+        record = _record(procedure.tests, procedure.discoveries)
+        yield f"{opening} {budget_name(direction)} has {record}. {outlook}"
+    yield _rule(budget.gains)
+
+
+def usual_batch_size(procedure: fdrcore.Procedure, epoch: Epoch) -> int:
+    """Return how many results one of an epoch's budgets has had in a batch, on average."""
+    return Budget(procedure, None).usual_batch_size(epoch.batches)
+
+
+def _record(tests: int, found: int) -> str:
     if not tests:
-        return f"Before this {unit} the family had tested nothing"
-    made = counted(found, "discovery", "discoveries")
-    return f"Before this {unit} the family had made {made} in {counted(tests, 'test')}"
+        return "tested nothing"
+    return f"made {counted(found, 'discovery', 'discoveries')} in {counted(tests, 'test')}"
+
+
+def _rule(procedure: fdrcore.Procedure) -> str:
+    if isinstance(procedure, StepDownInvesting):
+        how = (
+            f"each discovery adds {procedure.alpha:g} to the budget, each miss costs about its "
+            "threshold, and some is always kept for later. So discoveries loosen the threshold, "
+            "and a run of misses tightens it"
+        )
+    elif _rewards_discoveries(procedure.name):
+        how = (
+            "a discovery leaves more for later tests than a miss does. So the threshold is "
+            "looser after discoveries, and tighter after a run of misses"
+        )
+    else:
+        how = "each test gets a share of one fixed budget, and a discovery earns nothing back"
+    return f"Under {procedure.name}, {how}."
+
+
+@cache
+def _rewards_discoveries(name: str) -> bool:
+    """Ask the procedure itself, so that the words cannot drift from what it does."""
+
+    def threshold_after(p: float) -> float:
+        procedure = fdrcore.create(name)
+        for _ in range(3):
+            procedure.test([1 / p if procedure.takes_e_values else p])
+        return procedure.next_threshold()
+
+    # The miss is one that no rule sets aside as too small or too large to count.
+    return threshold_after(1e-12) > threshold_after(0.4)

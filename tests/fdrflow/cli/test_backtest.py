@@ -2,9 +2,12 @@
 
 import json
 
+import numpy as np
 import pytest
 from statsmodels.stats.multitest import multipletests
 
+import fdrflow as library
+from fdrcore.shrinkage import adjust_effects
 from tests.support.project import fdrflow, row, synthetic_rows
 
 
@@ -47,6 +50,74 @@ def test_the_baselines_are_uncorrected_tests_and_statsmodels_bh(project):
     assert found["family-0", "uncorrected"]["guarantee"] == "none"
     expected = multipletests(p, method="fdr_bh")[0].sum()
     assert found["family-0", "offline-bh"]["discoveries"] == expected
+
+
+def test_the_usual_lineup_leads_with_the_recommendation(project):
+    names = [name for _, name in backtest(project.write([row("a")]))]
+    assert names[:3] == ["step-down-investing", "paced-batch-bh", "paced-batch-st-bh"]
+    assert names[3:7] == ["batch-bh", "lord++", "saffron", "addis"]
+
+
+def test_wins_are_valued_for_each_metric_in_its_good_direction(project):
+    rows = [
+        one | {"metric": "speed" if n % 2 else "sales", "higher_is_better": not n % 2}
+        for n, one in enumerate(synthetic_rows(200, families=1))
+    ]
+    path = project.write(rows)
+    decided = library.decide(path, procedure="lond")
+    shipped = set(decided.experiment_id[decided.verdict == "ship"])
+    frame = library.backtest(path, "lond")
+    lond, uncorrected, _ = frame.to_dict("records")
+
+    false = wins = 0
+    for metric, sign, theirs in (("sales", 1, rows[::2]), ("speed", -1, rows[1::2])):
+        effects, p = np.array([(one["effect"], one["p_value"]) for one in theirs]).T
+        fitted = adjust_effects(effects, p)
+        every = fitted.total((p <= 0.05) & (sign * effects > 0))
+        kept = fitted.total(np.array([one["experiment_id"] in shipped for one in theirs]))
+        assert uncorrected["adjusted_lift"][metric] == pytest.approx(sign * every.adjusted)
+        lost = every.adjusted - kept.adjusted
+        assert lond["lift_given_up"][metric] == pytest.approx(sign * lost)
+        assert f"{lost / every.adjusted:.0%}" in frame.attrs["estimates"][1]
+        false, wins = false + every.false, wins + every.results
+    assert (uncorrected["wins"], uncorrected["false_wins"]) == (wins, pytest.approx(false))
+    assert lond["wins_kept"] == len(shipped) < wins
+    assert f"{wins} wins, of which about {round(false)} " in frame.attrs["estimates"][0]
+
+
+def test_p_values_alone_give_false_wins_and_no_lift(project):
+    p = [0.01] * 20 + [0.75] * 39 + [0.25] * 41
+    result = fdrflow("backtest", project.write([{"p_value": x} for x in p]), "--procedure", "lond")
+    assert "has 20 wins, of which about 4 are probably false" in result.stderr  # 2 * 40 * 0.05
+    assert "No lift is estimated" in result.stderr
+    few = fdrflow("backtest", project.write([{"p_value": 0.01}]), "--procedure", "lond")
+    assert "cannot show how many are false" in few.stderr
+
+
+def test_several_alphas_give_the_rows_of_each(project):
+    path = project.write(synthetic_rows(60, families=1))
+    options = ("backtest", path, "--procedure", "lond", "--format", "json", "--alpha")
+    apart = [one for alpha in (0.05, 0.2) for one in json.loads(fdrflow(*options, alpha).stdout)]
+    assert json.loads(fdrflow(*options, "0.05,0.2", "--alpha", "0.2").stdout) == apart
+    frame = library.backtest(path, "lond", alpha=np.array([0.05, 0.2]))
+    assert frame.discoveries.tolist() == [one["discoveries"] for one in apart]
+    assert sum(line.startswith("Estimates at alpha") for line in frame.attrs["estimates"]) == 2
+
+
+def test_separate_directions_count_a_combined_experiment_once(project):
+    arms = {"both": (1e-7, -1e-9), "edge": (0.04, 0.9), "flat": (0.5, -0.5)}
+    path = project.write(
+        [
+            row(name, abs(p), variant=variant, effect=np.sign(p))
+            for name, pair in arms.items()
+            for variant, p in zip("bc", pair, strict=True)
+        ]
+    )
+    options = (path, "--procedure", "lond", "--set", "combine=simes")
+    shared, separate = backtest(*options), backtest(*options, "--set", "directions=separate")
+    assert separate["default", "uncorrected"] == shared["default", "uncorrected"]
+    assert {(one["hypotheses"], one["discoveries"]) for one in separate.values()} == {(3, 1)}
+    assert (shared["default", "lond"]["wins"], separate["default", "lond"]["wins"]) == (0, 1)
 
 
 def test_prints_a_table_and_writes_nothing(project, monkeypatch):
@@ -97,6 +168,8 @@ def test_agrees_with_onlinefdr_on_the_upworthy_archive(public_data):
         (["--procedure", "safron"], "Did you mean 'saffron'"),
         (["--procedure", "lond", "--set", "lam=0.4"], "lam is no parameter of lond"),
         (["--set", "procedure=lond"], "with --procedure"),
+        (["--alpha", "0.05,few"], "'few' is not a number"),
+        (["--set", "alpha=[]"], "alpha is an empty list"),
         (["--set", "reserv=3"], "did you mean 'reserve'"),
         (["--set", "reserve=-3"], "reserve must be 0 or more"),
         (["--procedure", "e-lond"], "needs an e_value"),

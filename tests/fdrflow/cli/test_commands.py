@@ -219,6 +219,10 @@ def test_procedures_lists_every_guarantee():
         "independent tests",
         0.5,
     )
-    assert "FWER" in fdrflow("procedures").stdout
+    shortlist, table = fdrflow("procedures").stdout.split("All procedures")
+    assert "FWER" in table
+    assert all(
+        one.question in shortlist and one.procedure in shortlist for one in fdrcore.SHORTLIST
+    )
     assert "source:" in fdrflow("procedures", "lond").stdout
     assert fdrflow("procedures", "safron").exit_code == 2

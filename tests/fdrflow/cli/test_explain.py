@@ -1,3 +1,4 @@
+import re
 from datetime import UTC, datetime
 
 import pytest
@@ -25,7 +26,9 @@ def test_a_near_miss_gets_its_threshold_what_set_it_and_its_revision(project):
     assert f"p = 0.02, above the threshold of {decision['threshold']:.3g}" in text
     assert "On its own this would pass at 0.05" in text
     assert "had made 1 discovery in 1 test" in text
-    assert f"a level of {decision['level']:.3g}" in text
+    assert "2 results drew on that budget together" in text
+    assert f"{decision['effect_low']:+.3g} to {decision['effect_high']:+.3g}" in text
+    assert "No estimate (too few results" in text
     assert "Batch 2, the day 2024-03-02 (UTC): 2 results, 0 discoveries" in text
     assert "(FDR) at or under 0.05, given independent tests" in text
     assert "the source now has p = 0.001 (inbox/again.csv line 2" in text
@@ -49,6 +52,32 @@ def test_a_combined_decision_names_its_rows_and_the_harmed_guardrail(project):
     assert "Review: a discovery, but the guardrail speed was harmed." in text
     assert "the first drove it: c, p = 1e-09, effect +1; b, p = 0.3" in text
     assert "Context: a guardrail metric" in text
+
+
+def test_separate_directions_name_the_budget_and_count_only_its_own_past(project):
+    project.configure('[defaults]\nprocedure = "step-down-investing"\ndirections = "separate"')
+    first = [row("win", 1e-9, effect=1), row("flat", effect=1), row("dip", effect=-1)]
+    second = [row(name, 1e-9, day=2, effect=e) for name, e in (("up", 1), ("down", -1), ("x", -1))]
+    project.write(first + second)
+    project.night()
+    harm, gain = explained(project, "down"), explained(project, "up")
+    [batch] = (one for one in project.published("batches") if one["batch"] == 1)
+    assert "It drew on the budget for harms" in harm
+    assert f"harms had made 0 discoveries in 1 test, with {batch['harm_budget']:.3g} of" in harm
+    assert "2 results drew on that budget" in harm
+    assert f"improvements had made 1 discovery in 2 tests, with {batch['budget']:.3g} of" in gain
+    assert "results drew on" not in gain
+    assert "each discovery adds 0.05" in gain
+
+
+def test_each_direction_of_a_combined_experiment_names_its_own_driver(project):
+    project.configure('[defaults]\ncombine = "simes"\ndirections = "separate"')
+    project.write([row("a", 1e-6, variant="b", effect=1), row("a", 1e-9, variant="c", effect=-1)])
+    project.night()
+    better, worse = explained(project, "a").split("is any row worse?")
+    assert "is any row better?\nShip" in better
+    assert "the first drove it: b, p = 1e-06" in better
+    assert "the first drove it: c, p = 1e-09" in worse
 
 
 def test_undecided_rows_say_why(project):
@@ -99,6 +128,12 @@ def test_every_procedure_decides_explains_and_verifies_in_the_nightly_run(projec
         assert [one["threshold"] for one in decisions if one["family"] == name] == pytest.approx(
             expected, rel=1e-9
         )
-    assert explained(project, "e20").count("Guarantee") == len(fdrcore.names())
+    accounts = [
+        line for line in explained(project, "e20").splitlines() if line.startswith("  Threshold")
+    ]
+    assert len(accounts) == len(fdrcore.names())
+    assert not re.search("level|wealth|odds", " ".join(accounts))
+    [fixed] = (line for line in accounts if "a discovery earns nothing" in line)
+    assert "Under alpha-spending," in fixed
     assert project.command("verify").exit_code == 0
     assert project.command("report", "--out", project.folder / "report.html").exit_code == 0

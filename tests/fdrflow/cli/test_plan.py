@@ -44,6 +44,34 @@ def test_a_combined_experiment_shares_the_threshold_among_its_comparisons(projec
     assert decision == (True, 2 * plan["threshold"])
 
 
+SIGNED = [
+    one | {"effect": -1 if one["p_value"] > 0.5 and n % 2 else 1} for n, one in enumerate(HISTORY)
+]
+
+
+@pytest.mark.parametrize(("lift", "direction"), [(0.05, "better"), (-0.05, "worse")])
+def test_separate_directions_plan_on_the_side_of_the_lift(project, lift, direction):
+    decided(project, 'procedure = "step-down-investing"\ndirections = "separate"', SIGNED)
+    options = ("plan", "default", "--baseline", "10%", "--batch-size", 1, "--lift")
+    [plan] = project.listed(*options, lift)
+    [turned] = project.listed(*options, -lift, "--lower-is-better")
+    assert (plan["direction"], turned["threshold"]) == (direction, plan["threshold"])
+    name = "improvements" if lift > 0 else "harms"
+    assert f"uses the budget for {name}" in project.command(*options, lift).stderr
+    just_above = plan["threshold"] * 1.001
+    assert next_decision(project, just_above, [], effect=lift) == (False, plan["threshold"])
+
+
+def test_a_combined_experiment_with_separate_directions_just_reaches_its_plan(project):
+    decided(project, 'combine = "simes"\ndirections = "separate"', SIGNED)
+    [plan] = project.listed("plan", "default", "--comparisons", 2, "--batch-size", 1)
+    arms = (("a", plan["threshold"]), ("b", 0.99))
+    project.write([row("next", p, day=12, variant=v, effect=1) for v, p in arms], "next.csv")
+    project.night("2024-03-20")
+    [won] = (one for one in project.decisions()[-2:] if one["direction"] == "better")
+    assert (won["discovery"], won["p_value"]) == (True, won["threshold"])
+
+
 def test_a_declared_family_needs_no_decision_and_no_ledger(project):
     project.configure("[families.checkout]\nalpha = 0.1\nreserve = 20")
     before = sorted(project.folder.rglob("*"))

@@ -30,9 +30,20 @@ def test_prints_what_the_library_measures():
             assert (row[name], row[f"{name}_se"]) == getattr(expected[row["procedure"]], name)
 
 
+@pytest.mark.parametrize("how", [["--directions", "separate"], ["--set", "directions=separate"]])
+def test_reports_the_false_share_of_ships_where_some_changes_harm(how):
+    options = ("--procedure", "lond", "--harmful-share", "30%", "--format", "json")
+    rows = json.loads(fdrflow(*SMALL, *options, *how).stdout)
+    scenario = Scenario(nights=15, harmful_share=0.3, directions="separate")
+    expected = simulate(["lond", *BASELINES], scenario, trials=12, workers=1)
+    for row, result in zip(rows, expected.values(), strict=True):
+        assert (row["ship_fdr"], row["ship_fdr_se"]) == result.ships.fdr
+        assert (row["ship_power"], row["power"]) == (result.ships.power.value, result.power.value)
+
+
 def test_the_table_has_errors_and_is_the_same_on_more_workers():
     result = fdrflow(*SMALL)
-    assert result.stdout.count("±") == 8 * 4
+    assert result.stdout.count("±") == 9 * 5
     assert "12 trials of 15 nights" in result.stderr
     assert fdrflow(*SMALL, "--workers", 2).stdout == result.stdout
 
@@ -63,6 +74,10 @@ def test_draws_every_procedure(tmp_path):
         (["--real-share", "few"], "is not a number"),
         (["--correlation", "0.5"], "Set arms to 2 or more"),
         (["--trials", "1"], "trials must be a whole number, 2 or more"),
+        (["--set", "directions=both"], "value of directions"),
+        (["--directions", "separate", "--one-sided"], "need two-sided tests"),
+        (["--directions", "separate", "--procedure", "e-lond"], "cannot keep a budget for each"),
+        (["--harmful-share", "95%"], "add up to more than 1"),
         (["--alpha", "5"], "alpha"),
         (["--set", "batch=week"], "no procedure has a parameter 'batch'"),
         (["--plot", "power.txt"], "must end in"),
