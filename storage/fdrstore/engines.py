@@ -1,8 +1,10 @@
 """Connections to any SQLAlchemy database, with time-outs and readable failures."""
 
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,8 @@ EXTRAS = ("mysql", "snowflake", "bigquery", "databricks", "redshift")
 
 # Access denied; an unknown database, column or function; a write in a read-only transaction.
 _MYSQL_MISTAKES = (1044, 1045, 1049, 1054, 1142, 1143, 1305, 1792)
+# Other dialects may log in as their engine is built, and a login expires.
+_REUSED = ("sqlite", "duckdb", "postgresql")
 
 
 class UtcTime(sa.TypeDecorator[datetime]):
@@ -54,9 +58,27 @@ def open_engine(
     Nothing is pooled: no connection outlives its step, so a restarted server is found afresh and
     a DuckDB file is released at once. `connect_args` go to the driver, over our own.
     """
+    if connect_args or backend_of(url) not in _REUSED:
+        return _new_engine(url, timeout, read_only, connect_args or {})
+    return _reused_engine(url, timeout, read_only)
+
+
+@lru_cache(maxsize=16)
+def _reused_engine(url: sa.URL, timeout: float, read_only: bool) -> sa.Engine:
+    """An engine keeps the statements that it has compiled, which cost more than running them."""
+    return _new_engine(url, timeout, read_only, {})
+
+
+if hasattr(os, "register_at_fork"):  # Another thread may hold an engine's lock at that moment.
+    os.register_at_fork(after_in_child=_reused_engine.cache_clear)
+
+
+def _new_engine(
+    url: sa.URL, timeout: float, read_only: bool, connect_args: Mapping[str, Any]
+) -> sa.Engine:
     backend = backend_of(url)
     try:
-        arguments = _driver_arguments(url, timeout, read_only) | dict(connect_args or {})
+        arguments = _driver_arguments(url, timeout, read_only) | dict(connect_args)
         engine = sa.create_engine(
             url, poolclass=sa.NullPool, connect_args=arguments, hide_parameters=True
         )

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
+from functools import lru_cache
 from typing import Any
 
 import sqlalchemy as sa
@@ -44,9 +45,8 @@ class Warehouse:
         self._prefix = prefix
         self._timeout = timeout
         self._connect_args = connect_args
-        self._tables = {name: self._table(name, columns) for name, columns in COLUMNS.items()}
-        views = {prefix + name: query for name, query in build_views(self._tables).items()}
-        self._layout = Layout(self._tables, views, self._table(RECEIPTS, RECEIPT_COLUMNS))
+        self._layout = _layout(prefix, self._schema, backend_of(url))
+        self._tables = self._layout.tables
 
     def publish(self, ledger: sa.Connection, owed: Mapping[str, set[str]]) -> Published:
         """Replace the rows of the runs that each table is `owed`.
@@ -150,6 +150,17 @@ class Warehouse:
                         f"SET LOCAL statement_timeout = '{_STATEMENT_SECONDS}s'"
                     )
                 yield connection
+
+
+@lru_cache(maxsize=16)
+def _layout(prefix: str, schema: str | None, backend: str) -> Layout:
+    """Give the same tables each time, so that an engine knows their statements again."""
+    tables = {
+        name: native_table(prefix + name, columns, schema, backend)
+        for name, columns in COLUMNS.items()
+    }
+    views = {prefix + name: query for name, query in build_views(tables).items()}
+    return Layout(tables, views, native_table(prefix + RECEIPTS, RECEIPT_COLUMNS, schema, backend))
 
 
 def _damaged(table: sa.Table, damage: str) -> StorageError:
