@@ -63,9 +63,10 @@ def _remarks(found: "Status", most_warnings: int | None) -> Iterator[str]:
     if found.last_run is None:
         yield "No run yet. Start one with `fdrflow run`."
         return
-    yield f"Last run: {moment(found.last_run.started_at)}, {found.last_run.status}."
+    last = found.last_run
+    yield f"Last run: {moment(last.started_at)}, {last.status}. Its id is {last.run_id}."
     said_below = {f"family {row.family}: {row.advice}" for row in found.families}
-    yield from (f"  {text}" for text in found.last_run.failures if text not in said_below)
+    yield from (f"  {text}" for text in last.failures if text not in said_below)
     if found.quarantined:
         yield f"{counted(found.quarantined, 'row')} in quarantine; see `fdrflow quarantine`."
     if found.running:

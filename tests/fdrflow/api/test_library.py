@@ -37,7 +37,7 @@ def test_every_front_door_gives_the_same_decisions_and_warnings(tmp_path):
     path = by_command.write(awkward_rows())
     by_command.night()
     by_frame.configure(sources="")
-    frame = pd.read_csv(path, dtype={"p_value": str}, float_precision="round_trip")
+    frame = pd.read_csv(path, dtype={"p_value": str})
 
     decided, summary = fdrflow.decide(frame), fdrflow.Project(by_frame.path).run(results=frame)
     printed = command("decide", path, "--format", "json")
@@ -45,12 +45,14 @@ def test_every_front_door_gives_the_same_decisions_and_warnings(tmp_path):
     expected = [{name: one[name] for name in decided} for one in by_command.decisions()]
     assert as_listed(decided) == expected == json.loads(printed.stdout)
     assert as_listed(summary.decisions[list(decided)]) == expected
-    warnings = sorted(fdrflow.Project(by_command.path).status().attrs["warnings"])
+    of_file = fdrflow.Project(by_command.path).status().attrs["warnings"]
+    warnings = sorted(text.replace("inbox/results.csv:", "results:") for text in of_file)
     assert sorted(decided.attrs["warnings"]) == sorted(summary.warnings) == warnings
     assert set(warnings) <= set(fdrflow.backtest(frame, "paced-batch-bh").attrs["warnings"])
-    assert [text for text in warnings if text not in printed.stderr] == []
+    said = printed.stderr.replace(f"{path}:", "results:").replace("results.csv:", "results:")
+    assert [text for text in warnings if text not in said] == []
     assert by_command.warnings().keys() == {
-        *("bound", "dependence", "left_out", "second_family", "similar_family"),
+        *("bound", "coarse", "dependence", "left_out", "ratios", "second_family", "similar_family"),
         *("unstated_direction", "winners_only"),
     }
     assert [one["experiment_id"] for one in decided.attrs["quarantine"]] == ["weak"]
@@ -83,7 +85,8 @@ def test_a_frame_is_taken_as_pandas_users_have_it():
 
 def test_a_project_runs_twice_inside_an_event_loop_and_lists_what_the_commands_do(project):
     project.configure(
-        sources='[[sources]]\nname = "results"\ncolumns = { p_value = "prob" }\nstale_after_days = 1e6'
+        sources='[[sources]]\nname = "results"\ncolumns = { p_value = "prob" }\n'
+        "stale_after_days = 1e6"
     )
     frame = pd.DataFrame(
         [row("a", effect=1, prob=1e-9), row("b", day=2, prob=0.4), row("c", prob=7)]
@@ -147,7 +150,8 @@ def settings():
     root = logging.getLogger()
     named = {name: logging.getLogger(name).level for name in ("apprise", "great_expectations")}
     return [dict(os.environ), root.level, list(root.handlers), named, warnings.showwarning,
-            csv.field_size_limit(), gc.get_threshold(), signal.getsignal(signal.SIGINT), os.getcwd()]
+            csv.field_size_limit(), gc.get_threshold(), signal.getsignal(signal.SIGINT),
+            os.getcwd()]
 
 before = settings()
 frame = pd.DataFrame({"id": ["a", "b"], "date": "2024-03-01", "p": ["<0.001", "n.s."]})

@@ -144,7 +144,10 @@ def test_a_released_ledger_is_undone_and_decided_again(any_project, webhook, mon
     assert len(any_project.decisions()) == len(stored) - len(theirs) > 0
     any_project.night()
     again = {one["decision_id"]: one for one in any_project.decisions()}
-    assert comparable(again[one["decision_id"]] for one in theirs) == comparable(theirs)
+    for one in comparable(theirs):
+        # The migration works intervals out without SciPy, so their last digit can differ.
+        ends = {end: pytest.approx(one[end], rel=1e-12) for end in ("effect_low", "effect_high")}
+        assert comparable([again[one["decision_id"]]]) == [one | ends]
     assert_sound(any_project)
 
 
