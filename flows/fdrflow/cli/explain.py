@@ -18,7 +18,7 @@ def explain(
 ) -> None:
     """Say why an experiment was or was not a discovery, or why it is not decided."""
     from fdrflow.config.loading import load_config
-    from fdrflow.services.explain import as_text, explain
+    from fdrflow.services.explain.accounts import as_text, explain
 
     width = min(shutil.get_terminal_size().columns, _WIDEST) if sys.stdout.isatty() else None
     print(as_text(explain(load_config(config), experiment_id, family), width))

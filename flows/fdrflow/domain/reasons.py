@@ -1,14 +1,15 @@
 """Why one decision came out as it did."""
 
 from fdrflow.domain.directions import is_better
-from fdrflow.domain.wording import quoted
-from fdrstore.records import Decision, Revision
+from fdrflow.domain.wording import moment, quoted
+from fdrstore.records import Decision, Retraction, Revision
 
 WHY_NOT_A_WIN = (
     "Among many experiments, some reach a small p-value by luck alone, so the threshold is set "
     "by the error budget that the whole family shares. Inconclusive does not mean no effect: "
     "a larger follow-up experiment can settle it."
 )
+NEVER_REPORTED = "no result was reported for its registration, so it counts as p = 1"
 
 
 def is_near_miss(decision: Decision) -> bool:
@@ -63,6 +64,13 @@ def interval_text(decision: Decision) -> str:
 def grounds(decision: Decision) -> str:
     doubt = f"; {why_review(decision)}" if decision.verdict == "review" else ""
     return comparison(decision) + doubt
+
+
+def retraction_text(one: Retraction) -> str:
+    return (
+        f"It was decided as {one.verdict.replace('_', ' ')} ({summary_of(one)}). That was taken "
+        f"back on {moment(one.retracted_at)}, when run {one.undone_run_id} was undone: {one.reason}"
+    )
 
 
 def revision_text(revision: Revision) -> str:

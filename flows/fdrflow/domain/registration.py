@@ -128,6 +128,28 @@ def threshold_told(one: Registration) -> str:
     return f"its threshold is estimated at {estimate}, and moves with every decision"
 
 
+def registered_text(one: Registration) -> str:
+    when = f"Registered on {moment(one.registered_at)}"
+    if one.withdrawn_at:
+        return f"{when}, and withdrawn on {moment(one.withdrawn_at)}."
+    if one.decision_id is None:
+        return f"{when}: {threshold_told(one)}."
+    if one.fixed:
+        return f"{when}, which fixed its threshold."
+    return f"{when}, when its threshold was estimated at {threshold_text(one.threshold or 0)}."
+
+
+def awaiting_text(one: Registration, overdue: timedelta, now: datetime) -> str:
+    """Say what will become of a registration that has no result."""
+    if one.withdrawn_at:
+        return "Once its window has closed, it will be decided at p = 1."
+    due = one.registered_at + overdue
+    return (
+        f"Its result {'has been overdue since' if due <= now else 'is due by'} {moment(due)}. "
+        f"With none by {moment(due + overdue)}, it will be decided at p = 1."
+    )
+
+
 def overdue_notice(one: Registration, overdue: timedelta) -> Notice:
     text = (
         f"{quoted(row_name(one))} was registered on {moment(one.registered_at)}, and its result is "

@@ -31,6 +31,10 @@ def what_set_it(
 ) -> Iterator[str]:
     """Account for one decision's threshold."""
     procedure = fdrcore.create(settings.procedure, **settings.params)
+    if decision.place is not None:
+        yield from _at_registration(decision.place, batches)
+        yield _rule(procedure)
+        return
     past = history.past_of(connection, decision, whole_batches=procedure.batched)
     record = f"{budget_name(decision.direction)} had {_record(past.tests, past.discoveries)}"
     if procedure.batched:
@@ -54,6 +58,15 @@ def what_set_it(
         yield f"The threshold is capped at {decision.threshold:g}, the family's max_p."
 
 
+def _at_registration(place: int, batches: list[Batch]) -> Iterator[str]:
+    earlier = [one for one in batches if one.places < place]
+    tests = sum(one.tests for one in earlier)
+    record = _record(tests, sum(one.discoveries for one in earlier))
+    yield f"It was fixed before the result was known, when the family had {record}."
+    if running := place - 1 - tests:
+        yield f"Budget was set aside for {counted(running, 'other test')} still running."
+
+
 def where_it_stands(epoch: Epoch, settings: Settings) -> Iterator[str]:
     """Account for the threshold of a family's next experiment."""
     budget = Budget.of(epoch, settings)
@@ -74,7 +87,8 @@ def where_it_stands(epoch: Epoch, settings: Settings) -> Iterator[str]:
             else "It has nothing to spend on its next result."
         )
         opening = "Since the restart" if epoch.epoch > 1 else "So far"
-        record = _record(procedure.tests, procedure.discoveries)
+        # A procedure also counts the tests that have started and have no result yet.
+        record = _record(procedure.tests if budget.harms else budget.tests, procedure.discoveries)
         yield f"{opening} {budget_name(direction)} has {record}. {outlook}"
     yield _rule(budget.gains)
 

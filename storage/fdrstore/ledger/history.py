@@ -6,7 +6,16 @@ from typing import NamedTuple, TypeVar
 import sqlalchemy as sa
 
 from fdrstore import bulk
-from fdrstore.ledger.tables import batches, copies, decisions, members, quarantine, revisions
+from fdrstore.ledger.tables import (
+    batches,
+    copies,
+    decisions,
+    members,
+    quarantine,
+    registrations,
+    retractions,
+    revisions,
+)
 from fdrstore.records import (
     Batch,
     Copy,
@@ -14,6 +23,8 @@ from fdrstore.records import (
     Member,
     Named,
     Quarantined,
+    Registration,
+    Retraction,
     Revision,
     order_of_reading,
 )
@@ -82,6 +93,9 @@ class Traces(NamedTuple):
     revisions: list[Revision]
     copies: list[Copy]
     quarantine: list[Quarantined]
+    registrations: list[Registration]
+    retractions: list[Retraction]
+    """Oldest first."""
 
 
 def traces_of(connection: sa.Connection, experiment_key: str, family: str | None) -> Traces:
@@ -97,6 +111,8 @@ def traces_of(connection: sa.Connection, experiment_key: str, family: str | None
         rows(Revision, revisions),
         rows(Copy, copies),
         rows(Quarantined, quarantine),
+        rows(Registration, registrations),
+        sorted(rows(Retraction, retractions), key=lambda one: one.retracted_at),
     )
 
 

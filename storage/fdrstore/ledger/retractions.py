@@ -90,11 +90,6 @@ def was_undone(connection: sa.Connection, run_id: str) -> bool:
     )
 
 
-def of_experiment(connection: sa.Connection, experiment_key: str) -> list[Retraction]:
-    found = bulk.load_in(connection, Retraction, retractions.c.experiment_key, [experiment_key])
-    return sorted(found, key=lambda one: (one.retracted_at, one.family, one.sequence))
-
-
 def discoveries(connection: sa.Connection) -> list[Retraction]:
     """Return the discoveries that were taken back, newest first."""
     query = bulk.select_as(Retraction, retractions).where(retractions.c.discovery)

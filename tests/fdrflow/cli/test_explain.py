@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 import pytest
 
 import fdrcore
+import fdrflow
 from fdrflow.domain.reasons import distinct
 from tests.support.project import row
 
@@ -90,6 +91,57 @@ def test_undecided_rows_say_why(project):
     )
     assert "Waiting." in explained(project, "today")
     assert "p_value 'n.s.' is not a number" in explained(project, "bad")
+
+
+def test_a_review_says_which_way_it_points_once_the_direction_is_stated(project):
+    effects = {"fewer": -1, "more": 1}
+    project.write([row(name, 1e-9, metric="bounce_rate", effect=e) for name, e in effects.items()])
+    project.night()
+    assert "points to" not in explained(project, "fewer")
+    project.configure("[metrics]\nbounce_rate = { higher_is_better = false }")
+    assert "points to ship. Its verdict stays review" in explained(project, "fewer")
+    assert "points to roll back" in explained(project, "more")
+
+
+def test_a_registration_is_followed_from_its_threshold_to_its_decision(project):
+    project.configure('[defaults]\nregister = true\nprocedure = "saffron-star"\noverdue_days = 2')
+    front = fdrflow.Project(project.path)
+    told = {name: front.register("default", name, as_of="2024-03-01") for name in "abc"}
+    front.register("default", "c", as_of="2024-03-01", withdraw=True)
+    text = explained(project, "b")
+    assert f"2024-03-01 00:00 UTC: its threshold is fixed at {told['b'].threshold:.3g}" in text
+    assert "overdue since 2024-03-03 00:00 UTC. With none by 2024-03-05 00:00 UTC" in text
+    assert "Withdrawn." in explained(project, "c")
+
+    project.write([row("b", 1e-9, day=2, effect=1)])
+    project.night("2024-03-02 18:00")
+    text = explained(project, "b")
+    assert ("Waiting." in text, "is fixed at" in text, "no result" in text) == (True, True, False)
+
+    project.night()
+    text = explained(project, "b")
+    # The withdrawn one was decided first, but after this threshold had been fixed.
+    assert "when the family had tested nothing. Budget was set aside for 1 other test" in text
+    assert "which fixed its threshold" in text
+    assert "No result was reported for its registration" in explained(project, "a")
+
+
+def test_it_names_the_run_that_undo_takes_and_tells_of_the_retraction(project):
+    project.write([row("a", 1e-9, effect=1)])
+    read, decided = project.night("2024-03-01 18:00"), project.night()
+    text = explained(project, "a")
+    assert f"Decided by run {decided.run_id}, and read by run {read.run_id}" in text
+    [run] = re.findall(r"fdrflow undo (\w+)", text)
+    assert project.command("undo", run, "--reason", "Wrong column").exit_code == 0
+    text = explained(project, "a")
+    assert "Taken back: no verdict." in text
+    assert "Ship:" not in text
+
+    project.write([row("a", 0.4, effect=1)])
+    project.night()
+    text = explained(project, "a")
+    assert ("Inconclusive" in text, "Taken back" in text) == (True, False)
+    assert re.search(f"It was decided as ship .* run {run} was undone: Wrong column", text)
 
 
 def test_an_unknown_id_suggests_those_that_contain_it(project):

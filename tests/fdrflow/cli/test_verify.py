@@ -1,6 +1,7 @@
 import pytest
 import sqlalchemy as sa
 
+import fdrflow
 from fdrstore.ledger import families
 from tests.support.project import comparable, row, synthetic_rows
 
@@ -109,3 +110,26 @@ def test_an_empty_ledger_does_not_overwrite_the_warehouse(project):
     assert project.command("verify").exit_code == 1
     assert project.command("verify", "--rebuild-warehouse").exit_code == 2
     assert len(project.published()) == 1
+
+
+@pytest.mark.parametrize(
+    ("statement", "named"),
+    [
+        ("UPDATE ledger_registrations SET threshold = 0.04", "registration of 'b': threshold is"),
+        ("UPDATE ledger_registrations SET decision_id = 'x'", "its decision x is missing"),
+        (
+            "DELETE FROM ledger_registrations",
+            "the registration that fixed its threshold is missing",
+        ),
+    ],
+)
+def test_a_changed_registration_is_named(project, statement, named):
+    project.configure('[defaults]\nregister = true\nprocedure = "saffron-star"')
+    for name in "ab":
+        fdrflow.Project(project.path).register("default", name, as_of="2024-03-01")
+    project.write([row("a", 1e-9, day=2)])
+    project.night("2024-03-04")
+    assert project.command("verify").exit_code == 0
+    tamper_with_ledger(project, statement)
+    result = project.command("verify")
+    assert (result.exit_code, named in result.stdout) == (1, True), result.output

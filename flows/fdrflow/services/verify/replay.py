@@ -65,11 +65,13 @@ def _replay_batches(connection: sa.Connection, result: Replay, settings: Setting
     summaries = {one.batch: one for one in history.batches_in_order(connection, *key)}
     stored = history.decisions_in_order(connection, *key)
     started: dict[int, fdrcore.Started] = {}
+    decided_places: dict[str, int | None] = {}
     number = 0
     previous_start: datetime | None = None
     for number, (_, rows) in enumerate(groupby(stored, lambda row: row.batch), 1):
         batch = list(rows)
         result.decisions += len(batch)
+        decided_places.update((row.decision_id, row.place) for row in batch if settings.register)
         wholes = (combined_id(row.family, row.experiment_id) for row in batch if settings.combined)
         members = history.members_of(connection, wholes)
         _start(budget, summaries[number].places if number in summaries else 0, started)
@@ -89,14 +91,35 @@ def _replay_batches(connection: sa.Connection, result: Replay, settings: Setting
             yield f"batch {number}: it is missing"
     yield from (f"batch {missing}: its decisions are missing" for missing in summaries)
     registered = registrations.of_family(connection, key[0]) if settings.register else []
-    fixed = [one for one in registered if one.epoch == key[1] and one.place]
-    _start(budget, max([result.epoch.places, *(one.place or 0 for one in fixed)]), started)
-    for one in fixed:
-        _, level, threshold = started.get(one.place or 0, (None, None, None))
-        for text in _differences(one, replace(one, level=level, threshold=threshold)):
-            yield f"the registration of {quoted(row_name(one))}: {text}"
+    registered = [one for one in registered if one.epoch == key[1]]
+    _start(budget, max([result.epoch.places, *(one.place or 0 for one in registered)]), started)
+    yield from _registrations(registered, started, decided_places)
     places = budget.gains.tests if settings.fixes_thresholds else 0
     result.epoch = replace(budget.saved_in(result.epoch, number), places=places)
+
+
+def _registrations(
+    registered: Sequence[Registration],
+    started: Mapping[int, fdrcore.Started],
+    decided_places: Mapping[str, int | None],
+) -> Iterator[str]:
+    """Check each fixed threshold, and that registrations and decisions name one another."""
+    for one in registered:
+        name = f"the registration of {quoted(row_name(one))}"
+        if one.place:
+            _, level, threshold = started.get(one.place, (None, None, None))
+            for text in _differences(one, replace(one, level=level, threshold=threshold)):
+                yield f"{name}: {text}"
+        if one.decision_id is None:
+            continue
+        if one.decision_id not in decided_places:
+            yield f"{name}: its decision {one.decision_id} is missing"
+        elif decided_places[one.decision_id] != one.place:
+            yield f"{name}: its decision was not judged against its threshold"
+    closed = {one.decision_id for one in registered}
+    for decision_id, place in decided_places.items():
+        if place is not None and decision_id not in closed:
+            yield f"decision {decision_id}: the registration that fixed its threshold is missing"
 
 
 def _start(budget: Budget, places: int, started: dict[int, fdrcore.Started]) -> None:

@@ -1,43 +1,31 @@
-"""All that the ledger can say about one experiment."""
+"""Finding each trace of an experiment in the ledger, and telling its story."""
 
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from itertools import starmap
-from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.model import Config
-from fdrflow.config.settings import settings_for
+from fdrflow.config.settings import overdue_after, settings_for, settings_in_force
 from fdrflow.domain import reasons
 from fdrflow.domain.directions import is_better
 from fdrflow.domain.errors import FamilyError, UsageError
 from fdrflow.domain.escaping import printable, storable
-from fdrflow.domain.hypotheses import Direction, combined_id, experiment_key, name_key
+from fdrflow.domain.hypotheses import experiment_key, name_key
+from fdrflow.domain.registration import awaiting_text, covers, registered_text
 from fdrflow.domain.second_thoughts import pointing, pointing_ids
-from fdrflow.domain.settings import Settings
-from fdrflow.domain.standing import guarantee_text
 from fdrflow.domain.verdicts import guards, is_harmed, is_worse, same_variant
 from fdrflow.domain.windows import window_of
-from fdrflow.domain.wording import counted, hypothesis_name, moment, quoted, row_name
+from fdrflow.domain.wording import moment, quoted, row_name
 from fdrflow.reading.cells import parse_name
-from fdrflow.services.explain_effect import Sizes, measured
-from fdrflow.services.threshold import budget_name, what_set_it
+from fdrflow.services.explain.decided import Paragraphs, grounds, origin, question
+from fdrflow.services.explain.effect import Sizes, measured
 from fdrstore.ledger import families, history, notices
-from fdrstore.records import (
-    Batch,
-    Copy,
-    Decision,
-    Epoch,
-    Member,
-    Named,
-    Quarantined,
-    Revision,
-    Standing,
-)
+from fdrstore.records import Copy, Decision, Epoch, Named, Quarantined, Registration, Standing
 
 _HEADLINES = {
     "ship": "Ship: a discovery, in the good direction.",
@@ -45,7 +33,6 @@ _HEADLINES = {
     "review": "Review: a discovery, but {caution}.",
     "inconclusive": "Inconclusive: not a discovery.",
 }
-_Paragraphs = Iterator[tuple[str, str]]
 
 
 @dataclass(frozen=True)
@@ -99,31 +86,83 @@ def _accounts(
     config: Config, connection: sa.Connection, experiment_id: str, family: str | None
 ) -> list[Account]:
     traces = history.traces_of(connection, experiment_key(experiment_id), family)
-    epochs = {(epoch.family, epoch.epoch): epoch for epoch in families.all_epochs(connection)}
-    current = {name: epoch for (name, _), epoch in epochs.items()}
-    sizes = Sizes(connection, list(epochs.values()))
-    accounts = []
-    for decision in sorted(traces.decisions, key=lambda one: (one.family, _side(one))):
-        epoch = epochs[decision.family, decision.epoch]
-        caution = reasons.why_review(decision) if decision.verdict == "review" else ""
-        headline = _HEADLINES[decision.verdict].format(caution=caution)
-        headline += _second_thoughts(decision, traces)
-        paragraphs = [
-            *_pointing(config, connection, decision),
-            *_decided(connection, decision, epoch, traces.revisions, sizes),
-        ]
-        accounts.append(Account(_title(decision, _side(decision)), headline, paragraphs))
-    for copy in traces.copies:
-        if copy.status == Standing.WAITING:
-            why = _why_waiting(config, copy, current.get(copy.family))
-            accounts.append(Account(_title(copy), "Waiting.", [("Why", why), *_read(copy)]))
-        elif copy.status == Standing.CONTEXT:
-            headline = f"Context: a {copy.role} metric, which spends no budget."
-            accounts.append(Account(_title(copy), headline, list(_read(copy))))
+    epochs = families.all_epochs(connection)
+    accounts = [
+        *_decided(config, connection, traces, epochs),
+        *_taken_back(traces),
+        *_undecided(config, traces, {epoch.family: epoch for epoch in epochs}),
+    ]
     for entry in traces.quarantine:
         if entry.resolved_at is None or not accounts:
             accounts.append(_quarantined(entry))
     return accounts
+
+
+def _decided(
+    config: Config, connection: sa.Connection, traces: history.Traces, epochs: list[Epoch]
+) -> Iterator[Account]:
+    sizes, numbered = Sizes(connection, epochs), {(one.family, one.epoch): one for one in epochs}
+    for decision in sorted(traces.decisions, key=lambda one: (one.family, question(one))):
+        epoch = numbered[decision.family, decision.epoch]
+        caution = reasons.why_review(decision) if decision.verdict == "review" else ""
+        headline = _HEADLINES[decision.verdict].format(caution=caution)
+        paragraphs = [
+            *_pointing(config, connection, decision),
+            *grounds(connection, decision, epoch, traces.revisions, sizes),
+            *(
+                ("Registered", registered_text(one))
+                for one in traces.registrations
+                if one.decision_id == decision.decision_id
+            ),
+            *(
+                ("Earlier", reasons.retraction_text(one))
+                for one in traces.retractions
+                if one.decision_id == decision.decision_id
+            ),
+            *origin(decision, decision.run_id),
+        ]
+        title = _title(decision, question(decision))
+        yield Account(title, headline + _second_thoughts(decision, traces), paragraphs)
+
+
+def _taken_back(traces: history.Traces) -> Iterator[Account]:
+    """Tell of the retractions that no new decision has followed."""
+    decided = {one.decision_id for one in traces.decisions}
+    for key, last in {one.decision_id: one for one in traces.retractions}.items():
+        if key not in decided:
+            theirs = (one for one in traces.retractions if one.decision_id == key)
+            paragraphs = [
+                *(("Earlier", reasons.retraction_text(one)) for one in theirs),
+                ("Next", "A run decides it afresh, unless its row has gone from the source."),
+            ]
+            yield Account(_title(last, question(last)), "Taken back: no verdict.", paragraphs)
+
+
+def _undecided(
+    config: Config, traces: history.Traces, current: dict[str, Epoch]
+) -> Iterator[Account]:
+    def answers(copy: Copy, one: Registration) -> bool:
+        settings = settings_in_force(config, one.family, current.get(one.family))
+        return copy.status == Standing.WAITING and bool(settings and covers(one, copy, settings))
+
+    registered = [one for one in traces.registrations if one.decision_id is None]
+    for one in registered:
+        if not any(answers(copy, one) for copy in traces.copies):
+            headline = "Withdrawn." if one.withdrawn_at else "Registered: no result yet."
+            due = awaiting_text(one, overdue_after(config, one.family), datetime.now(UTC))
+            paragraphs = [("Registered", registered_text(one)), ("Next", due)]
+            yield Account(_title(one), headline, paragraphs)
+    for copy in traces.copies:
+        if copy.status == Standing.WAITING:
+            paragraphs = [
+                ("Why", _why_waiting(config, copy, current.get(copy.family))),
+                *(("Registered", registered_text(one)) for one in registered if answers(copy, one)),
+                *_read(copy),
+            ]
+            yield Account(_title(copy), "Waiting.", paragraphs)
+        elif copy.status == Standing.CONTEXT:
+            headline = f"Context: a {copy.role} metric, which spends no budget."
+            yield Account(_title(copy), headline, list(_read(copy)))
 
 
 def _second_thoughts(decision: Decision, traces: history.Traces) -> str:
@@ -152,7 +191,7 @@ def _second_thoughts(decision: Decision, traces: history.Traces) -> str:
     return ""
 
 
-def _pointing(config: Config, connection: sa.Connection, decision: Decision) -> _Paragraphs:
+def _pointing(config: Config, connection: sa.Connection, decision: Decision) -> Paragraphs:
     """Say which way a discovery points, if its metric's direction has been stated since."""
     higher = config.metric_setting(decision.metric, "higher_is_better")
     if higher is not None and not decision.direction_stated:
@@ -167,108 +206,10 @@ def _pointing(config: Config, connection: sa.Connection, decision: Decision) -> 
         yield "Direction", found.text
 
 
-def _side(decision: Decision) -> str:
-    """Tell apart the two decisions that a combined experiment has under separate directions."""
-    both = decision.direction and decision.members > 1
-    return f": is any row {decision.direction}?" if both else ""
-
-
-def _title(row: Named, question: str = "") -> str:
+def _title(row: Named, asked: str = "") -> str:
     team = f", team {row.team}" if row.team else ""
     name = row_name(row)
-    return f"{name} (family {row.family}{team}){question}"
-
-
-def _decided(
-    connection: sa.Connection,
-    decision: Decision,
-    epoch: Epoch,
-    revisions: list[Revision],
-    sizes: Sizes,
-) -> _Paragraphs:
-    settings = Settings(**epoch.settings or {})
-    batches = history.batches_in_order(connection, decision.family, decision.epoch)
-    yield "Result", f"{reasons.comparison(decision)}. {measured(decision)}"
-    yield from sizes.of(decision)
-    if decision.test:
-        yield "Test", f"fdrflow worked the p-value out, by {decision.test}."
-    if decision.e_value is not None:
-        yield "E-value", f"{decision.e_value:.4g}. The p-value shown is 1/e, capped at 1."
-    if reasons.is_near_miss(decision):
-        alone = f"On its own this would pass at {decision.alpha:g}."
-        yield "Why not", f"{alone} {reasons.WHY_NOT_A_WIN}"
-    elif not decision.discovery:
-        yield (
-            "Meaning",
-            "The evidence is too weak to act on. That does not show there is no effect.",
-        )
-    whole = combined_id(decision.family, decision.experiment_id)
-    if members := history.members_of(connection, [whole] if decision.members else []).get(whole):
-        yield "Combined", _combined(members, decision, settings.combine)
-    if decision.direction:
-        yield "Budget", _budget(decision)
-    yield "Threshold", " ".join(what_set_it(connection, decision, settings, batches))
-    yield "Batch", _batch(decision, settings, batches[decision.batch - 1], epoch)
-    yield (
-        "Guarantee",
-        f"{guarantee_text(settings.procedure, decision.alpha, settings.directions)} The guarantee "
-        "covers the family's discoveries together, not any one of them.",
-    )
-    for revision in revisions:
-        if revision.decision_id == decision.decision_id:
-            name = row_name(revision)
-            yield (
-                "Revision",
-                f"{name}: {reasons.revision_text(revision)} ({revision.source} "
-                f"{revision.position}, {moment(revision.seen_at)}). A hypothesis is tested "
-                "once, so the decision stands.",
-            )
-    yield "Source", f"{decision.source} {decision.position}"
-
-
-def _budget(decision: Decision) -> str:
-    if _side(decision):
-        why = "The experiment is tested once in each direction, on its rows' one-sided p-values."
-    elif is_better(decision) is None:
-        why = "A result with no sign goes with the improvements."
-    else:
-        other = Direction.BETTER if decision.direction == Direction.WORSE else Direction.WORSE
-        why = f"That leaves {budget_name(other)} as it was."
-    return f"It drew on {budget_name(decision.direction)}. {why}"
-
-
-def _combined(members: list[Member], decision: Decision, combine: str) -> str:
-    def rank(row: Member) -> tuple[bool, float, str, str]:
-        other = (row.variant, row.metric) != (decision.variant, decision.metric)
-        return other, row.p_value, row.variant, row.metric
-
-    ranked = sorted(members, key=rank)
-    listed = "; ".join(
-        f"{hypothesis_name(None, row.variant, row.metric)}, p = {row.p_value:.3g}"
-        + ("" if row.effect is None else f", effect {row.effect:+.3g}")
-        for row in ranked
-    )
-    return (
-        f"{combine.capitalize()}'s rule made one p-value of {counted(len(members), 'row')}, "
-        f"of which the first drove it: {listed}."
-        + (" A quarantined row counts as p = 1." if any(row.quarantined for row in members) else "")
-    )
-
-
-def _batch(decision: Decision, settings: Settings, batch: Batch, epoch: Epoch) -> str:
-    day = decision.window_start.astimezone(ZoneInfo(settings.timezone)).date()
-    window = {"day": f"the day {day} ({settings.timezone})", "week": f"the week from {day}"}
-    text = (
-        f"Batch {decision.batch:,}, {window.get(settings.batch, 'all that one run found')}: "
-        f"{counted(batch.tests, 'result')}, "
-        f"{counted(batch.discoveries, 'discovery', 'discoveries')}. This was test "
-        f"{decision.sequence:,}, decided on {moment(decision.decided_at)}."
-    )
-    if decision.late:
-        text += f" It completed on {moment(decision.completed_at)} but arrived late."
-    if epoch.reason:
-        text += f" Epoch {epoch.epoch} began with a restart: {epoch.reason}"
-    return text
+    return f"{name} (family {row.family}{team}){asked}"
 
 
 def _why_waiting(config: Config, copy: Copy, epoch: Epoch | None) -> str:
@@ -285,9 +226,9 @@ def _why_waiting(config: Config, copy: Copy, epoch: Epoch | None) -> str:
     return f"Its window closes on {moment(closes)}; the first run after that decides it.{whole}"
 
 
-def _read(copy: Copy) -> _Paragraphs:
+def _read(copy: Copy) -> Paragraphs:
     yield "Result", f"p = {copy.p_value:.3g}. {measured(copy)}"
-    yield "Source", f"{copy.source} {copy.position}"
+    yield from origin(copy)
 
 
 def _quarantined(entry: Quarantined) -> Account:

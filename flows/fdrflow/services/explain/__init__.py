@@ -1,0 +1,1 @@
+"""All that the ledger can say about one experiment."""
