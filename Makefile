@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # NumPy's threads would only fight the tests' own processes for the cores.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 
-.PHONY: demo test test-slow lint constraints
+.PHONY: demo test test-slow lint docs reference constraints
 
 demo: .venv/installed
 	test -e demo/fdrflow.toml || $(BIN)/fdrflow init demo > /dev/null
@@ -24,6 +24,12 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build
+
+reference: .venv/installed
+	$(BIN)/python -m docs.generate
 
 # Moves every pin to the newest release that fits, for all the Pythons that we support.
 constraints: .venv/installed-dev
@@ -47,4 +53,8 @@ constraints: .venv/installed-dev
 .venv/installed-slow: .venv/installed-dev
 	@echo "Installing the warehouses' drivers into .venv."
 	$(INSTALL) --editable '.[mysql,snowflake,bigquery,databricks,redshift,test-slow]'
+	@touch $@
+
+.venv/installed-docs: .venv/installed
+	$(INSTALL) --editable '.[docs]'
 	@touch $@

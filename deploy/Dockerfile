@@ -1,7 +1,7 @@
 # Build from the root of the checkout: docker build -f deploy/Dockerfile -t fdrflow .
 FROM python:3.11-slim AS build
 WORKDIR /src
-COPY pyproject.toml README.md constraints.txt ./
+COPY pyproject.toml README.md LICENSE constraints.txt ./
 COPY fdrcore fdrcore
 COPY storage storage
 COPY flows flows

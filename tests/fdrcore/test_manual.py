@@ -1,20 +1,12 @@
-"""The manual's examples run, and its guarantee tables match the registry."""
+"""The docstrings' examples run, and the manual leads with the shortlist."""
 
 import doctest
-import runpy
 from pathlib import Path
 
 import fdrcore
 from fdrcore import combining
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
-
-
-def test_the_guarantee_tables_are_current():
-    regenerate = runpy.run_path(str(DOCS / "generate_table.py"))["regenerate"]
-    page = (DOCS / "procedures.md").read_text(encoding="utf-8")
-    assert page == regenerate(page), "Run: python docs/generate_table.py"
-    assert all(f"| `{name}` |" in page for name in fdrcore.names())
 
 
 def test_the_page_leads_with_the_shortlist():
@@ -25,12 +17,6 @@ def test_the_page_leads_with_the_shortlist():
 
 def test_the_examples_give_what_they_show():
     for results in (
-        *(
-            doctest.testfile(
-                str(DOCS / page), False, optionflags=doctest.ELLIPSIS, encoding="utf-8"
-            )
-            for page in ("library.md", "step-down-investing.md")
-        ),
         doctest.testmod(combining),
         doctest.testmod(fdrcore),
         doctest.testmod(fdrcore.offline),

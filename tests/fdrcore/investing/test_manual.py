@@ -1,19 +1,7 @@
-import doctest
 import runpy
 from pathlib import Path
 
 ROOT = Path(__file__).parents[3]
-
-
-def test_the_manuals_snippets_run_as_printed():
-    results = doctest.testfile(
-        str(ROOT / "docs" / "investing.md"),
-        module_relative=False,
-        optionflags=doctest.ELLIPSIS,
-        encoding="utf-8",
-    )
-    assert results.attempted > 10
-    assert results.failed == 0
 
 
 def test_the_example_shows_that_rewards_make_tests_cheaper(capsys):

@@ -1,0 +1,1 @@
+"""The parts of the manual that come from the code. `make reference` rewrites them."""

@@ -1,0 +1,70 @@
+"""Each setting's name, values and default, from the models that read `fdrflow.toml`."""
+
+import json
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+import fdrcore
+from docs.generate.markup import code, refilled
+from fdrflow.config import model, settings
+from fdrflow.config.sources import Reading, Source
+
+_SECTIONS = {
+    "Top level": model.Config,
+    "Where a source is": Source,
+    "How a source is read": Reading,
+    "Families": model.Family,
+    "Metrics": model.Metric,
+    "Teams and operators": model.Audience,
+    "Warehouse": model.WarehouseSection,
+    "Delivery": model.Delivery,
+    "Limits": model.Limits,
+    "Runner": model.Runner,
+}
+_KINDS = {
+    str: "Text",
+    int: "A whole number",
+    float: "A number",
+    bool: "`true`, `false`",
+    list: "A list",
+    dict: "A table",
+}
+# The models leave these unset, so that a frozen value can stand in for them.
+_RESOLVED_LATER = {
+    model.Config: {"timezone": settings.DEFAULTS["timezone"]},
+    model.Family: settings.DEFAULTS
+    | {
+        "alpha": fdrcore.create(settings.DEFAULTS["procedure"]).params["alpha"],
+        "overdue_days": settings.overdue_after(model.Config(), "any").days,
+    },
+}
+
+
+def refill(page: str) -> str:
+    for heading, section in _SECTIONS.items():
+        facts = {}
+        for name, field in section.model_fields.items():
+            inherited = section is Source and name in Reading.model_fields
+            if not inherited and not _holds_sections(field.annotation):
+                key = field.alias or name
+                default = _RESOLVED_LATER.get(section, {}).get(key, field.default)
+                facts[key] = [_values(field.annotation), _shown(default)]
+        page = refilled(page, heading, ["Key", "Takes", "Default", "Meaning"], facts)
+    return page
+
+
+def _holds_sections(hint: Any) -> bool:
+    return hint in _SECTIONS.values() or any(map(_holds_sections, get_args(hint)))
+
+
+def _values(hint: Any) -> str:
+    origin = get_origin(hint)
+    if origin is Literal:
+        return code(*map(json.dumps, get_args(hint)))
+    if origin in (Annotated, Union, UnionType):
+        return _values(next(one for one in get_args(hint) if one is not NoneType))
+    return _KINDS[origin or hint]
+
+
+def _shown(default: object) -> str:
+    return "" if default in (None, "", [], {}) else code(json.dumps(default))

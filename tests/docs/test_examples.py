@@ -1,0 +1,117 @@
+"""The manual's commands, configurations, queries and Python examples work as they are shown."""
+
+import doctest
+import json
+import re
+import shlex
+import shutil
+
+import pytest
+import sqlalchemy as sa
+
+from fdrflow.config.loading import load_config
+from fdrflow.services.preflight import refuse_unusable
+from tests.support.manual import DOCS, ROOT, blocks, each, pages_with
+from tests.support.project import INBOX, fdrflow, row
+
+TUTORIAL = DOCS / "getting-started.md"
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    """The folder that `fdrflow init` writes, after its first run."""
+    folder = tmp_path_factory.mktemp("demo")
+    fdrflow("init", folder)
+    assert fdrflow("run", "--direct", "--config", folder / "fdrflow.toml").exit_code == 0
+    return folder
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    """A working folder that has the example export where a clone has it."""
+    (tmp_path / "docs").mkdir()
+    shutil.copy(DOCS / "results.csv", tmp_path / "docs")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def run_as_shown(line):
+    _, command, *options = shlex.split(line, comments=True)
+    # Serving and the Prefect server have tests of their own; here their options are parsed.
+    extra = {"run": ["--direct"], "serve": ["--help"]}.get(command, [])
+    result = fdrflow(command, *options, *extra)
+    assert result.exit_code == 0, (line, result.output)
+    return result.output
+
+
+def follow(transcript):
+    """Run each `$ fdrflow` line, and compare its output. An ellipsis stands for any text."""
+    for line, shown in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", transcript):
+        printed = " ".join(run_as_shown(line).split())
+        pieces = (re.escape(" ".join(piece.split())) for piece in shown.split("…"))
+        assert re.fullmatch(".*".join(pieces), printed), (line, printed)
+
+
+def test_the_readme_shows_real_output(clone):
+    transcripts = blocks(ROOT / "README.md", "console")
+    assert transcripts
+    for transcript in transcripts:
+        follow(transcript)
+
+
+@each(pages_with("pycon"))
+def test_python_examples_give_what_they_show(page, clone):
+    failed, attempted = doctest.testfile(
+        str(page), module_relative=False, optionflags=doctest.ELLIPSIS, encoding="utf-8"
+    )
+    assert attempted and not failed
+
+
+@each([page for page in pages_with("sh", containing="fdrflow ") if page != TUTORIAL])
+def test_commands_succeed(page, demo, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(demo, tmp_path / "demo"))
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        if line.startswith("fdrflow "):
+            run_as_shown(line)
+
+
+@each(pages_with("toml"))
+def test_configurations_are_usable(page, tmp_path, monkeypatch):
+    for text in blocks(page, "toml"):
+        for name, is_url in ((n, n.endswith("URL")) for n in re.findall(r"\$\{(\w+)\}", text)):
+            notifies = re.search(rf"notify.*{name}", text)
+            monkeypatch.setenv(
+                name, "json://127.0.0.1/" if notifies else "sqlite:///x.db" if is_url else "word"
+            )
+        (tmp_path / "fdrflow.toml").write_text(text if "[[sources]]" in text else text + INBOX)
+        config = load_config(tmp_path / "fdrflow.toml")
+        refuse_unusable(config)
+        assert config.sources
+
+
+def test_the_starter_configuration_is_valid_with_every_comment_switched_on(demo, tmp_path):
+    text = re.sub(r"(?m)^# (?=\[|\w+ = )", "", (demo / "fdrflow.toml").read_text())
+    (tmp_path / "fdrflow.toml").write_text(text)
+    assert list(load_config(tmp_path / "fdrflow.toml").families) == ["checkout"]
+
+
+def test_the_webhook_example_has_a_real_digests_shape(project, webhook):
+    project.configure(f'[defaults]\nnotify = ["{webhook.url()}"]')
+    project.write([row("a", 1e-9, effect=1)])
+    project.night()
+    [shown] = map(json.loads, blocks(DOCS / "notifications.md", "json"))
+    [sent] = webhook.received()
+    assert shown.keys() == sent["digest"].keys()
+    assert shown["sections"]["ship"].keys() == sent["digest"]["sections"]["ship"].keys()
+
+
+def test_example_queries_find_rows(any_project, demo):
+    shutil.copy(demo / "inbox" / "synthetic.csv", any_project.folder / "inbox")
+    any_project.night()
+    url = any_project.warehouse_url or f"duckdb:///{any_project.folder}/warehouse.duckdb"
+    with sa.create_engine(url, poolclass=sa.NullPool).connect() as connection:
+        found = [
+            connection.exec_driver_sql(query).all()
+            for query in blocks(DOCS / "warehouse.md", "sql")
+        ]
+    assert found and all(found)
