@@ -37,6 +37,7 @@ nav:
       - Read a platform's export: platforms.md
       - Read files and SQL: sources.md
       - Schedule and monitor: operating.md
+      - Use it with Prefect: prefect.md
       - Send digests: notifications.md
       - Connect a database: databases.md
       - Plan and compare: planning.md
@@ -56,6 +57,7 @@ nav:
       - benchmarks/pacing.md
       - benchmarks/p-values.md
       - benchmarks/impact.md
+      - benchmarks/impact-command.md
       - benchmarks/papers.md
       - benchmarks/speed.md
       - benchmarks/pipeline.md

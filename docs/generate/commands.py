@@ -1,9 +1,9 @@
 """Every command and option, from the definitions that `--help` prints."""
 
 import inspect
-from enum import Enum
+from enum import EnumType
 from pathlib import Path
-from typing import Any, get_args, get_type_hints
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import typer
 
@@ -41,12 +41,13 @@ def _section(name: str, command: Any) -> str:
 
 def _plain(hint: Any) -> Any:
     """Return the `str` of `list[str] | None`."""
-    return _plain(get_args(hint)[0]) if get_args(hint) else hint
+    return _plain(get_args(hint)[0]) if get_origin(hint) not in (None, Literal) else hint
 
 
 def _spelling(parameter: Any, kind: type) -> str:
     if parameter.param_type_name == "argument":
-        return parameter.metavar or parameter.name.upper()
+        name = (parameter.metavar or parameter.name.upper()).strip("[]")
+        return name if parameter.required else f"[{name}]"
     flag = parameter.opts[0]
     value = parameter.metavar or _PLACEHOLDERS.get(kind, flag.lstrip("-").upper())
     return flag if parameter.is_flag else f"{flag} {value}"
@@ -54,8 +55,8 @@ def _spelling(parameter: Any, kind: type) -> str:
 
 def _meaning(parameter: Any, kind: type) -> str:
     sentences = [parameter.help or ""]
-    if issubclass(kind, Enum):
-        sentences.append(f"One of {code(*(choice.value for choice in kind))}.")
+    if choices := list(kind) if isinstance(kind, EnumType) else get_args(kind):
+        sentences.append(f"One of {code(*choices)}.")
     if parameter.default is not None and parameter.default is not False:
         sentences.append(f"The default is `{parameter.default}`.")
     return " ".join(sentences).strip()

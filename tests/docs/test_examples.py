@@ -5,13 +5,16 @@ import json
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import pytest
 import sqlalchemy as sa
 
+from docs.generate import example_export
+from fdrflow import decide
 from fdrflow.config.loading import load_config
 from fdrflow.services.preflight import refuse_unusable
-from tests.support.manual import DOCS, ROOT, blocks, each, pages_with
+from tests.support.manual import DOCS, ROOT, blocks, each, fenced, pages_with
 from tests.support.project import INBOX, fdrflow, row
 
 TUTORIAL = DOCS / "getting-started.md"
@@ -57,6 +60,37 @@ def test_the_readme_shows_real_output(clone):
     assert transcripts
     for transcript in transcripts:
         follow(transcript)
+
+
+def test_the_tutorial_can_be_followed(tmp_path, monkeypatch, webhook):
+    (tmp_path / "inbox").mkdir()
+    export = shutil.copy(DOCS / "results.csv", tmp_path / "inbox")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DIGEST_URL", webhook.url())
+    for language, text in fenced(TUTORIAL):
+        if language == "console":
+            follow(text)
+        elif language == "toml":
+            with Path("fdrflow.toml").open("a") as configuration:
+                configuration.write(text)
+        elif language == "csv":
+            Path("inbox/july.csv").write_text(text)
+        elif language == "text":
+            assert Path(export).read_text().startswith(text)
+    assert len(webhook.received()) == 1
+
+
+def test_the_tutorial_tells_the_truth_about_its_export():
+    idle = [one.name for one in example_export.experiments() if one.true_lift == 0]
+    decided = decide(DOCS / "results.csv", procedure="step-down-investing", directions="separate")
+    uncorrected, shipped = (
+        decided.query(wins).experiment_id.isin(idle)
+        for wins in ("p_value <= 0.05 and effect > 0", "verdict == 'ship'")
+    )
+    assert (
+        f"{uncorrected.sum()} of the {len(uncorrected)} do nothing, "
+        f"and {shipped.sum()} of the {len(shipped)}."
+    ) in TUTORIAL.read_text("utf-8")
 
 
 @each(pages_with("pycon"))
