@@ -17,6 +17,15 @@ os.environ.update(
 pytest.register_assert_rewrite("tests.support")
 
 
+def pytest_terminal_summary(terminalreporter):
+    """A green run must not hide that the report was never opened."""
+    from tests.support.browser import NO_BROWSER
+
+    if any(NO_BROWSER in str(one.longrepr) for one in terminalreporter.stats.get("skipped", ())):
+        terminalreporter.section("not tested", yellow=True, bold=True)
+        terminalreporter.line(NO_BROWSER, yellow=True)
+
+
 @pytest.fixture
 def project(tmp_path):
     """A project on the default SQLite ledger and DuckDB warehouse."""

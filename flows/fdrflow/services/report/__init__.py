@@ -1,1 +1,1 @@
-"""The HTML report: Python gathers its content, and the page draws it with Plotly."""
+"""The HTML report: Python gathers its content, and the page's own scripts draw it."""

@@ -1,175 +1,115 @@
 "use strict";
-// The report's charts. Each takes the numbers of the decisions to show, oldest first.
+// The report's charts. Each takes the numbers of the rows to show, oldest first. Of a chart's
+// series, the first is drawn on top.
 
-const report = JSON.parse(document.getElementById("data").textContent);
-const columns = report.decisions;
+const [INK, MUTED, BLUE] = ["#1c2430", "#566173", LOOKS.review.colour];
+const plots = Object.fromEntries([...document.querySelectorAll("figure")].map((one) => [one.id, new Plot(one)]));
+const timeOf = (row) => columns.time[row];
+const highest = (values) => values.reduce((most, value) => Math.max(most, value), 0);
+const lowest = (values) => values.reduce((least, value) => Math.min(least, value), 0);
 
-// Each kind has a shape and a word as well as a colour.
-const LOOKS = {
-  ship: { label: "Ship", glyph: "▲", symbol: "triangle-up", colour: "#00795b" },
-  roll_back: { label: "Roll back", glyph: "▼", symbol: "triangle-down", colour: "#c2410c" },
-  review: { label: "Review", glyph: "◆", symbol: "diamond", colour: "#1f6fb8" },
-  near_miss: { label: "Near miss", glyph: "○", symbol: "circle-open", colour: "#b97800" },
-  inconclusive: { label: "Inconclusive", glyph: "•", symbol: "circle", colour: "#9aa3b1" },
-};
-const looks = report.kinds.map((kind) => LOOKS[kind]);
-const isDiscovery = (row) => columns.kind[row] < report.kinds.indexOf("near_miss");
-const grouped = (number) => number.toLocaleString("en");
-const brief = (number) =>
-  number !== 0 && Math.abs(number) < 1e-4 ? number.toExponential(2) : String(+number.toPrecision(3));
-const instant = (seconds) => new Date(seconds * 1000).toISOString().slice(0, 19);
-
-const INK = "#1c2430";
-const MOST_MARKS = 6000;
-const GRID = { across: 160, down: 50 };
-
-function draw(id, traces, layout, caption) {
-  const figure = document.getElementById(id);
-  figure.hidden = false;
-  figure.querySelector("figcaption").textContent = caption;
-  const touch = matchMedia("(pointer: coarse)").matches;
-  const axis = { gridcolor: "#edf0f4", zeroline: false, automargin: true, fixedrange: touch };
-  return Plotly.react(
-    figure.querySelector(".plot"),
-    traces,
-    {
-      margin: { l: 8, r: 12, t: 8, b: 8 },
-      font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#566173" },
-      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
-      hovermode: "closest",
-      ...layout,
-      xaxis: { ...axis, ...layout.xaxis },
-      yaxis: { ...axis, ...layout.yaxis },
-    },
-    { displayModeBar: false, responsive: true },
-  );
+function timeAxis(first, last) {
+  const margin = Math.max((last - first) / 60, DAY / 2);
+  return { ends: [first - margin, last + margin], ticks: timeTicks };
 }
 
-// Plotly reads tags and entities in its labels.
-const literal = (text) => text.slice(0, 200).replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+function axisThroughZero(values, ticks) {
+  const [low, high] = [lowest(values), highest(values)];
+  const margin = (high - low) / 20 || 1;
+  return { ends: [low && low - margin, high || !low ? high + margin : 0], ticks };
+}
 
-function restarts(family) {
-  return (family ? family.epochs.slice(1) : []).map(({ times: [time] }) => ({
-    type: "line", yref: "paper", y0: 0, y1: 1, x0: instant(time), x1: instant(time),
-    line: { color: "#566173", width: 1, dash: "dot" },
-    label: { text: "restart", textposition: "end", yanchor: "top", textangle: 0, xanchor: "left" },
+function runningSum(rows, valueOf) {
+  let sum = 0;
+  return rows.map((row) => (sum += valueOf(row)));
+}
+
+function restartsIn(theirBatches) {
+  return theirBatches
+    .filter((batch, index) => index && batches.epoch[batch] !== batches.epoch[theirBatches[index - 1]])
+    .map((batch) => ({ x: batches.time[batch], label: "restart" }));
+}
+
+function drawPValues(rows, family, rules) {
+  const least = rows.reduce((low, row) => (columns.threshold[row] > 0 ? Math.min(low, columns.threshold[row]) : low), 1e-4);
+  const floor = Math.max(Math.floor(Math.log10(least)) - 2, -16);
+  const height = (value) => (value > 0 ? Math.max(Math.log10(value), floor) : floor);
+  const marks = looks.map((look, kind) => ({
+    ...look, name: look.label, shape: "marks", items: rows.filter((row) => columns.kind[row] === kind),
+    x: timeOf, y: (row) => height(columns.p[row]),
+    tip: (row) => [columns.name[row].slice(0, 200), `${look.label} · ${day(timeOf(row))}`, whyOf(row).slice(0, 200)],
   }));
-}
-
-function padded(first, last) {
-  const margin = Math.max((last - first) / 60, 43200);
-  return [instant(first - margin), instant(last + margin)];
-}
-
-// Keeps every so many items, and the last.
-function spaced(items, most) {
-  const step = Math.ceil(items.length / most);
-  return items.filter((_, index) => index % step === 0 || index === items.length - 1);
-}
-
-function drawPValues(rows, family) {
-  const lowest = rows.reduce(
-    (low, row) => (columns.threshold[row] > 0 ? Math.min(low, columns.threshold[row]) : low), 1e-4);
-  const decades = Math.min(Math.ceil(-Math.log10(lowest)) + 2, 16);
-  const floor = 10 ** -decades;
-  const height = (value) => Math.max(value, floor);
-  const [first, last] = [columns.time[rows[0]], columns.time[rows.at(-1)]];
-  const crowded = rows.length > MOST_MARKS;
-  const taken = new Set();
-  const isFirstOnItsSpot = (row) => {
-    const x = Math.round((GRID.across * (columns.time[row] - first)) / (last - first || 1));
-    const y = Math.round((GRID.down * Math.log10(height(columns.p[row]))) / decades);
-    const before = taken.size;
-    return taken.add(`${x} ${y} ${columns.kind[row]}`).size > before;
+  const separate = family.directions === "separate" || rows.some((row) => columns.harm[row]);
+  const names = separate ? ["Threshold for improvements", "Threshold for harms"] : ["Threshold"];
+  const thresholds = names.map((name, harm) => ({
+    name, shape: "steps", colour: harm ? LOOKS.roll_back.colour : INK, width: harm || rows.length > CROWDED ? 1 : 1.6,
+    items: rows.filter((row) => columns.harm[row] === harm), x: timeOf, y: (row) => height(columns.threshold[row]),
+    tip: (row) => [`${name}: ${columns.threshold[row] < 0 ? "none" : brief(columns.threshold[row])}`, day(timeOf(row))],
+  }));
+  const x = timeAxis(timeOf(rows[0]), timeOf(rows.at(-1)));
+  const alpha = {
+    name: `Alpha ${family.last_alpha}`, shape: "steps", colour: MUTED, width: 1, dashed: true,
+    items: x.ends, x: (time) => time, y: () => height(family.last_alpha),
   };
-  const shown = crowded ? rows.filter(isFirstOnItsSpot) : rows;
-  const many = shown.length > 600;
-  const marks = looks.map((look, kind) => {
-    const theirs = shown.filter((row) => columns.kind[row] === kind);
-    return {
-      name: look.label, mode: "markers", legendrank: kind,
-      x: theirs.map((row) => instant(columns.time[row])),
-      y: theirs.map((row) => height(columns.p[row])),
-      text: theirs.map((row) => `${literal(columns.name[row])}<br>${look.label}: p = ${brief(columns.p[row])}`),
-      hoverinfo: "text",
-      marker: {
-        symbol: look.symbol, color: look.colour, opacity: many ? 0.6 : 0.9,
-        size: (many ? 5 : 10) * (look === LOOKS.inconclusive ? 0.65 : 1),
-      },
-    };
-  });
-  const steps = spaced(rows, MOST_MARKS);
-  const threshold = {
-    name: "Threshold", mode: "lines", line: { color: INK, width: many ? 1 : 1.6, shape: "hv" },
-    x: steps.map((row) => instant(columns.time[row])),
-    y: steps.map((row) => height(columns.threshold[row])),
-    hovertemplate: "Threshold %{y:.3~g}<extra></extra>",
-  };
-  const alpha = family.epochs.at(-1).alpha;
-  const uncorrected = {
-    name: `Alpha ${alpha}`, mode: "lines", line: { color: "#566173", width: 1, dash: "dash" },
-    x: [instant(first), instant(last)], y: [alpha, alpha], hoverinfo: "skip",
-  };
-  const powers = [...Array(decades + 1).keys()].filter((power) => decades < 10 || (decades - power) % 2 === 0);
-  const tick = (power) => (power < 4 ? (10 ** -power).toFixed(power) : `10<sup>−${power}</sup>`);
-  return draw(
-    "p-values",
-    [...marks.filter((trace) => trace.x.length).reverse(), uncorrected, threshold],
+  plots["p-values"].show(
     {
-      shapes: restarts(family),
-      xaxis: { range: padded(first, last) },
-      yaxis: {
-        type: "log", range: [-decades - 0.3, 0.2], title: { text: "p-value (log scale)", standoff: 6 },
-        tickvals: powers.map((power) => 10 ** -power),
-        ticktext: powers.map((power) => (power === decades ? "≤ " : "") + tick(power)),
-      },
+      x, y: { ends: [floor - 0.3, 0.2], ticks: powerTicks(floor), title: "p-value (log scale)" },
+      series: [...thresholds, alpha, ...marks], rules, small: rows.length > 600,
     },
-    "A result on or under the solid line is a discovery. One between the two lines is a near miss." +
-      (crowded ? " Where marks of one kind overlap, only one is drawn." : ""),
+    `A result on or under ${separate ? "the solid line for its own direction" : "the solid line"} is a discovery. ` +
+      "One between that and the dashed line is a near miss." +
+      (rows.length > CROWDED ? " Where marks of one kind overlap, only one is drawn until you zoom in." : ""),
   );
 }
 
-function drawCumulative(rows, family) {
-  let [found, uncorrected] = [0, 0];
-  const totals = rows.map((row) => [
-    columns.time[row], (found += isDiscovery(row)), (uncorrected += columns.uncorrected[row]),
-  ]);
-  const points = spaced(totals, 1500);
-  const line = (name, index, style) => ({
-    name, mode: rows.length > 1 ? "lines" : "markers", line: { shape: "hv", ...style },
-    x: points.map((point) => instant(point[0])), y: points.map((point) => point[index]),
-  });
-  return draw(
+// Draws running sums over time. Each of `lines` has a name, a style, and its `sums` for the rows.
+function drawSums(id, rows, lines, { ticks, spell, rules }, caption) {
+  const tip = (index) => [day(timeOf(rows[index])), ...lines.map((line) => `${line.name}: ${spell(line.sums[index])}`)];
+  const items = rows.map((_, index) => index);
+  const series = lines.map((line) => ({
+    ...line, shape: "steps", items, tip, x: (index) => timeOf(rows[index]), y: (index) => line.sums[index],
+  }));
+  const y = axisThroughZero(lines.flatMap(({ sums }) => [lowest(sums), highest(sums)]), ticks);
+  plots[id].show({ x: timeAxis(timeOf(rows[0]), timeOf(rows.at(-1))), y, series, rules, byColumn: true }, caption);
+}
+
+function drawCumulative(rows, rules) {
+  const [found, uncorrected] = [runningSum(rows, isDiscovery), runningSum(rows, (row) => columns.uncorrected[row])];
+  drawSums(
     "cumulative",
+    rows,
     [
-      line("Discoveries", 1, { color: LOOKS.review.colour, width: 2.4 }),
-      line("Uncorrected testing", 2, { color: "#566173", width: 1.5, dash: "dash" }),
+      { name: "Discoveries", sums: found, colour: BLUE, width: 2.4 },
+      { name: "Uncorrected testing", sums: uncorrected, colour: MUTED, dashed: true },
     ],
-    {
-      shapes: restarts(family), hovermode: "x unified",
-      xaxis: { range: padded(points[0][0], points.at(-1)[0]) },
-      yaxis: { rangemode: "tozero", tickformat: uncorrected > 5 ? "," : "" },
-    },
-    `Discoveries: ${grouped(found)}. Accepting every p at or under alpha would have given ` +
-      `${grouped(uncorrected)}, with no bound on the share that is false.`,
+    { ticks: countTicks, spell: grouped, rules },
+    `Discoveries: ${grouped(found.at(-1))}. Accepting every p at or under alpha would have given ` +
+      `${grouped(uncorrected.at(-1))}, with no bound on the share that is false.`,
   );
 }
 
-function drawBudget(family) {
-  const traces = family.epochs.map((epoch) => {
-    const batches = spaced([...epoch.times.keys()], 1500);
-    return {
-      mode: batches.length > 1 ? "lines" : "markers", fill: "tozeroy", fillcolor: "rgba(31,111,184,.12)",
-      line: { color: LOOKS.review.colour, width: 1.5, shape: "hv" },
-      x: batches.map((batch) => instant(epoch.times[batch])),
-      y: batches.map((batch) => epoch.budgets[batch]),
-      hovertemplate: "%{x|%Y-%m-%d}: %{y:.3~g}<extra></extra>",
-    };
-  });
-  return draw(
-    "budget",
-    traces,
-    { showlegend: false, shapes: restarts(family), yaxis: { rangemode: "tozero", exponentformat: "e" } },
+function drawBudget(theirs, rules) {
+  const separate = theirs.some((batch) => batches.harm_budget[batch] !== null);
+  const sides = [
+    { name: separate ? "Improvements" : undefined, left: batches.budget, colour: BLUE, filled: true },
+    { name: "Harms", left: batches.harm_budget, colour: LOOKS.roll_back.colour },
+  ];
+  const tip = (batch) => [
+    day(batches.time[batch]),
+    ...sides.map(({ name, left }) => left[batch] !== null && `${name ?? "Budget"}: ${brief(left[batch])}`),
+  ];
+  const series = [...new Set(theirs.map((batch) => batches.epoch[batch]))].flatMap((epoch) =>
+    sides.map((side) => ({
+      ...side, shape: "steps", tip, x: (batch) => batches.time[batch], y: (batch) => side.left[batch],
+      items: theirs.filter((batch) => batches.epoch[batch] === epoch && side.left[batch] !== null),
+    })),
+  );
+  plots.budget.show(
+    {
+      x: timeAxis(batches.time[theirs[0]], batches.time[theirs.at(-1)]),
+      y: axisThroughZero(series.map((one) => highest(one.items.map(one.y))), numberTicks),
+      series, rules, byColumn: true,
+    },
     "Tests spend it, and under most procedures discoveries earn some back. Judge a family by " +
       "its threshold: after many discoveries, a small budget can go a long way.",
   );
@@ -178,16 +118,15 @@ function drawBudget(family) {
 function drawVerdicts(rows) {
   const counts = looks.map(() => 0);
   for (const row of rows) counts[columns.kind[row]] += 1;
-  return draw(
-    "verdicts",
-    [{
-      type: "bar", orientation: "h", x: counts, y: looks.map((look) => `${look.label} ${look.glyph} `),
-      text: counts.map(grouped), textposition: "outside", cliponaxis: false, hoverinfo: "skip",
-      marker: { color: looks.map((look) => look.colour) },
-    }],
+  const bars = {
+    shape: "bars", items: [...counts.keys()], box: (kind) => [0, counts[kind], kind + 0.36, kind - 0.36],
+    colourOf: (kind) => looks[kind].colour, label: (kind) => grouped(counts[kind]),
+  };
+  plots.verdicts.show(
     {
-      xaxis: { visible: false, fixedrange: true, range: [0, Math.max(...counts) * 1.18] },
-      yaxis: { autorange: "reversed", fixedrange: true },
+      x: { ends: [0, highest(counts) * 1.3] },
+      y: { ends: [looks.length - 0.5, -0.5], ticks: nameTicks(looks.map((look) => `${look.label} ${look.glyph}`)) },
+      series: [bars], fixed: true,
     },
     "Review is a discovery with no known direction, a sign of harm elsewhere, or p above alpha. " +
       "A near miss is inconclusive although p is at or under alpha.",
@@ -198,15 +137,57 @@ function drawHistogram(rows) {
   const counts = Array(20).fill(0);
   const edge = (bin) => bin / counts.length;
   for (const row of rows) counts[Math.max(Math.ceil(columns.p[row] * counts.length) - 1, 0)] += 1;
-  return draw(
-    "histogram",
-    [{
-      type: "bar", x: counts.map((_, bin) => edge(bin + 0.5)), y: counts, marker: { color: "#6b7a90" },
-      customdata: counts.map((_, bin) => `${edge(bin)} to ${edge(bin + 1)}`),
-      hovertemplate: "p from %{customdata}: %{y:,}<extra></extra>",
-    }],
-    { bargap: 0.08, xaxis: { range: [0, 1], showgrid: false, fixedrange: true }, yaxis: { fixedrange: true, tickformat: rows.length > 20 ? "," : "" } },
+  const bars = {
+    shape: "bars", items: [...counts.keys()], box: (bin) => [edge(bin + 0.04), edge(bin + 0.96), 0, counts[bin]],
+    colourOf: () => "#6b7a90", tip: (bin) => [`p from ${edge(bin)} to ${edge(bin + 1)}: ${grouped(counts[bin])}`],
+  };
+  plots.histogram.show(
+    { x: { ends: [0, 1], ticks: wideTicks }, y: axisThroughZero(counts, countTicks), series: [bars], fixed: true, byColumn: true },
     "Expect a peak at the left from real effects, and a level floor from the rest. " +
       "With no floor, only winners may be being reported.",
+  );
+}
+
+function drawEffects(rows, impact) {
+  const items = rows.map((_, index) => index);
+  const of = (column) => (index) => column[rows[index]];
+  const tip = (index) => {
+    const row = rows[index];
+    const [interval, adjusted] = [intervalOf(row), columns.adjusted[row]];
+    return [
+      columns.name[row].slice(0, 200),
+      `Measured: ${signed(columns.effect[row])}${interval && ` (${interval})`}`,
+      adjusted !== null && `Adjusted: ${signed(adjusted)}`,
+    ];
+  };
+  const shared = { items, y: (index) => index, tip, colour: LOOKS.ship.colour };
+  const series = [
+    { ...shared, name: "Measured", shape: "marks", symbol: "up", x: of(columns.effect) },
+    { ...shared, name: "Adjusted", shape: "marks", symbol: "ring", x: of(columns.adjusted), colour: INK, items: impact.adjusted_sum === null ? [] : items },
+    { ...shared, name: "Interval", shape: "spans", low: of(columns.low), high: of(columns.high) },
+  ];
+  const ending = ` / ${impact.metric}`;
+  const names = rows.map((row) => columns.name[row]).map((name) => (name.endsWith(ending) ? name.slice(0, -ending.length) : name));
+  const values = rows.flatMap((row) => [columns.effect, columns.low, columns.high, columns.adjusted].map((one) => one[row] ?? 0));
+  plots.effects.show(
+    {
+      x: axisThroughZero(values, wideTicks), y: { ends: [-0.6, rows.length - 0.4], ticks: nameTicks(names) },
+      series, rules: [{ x: 0, label: "" }], small: rows.length > 30,
+    },
+    "The newest is at the top. An interval holds the effects that the result does not rule out at its " +
+      "own threshold; it is not a 95% interval.",
+  );
+}
+
+function drawWorth(rows, impact) {
+  const sumOf = (column) => runningSum(rows, (row) => column[row]);
+  const measured = { name: "Measured", sums: sumOf(columns.effect), colour: LOOKS.ship.colour, dashed: true };
+  const adjusted = { name: "Adjusted", sums: sumOf(columns.adjusted), colour: INK, width: 2.4 };
+  drawSums(
+    "running-sum",
+    rows,
+    impact.adjusted_sum === null ? [measured] : [measured, adjusted],
+    { ticks: numberTicks, spell: signed },
+    "In the metric's own units. It takes every ship as launched, and the effects as lasting and adding up.",
   );
 }

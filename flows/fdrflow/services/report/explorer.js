@@ -1,19 +1,11 @@
 "use strict";
-// Choosing a family, and searching its decisions. Users' text only ever goes into textContent.
+// Choosing a family, and searching its decisions.
 
 const PAGE = 25;
 const NOTES = 10;
 const ALL = "";
 const byId = (id) => document.getElementById(id);
-const byTime = [...(columns.time ?? []).keys()].sort((a, b) => columns.time[a] - columns.time[b]);
-const searchable = (columns.name ?? []).map((name) => name.toLowerCase());
-const view = { family: null, rows: [], matches: [], page: 0 };
-
-function element(tag, className, ...children) {
-  const made = Object.assign(document.createElement(tag), { className });
-  made.append(...children);
-  return made;
-}
+const view = { byTime: [], family: null, rows: [], matches: [], page: 0 };
 
 function setText(id, text) {
   Object.assign(byId(id), { textContent: text ?? "", hidden: !text });
@@ -29,36 +21,73 @@ function chosenFamily() {
   return report.families.length === 1 ? 0 : report.families.findIndex((one) => one.family === name);
 }
 
-async function showFamily() {
+function showFamily() {
   const number = chosenFamily();
   const family = (view.family = report.families[number]);
-  const rows = (view.rows = family ? byTime.filter((row) => columns.family[row] === number) : byTime);
+  const rows = (view.rows = family ? view.byTime.filter((row) => columns.family[row] === number) : view.byTime);
   byId("family").value = family ? number : ALL;
   setText("scope", family ? `Family: ${family.family}` : "All families");
-  setText("standing", family ? standing(family) : "Choose a family to see its threshold and budget.");
+  setText("standing", family ? standing(family) : "Choose a family to see its threshold, its budget and what its wins are worth.");
   setText("advice", family?.advice);
   setText("guarantee", family?.guarantee);
+  byId("outlook").hidden = !family?.outlook.length;
+  byId("outlook").querySelector("ul").replaceChildren(...(family?.outlook ?? []).map((text) => element("li", "", text)));
 
   const teams = [...new Set(rows.map((row) => columns.team[row]))].filter((team) => report.teams[team]);
   offer("team", "All teams", teams.map((team) => [team, report.teams[team]]).sort((a, b) => a[1].localeCompare(b[1])));
   byId("team-label").hidden = !teams.length;
   byId("decisions").hidden = !rows.length;
   filterDecisions();
-  for (const id of ["warnings", "quarantine", "revisions"]) showNotes(id, NOTES);
+  for (const card of document.querySelectorAll(".notes")) showNotes(card, NOTES);
 
   for (const figure of byId("charts").children) figure.hidden = true;
   byId("cumulative").classList.toggle("full", !family);
-  const drawn = rows.length ? [drawCumulative(rows, family), drawVerdicts(rows), drawHistogram(rows)] : [];
-  if (family && rows.length) drawn.push(drawPValues(rows, family), drawBudget(family));
-  // A chart keeps the size that it had under the last family's layout.
-  await Promise.all((await Promise.all(drawn)).map((plot) => Plotly.Plots.resize(plot)));
+  if (rows.length) drawCharts(rows, family, rowsOf(batches).filter((batch) => batches.family[batch] === number));
   byId("explorer").dataset.showing = family?.family ?? ALL;
+}
+
+function drawCharts(rows, family, theirBatches) {
+  const restarts = restartsIn(theirBatches);
+  drawCumulative(rows, restarts);
+  drawVerdicts(rows);
+  drawHistogram(rows);
+  if (!family) return;
+  drawPValues(rows, family, restarts);
+  drawBudget(theirBatches, restarts);
+  if (!family.impacts.length) return;
+  const metrics = [...family.impacts.entries()].sort(([, a], [, b]) => b.shipped - a.shipped);
+  byId("metric").replaceChildren(...metrics.map(([number, { metric }]) => new Option(metric || "(unnamed)", number)));
+  byId("metric-label").hidden = metrics.length < 2;
+  byId("worth").hidden = false;
+  showWorth();
+}
+
+function showWorth() {
+  const number = +byId("metric").value;
+  const impact = view.family.impacts[number];
+  const rows = view.rows.filter((row) => columns.impact[row] === number);
+  byId("sum").replaceChildren(...sumText(impact));
+  drawEffects(rows, impact);
+  byId("running-sum").hidden = true;
+  if (impact.effect_sum !== null) drawWorth(rows, impact);
+}
+
+function* sumText({ metric, shipped, effect_sum, adjusted_sum, adjusted_low, adjusted_high, note }) {
+  yield `${grouped(shipped)} ${shipped === 1 ? "change" : "changes"} shipped${metric && ` on ${metric}`}`;
+  if (effect_sum !== null) yield* [`, ${shipped === 1 ? "with an effect of" : "adding up to"} `, element("b", "", signed(effect_sum)), " as measured"];
+  yield ". Winners are partly lucky. ";
+  if (adjusted_sum === null) {
+    yield `There is no estimate that allows for that (${note}).`;
+    return;
+  }
+  yield* ["Adjusted for that, the estimate is ", element("b", "", signed(adjusted_sum))];
+  yield `, with a 95% interval from ${signed(adjusted_low)} to ${signed(adjusted_high)}.${note ? ` Note: ${note}.` : ""}`;
 }
 
 function standing(family) {
   const parts = [family.alpha ? `${family.procedure} at alpha ${family.alpha}` : family.procedure];
   if (family.epoch > 1) parts.push(`epoch ${family.epoch}`);
-  if (family.next_threshold > 0) parts.push(`the next experiment can count on a threshold of ${brief(family.next_threshold)}`);
+  if (family.registered) parts.push(`${grouped(family.registered)} registered`);
   if (family.waiting) parts.push(`${grouped(family.waiting)} waiting`);
   return parts.join(" · ");
 }
@@ -69,7 +98,7 @@ function filterDecisions() {
   view.matches = view.rows
     .filter((row) => team === ALL || columns.team[row] === +team)
     .filter((row) => kind === ALL || (kind === "discoveries" ? isDiscovery(row) : columns.kind[row] === +kind))
-    .filter((row) => words.every((word) => searchable[row].includes(word)))
+    .filter((row) => words.every((word) => columns.name[row].toLowerCase().includes(word)))
     .reverse();
   showPage(0);
 }
@@ -91,30 +120,41 @@ function decisionRow(row) {
   glyph.ariaHidden = "true";
   const owners = [view.family ? "" : report.families[columns.family[row]].family, report.teams[columns.team[row]]];
   const effect = columns.effect[row];
-  const threshold = columns.threshold[row] < 0 ? "with no budget left" : `above the threshold of ${brief(columns.threshold[row])}`;
   return element(
     "tr", "",
     element("td", "", columns.name[row], element("small", "", owners.filter(Boolean).join(" · "))),
-    element("td", "date", instant(columns.time[row]).slice(0, 10)),
+    element("td", "date", day(columns.time[row])),
     element("td", "verdict", glyph, look.label),
-    element("td", "number", effect === null ? "" : (effect > 0 ? "+" : "") + brief(effect)),
-    element("td", "muted", columns.why[row] || `p = ${brief(columns.p[row])}, ${threshold}`),
+    element("td", "number", effect === null ? "" : signed(effect), element("small", "", intervalOf(row))),
+    element("td", "muted", whyOf(row)),
   );
 }
 
-function showNotes(id, most) {
+function showNotes(card, most) {
   const name = view.family?.family;
   // A note with no family is about a whole source, so it concerns every family.
-  const notes = report[id].filter((note) => !name || !note.family || note.family === name || report.families.length === 1);
-  const item = (note) => element("li", "", element("b", "", [note.family === name ? "" : note.family, note.name].filter(Boolean).join(" · ")), note.text);
-  const card = byId(id);
-  card.hidden = !notes.length;
-  card.querySelector("ul").replaceChildren(...notes.slice(0, most).map(item));
+  const concerns = (family) => !name || !family || family === name || report.families.length === 1;
+  const theirs = rowsOf(notes).filter((note) => notes.card[note] === card.id && concerns(notes.family[note]));
+  const title = (note) => [notes.family[note] === name ? "" : notes.family[note], notes.name[note]].filter(Boolean).join(" · ");
+  const item = (note) => element("li", "", element("b", "", title(note)), notes.text[note]);
+  card.hidden = !theirs.length;
+  card.querySelector("ul").replaceChildren(...theirs.slice(0, most).map(item));
   Object.assign(card.querySelector("button"), {
-    hidden: notes.length <= most,
-    textContent: `Show more (${grouped(notes.length - most)} left)`,
-    onclick: () => showNotes(id, most * 5),
+    hidden: theirs.length <= most,
+    textContent: `Show more (${grouped(theirs.length - most)} left)`,
+    onclick: () => showNotes(card, most * 5),
   });
+}
+
+async function start() {
+  await unpackTables();
+  view.byTime = rowsOf(columns).sort((a, b) => columns.time[a] - columns.time[b]);
+  addEventListener("hashchange", () => {
+    showFamily();
+    byId("explorer").scrollIntoView();
+  });
+  byId("explorer").hidden = false;
+  showFamily();
 }
 
 offer("family", "All families", report.families.map((family, number) => [number, family.family]));
@@ -126,9 +166,8 @@ byId("family").onchange = ({ target }) => {
 for (const id of ["search", "team", "kind"]) byId(id).oninput = filterDecisions;
 byId("newer").onclick = () => showPage(view.page - 1);
 byId("older").onclick = () => showPage(view.page + 1);
-addEventListener("hashchange", () => {
-  showFamily();
-  byId("explorer").scrollIntoView();
+byId("metric").onchange = showWorth;
+start().catch((error) => {
+  setText("trouble", `This browser could not show the charts and decisions. They need one from 2023 or later. (${error})`);
+  throw error;
 });
-byId("explorer").hidden = false;
-showFamily();

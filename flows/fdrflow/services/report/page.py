@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-from plotly.offline import get_plotlyjs
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.model import Config
 from fdrflow.domain.errors import UsageError
 from fdrflow.domain.wording import counted, moment, threshold_text
 from fdrflow.services.report.content import gather
+
+_SCRIPTS = ("data", "axes", "shapes", "plot", "charts", "explorer")
 
 
 def write_report(config: Config, out: Path) -> None:
@@ -40,5 +41,5 @@ def render(content: dict[str, Any]) -> str:
         content,
         data=data.replace("<", r"\u003c"),
         style=asset("report.css"),
-        scripts=[get_plotlyjs(), asset("charts.js"), asset("explorer.js")],
+        scripts=[asset(f"{name}.js") for name in _SCRIPTS],
     )
