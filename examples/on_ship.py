@@ -14,7 +14,7 @@ from prefect.variables import Variable
 
 
 @flow(name="roll-out")
-def roll_out(experiment_id: str, variant: str = "") -> None:
+def roll_out(experiment_id: str, variant: str | None = None) -> None:
     """An event can arrive twice, so doing this again must do no harm."""
     name = re.sub(r"[^a-z0-9]+", "-", experiment_id.lower())
     Variable.set(f"rolled-out-{name}", variant or "treatment", overwrite=True)
@@ -25,7 +25,7 @@ each_ship = DeploymentEventTrigger(
     for_each={"prefect.resource.id"},  # One run for each decision, though they arrive together.
     parameters={
         "experiment_id": "{{ event.payload.experiment_id }}",
-        "variant": "{{ event.payload.variant or '' }}",
+        "variant": "{{ event.payload.variant }}",
     },
 )
 

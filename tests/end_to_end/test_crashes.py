@@ -4,14 +4,13 @@ import signal
 
 import pytest
 
-from tests.support.processes import PATIENCE, background, completed
 from tests.support.project import Project
 from tests.support.recovery import (
     AS_OF,
     arrive,
     assert_like,
-    clean_nights,
-    interrupted,
+    exit_status,
+    forked_night,
     paused,
 )
 from tests.support.servers import Postgres, wait_for
@@ -30,14 +29,14 @@ STAGES = {
 
 
 def kill(project, point, night):
-    command = [*interrupted("kill", point), "run", "--direct", "--as-of", AS_OF[night]]
-    done = completed(command, project.folder)
-    assert done.returncode == -signal.SIGKILL, done.stdout + done.stderr
+    log = project.folder / "run.log"
+    with forked_night(project, night, "kill", point, log) as run:
+        assert exit_status(run) == -signal.SIGKILL, log.read_text()
 
 
 @pytest.mark.parametrize("stage", STAGES)
-def test_a_run_killed_on_its_first_night_and_on_a_later_one(new_project, webhook, stage):
-    clean, project = clean_nights(new_project(), webhook), new_project()
+def test_a_run_killed_on_its_first_night_and_on_a_later_one(new_project, clean, webhook, stage):
+    project = new_project()
     for night, as_of in AS_OF.items():
         arrive(project, night, webhook.url())
         kill(project, STAGES[stage], night)
@@ -45,16 +44,18 @@ def test_a_run_killed_on_its_first_night_and_on_a_later_one(new_project, webhook
         assert_like(clean[night], project, webhook.received())
 
 
-def test_a_run_killed_while_it_creates_the_ledger(new_project, webhook):
-    clean, project = clean_nights(new_project(), webhook), new_project()
+def test_a_run_killed_while_it_creates_the_ledger(new_project, clean, webhook):
+    project = new_project()
     arrive(project, 1, webhook.url())
     kill(project, "after fdrstore.ledger.schema:migrate 1", 1)
     project.night(AS_OF[1])
     assert_like(clean[1], project, webhook.received())
 
 
-def test_a_run_killed_as_its_digest_arrives_has_it_repeated_under_one_id(new_project, webhook):
-    clean, project = clean_nights(new_project(), webhook), new_project()
+def test_a_run_killed_as_its_digest_arrives_has_it_repeated_under_one_id(
+    new_project, clean, webhook
+):
+    project = new_project()
     arrive(project, 1, webhook.url())
     kill(project, "after fdrflow.steps.notify.channels:send 1", 1)
     project.night(AS_OF[1])
@@ -82,29 +83,27 @@ def own_postgres():
         ("in the publish", False),
     ],
 )
-def test_postgresql_restarting_in_mid_run(tmp_path, own_postgres, webhook, stage, back_in_time):
-    def new_project(name):
-        url = own_postgres.new_database()
-        return Project(tmp_path / name, state=url, warehouse=url)
-
-    clean, project = clean_nights(new_project("clean"), webhook), new_project("restarted")
+def test_postgresql_restarting_in_mid_run(
+    tmp_path, own_postgres, clean, webhook, stage, back_in_time
+):
+    url = own_postgres.new_database()
+    project = Project(tmp_path / "project", state=url, warehouse=url)
     arrive(project, 1, webhook.url())
     attempts = 3 if back_in_time else 1
     project.path.write_text(f"{project.path.read_text()}[delivery]\nattempts = {attempts}")
     log = tmp_path / "run.log"
-    command = [*interrupted(tmp_path, STAGES[stage]), "run", "--direct", "--as-of", AS_OF[1]]
-    with background(command, log, cwd=project.folder) as run:
-        wait_for(lambda: paused(tmp_path) or run.poll() is not None, stage)
-        assert run.poll() is None, log.read_text()
+    with forked_night(project, 1, tmp_path, STAGES[stage], log) as run:
+        wait_for(lambda: paused(tmp_path) or not run.is_alive(), stage)
+        assert run.is_alive(), log.read_text()
         own_postgres.stop()
         try:
             if not back_in_time:
                 (tmp_path / "go").touch()
-                run.wait(PATIENCE)
+                exit_status(run)
         finally:
             own_postgres.start()
         (tmp_path / "go").touch()
-        assert run.wait(PATIENCE) == (0 if back_in_time else 1), log.read_text()
+        assert exit_status(run) == (0 if back_in_time else 1), log.read_text()
 
     assert "Traceback" not in log.read_text()
     if not back_in_time:

@@ -22,7 +22,7 @@ from tests.support.processes import (
     users_env,
 )
 from tests.support.project import Project
-from tests.support.recovery import AS_OF, arrive, assert_like, clean_nights
+from tests.support.recovery import AS_OF, arrive, assert_like
 from tests.support.servers import wait_for
 
 DEPLOY = CHECKOUT / "deploy"
@@ -129,15 +129,13 @@ def deployed(tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_the_deployment_runs_on_two_workers_and_postgresql(tmp_path, deployed, postgres, webhook):
+def test_the_deployment_runs_on_two_workers_and_postgresql(
+    tmp_path, deployed, postgres, clean, webhook
+):
     home, env = deployed
     api = PrefectApi(env)
-
-    def new_project(name):
-        url = postgres.new_database()
-        return Project(tmp_path / name, state=url, warehouse=url)
-
-    clean, project = clean_nights(new_project("clean"), webhook), new_project("deployed")
+    url = postgres.new_database()
+    project = Project(tmp_path / "deployed", state=url, warehouse=url)
     add_rival_packages(project.folder)
     for _ in range(2):  # Compose registers at every start.
         output_of(

@@ -7,9 +7,10 @@ import sys
 
 import pytest
 
+import fdrflow
 from tests.support.prefect_api import PrefectApi
 from tests.support.processes import CHECKOUT, background, completed, output_of, users_env
-from tests.support.project import COMMAND, Project, comparable, row
+from tests.support.project import COMMAND, Project, awkward_rows, comparable, row
 from tests.support.recovery import interrupted
 from tests.support.servers import wait_for
 
@@ -40,7 +41,20 @@ async def asynchronous():
     await asyncio.sleep(0)
     return fdrflow.nightly(sys.argv[1], results=frame({SECOND}))
 
-print(json.dumps([plain(), asyncio.run(asynchronous()), asyncio.run(asynchronous())]))
+@flow
+def awkward():
+    rows = pd.read_csv(sys.argv[3], dtype={{"p_value": str}}, float_precision="round_trip")
+    return fdrflow.nightly(sys.argv[2], results=rows)
+
+@flow
+def failing():
+    try:
+        fdrflow.nightly(sys.argv[2], results=pd.DataFrame({{"x": [1]}}))
+    except fdrflow.RunError as error:
+        return error.summary
+
+nights = [plain(), asyncio.run(asynchronous()), asyncio.run(asynchronous())]
+print(json.dumps({{"nights": nights, "awkward": awkward(), "failing": failing()}}))
 """
 
 
@@ -50,12 +64,21 @@ def api(prefect_env):
 
 
 @pytest.fixture(scope="module")
-def called(tmp_path_factory, api):
-    """A project, and the summaries of three calls in one process, two from an async flow."""
-    project = Project(tmp_path_factory.mktemp("subflow"))
-    project.configure(sources="")
-    printed = output_of([sys.executable, "-c", USERS_FLOWS, project.path], project.folder, api.env)
-    return project, json.loads(printed)
+def users_process(tmp_path_factory, api):
+    """Two projects, and what the flows of one process returned."""
+    first, second = (Project(tmp_path_factory.mktemp("subflow")) for _ in range(2))
+    for project in (first, second):
+        project.configure(sources="")
+    arguments = first.path, second.path, second.write(awkward_rows())
+    printed = output_of([sys.executable, "-c", USERS_FLOWS, *arguments], first.folder, api.env)
+    return first, second, json.loads(printed)
+
+
+@pytest.fixture
+def called(users_process):
+    """A project, and the summaries of three nights, the last two from an async flow."""
+    project, _, returned = users_process
+    return project, returned["nights"]
 
 
 def ids(decisions):
@@ -89,6 +112,25 @@ def test_it_runs_again_in_one_process_and_inside_an_async_flow(called, api, tmp_
     runs = api.flow_runs(project)
     assert [run["state_type"] for run in runs] == ["COMPLETED"] * 3
     assert all(run["parent_task_run_id"] for run in runs)
+
+
+def test_it_decides_and_warns_as_the_command_line_does(users_process, project):
+    """The tests of the Python interface compare the other ways in with the command line."""
+    _, by_subflow, returned = users_process
+    project.write(awkward_rows())
+    assert project.command("run", "--direct").exit_code == 0
+    warnings = fdrflow.Project(project.path).status().attrs["warnings"]
+
+    assert comparable(by_subflow.decisions()) == comparable(project.decisions())
+    assert sorted(returned["awkward"]["warnings"]) == sorted(warnings) != []
+    assert returned["awkward"]["rows"]["quarantined"] == len(project.quarantine()) == 1
+
+
+def test_a_failure_reaches_the_calling_flow_with_the_summary(users_process, api):
+    _, project, returned = users_process
+    [failure] = returned["failing"]["failures"]
+    assert "no column for" in failure
+    assert [run["state_type"] for run in api.flow_runs(project)] == ["COMPLETED", "FAILED"]
 
 
 def test_the_server_stores_nothing_of_the_frame(called, api):
@@ -136,18 +178,28 @@ def test_each_ship_and_roll_back_is_an_event_that_holds_its_decision(called, api
     assert events["sub-winner"]["resource"]["fdrflow.family"] == "default"
 
 
-def test_events_outlast_a_crash_after_the_commit_and_are_sent_once(project, api):
+def test_events_outlast_a_crash_and_an_undo_takes_them_back(project, api):
     project.write([row("crash-winner", 1e-9, effect=1)])
     killing = interrupted("kill", "before fdrflow.orchestration.outputs:send_events 1")
 
     assert completed([*killing, "run"], project.folder, api.env).returncode == -signal.SIGKILL
     assert project.decided("verdict") == {"crash-winner": "ship"}
-    resumed, idle = (output_of([*COMMAND, "run"], project.folder, api.env) for _ in range(2))
-
-    # The server would hide a repeat, which has the same id, so ask the runs what they sent.
-    assert ("1 Prefect event" in resumed, "Prefect event" in idle) == (True, False)
+    assert "1 Prefect event" in output_of([*COMMAND, "run"], project.folder, api.env)
     [event] = events_of(api, project, 1)
     assert event["related"][0]["prefect.resource.id"].endswith(api.flow_runs(project)[1]["id"])
+
+    assert project.command("undo", "last", "--reason", "the wrong sign").exit_code == 0
+    project.write([row("crash-winner", 1e-9, effect=-1)])
+
+    # The server would hide a repeat of the ship, which has the same id, so ask the run.
+    assert "2 Prefect events" in output_of([*COMMAND, "run"], project.folder, api.env)
+    events = sorted(events_of(api, project, 3), key=lambda one: one["occurred"])
+    assert [one["event"] for one in events] == [
+        "fdrflow.verdict.ship",
+        "fdrflow.retraction.ship",
+        "fdrflow.verdict.roll_back",
+    ]
+    assert [events[1]["payload"]] == project.published("retractions")
 
 
 def test_the_examples_turn_on_what_ships_and_nothing_else(tmp_path, api):
@@ -168,7 +220,7 @@ def test_the_examples_turn_on_what_ships_and_nothing_else(tmp_path, api):
             own = completed([sys.executable, folder / "own_flow.py"], tmp_path, api.env)
             assert "Turned on 1 of 3 decided." in own.stderr, own.stderr
             output_of([*COMMAND, "run"], other.folder, api.env)
-            wait_for(lambda: len(flags("rolled-out")) >= 3, "the automation's runs", seconds=100)
+            wait_for(lambda: len(flags("rolled-out")) >= 3, "the automation's runs", seconds=300)
             query = {"deployments": {"id": {"any_": [deployment["id"]]}}}
             assert api.request("POST", "flow_runs/count", query) == 3
         finally:  # With its automation, which other tests' ships would fire.

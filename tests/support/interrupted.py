@@ -40,9 +40,21 @@ def wrap(action, when, target, nth):
     setattr(module, name, wrapped)
 
 
-if __name__ == "__main__":
+def run(arguments):
     from fdrflow.cli.main import main
 
-    wrap(*sys.argv[1:5])
-    del sys.argv[1:5]
+    wrap(*arguments[:4])
+    sys.argv[1:] = arguments[4:]
     main()
+
+
+def run_in(folder, log, arguments):
+    os.chdir(folder)
+    with log.open("w") as output:
+        for stream in (1, 2):
+            os.dup2(output.fileno(), stream)
+    run(arguments)
+
+
+if __name__ == "__main__":
+    run(sys.argv[1:])

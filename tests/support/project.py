@@ -55,6 +55,16 @@ def synthetic_rows(count, *, families=3, days=10, seed=0):
     ]
 
 
+def awkward_rows():
+    """Return results that raise many kinds of warning."""
+    rows = [one | {"variant": "b"} for one in synthetic_rows(40, families=2)]
+    rows += [rows[0] | {"variant": "c"}, rows[1] | {"family": "elsewhere"}]
+    rows += [row("bound", "<0.001", family="family-0"), row("weak", "n.s.", family="family-0")]
+    rows += [row("bounce", 1e-9, effect=1, metric="bounce_rate", family="family-1")]
+    rows += [row(f"w{n}", "0.01", family="winners") for n in range(25)]
+    return [*rows, row("typo", family="winers")]
+
+
 def comparable(rows):
     """Return decisions without the columns that differ from one run to another."""
     kept = [{key: value for key, value in one.items() if key not in OF_ONE_RUN} for one in rows]

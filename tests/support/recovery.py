@@ -1,19 +1,25 @@
 """Interrupting a run, and comparing what it leaves with what a clean run leaves."""
 
 import json
+import multiprocessing
 import sys
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 
 import sqlalchemy as sa
 
 from fdrstore import bulk
 from fdrstore.ledger import notices, tables
+from tests.support.interrupted import run_in
+from tests.support.processes import PATIENCE
 from tests.support.project import row, synthetic_rows
 
 # Ids of runs and transactions, clock times, and the times of files.
 _INCIDENTAL = {"run_id", "commit_id", "decided_at", "seen_at", "started_at", "marker"}
 _INCIDENTAL |= {"read_by", "resolved_at"}
+# None of ours: a module that has imported a function by name would miss its interruption.
+_LIBRARIES = ["alembic.command", "apprise", "great_expectations", "scipy.stats", "sqlmodel"]
 AS_OF = {1: "2024-03-06", 2: "2024-03-10"}
 
 
@@ -21,6 +27,26 @@ def interrupted(action, point):
     """Return the command line of fdrflow, interrupted at `point`: `after module:function 2`."""
     driver = Path(__file__).with_name("interrupted.py")
     return [sys.executable, "-P", driver, action, *point.split()]
+
+
+@contextmanager
+def forked_night(project, night, action, point, log):
+    """Yield the process of an interrupted direct run. It starts with the libraries imported."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(_LIBRARIES)
+    arguments = [str(action), *point.split(), "run", "--direct", "--as-of", AS_OF[night]]
+    process = context.Process(target=run_in, args=(project.folder, log, arguments))
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
+def exit_status(process):
+    process.join(PATIENCE)
+    return process.exitcode
 
 
 def arrive(project, night, url):

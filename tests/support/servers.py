@@ -74,7 +74,12 @@ def prefect_server(home):
     env = {"PREFECT_HOME": str(home), "PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
     command = [sys.executable, "-m", "prefect", "server", "start", "--no-ui"]
     command += ["--host", "127.0.0.1", "--port", str(port)]
-    with background(command, home / "server.log", env=users_env(env), cwd=home) as server:
+    # By default the server shows events and tasks only some seconds after they happen.
+    prompt = {
+        f"PREFECT_SERVER_SERVICES_{service}_FLUSH_INTERVAL": "1"
+        for service in ("EVENT_PERSISTER", "TASK_RUN_RECORDER")
+    }
+    with background(command, home / "server.log", env=users_env(env | prompt), cwd=home) as server:
 
         def answers():
             assert server.poll() is None, (home / "server.log").read_text()

@@ -66,22 +66,30 @@ def _read(job: Job, source: Source) -> str:
 
 
 def _write_and_roll_back(job: Job) -> str:
-    file = database_file(database_url(job.config, job.config.state, "state"))
-    if file is not None:
-        folder = next(parent for parent in file.parents if parent.exists())
-        if not (folder.is_dir() and os.access(folder, os.W_OK)):
-            raise StorageError(f"{folder} is no folder that this user can write to")
-        if not file.exists():
-            return f"the first run will create {file}"
+    if later := _not_yet_created(job.config, job.config.state, "state"):
+        return later
     with rehearsed(job) as rehearsal:
         log.start(rehearsal)
     return "wrote a row, and rolled it back"
 
 
 def _round_trip(config: Config) -> str:
+    if later := _not_yet_created(config, config.warehouse.url, "warehouse.url"):
+        return later
     if spoiled := open_warehouse(config).round_trip():
         raise StorageError("; ".join(spoiled))
     return "numbers, long names and times came back whole from a scratch table"
+
+
+def _not_yet_created(config: Config, url: str, key: str) -> str | None:
+    """A file that was created here might belong to another user than the one who runs nights."""
+    file = database_file(database_url(config, url, key))
+    if file is None or file.exists():
+        return None
+    folder = next(parent for parent in file.parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise StorageError(f"{folder} is no folder that this user can write to")
+    return f"the first run will create {file}"
 
 
 def _destinations(config: Config) -> dict[str, str]:

@@ -10,17 +10,8 @@ import pytest
 
 import fdrflow
 from tests.support.processes import completed
-from tests.support.project import Project, row, synthetic_rows
+from tests.support.project import Project, awkward_rows, row
 from tests.support.project import fdrflow as command
-
-
-def awkward_rows():
-    rows = [one | {"variant": "b"} for one in synthetic_rows(40, families=2)]
-    rows += [rows[0] | {"variant": "c"}, rows[1] | {"family": "elsewhere"}]
-    rows += [row("bound", "<0.001", family="family-0"), row("weak", "n.s.", family="family-0")]
-    rows += [row("bounce", 1e-9, effect=1, metric="bounce_rate", family="family-1")]
-    rows += [row(f"w{n}", "0.01", family="winners") for n in range(25)]
-    return [*rows, row("typo", family="winers")]
 
 
 def as_listed(frame):

@@ -56,6 +56,7 @@ def test_later_it_reads_in_full_and_changes_nothing(any_project):
     status, trials = checked(any_project)
 
     assert (status, trials["source inbox"][1]) == (0, "read 2 rows from 2 files")
+    assert "came back whole" in trials["the warehouse"][1]
     assert (contents(any_project), any_project.listed("status")) == before
     assert any_project.night().decisions == 1
 
