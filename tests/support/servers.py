@@ -58,6 +58,13 @@ class Postgres:
         )
         return self.url(name)
 
+    def set_reachable(self, url, reachable):
+        """End one database's sessions and refuse new ones, or let them in again."""
+        name = sa.make_url(url).database
+        end = f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '{name}'"
+        allow = f"ALTER DATABASE {name} ALLOW_CONNECTIONS {reachable}"
+        self._execute(*([allow] if reachable else [allow, end]))
+
     def _execute(self, *statements):
         engine = sa.create_engine(
             self.url("postgres"), isolation_level="AUTOCOMMIT", poolclass=sa.NullPool

@@ -1,0 +1,59 @@
+"""Playing one seed after another, on each kind of database in turn."""
+
+import gc
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from benchmarks.faults.history import NIGHTS, DifferenceError, History, Tally
+from tests.support.listeners import Webhook
+from tests.support.project import Project, synthetic_rows
+from tests.support.servers import Postgres
+
+KINDS = ("SQLite and DuckDB", "PostgreSQL")
+_LOG_LINES = 12
+
+
+class Campaign:
+    """Even seeds run on files, and odd ones on the server."""
+
+    def __init__(self, server: Postgres) -> None:
+        self._server = server
+        self.tallies = {kind: Tally() for kind in KINDS}
+
+    @property
+    def faults(self) -> int:
+        return sum(tally.faults.total() for tally in self.tallies.values())
+
+    def play(self, seed: int, nights: int = NIGHTS) -> str | None:
+        """Return the first difference from the model, after the commands that led to it."""
+        server, tally = self._server if seed % 2 else None, self.tallies[KINDS[seed % 2]]
+        with tempfile.TemporaryDirectory() as folder, closing(Webhook()) as listener:
+            history = History(seed, Path(folder), server, listener, tally)
+            try:
+                history.play(nights)
+            except DifferenceError as difference:
+                return "\n".join([*history.log[-_LOG_LINES:], str(difference)])
+        return None
+
+
+@contextmanager
+def campaign() -> Iterator[Campaign]:
+    server = Postgres()
+    try:
+        for url in (None, server.new_database()):
+            _warm_up(url)
+        gc.freeze()
+        yield Campaign(server)
+    finally:
+        server.remove()
+
+
+def _warm_up(url: str | None) -> None:
+    """Import here all that a command would, since every command is a fork of this process."""
+    with tempfile.TemporaryDirectory() as folder, closing(Webhook()) as listener:
+        project = Project(Path(folder), url, url)
+        project.configure(f'[defaults]\nnotify = "{listener.url()}"')
+        project.write(synthetic_rows(20))
+        project.night()

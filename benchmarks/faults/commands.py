@@ -1,0 +1,32 @@
+"""The commands of a history, as the command line calls them. Each returns its failures."""
+
+from datetime import datetime
+
+from fdrflow.config.model import Config
+from fdrflow.services.restart import restart_family
+from fdrflow.services.run import run_night
+from fdrflow.services.undo import command
+from fdrflow.steps.job import Job
+from fdrstore.errors import StorageError
+
+
+def run(config: Config, as_of: datetime, run_id: str) -> list[str]:
+    summary = run_night(Job(config, as_of, run_id=run_id))
+    # Nobody else writes to the warehouse, so a repair would hide a fault of the publish.
+    assert not [one for one in summary.remarks if "warehouse" in one], summary.remarks
+    return summary.failures
+
+
+def undo(config: Config, run: str, family: str | None) -> list[str]:
+    try:
+        return command.undo(config, run, "Wrong data", family, dry_run=False).failures
+    except StorageError as error:
+        return [str(error)]
+
+
+def restart(config: Config, family: str) -> list[str]:
+    try:
+        restart_family(config, family, "A new year")
+    except StorageError as error:
+        return [str(error)]
+    return []
