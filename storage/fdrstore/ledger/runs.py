@@ -47,12 +47,10 @@ def log_undo(
     outbox.owe_warehouse(connection, "runs", [run_id], now)
 
 
-def unfinished_undo(connection: sa.Connection) -> Run | None:
-    """Return an undo that was killed after it had rewound the ledger, unless a run came since."""
+def latest_undo(connection: sa.Connection) -> Run | None:
+    """Return the last undo, unless a run came since."""
     undo, run = last_run(connection, UNDO), last_run(connection)
-    return (
-        undo if undo and run and not undo.finished_at and run.started_at < undo.started_at else None
-    )
+    return undo if undo and run and run.started_at < undo.started_at else None
 
 
 def finish_undos(connection: sa.Connection, now: datetime) -> None:

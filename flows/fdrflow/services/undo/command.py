@@ -43,19 +43,15 @@ def undo(config: Config, run: str, reason: str, family: str | None, *, dry_run: 
     ledger = job.ledger.rehearsal() if dry_run else job.ledger
     ledger.prepare()
     with ledger.write() as connection:
-        interrupted = runs.unfinished_undo(connection)
-        # Saying `last` again after a kill must not reach one run further back.
-        resumes = interrupted and run == "last" and interrupted.summary.get("family") == family
-        target = _find(
-            connection, interrupted.summary["undone"] if interrupted and resumes else run, family
-        )
+        words = [run, storable(reason)]
+        resumes = _resumed(connection, words, family) if run == "last" else None
+        target = _find(connection, resumes or run, family)
         reach = rewind(
             connection, config, Order(target.run_id, family, storable(reason)), job.stamp()
         )
         if not reach.is_empty:
-            runs.log_undo(
-                connection, job.run_id, job.started_at, {"undone": target.run_id, "family": family}
-            )
+            summary = {"undone": target.run_id, "family": family, "words": words}
+            runs.log_undo(connection, job.run_id, job.started_at, summary)
         elif not (resumes or retractions.was_undone(connection, target.run_id)):
             place = f" in {family}" if family else ""
             raise UsageError(f"run {target.run_id} has nothing in the ledger to take back{place}")
@@ -70,6 +66,18 @@ def undo(config: Config, run: str, reason: str, family: str | None, *, dry_run: 
     if not night.summary.failures:
         night.once(publish)  # Its own row.
     return Undone(lines, night.summary.failures)
+
+
+def _resumed(connection: sa.Connection, words: list[str], family: str | None) -> str | None:
+    """Return the run of the undo that this one repeats, lest `last` reach one run further back.
+
+    That undo may have failed or been killed even after it was logged as finished.
+    """
+    before = runs.latest_undo(connection)
+    if before is None or before.summary.get("family") != family:
+        return None
+    repeats = not before.finished_at or before.summary.get("words") == words
+    return before.summary["undone"] if repeats else None
 
 
 def _find(connection: sa.Connection, run: str, family: str | None) -> Run:
@@ -94,7 +102,7 @@ def _find(connection: sa.Connection, run: str, family: str | None) -> Run:
 def _described(target: Run, reach: Reach, *, dry_run: bool) -> list[str]:
     name = f"run {target.run_id} of {moment(target.started_at)}"
     if reach.is_empty:
-        return [f"The {name} has been undone already."]
+        return [f"The {name} has been undone already. To undo another, give its id."]
     own = sum(one.decided_run_id == target.run_id for one in reach.retracted)
     lines = [
         f"{'Would undo' if dry_run else 'Undid'} the {name}: {counted(own, 'decision')} of its "
