@@ -171,7 +171,9 @@ def _in_digests(
             # One may be taken back that was never heard, if its digest had been tried.
             if (told := (one["experiment_id"], one["decided_run_id"], one["verdict"])) in believed:
                 believed.remove(told)
-        believed += [(o["experiment_id"], o["run_id"], o["verdict"]) for o in items(digest, *_VERDICTS)]
+        believed += [
+            (o["experiment_id"], o["run_id"], o["verdict"]) for o in items(digest, *_VERDICTS)
+        ]
     verdicts = [(o.row[0], o.run_id, outcomes[o.row[0]].verdict) for o in standing.decided]
     yield from _unequal(subject, (one for one in verdicts if one[2] in _VERDICTS), believed)
 

@@ -85,7 +85,7 @@ class History:
         self._rows: dict[str, Row] = {}
         self._runs: list[list[str]] = []
         """The ids of the runs since the last undo. Those that overlapped share a list."""
-        self._points = {"run": 120, "undo": 50, "restart": 5}
+        self._points = {"run": 200, "undo": 50, "restart": 5}
         self.log: list[str] = []
 
     def play(self, nights: int = NIGHTS) -> None:
@@ -96,9 +96,12 @@ class History:
             self._sources.change(now)
             self._rows |= {row.experiment_id: row for row in self._sources.rows(_ALL)}
             # A night may be missed, or be left as a fault left it.
-            for _ in range(chance.choice([0, 1, 1, 2, 2, 3])):
+            for _ in range(chance.choice([0, 1, 1, 2, 2, 3, 4])):
                 if self._run(now):
                     break
+            else:
+                if chance.random() < 0.2:
+                    self._run(now, faulty=False)
             if chance.random() < 0.12:
                 self._restart()
             if chance.random() < 0.2:
@@ -111,7 +114,7 @@ class History:
         chance = self._chance
         overlap = faulty and chance.random() < 0.15
         ids = [f"{chance.getrandbits(128):032x}" for _ in range(1 + overlap)]
-        away = chance.choice(_ALL) if faulty and chance.random() < 0.25 else None
+        away = chance.choice(_ALL) if faulty and chance.random() < 0.3 else None
         self._runs.append(ids)
         self.log.append(f"run {', '.join(ids)} as of {as_of:%m-%d}, source away: {away}")
         with ExitStack() as stack:
@@ -153,7 +156,8 @@ class History:
         deciders = {one.run_id for one in decided}
         if not deciders:
             return
-        said = target = chance.choice(sorted(deciders | {one.read_by for one in decided}))
+        one = chance.choice(sorted(decided, key=lambda one: one.window_start)[-12:])
+        said = target = chance.choice([one.run_id, one.read_by])
         latest = next(filter(None, (deciders & {*ids} for ids in reversed(self._runs))), set())
         if len(latest) == 1 and chance.random() < 0.6:
             said, target = "last", latest.pop()
@@ -162,7 +166,7 @@ class History:
         # As the manual says, it is given again after a fault. Sometimes nobody does so.
         while True:
             self.log.append(f"undo {said} ({target}), family {only}")
-            done = self._change("undo", command, names, lambda one: one.undo(target))
+            done = self._change("undo", command, names, lambda family: family.undo(target))
             if done or chance.random() < 0.3:
                 return
 
@@ -182,7 +186,7 @@ class History:
     ) -> _Ending:
         chance, listener, fired = self._chance, self._listener, []
         plans = [self._plan(kind, alone=len(some) == 1) if faulty else Faults() for _ in some]
-        deaf = chance.sample(DESTINATIONS, 3) if faulty and chance.random() < 0.4 else []
+        deaf = chance.sample(DESTINATIONS, 3) if faulty and chance.random() < 0.7 else []
         listener.answers = {path: chance.choice([500, 503, [503]]) for path in deaf}
         refused = len(listener.attempts) - len(listener.accepted)
         if len(some) > 1:
@@ -216,13 +220,15 @@ class History:
 
     def _plan(self, kind: str, *, alone: bool) -> Faults:
         chance, faults = self._chance, Faults()
-        if chance.random() < 0.5:
-            faults.kill = Kill(self._point(kind), chance.choice([0, chance.uniform(0, 0.01)]))
+        last = self._points[kind]
+        if chance.random() < 0.65:
+            last = self._point(kind)
+            faults.kill = Kill(last, chance.choice([0, chance.uniform(0, 0.01)]))
         # Beside another run, a ledger's outage would allow too many endings to prove much.
         for part in (WAREHOUSE, LEDGER) if alone else (WAREHOUSE,):
-            if chance.random() < 0.35:
-                point = self._point(kind) if chance.random() < 0.8 else 0
-                faults.outages[part] = Outage(point, chance.choice([1, 2, 3, _TO_THE_END]))
+            if chance.random() < (0.6 if part == WAREHOUSE else 0.45):
+                point = chance.randint(1, last) if chance.random() < 0.85 else 0
+                faults.outages[part] = Outage(point, chance.choice([1, 1, 2, 3, _TO_THE_END]))
         return faults
 
     def _point(self, kind: str) -> int:

@@ -96,7 +96,7 @@ class Process:
         os.kill(self._pid, signal.SIGCONT)
 
     def report(self) -> Report:
-        with open(self._pipe, encoding="utf-8") as pipe:
+        with os.fdopen(self._pipe, encoding="utf-8") as pipe:
             said = [json.loads(line) for line in pipe]
         status = os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])
         last = dict(said)
@@ -148,7 +148,9 @@ class _Injector:
         named = (part for name, part in self._parts.items() if str(name) in str(arguments))
         self._fill_disk_for(next(named, None))
 
-    def _before_statement(self, connection: sa.Connection, _: Any, statement: str, *__: Any) -> None:
+    def _before_statement(
+        self, connection: sa.Connection, _: Any, statement: str, *__: Any
+    ) -> None:
         if part := self._parts.get(connection.engine.url.database):
             writes = statement.lstrip().upper().startswith(_WRITES)
             if writes:
