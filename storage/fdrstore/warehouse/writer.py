@@ -129,6 +129,21 @@ class Warehouse:
         file = database_file(self._url)
         return file is not None and not file.exists()
 
+    def _create_whole(self) -> None:
+        """DuckDB never opens a file whose creation was cut short, by a kill or a full disk."""
+        if (file := database_file(self._url)) is None or file.exists():
+            return
+        file = file.resolve()
+        draft = file.with_name(f"unfinished-{uuid.uuid4().hex[:8]}.duckdb")
+        url = self._url.set(database=str(draft))
+        try:
+            engine = open_engine(url, timeout=self._timeout, connect_args=self._connect_args)
+            engine.connect().close()
+            if not file.exists():
+                draft.rename(file)
+        finally:
+            draft.unlink(missing_ok=True)
+
     @contextmanager
     def _open(self, *, read_only: bool = False) -> Iterator[tuple[sa.Connection, Catalog]]:
         with self._transaction(read_only=read_only) as connection:
@@ -138,6 +153,8 @@ class Warehouse:
     def _transaction(self, *, read_only: bool = False) -> Iterator[sa.Connection]:
         folders = nullcontext() if read_only else folders_for(self._url)
         with explained("the warehouse"), folders:
+            if not read_only and backend_of(self._url) == "duckdb":
+                self._create_whole()
             engine = open_engine(
                 self._url,
                 timeout=self._timeout,
