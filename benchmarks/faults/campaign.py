@@ -1,4 +1,4 @@
-"""Playing one seed after another, on each kind of database in turn."""
+"""Playing one seed after another, on each kind of database."""
 
 import gc
 import tempfile
@@ -16,7 +16,7 @@ _LOG_LINES = 12
 
 
 class Campaign:
-    """Even seeds run on files, and odd ones on the server."""
+    """Every fourth seed runs on the server, where a command costs twice as much."""
 
     def __init__(self, server: Postgres) -> None:
         self._server = server
@@ -28,7 +28,8 @@ class Campaign:
 
     def play(self, seed: int, nights: int = NIGHTS) -> str | None:
         """Return the first difference from the model, after the commands that led to it."""
-        server, tally = self._server if seed % 2 else None, self.tallies[KINDS[seed % 2]]
+        server = self._server if seed % 4 == 3 else None
+        tally = self.tallies[KINDS[bool(server)]]
         with tempfile.TemporaryDirectory() as folder, closing(Webhook()) as listener:
             history = History(seed, Path(folder), server, listener, tally)
             try:
