@@ -67,8 +67,8 @@ def text(tallies: Mapping[str, Tally]) -> str:
         "five runs, and sometimes a `restart` or an `undo`. A night may be missed, or be left as a "
         "fault left it. A last run with no fault ends the history.",
         events,
-        "Three histories in four have a SQLite ledger and a DuckDB warehouse. The others have both on a "
-        "real PostgreSQL server. Digests go to a real HTTP listener.",
+        "Three histories in four have a SQLite ledger and a DuckDB warehouse. The others have "
+        "both on a real PostgreSQL server. Digests go to a real HTTP listener.",
         "## The faults",
         "Each command is a process of its own, and may meet several faults. A fault counts only if "
         "it fired: the process died of the signal, the first run was part-way, or the part gave an "

@@ -6,11 +6,12 @@ import pytest
 
 from fdrflow.config.databases import open_warehouse
 from fdrstore.errors import StorageError
-from tests.support.project import row
+from tests.support.project import Project, row
 
 
 @pytest.mark.parametrize("room", [0, 5000])
-def test_a_duckdb_file_that_could_not_be_written_does_not_block_the_next_run(project, room):
+def test_a_duckdb_file_that_could_not_be_written_does_not_block_the_next_run(tmp_path, room):
+    project = Project(tmp_path)
     project.ledger.prepare()
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     with project.ledger.read() as ledger, pytest.raises(StorageError, match="File too large"):
