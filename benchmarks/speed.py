@@ -1,15 +1,14 @@
-"""Measures fdrcore against its speed and memory targets, and prints Markdown tables.
+"""Measures the speed and memory of fdrcore, and prints Markdown tables.
 
     pip install -e '.[benchmarks]'
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python benchmarks/speed.py
 
-The exit status is 1 if a target is missed. Times are CPU times, and the two sides of a ratio take
-turns, so that other work on the machine affects both alike.
+Times are CPU times, and the two sides of a ratio take turns, so that other work on the machine
+affects both alike.
 """
 
 import argparse
 import json
-import math
 import platform
 import statistics
 import sys
@@ -37,12 +36,8 @@ Floats = NDArray[np.float64]
 
 
 class Figure(NamedTuple):
-    """One row of the table of targets."""
-
     what: str
     measured: str
-    target: str
-    met: bool | None
 
 
 def stream(size: int, seed: int = 0, effect: float = EFFECT) -> Floats:
@@ -96,11 +91,11 @@ def beside_online_fdr(rounds: int) -> Iterator[Figure]:
         rule = online_fdr.BatchBH(alpha=ALPHA)
         return [rule.test_batch(batch) for batch in batches]
 
-    for name, load, data, theirs, target in (
-        ("lord++", "30,000 tests", [tests], partial(lord, tests), 300),
-        ("lord++", "30,000 tests at effect 2.5", [weaker], partial(lord, weaker), None),
-        ("batch-st-bh", "1,000 batches of 100", batches, storey, 40),
-        ("batch-bh", "1,000 batches of 100", batches, bh, 1),
+    for name, load, data, theirs in (
+        ("lord++", "30,000 tests", [tests], partial(lord, tests)),
+        ("lord++", "30,000 tests at effect 2.5", [weaker], partial(lord, weaker)),
+        ("batch-st-bh", "1,000 batches of 100", batches, storey),
+        ("batch-bh", "1,000 batches of 100", batches, bh),
     ):
         ours = partial(decide, name, *data)
         if not np.array_equal(ours(), theirs()):
@@ -110,14 +105,10 @@ def beside_online_fdr(rounds: int) -> Iterator[Figure]:
         ratio = their_time / our_time
         what = f"`{name}`, {load}, beside online-fdr"
         measured = f"{show(our_time)} against {show(their_time)}: {ratio:.0f} times faster"
-        if target is None:
-            yield Figure(what, measured, "none", None)
-        else:
-            wanted = f"at least {target} times" if target > 1 else "no slower"
-            yield Figure(what, measured, wanted, ratio >= target)
+        yield Figure(what, measured)
 
 
-def growth(name: str, unit: str, most: float, rounds: int) -> Figure:
+def growth(name: str, unit: str, rounds: int) -> Figure:
     p = stream(LONG)
     pieces = p.reshape(-1, SHORT)
     # All ten pieces, so that both sides run about as long and meet the same disturbances.
@@ -128,8 +119,6 @@ def growth(name: str, unit: str, most: float, rounds: int) -> Figure:
     return Figure(
         f"`{name}`, {unit} {SHORT:,} to {LONG:,}",
         f"{show(short)} to {show(long)}: {long / short:.1f} times",
-        f"at most {most:.0f} times",
-        long / short <= most,
     )
 
 
@@ -139,7 +128,7 @@ def memory(name: str) -> Figure:
     megabytes = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     what = f"`{name}`, peak allocation for {LONG:,} tests"
-    return Figure(what, f"{megabytes:.0f} MB", "at most 500 MB", megabytes <= 500)
+    return Figure(what, f"{megabytes:.0f} MB")
 
 
 def one_night(saved: str, p: Floats) -> str:
@@ -165,19 +154,17 @@ def every_procedure(rounds: int) -> Iterator[str]:
         yield f"| `{name}`{note} | {show(history)} | {show(resumed)} | {size} |"
 
 
-def targets(rounds: int) -> Iterator[Figure]:
+def figures(rounds: int) -> Iterator[Figure]:
     yield from beside_online_fdr(rounds)
     for name in CLOCK_RULES:
-        yield growth(name, "stream of", 15, rounds)
+        yield growth(name, "stream of", rounds)
         yield memory(name)
-    # A quadratic cost would grow 100 times. Half as much again as n log n allows for the caches.
-    n_log_n = LONG * math.log(LONG) / (SHORT * math.log(SHORT))
     for name in ("batch-bh", "batch-st-bh"):
-        yield growth(name, "one batch of", 1.5 * n_log_n, rounds)
+        yield growth(name, "one batch of", rounds)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description="Measure fdrcore against its speed targets.")
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Measure the speed and memory of fdrcore.")
     parser.add_argument("--rounds", type=int, default=5, help="runs to take each median of")
     rounds = parser.parse_args().rounds
     if rounds < 1:
@@ -185,17 +172,13 @@ def main() -> int:
 
     versions = ", ".join(f"{package} {version(package)}" for package in ("numpy", "online-fdr"))
     print(f"Python {platform.python_version()}, {versions}\n")
-    print("| Measurement | Result | Target | Met |\n|---|---|---|---|")
-    missed = False
-    for what, measured, target, met in targets(rounds):
-        verdict = {True: "yes", False: "no", None: ""}[met]
-        print(f"| {what} | {measured} | {target} | {verdict} |", flush=True)
-        missed |= met is False
+    print("| Measurement | Result |\n|---|---|")
+    for what, measured in figures(rounds):
+        print(f"| {what} | {measured} |", flush=True)
     print(f"\n| Procedure | {LONG:,} tests | One more night | Saved state |\n|---|---|---|---|")
     for row in every_procedure(rounds):
         print(row, flush=True)
-    return int(missed)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

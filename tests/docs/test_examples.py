@@ -129,6 +129,12 @@ def test_the_starter_configuration_is_valid_with_every_comment_switched_on(demo,
     assert list(load_config(tmp_path / "fdrflow.toml").families) == ["checkout"]
 
 
+def test_the_simplest_table_can_be_decided(tmp_path):
+    [text] = blocks(DOCS / "input.md", "csv")
+    (tmp_path / "first.csv").write_text(text)
+    assert decide(tmp_path / "first.csv").verdict.tolist() == ["ship", "inconclusive"]
+
+
 def test_the_webhook_example_has_a_real_digests_shape(project, webhook):
     project.configure(f'[defaults]\nnotify = ["{webhook.url()}"]')
     project.write([row("a", 1e-9, effect=1)])
