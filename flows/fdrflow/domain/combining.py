@@ -7,8 +7,10 @@ from dataclasses import replace
 from fdrcore.combining import COMBINATIONS, one_sided
 from fdrflow.domain.directions import is_better
 from fdrflow.domain.hypotheses import Direction, Hypothesis, combined_id, harm_id, order_of_testing
+from fdrflow.domain.registration import UNREPORTED
 from fdrflow.domain.settings import Settings
 from fdrflow.domain.verdicts import Siblings
+from fdrstore.identifiers import derive_id
 from fdrstore.records import Copy, Member, Named, Quarantined, Result, part_of
 
 
@@ -17,7 +19,7 @@ def hypotheses_of(
 ) -> list[Hypothesis]:
     """Return each row as a hypothesis, or under `combine` each experiment."""
     if not settings.combined:
-        return [Hypothesis(row.hypothesis_id, row, side_of(row, settings)) for row in rows]
+        return [one for row in rows for one in lone(row.hypothesis_id, row, settings)]
     experiments = defaultdict(list)
     for row in rows:
         experiments[row.experiment_id].append(row)
@@ -26,6 +28,15 @@ def hypotheses_of(
         for name, valid in experiments.items()
         for hypothesis in combine(_members(valid, siblings[name].held), settings)
     ]
+
+
+def lone(
+    key: str, result: Result, settings: Settings, members: Sequence[Member] = ()
+) -> Iterator[Hypothesis]:
+    """Yield a lone result's hypothesis. One never reported may have either sign, so it is two."""
+    yield Hypothesis(key, result, side_of(result, settings), members)
+    if settings.separate and result.source == UNREPORTED:
+        yield Hypothesis(derive_id(key, Direction.WORSE.value), result, Direction.WORSE, members)
 
 
 def side_of(result: Result, settings: Settings) -> Direction | None:
@@ -41,7 +52,7 @@ def combine(members: Sequence[Member], settings: Settings) -> Iterator[Hypothesi
     p_values = [member.p_value for member in members]
     if not settings.separate or len(members) == 1:
         result = _combined(members, p_values, settings)
-        yield Hypothesis(combined_id(*names), result, side_of(result, settings), members)
+        yield from lone(combined_id(*names), result, settings, members)
         return
     # Sending the experiment to the side of its smallest p-value would not be valid.
     signs = [{True: 1, False: -1, None: 0}[is_better(member)] for member in members]

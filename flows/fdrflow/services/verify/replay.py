@@ -12,7 +12,7 @@ import sqlalchemy as sa
 import fdrcore
 from fdrflow.domain.advance import add_intervals
 from fdrflow.domain.budget import Budget
-from fdrflow.domain.combining import combine, side_of
+from fdrflow.domain.combining import combine, lone
 from fdrflow.domain.hypotheses import (
     Direction,
     Hypothesis,
@@ -177,11 +177,11 @@ def _hypothesis(
     """Return what follows from a decision's names, its sign and its members."""
     if not settings.combined:
         key = hypothesis_id(row.family, row.experiment_id, row.variant, row.metric, "primary")
-        return Hypothesis(key, row, side_of(row, settings))
-    theirs = members.get(combined_id(row.family, row.experiment_id))
-    if not theirs:
+        found = list(lone(key, row, settings))
+    elif theirs := members.get(combined_id(row.family, row.experiment_id)):
+        found = list(combine(theirs, settings))
+    else:
         raise ValueError(f"the rows that were combined for {quoted(row.experiment_id)} are missing")
-    found = list(combine(theirs, settings))
     return found[-1] if row.direction == Direction.WORSE else found[0]
 
 
