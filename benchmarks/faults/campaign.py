@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from benchmarks.faults.history import NIGHTS, DifferenceError, History, Tally
+from fdrflow.steps.notify import channels
 from tests.support.listeners import Webhook
 from tests.support.project import Project, synthetic_rows
 from tests.support.servers import Postgres
@@ -16,7 +17,7 @@ _LOG_LINES = 12
 
 
 class Campaign:
-    """Every fourth seed runs on the server, where a command costs twice as much."""
+    """Every third seed runs on the server, where a command costs more."""
 
     def __init__(self, server: Postgres) -> None:
         self._server = server
@@ -28,7 +29,7 @@ class Campaign:
 
     def play(self, seed: int, nights: int = NIGHTS) -> str | None:
         """Return the first difference from the model, after the commands that led to it."""
-        server = self._server if seed % 4 == 3 else None
+        server = self._server if seed % 3 == 1 else None
         tally = self.tallies[KINDS[bool(server)]]
         with tempfile.TemporaryDirectory() as folder, closing(Webhook()) as listener:
             history = History(seed, Path(folder), server, listener, tally)
@@ -53,8 +54,9 @@ def campaign() -> Iterator[Campaign]:
 
 def _warm_up(url: str | None) -> None:
     """Import here all that a command would, since every command is a fork of this process."""
-    with tempfile.TemporaryDirectory() as folder, closing(Webhook()) as listener:
+    # Nothing is sent: Apprise would keep a pool of threads, which are dead in a fork.
+    channels.refuse_unusable("json://127.0.0.1")
+    with tempfile.TemporaryDirectory() as folder:
         project = Project(Path(folder), url, url)
-        project.configure(f'[defaults]\nnotify = "{listener.url()}"')
         project.write(synthetic_rows(20))
         project.night()

@@ -35,6 +35,13 @@ NIGHTS = 12
 _FIRST_NIGHT = datetime(2024, 3, 2, 2, tzinfo=UTC)
 _ALL = FOLDER, TABLE
 _TO_THE_END = 1_000
+# What a failure must say in each outage. A publish reads the ledger under the warehouse's name.
+_EXCUSES = {
+    LEDGER: ("the ledger:", "the warehouse:"),
+    WAREHOUSE: ("the warehouse:",),
+    "source": _ALL,
+    "listener": ("error=500", "error=503"),
+}
 
 
 class DifferenceError(Exception):
@@ -210,7 +217,9 @@ class History:
         outages += ["source"] * any(away and away in failure for failure in failures)
         fired += ["kill"] * len(kills) + [f"{part} outage" for part in outages]
         self._refuse(one.crash for one in reports if one.crash)
-        self._refuse(f"a failure with no outage: {one}" for one in failures if not outages)
+        excuses = [text for part in outages for text in _EXCUSES[part]]
+        unexplained = (one for one in failures if not any(text in one for text in excuses))
+        self._refuse(f"a failure that no outage explains: {one}" for one in unexplained)
         if reports[0].points and not outages:
             self._points[kind] = reports[0].points
         self._tally.faults.update(fired)

@@ -67,7 +67,7 @@ def text(tallies: Mapping[str, Tally]) -> str:
         "five runs, and sometimes a `restart` or an `undo`. A night may be missed, or be left as a "
         "fault left it. A last run with no fault ends the history.",
         events,
-        "Three histories in four have a SQLite ledger and a DuckDB warehouse. The others have "
+        "Two histories in three have a SQLite ledger and a DuckDB warehouse. The others have "
         "both on a real PostgreSQL server. Digests go to a real HTTP listener.",
         "## The faults",
         "Each command is a process of its own, and may meet several faults. A fault counts only if "
@@ -92,7 +92,7 @@ def text(tallies: Mapping[str, Tally]) -> str:
                     "retractions and epochs are the model's. A command that was killed or lost its "
                     "ledger may have done only some of its transactions, but each whole",
                 ],
-                ["After a command that met no outage", "It reports no failure"],
+                ["When a command reports a failure", "It names a part that had an outage"],
                 [
                     "After a run or an undo that succeeded",
                     "Nothing is still owed, and the warehouse has exactly the ledger's decisions. "
