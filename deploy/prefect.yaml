@@ -2,7 +2,7 @@
 # docs/operating.md gives the commands.
 name: fdrflow
 
-# There is no code to fetch. Without a step here, a worker would copy its working folder for each run.
+# There is no code to fetch, but with no step here a worker would copy its folder for each run.
 pull:
   - prefect.deployments.steps.set_working_directory:
       directory: /

@@ -18,7 +18,7 @@ from tests.support.servers import Postgres, wait_for
 pytestmark = pytest.mark.slow
 
 STAGES = {
-    "in the pull": "after fdrstore.sources.files:load 2",
+    "in the pull": "after fdrstore.sources.files:parse 2",
     "in the intake transaction": "after fdrstore.ledger.intake:save_quarantine 1",
     # One shard has committed, and the second has written its decisions.
     "in the deciding transaction": "after fdrstore.ledger.families:add_decisions 2",

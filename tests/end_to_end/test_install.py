@@ -1,20 +1,30 @@
-"""fdrflow installed outside the checkout, and started in a folder with its own `flows`."""
+"""fdrflow installed outside the checkout, in a project with its own `flows` and `storage`."""
 
 import json
 import shlex
 import shutil
 import sys
 import sysconfig
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 from tests.support.processes import CHECKOUT, add_rival_packages, completed, output_of
-from tests.support.project import Project, comparable, row, synthetic_rows
+from tests.support.project import comparable
 
 pytestmark = pytest.mark.slow
 
-PACKAGES = ("fdrcore", "storage", "flows")
+USERS_SCRIPT = """
+import json
+import pandas as pd
+import flows.etl, storage.tables
+import fdrcore, fdrflow, fdrstore
+
+decided = fdrflow.decide(pd.DataFrame(flows.etl.ROWS))
+modules = flows.etl, storage.tables, fdrcore, fdrflow, fdrstore
+print(json.dumps([list(decided["verdict"]), [one.__file__ for one in modules]]))
+"""
 
 
 def copy_as_the_image_does(folder):
@@ -33,20 +43,11 @@ def copy_as_the_image_does(folder):
     return shlex.split(install.partition("pip install")[2])
 
 
-@pytest.fixture(scope="module", params=["wheel", "git URL", "Dockerfile"])
-def any_install(request, installs):
-    return installs(request.param)
-
-
-@pytest.fixture(scope="module", params=["wheel", "git URL"])
-def released(request, installs):
-    return installs(request.param)
-
-
 @pytest.fixture(scope="module")
-def installs(tmp_path_factory):
-    made = {}
+def installed(tmp_path_factory):
+    """Returns an environment in which fdrflow was installed in the given way."""
 
+    @cache
     def install(way):
         source, venv = tmp_path_factory.mktemp("source"), tmp_path_factory.mktemp("venv")
         arguments = copy_as_the_image_does(source)
@@ -67,67 +68,74 @@ def installs(tmp_path_factory):
         (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
         return venv
 
-    return lambda way: made.get(way) or made.setdefault(way, install(way))
+    return install
 
 
-@pytest.fixture(scope="module")
-def own_home(tmp_path_factory):
-    return {"PREFECT_HOME": str(tmp_path_factory.mktemp("prefect-home"))}
+def files_of(venv):
+    """Return the hash of each file that was installed."""
+    [record] = venv.glob("lib/*/site-packages/fdrflow-*.dist-info/RECORD")
+    found = dict(line.split(",")[:2] for line in record.read_text().splitlines())
+    incidental = ("fdrflow-", "../")
+    return {name: sha for name, sha in found.items() if sha and not name.startswith(incidental)}
 
 
-def run_twice(venv, project, webhook, env):
-    """Return the decisions and the quarantine, having seen that a second run adds nothing."""
-    add_rival_packages(project.folder)
-    project.configure(f'[defaults]\nprocedure = "batch-bh"\nnotify = ["{webhook.url()}"]')
-    found = []
-    for _ in range(2):
-        done = completed([venv / "bin" / "fdrflow", "run"], project.folder, env)
-        assert done.returncode == 0, done.stdout + done.stderr
-        assert len(done.stderr.splitlines()) == ("PREFECT_API_URL" not in env)
-        assert len(webhook.attempts) == 1
-        found.append((project.decisions(), project.quarantine(), comparable(project.published())))
-    assert "nothing new" in done.stdout
-    assert found[0] == found[1]
-    decisions, quarantine, published = found[0]
-    assert published == comparable(decisions)
-    assert webhook.received()[0]["digest"]["decided"] == len(decisions)
-    return decisions, quarantine
+def test_every_way_installs_the_same_files_and_no_package_of_a_common_name(installed):
+    wheel, git, image = (files_of(installed(way)) for way in ("wheel", "git URL", "Dockerfile"))
+    assert wheel == git == image
+    ours = ("fdrcore/", "fdrflow/", "fdrstore/")
+    assert {name for name in wheel if not name.startswith(ours)} == {"flows/orchestration/flow.py"}
+    assert {f"{package}py.typed" for package in ours} <= wheel.keys()
 
 
-def test_the_three_packages_come_from_the_install(any_install, tmp_path):
-    add_rival_packages(tmp_path)
-    code = f"import json; print(json.dumps([__import__(name).__file__ for name in {PACKAGES}]))"
-    files = json.loads(output_of([any_install / "bin" / "python", "-P", "-c", code], tmp_path))
-    assert [any_install in Path(file).parents for file in files] == [True] * len(PACKAGES)
+@pytest.mark.parametrize("way", ["wheel", "git URL"])
+@pytest.mark.parametrize("with_init", [True, False])
+def test_the_users_imports_and_ours_both_work(installed, tmp_path, way, with_init):
+    for name in ("flows", "storage"):
+        (tmp_path / name).mkdir()
+        if with_init:
+            (tmp_path / name / "__init__.py").touch()
+    (tmp_path / "flows/etl.py").write_text("ROWS = {'p_value': [1e-9, 0.5], 'effect': [1, 1]}")
+    (tmp_path / "storage/tables.py").touch()
+    (tmp_path / "main.py").write_text(USERS_SCRIPT)
+    venv = installed(way)
+
+    verdicts, files = json.loads(output_of([venv / "bin/python", "main.py"], tmp_path))
+
+    assert verdicts == ["ship", "inconclusive"]
+    homes = [tmp_path, tmp_path, venv, venv, venv]
+    assert all(Path(file).is_relative_to(home) for file, home in zip(files, homes, strict=True))
 
 
-def test_the_starter_runs_and_reports(any_install, tmp_path):
+def test_the_entry_point_of_the_first_release_is_installed(installed, tmp_path):
+    code = (
+        "import fdrflow\nfrom flows.orchestration import flow\n"
+        "assert flow.nightly is fdrflow.nightly\nprint(flow.__file__)"
+    )
+    venv = installed("wheel")
+    assert output_of([venv / "bin/python", "-c", code], tmp_path).startswith(str(venv))
+
+
+def test_the_starter_runs_as_a_flow_and_reports(installed, tmp_path, prefect_env):
     """These read the files that are not Python: the starter, the migrations and the templates."""
     add_rival_packages(tmp_path)
-    for command in ("init", "run --direct", "report --out report.html"):
-        output_of([any_install / "bin" / "fdrflow", *command.split()], tmp_path)
+    for command in ("init", "run", "report --out report.html"):
+        output_of([installed("git URL") / "bin/fdrflow", *command.split()], tmp_path, prefect_env)
     assert "sample-checkout" in (tmp_path / "report.html").read_text()
 
 
-def test_the_flow_decides_synthetic_rows_once(released, tmp_path, webhook, prefect_env):
-    installed, checkout = Project(tmp_path / "installed"), Project(tmp_path / "checkout")
-    checkout.configure('[defaults]\nprocedure = "batch-bh"')
-    for project in (installed, checkout):
-        project.write([*synthetic_rows(100), row("bad", "")])
-    checkout.night()
-
-    decisions, quarantine = run_twice(released, installed, webhook, prefect_env)
-
-    assert comparable(decisions) == comparable(checkout.decisions())
-    assert (len(decisions), len(quarantine)) == (100, 1)
-
-
-def test_the_flow_decides_upworthy_once(public_data, released, project, webhook, own_home):
+def test_the_flow_decides_upworthy_once(public_data, installed, project, webhook, prefect_env):
+    add_rival_packages(project.folder)
+    project.configure(f'[defaults]\nprocedure = "batch-bh"\nnotify = ["{webhook.url()}"]')
     shutil.copy(public_data / "upworthy_tests.csv", project.folder / "inbox")
 
-    decisions, quarantine = run_twice(released, project, webhook, own_home)
+    done = completed([installed("wheel") / "bin/fdrflow", "run"], project.folder, prefect_env)
 
+    assert (done.returncode, done.stderr) == (0, ""), done.stdout
+    assert project.night().read == 0
+    decisions = project.decisions()
     assert len(decisions) == 4_872
     assert len({one["batch"] for one in decisions}) == 708
     assert sum(one["discovery"] for one in decisions) == 1_450
-    assert len(quarantine) == 1
+    assert len(project.quarantine()) == 1
+    assert comparable(project.published()) == comparable(decisions)
+    assert [body["digest"]["decided"] for body in webhook.received()] == [4_872]

@@ -70,8 +70,7 @@ def test_the_flow_shows_its_steps_and_summary_and_decides_as_a_direct_run(tmp_pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", ["family", "source", "delivery"])
-def test_one_failure_fails_the_flow_run_while_the_rest_finish(project, api, webhook, part):
+def test_failures_fail_the_flow_run_while_the_rest_finish(project, api, webhook):
     def configure(alpha, sources):
         project.configure(
             f'[defaults]\nnotify = ["{webhook.url("good")}", "{webhook.url("other")}"]\n'
@@ -83,25 +82,25 @@ def test_one_failure_fails_the_flow_run_while_the_rest_finish(project, api, webh
     project.write([row("a", family="x")])
     project.night()
     missing = '[[sources]]\nurl = "sqlite:///state.db"\ntable = "absent"'
-    configure(0.1 if part == "family" else 0.05, INBOX + (missing if part == "source" else ""))
-    webhook.answers["other"] = 500 if part == "delivery" else 200
+    configure(0.1, INBOX + missing)
+    webhook.answers["other"] = 500
     project.write([row("b", day=2, family="x"), row("c", day=2, family="y")], "next.csv")
 
     done = run(project, api.env)
 
     assert (done.returncode, done.stderr) == (1, "")
-    named = {"family": "family x", "source": "source absent", "delivery": "the digest for"}[part]
-    assert f"FAILED    {named}" in done.stdout
-    expected = {"a", "c"} if part == "family" else {"a", "b", "c"}
-    assert {one["experiment_id"] for one in project.published()} == expected
+    assert {one["experiment_id"] for one in project.published()} == {"a", "c"}
     assert len(webhook.received("good")) == 2
     [flow_run] = api.flow_runs(project)
     assert flow_run["state_type"] == "FAILED"
-    assert named in flow_run["state"]["message"]
-    assert any(named in artifact["data"] for artifact in api.artifacts(flow_run))
+    assert "3 failures, first: source absent" in flow_run["state"]["message"]
+    [summary] = [one["data"] for one in api.artifacts(flow_run) if one["type"] == "markdown"]
+    for named in ("source absent", "family x", "the digest for"):
+        assert f"FAILED    {named}" in done.stdout
+        assert named in summary
     # A missing table would be missing the second time too.
-    tries = [t["run_count"] for t in api.tasks(flow_run) if t["state_type"] == "FAILED"]
-    assert tries == {"family": [], "source": [1], "delivery": [2]}[part]
+    failed = (task for task in api.tasks(flow_run) if task["state_type"] == "FAILED")
+    assert {t["name"].split()[0]: t["run_count"] for t in failed} == {"pull": 1, "notify": 2}
 
 
 @pytest.mark.slow

@@ -30,14 +30,6 @@ def list_files(folder: Path, pattern: str) -> Listing:
     return list_local(folder, pattern)
 
 
-def find_files(folder: Path, pattern: str) -> list[Path]:
-    return [folder / file.label for file in list_local(folder, pattern).files]
-
-
-def load(path: Path, options: FileOptions) -> bytes:
-    return list_local(Path(), str(path)).files[0].load(options).content
-
-
 class FileTable(NamedTuple):
     table: RawTable
     stem: str

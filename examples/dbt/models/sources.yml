@@ -1,4 +1,4 @@
-# Copy this into a dbt project, and set `schema` to the one under [warehouse].
+# To use this in your own dbt project, set `schema` to the one under [warehouse].
 # docs/warehouse.md describes the columns.
 version: 2
 

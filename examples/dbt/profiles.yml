@@ -1,0 +1,7 @@
+experiments:
+  target: local
+  outputs:
+    local:
+      type: duckdb
+      path: "{{ env_var('FDRFLOW_WAREHOUSE') }}"
+      schema: analytics
