@@ -108,7 +108,11 @@ def test_the_commands_of_its_manual_give_the_same_answers(release, starter):
     for words, before in zip(commands, answers, strict=True):
         now = new(ours, words)
         if words[0] in LISTINGS:
-            assert_same_rows(json.loads(before), json.loads(now), words)
+            before, now = json.loads(before), json.loads(now)
+            if words[0] in ("backtest", "procedures", "simulate"):  # They show newer ones too.
+                known = {one.get("procedure") for one in before}
+                now = [one for one in now if one.get("procedure") in known]
+            assert_same_rows(before, now, words)
 
 
 def test_the_configurations_of_its_manual_are_still_usable(release, tmp_path, monkeypatch):

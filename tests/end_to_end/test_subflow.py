@@ -120,6 +120,7 @@ def test_it_decides_and_warns_as_the_command_line_does(users_process, project):
     project.write(awkward_rows())
     assert project.command("run", "--direct").exit_code == 0
     warnings = fdrflow.Project(project.path).status().attrs["warnings"]
+    warnings = [text.replace("inbox/results.csv", "results") for text in warnings]
 
     assert comparable(by_subflow.decisions()) == comparable(project.decisions())
     assert sorted(returned["awkward"]["warnings"]) == sorted(warnings) != []

@@ -94,6 +94,13 @@ class Warehouse:
             columns = (c if c.name in present else sa.null().label(c.name) for c in table.c)
             yield from bulk.stream(connection, sa.select(*columns).select_from(table))
 
+    def absent_columns(self, name: str) -> set[str]:
+        """Return the columns that the next publish will add to a table."""
+        if self._is_absent():
+            return set()
+        with self._open(read_only=True) as (_, catalog):
+            return {column.name for column in catalog.missing(self._tables[name])}
+
     def round_trip(self) -> list[str]:
         """Write awkward values to a scratch table, and name those that do not come back whole."""
         table = self._table(f"check_{uuid.uuid4().hex[:8]}", PROBE_COLUMNS)

@@ -21,6 +21,7 @@ def test_an_older_warehouse_gains_columns_tables_and_views(project):
         "CREATE VIEW analysts_own AS SELECT team FROM fdr_team_summary",
     )
     assert {one["effect"] for one in project.published()} == {None}
+    assert "effect" not in project.command("verify").output
 
     project.night()
     assert comparable(project.published()) == comparable(project.decisions())

@@ -15,6 +15,9 @@ def table_differences(
     ledger: sa.Connection, warehouse: Warehouse, table: str, owed_runs: Collection[str]
 ) -> Iterator[str]:
     """Name each row that differs. Those of `owed_runs` are not due until the next publish."""
+    # After an upgrade, the ledger has values for columns that no run has published yet.
+    absent = warehouse.absent_columns(table)
+    compared = [name for name in COLUMNS[table] if name not in absent]
 
     def due(rows: Iterator[Record]) -> Iterator[tuple[tuple[object, ...], Record]]:
         for row in rows:
@@ -22,7 +25,7 @@ def table_differences(
                 yield tuple(row[name] for name in KEYS[table]), row
 
     def fingerprint(row: Record) -> int:
-        return hash(repr([row[name] for name in COLUMNS[table]]))
+        return hash(repr([row[name] for name in compared]))
 
     # Only fingerprints are held, since a table may have millions of rows.
     unmatched = {key: fingerprint(row) for key, row in due(exported(ledger, table))}
@@ -38,7 +41,7 @@ def table_differences(
         if key in unmatched:
             yield f"{_named(table, row)}: it is missing"
         elif theirs := changed.get(key):
-            for name in COLUMNS[table]:
+            for name in compared:
                 if theirs[name] != row[name]:
                     values = f"{name} is {theirs[name]} and the ledger has {row[name]}"
                     yield f"{_named(table, row)}: {values}"
