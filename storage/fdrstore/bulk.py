@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
+from fdrstore.columnar import insert_into_sqlite
 from fdrstore.records import field_names
 
 Record = dict[str, Any]
 """One row in the warehouse's shape, by the names that `warehouse.layout` declares."""
 
 _KEYS_PER_STATEMENT = 900
-_ROWS_PER_STATEMENT = 10_000
+_ROWS_PER_STATEMENT = 2_000
 _T = TypeVar("_T")
 Query = sa.Select[*tuple[Any, ...]]
 
@@ -46,8 +47,10 @@ def rows_in(
     connection: sa.Connection, query: Query, column: sa.ColumnElement[Any], keys: Iterable[Any]
 ) -> Iterator[sa.Row[*tuple[Any, ...]]]:
     """Yield the rows of `query` whose `column` is one of `keys`."""
+    query = query.where(column.in_(sa.bindparam("keys", expanding=True)))
     for some in _pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
-        yield from connection.execute(query.where(column.in_(some)))
+        for rows in connection.execute(query, {"keys": some}).partitions(_ROWS_PER_STATEMENT):
+            yield from rows
 
 
 def load_in(
@@ -71,7 +74,11 @@ def store(connection: sa.Connection, table: sa.Table, records: Sequence[object])
     names = table.c.keys()
     values = attrgetter(*names)
     for some in _pieces(records, _ROWS_PER_STATEMENT):
-        insert_all(connection, table, [dict(zip(names, values(one), strict=True)) for one in some])
+        rows = map(values, some)
+        if connection.dialect.name == "sqlite":
+            insert_into_sqlite(connection, table, list(zip(*rows, strict=True)))
+        else:
+            insert_all(connection, table, [dict(zip(names, row, strict=True)) for row in rows])
 
 
 def store_over(connection: sa.Connection, key: sa.Column[Any], records: Sequence[object]) -> None:
@@ -91,8 +98,9 @@ def insert_all(connection: sa.Connection, table: sa.Table, records: Sequence[Rec
 
 
 def delete_in(connection: sa.Connection, column: sa.Column[Any], keys: Iterable[str]) -> None:
+    statement = column.table.delete().where(column.in_(sa.bindparam("keys", expanding=True)))
     for some in _pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
-        connection.execute(column.table.delete().where(column.in_(some)))
+        connection.execute(statement, {"keys": some})
 
 
 def update_in(

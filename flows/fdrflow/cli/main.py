@@ -1,5 +1,6 @@
 """The entry point: the list of commands, and how a failure becomes an exit status."""
 
+import atexit
 import functools
 import gc
 import io
@@ -117,5 +118,6 @@ def main() -> None:
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     # A run holds millions of small objects, which the default would scan for cycles very often.
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000, 50)
+    atexit.register(gc.freeze)  # Nor need the interpreter scan them on its way out.
     app(prog_name="fdrflow")

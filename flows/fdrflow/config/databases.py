@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 import sqlalchemy as sa
@@ -12,7 +12,9 @@ from fdrflow.config.model import Config
 from fdrflow.domain.errors import UsageError
 from fdrstore.engines import database_file
 from fdrstore.ledger.database import Ledger
-from fdrstore.warehouse.writer import Warehouse
+
+if TYPE_CHECKING:
+    from fdrstore.warehouse.writer import Warehouse
 
 
 def database_url(config: Config, template: str, key: str) -> sa.URL:
@@ -65,7 +67,9 @@ def open_ledger(config: Config) -> Ledger:
     return Ledger(url)
 
 
-def open_warehouse(config: Config) -> Warehouse:
+def open_warehouse(config: Config) -> "Warehouse":
+    from fdrstore.warehouse.writer import Warehouse
+
     section = config.warehouse
     url = database_url(config, section.url, "warehouse.url")
     if section.prefix.lower() == "ledger_":

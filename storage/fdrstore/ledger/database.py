@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-import filelock
 import sqlalchemy as sa
 
 from fdrstore.engines import database_file, explained, open_engine
@@ -81,6 +80,8 @@ class Ledger:
                 )
                 yield
             return
+        import filelock
+
         folder = self._file.with_name(f"{self._file.name}.locks")
         with explained("the ledger"):
             folder.mkdir(parents=True, exist_ok=True)
@@ -113,6 +114,8 @@ class Ledger:
         """Let people read while a run writes."""
         try:
             with closing(sqlite3.connect(file, timeout=_LOCK_TIMEOUT)) as connection:
+                # Fewer and larger writes. A ledger that has tables keeps its size of page.
+                connection.execute("PRAGMA page_size = 16384")
                 connection.execute("PRAGMA journal_mode = WAL")
         except sqlite3.OperationalError as error:
             raise UnavailableError(f"the ledger: {error}") from None

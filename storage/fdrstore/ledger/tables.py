@@ -33,6 +33,8 @@ class _MarkerJson(sa.TypeDecorator[Marker]):
 
 
 class _Table(SQLModel):
+    # Rows are written in bulk, so no command need wait for these models' validators.
+    model_config = SQLModel.model_config | {"defer_build": True}
     metadata = metadata
 
 

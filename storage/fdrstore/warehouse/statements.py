@@ -12,6 +12,8 @@ from fdrstore import bulk
 from fdrstore.bulk import Record
 
 _ROWS_HELD = 50_000
+# DuckDB takes this many rows one by one in less time than Arrow and pandas take to import.
+_FEW_ROWS = 16
 # Databricks takes 256 parameters in a statement.
 _KEYS_PER_STATEMENT = 250
 # Half of the megabyte that the strictest of these warehouses takes.
@@ -60,6 +62,8 @@ def insert_rows(connection: sa.Connection, table: sa.Table, rows: Iterable[Recor
 
 def _insert_columns(connection: sa.Connection, table: sa.Table, records: list[Record]) -> None:
     """Hand DuckDB whole columns; it is very slow to take rows one by one."""
+    if len(records) <= _FEW_ROWS:
+        return bulk.insert_all(connection, table, records)
     import pyarrow
 
     names = table.c.keys()

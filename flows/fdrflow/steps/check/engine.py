@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from fdrflow.domain.errors import CheckError
 from fdrflow.domain.summary import CheckResult
 from fdrflow.domain.wording import shortened, suggestion
+from fdrflow.steps.check.postponing import postponed
 
 # Its context is a global, and validations that overlap can check each other's data.
 _validating = threading.RLock()
@@ -109,7 +110,9 @@ def _quietly() -> Iterator[None]:
         warnings.simplefilter("ignore")
         level = logger.level
         logger.setLevel(logging.CRITICAL)
-        from great_expectations.data_context.data_context.context_factory import project_manager
+        # A quarter of the import, for expectations on whole distributions and their charts.
+        with postponed("altair", "scipy.stats"):
+            from great_expectations.data_context.data_context.context_factory import project_manager
 
         # It has no public way to ask for the current context without building one.
         context = getattr(project_manager, "_ProjectManager__project", None)
