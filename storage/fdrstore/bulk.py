@@ -7,11 +7,14 @@ from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
-from fdrstore.columnar import insert_into_sqlite
+from fdrstore.columnar import Columns, insert_into_sqlite
 from fdrstore.records import field_names
 
 Record = dict[str, Any]
 """One row in the warehouse's shape, by the names that `warehouse.layout` declares."""
+
+ROWS_HELD = 10_000
+"""How many records to have in memory at once, where there may be millions."""
 
 _KEYS_PER_STATEMENT = 900
 _ROWS_PER_STATEMENT = 2_000
@@ -26,6 +29,13 @@ def stream(connection: sa.Connection, query: sa.Executable) -> Iterator[Record]:
     with result:
         for row in result:
             yield dict(zip(names, row, strict=True))
+
+
+def stream_columns(connection: sa.Connection, query: Query) -> Iterator[Columns]:
+    """Yield a query's columns, a piece of its rows at a time."""
+    with connection.execute(query, execution_options={"yield_per": ROWS_HELD}) as result:
+        for rows in result.partitions():
+            yield dict(zip(map(str, result.keys()), zip(*rows, strict=True), strict=True))
 
 
 def select_as(kind: type, table: sa.Table) -> Query:
@@ -48,7 +58,7 @@ def rows_in(
 ) -> Iterator[sa.Row[*tuple[Any, ...]]]:
     """Yield the rows of `query` whose `column` is one of `keys`."""
     query = query.where(column.in_(sa.bindparam("keys", expanding=True)))
-    for some in _pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
+    for some in pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
         for rows in connection.execute(query, {"keys": some}).partitions(_ROWS_PER_STATEMENT):
             yield from rows
 
@@ -73,7 +83,7 @@ def store(connection: sa.Connection, table: sa.Table, records: Sequence[object])
     """Insert records, which have a field for each of the table's columns."""
     names = table.c.keys()
     values = attrgetter(*names)
-    for some in _pieces(records, _ROWS_PER_STATEMENT):
+    for some in pieces(records, _ROWS_PER_STATEMENT):
         rows = map(values, some)
         if connection.dialect.name == "sqlite":
             insert_into_sqlite(connection, table, list(zip(*rows, strict=True)))
@@ -93,22 +103,22 @@ def stored_keys(connection: sa.Connection, key: sa.Column[Any], keys: Iterable[s
 
 def insert_all(connection: sa.Connection, table: sa.Table, records: Sequence[Record]) -> None:
     """Insert `records`; keys that are no column of the table are ignored."""
-    for some in _pieces(records, _ROWS_PER_STATEMENT):
+    for some in pieces(records, _ROWS_PER_STATEMENT):
         connection.execute(table.insert(), some)
 
 
 def delete_in(connection: sa.Connection, column: sa.Column[Any], keys: Iterable[str]) -> None:
     statement = column.table.delete().where(column.in_(sa.bindparam("keys", expanding=True)))
-    for some in _pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
+    for some in pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
         connection.execute(statement, {"keys": some})
 
 
 def update_in(
     connection: sa.Connection, column: sa.Column[Any], keys: Iterable[str], **values: Any
 ) -> None:
-    for some in _pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
+    for some in pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
         connection.execute(column.table.update().where(column.in_(some)).values(**values))
 
 
-def _pieces(items: Sequence[_T], size: int) -> Iterator[Sequence[_T]]:
+def pieces(items: Sequence[_T], size: int) -> Iterator[Sequence[_T]]:
     return (items[start : start + size] for start in range(0, len(items), size))

@@ -1,11 +1,13 @@
 """Values converted a column at a time, which costs a fraction of converting each cell."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 
 Column = Sequence[Any]
+Columns = Mapping[str, Column]
+"""Some rows of a table, by the name of each column."""
 
 
 def converted(column: Column, convert: Callable[[Any], Any]) -> Column:
@@ -16,10 +18,12 @@ def converted(column: Column, convert: Callable[[Any], Any]) -> Column:
     return list(map(results.__getitem__, ids))
 
 
-def shared(column: Column) -> Column:
-    """Let equal texts be one object, where the driver has made one for each row."""
-    first: dict[Any, Any] = {}
-    return list(map(first.setdefault, column, column))
+def as_columns(records: Sequence[Mapping[str, Any]], names: Iterable[str]) -> Columns:
+    return {name: [record[name] for record in records] for name in names}
+
+
+def as_records(columns: Columns) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def insert_into_sqlite(

@@ -23,7 +23,7 @@ STAGES = {
     # One shard has committed, and the second has written its decisions.
     "in the deciding transaction": "after fdrstore.ledger.families:add_decisions 2",
     "between commit and publish": "before fdrflow.services.run:publish 1",
-    "in the publish": "after fdrstore.warehouse.publication:insert_rows 2",
+    "in the publish": "after fdrstore.warehouse.publication:insert_columns 2",
     "between publish and its receipt": "before fdrstore.ledger.outbox:remove 1",
 }
 

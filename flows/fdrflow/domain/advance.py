@@ -1,9 +1,11 @@
 """All that deciding one family adds to the ledger, worked out from values alone."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
+from operator import attrgetter
+from typing import Any
 
 from fdrcore.intervals import threshold_intervals
 from fdrflow.domain.budget import Budget, Tested
@@ -26,8 +28,11 @@ from fdrstore.records import (
     Registration,
     Result,
     Stamp,
-    part_of,
+    field_names,
 )
+
+_AS_RESULT: Callable[[Result], Any] = attrgetter(*field_names(Result))
+_INCONCLUSIVE = Verdict.INCONCLUSIVE.value
 
 
 @dataclass
@@ -67,36 +72,35 @@ def advance(
         Register(undecided, settings),
         [one for one in undecided if is_pending(one, epoch)],
     )
-    before = [replace(one) for one in undecided]
+    before, tests_before = [replace(one) for one in undecided], budget.tests
     for number, window in enumerate(windows, epoch.batches + 1):
         batch = window.hypotheses
         if budget.gains.takes_e_values and any(one.result.e_value is None for one in batch):
             raise FamilyError(
                 f"{settings.procedure} needs e-values, and some waiting rows have none"
             )
-        covering = [register.covering(one.result) if undecided else [] for one in batch]
-        # One that was registered before this window closed must not learn from it.
-        in_batch = {one.registration_id for theirs in covering for one in theirs}
-        due = [
-            one
-            for one in pending
-            if one.registered_at < window.end or one.registration_id in in_batch
-        ]
-        _give_thresholds(due, budget, occasion, number - 1)
-        pending = [one for one in pending if is_pending(one, epoch)]
-        for hypothesis, theirs in zip(batch, covering, strict=True):
-            hypothesis.place = theirs[0].place if theirs else None
-            made.notices += _close(theirs, hypothesis)
-        first, places = budget.tests + 1, _places(budget, settings)
-        decisions = [
-            _decision(occasion, hypothesis, tested, sequence, number, window.start)
-            for sequence, (hypothesis, tested) in enumerate(
-                zip(batch, budget.test(batch, window.overlaps), strict=True), first
-            )
-        ]
-        made.notices += _judge(batch, decisions, siblings)
+        if undecided:
+            covering = [register.covering(one.result) for one in batch]
+            # One that was registered before this window closed must not learn from it.
+            in_batch = {one.registration_id for theirs in covering for one in theirs}
+            due = [
+                one
+                for one in pending
+                if one.registered_at < window.end or one.registration_id in in_batch
+            ]
+            _give_thresholds(due, budget, occasion, number - 1)
+            pending = [one for one in pending if is_pending(one, epoch)]
+            for hypothesis, theirs in zip(batch, covering, strict=True):
+                hypothesis.place = theirs[0].place if theirs else None
+                made.notices += _close(theirs, hypothesis)
+        first, places = tests_before + len(made.decisions) + 1, _places(budget, settings)
+        outcomes = budget.test(batch, window.overlaps)
+        decisions = _decisions(occasion, window, outcomes, first, number)
+        if found := [pair for pair in zip(batch, decisions, strict=True) if pair[1].discovery]:
+            made.notices += _judge(found, siblings)
         made.decisions += decisions
-        made.members += [m for one in batch for m in one.members if m.decision_id == one.id]
+        if settings.combined:
+            made.members += [m for one in batch for m in one.members if m.decision_id == one.id]
         made.batches.append(
             Batch(
                 family=epoch.family,
@@ -105,7 +109,7 @@ def advance(
                 window_start=window.start,
                 decided_at=stamp.at,
                 tests=len(decisions),
-                discoveries=sum(one.discovery for one in decisions),
+                discoveries=len(found),
                 budget=budget.gains.budget,
                 harm_budget=budget.harm_budget,
                 places=places,
@@ -178,47 +182,50 @@ def _implies_a_precision(decision: Decision) -> bool:
     return bool(decision.effect) and not decision.p_is_bound and not contrary
 
 
-def _decision(
-    occasion: Occasion,
-    hypothesis: Hypothesis,
-    tested: Tested,
-    sequence: int,
-    batch: int,
-    window_start: datetime,
-) -> Decision:
-    epoch, stamp, completed_at = occasion.epoch, occasion.stamp, hypothesis.result.completed_at
-    return Decision(
-        **part_of(hypothesis.result, Result),
-        decision_id=hypothesis.id,
-        epoch=epoch.epoch,
-        sequence=sequence,
-        batch=batch,
-        window_start=window_start,
-        late=completed_at < (epoch.decided_through or completed_at),
-        decided_at=stamp.at,
-        direction=hypothesis.direction and hypothesis.direction.value,
-        level=tested.level,
-        threshold=tested.threshold,
-        discovery=tested.discovery,
-        effect_low=None,
-        effect_high=None,
-        caution=None,
-        verdict=Verdict.INCONCLUSIVE.value,
-        procedure=occasion.settings.procedure,
-        alpha=occasion.settings.alpha,
-        place=hypothesis.place,
-        members=len(hypothesis.members),
-        announced=completed_at >= (occasion.announce_from or completed_at),
-        run_id=stamp.run_id,
-        commit_id=stamp.commit_id,
-    )
+def _decisions(
+    occasion: Occasion, window: Window, outcomes: Sequence[Tested], first: int, batch: int
+) -> list[Decision]:
+    epoch, stamp, settings = occasion.epoch, occasion.stamp, occasion.settings
+    alpha, made = settings.alpha, []
+    effect_low = effect_high = caution = None
+    for hypothesis, (level, threshold, discovery) in zip(window.hypotheses, outcomes, strict=True):
+        completed_at, sequence = hypothesis.result.completed_at, first + len(made)
+        late = completed_at < (epoch.decided_through or completed_at)
+        announced = completed_at >= (occasion.announce_from or completed_at)
+        # By position, since matching forty keywords would cost more than the test.
+        decision = Decision(
+            *_AS_RESULT(hypothesis.result),
+            hypothesis.id,
+            epoch.epoch,
+            sequence,
+            batch,
+            window.start,
+            late,
+            stamp.at,
+            hypothesis.direction and hypothesis.direction.value,
+            level,
+            threshold,
+            discovery,
+            effect_low,
+            effect_high,
+            caution,
+            _INCONCLUSIVE,
+            settings.procedure,
+            alpha,
+            hypothesis.place,
+            len(hypothesis.members),
+            announced,
+            stamp.run_id,
+            stamp.commit_id,
+        )
+        made.append(decision)
+    return made
 
 
 def _judge(
-    batch: Sequence[Hypothesis], decisions: list[Decision], siblings: Mapping[str, Siblings]
+    found: Sequence[tuple[Hypothesis, Decision]], siblings: Mapping[str, Siblings]
 ) -> list[Notice]:
     """Give a batch's discoveries their verdicts, in the light of each other and of earlier ones."""
-    found = [pair for pair in zip(batch, decisions, strict=True) if pair[1].discovery]
     for _, decision in found:
         siblings[decision.experiment_id].decided.append(decision)
     for hypothesis, decision in found:

@@ -34,4 +34,6 @@ def for_spreadsheet(text: str) -> str:
 
 def storable(text: str) -> str:
     """Replace the characters that a database would refuse."""
+    if text.isascii() and "\0" not in text:
+        return text
     return UNSTORABLE.sub("\ufffd", text)

@@ -18,14 +18,18 @@ class Tally(NamedTuple):
 
     def after(self, batch: Sequence[Result]) -> "Tally":
         weight, significant, finest, zero = self
+        least, coarsest_zero = math.inf, 0.0
         for result in batch:
             weight = weight * _KEPT + 1
             significant = significant * _KEPT + (result.p_value <= SIGNIFICANT)
-        if steps := [result.p_step for result in batch if result.p_step]:
-            finest = min(finest or math.inf, *steps)
-            zeros = [result.p_step for result in batch if result.p_value == 0]
+            if 0 < result.p_step < least:
+                least = result.p_step
+            if result.p_value == 0:
+                coarsest_zero = max(coarsest_zero, result.p_step)
+        if least < math.inf:
+            finest = min(finest or math.inf, least)
             # A batch with finer digits shows that the export has been mended.
-            zero = max([0.0 if min(steps) < zero else zero, *zeros])
+            zero = max(0.0 if least < zero else zero, coarsest_zero)
         return Tally(weight, significant, finest, zero)
 
     @property

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from fdrflow.domain.budget import Overlaps
@@ -11,7 +12,7 @@ from fdrflow.domain.hypotheses import Hypothesis, order_of_testing
 from fdrflow.domain.settings import Settings
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Window:
     start: datetime
     end: datetime
@@ -44,10 +45,16 @@ def window_of(
 ) -> tuple[datetime, datetime]:
     """Return a row's day or week. A late row joins the one after the last that was decided."""
     zone = ZoneInfo(settings.timezone)
-    day = max(completed_at, decided_through or completed_at).astimezone(zone).date()
-    if settings.batch == "week":
+    if decided_through and completed_at < decided_through:
+        completed_at = decided_through
+    return _around(completed_at.astimezone(zone).date(), settings.batch, zone)
+
+
+@lru_cache(maxsize=4096)
+def _around(day: date, batch: str, zone: ZoneInfo) -> tuple[datetime, datetime]:
+    if batch == "week":
         day -= timedelta(days=day.weekday())
-    length = timedelta(days=7 if settings.batch == "week" else 1)
+    length = timedelta(days=7 if batch == "week" else 1)
     return _midnight(day, zone), _midnight(day + length, zone)
 
 

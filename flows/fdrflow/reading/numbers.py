@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import lru_cache
 from typing import NamedTuple
 
 from fdrflow.domain.wording import quoted
@@ -58,9 +59,16 @@ def decimal_mark_of(cells: Iterable[object]) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def parse_number(cell: object, decimal_mark: str | None) -> float:
+def plain_number(cell: object) -> float | None:
+    """Return a number that is spelt so that its column's decimal mark cannot matter."""
     if isinstance(cell, str) and (_POINTED.fullmatch(cell) or _WHOLE.fullmatch(cell)):
         return float(cell)
+    return None
+
+
+def parse_number(cell: object, decimal_mark: str | None) -> float:
+    if (plain := plain_number(cell)) is not None:
+        return plain
     number = float(_decimal(cell, decimal_mark, money=True))
     if not math.isfinite(number):
         raise ValueError(f"{quoted(cell)} is not a finite number")
@@ -112,7 +120,7 @@ def parse_p_value(cell: object, *, percent: bool = False) -> PValue:
         and (plain := _PLAIN.fullmatch(cell))
         and cell != "0.0"
     ):
-        return PValue(float(cell), False, 10.0 ** -len(plain[1]))
+        return PValue(float(cell), False, _step(len(plain[1])))
     parts = _P_VALUE.fullmatch(_tidy(str(cell))[: _LONGEST + 9])
     assert parts is not None
     # No p-value has thousands, so 1,000 is 1.
@@ -142,6 +150,11 @@ def parse_split(cell: object, decimal_mark: str | None) -> float:
             f"{quoted(cell)} is not a share like 0.5 or a control/treatment split like 90/10"
         )
     return share
+
+
+@lru_cache(maxsize=64)
+def _step(decimals: int) -> float:
+    return 10.0**-decimals
 
 
 def _tidy(text: str) -> str:

@@ -72,6 +72,19 @@ def date_order_of(cells: Iterable[object]) -> str | None:
     return "dmy" if day_first else "mdy"
 
 
+def plain_moment(cell: object) -> datetime | None:
+    """Return what `parse_time` would of an ISO time of day, and None for any other cell."""
+    if not (
+        isinstance(cell, str) and 18 < len(cell) < 40 and cell[4] == "-" and _ISO.fullmatch(cell)
+    ):
+        return None
+    try:
+        found = datetime.fromisoformat(cell)
+    except ValueError:
+        return None
+    return found if found.year in _YEARS else None
+
+
 def parse_time(cell: object, date_order: str | None = None) -> datetime:
     """Return a time, with a zone only if the cell gives one. A date alone is its midnight."""
     try:

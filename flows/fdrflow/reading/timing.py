@@ -11,7 +11,7 @@ from fdrflow.reading.cells import is_empty
 from fdrflow.reading.headers import header_key
 from fdrflow.reading.numbers import parse_number
 from fdrflow.reading.rows import Row
-from fdrflow.reading.times import in_utc, is_calendar_date
+from fdrflow.reading.times import in_utc, is_calendar_date, plain_moment
 from fdrflow.reading.values import Values
 
 _RUNNING = (
@@ -72,6 +72,8 @@ class Timing:
 
     def _moment(self, row: Row, field: str, family_zone: tzinfo) -> datetime | None:
         cell = row.cell(field)
+        if plain := plain_moment(cell):
+            return in_utc(plain, self._zone or family_zone)
         key = cell if isinstance(cell, str) else None, family_zone
         if (known := self._placed.get(key)) is not None:
             return known

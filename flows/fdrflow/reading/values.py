@@ -10,12 +10,20 @@ from fdrflow.domain import fields
 from fdrflow.reading.advice import pasteable
 from fdrflow.reading.cells import AmbiguousError, is_empty, parse_name
 from fdrflow.reading.concerns import Concerns
-from fdrflow.reading.numbers import decimal_mark_of, parse_count, parse_effect, parse_number
+from fdrflow.reading.numbers import (
+    decimal_mark_of,
+    parse_count,
+    parse_effect,
+    parse_number,
+    plain_number,
+)
 from fdrflow.reading.rows import Row
 from fdrflow.reading.times import date_order_of, parse_time
 from fdrstore.sources.table import RawTable
 
 _T = TypeVar("_T")
+# Also lets the rows of a family, team, variant or metric share one copy of its name.
+_repeated_name: Callable[[object], str] = lru_cache(maxsize=10_000)(parse_name)
 
 
 class Values:
@@ -66,7 +74,9 @@ class Values:
 
     def name(self, row: Row, field: str) -> str:
         index, cells = self.columns.get(field), row.raw.cells
-        text = parse_name(cells[index]) if index is not None and index < len(cells) else ""
+        cell = cells[index] if index is not None and index < len(cells) else None
+        repeats = field != "experiment_id" and type(cell) is str
+        text = _repeated_name(cell) if repeats else parse_name(cell)
         return text or (parse_name(self._fallback[field]) if field in self._fallback else "")
 
     def read(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T | None:
@@ -122,7 +132,8 @@ class Values:
         return parse_number(cell, self.decimal_mark)
 
     def effect(self, cell: object) -> float | None:
-        return parse_effect(cell, self.decimal_mark)
+        plain = plain_number(cell)
+        return parse_effect(cell, self.decimal_mark) if plain is None else plain
 
     def count(self, cell: object) -> float:
         if isinstance(cell, str) and len(cell) < 15 and cell.isdigit() and cell.isascii():

@@ -1,7 +1,7 @@
 """The decide step: test the closed windows of a shard of families, under their locks."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 
 import sqlalchemy as sa
@@ -19,6 +19,7 @@ from fdrflow.domain.windows import Window, closed_windows
 from fdrflow.steps import events
 from fdrflow.steps.job import Job
 from fdrflow.steps.notify.audiences import announce, raise_notices
+from fdrstore.bulk import ROWS_HELD
 from fdrstore.errors import StorageError, UnavailableError
 from fdrstore.ledger import families, intake, outbox, registrations
 from fdrstore.ledger.database import family_lock
@@ -56,10 +57,12 @@ def decide(job: Job, shard: Shard) -> Findings:
 
     try:
         with job.ledger.write(shard) as connection:
-            stamp = job.stamp()
-            advances, failures = plan(job, connection, shard, stamp, by_calendar)
-            if advances:
-                apply(job, connection, advances, stamp)
+            stamp, failures = job.stamp(), {}
+            for some in _in_pieces(shard, families.count_waiting(connection)):
+                advances, failed = plan(job, connection, some, stamp, by_calendar)
+                failures |= failed
+                if advances:
+                    apply(job, connection, advances, stamp)
             return Findings(failures=[f"family {name}: {why}" for name, why in failures.items()])
     except UnavailableError:
         raise
@@ -70,6 +73,19 @@ def decide(job: Job, shard: Shard) -> Findings:
     found = decide(job, shard[: len(shard) // 2])
     found.add(decide(job, shard[len(shard) // 2 :]))
     return found
+
+
+def _in_pieces(shard: Shard, waiting: Mapping[str, int]) -> Iterator[Shard]:
+    """Take a few families at a time, so that memory holds only their rows."""
+    piece: Shard = []
+    rows = 0
+    for family in shard:
+        if piece and rows + waiting.get(family, 0) > ROWS_HELD:
+            yield piece
+            piece, rows = [], 0
+        piece.append(family)
+        rows += waiting.get(family, 0)
+    yield piece
 
 
 def plan(

@@ -113,6 +113,13 @@ def copies_of_hypotheses(connection: sa.Connection, ids: Iterable[str]) -> list[
     return bulk.load_in(connection, Copy, copies.c.hypothesis_id, ids)
 
 
+def with_rows(connection: sa.Connection, ids: Collection[str]) -> set[str]:
+    """Return those of these hypotheses that have a copy or a quarantine entry."""
+    keys = (table.c.hypothesis_id for table in (copies, quarantine))
+    filled = (key for key in keys if bulk.has_rows(connection, key.table))
+    return set().union(*(bulk.stored_keys(connection, key, ids) for key in filled))
+
+
 def save_copies(connection: sa.Connection, new: Sequence[Copy], outdated: Iterable[str]) -> None:
     bulk.delete_in(connection, copies.c.copy_id, outdated)
     bulk.store(connection, copies, new)
@@ -147,6 +154,16 @@ def sightings(connection: sa.Connection, experiment_keys: Collection[str]) -> li
         if bulk.has_rows(connection, table):
             key = table.c.experiment_key
             found += bulk.load_in(connection, Sighting, key, experiment_keys, *only)
+    return found
+
+
+def with_company(connection: sa.Connection, experiment_keys: Collection[str]) -> set[str]:
+    """Return the keys of the experiments that have a decision, or several copies."""
+    key = copies.c.experiment_key
+    several = sa.select(key).group_by(key).having(sa.func.count() > 1)
+    found = {row[0] for row in bulk.rows_in(connection, several, key, experiment_keys)}
+    if bulk.has_rows(connection, decisions):
+        found |= bulk.stored_keys(connection, decisions.c.experiment_key, experiment_keys)
     return found
 
 

@@ -225,6 +225,7 @@ class Member(_Result, table=True):
 
     hypothesis_id: str = Field(primary_key=True)
     decision_id: str = Field(index=True)
+    experiment_key: str  # Members are found by their decision, so this needs no index.
     quarantined: bool
 
 

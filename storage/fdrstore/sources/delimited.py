@@ -2,7 +2,8 @@
 
 import importlib.util
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import islice
 from operator import itemgetter
 from types import ModuleType
@@ -36,6 +37,37 @@ def _csv_without_field_limit() -> ModuleType:
 csv = _csv_without_field_limit()
 
 
+class _Line(RawRow):
+    """Keeps only its text, since its cells would take several times the memory."""
+
+    __slots__ = ("_corrected", "_number", "_separator")
+    text: str
+
+    def __init__(self, number: int, text: str, separator: str) -> None:
+        self._number, self.text, self._separator = number, text, separator
+        self._corrected: Sequence[object] | None = None
+        self.defect = None
+
+    @property
+    def position(self) -> str:  # type: ignore[override]
+        return f"line {self._number}"
+
+    @property
+    def cells(self) -> Sequence[object]:
+        return self._corrected or _split(self.text, self._separator)
+
+    @cells.setter
+    def cells(self, corrected: Sequence[object]) -> None:
+        self._corrected = corrected
+
+
+@lru_cache(maxsize=8)
+def _split(text: str, separator: str) -> list[str]:
+    if '"' in text or text[0] == " " or f"{separator} " in text:
+        return _cells(text, separator)
+    return text.split(separator)
+
+
 def read_delimited(text: str, options: FileOptions) -> RawTable:
     text = text.rstrip("\x1a")
     if not text:
@@ -65,9 +97,9 @@ def read_delimited(text: str, options: FileOptions) -> RawTable:
     ):
         separator = named[1]  # R's write.table of one column shows it only below the header.
     rows = _rows(lines, start, separator)
-    heads = [[str(cell).strip() for cell in row.cells] for row in islice(rows, height)]
+    heads = [[cell.strip() for cell in cells] for _, cells in islice(rows, height)]
     header = list(heads[0]) if len(heads) == 1 else found.names
-    table = RawTable(header, [row for row in rows if row.cells not in heads])
+    table = RawTable(header, [row for row, cells in rows if cells not in heads])
     table.titles = [
         RawRow(f"line {number}", _cells(line, separator))
         for number, line in enumerate(lines[:start], 1)
@@ -115,7 +147,7 @@ def _cells(line: str, separator: str) -> list[str]:
     return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
 
 
-def _rows(lines: list[str], start: int, separator: str) -> Iterator[RawRow]:
+def _rows(lines: list[str], start: int, separator: str) -> Iterator[tuple[RawRow, list[str]]]:
     body = lines[start:]
     reader = csv.reader([*body, _END], delimiter=separator, skipinitialspace=True)
     done = 0
@@ -127,9 +159,9 @@ def _rows(lines: list[str], start: int, separator: str) -> Iterator[RawRow]:
                     f'line {start + first + 1} opens a quote (") that is never closed'
                 )
         # pandas writes a lone column's missing value as "".
-        elif not is_blank(cells) or (cells == [""] and body[first].startswith('""')):
+        elif "".join(cells).strip() or (cells == [""] and body[first].startswith('""')):
             text = body[first] if done == first + 1 else "".join(body[first:done])
-            yield RawRow(f"line {start + first + 1}", cells, text.rstrip("\r\n"))
+            yield _Line(start + first + 1, text.rstrip("\r\n"), separator), cells
 
 
 def _bare_column(lines: list[str], first: int, options: FileOptions) -> RawTable:
@@ -162,7 +194,8 @@ def _has_unnamed_row_numbers(table: RawTable, separator: str) -> bool:
 def _empty_missing_values_of_r(table: RawTable) -> None:
     """R quotes all text, so its bare NA is a missing value and never a name."""
     for row in table.rows:
-        if "NA" in row.cells and row.text and '"' in row.text and '"NA"' not in row.text:
+        text = row.text or ""
+        if "NA" in text and '"' in text and '"NA"' not in text and "NA" in row.cells:
             row.cells = ["" if cell == "NA" else cell for cell in row.cells]
 
 
@@ -171,6 +204,8 @@ def _mark_defects(table: RawTable, separator: str) -> None:
     while width > 1 and not table.header[width - 1]:
         width -= 1
     for row in table.rows:
+        if row.text and row.text.count(separator) < width and "\n" not in row.text:
+            continue
         if len(row.cells) > width and not is_blank(row.cells[width:]):
             row.defect = (
                 f"the row has {len(row.cells)} cells and the header has {width}; "

@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from fdrstore import bulk
 from fdrstore.bulk import Record
+from fdrstore.columnar import Columns, as_columns, as_records
 from fdrstore.ledger import tables
 from fdrstore.records import ROW_COUNTS
 from fdrstore.warehouse.layout import COLUMNS
@@ -36,6 +37,21 @@ def as_exported(name: str, record: object) -> Record:
 
 def exported(connection: sa.Connection, name: str, run_id: str | None = None) -> Iterator[Record]:
     """Yield the rows that a warehouse table should hold, for one run or for all."""
+    rows = bulk.stream(connection, _of_run(name, run_id))
+    return map(_flattened, rows) if name == "runs" else rows
+
+
+def exported_columns(
+    connection: sa.Connection, name: str, run_id: str | None = None
+) -> Iterator[Columns]:
+    """Yield the same rows in pieces."""
+    for piece in bulk.stream_columns(connection, _of_run(name, run_id)):
+        if name == "runs":
+            piece = as_columns([_flattened(run) for run in as_records(piece)], COLUMNS[name])
+        yield piece
+
+
+def _of_run(name: str, run_id: str | None) -> bulk.Query:
     table = tables.metadata.tables[f"ledger_{name}"]
     query = sa.select(table) if name == "runs" else select_exported(name)
     if run_id is not None and name == "decisions":
@@ -44,8 +60,7 @@ def exported(connection: sa.Connection, name: str, run_id: str | None = None) ->
         query = query.where(table.c.commit_id.in_(commits))
     elif run_id is not None:
         query = query.where(table.c.run_id == run_id)
-    rows = bulk.stream(connection, query)
-    return map(_flattened, rows) if name == "runs" else rows
+    return query
 
 
 def _flattened(run: Record) -> Record:

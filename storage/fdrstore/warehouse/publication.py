@@ -12,10 +12,10 @@ from fdrstore.identifiers import derive_id
 from fdrstore.ledger import tables as ledger_tables
 from fdrstore.warehouse.catalog import Catalog, listed
 from fdrstore.warehouse.checksums import Checksum, checksum, hash_version
-from fdrstore.warehouse.exports import exported, select_exported
+from fdrstore.warehouse.exports import exported_columns, select_exported
 from fdrstore.warehouse.foreign import SetAside, set_aside
 from fdrstore.warehouse.receipts import Receipt, read_receipts, write_receipts
-from fdrstore.warehouse.statements import delete_all, delete_among, insert_rows
+from fdrstore.warehouse.statements import delete_all, delete_among, insert_columns
 from fdrstore.warehouse.views import View
 
 REBUILD = "`fdrflow verify --rebuild-warehouse`"
@@ -111,7 +111,7 @@ class Publication:
             self._reshape([tables[name] for name in names])
         for name in names:
             delete_all(connection, tables[name])
-            written = insert_rows(connection, tables[name], exported(self._ledger, name))
+            written = insert_columns(connection, tables[name], exported_columns(self._ledger, name))
             self._note(name, written, checksum(connection, tables[name]))
 
     def _reshape(self, tables: Iterable[sa.Table]) -> None:
@@ -145,8 +145,8 @@ class Publication:
         replaced = checksum(connection, table, run_ids)
         if replaced.rows:
             delete_among(connection, table.c.run_id, run_ids)
-        rows = chain.from_iterable(exported(self._ledger, name, one) for one in sorted(run_ids))
-        written = insert_rows(connection, table, rows)
+        of_runs = (exported_columns(self._ledger, name, one) for one in sorted(run_ids))
+        written = insert_columns(connection, table, chain.from_iterable(of_runs))
         after = before - replaced + checksum(connection, table, run_ids)
         self._note(name, written, after)
         return after

@@ -10,8 +10,8 @@ import sqlalchemy as sa
 
 from fdrstore import bulk
 from fdrstore.bulk import Record
+from fdrstore.columnar import Columns, as_columns, as_records
 
-_ROWS_HELD = 50_000
 # DuckDB takes this many rows one by one in less time than Arrow and pandas take to import.
 _FEW_ROWS = 16
 # Databricks takes 256 parameters in a statement.
@@ -46,28 +46,36 @@ def delete_all(connection: sa.Connection, table: sa.Table) -> None:
 
 
 def insert_rows(connection: sa.Connection, table: sa.Table, rows: Iterable[Record]) -> int:
+    remaining, count = iter(rows), 0
+    while some := list(islice(remaining, bulk.ROWS_HELD)):
+        count += insert_columns(connection, table, [as_columns(some, table.c.keys())])
+    return count
+
+
+def insert_columns(connection: sa.Connection, table: sa.Table, pieces: Iterable[Columns]) -> int:
     insert = {
-        "duckdb": _insert_columns,
         "snowflake": _insert_values,
         "redshift": _insert_values,
         "bigquery": _insert_json,
         "databricks": _insert_json,
     }.get(connection.dialect.name, bulk.insert_all)
-    remaining, count = iter(rows), 0
-    while some := list(islice(remaining, _ROWS_HELD)):
-        insert(connection, table, some)
-        count += len(some)
+    count = 0
+    for piece in pieces:
+        rows = len(next(iter(piece.values())))
+        if connection.dialect.name == "duckdb" and rows > _FEW_ROWS:
+            _insert_arrow(connection, table, piece)
+        else:
+            insert(connection, table, as_records(piece))
+        count += rows
     return count
 
 
-def _insert_columns(connection: sa.Connection, table: sa.Table, records: list[Record]) -> None:
+def _insert_arrow(connection: sa.Connection, table: sa.Table, piece: Columns) -> None:
     """Hand DuckDB whole columns; it is very slow to take rows one by one."""
-    if len(records) <= _FEW_ROWS:
-        return bulk.insert_all(connection, table, records)
     import pyarrow
 
     names = table.c.keys()
-    staged = pyarrow.table({name: [record[name] for record in records] for name in names})
+    staged = pyarrow.table({name: piece[name] for name in names})
     driver = connection.connection.driver_connection
     assert driver is not None
     driver.register("fdrflow_staged", staged)

@@ -36,7 +36,7 @@ class Placed:
     outdated: list[str]
     """The ids of the stored copies that `copies` replace."""
     arrivals: list[Copy]
-    """The valid rows that their unit did not have before."""
+    """The valid rows that their unit did not have before, but for the lone ones."""
     quarantine: list[Quarantined]
     opened: list[Quarantined]
     counts: Counter[str]
@@ -67,7 +67,7 @@ def place(found: Sorted, stored: Stored, claimed: Claimed, stamp: Stamp) -> Plac
     for key in first_read_by.keys() & found.valid.keys():
         found.valid[key].read_by = first_read_by[key]
     copies = defaultdict(list)
-    for copy in (*_still_standing(stored.copies, arrivals, coverage), *found.valid.values()):
+    for copy in (*_still_standing(stored.copies, arrivals, found, coverage), *found.valid.values()):
         copies[copy.hypothesis_id].append(copy)
 
     _resolve_corrected(quarantine, stored.copies, arrivals)
@@ -94,10 +94,13 @@ def place(found: Sorted, stored: Stored, claimed: Claimed, stamp: Stamp) -> Plac
 
 
 def _still_standing(
-    stored: list[Copy], arrivals: list[Copy], coverage: _Coverage
+    stored: list[Copy], arrivals: list[Copy], found: Sorted, coverage: _Coverage
 ) -> Iterator[Copy]:
     """Drop the copies that this read replaces. One whose file is gone still waits."""
     relabelled = {(copy.unit_id, measurement(copy)) for copy in arrivals if stored}
+    names = {copy.experiment_id for copy in stored}
+    for unit, rows in found.lone.items() if stored else ():
+        relabelled |= {(unit.unit_id, measurement(r)) for r in rows if r.experiment_id in names}
     for copy in stored:
         gone = copy.withdrawn or coverage.looked_for(copy)
         if not (

@@ -1,9 +1,11 @@
 """Rows that the ledger has seen before: duplicates, and revisions that are never tested."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from itertools import chain
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -16,6 +18,7 @@ from fdrflow.domain.verdicts import Verdict
 from fdrflow.reading.rows import Released, Row
 from fdrflow.steps.pull import UnitRead
 from fdrflow.steps.record.settle import is_older, measurement
+from fdrstore.bulk import ROWS_HELD, pieces
 from fdrstore.identifiers import derive_id
 from fdrstore.ledger import families, intake
 from fdrstore.ledger.intake import Used
@@ -47,12 +50,41 @@ def keep_first_times(connection: sa.Connection, rows: Sequence[Row]) -> None:
             row.completed_at = row.released.completed_at
 
 
+class Sifted(NamedTuple):
+    results: RowsByUnit
+    """The rows that are of further interest."""
+    used: dict[str, Used]
+    """For those of them that are decided, under any of their ids."""
+    unchanged: list[str]
+    """The hypothesis of each other row, which only repeats its decision."""
+
+
+def sift(connection: sa.Connection, results: RowsByUnit) -> Sifted:
+    """Look up decisions a piece at a time, so that a long history read again is never held."""
+    kept: dict[UnitRead, list[Row]] = {unit: [] for unit in results}
+    sifted = Sifted(kept, {}, [])
+    for unit, rows in results.items():
+        for some in pieces(rows, ROWS_HELD):
+            found = intake.results_used(connection, {key for row in some for key in ids_of(row)})
+            if not found:
+                kept[unit] += some
+                continue
+            for row in some:
+                used = found.get(row.hypothesis_id)
+                if used and adds_nothing(row, used) and not _is_telling(row, used):
+                    sifted.unchanged.append(row.hypothesis_id)
+                else:
+                    kept[unit].append(row)
+                    sifted.used.update((key, found[key]) for key in ids_of(row) if key in found)
+    return sifted
+
+
 def results_used(
-    connection: sa.Connection, results: RowsByUnit, reread: Mapping[str, set[str]]
+    connection: sa.Connection, sifted: Sifted, reread: Mapping[str, set[str]]
 ) -> dict[str, Used]:
     """Return, by each decided row's hypothesis, the result that its decision used."""
+    results, found = sifted.results, dict(sifted.used)
     rows = [row for theirs in results.values() for row in theirs]
-    found = intake.results_used(connection, {key for row in rows for key in ids_of(row)})
     for row in rows:
         if row.released and (used := found.get(row.released.hypothesis_id)):
             found.setdefault(row.hypothesis_id, used)
@@ -108,21 +140,29 @@ def respelt(connection: sa.Connection, results: RowsByUnit, decided: Collection[
         for row in rows
         if row.completed_at and (through := closed.get(row.family)) and row.completed_at <= through
     }
-    tested = {_loosely(one) for one in intake.decisions_completed_at(connection, times)}
+    earlier = intake.decisions_completed_at(connection, times)
     waiting = families.waiting_rows(connection, {row.family for row in rows})
-    if not (tested or waiting or len(new) > 1):
+    if not (earlier or waiting or len(new) > 1):
         return set()
+    alike = Counter(map(_roughly, chain(earlier, waiting, rows)))
+    tested = {_loosely(one) for one in earlier}
     first = {_loosely(copy): copy.experiment_id for copy in waiting}
     accepted = {copy.hypothesis_id for copy in waiting}
     found = set()
     for unit, theirs in new.items():
-        own = {row.experiment_id for row in unit.rows}
-        for row in theirs:
+        suspects = [row for row in theirs if alike[_roughly(row)] > 1]
+        own = {row.experiment_id for row in unit.rows if suspects}
+        for row in suspects:
             key = _loosely(row)
             repeats = key in tested or first.setdefault(key, row.experiment_id) not in own
             if repeats and row.role == "primary" and row.hypothesis_id not in accepted:
                 found.add(row)
     return found
+
+
+def _roughly(row: Row | Result) -> int:
+    """A cheap, small value that is equal wherever `_loosely` is."""
+    return hash((row.family, row.completed_at, rounded(row.p_value)))
 
 
 def _loosely(row: Row | Result) -> tuple[object, ...]:
@@ -189,16 +229,16 @@ def _revision(row: Row, used: Used, stamp: Stamp) -> Revision:
     )
 
 
+def _is_telling(row: Row, used: Used) -> bool:
+    opposite = {is_better(row), is_better(used)} == {True, False}
+    return opposite or bool(used.doubt and row.direction_stated)
+
+
 def second_thoughts(
     connection: sa.Connection, again: Sequence[tuple[Row, Used]], revisions: Sequence[Revision]
 ) -> Iterator[Notice]:
     """Yield a notice for each discovery whose row now points another way, or any way at last."""
-    telling = [
-        (row, used)
-        for row, used in again
-        if {is_better(row), is_better(used)} == {True, False}
-        or (used.doubt and row.direction_stated)
-    ]
+    telling = [(row, used) for row, used in again if _is_telling(row, used)]
     decisions = intake.decisions_by_id(connection, (used.decision_id for _, used in telling))
     new = {revision.revision_id for revision in revisions}
     for row, used in telling:

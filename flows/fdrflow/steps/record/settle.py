@@ -7,6 +7,9 @@ from fdrflow.reading.rows import Row
 from fdrstore.identifiers import derive_id
 from fdrstore.records import Copy, Named, Quarantined, Result, Standing, order_of_reading
 
+# As plain text, which a database driver binds much faster than an enum.
+_CHOSEN = {True: Standing.WAITING.value, False: Standing.CONTEXT.value}
+
 
 def content(copy: Copy | Row) -> tuple[object, ...]:
     """Return what two copies must share to be the same result."""
@@ -34,7 +37,7 @@ def settle(copies: Sequence[Copy], bad: Sequence[Quarantined]) -> dict[str, Name
     taking whichever is readable would favour the results that get printed as numbers.
     """
     if len(copies) == 1 and not bad:
-        return _choose(copies[0])
+        return choose(copies[0])
     versions = [copy.version for copy in copies] + [entry.version for entry in bad]
     latest = max((version for version in versions if version is not None), default=None)
     for copy in copies:
@@ -49,7 +52,7 @@ def settle(copies: Sequence[Copy], bad: Sequence[Quarantined]) -> dict[str, Name
     first = candidates[0]
     other = next((copy for copy in candidates if content(copy) != content(first)), None)
     if other is None and not disputing:
-        return _choose(first)
+        return choose(first)
     if not present:
         # They differed, and their sources have taken them all back.
         return settle([copy for copy in copies if is_older(copy.version, latest)], bad)
@@ -71,8 +74,8 @@ def worth_keeping(copies: list[Copy], bad: Sequence[Quarantined]) -> list[Copy]:
     return [copy for copy in copies if not (copy.withdrawn and copy.status == Standing.SPARE)]
 
 
-def _choose(copy: Copy) -> dict[str, Named]:
-    copy.status = Standing.WAITING if copy.role == "primary" else Standing.CONTEXT
+def choose(copy: Copy) -> dict[str, Named]:
+    copy.status = _CHOSEN[copy.role == "primary"]
     return {}
 
 

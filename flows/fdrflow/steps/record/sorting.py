@@ -16,6 +16,7 @@ from fdrflow.steps.record.claims import is_held
 from fdrflow.steps.record.registering import Registrar
 from fdrflow.steps.record.settle import copy_id
 from fdrstore.identifiers import derive_id
+from fdrstore.ledger import intake
 from fdrstore.records import Copy, Notice, Quarantined, Revision, Stamp, Standing
 
 _LONGEST_TEXT = 10_000
@@ -26,6 +27,8 @@ class Sorted:
     counts: Counter[str] = field(default_factory=Counter)
     """The rows that need no place in the ledger, and the revisions."""
     valid: dict[str, Copy] = field(default_factory=dict)
+    lone: dict[UnitRead, list[Row]] = field(default_factory=dict)
+    """The valid rows that are left out of `valid`, as no other row can dispute them."""
     bad: list[Quarantined] = field(default_factory=list)
     decided: set[str] = field(default_factory=set)
     """The hypotheses of those bad rows that have a decision already."""
@@ -53,15 +56,17 @@ def sort_units(
         context = len(rows) - len(results[unit]) - running
         found.counts.update(waiting=len(unit.rows) - len(rows), running=running, context=context)
         found.reread[unit.unit_id] = {key for row in rows for key in repeats.ids_of(row)}
-    every = [row for rows in results.values() for row in rows]
-    repeats.keep_first_times(connection, every)
-    decided = registrar.given_up() | repeats.results_used(connection, results, found.reread)
-    respelt = repeats.respelt(connection, results, decided)
-    registrar.hold_unregistered(decided.keys() | {row.hypothesis_id for row in respelt})
+    repeats.keep_first_times(connection, [row for rows in results.values() for row in rows])
+    sifted = repeats.sift(connection, results)
+    found.counts["duplicate"] += len(sifted.unchanged)
+    decided = registrar.given_up() | repeats.results_used(connection, sifted, found.reread)
+    respelt = repeats.respelt(connection, sifted.results, decided)
+    registrar.hold_unregistered({*decided, *sifted.unchanged, *(r.hypothesis_id for r in respelt)})
+    contested = _contested(connection, sifted.results)
     again = []
-    for unit, rows in results.items():
-        bad = []
-        for row in rows:
+    for unit, theirs in sifted.results.items():
+        bad, lone = [], found.lone.setdefault(unit, [])
+        for row in theirs:
             used = decided.get(row.hypothesis_id)
             if used and (repeats.adds_nothing(row, used) or not row.reasons):
                 again.append((row, used))
@@ -69,8 +74,10 @@ def sort_units(
                 bad.append(row)
             elif row in respelt:
                 found.counts["duplicate"] += 1
+            elif row.role != "guardrail" and row.hypothesis_id not in contested:
+                lone.append(row)
             else:
-                copy = _copy(unit, row, stamp)
+                copy = copy_of(unit, row, stamp)
                 found.counts["duplicate"] += found.valid.setdefault(copy.copy_id, copy) is not copy
         found.bad += _entries(unit, bad, stamp)
     found.decided = {entry.hypothesis_id for entry in found.bad} & decided.keys()
@@ -82,37 +89,47 @@ def sort_units(
     return found
 
 
-def _copy(unit: UnitRead, row: Row, stamp: Stamp) -> Copy:
+def _contested(connection: sa.Connection, results: repeats.RowsByUnit) -> set[str]:
+    """Return the hypotheses that have another row, in this read or in the ledger."""
+    counts = Counter(row.hypothesis_id for rows in results.values() for row in rows)
+    return {key for key, count in counts.items() if count > 1} | intake.with_rows(
+        connection, counts
+    )
+
+
+def copy_of(unit: UnitRead, row: Row, stamp: Stamp) -> Copy:
     assert row.completed_at is not None and row.p_value is not None
+    read_by, status, withdrawn = stamp.run_id, Standing.SPARE, False
+    # By position, since matching this many keywords would double the cost.
     return Copy(
-        family=row.family,
-        team=row.team,
-        experiment_id=row.experiment_id,
-        variant=row.variant,
-        metric=row.metric,
-        experiment_key=experiment_key(row.experiment_id),
-        source=row.origin.label,
-        position=row.raw.position,
-        completed_at=row.completed_at,
-        p_value=row.p_value,
-        p_is_bound=row.p_is_bound,
-        p_step=row.p_step,
-        test=row.test,
-        e_value=row.e_value,
-        effect=row.effect,
-        higher_is_better=row.higher_is_better,
-        direction_stated=row.direction_stated,
-        doubt=row.doubt and storable(row.doubt),
-        version=row.version,
-        read_by=stamp.run_id,
-        copy_id=copy_id(unit.unit_id, row),
-        hypothesis_id=row.hypothesis_id,
-        unit_id=unit.unit_id,
-        role=row.role,
-        raw=_text_of(row),
-        status=Standing.SPARE,
-        withdrawn=False,
-        run_id=stamp.run_id,
+        row.family,
+        row.team,
+        row.experiment_id,
+        row.variant,
+        row.metric,
+        experiment_key(row.experiment_id),
+        row.origin.label,
+        row.raw.position,
+        row.completed_at,
+        row.p_value,
+        row.p_is_bound,
+        row.p_step,
+        row.test,
+        row.e_value,
+        row.effect,
+        row.higher_is_better,
+        row.direction_stated,
+        row.doubt and storable(row.doubt),
+        row.version,
+        read_by,
+        copy_id(unit.unit_id, row),
+        row.hypothesis_id,
+        unit.unit_id,
+        row.role,
+        _text_of(row),
+        status,
+        withdrawn,
+        stamp.run_id,
     )
 
 

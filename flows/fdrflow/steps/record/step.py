@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 import sqlalchemy as sa
 
@@ -15,9 +16,11 @@ from fdrflow.steps.record import warnings
 from fdrflow.steps.record.claims import claim
 from fdrflow.steps.record.placing import Stored, place
 from fdrflow.steps.record.registering import Registrar
-from fdrflow.steps.record.sorting import Sorted, sort_units
+from fdrflow.steps.record.settle import choose
+from fdrflow.steps.record.sorting import Sorted, copy_of, sort_units
+from fdrstore.bulk import ROWS_HELD, pieces
 from fdrstore.ledger import intake, outbox, registrations
-from fdrstore.records import Standing
+from fdrstore.records import Stamp, Standing
 
 _COUNTED_AS: dict[str, str] = {
     Standing.WAITING: "waiting",
@@ -53,6 +56,7 @@ def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded
         found = sort_units(connection, claimed.units, checked.held, registrar, stamp)
         placed = place(found, _stored(connection, found, claimed.gone), claimed, stamp)
         intake.save_copies(connection, placed.copies, placed.outdated)
+        accompanied = _save_lone(connection, found, stamp)
         intake.save_quarantine(connection, placed.quarantine)
         intake.add_revisions(connection, found.revisions)
         registrations.save(connection, registrar.register_running(job, stamp), stamp.at)
@@ -64,15 +68,31 @@ def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded
         for table, changed in (("quarantine", placed.quarantine), ("revisions", found.revisions)):
             outbox.owe_warehouse(connection, table, (row.run_id for row in changed), stamp.at)
         announce(connection, job.config, stamp, [*placed.opened, *found.revisions])
+        lone = [row for rows in found.lone.values() for row in rows]
         raised = [
             *(notice for one in on_units for notice in one.notices),
             *found.notices,
-            *warnings.on_arrival(connection, job, placed),
+            *warnings.on_arrival(connection, job, placed, lone, accompanied),
         ]
         raise_notices(connection, job.config, stamp, raised)
     standings = Counter(_COUNTED_AS[copy.status] for copy in found.valid.values())
+    standings.update("waiting" if row.role == "primary" else "context" for row in lone)
     rows = claimed.counts + found.counts + placed.counts + standings
     return Recorded(standings["waiting"], checked.held, read=rows.total(), rows=rows)
+
+
+def _save_lone(connection: sa.Connection, found: Sorted, stamp: Stamp) -> set[str]:
+    """Save a piece at a time. Return the keys of the experiments that have other rows too."""
+    accompanied = set()
+    for unit, rows in found.lone.items():
+        # A family's rows are loaded and deleted together, so they should lie together.
+        for some in pieces(sorted(rows, key=attrgetter("family")), ROWS_HELD):
+            copies = [copy_of(unit, row, stamp) for row in some]
+            for copy in copies:
+                choose(copy)
+            intake.save_copies(connection, copies, ())
+            accompanied |= intake.with_company(connection, [one.experiment_key for one in copies])
+    return accompanied
 
 
 def _stored(connection: sa.Connection, found: Sorted, gone: set[str]) -> Stored:

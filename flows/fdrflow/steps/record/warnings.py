@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 import sqlalchemy as sa
@@ -17,15 +17,17 @@ from fdrflow.domain.second_thoughts import late_guardrail
 from fdrflow.domain.spelling import near_names
 from fdrflow.domain.verdicts import Verdict, guards, is_harmed
 from fdrflow.domain.wording import counted, examples, quoted, suggestion
+from fdrflow.reading.rows import Row
 from fdrflow.steps.job import Job
 from fdrflow.steps.pull import UnitRead
 from fdrflow.steps.record.placing import Placed
+from fdrstore.bulk import ROWS_HELD, pieces
 from fdrstore.ledger import families, intake
 from fdrstore.ledger.intake import Sighting
 from fdrstore.records import Copy, Named, Notice, Quarantined, Standing
 
 _NO_NUMBER = re.compile(r"p_value (is missing|[^;]* is not a number)")
-_N = TypeVar("_N", bound=Named)
+_N = TypeVar("_N", bound=Named | Row)
 
 
 class UnitWarnings(NamedTuple):
@@ -58,9 +60,15 @@ def stated_direction(family: str, metric: str) -> str:
     return notice_id(Kind.POINTING, family, metric)
 
 
-def on_arrival(connection: sa.Connection, job: Job, placed: Placed) -> Iterator[Notice]:
-    """Call it once the placed rows are saved, since it compares them with all the ledger's."""
-    config, arrivals = job.config, placed.arrivals
+def on_arrival(
+    connection: sa.Connection, job: Job, placed: Placed, lone: list[Row], accompanied: set[str]
+) -> Iterator[Notice]:
+    """Call it once the rows are saved, since it compares them with all the ledger's.
+
+    `accompanied` has the keys of those `lone` rows' experiments that have other rows too.
+    """
+    config = job.config
+    arrivals: list[Copy | Row] = [*placed.arrivals, *lone]
     yield from _left_out(placed.opened)
     yield from _bounds(arrivals)
     if not arrivals:
@@ -68,22 +76,42 @@ def on_arrival(connection: sa.Connection, job: Job, placed: Placed) -> Iterator[
     epochs = families.current_epochs(connection)
     if not epochs:
         yield from misplaced_timezone(config)
-    seen = defaultdict(list)
-    for row in intake.sightings(connection, {copy.experiment_key for copy in arrivals}):
-        seen[row.experiment_id].append(row)
+    keys = accompanied | {copy.experiment_key for copy in placed.arrivals}
+    spread, with_arms = _spread_and_arms(connection, keys)
     by_family = _by_family(arrivals)
     yield from _new_families(config, by_family.keys() - epochs.keys(), epochs.keys())
     for family, theirs in by_family.items():
         stored = epochs[family].settings if family in epochs else None
-        repeated = {copy.experiment_id for copy in theirs if copy.role == "primary"}
-        ids = sorted(name for name in repeated if len(seen[name]) > 1)
-        if shared := [name for name in ids if any(row.family != family for row in seen[name])]:
-            others = sorted({row.family for name in shared for row in seen[name]} - {family})
+        ids = {row.experiment_id for row in theirs if row.role == "primary"}
+        if shared := sorted(name for name in ids if name in spread):
+            others = sorted({other for name in shared for other in spread[name]} - {family})
             yield _second_family(family, shared, others)
-        several = [name for name in ids if _arms(seen[name], family) > 1]
+        several = sorted(ids & with_arms[family])
         if several and setting(config, family, "combine", stored) == "none":
             yield from _dependence(family, setting(config, family, "procedure", stored), several)
-    yield from _late_guardrails(connection, config, arrivals, seen)
+    yield from _late_guardrails(connection, config, placed.arrivals)
+
+
+def _spread_and_arms(
+    connection: sa.Connection, keys: Iterable[str]
+) -> tuple[dict[str, set[str]], dict[str, set[str]]]:
+    """Return each experiment's families if several, and each family's experiments with arms."""
+    spread, with_arms = {}, defaultdict(set)
+    for some in pieces(sorted(keys), ROWS_HELD):
+        for name, rows in _sightings(connection, some).items():
+            if len(theirs := {row.family for row in rows}) > 1:
+                spread[name] = theirs
+            for family in theirs:
+                if _arms(rows, family) > 1:
+                    with_arms[family].add(name)
+    return spread, with_arms
+
+
+def _sightings(connection: sa.Connection, keys: Collection[str]) -> dict[str, list[Sighting]]:
+    seen = defaultdict(list)
+    for row in intake.sightings(connection, keys):
+        seen[row.experiment_id].append(row)
+    return seen
 
 
 def misplaced_timezone(config: Config) -> Iterator[Notice]:
@@ -116,7 +144,7 @@ def _left_out(quarantined: Iterable[Quarantined]) -> Iterator[Notice]:
         )
 
 
-def _bounds(arrivals: Iterable[Copy]) -> Iterator[Notice]:
+def _bounds(arrivals: Iterable[Copy | Row]) -> Iterator[Notice]:
     for family, copies in _by_family(copy for copy in arrivals if copy.p_is_bound).items():
         yield notice(
             Kind.BOUND,
@@ -183,16 +211,15 @@ def _second_family(family: str, experiment_ids: list[str], others: list[str]) ->
 
 
 def _late_guardrails(
-    connection: sa.Connection,
-    config: Config,
-    arrivals: list[Copy],
-    seen: Mapping[str, list[Sighting]],
+    connection: sa.Connection, config: Config, arrivals: list[Copy]
 ) -> Iterator[Notice]:
     guardrails = defaultdict(list)
     for copy in arrivals:
         if copy.role == "guardrail" and copy.status != Standing.SPARE:
             guardrails[copy.experiment_key].append(directed(config, copy))
-    for decision in intake.decisions_of_experiments(connection, guardrails):
+    decided = intake.decisions_of_experiments(connection, guardrails)
+    seen = _sightings(connection, {decision.experiment_key for decision in decided})
+    for decision in decided:
         rows = seen[decision.experiment_id]
         variants = {name_key(row.variant) for row in rows if row.family == decision.family}
         for copy in guardrails[decision.experiment_key] if decision.verdict == Verdict.SHIP else ():
