@@ -1,124 +1,132 @@
-"""The cost of `fdrflow run --direct`, against a floor and against the size of the ledger.
+"""What a night costs, beside release 0.1.0 and beside a bare import, read and insert.
 
-Run it as `python -m benchmarks.pipeline`. It prints the table in docs/benchmarks/pipeline.md.
+Run it as `python -m benchmarks.pipeline`. It prints the table of docs/benchmarks/pipeline.md, and
+with --write puts it into that page.
 """
 
 import argparse
-import os
+import re
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
-from scipy.special import ndtr
+from benchmarks.nights import ROOT, Company, Cost, Program, Shape, release, this_checkout
 
-FAMILIES, DAYS_PER_FILE, ROUNDS = 1_000, 100, 3
-FIRST_DAY = pd.Timestamp("2020-01-01", tz="UTC")
-
-RUN = "from fdrflow.cli.main import main; main()"
-# It leaves out Prefect and Apprise, which a direct run with no destination does not import either.
-FLOOR = """
-import sqlite3, sys
-import alembic, duckdb, great_expectations, pandas, pydantic, sqlmodel, typer
-rows = pandas.read_csv(sys.argv[1])
-with sqlite3.connect("floor.db") as database:
-    rows.to_sql("results", database, index=False)
-duckdb.connect("floor.duckdb").execute("CREATE TABLE results AS SELECT * FROM rows").close()
-"""
+PAGE = ROOT / "docs" / "benchmarks" / "pipeline.md"
+HEADER = (
+    "| What runs | Time | Memory | Compared with | Its time | Its memory | Ratio | Ratio of CPU |\n"
+    "|---|--:|--:|---|--:|--:|--:|--:|"
+)
+RELEASED = "release 0.1.0"
+SMALL = Shape(families=20, procedure="batch-bh")
+USUAL = Shape()
+SHAPES = {
+    "over 100 days": USUAL,
+    "on one day": Shape(days=1),
+    "over 100 days, bare columns": Shape(real_share=0.2, procedure="batch-bh", bare=True),
+}
+LIMIT = 1_000_000
 
 
-class Cost(NamedTuple):
-    seconds: float
-    megabytes: float
+def line(what: str, ours: Sequence[Cost], baseline: str, theirs: Sequence[Cost]) -> str:
+    one, other = (
+        Cost(*map(statistics.median, zip(*costs, strict=True))) for costs in (ours, theirs)
+    )
+    return (
+        f"| {what} | {one.seconds:.1f} s | {one.megabytes:,.0f} MB | {baseline} "
+        f"| {other.seconds:.1f} s | {other.megabytes:,.0f} MB "
+        f"| {one.seconds / other.seconds:.2f} | {one.cpu_seconds / other.cpu_seconds:.2f} |"
+    )
 
 
-def measure(folder: Path, code: str, *args: str) -> tuple[Cost, str]:
-    start = time.perf_counter()
-    with tempfile.TemporaryFile("w+") as output:
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-c", code, *args], cwd=folder, stdout=output
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        process.returncode = os.waitstatus_to_exitcode(status)
-        output.seek(0)
-        printed = output.read()
-    if process.returncode:
-        raise SystemExit(f"A measured process failed:\n{printed}")
-    return Cost(seconds, usage.ru_maxrss / 1024), printed
+@dataclass
+class Study:
+    folder: Path
+    ours: Program
+    released: Program
+    rounds: int
+
+    def company(self, program: Program, shape: Shape) -> Company:
+        return Company(Path(tempfile.mkdtemp(dir=self.folder)), program, shape)
+
+    def in_turn(
+        self, pair: Sequence[Company], work: Callable[[Company], Cost], times: int = 1
+    ) -> tuple[list[Cost], list[Cost]]:
+        costs = [(work(pair[0]), work(pair[1])) for _ in range(times * self.rounds)]
+        return [one for one, _ in costs], [other for _, other in costs]
+
+    def beside_release(
+        self, what: str, pair: Sequence[Company], work: Callable[[Company], Cost], times: int = 1
+    ) -> str:
+        ours, theirs = self.in_turn(pair, work, times)
+        return line(what, ours, RELEASED, theirs)
+
+    def quiet_nights(self) -> Iterator[str]:
+        pair = [self.company(program, SMALL) for program in (self.ours, self.released)]
+        for company in pair:
+            company.night(2_000)
+            company.command("run")  # Prefect creates its own database.
+        for what, args in (
+            ("Nothing new, `--direct`", ("run", "--direct")),
+            ("Nothing new, under Prefect", ("run",)),
+        ):
+            yield self.beside_release(what, pair, lambda one, args=args: one.command(*args))
+        yield self.beside_release("20 new rows", pair, lambda one: one.night(20, days=1))
+        yield self.beside_release("`status`, 20 families", pair, _status, times=5)
+
+    def large_runs(self, rows: int) -> Iterator[str]:
+        for spread, shape in SHAPES.items():
+            floors, ours, theirs = [], [], []
+            for _ in range(self.rounds):
+                pair = [self.company(program, shape) for program in (self.ours, self.released)]
+                floors.append(pair[0].floor(pair[0].add_results(rows)))
+                ours.append(pair[0].decide(rows))
+                theirs.append(pair[1].night(rows))
+            yield line(f"{rows:,} rows {spread}", ours, "the floor", floors)
+            yield line("The same", ours, RELEASED, theirs)
+            if shape is USUAL:
+                usual, usual_costs = pair, ours
+        yield self.beside_release("`status`, 1,000 families", usual, _status, times=3)
+        yield from self.ten_times_as_many(rows, usual[0], usual_costs)
+
+    def ten_times_as_many(self, rows: int, small: Company, costs: list[Cost]) -> Iterator[str]:
+        large = self.company(self.ours, USUAL)
+        first = large.night(10 * rows)
+        yield line(f"{10 * rows:,} rows over 100 days", [first], f"{rows:,} rows", costs)
+        ours, theirs = self.in_turn([large, small], lambda one: one.night(rows // 100, days=1))
+        yield line(f"{rows // 100:,} rows on that ledger", ours, f"on one of {rows:,}", theirs)
+        over = self.company(self.ours, USUAL)
+        over.add_results(2 * LIMIT)
+        refusal = over.command("run", "--direct", expect="`rows` under [limits]", status=1)
+        yield line(f"Refusing {2 * LIMIT:,} rows", [refusal], f"deciding {10 * rows:,}", [first])
 
 
-class Company:
-    """A folder whose inbox gains one file of new results for each run. Old files stay."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self._days = 0
-        (folder / "inbox").mkdir(parents=True)
-        (folder / "fdrflow.toml").write_text('[[sources]]\npath = "inbox/*.csv"\n')
-
-    def add_results(self, rows: int, days: int) -> Path:
-        chance = np.random.default_rng(self._days)
-        z = chance.standard_normal(rows) + 2.8 * (chance.random(rows) < 0.1)
-        seconds = self._days * 86_400 + chance.integers(days * 86_400, size=rows)
-        path = self.folder / "inbox" / f"from-day-{self._days}.csv"
-        pd.DataFrame(
-            {
-                "experiment_id": [f"experiment-{self._days}-{number}" for number in range(rows)],
-                "family": [f"family-{number % FAMILIES}" for number in range(rows)],
-                "team": [f"team-{number}" for number in chance.integers(20, size=rows)],
-                "completed_at": FIRST_DAY + pd.to_timedelta(seconds, "s"),
-                "p_value": 2 * ndtr(-abs(z)),
-                "effect": z / 100,
-            }
-        ).to_csv(path, index=False)
-        self._days += days
-        return path
-
-    def decide(self, rows: int) -> Cost:
-        cost, printed = measure(self.folder, RUN, "run", "--direct")
-        if f"{rows:,} rows: {rows:,} decided" not in printed:
-            raise SystemExit(f"The run did not decide just the new rows:\n{printed}")
-        return cost
-
-    def night(self, rows: int, days: int = 1) -> Cost:
-        self.add_results(rows, days)
-        return self.decide(rows)
-
-
-def compared(what: str, costs: list[Cost], baseline: list[Cost], target: float) -> str:
-    ours, theirs = (statistics.median(cost.seconds for cost in some) for some in (costs, baseline))
-    memory = max(cost.megabytes for cost in costs)
-    times = f"{ours:.1f} s | {theirs:.1f} s | {ours / theirs:.2f}"
-    return f"| {what} | {times} | {target:g} | {memory:,.0f} MB |"
+def _status(company: Company) -> Cost:
+    return company.command("status", expect="family-19")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=100_000, help="rows in the first run")
-    rows = parser.parse_args().rows
-    print("| Run | Time | Baseline | Ratio | Target | Peak memory |\n|---|--:|--:|--:|--:|--:|")
-    with tempfile.TemporaryDirectory() as folder:
-        companies = [Company(Path(folder, str(number))) for number in range(ROUNDS)]
-        floors, firsts = [], []
-        for company in companies:
-            file = company.add_results(rows, DAYS_PER_FILE)
-            floors.append(measure(company.folder, FLOOR, str(file))[0])
-            firsts.append(company.decide(rows))
-        print(compared(f"{rows:,} new rows, against the floor", firsts, floors, 4), flush=True)
-
-        small, large = companies[:2]
-        for _ in range(9):
-            large.night(rows, DAYS_PER_FILE)
-        nights = [(small.night(rows // 100), large.night(rows // 100)) for _ in range(ROUNDS)]
-        on_small, on_large = map(list, zip(*nights, strict=True))
-        what = f"{rows // 100:,} rows on a ledger of {10 * rows:,}, against one of {rows:,}"
-        print(compared(what, on_large, on_small, 1.5))
+    parser.add_argument("--rows", type=int, default=100_000, help="rows in a large run")
+    parser.add_argument("--rounds", type=int, default=3, help="runs to take each median of")
+    parser.add_argument("--write", action="store_true", help="replace the page's table")
+    options = parser.parse_args()
+    if options.rounds < 1 or not 1_000 <= options.rows <= LIMIT // 10:
+        parser.error("--rounds must be 1 or more, and --rows from 1,000 to 100,000")
+    lines = [HEADER]
+    print(HEADER)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        study = Study(folder, this_checkout(), release(folder / "release"), options.rounds)
+        for part in (study.quiet_nights(), study.large_runs(options.rows)):
+            for text in part:
+                print(text, flush=True)
+                lines.append(text)
+    if options.write:
+        table = "\n".join(lines) + "\n"
+        PAGE.write_text(re.sub(r"(?m)^\| What runs .*\n(\|.*\n)+", table, PAGE.read_text()))
 
 
 if __name__ == "__main__":

@@ -74,8 +74,9 @@ class WarehouseSection(Section):
 
 
 class Limits(Section):
-    file_bytes: Count = 2**30
-    rows: Count = 10_000_000
+    # What fits in about 1.5 GB of memory; see docs/benchmarks/pipeline.md.
+    file_bytes: Count = 2**28
+    rows: Count = 1_000_000
     identifier_length: Count = 1_000
 
 

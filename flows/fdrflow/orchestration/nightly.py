@@ -48,6 +48,7 @@ def nightly(
         pulls = night.for_each_source(pull)
         checked = night.once(check, pulls)
         recorded = night.once(record, pulls, checked) or recording.unrecorded(pulls)
+        del pulls
         night.for_each_shard(decide, recorded.held)
         night.once(watch)
         night.once(count, recorded.accepted)

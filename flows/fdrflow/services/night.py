@@ -1,13 +1,12 @@
 """Performing a night's steps: retries, progress, and going on past a failure."""
 
+import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
-
-import tenacity
 
 from fdrflow.config.model import Config
 from fdrflow.config.secrets import describe, scrub
@@ -81,14 +80,12 @@ class Performer:
 
     def perform(self, call: Call) -> Any:
         """Return the step's result, or Failed."""
-        retrying = tenacity.Retrying(
-            retry=tenacity.retry_if_exception_type(UnavailableError),
-            stop=tenacity.stop_after_attempt(len(self.pauses) + 1),
-            wait=tenacity.wait_chain(*map(tenacity.wait_fixed, [*self.pauses, 0])),
-            reraise=True,
-        )
         try:
-            return retrying(call.step, *call.arguments)
+            for pause in self.pauses:
+                with suppress(UnavailableError):
+                    return call.step(*call.arguments)
+                time.sleep(pause)
+            return call.step(*call.arguments)
         except Exception as error:
             return failed(error)
 

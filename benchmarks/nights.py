@@ -1,0 +1,143 @@
+"""Projects with made-up results, and the cost of the processes that work on them.
+
+Only the standard library is imported: a child's peak memory starts at its parent's.
+"""
+
+import compileall
+import csv
+import io
+import math
+import os
+import random
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[1]
+RELEASE = "52db30d"
+FIRST_DAY = datetime(2020, 1, 1, tzinfo=UTC)
+
+# It leaves out Prefect and Apprise, which a direct run with no destination does not import either.
+FLOOR = """
+import sqlite3, sys
+import alembic, duckdb, great_expectations, pandas, pydantic, sqlmodel, typer
+rows = pandas.read_csv(sys.argv[1])
+with sqlite3.connect("floor.db") as database:
+    rows.to_sql("results", database, index=False)
+duckdb.connect("floor.duckdb").execute("CREATE TABLE results AS SELECT * FROM rows").close()
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    megabytes: float
+
+
+class Program(NamedTuple):
+    code: str
+    paths: tuple[Path, ...] = ()
+
+
+def this_checkout() -> Program:
+    for folder in ("fdrcore", "storage", "flows"):
+        compileall.compile_dir(ROOT / folder, quiet=1)  # As an install does.
+    paths = ROOT, ROOT / "storage", ROOT / "flows"
+    return Program("from fdrflow.cli.main import main; main()", paths)
+
+
+def release(folder: Path) -> Program:
+    """Extract the release from git. It runs on the packages that are installed here."""
+    command = ["git", "archive", RELEASE, "fdrcore", "storage", "flows"]
+    packed = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+        archive.extractall(folder, filter="data")
+    compileall.compile_dir(folder, quiet=1)
+    return Program("from flows.cli.main import main; main()", (folder,))
+
+
+def measure(folder: Path, program: Program, *args: str, expect: str = "", status: int = 0) -> Cost:
+    """Run a whole process, and stop unless it ends with `status` and prints `expect`."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")} | {
+        "PYTHONPATH": os.pathsep.join(map(str, program.paths)),
+        "PREFECT_HOME": str(folder / "prefect"),
+    }
+    command = [sys.executable, "-P", "-c", program.code, *args]
+    with tempfile.TemporaryFile("w+") as output:
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            command, cwd=folder, env=environment, stdout=output, stderr=subprocess.STDOUT
+        )
+        _, ending, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+        process.returncode = os.waitstatus_to_exitcode(ending)
+        output.seek(0)
+        printed = output.read()
+    if process.returncode != status or expect not in printed:
+        raise SystemExit(f"A measured process did not do its work ({expect!r}):\n{printed}")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * unit / 1e6)
+
+
+@dataclass(frozen=True)
+class Shape:
+    days: int = 100
+    families: int = 1_000
+    real_share: float = 0.1
+    procedure: str | None = None
+    bare: bool = False
+    """No team, no effect, and times without a zone."""
+
+
+class Company:
+    """A folder whose inbox gains one file of new results for each run. Old files stay."""
+
+    def __init__(self, folder: Path, program: Program, shape: Shape) -> None:
+        self._folder, self._program, self._shape = folder, program, shape
+        self._days = 0
+        (folder / "inbox").mkdir(parents=True)
+        chosen = f'[defaults]\nprocedure = "{shape.procedure}"\n' if shape.procedure else ""
+        (folder / "fdrflow.toml").write_text(f'[[sources]]\npath = "inbox/*.csv"\n{chosen}')
+
+    def add_results(self, rows: int, days: int | None = None) -> Path:
+        shape, chance = self._shape, random.Random(self._days)
+        days = days or shape.days
+        first = FIRST_DAY.replace(tzinfo=None if shape.bare else UTC) + timedelta(days=self._days)
+        header = ["experiment_id", "family", "completed_at", "p_value", "team", "effect"]
+        width = 4 if shape.bare else 6
+        path = self._folder / "inbox" / f"from-day-{self._days}.csv"
+        with path.open("w", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(header[:width])
+            for number in range(rows):
+                z = chance.gauss() + 2.8 * (chance.random() < shape.real_share)
+                row = (
+                    f"experiment-{self._days}-{number}",
+                    f"family-{number % shape.families}",
+                    first + timedelta(seconds=chance.randrange(days * 86_400)),
+                    math.erfc(abs(z) / math.sqrt(2)),
+                    f"team-{chance.randrange(20)}",
+                    z / 100,
+                )
+                writer.writerow(row[:width])
+        self._days += days
+        return path
+
+    def command(self, *args: str, expect: str = "", status: int = 0) -> Cost:
+        return measure(self._folder, self._program, *args, expect=expect, status=status)
+
+    def floor(self, file: Path) -> Cost:
+        return measure(self._folder, Program(FLOOR), str(file))
+
+    def decide(self, rows: int) -> Cost:
+        return self.command("run", "--direct", expect=f"{rows:,} rows: {rows:,} decided")
+
+    def night(self, rows: int, days: int | None = None) -> Cost:
+        self.add_results(rows, days)
+        return self.decide(rows)
