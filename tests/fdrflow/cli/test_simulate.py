@@ -2,11 +2,17 @@
 
 import csv
 import json
+from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import pytest
+from PIL import Image, ImageColor
+from pypdf import PdfReader
 
 import fdrcore
+from fdrcore.performance import Estimate
 from fdrcore.simulation import BASELINES, Scenario, simulate
+from fdrflow.services.plot import figure
 from tests.support.project import fdrflow
 
 SMALL = ("simulate", "--nights", 15, "--trials", 12, "--workers", 1)
@@ -64,7 +70,31 @@ def test_shows_progress_on_a_terminal(monkeypatch):
 def test_draws_every_procedure(tmp_path):
     plot = tmp_path / "power.svg"
     assert fdrflow(*SMALL, "--procedure", "addis", "--plot", plot).exit_code == 0
-    assert all(name in plot.read_text("utf-8") for name in ("addis", *BASELINES))
+    assert {"addis", *BASELINES} <= set(ElementTree.parse(plot).getroot().itertext())
+
+
+def test_a_pdf_has_the_names_and_a_png_the_curves(tmp_path):
+    pdf, png = tmp_path / "power.pdf", tmp_path / "power.PNG"
+    for plot in (pdf, png):
+        assert fdrflow(*SMALL, "--procedure", "addis", "--plot", plot).exit_code == 0
+    [page] = PdfReader(pdf, strict=True).pages
+    assert all(name in page.extract_text() for name in ("addis", *BASELINES))
+    with Image.open(png) as image:
+        assert ImageColor.getrgb("#1f77b4") in {colour for _, colour in image.getcolors(2**24)}
+
+
+def test_the_line_for_alpha_and_each_curve_stand_where_the_axis_says():
+    def flat(share):
+        curve = (Estimate(share, 0.0),) * 3
+        return SimpleNamespace(power_by_night=curve, fdr_by_night=curve, ships=None)
+
+    shapes = figure({"a": flat(0.05), "b": flat(0.3)}, 0.05, "").shapes
+    ticks = {one.text: one.at[1] - 3 for one in shapes if getattr(one, "anchor", "") == "end"}
+    heights = [one.points[0][1] for one in shapes if getattr(one, "width", 0) == 1.5]
+    dotted = next(one for one in shapes if getattr(one, "width", 0) == 1.2)
+    assert heights[1] == heights[2] == dotted.points[0][1] == pytest.approx(ticks["0.05"])
+    assert heights[5] == heights[6] == pytest.approx(ticks["0.3"])
+    assert heights[4] == pytest.approx((ticks["0.2"] + ticks["0.4"]) / 2)
 
 
 @pytest.mark.parametrize(
