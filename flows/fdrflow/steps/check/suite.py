@@ -1,4 +1,4 @@
-"""The check step: one validation of the whole pull, then the families' own expectations."""
+"""The check step: the checks on every row of the pull, then the families' own expectations."""
 
 import json
 from collections import defaultdict
@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fdrflow.domain.errors import CheckError
-from fdrflow.domain.summary import Findings
+from fdrflow.domain.summary import CheckResult, Findings
 from fdrflow.reading.rows import Row
 from fdrflow.steps.check import custom, engine
 from fdrflow.steps.check.engine import Expectation
@@ -16,6 +16,8 @@ from fdrflow.steps.check.rules import Check, row_checks
 from fdrflow.steps.job import Job
 from fdrflow.steps.pull import Pull, rows_of
 
+# A validation takes about 500 bytes for each row.
+_MOST_VALIDATED = 100_000
 # Repeats are only counted here. The intake settles them, because it also sees earlier pulls.
 _UNIQUE = Expectation("unique_hypotheses", "expect_column_values_to_be_unique", {"column": "id"})
 
@@ -32,7 +34,24 @@ def check(job: Job, pulls: Sequence[Pull]) -> Checked:
     if not rows:
         return Checked()
     checks = row_checks(job.config, job.latest_completion)
-    columns = {one.name: np.array([one.value(row) for row in rows], dtype=float) for one in checks}
+    found = [_check_rows(some, checks) for some in _in_pieces(rows)]
+    checked = Checked(checks=[_total(parts) for parts in zip(*found, strict=True)])
+    _check_families(job, [row for row in rows if not row.reasons], checked)
+    return checked
+
+
+def _in_pieces(rows: list[Row]) -> list[list[Row]]:
+    """Keep the copies of a hypothesis in one piece, where they are counted."""
+    if len(rows) <= _MOST_VALIDATED:
+        return [rows]
+    pieces: list[list[Row]] = [[] for _ in range(0, len(rows), _MOST_VALIDATED)]
+    for row in rows:
+        pieces[hash(row.hypothesis_id) % len(pieces)].append(row)
+    return [some for some in pieces if some]
+
+
+def _check_rows(rows: list[Row], checks: list[Check]) -> list[CheckResult]:
+    columns = {one.name: np.array(list(map(one.value, rows)), dtype=float) for one in checks}
     ids = {"id": [row.hypothesis_id for row in rows]}
     results = engine.validate(columns | ids, [*map(_expectation, checks), _UNIQUE])
     for one, result in zip(checks, results, strict=False):
@@ -40,9 +59,12 @@ def check(job: Job, pulls: Sequence[Pull]) -> Checked:
             raise CheckError(f"{one.name} failed without naming a row")
         for index in result.unexpected:
             rows[index].reasons += (one.reason(rows[index]),)
-    checked = Checked(checks=[result.counted() for result in results])
-    _check_families(job, [row for row in rows if not row.reasons], checked)
-    return checked
+    return [result.counted() for result in results]
+
+
+def _total(parts: Sequence[CheckResult]) -> CheckResult:
+    rows, unexpected = sum(one.rows for one in parts), sum(one.unexpected for one in parts)
+    return CheckResult(parts[0].name, all(one.success for one in parts), rows, unexpected)
 
 
 def _expectation(one: Check) -> Expectation:
