@@ -9,18 +9,12 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
-from rich import box
-from rich.cells import cell_len, set_cell_size
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
 from fdrflow.cli.options import Format
 from fdrflow.domain.escaping import for_spreadsheet, printable
 from fdrflow.domain.wording import threshold_text
 
 _UNLIMITED_WIDTH = 100_000
-_MOST_DRAWN = 1_000  # Rich takes about a millisecond for each row.
+_MOST_WRAPPED = 1_000  # Rich takes about a millisecond for each row.
 # The columns that may be wrapped, and to how narrow a width.
 _PROSE = {"reason": 30, "guarantee": 14, "dependence": 20, "parameters": 20}
 
@@ -38,6 +32,8 @@ def show(text: str) -> None:
 @contextmanager
 def progress() -> Iterator[Callable[[str], None]]:
     """Yield a function that shows the current step, on a terminal only."""
+    from rich.console import Console
+
     console = Console(stderr=True)
     if not console.is_terminal:
         yield lambda step: None
@@ -93,33 +89,57 @@ def _table(rows: list[Mapping[str, Any]], columns: Sequence[str]) -> None:
     """Only prose is wrapped: a number or a name that is cut would be misread."""
     shown = [name for name in columns if any(row[name] not in (None, "") for row in rows)]
     cells = {name: [_table_cell(name, row[name]) for row in rows] for name in shown}
-    widest = {name: max(map(cell_len, [name, *cells[name]])) for name in shown}
+    widest = {name: max(map(_width, [name, *cells[name]])) for name in shown}
     narrowest = {
-        name: min(widest[name], _PROSE.get(name) or max(map(cell_len, name.split("_") + values)))
+        name: min(widest[name], _PROSE.get(name) or max(map(_width, name.split("_") + values)))
         for name, values in cells.items()
     }
     room = shutil.get_terminal_size().columns if sys.stdout.isatty() else _UNLIMITED_WIDTH
     spare = room + 2 - sum(width + 2 for width in narrowest.values())
     if spare < 0:
         return _records(cells, room)
-    if len(rows) > _MOST_DRAWN:
-        for line in (shown, *zip(*cells.values(), strict=True)):
-            print("  ".join(map(set_cell_size, line, widest.values())).rstrip())
-        return None
+    numeric = {n for n in shown if all(isinstance(row[n], int | float | None) for row in rows)}
+    if len(rows) > _MOST_WRAPPED or sum(width + 2 for width in widest.values()) <= room + 2:
+        return _unwrapped(cells, widest, numeric) if shown else None
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name in shown:
         extra = min(spare, widest[name] - narrowest[name])
         spare -= extra
-        numeric = all(isinstance(row[name], int | float | None) for row in rows)
-        justify: Any = "right" if numeric else "left"
+        justify: Any = "right" if name in numeric else "left"
         width = narrowest[name] + extra
         heading = name if len(name) <= width else name.replace("_", "\n")
         table.add_column(heading, justify=justify, overflow="fold", max_width=width)
     for line in zip(*cells.values(), strict=True):
         table.add_row(*map(Text, line))
-    if rows:
-        Console(width=_UNLIMITED_WIDTH).print(table, crop=False)
-    return None
+    return Console(width=_UNLIMITED_WIDTH).print(table, crop=False)
+
+
+def _unwrapped(
+    cells: Mapping[str, list[str]], widths: Mapping[str, int], numeric: set[str]
+) -> None:
+    def padded(name: str, text: str) -> str:
+        gap = " " * (widths[name] - _width(text))
+        return gap + text if name in numeric else text + gap
+
+    print("  ".join(map(padded, cells, cells)).rstrip())
+    stroke = "─" if (sys.stdout.encoding or "utf-8").lower().startswith("utf") else "-"
+    print(stroke * (sum(widths.values()) + 2 * len(widths) - 2))
+    for line in zip(*cells.values(), strict=True):
+        print("  ".join(map(padded, cells, line)).rstrip())
+
+
+def _width(text: str) -> int:
+    """Count the columns that a text takes on a terminal."""
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
 
 
 def _records(cells: Mapping[str, list[str]], room: int) -> None:
@@ -127,7 +147,7 @@ def _records(cells: Mapping[str, list[str]], room: int) -> None:
     for values in zip(*cells.values(), strict=True):
         lines = [""]
         for field in (f"{name}: {text}" for name, text in zip(cells, values, strict=True) if text):
-            if lines[-1] and cell_len(f"{lines[-1]}  {field}") > room:
+            if lines[-1] and _width(f"{lines[-1]}  {field}") > room:
                 lines.append("")
             lines[-1] += f"  {field}" if lines != [""] else field
         print("\n".join(lines))

@@ -52,8 +52,8 @@ def waiting_rows(connection: sa.Connection, families: Iterable[str]) -> list[Cop
 
 
 def guardrails_of(connection: sa.Connection, experiment_keys: Collection[str]) -> list[Copy]:
-    guardrail = copies.c.role == "guardrail"
-    if connection.scalar(sa.select(copies.c.copy_id).where(guardrail).limit(1)) is None:
+    guardrail, chosen = copies.c.role == "guardrail", copies.c.status == Standing.CONTEXT
+    if connection.scalar(sa.select(copies.c.copy_id).where(guardrail, chosen).limit(1)) is None:
         return []
     found = bulk.load_in(connection, Copy, copies.c.experiment_key, experiment_keys, guardrail)
     return [copy for copy in found if copy.status == Standing.CONTEXT]

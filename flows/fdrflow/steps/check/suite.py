@@ -64,7 +64,7 @@ def _check_rows(rows: list[Row], checks: list[Check]) -> list[CheckResult]:
 
 def _total(parts: Sequence[CheckResult]) -> CheckResult:
     rows, unexpected = sum(one.rows for one in parts), sum(one.unexpected for one in parts)
-    return CheckResult(parts[0].name, all(one.success for one in parts), rows, unexpected)
+    return CheckResult(parts[0].check, all(one.success for one in parts), rows, unexpected)
 
 
 def _expectation(one: Check) -> Expectation:
