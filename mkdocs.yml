@@ -57,7 +57,8 @@ nav:
       - benchmarks/pacing.md
       - benchmarks/p-values.md
       - benchmarks/impact.md
-      - benchmarks/impact-command.md
+      - benchmarks/withheld.md
+      - benchmarks/faults.md
       - benchmarks/papers.md
       - benchmarks/speed.md
       - benchmarks/pipeline.md

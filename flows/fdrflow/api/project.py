@@ -13,7 +13,8 @@ from fdrflow.config.loading import load_config
 from fdrflow.config.model import Config
 from fdrflow.domain.errors import RunError
 from fdrflow.domain.notices import spelled
-from fdrflow.services import explain, impact, listings, preflight, run, status
+from fdrflow.services import impact, listings, preflight, run, status
+from fdrflow.services.explain.accounts import as_text, explain
 from fdrflow.services.night import Onlooker, watched_by
 from fdrflow.services.register import Registered, Request, register
 from fdrstore.records import Decision, Quarantined
@@ -158,7 +159,7 @@ class Project:
 
     def explain(self, experiment_id: str | int, *, family: str | None = None) -> str:
         """Say why an experiment was or was not a discovery, or why it is not decided."""
-        return explain.as_text(explain.explain(self._config(), str(experiment_id), family))
+        return as_text(explain(self._config(), str(experiment_id), family))
 
     def impact(self, *, family: str | None = None, since: str | date | None = None) -> pd.DataFrame:
         """Estimate what the shipped changes add up to, with a row for each family and metric.

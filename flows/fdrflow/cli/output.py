@@ -21,6 +21,7 @@ _PROSE = {"reason": 30, "guarantee": 14, "dependence": 20, "parameters": 20}
 
 def say(text: str) -> None:
     """Tell the user something that is not data."""
+    sys.stdout.flush()  # In a log that has both streams, this must follow what came before.
     print("\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
 
 

@@ -186,37 +186,33 @@ def _decisions(
     occasion: Occasion, window: Window, outcomes: Sequence[Tested], first: int, batch: int
 ) -> list[Decision]:
     epoch, stamp, settings = occasion.epoch, occasion.stamp, occasion.settings
-    alpha, made = settings.alpha, []
-    effect_low = effect_high = caution = None
+    made: list[Decision] = []
     for hypothesis, (level, threshold, discovery) in zip(window.hypotheses, outcomes, strict=True):
-        completed_at, sequence = hypothesis.result.completed_at, first + len(made)
-        late = completed_at < (epoch.decided_through or completed_at)
-        announced = completed_at >= (occasion.announce_from or completed_at)
-        # By position, since matching forty keywords would cost more than the test.
-        decision = Decision(
+        completed_at = hypothesis.result.completed_at
+        decision = Decision(  # type: ignore[misc]  # It cannot count the result's fields.
             *_AS_RESULT(hypothesis.result),
-            hypothesis.id,
-            epoch.epoch,
-            sequence,
-            batch,
-            window.start,
-            late,
-            stamp.at,
-            hypothesis.direction and hypothesis.direction.value,
-            level,
-            threshold,
-            discovery,
-            effect_low,
-            effect_high,
-            caution,
-            _INCONCLUSIVE,
-            settings.procedure,
-            alpha,
-            hypothesis.place,
-            len(hypothesis.members),
-            announced,
-            stamp.run_id,
-            stamp.commit_id,
+            decision_id=hypothesis.id,
+            epoch=epoch.epoch,
+            sequence=first + len(made),
+            batch=batch,
+            window_start=window.start,
+            late=completed_at < (epoch.decided_through or completed_at),
+            decided_at=stamp.at,
+            direction=hypothesis.direction and hypothesis.direction.value,
+            level=level,
+            threshold=threshold,
+            discovery=discovery,
+            effect_low=None,
+            effect_high=None,
+            caution=None,
+            verdict=_INCONCLUSIVE,
+            procedure=settings.procedure,
+            alpha=settings.alpha,
+            place=hypothesis.place,
+            members=len(hypothesis.members),
+            announced=completed_at >= (occasion.announce_from or completed_at),
+            run_id=stamp.run_id,
+            commit_id=stamp.commit_id,
         )
         made.append(decision)
     return made

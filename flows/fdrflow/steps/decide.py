@@ -57,7 +57,8 @@ def decide(job: Job, shard: Shard) -> Findings:
 
     try:
         with job.ledger.write(shard) as connection:
-            stamp, failures = job.stamp(), {}
+            stamp = job.stamp()
+            failures: dict[str, str] = {}
             for some in _in_pieces(shard, families.count_waiting(connection)):
                 advances, failed = plan(job, connection, some, stamp, by_calendar)
                 failures |= failed

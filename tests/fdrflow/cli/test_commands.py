@@ -163,7 +163,7 @@ def test_a_narrow_terminal_cuts_no_name_or_number(width, monkeypatch, capsys):
 def test_a_long_table_has_every_row_in_columns(capsys):
     listing([{"id": f"e{n}", "p_value": 0.5} for n in range(1500)], ["id", "p_value"], Format.TABLE)
     lines = capsys.readouterr().out.splitlines()
-    assert (len(lines), lines[1], lines[-1]) == (1501, "e0     0.5", "e1499  0.5")
+    assert (len(lines), lines[2], lines[-1]) == (1502, "e0         0.5", "e1499      0.5")
 
 
 def test_a_starved_family_is_flagged_once_in_the_digest_and_always_in_status(project):

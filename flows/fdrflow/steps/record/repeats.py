@@ -144,7 +144,7 @@ def respelt(connection: sa.Connection, results: RowsByUnit, decided: Collection[
     waiting = families.waiting_rows(connection, {row.family for row in rows})
     if not (earlier or waiting or len(new) > 1):
         return set()
-    alike = Counter(map(_roughly, chain(earlier, waiting, rows)))
+    alike = Counter(map(_roughly, chain[Row | Result](earlier, waiting, rows)))
     tested = {_loosely(one) for one in earlier}
     first = {_loosely(copy): copy.experiment_id for copy in waiting}
     accepted = {copy.hypothesis_id for copy in waiting}

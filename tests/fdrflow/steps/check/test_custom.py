@@ -20,7 +20,7 @@ def test_they_quarantine_only_that_familys_rows_until_they_are_relaxed(project):
     [entry] = project.quarantine()
     assert entry["experiment_id"] == "short"
     assert "min_value=7" in entry["reason"]
-    assert [c["unexpected"] for c in summary.checks if "days_run" in c["check"]] == [1]
+    assert [c.unexpected for c in summary.checks if "days_run" in c.check] == [1]
 
     project.configure(families(f'{BETWEEN}, column = "days_run", min_value = 3'))
     project.night()

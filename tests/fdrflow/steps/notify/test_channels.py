@@ -112,7 +112,8 @@ def test_the_digest_leads_with_what_to_act_on_and_explains_near_misses(project):
         "Warnings",
     ]
     threshold = project.decided("threshold")["near"]
-    assert f"near (default): effect +0.5; p = 0.02, above the threshold of {threshold:.3g}" in text
+    near = "near (default): effect +0.5 (-0.187 to +1.19); p = 0.02"
+    assert f"{near}, above the threshold of {threshold:.3g}" in text
     assert "does not mean no effect" in text
     assert "flat" not in text
 

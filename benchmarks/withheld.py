@@ -1,0 +1,192 @@
+"""What withholding results does to the FDR, with and without registration.
+
+Run with `python -m benchmarks.withheld`. It writes docs/benchmarks/withheld.md.
+"""
+
+import argparse
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import norm
+
+import fdrcore
+from benchmarks.pacing.study import ALPHA, decimal, mean_of, percent, table
+from benchmarks.papers.page import blocks
+from fdrcore.simulation import Estimate
+
+_PAGE = Path(__file__).parents[1] / "docs" / "benchmarks" / "withheld.md"
+
+
+class Setting(NamedTuple):
+    days: int = 365
+    starts_a_day: float = 3
+    real_share: float = 0.3
+    effect: float = 3.5
+    shortest: int = 7
+    longest: int = 21
+
+
+class Experiment(NamedTuple):
+    start: int
+    end: int
+    mean: float
+    z: float
+    p_value: float
+    withheld: bool
+
+
+class Family(NamedTuple):
+    procedure: str
+    directions: str
+    overdue_days: int | None = None
+    """None if the family takes no registrations."""
+
+
+class Decided(NamedTuple):
+    experiment: int
+    """Its place in the order of starting."""
+    p_value: float
+    threshold: float
+    discovery: bool
+
+
+def draw(setting: Setting, chance: np.random.Generator) -> list[Experiment]:
+    starts = np.repeat(np.arange(setting.days), chance.poisson(setting.starts_a_day, setting.days))
+    count, real = len(starts), setting.real_share
+    ends = starts + chance.integers(setting.shortest, setting.longest, count, endpoint=True)
+    means = setting.effect * chance.choice([0, 1, -1], count, p=[1 - real, real / 2, real / 2])
+    z = chance.normal(means)
+    p_values = 2 * norm.sf(np.abs(z))
+    withheld = (p_values > ALPHA) & (chance.random(count) < 0.5)
+    columns = starts, ends, means, z, p_values, withheld
+    return [Experiment(*one) for one in zip(*(each.tolist() for each in columns), strict=True)]
+
+
+def decide(experiments: Sequence[Experiment], family: Family, days: int) -> list[Decided]:
+    """Return what nightly runs decide. Each experiment is registered on the day that it starts."""
+    separate = family.directions == "separate"
+    starting, batches = defaultdict(list), defaultdict(list)
+    for number, one in enumerate(experiments):
+        starting[one.start].append(number)
+        if not one.withheld:
+            batches[one.end].append((number, one.p_value, separate and one.z < 0))
+        elif family.overdue_days:
+            sides = (False, True) if separate else (False,)
+            batches[one.start + 2 * family.overdue_days] += [(number, 1.0, side) for side in sides]
+    gains, harms = (fdrcore.create(family.procedure, alpha=ALPHA) for _ in range(2))
+    fixes = family.overdue_days and isinstance(gains, fdrcore.OverlapProcedure)
+    started, decided = {}, []
+    for day in range(days):
+        if fixes:
+            started |= {number: gains.start() for number in starting[day]}
+            for number, p_value, _ in batches[day]:
+                found = gains.finish(started[number].position, p_value)
+                decided.append(Decided(number, p_value, started[number].threshold, found))
+            continue
+        for procedure, is_harms in ((gains, False), (harms, True)):
+            if batch := [one for one in batches[day] if one[2] == is_harms]:
+                numbers, p_values, _ = zip(*batch, strict=True)
+                outcome = procedure.test(p_values)
+                decided += map(Decided, numbers, p_values, outcome.thresholds, outcome.rejected)
+    return decided
+
+
+def rates(
+    experiments: Sequence[Experiment], decided: Sequence[Decided], sign: int, days: int
+) -> tuple[float, float]:
+    """Return the share of false discoveries, and the power, in one direction or with 0 in both."""
+
+    def is_real(one: Experiment) -> bool:
+        return one.mean * sign > 0 if sign else one.mean != 0
+
+    found = [experiments[one.experiment] for one in decided if one.discovery]
+    found = [one for one in found if one.z * sign >= 0]
+    true = sum(map(is_real, found))
+    real = sum(is_real(one) for one in experiments if one.end < days)
+    return (len(found) - true) / max(len(found), 1), true / max(real, 1)
+
+
+RULES = {
+    ("step-down-investing", "shared"): {"`step-down-investing`": 0},
+    ("step-down-investing", "separate"): {
+        "The same with separate directions, for the better": 1,
+        "The same with separate directions, for the worse": -1,
+    },
+    ("saffron-star", "shared"): {"`saffron-star`": 0},
+}
+CASES = {
+    "All reported": (False, None),
+    "Half withheld": (True, None),
+    "Half withheld, registered, overdue after 30 days": (True, 30),
+    "Half withheld, registered, overdue after 90 days": (True, 90),
+}
+
+
+def measure(setting: Setting, trials: int, seed: int) -> dict[str, dict[str, np.ndarray]]:
+    """Return each trial's two rates, by rule and then by case. All see the same experiments."""
+    chance, found = np.random.default_rng(seed), defaultdict(lambda: defaultdict(list))
+    for _ in range(trials):
+        drawn = draw(setting, chance)
+        reported = [one._replace(withheld=False) for one in drawn]
+        for rule, signs in RULES.items():
+            for case, (withholds, overdue_days) in CASES.items():
+                experiments = drawn if withholds else reported
+                decided = decide(experiments, Family(*rule, overdue_days), setting.days)
+                for label, sign in signs.items():
+                    found[label][case].append(rates(experiments, decided, sign, setting.days))
+    return {label: {k: np.array(v) for k, v in cases.items()} for label, cases in found.items()}
+
+
+def page(setting: Setting, trials: int) -> str:
+    found = measure(setting, trials, seed=0)
+
+    def figures(column: int, spelled: Callable[[Estimate], str]) -> str:
+        rows = (
+            [label, *(spelled(mean_of(one[:, column])) for one in cases.values())]
+            for label, cases in found.items()
+        )
+        return table(["Procedure", *CASES], rows)
+
+    text = blocks(
+        "# Withheld results",
+        "Suppose that teams report every significant result, and only half of the others. The "
+        "family never pays for the tests that it does not see, so its thresholds are too generous. "
+        "With [`register = true`](../registration.md), an experiment that stays unreported for "
+        "twice its `overdue_days` is decided at p = 1. This page measures how far that helps.",
+        "## False discovery rate",
+        f"The target is {ALPHA}. A figure after ± is one standard error.",
+        figures(0, decimal),
+        "@@",
+        "## Power",
+        "The share of the real effects that were found, among the experiments that had ended.",
+        figures(1, percent),
+        "## Method",
+        f"Each of {trials} trials is one family's first {setting.days} days. On average "
+        f"{setting.starts_a_day} experiments start each day, and each lasts {setting.shortest} to "
+        f"{setting.longest} days. They are independent two-sided z-tests. A share of "
+        f"{setting.real_share:.0%} have a real effect of {setting.effect} standard errors, as "
+        f"often for the worse as for the better. A result with p above {ALPHA} is withheld with a "
+        "chance of one half. Every experiment is registered as it starts, where the family takes "
+        "registrations. The rates are taken on the last day, and all cases see the same "
+        "experiments.",
+        "`python -m benchmarks.withheld` writes this page. The seed is fixed, so with NumPy "
+        f"{np.__version__} the figures do not depend on the hardware. For speed it calls `fdrcore` "
+        "directly, and `tests/benchmarks/test_withheld.py` shows that real nightly runs give a "
+        "simulated history the same thresholds and discoveries.",
+    )
+    return f"{text}\n"
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.withheld", description=__doc__)
+    parser.add_argument("--trials", type=int, default=400)
+    parser.add_argument("--out", type=Path, default=_PAGE)
+    options = parser.parse_args(argv)
+    options.out.write_text(page(Setting(), options.trials), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
