@@ -33,6 +33,16 @@ with sqlite3.connect("floor.db") as database:
 duckdb.connect("floor.duckdb").execute("CREATE TABLE results AS SELECT * FROM rows").close()
 """
 
+BROWSER = """
+import pathlib, sys
+from playwright.sync_api import sync_playwright
+from tests.support.browser import chromium_path
+with sync_playwright() as playwright:
+    page = playwright.chromium.launch(executable_path=chromium_path(playwright)).new_page()
+    page.goto(pathlib.Path(sys.argv[1]).absolute().as_uri(), timeout=300_000)
+    print(page.wait_for_selector("#explorer[data-showing]", timeout=300_000).inner_text())
+"""
+
 
 class Cost(NamedTuple):
     seconds: float
@@ -78,7 +88,7 @@ def measure(folder: Path, program: Program, *args: str, expect: str = "", status
         seconds = time.perf_counter() - start
         process.returncode = os.waitstatus_to_exitcode(ending)
         output.seek(0)
-        printed = output.read()
+        printed = output.read(100_000)  # More would count towards later children's memory.
     if process.returncode != status or expect not in printed:
         raise SystemExit(f"A measured process did not do its work ({expect!r}):\n{printed}")
     unit = 1 if sys.platform == "darwin" else 1024
@@ -128,6 +138,17 @@ class Company:
                 writer.writerow(row[:width])
         self._days += days
         return path
+
+    def add_copies(self, rows: int, copies: int) -> None:
+        """Write a very long file quickly, as the same rows again and again."""
+        path = self.add_results(rows)
+        with path.open("r+") as file:
+            file.readline()
+            body = file.read()
+            file.writelines(body for _ in range(copies - 1))
+
+    def open_report(self) -> Cost:
+        return measure(self._folder, Program(BROWSER, (ROOT,)), "report.html", expect="family-")
 
     def command(self, *args: str, expect: str = "", status: int = 0) -> Cost:
         return measure(self._folder, self._program, *args, expect=expect, status=status)

@@ -20,6 +20,7 @@ HEADER = (
     "|---|--:|--:|---|--:|--:|--:|--:|"
 )
 RELEASED = "release 0.1.0"
+LISTING, LISTED = ("decisions", "--format", "csv"), "`decisions --format csv`"
 SMALL = Shape(families=20, procedure="batch-bh")
 USUAL = Shape()
 SHAPES = {
@@ -27,7 +28,7 @@ SHAPES = {
     "on one day": Shape(days=1),
     "over 100 days, bare columns": Shape(real_share=0.2, procedure="batch-bh", bare=True),
 }
-LIMIT = 1_000_000
+LIMIT = 10_000_000
 
 
 def line(what: str, ours: Sequence[Cost], baseline: str, theirs: Sequence[Cost]) -> str:
@@ -97,10 +98,33 @@ class Study:
         yield line(f"{10 * rows:,} rows over 100 days", [first], f"{rows:,} rows", costs)
         ours, theirs = self.in_turn([large, small], lambda one: one.night(rows // 100, days=1))
         yield line(f"{rows // 100:,} rows on that ledger", ours, f"on one of {rows:,}", theirs)
-        over = self.company(self.ours, USUAL)
-        over.add_results(2 * LIMIT)
+        yield from self.reading_it_all(large)
+        over = self.company(self.ours, Shape(bare=True))
+        over.add_copies(LIMIT // 100, copies=101)
         refusal = over.command("run", "--direct", expect="`rows` under [limits]", status=1)
-        yield line(f"Refusing {2 * LIMIT:,} rows", [refusal], f"deciding {10 * rows:,}", [first])
+        yield line(
+            f"Refusing {LIMIT * 1.01:,.0f} rows", [refusal], f"deciding {10 * rows:,}", [first]
+        )
+
+    def reading_it_all(self, large: Company) -> Iterator[str]:
+        listed = large.command(*LISTING)
+        for what, cost in (
+            ("`verify` on that ledger", large.command("verify", expect="agree")),
+            ("`report` on that ledger", large.command("report", "--out", "report.html")),
+            ("Opening that report in Chromium", large.open_report()),
+        ):
+            yield line(what, [cost], LISTED, [listed])
+
+    def impact(self, rows: int) -> Iterator[str]:
+        for families, named in ((1, "one family"), (1_000, "1,000 families")):
+            company = self.company(self.ours, Shape(families=families))
+            company.night(rows)
+            costs = [
+                (company.command("impact", expect="family-0"), company.command(*LISTING))
+                for _ in range(self.rounds)
+            ]
+            ours, theirs = zip(*costs, strict=True)
+            yield line(f"`impact`, {rows:,} results in {named}", ours, LISTED, theirs)
 
 
 def _status(company: Company) -> Cost:
@@ -113,14 +137,18 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="runs to take each median of")
     parser.add_argument("--write", action="store_true", help="replace the page's table")
     options = parser.parse_args()
-    if options.rounds < 1 or not 1_000 <= options.rows <= LIMIT // 10:
+    if options.rounds < 1 or not 1_000 <= options.rows <= 100_000:
         parser.error("--rounds must be 1 or more, and --rows from 1,000 to 100,000")
     lines = [HEADER]
     print(HEADER)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         study = Study(folder, this_checkout(), release(folder / "release"), options.rounds)
-        for part in (study.quiet_nights(), study.large_runs(options.rows)):
+        for part in (
+            study.quiet_nights(),
+            study.large_runs(options.rows),
+            study.impact(options.rows),
+        ):
             for text in part:
                 print(text, flush=True)
                 lines.append(text)

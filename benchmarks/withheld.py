@@ -159,7 +159,11 @@ def page(setting: Setting, trials: int) -> str:
         "## False discovery rate",
         f"The target is {ALPHA}. A figure after ± is one standard error.",
         figures(0, decimal),
-        "@@",
+        "Under `saffron-star`, a registration fixes the threshold and pays for it at once, so "
+        "withholding a result gains nothing. Under `step-down-investing`, a withheld result pays "
+        "only when it is decided at p = 1, and the family overspends until then. At the default of "
+        "90 days, that leaves the last half of the year unpaid, and the rate is still above the "
+        "target. So set `overdue_days` not far above the length of your longest experiment.",
         "## Power",
         "The share of the real effects that were found, among the experiments that had ended.",
         figures(1, percent),

@@ -74,9 +74,8 @@ class WarehouseSection(Section):
 
 
 class Limits(Section):
-    # What fits in about 1.5 GB of memory; see docs/benchmarks/pipeline.md.
-    file_bytes: Count = 2**28
-    rows: Count = 1_000_000
+    file_bytes: Count = 2**30
+    rows: Count = 10_000_000
     identifier_length: Count = 1_000
 
 

@@ -1,7 +1,9 @@
 """Bytes to text, trusting what the file marks and reporting what it leaves open."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterator
 
 from fdrstore.errors import StorageError
 from fdrstore.sources.table import EncodingDoubt
@@ -22,7 +24,7 @@ _UTF8_PAIR = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, EncodingDoubt | None]:
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    marked = _marked(content)
     if encoding and not marked and _is_utf8_among_code_page_files(content, encoding):
         encoding = None
     known = marked or encoding or _unmarked_utf16(content)
@@ -41,6 +43,17 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, EncodingDoubt | N
     _refuse_binary(text)
     # Joined files carry a mark at the start of each part.
     return text.replace("\ufeff", ""), None
+
+
+def rough_lines(content: bytes, encoding: str | None) -> Iterator[str]:
+    """Decode a line at a time and forgive errors, which is enough for counting rows."""
+    known = _marked(content) or encoding or _unmarked_utf16(content) or "utf-8"
+    named = "utf-8-sig" if known == "utf-8" else known
+    return io.TextIOWrapper(io.BytesIO(content), named, errors="replace", newline="")
+
+
+def _marked(content: bytes) -> str | None:
+    return next((name for mark, name in _MARKS if content.startswith(mark)), None)
 
 
 def _is_utf8_among_code_page_files(content: bytes, encoding: str) -> bool:

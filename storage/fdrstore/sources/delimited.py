@@ -4,7 +4,7 @@ import importlib.util
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice
 from operator import itemgetter
 from types import ModuleType
 
@@ -74,11 +74,6 @@ def read_delimited(text: str, options: FileOptions) -> RawTable:
         return RawTable([], [])
     found, separator = _locate_header(list(islice(_lines(text), HEADER_SEARCH_ROWS)), options)
     start, height = found.start, found.end - found.start
-    if max(text.count("\n"), text.count("\r")) >= options.max_rows:
-        # Count before keeping anything, so that a refusal is quick and small.
-        filled = filter(any, csv.reader(islice(_lines(text), start, None), delimiter=separator))
-        if next(islice(filled, options.max_rows + height, None), None) is not None:
-            raise TooManyRowsError
     lines = list(_lines(text))
     filled_lines = (index for index, line in enumerate(lines) if line.strip())
     first = next((index for index in filled_lines if not _EXCEL_HINT.match(lines[index])), None)
@@ -115,6 +110,13 @@ def read_delimited(text: str, options: FileOptions) -> RawTable:
     if not lines[-1].endswith(("\n", "\r")):
         _mark_unfinished_end(table)
     return table
+
+
+def skim_delimited(lines: Iterator[str], options: FileOptions) -> Iterator[object]:
+    """Yield something for each row, and keep none."""
+    top = list(islice(lines, HEADER_SEARCH_ROWS))
+    found, separator = _locate_header(top, options)
+    return filter(any, csv.reader(chain(top[found.end :], lines), delimiter=separator))
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -4,21 +4,23 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from fdrstore.errors import StorageError
 from fdrstore.sources.addresses import is_url
 from fdrstore.sources.archives import gunzipped, is_zip, unzipped
-from fdrstore.sources.decoding import decode
-from fdrstore.sources.delimited import read_delimited
+from fdrstore.sources.decoding import decode, rough_lines
+from fdrstore.sources.delimited import read_delimited, skim_delimited
 from fdrstore.sources.json_rows import read_json
 from fdrstore.sources.listing import Listing
 from fdrstore.sources.local_files import list_local
-from fdrstore.sources.table import FileOptions, RawTable
+from fdrstore.sources.table import FileOptions, RawTable, TooManyRowsError
 
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _LOOKS_LIKE_JSON = re.compile(r'\s*(\[\s*[{\]]|\{\s*")')
+_LINES_THAT_SHOW_JSON = 100
 
 
 def list_files(folder: Path, pattern: str) -> Listing:
@@ -72,10 +74,29 @@ def parse(content: bytes, suffix: str, options: FileOptions) -> RawTable:
         from fdrstore.sources.parquet import read_parquet
 
         return read_parquet(content, options)
-    text, doubt = decode(content, options.encoding)
     lines = suffix.lower() in (".jsonl", ".ndjson")
-    if lines or suffix.lower() == ".json" or _LOOKS_LIKE_JSON.match(text):
+    named_json = lines or suffix.lower() == ".json"
+    if max(content.count(b"\n"), content.count(b"\r")) >= options.max_rows:
+        _refuse_too_many_rows(content, options, lines=lines, named_json=named_json)
+    text, doubt = decode(content, options.encoding)
+    if named_json or _LOOKS_LIKE_JSON.match(text):
         table = read_json(text, options, lines=lines)
     else:
         table = read_delimited(text, options)
     return replace(table, encoding_doubt=doubt)
+
+
+def _refuse_too_many_rows(
+    content: bytes, options: FileOptions, *, lines: bool, named_json: bool
+) -> None:
+    """Count before anything is copied or kept, so that a refusal is quick and small."""
+    top = "".join(islice(rough_lines(content, options.encoding), _LINES_THAT_SHOW_JSON))
+    text = rough_lines(content, options.encoding)
+    if lines:
+        rows: Iterator[object] = (line for line in text if line.strip())
+    elif top and not (named_json or _LOOKS_LIKE_JSON.match(top)):
+        rows = skim_delimited(text, options)
+    else:
+        return  # A document's lines say nothing of its rows.
+    if next(islice(rows, options.max_rows, None), None):
+        raise TooManyRowsError

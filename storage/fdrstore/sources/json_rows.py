@@ -20,9 +20,7 @@ _WHOLE = "the document"
 
 def read_json(text: str, options: FileOptions, *, lines: bool) -> RawTable:
     items = list(
-        _lines(text, options)
-        if lines and not re.match(r"\s*\[", text)
-        else _document(text, options)
+        _lines(text) if lines and not re.match(r"\s*\[", text) else _document(text, options)
     )
     if not items:
         return RawTable([], [])
@@ -137,11 +135,8 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return record
 
 
-def _lines(text: str, options: FileOptions) -> Iterator[_Found]:
-    lines = re.split(r"\r\n?|\n", text)
-    if sum(bool(line.strip()) for line in lines) > options.max_rows:
-        raise TooManyRowsError
-    for number, line in enumerate(lines, 1):
+def _lines(text: str) -> Iterator[_Found]:
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         if line.strip():
             try:
                 yield f"line {number}", _parse(line), line
@@ -160,7 +155,7 @@ def _document(text: str, options: FileOptions) -> Iterator[_Found]:
         document = _parse(text)
     except ValueError as error:
         if getattr(error, "msg", "") == "Extra data" and re.match(r"\s*\{.*\}\s*[\r\n]", text):
-            return _lines(text, options)
+            return _lines(text)
         raise StorageError(f"not valid JSON: {error}") from None
     if isinstance(document, dict):
         return iter([(_WHOLE, document, None)])

@@ -12,7 +12,7 @@ class TooManyRowsError(StorageError):
     def __init__(self) -> None:
         super().__init__(
             "there are more rows than one pull may read. Bring them in over several runs, "
-            "oldest first, or raise `rows` under [limits] and allow 1.5 GB for each million"
+            "oldest first, or raise `rows` under [limits] (a million need 1.5 GB of memory)"
         )
 
 
