@@ -212,7 +212,12 @@ class History:
 
         failures = [failure for one in reports for failure in one.failures]
         kills = [one.killed_in for one in reports if one.killed_in]
-        outages = sorted(reports[0].erred)
+        erred = set(reports[0].erred)
+        # A server is down for the second run too, even if the first is killed before it notices.
+        if self._databases.server and WAREHOUSE in plans[0].outages:
+            theirs = (failure for one in reports[1:] for failure in one.failures)
+            erred |= {WAREHOUSE for failure in theirs if failure.startswith(_EXCUSES[WAREHOUSE])}
+        outages = sorted(erred)
         outages += ["listener"] * (len(listener.attempts) - len(listener.accepted) > refused)
         outages += ["source"] * any(away and away in failure for failure in failures)
         fired += ["kill"] * len(kills) + [f"{part} outage" for part in outages]
