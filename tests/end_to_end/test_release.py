@@ -31,7 +31,8 @@ answers = []
 for folder, words in json.loads(sys.argv[1]):
     os.chdir(folder)
     result = CliRunner().invoke(flows.cli.main.app, words, catch_exceptions=False)
-    assert result.exit_code == 0, (words, result.output)
+    # A run ends with 1 where it refuses a file.
+    assert result.exit_code in (0, "--reconcile" in words), (words, result.output)
     answers.append(result.stdout)
 print(json.dumps(answers))
 """
@@ -147,6 +148,33 @@ def test_its_ledgers_and_warehouses_continue_as_it_would_have(release, starter, 
         assert_same_rows(json.loads(finished), json.loads(new(folder, DECISIONS)), folder)
         replayed = f"Replayed {len(json.loads(finished))} decisions: ledger, state and warehouse"
         assert replayed in new(folder, ["verify"])
+
+
+def test_what_it_decided_is_not_revised_or_decided_again_now_that_files_are_read_better(
+    release, project
+):
+    files = [one for one in sorted((CHECKOUT / "tests/cases/files").iterdir()) if one.is_file()]
+    asos = CHECKOUT.parent / "shared/data/asos_final.csv"
+    constants = {one: f'family = "{one.stem}"' for one in files}
+    if asos.exists():
+        constants[asos] = 'family = "asos", completed_at = 2021-01-01'
+    sources = (f"[[sources]]\npath = '{k}'\nconstants = {{ {v} }}\n" for k, v in constants.items())
+    project.configure(sources="".join(sources))
+    again = [*TONIGHT, "--reconcile"]
+    before = json.loads(old(release, (project.folder, again), (project.folder, DECISIONS))[1])
+    families = {one["family"] for one in before}
+    assert {"small-arm", "rounded-zero", "p-with-counts", "status-running"} < families
+
+    for reconcile in (False, True):
+        assert project.night(reconcile=reconcile, fails=True).rows["revision"] == 0
+
+    # It had quarantined the one starred row. Other files it refused whole.
+    theirs = [one for one in project.decisions() if one["family"] in families]
+    added = [one for one in theirs if one["run_id"] != before[0]["run_id"]]
+    assert [one["family"] for one in added] == ["starred-effect"]
+    assert_same_rows(before, [one for one in theirs if one not in added], "decisions")
+    assert project.published("revisions") == []
+    assert project.command("verify").exit_code == 0
 
 
 @contextmanager
