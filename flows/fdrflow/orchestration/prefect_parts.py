@@ -11,7 +11,6 @@ import prefect
 from prefect import Flow, State, Task
 from prefect.cache_policies import NO_CACHE
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
-from prefect.utilities.annotations import opaque
 
 from fdrflow.config import secrets
 from fdrflow.config.loading import load_config
@@ -44,12 +43,28 @@ def flow(name: str) -> Callable[[Callable[_P, _T]], Flow[_P, _T]]:
     return lambda function: _Flow(function, name=name, persist_result=False, retries=0)
 
 
+class _Sealed:
+    """Keeps Prefect from walking through every row of an argument, looking for futures.
+
+    Prefect's own `opaque` is a tuple, which Dask would deliver as a plain one.
+    """
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+
+def _opened(argument: Any) -> Any:
+    return argument.value if isinstance(argument, _Sealed) else argument
+
+
 def task(step: Callable[_P, _T]) -> Task[_P, _T]:
     """Make a step a task of the same name."""
 
     @wraps(step)
     def guarded(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        return _without_secrets(lambda: step(*args, **kwargs))
+        plain: Callable[..., _T] = step
+        named = {name: _opened(value) for name, value in kwargs.items()}
+        return _without_secrets(lambda: plain(*map(_opened, args), **named))
 
     return Task(guarded, retry_condition_fn=_may_pass, cache_policy=NO_CACHE, persist_result=False)
 
@@ -82,8 +97,7 @@ class _Tasks(Performer):
 
     def perform(self, call: Call) -> Any:
         try:
-            # Prefect would otherwise walk through every row, looking for futures.
-            return self._task(call)(*map(opaque, call.arguments))
+            return self._task(call)(*map(_Sealed, call.arguments))
         except Exception as error:
             return failed(error)
 
@@ -95,7 +109,7 @@ class _Tasks(Performer):
                     futures = [
                         runner.submit(
                             self._task(call),
-                            dict(zip(("job", "shard"), map(opaque, call.arguments), strict=True)),
+                            dict(zip(("job", "shard"), map(_Sealed, call.arguments), strict=True)),
                         )
                         for call in calls
                     ]
