@@ -135,7 +135,7 @@ class _Injector:
             return failed(error)
 
         # Steps are tried again as usual, but with no pause.
-        with mock.patch.object(night, "failed", telling), mock.patch("tenacity.nap.time"):
+        with mock.patch.object(night, "failed", telling), mock.patch.object(night, "time"):
             try:
                 self._pass_point()
                 for failure in command():

@@ -78,7 +78,7 @@ def text(tallies: Mapping[str, Tally]) -> str:
         "to 10 ms later, so that they can fall inside the database's own work. In an outage, "
         "PostgreSQL ends that database's sessions and refuses new ones. For a database in a file, "
         "the system refuses its writes, as on a full disk. Some outages end in time for the run's "
-        "own retry, whose pause is skipped.",
+        "own retry.",
         kills,
         "## The comparison",
         "The model is `benchmarks/faults/model.py`. It shares no code with the pipeline, and takes "

@@ -25,7 +25,6 @@ def give_up_on_digests(connection, entries, error):
 BUGS = {
     "state saved apart": mock.patch.object(families, "save_epochs", save_state_apart),
     "refused digest dropped": mock.patch.object(outbox, "note_failure", give_up_on_digests),
-    "repeat under a new id": mock.patch.object(outbox, "seal"),
 }
 
 

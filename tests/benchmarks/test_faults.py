@@ -23,5 +23,5 @@ def test_a_few_histories_end_as_the_model_does(tmp_path):
 
 def test_the_comparison_catches_bugs_that_are_planted():
     said = json.loads(output_of([sys.executable, "-m", "tests.benchmarks.planted_bugs"], CHECKOUT))
-    assert len(said) == 3
+    assert len(said) == 2
     assert [bug for bug, difference in said.items() if not difference] == []

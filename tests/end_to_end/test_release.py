@@ -103,7 +103,9 @@ def test_the_commands_of_its_manual_give_the_same_answers(release, starter):
     commands.append(DECISIONS)
     theirs, ours = starter(), starter()
 
-    answers = old(release, *((theirs, words) for words in commands))
+    # Its report needs Plotly, which is no longer installed. Ours is still asked for one below.
+    asked = (words + ["--help"] * (words[0] == "report") for words in commands)
+    answers = old(release, *((theirs, words) for words in asked))
 
     assert {words[0] for words in commands} >= LISTINGS - {"procedures"}
     for words, before in zip(commands, answers, strict=True):

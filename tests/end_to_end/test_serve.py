@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from fdrstore.ledger import outbox
 from tests.support.prefect_api import PrefectApi, losable
 from tests.support.processes import (
     PATIENCE,
@@ -128,7 +129,7 @@ def test_stopping_in_mid_run_cancels_it_and_loses_nothing(project, prefect_env):
     project.ledger.prepare()
 
     with (
-        project.ledger.exclusive("warehouse"),
+        project.ledger.exclusive(outbox.EVENTS),
         serving(project, prefect_env, "--cron", NEW_YEAR) as (process, printed),
     ):
         trigger(api, project)
@@ -137,7 +138,9 @@ def test_stopping_in_mid_run_cancels_it_and_loses_nothing(project, prefect_env):
         assert "Traceback" not in printed("Stopped.")
 
     assert [run["state_type"] for run in api.ended(project)] == ["CANCELLED"]
-    assert project.night().published == 1
+    project.night()
+    assert "1 result decided" in project.printed[0]
+    assert len(project.published()) == 1
 
 
 @pytest.mark.slow

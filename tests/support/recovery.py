@@ -10,7 +10,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from fdrstore import bulk
-from fdrstore.ledger import notices, tables
+from fdrstore.ledger import notices, outbox, tables
 from tests.support.interrupted import run_in
 from tests.support.processes import PATIENCE
 from tests.support.project import row, synthetic_rows
@@ -70,6 +70,8 @@ def contents(project):
             if table is not tables.runs
         }
     found["ledger_notices"] = [n for n in found["ledger_notices"] if n["kind"] != notices.FAILURE]
+    # Only a run under Prefect leaves this mark.
+    found["ledger_marks"] = [one for one in found["ledger_marks"] if one["name"] != outbox.EVENTS]
     for name in ("decisions", "batches", "quarantine", "revisions"):
         found[name] = project.published(name)
     return {name: sorted(map(_spelled, rows)) for name, rows in found.items()}
@@ -87,7 +89,9 @@ def clean_nights(project, webhook):
 
 def assert_like(clean, project, digests):
     found = contents(project)
-    assert (found, announced(digests)) == clean
+    for name, rows in clean[0].items():
+        assert found[name] == rows, name
+    assert announced(digests) == clean[1]
     assert found["ledger_outbox"] == []
     assert len(found["decisions"]) == len(found["ledger_decisions"]) > 0
     verified = project.command("verify")
