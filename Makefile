@@ -3,7 +3,8 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # NumPy's threads would only fight the tests' own processes for the cores.
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest \
+	--numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow lint docs reference constraints
 
@@ -14,7 +15,7 @@ demo: .venv/installed
 	@echo "Next: . .venv/bin/activate && cd demo && fdrflow explain free-shipping"
 
 test: .venv/installed-dev
-	$(PYTEST) -m "not slow" --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
 
 test-slow: .venv/installed-slow
 	$(PYTEST) -m slow

@@ -34,7 +34,7 @@ def project(tmp_path):
     return Project(tmp_path)
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
+@pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)])
 def new_project(request, tmp_path_factory):
     """Makes projects, first on SQLite and DuckDB, then with PostgreSQL for both."""
     from tests.support.project import Project

@@ -14,6 +14,7 @@ def headings(page):
     return [line[3:] for line in page.read_text("utf-8").splitlines() if line.startswith("## ")]
 
 
+@pytest.mark.slow
 def test_a_quick_run_writes_every_section_and_a_single_one_keeps_the_rest(tmp_path):
     page, archive = tmp_path / "docs" / "pacing.md", tmp_path / "archive.csv"
     archive.write_text(

@@ -7,6 +7,7 @@ from benchmarks.papers.__main__ import SECTIONS, main
 from benchmarks.papers.trials import mean, sweep
 
 
+@pytest.mark.slow
 def test_a_quick_run_writes_every_section_and_one_can_be_rerun_alone(tmp_path):
     path = tmp_path / "papers.md"
     main(["--quick", "--out", str(tmp_path)])

@@ -26,6 +26,7 @@ def section(name, family):
     return f"{text}\nregister = true\noverdue_days = {days}" if days else text
 
 
+@pytest.mark.slow
 def test_a_simulated_history_gets_the_same_decisions_from_nightly_runs(project):
     setting = Setting(DAYS, starts_a_day=3, shortest=1, longest=3)
     experiments = withheld.draw(setting, np.random.default_rng(0))

@@ -132,7 +132,9 @@ def through_a_run(project, file, keys=(), sections=""):
     return project.decisions(), shown + project.command("quarantine").output
 
 
-each_way = pytest.mark.parametrize("way", [through_decide, through_a_run])
+each_way = pytest.mark.parametrize(
+    "way", [through_decide, pytest.param(through_a_run, marks=pytest.mark.slow)]
+)
 
 
 def unwrapped(text):

@@ -14,6 +14,7 @@ from pathlib import Path
 import psycopg
 
 import fdrcore
+import fdrflow
 from fdrstore.ledger.schema import FORMATS
 from tests.support.listeners import Webhook
 from tests.support.project import Project, row
@@ -22,6 +23,15 @@ from tests.support.servers import Postgres
 FOLDER = Path(__file__).parents[1] / "fdrstore" / "ledger" / "formats"
 # No procedure is named here, so the ledger's own settings must carry on.
 LATER_CONFIG = '[delivery]\nattempts = 1\n[defaults]\nnotify = ["${FIXTURE_HOOK}"]'
+OTHER_FAMILIES = """
+[families.combined]
+combine = "simes"
+[families.undone]
+[families.registered]
+procedure = "step-down-investing"
+directions = "separate"
+register = true
+"""
 
 
 def load(project, ledger_format):
@@ -51,13 +61,22 @@ def _fill(project):
     rows += [row("arms", p, family="combined", variant=arm) for arm, p in (("b", 1e-6), ("c", 0.2))]
     rows += [row("arms", 0.3, family="combined", metric="speed", role="guardrail")]
     rows += [row("bad", "n.s.", family="combined"), row("running", "", completed_at="")]
+    rows += [
+        row(name, 1e-6, family="registered", effect=effect)
+        for name, effect in (("better", 1), ("worse", -1))
+    ]
     families = "".join(f'\n[families."{name}"]\nprocedure = "{name}"' for name in fdrcore.names())
-    project.configure(f'{LATER_CONFIG}{families}\n[families.combined]\ncombine = "simes"')
+    project.configure(f"{LATER_CONFIG}{families}{OTHER_FAMILIES}")
     project.write(rows)
     project.night("2024-03-02", fails=True)
     project.command("restart", "combined", "--reason", "A fixture needs two epochs")
     project.write([rows[0] | {"p_value": 0.5}, *rows[1:]])
+    wrong = project.write([row("wrong", 1e-9, day=2, family="undone", effect=1)], "wrong.csv")
     project.night("2024-03-03", fails=True)
+    wrong.unlink()
+    undone = project.command("undo", "last", "--family", "undone", "--reason", "A wrong file")
+    assert "1 decision" in undone.output, undone.output
+    fdrflow.Project(project.path).register("registered", "launched", as_of="2024-03-03 09:00")
 
 
 def _dump_postgresql(postgres, url):

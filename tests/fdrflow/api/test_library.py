@@ -152,6 +152,7 @@ assert "prefect" not in sys.modules
 """
 
 
+@pytest.mark.slow
 def test_it_prints_nothing_and_changes_no_global_setting(project):
     done = completed([sys.executable, "-c", _SILENT], project.folder)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")

@@ -53,6 +53,7 @@ def overlapping(project, procedure, days, seed=0):
         pytest.param("saffron-star", 365, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_overlapping_experiments_get_the_levels_of_their_decision_times(project, procedure, days):
     names, p, times = overlapping(project, procedure, days)
     expected = fdrcore.create(procedure).test(p, decision_times=times)

@@ -15,10 +15,10 @@ def test_a_released_ledger_opens_whole_and_continues(
     listed = [{name: one[name] for name in stored[0]} for one in any_project.decisions()]
     assert comparable(listed) == comparable(stored)
     waiting = {one["family"] for one in any_project.listed("status")["families"] if one["waiting"]}
-    assert waiting == {one["family"] for one in stored} - {"combined"}
+    assert waiting == {one["family"] for one in stored} - {"combined", "registered"}
 
     # Reading every row again shows that ids are still derived as they were.
-    summary = any_project.night(reconcile=True)
+    summary = any_project.night("2024-03-07", reconcile=True)
 
     assert (summary.decisions, summary.rows["revision"]) == (len(waiting), 0)
     latest = [one for one in any_project.decisions() if one["run_id"] == summary.run_id]
@@ -30,4 +30,8 @@ def test_a_released_ledger_opens_whole_and_continues(
     )
     assert [one["experiment_id"] for one in any_project.published("quarantine")] == ["bad"]
     assert len(any_project.published("revisions")) == 1
+    if ledger_format != "0001":
+        assert [one["experiment_id"] for one in any_project.published("retractions")] == ["wrong"]
+        (registration,) = any_project.published("registrations")
+        assert registration["experiment_id"] == "launched"
     assert any_project.command("verify").exit_code == 0

@@ -14,6 +14,8 @@ from fdrstore.sources.addresses import without_credentials
 from fdrstore.sources.object_stores import StoredFile, list_stored
 from fdrstore.sources.table import FileOptions
 
+pytestmark = pytest.mark.slow
+
 
 def results(id_, p=0.5):
     return f"id,date,p\n{id_},2024-03-01,{p}\n"

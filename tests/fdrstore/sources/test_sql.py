@@ -8,6 +8,8 @@ import sqlalchemy as sa
 
 from tests.support.project import INBOX, row
 
+pytestmark = pytest.mark.slow
+
 COLUMNS = "id, date, p"
 
 

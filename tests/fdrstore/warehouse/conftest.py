@@ -6,7 +6,7 @@ from tests.support.project import Project
 from tests.support.system_servers import mariadb_server
 from tests.support.warehouses import fake_snowflake
 
-SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("mariadb", "snowflake")]
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("sqlite", "mariadb", "snowflake")]
 
 
 @pytest.fixture(scope="package")
@@ -21,7 +21,7 @@ def snowflake():
         yield server
 
 
-@pytest.fixture(params=["duckdb", "sqlite", "postgres", *SLOW])
+@pytest.fixture(params=["duckdb", "postgres", *SLOW])
 def new_warehouse(request, tmp_path):
     """Makes URLs of empty warehouses, of each kind that the manual calls tested."""
     if request.param in ("duckdb", "sqlite"):

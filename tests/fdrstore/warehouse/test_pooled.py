@@ -28,6 +28,7 @@ def test_the_ledger_and_the_warehouse_work_behind_pgbouncer(tmp_path, postgres, 
             assert connection.scalar(sa.text("SELECT count(*) FROM pg_prepared_statements")) == 0
 
 
+@pytest.mark.slow
 def test_a_lock_outlasts_the_limit_on_idle_transactions(postgres):
     url = sa.make_url(postgres.new_database())
     execute(url, f"ALTER DATABASE {url.database} SET idle_in_transaction_session_timeout = 2000")

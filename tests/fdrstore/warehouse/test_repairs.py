@@ -8,6 +8,8 @@ from fdrstore import bulk
 from tests.support.project import Project, comparable, row
 from tests.support.warehouses import backend, publish, query
 
+pytestmark = pytest.mark.slow
+
 CHANGED = "did not hold what was last published"
 DAMAGE = {
     "DELETE FROM fdr_decisions": "was empty",

@@ -13,6 +13,8 @@ import requests
 from tests.support.listeners import Webhook
 from tests.support.project import row
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = (
     "<!channel> <@U1> @everyone [x](https://a.example) www.b.example <script>x</script> "
     "\x1b[31m*bold*\r\nBcc: c@example.com"

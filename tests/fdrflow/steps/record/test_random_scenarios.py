@@ -11,6 +11,8 @@ import pytest
 
 from tests.support.project import INBOX, Project, row
 
+pytestmark = pytest.mark.slow
+
 NIGHTS = 7
 NAMES = [f"{letter}.csv" for letter in "abcde"]
 
