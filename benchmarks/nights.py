@@ -156,6 +156,11 @@ class Company:
     def floor(self, file: Path) -> Cost:
         return measure(self._folder, Program(FLOOR), str(file))
 
+    def importing(self, modules: str) -> Cost:
+        """Time some imports alone, with the collector kept out of the way as a command keeps it."""
+        code = f"import atexit, gc; gc.disable(); atexit.register(gc.freeze); import {modules}"
+        return measure(self._folder, Program(code))
+
     def decide(self, rows: int) -> Cost:
         return self.command("run", "--direct", expect=f"{rows:,} rows: {rows:,} decided")
 

@@ -29,6 +29,7 @@ SHAPES = {
     "over 100 days, bare columns": Shape(real_share=0.2, procedure="batch-bh", bare=True),
 }
 LIMIT = 10_000_000
+STATUS_NEEDS = "numpy, pydantic, sqlmodel, typer"
 
 
 def line(what: str, ours: Sequence[Cost], baseline: str, theirs: Sequence[Cost]) -> str:
@@ -75,7 +76,12 @@ class Study:
         ):
             yield self.beside_release(what, pair, lambda one, args=args: one.command(*args))
         yield self.beside_release("20 new rows", pair, lambda one: one.night(20, days=1))
-        yield self.beside_release("`status`, 20 families", pair, _status, times=5)
+        rounds = [
+            (*map(_status, pair), pair[0].importing(STATUS_NEEDS)) for _ in range(5 * self.rounds)
+        ]
+        ours, theirs, imports = zip(*rounds, strict=True)
+        yield line("`status`, 20 families", ours, RELEASED, theirs)
+        yield line("Only importing its libraries", imports, f"`status` in {RELEASED}", theirs)
 
     def large_runs(self, rows: int) -> Iterator[str]:
         for spread, shape in SHAPES.items():
@@ -86,7 +92,7 @@ class Study:
                 ours.append(pair[0].decide(rows))
                 theirs.append(pair[1].night(rows))
             yield line(f"{rows:,} rows {spread}", ours, "the floor", floors)
-            yield line("The same", ours, RELEASED, theirs)
+            yield line(f"The same in {RELEASED}", theirs, "the floor", floors)
             if shape is USUAL:
                 usual, usual_costs = pair, ours
         yield self.beside_release("`status`, 1,000 families", usual, _status, times=3)

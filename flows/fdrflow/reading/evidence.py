@@ -73,7 +73,7 @@ class Evidence:
             try:
                 row.users = arms.users()
             except ValueError as error:
-                row.unreadable["planned_split"] = _needed(error, "planned_split")
+                row.blame("planned_split", _needed(error, "planned_split"))
 
     def _read_p_value(
         self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
@@ -90,9 +90,10 @@ class Evidence:
             if row.role != "primary":
                 self._read_e_value(row)
             elif "p_value" not in row.unreadable:
-                row.unreadable["p_value"] = (
+                row.blame(
+                    "p_value",
                     "there is an e_value but no p_value; "
-                    'set `procedure = "e-lond"` for a family of e-values'
+                    'set `procedure = "e-lond"` for a family of e-values',
                 )
 
     def _compute_p_value(
@@ -101,7 +102,7 @@ class Evidence:
         try:
             found = self._from_statistics(row, alternative, arms, baseline)
         except ValueError as error:
-            row.unreadable["p_value"] = _needed(error, "p_value")
+            row.blame("p_value", _needed(error, "p_value"))
             return
         if found is None:
             return
@@ -145,7 +146,7 @@ class Evidence:
         if row.effect is None:
             if "p_value" in values.given:
                 return None
-            raise MissingStatisticError(row.unreadable.pop("effect", "effect is missing"))
+            raise MissingStatisticError(row.take_blame("effect", "effect is missing"))
         if baseline and baseline.row and self.doubts.has_own_level(baseline.row, row):
             raise ValueError(
                 f"its baseline row ({baseline.row.raw.position}) has an effect too, so the column "
@@ -200,7 +201,7 @@ class Evidence:
         else:
             absent = "this family needs an e_value, and 1/p is not one"
             fault = absent if e is None else f"e_value {e:g} is negative"
-            row.unreadable["p_value"] = row.unreadable.pop("e_value", fault)
+            row.blame("p_value", row.take_blame("e_value", fault))
 
 
 def _needed(error: ValueError, field: str) -> str:

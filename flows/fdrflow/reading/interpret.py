@@ -111,7 +111,7 @@ class Interpreter:
             try:
                 setattr(row, name, values.name(row, name))
             except ValueError as error:
-                row.unreadable[name] = f"{name} {error}"
+                row.blame(name, f"{name} {error}")
         row.family = name_key(row.family) or "default"
         if defect := row.raw.defect or self._misalignment(row.raw):
             row.unreadable = {"row": defect}

@@ -1,5 +1,6 @@
 """One row of results, as far as it could be read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
@@ -7,6 +8,8 @@ from typing import NamedTuple
 from fdrflow.config.sources import Reading
 from fdrflow.domain.hypotheses import hypothesis_id
 from fdrstore.sources.table import RawRow, RawTable
+
+_ALL_READ: Mapping[str, str] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +76,8 @@ class Row:
     """Set on a running baseline arm too, which is counted as running and not as context."""
     is_context: bool = False
     """A row with no comparison to test: the baseline arm's own, a footer, or one filtered out."""
-    unreadable: dict[str, str] = field(default_factory=dict)
-    """Why a field has no value, by field."""
+    unreadable: Mapping[str, str] = field(default_factory=lambda: _ALL_READ)
+    """Why a field has no value, by field. Rows share the empty one, so it is only replaced."""
     reasons: tuple[str, ...] = ()
     """Why the checks quarantine the row."""
     _hypothesis_id: str = ""
@@ -90,6 +93,16 @@ class Row:
     @property
     def is_result(self) -> bool:
         return not (self.running or self.is_context)
+
+    def blame(self, name: str, why: str) -> None:
+        """Note why a field has no value."""
+        self.unreadable = {**self.unreadable, name: why}
+
+    def take_blame(self, name: str, otherwise: str) -> str:
+        """Remove and return why a field has no value, so that another field can give the reason."""
+        rest = dict(self.unreadable)
+        why, self.unreadable = rest.pop(name, otherwise), rest
+        return why
 
     def cell(self, name: str) -> object:
         """Return a field's cell as the source gave it, or None."""

@@ -91,7 +91,8 @@ class Timing:
     def _is_early_copy(self, row: Row, family_zone: tzinfo) -> bool:
         taken = self._moment(row, "snapshot", family_zone)
         if taken is None:
-            row.unreadable.setdefault("snapshot", "the snapshot's date is missing")
+            if "snapshot" not in row.unreadable:
+                row.blame("snapshot", "the snapshot's date is missing")
             return False
         if "version" not in self._values.given:
             row.version = taken.timestamp()

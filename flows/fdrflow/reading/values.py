@@ -95,7 +95,7 @@ class Values:
             elif isinstance(error, AmbiguousError):
                 raise
             else:
-                row.unreadable[field] = f"{field} {error}"
+                row.blame(field, f"{field} {error}")
             return None
 
     def need(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T:

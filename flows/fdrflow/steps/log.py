@@ -12,6 +12,7 @@ from fdrflow.domain.summary import Findings, Summary
 from fdrflow.domain.wording import moment
 from fdrflow.steps import recovery
 from fdrflow.steps.job import Job
+from fdrflow.steps.memory import release_memory
 from fdrflow.steps.notify.audiences import raise_notices
 from fdrstore.ledger import families, intake, notices, registrations, runs
 
@@ -43,6 +44,7 @@ def _refuse_going_back(connection: sa.Connection, job: Job) -> None:
 
 def count(job: Job, accepted: int) -> Findings:
     """Take the figures from the ledger, which is right even if a step was tried twice."""
+    release_memory(accepted)
     with job.ledger.read() as connection:
         batches, decided_families = runs.batch_counts(connection, job.run_id)
         decided = max(accepted - intake.count_waiting_from(connection, job.run_id), 0)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from fdrflow.config.databases import open_warehouse
 from fdrflow.domain.summary import Findings
 from fdrflow.steps.job import Job
+from fdrflow.steps.memory import release_memory
 from fdrflow.steps.paying import paying
 from fdrstore.ledger import outbox
 
@@ -23,4 +24,5 @@ def publish(job: Job) -> Findings:
             owed[entry.topic].add(entry.reference)
         with paying(job, entries), reading:
             published = open_warehouse(job.config).publish(connection, owed)
+    release_memory(published.decisions)
     return Findings(published=published.decisions, remarks=published.repairs)

@@ -106,7 +106,7 @@ class Ledger:
             engine = engine.execution_options(isolation_level=level)
         with explained("the ledger"), engine.begin() as connection:
             if engine.dialect.name == "sqlite":
-                connection.exec_driver_sql("PRAGMA cache_size = -131072")
+                connection.exec_driver_sql("PRAGMA cache_size = -98304")
             yield connection
 
     @staticmethod

@@ -14,6 +14,7 @@ from fdrflow.steps.check import custom, engine
 from fdrflow.steps.check.engine import Expectation
 from fdrflow.steps.check.rules import Check, row_checks
 from fdrflow.steps.job import Job
+from fdrflow.steps.memory import release_memory
 from fdrflow.steps.pull import Pull, rows_of
 
 # A validation takes about 500 bytes for each row.
@@ -34,7 +35,10 @@ def check(job: Job, pulls: Sequence[Pull]) -> Checked:
     if not rows:
         return Checked()
     checks = row_checks(job.config, job.latest_completion)
-    found = [_check_rows(some, checks) for some in _in_pieces(rows)]
+    found = []
+    for some in _in_pieces(rows):
+        found.append(_check_rows(some, checks))
+        release_memory(len(rows))  # A validation leaves its frames in reference cycles.
     checked = Checked(checks=[_total(parts) for parts in zip(*found, strict=True)])
     _check_families(job, [row for row in rows if not row.reasons], checked)
     return checked
