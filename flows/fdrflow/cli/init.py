@@ -32,4 +32,5 @@ def init(
             print("", title, *(f"- {printable(line)}." for line in lines), sep="\n")
     move = "" if folder == Path() else f"cd {shlex.quote(str(folder))} && "
     edit = "" if started.can_run else f"edit {started.files[0]}, then "
-    print("\n" * bool(export) + f"Next: {edit}{move}fdrflow run")
+    rehearse = " --dry-run" * bool(export)
+    print("\n" * bool(export) + f"Next: {edit}{move}fdrflow run{rehearse}")

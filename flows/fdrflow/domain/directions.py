@@ -45,7 +45,8 @@ def doubt_if_unstated(metric: str) -> str | None:
     )
     return (
         f"{_UNSTATED}{quoted(metric)} should go, and its name suggests that lower is better. "
-        f"If so, add `{key} = {{ higher_is_better = false }}` under [metrics]; if not, say true"
+        f"If so, add a section `[metrics.{key}]` with the line `higher_is_better = false`; "
+        "if not, say true"
     )
 
 

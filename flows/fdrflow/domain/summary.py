@@ -104,6 +104,7 @@ class Summary(Findings):
         ]
         if self.decisions:
             lines.append(("Found", self._found()))
+        where = "" if self.dry_run else "; see `fdrflow status`"
         optional = [
             (
                 "Waiting",
@@ -111,7 +112,7 @@ class Summary(Findings):
                 f"{counted(self.still_waiting, 'row')} for a later run",
             ),
             ("To fix", self.rows["quarantined"], "see `fdrflow quarantine`"),
-            ("Warnings", len(self.warnings), f"{len(self.warnings):,} new; see `fdrflow status`"),
+            ("Warnings", len(self.warnings), f"{len(self.warnings):,} new{where}"),
             (
                 "Published",
                 self.published,

@@ -9,11 +9,12 @@ from fdrflow.reading.advice import Keys, pasteable
 from fdrflow.reading.cells import AmbiguousError
 from fdrflow.reading.headers import header_key
 from fdrflow.reading.numbers import parse_effect
-from fdrflow.reading.rows import Row
+from fdrflow.reading.rows import Origin, Row
 from fdrflow.reading.selection import is_outcome
 from fdrflow.reading.times import parse_time
 
 _WHOLE_POPULATION = ("all", "overall", "total", "allusers", "everyone", "any", "global", "")
+_METRIC_NAMES = ("kpi", "kpiname", "measure", "goal", "goalname", "indicator", "event", "eventname")
 
 
 class Difference(NamedTuple):
@@ -32,10 +33,18 @@ def advice_on_copies(rows: Sequence[Row]) -> str | None:
     """
     if (found := difference_among(rows)) is None:
         return None
+    # Filtering a metric out could hide the harm that should stop a ship.
+    perhaps_metric = not found.is_clear and not _has_metric(rows[0].origin)
     return (
         f"They differ in the column {quoted(found.column)}. {found.purpose}, add "
         f"{pasteable(found.keys)} to the source"
+        + ". If it names the metric, map it as one instead, so that none is hidden"
+        * perhaps_metric
     )
+
+
+def _has_metric(origin: Origin) -> bool:
+    return "metric" in origin.columns or "metric" in origin.reading.constants
 
 
 def difference_among(rows: Sequence[Row]) -> Difference | None:
@@ -53,6 +62,9 @@ def difference_among(rows: Sequence[Row]) -> Difference | None:
         if header_key(name) in FIELDS["variant"] and "variant" not in origin.columns:
             columns = origin.reading.columns | {"variant": name}
             found.append(Difference(name, "If it names the arm", {"columns": columns}))
+        elif header_key(name) in _METRIC_NAMES and not _has_metric(origin):
+            columns = origin.reading.columns | {"metric": name}
+            found.append(Difference(name, "If it names the metric", {"columns": columns}))
         elif all(map(_is_time, cells)):
             found.append(Difference(name, "If it dates daily copies", {"snapshot": name}))
         elif not all(map(_is_number, cells)):

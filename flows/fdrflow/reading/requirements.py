@@ -149,6 +149,10 @@ class Requirements:
             advice = self._blank("variant", self._likely("variant") or "…")
             return ReadingError(f"{lacks}. If each row is one arm, name the arm with {advice}")
         statistics = f", or add {', '.join(missing)} to compute it" if missing else ""
+        if not missing and len(self._unused) > 2:
+            counts = dict.fromkeys({"variant", "users", "conversions"} - self._present, "…")
+            mapping = pasteable(self._mapping(dict(sorted(counts.items()))))
+            statistics = f". If each row has one arm's counts instead, set {mapping}"
         chances = "".join(f". {one!r} {_NOT_A_P_VALUE}" for one in self._unused if is_bayesian(one))
         blank = self._blank("p_value")
         return ReadingError(f"{lacks}. Name yours with {blank}{statistics}{chances}")

@@ -65,5 +65,5 @@ class Appraiser:
 
 
 def wins_among(discoveries: Iterable[Result]) -> list[Result]:
-    """A win is a discovery that is not known to be for the worse."""
-    return [one for one in discoveries if is_better(one) is not False]
+    """A win is a discovery that is not known to be for the worse, and is in no doubt."""
+    return [one for one in discoveries if is_better(one) is not False and not one.doubt]

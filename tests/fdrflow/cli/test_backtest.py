@@ -179,3 +179,11 @@ def test_bad_usage_says_what_is_wrong(project, args, message):
     result = fdrflow("backtest", project.write([row("a")]), *args)
     assert (result.exit_code, result.stdout) == (2, "")
     assert message in result.stderr
+
+
+def test_a_result_whose_good_direction_is_in_doubt_is_no_win(project):
+    rows = [row(name, 1e-9, metric=name, effect=1) for name in ("purchases", "refund_rate")]
+
+    found = backtest(project.write(rows))
+
+    assert {(one["discoveries"], one["wins"]) for one in found.values()} == {(2, 1)}

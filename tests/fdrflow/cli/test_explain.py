@@ -51,7 +51,7 @@ def test_a_combined_decision_names_its_rows_and_the_harmed_guardrail(project):
     project.night()
     text = explained(project, "a")
     assert "Review: a discovery, but the guardrail speed was harmed." in text
-    assert "the first drove it: c, p = 1e-09, effect +1; b, p = 0.3" in text
+    assert "has the strongest evidence: c, p = 1e-09, effect +1; b, p = 0.3" in text
     assert "Context: a guardrail metric" in text
 
 
@@ -77,8 +77,8 @@ def test_each_direction_of_a_combined_experiment_names_its_own_driver(project):
     project.night()
     better, worse = explained(project, "a").split("is any row worse?")
     assert "is any row better?\nShip" in better
-    assert "the first drove it: b, p = 1e-06" in better
-    assert "the first drove it: c, p = 1e-09" in worse
+    assert "evidence in this direction: b, p = 1e-06" in better
+    assert "evidence in this direction: c, p = 1e-09" in worse
 
 
 def test_undecided_rows_say_why(project):

@@ -66,7 +66,7 @@ def test_several_arms_under_a_procedure_that_needs_independence(project, keys, r
     project.night()
     text = project.warnings().get("dependence", "")
     assert bool(text) == warns
-    assert all(name in text for name in ("bonferroni", "simes", "batch-prds")) == warns
+    assert all(name in text for name in ("bonferroni", "simes", "fdrflow procedures")) == warns
 
 
 def test_a_warning_leaves_status_with_its_cause_and_is_news_again_if_that_returns(project):

@@ -17,11 +17,11 @@ def test_once_a_direction_is_stated_each_review_is_said_to_point_somewhere(proje
     )
     project.night("2024-03-02")
     assert set(project.decided("verdict").values()) == {"review"}
-    line = '"Bounce rate" = { higher_is_better = false }'
-    assert f"`{line}` under [metrics]" in project.printed[0]
+    section, line = '[metrics."Bounce rate"]', "higher_is_better = false"
+    assert f"`{section}` with the line `{line}`" in project.printed[0]
     keeps_file or path.unlink()
 
-    project.configure(f"[metrics]\n{line}\nchurn = {{ higher_is_better = true }}")
+    project.configure(f"{section}\n{line}\n[metrics.churn]\nhigher_is_better = true")
     summary = project.night()
 
     assert (summary.rows["revision"], summary.decisions) == (0, 1)

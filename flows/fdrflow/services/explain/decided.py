@@ -107,6 +107,7 @@ def _combined(members: list[Member], decision: Decision, combine: str) -> str:
         other = (row.variant, row.metric) != (decision.variant, decision.metric)
         return other, row.p_value, row.variant, row.metric
 
+    way = " in this direction" if question(decision) else ""
     ranked = sorted(members, key=rank)
     listed = "; ".join(
         f"{hypothesis_name(None, row.variant, row.metric)}, p = {row.p_value:.3g}"
@@ -115,7 +116,7 @@ def _combined(members: list[Member], decision: Decision, combine: str) -> str:
     )
     return (
         f"{combine.capitalize()}'s rule made one p-value of {counted(len(members), 'row')}, "
-        f"of which the first drove it: {listed}."
+        f"of which the first has the strongest evidence{way}: {listed}."
         + (" A quarantined row counts as p = 1." if any(row.quarantined for row in members) else "")
     )
 

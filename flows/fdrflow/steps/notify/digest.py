@@ -91,7 +91,7 @@ def compose(
     opening = f"{counted(decided, 'result')} decided, {counted(found, 'discovery', 'discoveries')}."
     if old := [total for total in totals if not total.announced]:
         opening += (
-            f" Of those, {sum(one.tests for one in old):,} ended too long ago to be listed; "
+            f" Of the results, {sum(one.tests for one in old):,} ended too long ago to be listed; "
             "see fdrflow decisions."
         )
     if retracted:

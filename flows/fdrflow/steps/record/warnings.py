@@ -178,18 +178,14 @@ def _dependence(family: str, procedure: str, experiment_ids: list[str]) -> Itera
         return fdrcore.lookup(name).guarantee.dependence is fdrcore.Dependence.INDEPENDENT
 
     if procedure in fdrcore.names() and needs_independence(procedure):
-        tolerant = [
-            name
-            for name in fdrcore.names()
-            if not (needs_independence(name) or fdrcore.lookup(name).takes_e_values)
-        ]
         yield notice(
             Kind.DEPENDENCE,
             procedure,
             f"Several arms or metrics of one experiment ({examples(experiment_ids)}) are "
-            f"dependent, and {procedure} assumes independent tests. Set "
-            '`combine = "bonferroni"` or `"simes"`, mark extra metrics as secondary, or use one of '
-            f"{', '.join(tolerant)}.",
+            f"dependent, and {procedure} assumes independent tests. For this "
+            'family, set `combine = "simes"` if they are arms that share a control, and '
+            '`combine = "bonferroni"` otherwise. Or mark the extra metrics as secondary, or choose '
+            "a procedure that tolerates dependence from `fdrflow procedures`.",
             family=family,
         )
 
