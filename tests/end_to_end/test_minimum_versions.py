@@ -67,4 +67,10 @@ def test_they_decide_what_the_newest_decide(oldest, tmp_path, postgres, webhook)
     assert "family-0" in (old.folder / "report.html").read_text()
     assert len(webhook.received()) == 1
     decided = comparable(json.loads(fdrflow("decisions --format json")))
-    assert decided == [pytest.approx(one, rel=1e-9, abs=0) for one in comparable(new.decisions())]
+    assert decided == [
+        {
+            k: pytest.approx(v, rel=1e-9, abs=0) if isinstance(v, float) else v
+            for k, v in one.items()
+        }
+        for one in comparable(new.decisions())
+    ]
