@@ -11,6 +11,8 @@ import fdrflow
 from fdrcore.planning import users_per_arm
 from tests.support.project import comparable, row
 
+pytestmark = pytest.mark.slow
+
 
 def configure(project, procedure="saffron-star", more=""):
     project.configure(f'[defaults]\nregister = true\nprocedure = "{procedure}"\n{more}')
@@ -50,10 +52,9 @@ def overlapping(project, procedure, days, seed=0):
     [
         ("addis-star", 6),
         ("addis-spending", 6),
-        pytest.param("saffron-star", 365, marks=pytest.mark.slow),
+        ("saffron-star", 365),
     ],
 )
-@pytest.mark.slow
 def test_overlapping_experiments_get_the_levels_of_their_decision_times(project, procedure, days):
     names, p, times = overlapping(project, procedure, days)
     expected = fdrcore.create(procedure).test(p, decision_times=times)

@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.project import row
 
+pytestmark = pytest.mark.slow
+
 
 def warnings_after(project, p_values):
     project.write([row(f"{n:03}", p) for n, p in enumerate(p_values)])

@@ -8,6 +8,8 @@ from tests.support.listeners import free_port
 from tests.support.project import Project, row
 from tests.support.warehouses import query
 
+pytestmark = pytest.mark.slow
+
 
 def ask(project, question):
     with project.ledger.read() as ledger:

@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.project import row
 
+pytestmark = pytest.mark.slow
+
 BETWEEN = 'type = "expect_column_values_to_be_between"'
 
 

@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.project import INBOX, row
 
+pytestmark = pytest.mark.slow
+
 TURNED = "Review 'a': it was decided as ship, and its revised result points the other way."
 
 

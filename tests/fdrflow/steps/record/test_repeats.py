@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.project import INBOX, row
 
+pytestmark = pytest.mark.slow
+
 OPEN = "2024-03-01T13:00"  # The window of `row` has not closed.
 VERSIONED = INBOX + 'version = "loaded"\n'
 
