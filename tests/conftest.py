@@ -1,4 +1,5 @@
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -24,6 +25,14 @@ def pytest_terminal_summary(terminalreporter):
     if any(NO_BROWSER in str(one.longrepr) for one in terminalreporter.stats.get("skipped", ())):
         terminalreporter.section("not tested", yellow=True, bold=True)
         terminalreporter.line(NO_BROWSER, yellow=True)
+
+
+@pytest.fixture(autouse=True)
+def forget_secrets():
+    """A word that one test made secret would be blanked out of a later test's messages."""
+    yield
+    if secrets := sys.modules.get("fdrflow.config.secrets"):
+        secrets._hidden.clear()
 
 
 @pytest.fixture

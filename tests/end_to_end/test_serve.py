@@ -162,9 +162,11 @@ def test_two_projects_in_folders_of_one_name_keep_their_own_schedules(tmp_path, 
 
 @pytest.mark.slow
 def test_losing_the_server_ends_it_with_status_1(project, prefect_env):
+    # While it starts, the server may say 503 because its SQLite is busy.
+    retrying = {"PREFECT_CLIENT_MAX_RETRIES": "2"}
     with (
         losable(prefect_env) as (env, lose_server),
-        serving(project, env, "--cron", NEW_YEAR) as (process, printed),
+        serving(project, env | retrying, "--cron", NEW_YEAR) as (process, printed),
     ):
         lose_server()
         assert process.wait(PATIENCE) == 1
