@@ -4,8 +4,11 @@ import csv
 import json
 import os
 import random
+import re
 import subprocess
 import sys
+import zlib
+from base64 import b64decode
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
@@ -138,6 +141,18 @@ class Project:
 
     def decided(self, column="p_value"):
         return {one["experiment_id"]: one[column] for one in self.decisions()}
+
+    def standings(self, column="verdict"):
+        return {one["experiment_id"]: one[column] for one in self.listed("experiments")}
+
+    def report_notes(self, card):
+        """Return the rows of one of the report's lists, from the data in its page."""
+        assert self.command("report", "--out", self.folder / "report.html").exit_code == 0
+        page = (self.folder / "report.html").read_text()
+        data = json.loads(re.search(r'type="application/json">(.*?)</script>', page)[1])
+        pieces = (zlib.decompress(b64decode(one)) for one in data["tables"]["notes"][1])
+        rows = (one for piece in pieces for one in zip(*json.loads(piece), strict=True))
+        return [one for one in rows if one[0] == card]
 
     def quarantine(self):
         return self.listed("quarantine")

@@ -1,0 +1,272 @@
+"""Stories in which settings, names or evidence change, and a wrong `ship` would go unseen."""
+
+import pytest
+
+from tests.support.project import row
+
+DEFAULTS = '[defaults]\nprocedure = "step-down-investing"\ndirections = "separate"\n'
+GUARDRAIL = '[metrics.load_time]\nrole = "guardrail"\nhigher_is_better = false\n'
+WEEKLY, COMBINED = 'batch = "week"\n', 'combine = "simes"\n'
+LOWER = "[metrics.minutes]\nhigher_is_better = false\n"
+
+pytestmark = pytest.mark.xfail(strict=True, reason="a verdict does not follow later evidence yet")
+
+
+@pytest.fixture(autouse=True)
+def recommended(project):
+    configure(project)
+
+
+def configure(project, defaults="", metrics=""):
+    project.configure(DEFAULTS + defaults + GUARDRAIL + metrics)
+
+
+def wins(name, metric="conversion", day=1, **columns):
+    return row(name, 0.00001, day, metric=metric, effect=0.1) | columns
+
+
+def loses(name, metric="revenue", day=1, **columns):
+    return wins(name, metric, day, effect=-0.1) | columns
+
+
+def slower(name, day=1, **columns):
+    return wins(name, "load_time", day, **columns)
+
+
+def verdicts(project):
+    return {(one["experiment_id"], one["metric"]): one["verdict"] for one in project.decisions()}
+
+
+def undo(project, run):
+    done = project.command("undo", run, "--reason", "Wrong data")
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
+def headings(project):
+    lines = "\n".join(project.printed).splitlines()
+    known = ("Ship", "Roll back", "Review", "Reconsider")
+    return [name for name in known for line in lines if line.startswith(f"{name} (")]
+
+
+def test_a_waiting_row_takes_a_corrected_direction(project):
+    configure(project, metrics="[metrics.minutes]\nhigher_is_better = true")
+    path = project.write([wins("e1", "minutes", day=5)])
+    project.night("2024-03-03")
+    path.unlink()
+    configure(project, metrics=LOWER)
+    project.night()
+    assert project.decided("verdict") == {"e1": "roll_back"}
+
+
+def test_a_waiting_row_takes_a_corrected_role(project):
+    path = project.write([wins("e1", day=5), wins("e1", "minutes", day=5)])
+    project.night("2024-03-03")
+    path.unlink()
+    configure(project, metrics=LOWER + 'role = "guardrail"')
+    project.night()
+    assert verdicts(project) == {("e1", "conversion"): "review"}
+
+
+def test_a_restored_row_takes_a_corrected_direction(project):
+    configure(project, metrics="[metrics.minutes]\nhigher_is_better = true")
+    project.write([wins("e1", "minutes")], "1.csv")
+    first = project.night("2024-03-02")
+    second = project.write([wins("e2", "minutes", day=2)], "2.csv")
+    project.night("2024-03-03")
+    assert project.decided("verdict") == {"e1": "ship", "e2": "ship"}
+    configure(project, metrics=LOWER)
+    second.unlink()
+    undo(project, first.run_id)
+    project.night()
+    assert project.decided("verdict") == {"e1": "roll_back", "e2": "roll_back"}
+
+
+def test_a_restored_row_loses_a_doubt_that_was_settled(project):
+    project.write([row("other", effect=1)], "1.csv")
+    first = project.night("2024-03-02")
+    second = project.write([loses("e2", "bounce_rate", day=2)], "2.csv")
+    project.night("2024-03-03")
+    assert project.decided("verdict")["e2"] == "review"
+    second.unlink()
+    configure(project, metrics="[metrics.bounce_rate]\nhigher_is_better = false")
+    undo(project, first.run_id)
+    project.night()
+    assert project.decided("verdict")["e2"] == "ship"
+
+
+@pytest.mark.parametrize("against", [slower("e2", day=2), loses("e2", day=1)])
+def test_a_harm_that_an_undo_took_away_still_holds_the_ship(project, against):
+    project.write([wins("wrong")], "wrong.csv")
+    harm = project.write([against], "harm.csv")
+    first = project.night("2024-03-02")
+    harm.unlink()
+    second = project.write([wins("e2", day=2)], "2.csv")
+    project.night("2024-03-03")
+    assert verdicts(project)["e2", "conversion"] == "review"
+    second.unlink()
+    undo(project, first.run_id)
+    project.night()
+    assert verdicts(project)["e2", "conversion"] == "review"
+    assert f"e2 / {against['metric']}" in project.printed[0]
+    assert "did not come back" in project.printed[0]
+
+
+@pytest.mark.parametrize(("first_stays", "expected"), [(False, "roll_back"), (True, "review")])
+def test_a_correction_outlasts_the_undoing_of_another_run(project, first_stays, expected):
+    project.write([row("other", effect=1)], "1.csv")
+    first = project.night("2024-03-02")
+    shipped = project.write([wins("e2", day=2)], "2.csv")
+    project.night("2024-03-03")
+    first_stays or shipped.unlink()
+    correction = project.write([loses("e2", "conversion", day=2)], "3.csv")
+    project.night("2024-03-04")
+    correction.unlink()
+    undo(project, first.run_id)
+    project.night()
+    assert project.decided("verdict")["e2"] == expected
+    assert "Ship" not in headings(project)
+    assert len(project.published("revisions")) == 1
+
+
+def test_undo_names_the_run_that_read_what_it_takes_back(project):
+    configure(project, WEEKLY)
+    staging = project.write([wins("staging", day=5)])
+    wednesday = project.night("2024-03-06")
+    project.night("2024-03-11")
+    assert project.decided("verdict") == {"staging": "ship"}
+    staging.unlink()
+    assert f"fdrflow undo {wednesday.run_id}" in undo(project, "last")
+    undo(project, wednesday.run_id)
+    project.night()
+    assert project.decisions() == []
+
+
+@pytest.mark.parametrize(
+    ("name", "guardrail"),
+    [
+        ("e1", {"family": "platform"}),
+        ("e1", {"family": ""}),
+        ("e1", {"experiment_id": "E1"}),
+        ("101", {"experiment_id": "101.0"}),
+        ("new-cart", {"experiment_id": "New Cart", "family": "platform"}),
+        ("e1", {"experiment_id": "ｅ１"}),
+    ],
+)
+def test_a_guardrail_finds_its_experiment_under_another_spelling(project, name, guardrail):
+    project.write([wins(name, family="shop"), slower(name, family="shop") | guardrail])
+    project.night()
+    assert project.decided("verdict") == {name: "review"}
+    assert project.standings() == {name: "review"}
+
+
+@pytest.mark.parametrize("spelling", ["Page Weight", "page-weight", "pageWeight"])
+def test_a_metric_finds_its_section_under_another_spelling(project, spelling):
+    section = '[metrics.page_weight]\nrole = "guardrail"\nhigher_is_better = false\n'
+    configure(project, metrics=section)
+    project.write([wins("e1"), wins("e1", spelling)])
+    project.night()
+    assert verdicts(project) == {("e1", "conversion"): "review"}
+    for said in (project.warnings()["unused_metric"], project.command("check").stdout):
+        assert "load_time" in said
+        assert "page_weight" not in said
+
+
+def test_an_experiment_waits_for_a_refused_file_that_may_hold_its_guardrail(project):
+    project.write([wins("e1")])
+    cut_short = project.folder / "inbox" / "guardrails.json"
+    cut_short.write_text('[{"experiment_id": "e1", "metric": "load_time", "p_va')
+    project.night(fails=True)
+    assert project.standings() == {"e1": "waiting"}
+    assert "guardrails.json" in project.warnings()["unread_guardrails"]
+    cut_short.unlink()
+    project.write([slower("e1")], "guardrails.csv")
+    project.night()
+    assert project.standings() == {"e1": "review"}
+    assert "unread_guardrails" not in project.warnings()
+
+
+@pytest.mark.parametrize(("p_value", "fate"), [(0.00001, "duplicate"), (0.0002, "revision")])
+def test_an_arm_and_a_metric_are_tested_once_however_they_are_spelt(project, p_value, fate):
+    project.write([wins("e1", "purchases", variant="B")])
+    project.night()
+    project.write([wins("e1", "Purchases", variant="b", p_value=p_value)], "later.csv")
+    assert +project.night().rows == {fate: 1}
+    assert len(project.decisions()) == 1
+
+
+def test_an_id_that_ends_in_copy_is_an_experiment_of_its_own(project):
+    project.write([wins("ad", p_value="<0.001")])
+    project.write([wins("ad copy", p_value="<0.001")], "more.csv")
+    project.night()
+    assert set(project.decided()) == {"ad", "ad copy"}
+
+
+def test_a_digest_has_one_answer_for_an_experiment(project):
+    project.write([wins("e1", "clicks", day=4), loses("e1", day=5)])
+    project.night()
+    assert headings(project) == ["Roll back"]
+    assert project.standings() == {"e1": "roll_back"}
+
+
+def test_a_metric_that_is_worse_holds_the_ship_although_it_is_no_discovery(project):
+    project.write([wins("e1"), loses("e1", p_value=0.008)])
+    project.night()
+    assert verdicts(project) == {("e1", "conversion"): "review", ("e1", "revenue"): "inconclusive"}
+
+
+@pytest.mark.parametrize("defaults", [COMBINED, ""])
+def test_copies_that_differ_and_agree_on_a_harm_hold_the_ship(project, defaults):
+    configure(project, defaults)
+    project.write([wins("e1"), loses("e1"), loses("e1", p_value=0.00002)])
+    project.night()
+    assert project.standings() == {"e1": "review"}
+    assert "ship" not in verdicts(project).values()
+
+
+def test_a_harm_that_comes_after_a_combined_ship_has_it_reconsidered(project):
+    configure(project, COMBINED)
+    project.write([wins("e1")])
+    project.night()
+    project.write([loses("e1")], "later.csv")
+    project.night()
+    assert headings(project) == ["Reconsider"]
+    assert "decisions stand" not in project.printed[0]
+    assert project.standings("reconsider") == {"e1": True}
+
+
+def test_a_ship_that_is_corrected_away_is_reconsidered_everywhere(project):
+    project.write([wins("e1")])
+    project.night()
+    assert project.listed("impact")[0]["shipped"] == 1
+    project.write([wins("e1", p_value=0.84)])
+    project.night()
+    assert headings(project) == ["Reconsider"]
+    [standing] = project.listed("experiments")
+    assert (standing["reconsider"], standing["reason_code"]) == (True, "corrected")
+    assert project.published("experiments")[0]["reason"] == standing["reason"]
+    assert standing["reason"] in project.command("explain", "e1").stdout
+    [impact] = project.listed("impact")
+    assert (impact["shipped"], "to reconsider" in impact["note"]) == (0, True)
+    assert [note[2:] for note in project.report_notes("reconsider")] == [("e1", standing["reason"])]
+
+
+def test_a_guardrail_that_is_edited_keeps_the_value_that_was_used(project):
+    project.write([wins("e1"), slower("e1")])
+    project.night()
+    project.write([wins("e1"), slower("e1", p_value=1)])
+    assert project.night().rows["revision"] == 1
+    explained = project.command("explain", "e1").stdout
+    assert "was harmed (p = 1e-05" in explained
+    assert "the source now has p = 1" in explained
+    kept = [one["p_value"] for one in project.published("results") if one["metric"] == "load_time"]
+    assert sorted(kept) == [0.00001, 1]
+
+
+def test_a_guardrail_that_is_corrected_in_a_new_file_is_a_revision(project):
+    project.write([wins("e1"), slower("e1", p_value=0.6)])
+    project.night()
+    project.write([slower("e1")], "correction.csv")
+    assert +project.night().rows == {"revision": 1}
+    assert project.quarantine() == []
+    assert headings(project) == ["Reconsider"]
