@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from benchmarks.faults.history import NIGHTS, DifferenceError, History, Tally
-from fdrflow.steps.notify import channels
+from fdrflow.deliver import channels
 from tests.support.listeners import Webhook
 from tests.support.project import Project, synthetic_rows
 from tests.support.servers import Postgres

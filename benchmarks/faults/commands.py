@@ -2,12 +2,12 @@
 
 from datetime import datetime
 
-from fdrflow.config.model import Config
-from fdrflow.services.restart import restart_family
-from fdrflow.services.run import run_night
-from fdrflow.services.undo import command
-from fdrflow.steps.job import Job
-from fdrstore.errors import StorageError
+from fdrflow.admin import undo as command
+from fdrflow.admin.restart import restart_family
+from fdrflow.config.keys import Config
+from fdrflow.job import Job
+from fdrflow.model.errors import StorageError
+from fdrflow.night import run_night
 
 
 def run(config: Config, as_of: datetime, run_id: str) -> list[str]:

@@ -19,9 +19,9 @@ from benchmarks.faults.model import (
     Waiting,
 )
 from benchmarks.faults.sources import TEAMS
+from fdrflow.admin.verify import audit
 from fdrflow.config.databases import open_warehouse
-from fdrflow.config.model import Config
-from fdrflow.services.verify.audit import audit
+from fdrflow.config.keys import Config
 from fdrstore.ledger import tables
 from tests.support.listeners import Webhook
 

@@ -21,7 +21,7 @@ from unittest import mock
 
 import sqlalchemy as sa
 
-from fdrflow.services import night
+from fdrflow import night
 from tests.support.processes import PATIENCE
 from tests.support.servers import Postgres
 
@@ -205,7 +205,7 @@ class _Injector:
 def _current_step() -> str:
     """Name the outermost step on the stack, or else the command."""
     frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())][::-1]
-    for package in ("fdrflow.steps.", "fdrflow.services."):
+    for package in (_OF_STEPS, "fdrflow.admin."):
         for frame in frames:
             name = frame.f_code.co_name
             if frame.f_globals["__name__"].startswith(package) and name in _STEPS:
@@ -213,6 +213,7 @@ def _current_step() -> str:
     return "other"
 
 
+_OF_STEPS = ("fdrflow.night", "fdrflow.intake.", "fdrflow.deciding.", "fdrflow.deliver.")
 _STEPS = {
     **dict.fromkeys(["start", "pull"], "starting and reading"),
     "record": "recording",

@@ -6,20 +6,31 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import fdrcore
 from docs.generate.markup import code, refilled
-from fdrflow.config import model, settings
-from fdrflow.config.sources import Reading, Source
+from fdrflow.config import settings
+from fdrflow.config.keys import (
+    Audience,
+    Config,
+    Delivery,
+    Family,
+    Limits,
+    Metric,
+    Reading,
+    Runner,
+    Source,
+    WarehouseSection,
+)
 
 _SECTIONS = {
-    "Top level": model.Config,
+    "Top level": Config,
     "Where a source is": Source,
     "How a source is read": Reading,
-    "Families": model.Family,
-    "Metrics": model.Metric,
-    "Teams and operators": model.Audience,
-    "Warehouse": model.WarehouseSection,
-    "Delivery": model.Delivery,
-    "Limits": model.Limits,
-    "Runner": model.Runner,
+    "Families": Family,
+    "Metrics": Metric,
+    "Teams and operators": Audience,
+    "Warehouse": WarehouseSection,
+    "Delivery": Delivery,
+    "Limits": Limits,
+    "Runner": Runner,
 }
 _KINDS = {
     str: "Text",
@@ -31,11 +42,11 @@ _KINDS = {
 }
 # The models leave these unset, so that a frozen value can stand in for them.
 _RESOLVED_LATER = {
-    model.Config: {"timezone": settings.DEFAULTS["timezone"]},
-    model.Family: settings.DEFAULTS
+    Config: {"timezone": settings.DEFAULTS["timezone"]},
+    Family: settings.DEFAULTS
     | {
         "alpha": fdrcore.create(settings.DEFAULTS["procedure"]).params["alpha"],
-        "overdue_days": settings.overdue_after(model.Config(), "any").days,
+        "overdue_days": settings.overdue_after(Config(), "any").days,
     },
 }
 

@@ -7,8 +7,7 @@ import sqlalchemy as sa
 
 from docs.generate.markup import code, refilled
 from fdrstore.engines import UtcTime
-from fdrstore.warehouse.layout import build_tables
-from fdrstore.warehouse.views import build_views
+from fdrstore.warehouse.layout import build_tables, build_views
 
 _KINDS = {
     UtcTime: "Time",

@@ -8,12 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fdrflow.api.one_file import backtest, decide
-    from fdrflow.api.project import Project, RunSummary
-    from fdrflow.domain.errors import RunError, UsageError
+    from fdrflow.admin.register import Registered
+    from fdrflow.api import Project, RunSummary, backtest, decide
+    from fdrflow.model.errors import Error, RunError, UsageError
     from fdrflow.orchestration.nightly import nightly
-    from fdrflow.services.register import Registered
-    from fdrstore.errors import Error
 
 __all__ = [
     "Error",
@@ -28,14 +26,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Error": "fdrstore.errors",
-    "Project": "fdrflow.api.project",
-    "Registered": "fdrflow.services.register",
-    "RunError": "fdrflow.domain.errors",
-    "RunSummary": "fdrflow.api.project",
-    "UsageError": "fdrflow.domain.errors",
-    "backtest": "fdrflow.api.one_file",
-    "decide": "fdrflow.api.one_file",
+    "Error": "fdrflow.model.errors",
+    "Project": "fdrflow.api",
+    "Registered": "fdrflow.admin.register",
+    "RunError": "fdrflow.model.errors",
+    "RunSummary": "fdrflow.api",
+    "UsageError": "fdrflow.model.errors",
+    "backtest": "fdrflow.api",
+    "decide": "fdrflow.api",
     "nightly": "fdrflow.orchestration.nightly",
 }
 

@@ -5,14 +5,17 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import lru_cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy import exc
 
-from fdrstore.errors import StorageError, UnavailableError
-from fdrstore.sessions import backend_of, opening_statements
+from fdrflow.model.errors import StorageError, UnavailableError, UsageError
+from fdrstore.dialects import backend_of, opening_statements
+
+Url = sa.URL
 
 EXTRAS = ("mysql", "snowflake", "bigquery", "databricks", "redshift")
 """The kinds of database whose driver the extra of the same name installs."""
@@ -60,6 +63,28 @@ def _from_sqlite_text(text: str | None) -> datetime | None:
     if len(text) == 26 and text[19] == ".":
         return datetime.fromisoformat(text + "Z")
     return _in_utc(datetime.fromisoformat(text))
+
+
+def parse_url(text: str, folder: Path, key: str) -> Url:
+    """Read the URL that the setting `key` gives. A relative file lies in `folder`."""
+    try:
+        url = sa.make_url(text)
+    except (sa.exc.ArgumentError, ValueError):
+        raise UsageError(
+            f"`{key}` is not a database URL. Write it like sqlite:///file.db, "
+            "duckdb:///file.duckdb or postgresql+psycopg://user:password@host/database"
+        ) from None
+    if url.drivername in ("postgres", "postgresql"):
+        url = url.set(drivername="postgresql+psycopg")
+    elif url.drivername in ("mysql", "mariadb") and not find_spec("MySQLdb"):
+        url = url.set(drivername=f"{url.drivername}+pymysql")
+    if url.host and "@" in url.host:
+        # The driver would quote the rest of the password as a host name.
+        raise UsageError(
+            f"the password in `{key}` has an @; write it as %40, or use ${{NAME}} for it"
+        )
+    file = database_file(url)
+    return url.set(database=str(folder / file.expanduser())) if file else url
 
 
 def database_file(url: sa.URL) -> Path | None:

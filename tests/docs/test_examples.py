@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from docs.generate import example_export
 from fdrflow import decide
 from fdrflow.config.loading import load_config
-from fdrflow.services.preflight import refuse_unusable
+from fdrflow.preflight import refuse_unusable
 from tests.support.manual import DOCS, ROOT, blocks, each, fenced, pages_with
 from tests.support.project import INBOX, fdrflow, row
 

@@ -22,7 +22,7 @@ STAGES = {
     "in the intake transaction": "after fdrstore.ledger.intake:save_quarantine 1",
     # One shard has committed, and the second has written its decisions.
     "in the deciding transaction": "after fdrstore.ledger.families:add_decisions 2",
-    "between commit and publish": "before fdrflow.services.run:publish 1",
+    "between commit and publish": "before fdrflow.night:publish 1",
     "in the publish": "after fdrstore.warehouse.publication:insert_columns 2",
     "between publish and its receipt": "before fdrstore.ledger.outbox:remove 1",
 }
@@ -57,7 +57,7 @@ def test_a_run_killed_as_its_digest_arrives_has_it_repeated_under_one_id(
 ):
     project = new_project()
     arrive(project, 1, webhook.url())
-    kill(project, "after fdrflow.steps.notify.channels:send 1", 1)
+    kill(project, "after fdrflow.deliver.channels:send 1", 1)
     project.night(AS_OF[1])
 
     first, again = webhook.received()

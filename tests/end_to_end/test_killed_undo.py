@@ -13,11 +13,11 @@ pytestmark = pytest.mark.slow
 UNDO = "undo", "last", "--reason", "Wrong column"
 STAGES = {
     "between two families of the rewind": "after fdrstore.ledger.retractions:retract 1",
-    "between commit and publish": "before fdrflow.services.undo.command:publish 1",
+    "between commit and publish": "before fdrflow.admin.undo:publish 1",
     "in the publish": "after fdrstore.warehouse.publication:delete_among 1",
-    "as its digest arrives": "after fdrflow.steps.notify.channels:send 1",
-    "before it publishes its own row": "before fdrflow.services.undo.command:publish 2",
-    "with all done but its report": "after fdrflow.services.undo.command:publish 2",
+    "as its digest arrives": "after fdrflow.deliver.channels:send 1",
+    "before it publishes its own row": "before fdrflow.admin.undo:publish 2",
+    "with all done but its report": "after fdrflow.admin.undo:publish 2",
 }
 
 

@@ -18,11 +18,11 @@ pytestmark = pytest.mark.slow
 RUNS = 4
 # All the runs wait here for each other, so that they do race however slowly each one starts.
 STARTING_LINES = {
-    "to create the ledger": "before fdrflow.services.run:run_night 1",
-    "to record the rows": "before fdrflow.services.run:record 1",
-    "to decide": "after fdrflow.services.night:find_shards 1",
-    "to publish": "before fdrflow.services.run:publish 1",
-    "to notify": "after fdrflow.steps.notify.delivery:recipients 1",
+    "to create the ledger": "before fdrflow.night:run_night 1",
+    "to record the rows": "before fdrflow.night:record 1",
+    "to decide": "after fdrflow.night:find_shards 1",
+    "to publish": "before fdrflow.night:publish 1",
+    "to notify": "after fdrflow.deliver.notify:recipients 1",
 }
 
 

@@ -120,7 +120,7 @@ def test_the_commands_of_its_manual_give_the_same_answers(release, starter):
 
 def test_the_configurations_of_its_manual_are_still_usable(release, tmp_path, monkeypatch):
     from fdrflow.config.loading import load_config
-    from fdrflow.services.preflight import refuse_unusable
+    from fdrflow.preflight import refuse_unusable
 
     texts = blocks(release, "toml")
     assert texts

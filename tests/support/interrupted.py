@@ -6,6 +6,7 @@ The action `kill` sends this process SIGKILL. Any other is a folder: a file name
 process appears in it, and the command goes on once the folder holds a file `go`.
 """
 
+import functools
 import importlib
 import itertools
 import os
@@ -28,6 +29,7 @@ def wrap(action, when, target, nth):
     module = importlib.import_module(module_name)
     function, calls = getattr(module, name), itertools.count(1)
 
+    @functools.wraps(function)
     def wrapped(*args, **kwargs):
         chosen = next(calls) == int(nth)
         if chosen and when == "before":

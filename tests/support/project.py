@@ -17,9 +17,8 @@ from typer.testing import CliRunner
 from fdrflow.cli.main import app
 from fdrflow.config.databases import open_ledger, open_warehouse
 from fdrflow.config.loading import load_config
-from fdrflow.services.night import Onlooker, watched_by
-from fdrflow.services.run import run_night
-from fdrflow.steps.job import Job, parse_as_of
+from fdrflow.job import Job, parse_as_of
+from fdrflow.night import Onlooker, run_night, watched_by
 
 COMMAND = [sys.executable, "-P", "-c", "from fdrflow.cli.main import main; main()"]
 # Results from a fixed past would otherwise make every source stale.

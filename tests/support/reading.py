@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from fdrflow.config.loading import parse_config
-from fdrflow.domain.errors import ReadingError
-from fdrflow.reading.reader import Reader
+from fdrflow.model.errors import ReadingError
+from fdrflow.read.reader import Reader
 
 
 def read(content, name="results.csv", *, config=None, now=None, **source):

@@ -12,50 +12,30 @@ from typing import Annotated, Any
 
 import typer
 
-from fdrflow.cli import (
-    backtest,
-    check,
-    decide,
-    explain,
-    impact,
-    init,
-    listings,
-    plan,
-    procedures,
-    register,
-    report,
-    restart,
-    run,
-    serve,
-    simulate,
-    status,
-    undo,
-    verify,
-)
+from fdrflow.cli import admin, nights, plan, reports, studies
 from fdrflow.cli.output import say
 from fdrflow.config import secrets
-from fdrflow.domain.errors import UsageError
-from fdrstore.errors import Error
+from fdrflow.model.errors import Error, UsageError
 
 _COMMANDS: dict[Callable[..., None], str] = {
-    init.init: "Write a configuration and a sample inbox.",
-    check.check: "Try the sources, the ledger and the warehouse.",
-    run.run: "Run the nightly job once.",
-    serve.serve: "Run it on a schedule.",
-    status.status: "Show each family's standing, and what is undelivered.",
-    listings.decisions: "List decisions.",
-    listings.quarantine: "List the rows that were held back, and why.",
-    explain.explain: "Say why an experiment was or was not a discovery.",
-    impact.impact: "Estimate what the shipped changes are worth.",
-    report.report: "Write one HTML page on every family.",
-    verify.verify: "Replay the ledger, and compare the warehouse with it.",
-    undo.undo: "Take back a run that read wrong data.",
-    register.register: "Make an experiment known before its result.",
-    restart.restart: "Give a family a fresh budget.",
-    decide.decide: "Decide one file, storing nothing.",
-    procedures.procedures: "List the procedures and their guarantees.",
-    backtest.backtest: "Compare procedures on past results.",
-    simulate.simulate: "Measure error rates and power on made-up results.",
+    admin.init: "Write a configuration and a sample inbox.",
+    admin.check: "Try the sources, the ledger and the warehouse.",
+    nights.run: "Run the nightly job once.",
+    nights.serve: "Run it on a schedule.",
+    reports.status: "Show each family's standing, and what is undelivered.",
+    reports.decisions: "List decisions.",
+    reports.quarantine: "List the rows that were held back, and why.",
+    reports.explain: "Say why an experiment was or was not a discovery.",
+    reports.impact: "Estimate what the shipped changes are worth.",
+    reports.report: "Write one HTML page on every family.",
+    admin.verify: "Replay the ledger, and compare the warehouse with it.",
+    admin.undo: "Take back a run that read wrong data.",
+    admin.register: "Make an experiment known before its result.",
+    admin.restart: "Give a family a fresh budget.",
+    studies.decide: "Decide one file, storing nothing.",
+    studies.procedures: "List the procedures and their guarantees.",
+    studies.backtest: "Compare procedures on past results.",
+    studies.simulate: "Measure error rates and power on made-up results.",
     plan.plan: "Size a family's next experiment.",
 }
 

@@ -10,8 +10,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from fdrflow.cli.options import Format
-from fdrflow.domain.escaping import for_spreadsheet, printable
-from fdrflow.domain.wording import threshold_text
+from fdrflow.model.wording import for_spreadsheet, printable, threshold_text
 
 _UNLIMITED_WIDTH = 100_000
 _MOST_WRAPPED = 1_000  # Rich takes about a millisecond for each row.

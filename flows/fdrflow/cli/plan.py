@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fdrflow.cli.comparing import share
-from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption
+from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption, share
 from fdrflow.cli.output import listing, say
-from fdrflow.domain.errors import UsageError
-from fdrflow.domain.wording import counted
+from fdrflow.model.errors import UsageError
+from fdrflow.model.wording import counted
 
 if TYPE_CHECKING:
-    from fdrflow.services.plan import Outlook
+    from fdrflow.studies.plan import Outlook
 
 _SIZING = ("baseline", "lift", "power", "users_per_arm", "users_at_alpha")
 
@@ -51,7 +50,7 @@ def plan(
 ) -> None:
     """Show the threshold that a family's next experiment can count on, and the users it needs."""
     from fdrflow.config.loading import load_config
-    from fdrflow.services.plan import outlook_for, side_of_lift, users_needed
+    from fdrflow.studies.plan import outlook_for, side_of_lift, users_needed
 
     if (baseline is None) != (not lifts):
         raise UsageError("give both --baseline and --lift, as in --baseline 10% --lift 5%")
@@ -87,7 +86,7 @@ def _standing(outlook: "Outlook") -> dict[str, object]:
 
 
 def _remarks(outlook: "Outlook", comparisons: int, *, sized: bool) -> Iterator[str]:
-    from fdrflow.services.threshold import budget_name
+    from fdrflow.reports.threshold import budget_name
 
     family, procedure, threshold = outlook.family, outlook.procedure, outlook.threshold
     if outlook.direction:

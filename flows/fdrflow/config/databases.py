@@ -1,41 +1,21 @@
 """The databases that a configuration names."""
 
 from collections.abc import Mapping
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-import sqlalchemy as sa
-
 from fdrflow.config import secrets
-from fdrflow.config.model import Config
-from fdrflow.domain.errors import UsageError
-from fdrstore.engines import database_file
+from fdrflow.config.keys import Config
+from fdrflow.model.errors import UsageError
+from fdrstore.engines import Url, database_file, parse_url
 from fdrstore.ledger.database import Ledger
 
 if TYPE_CHECKING:
     from fdrstore.warehouse.writer import Warehouse
 
 
-def database_url(config: Config, template: str, key: str) -> sa.URL:
-    try:
-        url = sa.make_url(secrets.expand(template, secret=True))
-    except (sa.exc.ArgumentError, ValueError):
-        raise UsageError(
-            f"`{key}` is not a database URL. Write it like sqlite:///file.db, "
-            "duckdb:///file.duckdb or postgresql+psycopg://user:password@host/database"
-        ) from None
-    if url.drivername in ("postgres", "postgresql"):
-        url = url.set(drivername="postgresql+psycopg")
-    elif url.drivername in ("mysql", "mariadb") and not find_spec("MySQLdb"):
-        url = url.set(drivername=f"{url.drivername}+pymysql")
-    if url.host and "@" in url.host:
-        # The driver would quote the rest of the password as a host name.
-        raise UsageError(
-            f"the password in `{key}` has an @; write it as %40, or use ${{NAME}} for it"
-        )
-    file = database_file(url)
-    return url.set(database=str(config.folder / file.expanduser())) if file else url
+def database_url(config: Config, template: str, key: str) -> Url:
+    return parse_url(secrets.expand(template, secret=True), config.folder, key)
 
 
 def driver_arguments(connect_args: Mapping[str, Any]) -> dict[str, Any]:

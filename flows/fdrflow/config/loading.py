@@ -1,6 +1,8 @@
-"""Reading `fdrflow.toml`, with errors that name the key."""
+"""A configuration from `fdrflow.toml`, `--set` options or keywords. Errors name the key."""
 
+import re
 import tomllib
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +10,35 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from fdrflow.config import secrets
-from fdrflow.config.model import Config
-from fdrflow.config.settings import check_procedures
-from fdrflow.config.typing_mistakes import typing_mistakes
-from fdrflow.domain.errors import UsageError
-from fdrstore.errors import StorageError
-from fdrstore.sources.addresses import is_url, without_credentials
-from fdrstore.sources.decoding import decode
+from fdrflow.config.keys import RESULTS, Config, Family, Reading
+from fdrflow.config.settings import check_procedures, settings_for
+from fdrflow.model.errors import FamilyError, StorageError, UsageError
+from fdrflow.model.fields import NAMES
+from fdrflow.model.wording import suggestion
+from fdrstore.sources.delimited import decode
+from fdrstore.sources.listing import is_url, without_credentials
 
 _RESOLVED_WHEN_USED = ("state", "url", "notify", "query", "address")
+
+_LONG_STRING = re.compile(r"^[^#\n]*?(\"\"\"|''').*?\1", re.DOTALL | re.MULTILINE)
+_PATH = re.compile(r'\s*path\s*=\s*"([^"]*)"\s*(#.*)?')
+_MEANT_ESCAPE = re.compile(r"\\(\\|u[\da-fA-F]{4}|U[\da-fA-F]{8})")
+_HEADING = re.compile(r"\s*(\[\[?)\s*(families|teams|metrics)\s*\.([^\"'\[\]]+)(\]\]?)\s*(#.*)?")
+
+_NEEDS_A_RUN = {"notify", "discoveries_only", "expectations", "announce_within_days"}
+_NEEDS_A_RUN |= {"register", "overdue_days"}
+_TOP_LEVEL = {"timezone", "limits", "metrics"}
+_TEXT = {
+    "family",
+    "sheet",
+    "json_path",
+    "version",
+    "encoding",
+    "columns",
+    "baseline",
+    "snapshot",
+    "filter",
+}
 
 
 def load_config(path: Path) -> Config:
@@ -80,3 +102,107 @@ def _describe(problem: ErrorDetails) -> str:
     if problem["type"] in ("model_type", "dict_type"):
         message = "should be a table of keys, such as a [section]"
     return f"{place}: {message}" if place else message
+
+
+def typing_mistakes(text: str) -> Iterator[str]:
+    outside_strings = _LONG_STRING.sub(lambda found: "\n" * found[0].count("\n"), text)
+    for number, line in enumerate(outside_strings.split("\n"), 1):
+        if mistake := _backslashes(line) or _unquoted_name(line):
+            yield f"line {number}: {mistake}"
+
+
+def _backslashes(line: str) -> str | None:
+    found = _PATH.fullmatch(line)
+    if not found or "\\" not in _MEANT_ESCAPE.sub("", found[1]):
+        return None
+    path = found[1].replace("\\", "/")
+    return (
+        'between double quotes a backslash starts a special character, as in "\\n". '
+        f'Write: path = "{path}"'
+    )
+
+
+def _unquoted_name(line: str) -> str | None:
+    if not (found := _HEADING.fullmatch(line)):
+        return None
+    opening, section, keys, closing, _ = found.groups()
+    parts = [part.strip() for part in keys.split(".")]
+    own_keys = Family.keys() if section == "families" else ()
+    end = next(
+        (place for place, part in enumerate(parts) if place and part in own_keys), len(parts)
+    )
+    name = ".".join(parts[:end])
+    if re.fullmatch(r"[A-Za-z0-9_-]*", name):
+        return None
+    heading = ".".join([section, f'"{name}"', *parts[end:]])
+    return (
+        "a name needs quotes if it has more than the letters A to Z, digits, - and _. "
+        f"Write: {opening}{heading}{closing}"
+    )
+
+
+def config_for(settings: Mapping[str, object]) -> Config:
+    """Build a configuration from the keys of a family or a source. None leaves a key out."""
+    source: dict[str, Any] = {"name": RESULTS}
+    defaults: dict[str, Any] = {}
+    document: dict[str, Any] = {"sources": [source], "defaults": defaults}
+    homes = (
+        dict.fromkeys(Family.keys() - _NEEDS_A_RUN, defaults)
+        | dict.fromkeys(Reading.keys(), source)
+        | dict.fromkeys(_TOP_LEVEL, document)
+    )
+    for key, value in settings.items():
+        if key not in homes:
+            raise UsageError(f"there is no setting {key!r}{suggestion(key, homes)}")
+        if value is not None:
+            homes[key][key] = _plain(value)
+    try:
+        config = parse_config(document, Path.cwd(), origin="the options")
+        settings_for(config, "", None)
+    except (UsageError, FamilyError) as error:
+        text = str(error)
+        for place in ("the options: ", "defaults: ", "defaults.", "sources[1]."):
+            text = text.replace(place, "")
+        raise UsageError(text) from None
+    return config
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """Return the settings of `--set KEY=VALUE` texts, in which a key may be dotted."""
+    settings: dict[str, Any] = {}
+    for assignment in assignments:
+        dotted, equals, text = assignment.partition("=")
+        if not equals:
+            raise UsageError(f"--set {assignment}: write KEY=VALUE")
+        key, _, inner = dotted.strip().partition(".")
+        as_text = (key in _TEXT or inner in NAMES) and not text.lstrip().startswith(("{", "["))
+        value = text.strip().strip('"') if as_text else _value(text)
+        # A metric's name may hold dots itself.
+        *path, last = key, *filter(None, inner.rsplit(".", 1) if key == "metrics" else [inner])
+        table = settings
+        for name in path:
+            if not isinstance(table := table.setdefault(name.strip('"'), {}), dict):
+                raise UsageError(f"--set {assignment}: {name} is already set")
+        table[last] = value
+    return settings
+
+
+def _value(text: str) -> object:
+    if text == r"\t":  # A shell leaves it as typed.
+        return "\t"
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)  # TOML wants a digit before the point.
+        except ValueError:
+            return text
+
+
+def _plain(value: Any) -> object:
+    """Return a keyword's value as TOML would give it, which NumPy's scalars and tuples are not."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return list(value)
+    return value.tolist() if hasattr(value, "tolist") else value

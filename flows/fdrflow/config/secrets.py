@@ -11,9 +11,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from urllib.parse import quote, unquote
 
-from fdrflow.domain.errors import UsageError
-from fdrflow.domain.escaping import storable
-from fdrstore.errors import Error
+from fdrflow.model.errors import Error, UsageError
+from fdrflow.model.wording import storable
 
 _REFERENCE = re.compile(r"\$\{([^}]*)\}")
 _BLOCK = "prefect-secret:"

@@ -6,11 +6,11 @@ from datetime import timedelta
 from typing import Any
 
 import fdrcore
-from fdrflow.config.model import Config, Family
-from fdrflow.domain.directions import doubt_if_unstated
-from fdrflow.domain.errors import FamilyError
-from fdrflow.domain.settings import Settings
-from fdrstore.records import Copy, Epoch
+from fdrflow.config.keys import Config, Family
+from fdrflow.model.errors import FamilyError
+from fdrflow.model.metrics import doubt_if_unstated
+from fdrflow.model.records import Copy, Epoch
+from fdrflow.model.settings import Settings
 
 _OVERDUE_DAYS = 90
 DEFAULTS = {key: value for key, value in asdict(Settings({})).items() if key != "params"}

@@ -10,17 +10,16 @@ from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.events import Event
 from prefect.runtime import flow_run
 
-from fdrflow.domain.errors import RunError
-from fdrflow.domain.escaping import for_chat
-from fdrflow.domain.notices import spelled
-from fdrflow.domain.verdicts import Verdict
-from fdrflow.domain.wording import row_name, shortened
-from fdrflow.services import listings
-from fdrflow.services.night import Night
+from fdrflow.job import Job
+from fdrflow.model.errors import RunError, UnavailableError
+from fdrflow.model.names import derive_id
+from fdrflow.model.notices import spelled
+from fdrflow.model.records import Decision, Retraction
+from fdrflow.model.summary import Summary
+from fdrflow.model.verdicts import Verdict
+from fdrflow.model.wording import for_chat, row_name, shortened
+from fdrflow.reports import listings
 from fdrstore.bulk import Record
-from fdrstore.errors import UnavailableError
-from fdrstore.identifiers import derive_id
-from fdrstore.records import Decision, Retraction
 from fdrstore.warehouse.exports import as_exported
 
 _EVENTS_PER_REQUEST = 200
@@ -46,10 +45,8 @@ def send_events(decisions: Sequence[Decision]) -> None:
                 ) from None
 
 
-def conclude(night: Night) -> dict[str, Any]:
+def conclude(job: Job, summary: Summary) -> dict[str, Any]:
     """Leave the artifacts, and return the summary as plain values, or raise RunError with it."""
-    summary, job = night.summary, night.job
-    night.onlooker.finish(summary)
     get_run_logger().info(summary.as_text())
     create_markdown_artifact(summary.as_markdown(), "fdrflow-summary", f"Run {job.run_id}")
     if summary.decisions:

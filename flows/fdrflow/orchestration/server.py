@@ -1,19 +1,25 @@
 """Finding the user's Prefect server, or starting a temporary one."""
 
+import asyncio
 import os
+import signal
 import socket
+import threading
 import urllib.request
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from typing import Any
 
 import filelock
 
 from fdrflow.config import secrets
-from fdrflow.orchestration.background import in_background
-from fdrstore.errors import UnavailableError
+from fdrflow.model.errors import UnavailableError
 
 _ANALYTICS = "PREFECT_SERVER_ANALYTICS_ENABLED"
+
+_GRACE_SECONDS = 90
 
 
 def quieten_prefect() -> None:
@@ -121,3 +127,37 @@ def _flush_to_server() -> None:
 
     APILogWorker.drain_all(timeout=30)
     EventsWorker.drain_all(timeout=30)
+
+
+@contextmanager
+def in_background(
+    work: Callable[[], Coroutine[Any, Any, None]],
+    started: Callable[[], bool],
+    stop: Callable[[], object],
+) -> Iterator["Future[None]"]:
+    """Enter once `work` has started, with the future of its end. Leaving stops it in good order."""
+    ended: Future[None] = Future()
+
+    def run() -> None:
+        # Processes inherit this, so Ctrl-C reaches only the main thread, which sets the order.
+        if hasattr(signal, "pthread_sigmask"):
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            ended.set_result(asyncio.run(work()))
+        except BaseException as error:
+            ended.set_exception(error)
+
+    def running() -> bool:
+        while not (started() or ended.done()):
+            wait([ended], 0.05)
+        return not ended.done()
+
+    threading.Thread(target=copy_context().run, args=(run,), daemon=True).start()
+    try:
+        if not running():
+            ended.result()
+        yield ended
+    finally:
+        if running():  # Even after Ctrl-C, a migration of Prefect's database is not cut short.
+            stop()
+            wait([ended], _GRACE_SECONDS)

@@ -1,27 +1,65 @@
 """Running the flow on a schedule with Prefect's runner, which gives each run a new process."""
 
+import asyncio
 import io
 import re
 import signal
 from collections.abc import Callable
 from contextlib import redirect_stdout
+from dataclasses import dataclass
+from datetime import datetime
 from functools import wraps
 from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter, ValidationError
+
+from fdrflow import preflight
 from fdrflow.config import secrets
+from fdrflow.config.keys import TimeZone
 from fdrflow.config.loading import load_config
-from fdrflow.domain.wording import quoted
+from fdrflow.model.errors import UnavailableError, UsageError
+from fdrflow.model.names import derive_id
+from fdrflow.model.wording import quoted
 from fdrflow.orchestration import server
-from fdrflow.orchestration.background import in_background
-from fdrflow.orchestration.schedule import Schedule, checked_schedule
-from fdrflow.services import preflight
-from fdrstore.errors import UnavailableError
-from fdrstore.identifiers import derive_id
+from fdrflow.orchestration.server import in_background
 
 _Print = Callable[[str], None]
 _STARTING = "No Prefect server is configured, so a temporary one with a scheduler is starting…"
+
+
+@dataclass(frozen=True)
+class Schedule:
+    cron: str
+    zone: str
+    first: datetime
+
+
+def checked_schedule(cron: str, zone: str) -> Schedule:
+    """Ask the code that will schedule it, so that what passes here also runs."""
+    from prefect.server.schemas.schedules import CronSchedule
+
+    try:
+        zone = TypeAdapter(TimeZone).validate_python(zone)
+    except ValidationError as error:
+        raise UsageError(f"--timezone: {error.errors()[0]['ctx']['error']}") from None
+    try:
+        CronSchedule(cron="0 2 * * *", timezone=zone)
+    except ValueError:
+        raise UsageError(
+            f'Prefect cannot schedule in {quoted(zone)}; pass a --timezone like "Europe/Paris"'
+        ) from None
+    try:
+        times = asyncio.run(CronSchedule(cron=cron, timezone=zone).get_dates(n=1))
+    except ValueError:
+        times = []
+    if not times:
+        raise UsageError(
+            f"--cron {quoted(cron)} is no schedule that ever comes due. Write minute, hour, day, "
+            "month and weekday in quotes: '0 2 * * *' is 02:00 every day"
+        )
+    return Schedule(cron, zone, times[0])
 
 
 def serve(config: Path, cron: str, zone: str | None, *, say: _Print, show: _Print) -> None:
@@ -85,8 +123,8 @@ def _keep_schedule(flow: Any, config: Path, when: Schedule, say: _Print) -> None
 
 
 def _printing_flow(say: _Print, show: _Print) -> Any:
+    from fdrflow.night import Onlooker, watched_by
     from fdrflow.orchestration.nightly import nightly
-    from fdrflow.services.night import Onlooker, watched_by
 
     def crashed(flow: object, flow_run: object, state: Any) -> None:
         reason = secrets.scrub(state.message or "")

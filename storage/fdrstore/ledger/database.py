@@ -8,10 +8,13 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from fdrflow.model.errors import UnavailableError
+from fdrflow.model.names import derive_id
 from fdrstore.engines import database_file, explained, open_engine
-from fdrstore.errors import UnavailableError
-from fdrstore.identifiers import derive_id
 from fdrstore.ledger import schema
+
+Connection = sa.Connection
+"""An open transaction, which callers only hand on to the queries of this package."""
 
 _LOCK_TIMEOUT = 900.0
 # Families share this many locks, because PostgreSQL's table of locks is small.

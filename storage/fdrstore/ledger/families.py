@@ -5,10 +5,19 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from fdrflow.model.records import (
+    Batch,
+    Copy,
+    CopyStatus,
+    Decision,
+    Epoch,
+    Member,
+    Quarantined,
+    part_of,
+)
 from fdrstore import bulk
 from fdrstore.ledger.intake import results_used
 from fdrstore.ledger.tables import batches, copies, decisions, epochs, members, quarantine
-from fdrstore.records import Batch, Copy, Decision, Epoch, Member, Quarantined, Standing, part_of
 
 
 def current_epochs(connection: sa.Connection) -> dict[str, Epoch]:
@@ -42,21 +51,21 @@ def save_epochs(connection: sa.Connection, changed: Sequence[Epoch]) -> None:
 
 
 def count_waiting(connection: sa.Connection) -> dict[str, int]:
-    query = sa.select(copies.c.family, sa.func.count()).where(copies.c.status == Standing.WAITING)
+    query = sa.select(copies.c.family, sa.func.count()).where(copies.c.status == CopyStatus.WAITING)
     return {family: count for family, count in connection.execute(query.group_by(copies.c.family))}  # noqa: C416
 
 
 def waiting_rows(connection: sa.Connection, families: Iterable[str]) -> list[Copy]:
-    waiting = copies.c.status == Standing.WAITING
+    waiting = copies.c.status == CopyStatus.WAITING
     return bulk.load_in(connection, Copy, copies.c.family, families, waiting)
 
 
 def guardrails_of(connection: sa.Connection, experiment_keys: Collection[str]) -> list[Copy]:
-    guardrail, chosen = copies.c.role == "guardrail", copies.c.status == Standing.CONTEXT
+    guardrail, chosen = copies.c.role == "guardrail", copies.c.status == CopyStatus.CONTEXT
     if connection.scalar(sa.select(copies.c.copy_id).where(guardrail, chosen).limit(1)) is None:
         return []
     found = bulk.load_in(connection, Copy, copies.c.experiment_key, experiment_keys, guardrail)
-    return [copy for copy in found if copy.status == Standing.CONTEXT]
+    return [copy for copy in found if copy.status == CopyStatus.CONTEXT]
 
 
 def held_rows_of(connection: sa.Connection, experiment_keys: Collection[str]) -> list[Quarantined]:

@@ -6,9 +6,10 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
+from fdrflow.model.records import Copy, CopyStatus, Decision, Quarantined, Revision, Stamp
 from fdrstore import bulk
 from fdrstore.ledger.tables import copies, decisions, members, quarantine, revisions, units
-from fdrstore.records import Copy, Decision, Quarantined, Revision, Stamp, Standing, Unit
+from fdrstore.records import Unit
 
 
 @dataclass(frozen=True, slots=True)
@@ -169,7 +170,7 @@ def with_company(connection: sa.Connection, experiment_keys: Collection[str]) ->
 
 def count_waiting_from(connection: sa.Connection, run_id: str) -> int:
     """Count the rows that a run accepted and that are still waiting."""
-    waiting = copies.c.status == Standing.WAITING
+    waiting = copies.c.status == CopyStatus.WAITING
     return (
         connection.scalar(sa.select(sa.func.count()).where(waiting, copies.c.run_id == run_id)) or 0
     )

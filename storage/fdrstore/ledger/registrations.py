@@ -5,10 +5,10 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
+from fdrflow.model.records import Registration
 from fdrstore import bulk
 from fdrstore.ledger import outbox
 from fdrstore.ledger.tables import batches, registrations, runs
-from fdrstore.records import Registration
 
 _column = registrations.c
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 import sqlalchemy as sa
 
+from fdrflow.model.records import Decision, Epoch, Retraction, Revision
 from fdrstore import bulk
 from fdrstore.ledger.tables import (
     batches,
@@ -14,7 +15,6 @@ from fdrstore.ledger.tables import (
     retractions,
     revisions,
 )
-from fdrstore.records import Decision, Epoch, Retraction, Revision
 
 
 def last_deciding_run(connection: sa.Connection, family: str | None) -> str | None:

@@ -1,5 +1,6 @@
-"""The log of runs."""
+"""The log of runs, and the small facts that one run leaves for later ones."""
 
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any
 
@@ -7,7 +8,7 @@ import sqlalchemy as sa
 
 from fdrstore import bulk
 from fdrstore.ledger import outbox
-from fdrstore.ledger.tables import batches, decisions, retractions, runs
+from fdrstore.ledger.tables import batches, decisions, marks, retractions, runs
 from fdrstore.records import Run
 
 UNDO = "undo"
@@ -102,3 +103,17 @@ def count_older(connection: sa.Connection, run_id: str, before: datetime) -> int
     ours = column.commit_id.in_(commits_of(connection, run_id))
     old = column.discovery, column.announced, column.completed_at < before
     return connection.scalar(sa.select(sa.func.count()).where(ours, *old)) or 0
+
+
+def mark_of(connection: sa.Connection, name: str) -> str | None:
+    value: str | None = connection.scalar(sa.select(marks.c.value).where(marks.c.name == name))
+    return value
+
+
+def leave_marks(connection: sa.Connection, values: Mapping[str, str]) -> None:
+    clear_marks(connection, values)
+    bulk.insert_all(connection, marks, [{"name": k, "value": v} for k, v in values.items()])
+
+
+def clear_marks(connection: sa.Connection, names: Iterable[str]) -> None:
+    bulk.delete_in(connection, marks.c.name, names)

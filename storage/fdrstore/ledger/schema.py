@@ -5,7 +5,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from fdrstore.errors import StorageError
+from fdrflow.model.errors import StorageError
 
 FORMATS = ("0001", "0002")
 """Every Alembic revision, oldest first. Listed here so that most commands need not load Alembic."""

@@ -1,4 +1,4 @@
-"""The ledger's tables, whose rows `fdrstore.records` describes. A change needs a migration."""
+"""The ledger's tables, whose rows `fdrflow.model.records` describes. A change needs a migration."""
 
 from dataclasses import asdict
 from datetime import datetime

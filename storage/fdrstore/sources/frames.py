@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fdrstore.sources.binary_ids import spell_uuids
-from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError
+from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError, spell_uuids
 
 _PLAIN = frozenset((str, int, bool, type(None)))
 _NAMES_A_TIME = re.compile(r"date|time|complet|end|finish", re.IGNORECASE)

@@ -4,11 +4,18 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
-from fdrstore.errors import StorageError
-from fdrstore.sources import json_lists
+from fdrflow.model.errors import StorageError
 from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError
+
+Keys = tuple[str, ...]
+"""The way to a list. A list on the way takes no key: each of its items is followed."""
+
+_DEEPEST = 8
+_MOST_LISTS = 20
+_SAMPLE = 10
 
 _Found = tuple[str, Any, str | None]
 """A position, the value there (or why it is none), and its text if it has a line of its own."""
@@ -16,6 +23,83 @@ _Found = tuple[str, Any, str | None]
 _MOST_UNKNOWN_COLUMNS = 200
 _WHOLE = "the document"
 """The position of an object that is the whole file."""
+
+
+def flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def find_lists(roots: Iterable[Any], options: FileOptions) -> dict[Keys, int]:
+    """Return each list whose items have known columns, and how many they have."""
+    names: dict[Keys, set[str]] = {}
+    for root in roots:
+        for keys, items in _lists(root, ()):
+            for item in items[:_SAMPLE]:
+                if isinstance(item, dict):
+                    names.setdefault(keys, set()).update(name for name, _ in flattened(item))
+    known = ((keys, options.known_columns(list(found))) for keys, found in names.items())
+    return dict(islice(((keys, count) for keys, count in known if count), _MOST_LISTS))
+
+
+def keys_of(path: str, roots: Iterable[Any]) -> Keys | None:
+    """Return the way to the list that `path` spells with dots, as "data.results" does."""
+    wanted = path.replace("[*]", "").replace("[]", "").removeprefix("$").strip(".")
+    ways = (keys for root in roots for keys, _ in _lists(root, ()))
+    return next((keys for keys in ways if ".".join(keys) == wanted), None)
+
+
+def has_empty_list(document: Any) -> bool:
+    return any(not items for _, items in _lists(document, ()))
+
+
+def rows_at(
+    value: Any, keys: Keys, options: FileOptions, *, is_item: bool, name: str = "parent"
+) -> Iterator[Any]:
+    """Yield the rows of a list. `is_item` says that `value` is itself one of several."""
+    if isinstance(value, list):
+        for item in value:
+            yield from rows_at(item, keys, options, is_item=True, name=name)
+    elif not keys or not isinstance(value, dict):
+        if is_item:
+            yield value
+    else:
+        beside = flattened({key: one for key, one in value.items() if key != keys[0]})
+        around = {key: one for key, one in beside if not isinstance(one, list)}
+        if not is_item:
+            around = {key: one for key, one in around.items() if _is_shared(key, one, options)}
+        rows = list(rows_at(value.get(keys[0]), keys[1:], options, is_item=False, name=keys[0]))
+        # An experiment with no results yet is still a row.
+        for row in rows or ([{}] if is_item else []):
+            if not isinstance(row, dict):
+                yield row
+            elif is_item:
+                yield _apart(around, row, name) | _apart(row, around, keys[-1])
+            else:
+                yield around | row
+
+
+def _is_shared(key: str, value: Any, options: FileOptions) -> bool:
+    """An API's own "status": "ok" is no experiment's."""
+    return value not in ("ok", "OK", "success") and bool(options.known_columns([key]))
+
+
+def _apart(record: dict[str, Any], other: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """An experiment's id and its variant's id are two columns, and neither is simply the id."""
+    return {f"{prefix}.{key}" if key in other else key: one for key, one in record.items()}
+
+
+def _lists(value: Any, keys: Keys) -> Iterator[tuple[Keys, list[Any]]]:
+    if isinstance(value, list):
+        yield keys, value
+    for item in value if isinstance(value, list) else (value,):
+        if isinstance(item, dict) and len(keys) < _DEEPEST:
+            for key, inner in item.items():
+                if isinstance(inner, dict | list):
+                    yield from _lists(inner, (*keys, key))
 
 
 def read_json(text: str, options: FileOptions, *, lines: bool) -> RawTable:
@@ -37,7 +121,7 @@ def read_json(text: str, options: FileOptions, *, lines: bool) -> RawTable:
 
 def _nested(items: list[_Found], options: FileOptions) -> RawTable | None:
     """Return the one list that holds the results, if any list does."""
-    lists = json_lists.find_lists((value for _, value, _ in items), options)
+    lists = find_lists((value for _, value, _ in items), options)
     if items[0][0] == _WHOLE and min(map(len, lists), default=0) > 1:
         itself = _table(_numbered([items[0][1]]), options)
         if options.readable(itself.header):
@@ -64,16 +148,16 @@ def _nested(items: list[_Found], options: FileOptions) -> RawTable | None:
 
 def _chosen(items: list[_Found], path: str, options: FileOptions) -> Iterator[_Found]:
     roots = [value for _, value, _ in items]
-    if (keys := json_lists.keys_of(path, roots)) is not None:
+    if (keys := keys_of(path, roots)) is not None:
         return _rows_at(items, keys, options)
-    lists = [".".join(keys) for keys in json_lists.find_lists(roots, options)]
+    lists = [".".join(keys) for keys in find_lists(roots, options)]
     remedy = f"Set `json_path` to one of {lists}" if lists else "Correct or remove `json_path`"
     raise StorageError(f"there is no list at {path!r}. {remedy}")
 
 
-def _rows_at(items: list[_Found], keys: json_lists.Keys, options: FileOptions) -> Iterator[_Found]:
+def _rows_at(items: list[_Found], keys: Keys, options: FileOptions) -> Iterator[_Found]:
     for position, value, raw in items:
-        rows = json_lists.rows_at(value, keys, options, is_item=position != _WHOLE)
+        rows = rows_at(value, keys, options, is_item=position != _WHOLE)
         if position == _WHOLE:
             yield from _numbered(rows)
         elif isinstance(value, dict) and keys:
@@ -95,7 +179,7 @@ def _table(items: Iterable[_Found], options: FileOptions) -> RawTable:
             raise TooManyRowsError
         row = RawRow(position, (), raw)
         if isinstance(value, dict):
-            record = dict(json_lists.flattened(value))
+            record = dict(flattened(value))
         else:
             record = {}
             row.text = raw or json.dumps(value, default=str)
@@ -188,6 +272,6 @@ def _laid_out(document: dict[str, Any], options: FileOptions) -> list[Any] | Non
 
 def _itself(document: dict[str, Any], options: FileOptions) -> list[Any]:
     """An object is a row, unless it is the wrapping of an empty list."""
-    names = [name for name, _ in json_lists.flattened(document)]
+    names = [name for name, _ in flattened(document)]
     is_row = options.known_columns(names) > 1 or options.readable(names)
-    return [document] if is_row or not json_lists.has_empty_list(document) else []
+    return [document] if is_row or not has_empty_list(document) else []

@@ -6,22 +6,32 @@ import re
 import stat
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 
-from fdrstore.errors import StorageError
-from fdrstore.sources.listing import Listing, Loaded, SourceFile
-from fdrstore.sources.names import is_never_data, is_unfinished
-from fdrstore.sources.partitions import NO_FOLDERS, Folders, is_partition
+from fdrflow.model.errors import StorageError
+from fdrstore.sources.listing import (
+    NO_FOLDERS,
+    Folders,
+    Listing,
+    Loaded,
+    SourceFile,
+    is_never_data,
+    is_partition,
+    is_unfinished,
+)
 from fdrstore.sources.table import FileOptions
-from fdrstore.sources.writers import is_open_for_writing, may_end_mid_line
 
 _WILDCARD = re.compile(r"[*?[]")
 # The coarsest file times, FAT's, move every two seconds.
 _TICK_SECONDS = 2
 _QUIET_SECONDS = 0.5
 _STALLED_SECONDS = 3600
+
+# gzip, zip and xlsx, xls, Parquet: cut short, these fail to open.
+_SELF_CHECKING = (b"\x1f\x8b", b"PK", b"\xd0\xcf\x11\xe0", b"PAR1")
+_ENDINGS = (b"\n", b"\r", b"\n\0", b"}", b"]")
 
 
 @dataclass
@@ -136,3 +146,24 @@ def _explained() -> Iterator[None]:
         yield
     except OSError as error:
         raise StorageError(f"the file cannot be read ({error.strerror})") from None
+
+
+def may_end_mid_line(content: bytes) -> bool:
+    return bool(content) and not (content.startswith(_SELF_CHECKING) or content.endswith(_ENDINGS))
+
+
+def is_open_for_writing(path: Path) -> bool:
+    """Only Linux tells, and only of this machine's processes that this user may inspect."""
+    target = str(path.resolve())
+    with suppress(OSError):
+        return any(_writes(one, target) for one in Path("/proc").iterdir() if one.name.isdigit())
+    return False
+
+
+def _writes(process: Path, target: str) -> bool:
+    with suppress(OSError), os.scandir(process / "fd") as descriptors:
+        for one in descriptors:
+            with suppress(OSError):
+                if str(Path(one).readlink()) == target and Path(one).lstat().st_mode & stat.S_IWUSR:
+                    return True
+    return False

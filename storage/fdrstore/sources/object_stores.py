@@ -9,10 +9,16 @@ from typing import Any
 
 import fsspec
 
-from fdrstore.errors import StorageError, UnavailableError
-from fdrstore.sources.addresses import without_credentials
-from fdrstore.sources.listing import Listing, Loaded, SourceFile
-from fdrstore.sources.partitions import NO_FOLDERS, Folders, is_partition
+from fdrflow.model.errors import StorageError, UnavailableError
+from fdrstore.sources.listing import (
+    NO_FOLDERS,
+    Folders,
+    Listing,
+    Loaded,
+    SourceFile,
+    is_partition,
+    without_credentials,
+)
 from fdrstore.sources.table import FileOptions
 
 _Details = dict[str, Any]

@@ -3,9 +3,8 @@
 import pyarrow
 import pyarrow.parquet
 
-from fdrstore.errors import StorageError
-from fdrstore.sources.binary_ids import spell_uuids
-from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError
+from fdrflow.model.errors import StorageError
+from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError, spell_uuids
 
 
 def read_parquet(content: bytes, options: FileOptions) -> RawTable:

@@ -13,11 +13,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from fdrflow.model.errors import StorageError
+from fdrstore.dialects import backend_of
 from fdrstore.engines import database_file, explained, open_engine
-from fdrstore.errors import StorageError
-from fdrstore.sessions import backend_of
-from fdrstore.sources.binary_ids import spell_uuids
-from fdrstore.sources.table import RawRow, RawTable, TooManyRowsError
+from fdrstore.sources.table import RawRow, RawTable, TooManyRowsError, spell_uuids
 
 _TIMEOUT = 60.0
 MOST_WATCHED = 900

@@ -2,15 +2,17 @@
 
 import json
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any
 
 import sqlalchemy as sa
 
+from fdrflow.model.records import ROW_COUNTS
 from fdrstore import bulk
-from fdrstore.bulk import Record
-from fdrstore.columnar import Columns, as_columns, as_records
+from fdrstore.bulk import Columns, Record, as_columns, as_records
 from fdrstore.ledger import tables
-from fdrstore.records import ROW_COUNTS
+from fdrstore.ledger.runs import commits_of
+from fdrstore.ledger.tables import decisions
 from fdrstore.warehouse.layout import COLUMNS
 
 _OPTIONAL_NAMES = ("team", "experiment_id", "variant", "metric")
@@ -73,3 +75,52 @@ def _flattened(run: Record) -> Record:
         "failures": json.dumps(summary.get("failures", [])),
         "checks": json.dumps(summary.get("checks", [])),
     }
+
+
+def listed_decisions(
+    connection: sa.Connection,
+    *,
+    family: str | None = None,
+    teams: list[str] | None = None,
+    verdict: str | None = None,
+    discoveries: bool = False,
+    near_misses: bool = False,
+    run_id: str | None = None,
+    latest: int | None = None,
+) -> tuple[int, Iterator[Record]]:
+    """Return how many decisions match, and all or the `latest` of them, in order of testing."""
+    column = decisions.c
+    conditions: list[sa.ColumnElement[bool]] = []
+    if family is not None:
+        conditions.append(column.family == family)
+    if teams is not None:
+        conditions.append(column.team.in_(teams))
+    if run_id:
+        conditions.append(column.commit_id.in_(commits_of(connection, run_id)))
+    if verdict:
+        conditions.append(column.verdict == verdict)
+    if discoveries:
+        conditions.append(column.discovery)
+    if near_misses:
+        conditions.append(~column.discovery & (column.p_value <= column.alpha))
+    total = connection.scalar(sa.select(sa.func.count()).select_from(decisions).where(*conditions))
+    query = select_exported("decisions").where(*conditions)
+    if latest is None or latest >= (total or 0):
+        by_family = _by_code_point(connection, column.family)
+        return total or 0, bulk.stream(
+            connection, query.order_by(by_family, column.epoch, column.sequence)
+        )
+    newest_first = (
+        column.window_start.desc(),
+        column.family,
+        column.epoch.desc(),
+        column.sequence.desc(),
+    )
+    found = bulk.stream(connection, query.order_by(*newest_first).limit(latest))
+    return total or 0, iter(sorted(found, key=itemgetter("family", "epoch", "sequence")))
+
+
+def _by_code_point(
+    connection: sa.Connection, column: sa.ColumnElement[str]
+) -> sa.ColumnElement[str]:
+    return column.collate("C") if connection.dialect.name == "postgresql" else column

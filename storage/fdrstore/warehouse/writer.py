@@ -1,32 +1,61 @@
 """The warehouse as the rest of fdrflow sees it. Publishing again what was published is harmless."""
 
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
+from datetime import UTC, datetime
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.schema import DropTable
 
+from fdrflow.model.errors import StorageError
 from fdrstore import bulk
 from fdrstore.bulk import Record
-from fdrstore.engines import database_file, explained, open_engine
-from fdrstore.errors import StorageError
-from fdrstore.sessions import backend_of
-from fdrstore.warehouse.catalog import Catalog, listed
-from fdrstore.warehouse.checksums import checksum
-from fdrstore.warehouse.column_types import ColumnType, native_table
-from fdrstore.warehouse.folders import folders_for
-from fdrstore.warehouse.foreign import SetAside, foreign_runs
-from fdrstore.warehouse.layout import COLUMNS
-from fdrstore.warehouse.probe import PROBE_COLUMNS, probe_rows, spoiled
-from fdrstore.warehouse.publication import REBUILD, Layout, Publication, Published, definition_of
-from fdrstore.warehouse.receipts import RECEIPT_COLUMNS, RECEIPTS, read_receipts
-from fdrstore.warehouse.statements import insert_rows
-from fdrstore.warehouse.views import build_views
+from fdrstore.dialects import backend_of
+from fdrstore.engines import UtcTime, database_file, explained, open_engine
+from fdrstore.warehouse.catalog import Catalog, ColumnType, listed, native_table
+from fdrstore.warehouse.layout import COLUMNS, build_views
+from fdrstore.warehouse.publication import (
+    REBUILD,
+    RECEIPT_COLUMNS,
+    RECEIPTS,
+    Layout,
+    Publication,
+    Published,
+    SetAside,
+    definition_of,
+    foreign_runs,
+    read_receipts,
+)
+from fdrstore.warehouse.statements import checksum, insert_rows
 
 _STATEMENT_SECONDS = 600
+
+PROBE_COLUMNS: dict[str, ColumnType] = {
+    "place": sa.Integer(),
+    "p_value": sa.Double[float](),
+    "team": sa.Text(),
+    "decided_at": UtcTime(),
+    "discovery": sa.Boolean(),
+}
+
+_CASES: list[tuple[str, str, object]] = [
+    ("a very small number", "p_value", 1e-300),
+    ("a very large number", "p_value", -1.7e308),
+    ("a number of 17 digits", "p_value", 0.1 + 0.2),
+    ("a long name", "team", "checkout-é-" * 500),
+    ("a name that is not ASCII", "team", "Ünï 結帳 👩‍🔬"),
+    ("a name with quotes", "team", 'it\'s "100%s" \\n :x ?'),
+    ("a name of digits", "team", "058875"),
+    ("a time with microseconds", "decided_at", datetime(2024, 3, 1, 23, 59, 59, 999_999, UTC)),
+    ("a time in a change of clocks", "decided_at", datetime(2024, 3, 10, 2, 30, tzinfo=UTC)),
+    ("a time after 2038", "decided_at", datetime(2040, 1, 1, tzinfo=UTC)),
+    ("true", "discovery", True),
+    ("false", "discovery", False),
+]
 
 
 class Warehouse:
@@ -191,3 +220,48 @@ def _damaged(table: sa.Table, damage: str) -> StorageError:
     return StorageError(
         f"the warehouse: {table.fullname} {damage}. The next run mends that, as does {REBUILD}"
     )
+
+
+@contextmanager
+def folders_for(url: sa.URL) -> Iterator[None]:
+    file = database_file(url)
+    if file is not None:
+        file.parent.mkdir(parents=True, exist_ok=True)
+    if file is None or url.get_backend_name() != "duckdb" or "?" not in str(file.resolve().parent):
+        yield
+        return
+    # DuckDB takes the first ? for the end of the path, and so keeps the log of `why?/w.duckdb` in
+    # `why.wal?/`. A log that a crash leaves there keeps its folder, and is found by any client.
+    log = Path(str(file.resolve()).replace("?", ".wal?", 1))
+    log.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            for folder in log.parents:
+                if ".wal?" in str(folder):
+                    folder.rmdir()
+
+
+def probe_rows() -> list[Record]:
+    return [
+        dict.fromkeys(PROBE_COLUMNS) | {"place": place, column: value}
+        for place, (_, column, value) in enumerate(_CASES)
+    ]
+
+
+def spoiled(returned: Iterable[Record]) -> list[str]:
+    """Name each value of `probe_rows` that did not come back as it was written."""
+    found = {row["place"]: row for row in returned}
+    faults = []
+    for place, (what, column, value) in enumerate(_CASES):
+        if place not in found:
+            faults.append(f"{what} was lost")
+        elif (theirs := found[place][column]) != value:
+            faults.append(f"{what}, {_shown(value)}, came back as {_shown(theirs)}")
+    return faults
+
+
+def _shown(value: object) -> str:
+    text = str(value)
+    return text if len(text) <= 40 else f"{text[:20]}… ({len(text):,} characters)"

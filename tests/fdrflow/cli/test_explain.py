@@ -5,7 +5,7 @@ import pytest
 
 import fdrcore
 import fdrflow
-from fdrflow.domain.reasons import distinct
+from fdrflow.model.reasons import distinct
 from tests.support.project import row
 
 

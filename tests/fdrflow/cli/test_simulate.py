@@ -12,7 +12,7 @@ from pypdf import PdfReader
 import fdrcore
 from fdrcore.performance import Estimate
 from fdrcore.simulation import BASELINES, Scenario, simulate
-from fdrflow.services.plot import figure
+from fdrflow.studies.plot import figure
 from tests.support.project import fdrflow
 
 SMALL = ("simulate", "--nights", 15, "--trials", 12, "--workers", 1)

@@ -4,7 +4,7 @@ from fdrflow.config import secrets
 from fdrflow.config.databases import database_url
 from fdrflow.config.loading import load_config
 from fdrflow.config.settings import settings_for
-from fdrflow.domain.errors import UsageError
+from fdrflow.model.errors import UsageError
 from tests.support.project import fdrflow, row
 
 

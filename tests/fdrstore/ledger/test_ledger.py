@@ -11,9 +11,9 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
-from fdrstore.errors import StorageError
+from fdrflow.model.errors import StorageError
+from fdrflow.model.records import Epoch
 from fdrstore.ledger import families, schema, tables
-from fdrstore.records import Epoch
 from tests.support.project import row
 
 

@@ -5,7 +5,7 @@ import zipfile
 import pandas as pd
 import pytest
 
-from fdrstore.errors import StorageError
+from fdrflow.model.errors import StorageError
 from tests.support.reading import column, read
 
 

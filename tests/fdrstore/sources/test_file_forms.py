@@ -11,7 +11,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from fdrstore.errors import StorageError
+from fdrflow.model.errors import StorageError
 from tests.support.reading import column, read
 
 HEADER = ["experiment_id", "team", "completed_at", "p_value", "effect"]

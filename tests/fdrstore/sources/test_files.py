@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from fdrstore.errors import StorageError, UnavailableError
+from fdrflow.model.errors import StorageError, UnavailableError
 from fdrstore.sources import listing, local_files
 from fdrstore.sources.local_files import list_local
 from fdrstore.sources.table import FileOptions

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 import xlsxwriter
 
-from fdrstore.errors import StorageError
+from fdrflow.model.errors import StorageError
 from tests.support.reading import column, read
 
 FORMULA = "=2*(1-NORMSDIST(ABS(D2)))"

@@ -5,7 +5,7 @@ import io
 import pandas as pd
 import pytest
 
-from fdrstore.errors import StorageError
+from fdrflow.model.errors import StorageError
 from tests.support.reading import column, read
 
 CELLS = ["short-form", "2025-04-02", 20000, 1000, 20100, 1215]

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from fdrstore.errors import StorageError
+from fdrflow.model.errors import StorageError
 from tests.support.reading import read
 
 ROW = {"experiment": "a", "date": "2025-04-02", "p_value": 0.01}

@@ -9,8 +9,8 @@ import boto3
 import pytest
 from moto.server import ThreadedMotoServer
 
-from fdrstore.errors import StorageError, UnavailableError
-from fdrstore.sources.addresses import without_credentials
+from fdrflow.model.errors import StorageError, UnavailableError
+from fdrstore.sources.listing import without_credentials
 from fdrstore.sources.object_stores import StoredFile, list_stored
 from fdrstore.sources.table import FileOptions
 

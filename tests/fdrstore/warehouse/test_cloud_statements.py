@@ -11,12 +11,10 @@ from types import SimpleNamespace
 import pytest
 import sqlalchemy as sa
 
-from fdrstore.warehouse.catalog import Catalog
-from fdrstore.warehouse.column_types import native_table
-from fdrstore.warehouse.probe import PROBE_COLUMNS, probe_rows, spoiled
+from fdrstore.warehouse.catalog import Catalog, native_table
 from fdrstore.warehouse.publication import Publication
 from fdrstore.warehouse.statements import delete_among, insert_rows
-from fdrstore.warehouse.writer import Warehouse
+from fdrstore.warehouse.writer import PROBE_COLUMNS, Warehouse, probe_rows, spoiled
 from tests.support.project import Project, synthetic_rows
 
 pytestmark = pytest.mark.slow

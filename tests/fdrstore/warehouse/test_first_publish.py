@@ -6,7 +6,7 @@ import pytest
 import sqlalchemy as sa
 
 from fdrflow.config.databases import open_warehouse
-from fdrstore.errors import UnavailableError
+from fdrflow.model.errors import UnavailableError
 from fdrstore.warehouse.exports import exported
 from fdrstore.warehouse.layout import COLUMNS
 from tests.support.project import Project, row

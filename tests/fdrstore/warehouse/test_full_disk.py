@@ -5,7 +5,7 @@ import resource
 import pytest
 
 from fdrflow.config.databases import open_warehouse
-from fdrstore.errors import StorageError
+from fdrflow.model.errors import StorageError
 from tests.support.project import Project, row
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from fdrflow.config.databases import open_warehouse
-from fdrstore.errors import UnavailableError
+from fdrflow.model.errors import UnavailableError
 from tests.support.listeners import free_port
 from tests.support.project import Project, row
 from tests.support.warehouses import query

@@ -1,0 +1,114 @@
+"""Trying every connection that a configuration names, and keeping nothing."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+from fdrflow import audiences, night, preflight
+from fdrflow.config import secrets
+from fdrflow.config.databases import database_url, open_warehouse
+from fdrflow.config.keys import Config, Source
+from fdrflow.deliver import channels
+from fdrflow.deliver.digest import Digest, Section
+from fdrflow.intake.pull import pull, rows_of
+from fdrflow.job import Job, parse_as_of
+from fdrflow.model.errors import StorageError
+from fdrflow.model.records import Notice
+from fdrflow.model.wording import counted
+from fdrflow.night import rehearsed
+from fdrstore.engines import database_file
+from fdrstore.ledger.database import scratch_ledger
+
+
+@dataclass(frozen=True)
+class Trial:
+    subject: str
+    found: str
+    passed: bool | None
+    """None if it was not tried."""
+
+
+def check(config: Config, *, send: bool) -> Iterator[Trial]:
+    """Try each part once, whatever became of the others. Raises UsageError as a run would."""
+    preflight.refuse_unusable(config)
+    job = Job(config, parse_as_of(None, config))
+    for source in job.sources:
+        yield _tried(f"source {source.name}", partial(_read, job, source))
+    yield _tried("the ledger", partial(_write_and_roll_back, job))
+    yield _tried("the warehouse", partial(_round_trip, config))
+    for template, label in _destinations(config).items():
+        if send:
+            yield _tried(label, partial(_send, job, template))
+        else:
+            yield Trial(label, "pass --send to send it a message", None)
+
+
+def _tried(subject: str, attempt: Callable[[], str]) -> Trial:
+    try:
+        return Trial(secrets.scrub(subject), secrets.scrub(attempt()), True)
+    except Exception as error:
+        reason = secrets.describe(error).removeprefix(f"{subject}: ")
+        return Trial(secrets.scrub(subject), reason, False)
+
+
+def _read(job: Job, source: Source) -> str:
+    """An empty ledger has the source read in full, and even if the real one is down."""
+    pulled = pull(replace(job, rehearsal=scratch_ledger()), source)
+    if pulled.failures:
+        raise StorageError("; ".join(pulled.failures))
+    if not pulled.units:
+        raise StorageError("no file matches, so none could be tried; check its `path`")
+    files = f" from {counted(len(pulled.units), 'file')}" if source.path else ""
+    return f"read {counted(len(rows_of([pulled])), 'row')}{files}"
+
+
+def _write_and_roll_back(job: Job) -> str:
+    if later := _not_yet_created(job.config, job.config.state, "state"):
+        return later
+    with rehearsed(job) as rehearsal:
+        night.start(rehearsal)
+    return "wrote a row, and rolled it back"
+
+
+def _round_trip(config: Config) -> str:
+    if later := _not_yet_created(config, config.warehouse.url, "warehouse.url"):
+        return later
+    if spoiled := open_warehouse(config).round_trip():
+        raise StorageError("; ".join(spoiled))
+    return "numbers, long names and times came back whole from a scratch table"
+
+
+def _not_yet_created(config: Config, url: str, key: str) -> str | None:
+    """A file that was created here might belong to another user than the one who runs nights."""
+    file = database_file(database_url(config, url, key))
+    if file is None or file.exists():
+        return None
+    folder = next(parent for parent in file.parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise StorageError(f"{folder} is no folder that this user can write to")
+    return f"the first run will create {file}"
+
+
+def _destinations(config: Config) -> dict[str, str]:
+    """Return a label for each template, the first where it stands in several lists."""
+    found: dict[str, str] = {}
+    for place, templates in audiences.all_templates(config).items():
+        for template in templates:
+            found.setdefault(template, audiences.label(template, place))
+    return found
+
+
+def _send(job: Job, template: str) -> str:
+    timeout = job.config.delivery.timeout_seconds
+    channels.send(channels.resolve(template), _trial_digest(job.run_id), timeout)
+    return "accepted a message"
+
+
+def _trial_digest(digest_id: str) -> Digest:
+    """It is a warning, since for anything less Opsgenie and Jira would get no request."""
+    text = "This is a trial from `fdrflow check --send`. Nothing is wrong."
+    notice = Notice(digest_id, "check", family="", team="", text=text, subject=None, cause=None)
+    fields = ("family", "kind", "text")
+    section = Section("warnings", "Trial", [notice], lambda one: one.text, fields, "fdrflow check")
+    return Digest(digest_id, "fdrflow: a trial message", "", 0, [], [section])

@@ -1,0 +1,234 @@
+"""One transaction that retracts a run's decisions and the later ones that stood on them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from itertools import groupby
+
+from fdrflow import audiences
+from fdrflow.audiences import announce
+from fdrflow.config.keys import Config
+from fdrflow.deciding.budget import Tally
+from fdrflow.deciding.hypotheses import window_of
+from fdrflow.deciding.replay import replay
+from fdrflow.intake.copies import copy_id
+from fdrflow.model.errors import StorageError
+from fdrflow.model.names import derive_id, hypothesis_id
+from fdrflow.model.notices import SECOND_THOUGHTS
+from fdrflow.model.records import (
+    Copy,
+    CopyStatus,
+    Decision,
+    Epoch,
+    Member,
+    Progress,
+    Result,
+    Retraction,
+    Stamp,
+    part_of,
+)
+from fdrflow.model.registration import UNREPORTED
+from fdrflow.model.settings import Settings
+from fdrstore.ledger import (
+    families,
+    history,
+    intake,
+    notices,
+    outbox,
+    registrations,
+    retractions,
+    runs,
+)
+from fdrstore.ledger.database import Connection
+from fdrstore.records import Unit
+
+
+@dataclass(frozen=True)
+class Order:
+    run_id: str
+    family: str | None
+    reason: str
+
+
+@dataclass
+class Reach:
+    retracted: list[Retraction] = field(default_factory=list)
+    to_read_again: int = 0
+    """The rows that the undone run read, which must come from the sources once more."""
+    restored: int = 0
+    """The other rows, which wait in the ledger to be decided again."""
+    revisions: int = 0
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.retracted or self.to_read_again or self.revisions)
+
+
+def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -> Reach:
+    reach = Reach(
+        to_read_again=retractions.drop_rows_read_by(connection, order.run_id, order.family)
+    )
+    units = _units_by_label(intake.read_units(connection))
+    epochs = {(one.family, one.epoch): one for one in families.all_epochs(connection)}
+    for (family, number), batch in sorted(
+        retractions.first_batches_of(connection, order.run_id).items()
+    ):
+        if order.family not in (None, family):
+            continue
+        epoch = epochs[family, number]
+        decisions = retractions.decisions_from(connection, family, number, batch)
+        members = history.members_of(connection, (one.decision_id for one in decisions))
+        places = history.batches_in_order(connection, family, number)[batch - 1].places
+        retracted = [
+            _retraction(one, members.get(one.decision_id, ()), order, stamp) for one in decisions
+        ]
+        retractions.retract(connection, retracted)
+        rows = list(_rows_behind(decisions, members))
+        restored = [_copy(row, units, stamp) for row in rows if row.read_by != order.run_id]
+        intake.save_copies(connection, restored, ())
+        _reopen_registrations(connection, epoch, decisions, places, stamp)
+        epochs[family, number] = _rewound(
+            connection, replace(epoch, places=places), epochs.get((family, number - 1))
+        )
+        reach.retracted += retracted
+        reach.restored += len(restored)
+        reach.to_read_again += len(rows) - len(restored)
+    for family in {one.family for one in reach.retracted}:
+        _save_epochs(connection, [one for key, one in sorted(epochs.items()) if key[0] == family])
+    ids = {one.decision_id for one in reach.retracted}
+    revisions = retractions.drop_revisions(connection, order.run_id, order.family, ids)
+    reach.revisions = len(revisions)
+    if not reach.is_empty:
+        _end_notices(connection, order, ids, stamp)
+        runs.clear_marks(connection, ids)
+        intake.read_again(connection, stamp)
+        outbox.owe_warehouse(connection, "revisions", (one.run_id for one in revisions), stamp.at)
+        _tell(connection, config, reach.retracted, stamp)
+    return reach
+
+
+def _retraction(
+    decision: Decision, members: Sequence[Member], order: Order, stamp: Stamp
+) -> Retraction:
+    return Retraction(
+        **part_of(replace(decision, run_id=stamp.run_id, commit_id=stamp.commit_id), Decision),
+        retraction_id=derive_id(decision.decision_id, decision.commit_id),
+        decided_run_id=decision.run_id,
+        decided_commit_id=decision.commit_id,
+        undone_run_id=order.run_id,
+        reason=order.reason,
+        retracted_at=stamp.at,
+        combined_rows=[[one.variant, one.metric, one.p_value, one.effect] for one in members],
+    )
+
+
+def _rows_behind(
+    decisions: Sequence[Decision], members: Mapping[str, list[Member]]
+) -> Iterator[Result]:
+    """Yield the rows that came from a source. What only stood in for one comes back by itself."""
+    for decision in decisions:
+        theirs: Sequence[Result] = [decision]
+        if decision.members:
+            theirs = [one for one in members.get(decision.decision_id, ()) if not one.quarantined]
+        yield from (row for row in theirs if row.source != UNREPORTED)
+
+
+def _units_by_label(units: Mapping[str, Unit]) -> dict[str, str]:
+    return {unit.marker.label or unit.source: key for key, unit in units.items()}
+
+
+def _copy(row: Result, units: Mapping[str, str], stamp: Stamp) -> Copy:
+    # It counts as gone from its source, so that it gives way if the source now has another result.
+    copy = Copy(
+        **part_of(row, Result),
+        copy_id="",
+        hypothesis_id=hypothesis_id(
+            row.family, row.experiment_id, row.variant, row.metric, "primary"
+        ),
+        unit_id=units.get(row.source, ""),
+        role="primary",
+        raw="",
+        status=CopyStatus.WAITING,
+        withdrawn=True,
+        run_id=stamp.run_id,
+    )
+    return replace(copy, copy_id=copy_id(copy.unit_id, copy))
+
+
+def _reopen_registrations(
+    connection: Connection,
+    epoch: Epoch,
+    decisions: Sequence[Decision],
+    places: int,
+    stamp: Stamp,
+) -> None:
+    """Reopen those whose decision is gone, and unfix the thresholds that stood on one."""
+    ids, changed = {one.decision_id for one in decisions}, []
+    for stored in registrations.of_family(connection, epoch.family):
+        one = stored
+        if one.decision_id in ids:
+            status = Progress.WITHDRAWN if one.withdrawn_at else Progress.RUNNING
+            one = replace(one, decision_id=None, status=status)
+        if one.epoch == epoch.epoch and (one.place or 0) > places:
+            one = replace(one, place=None, level=None, threshold=None, fixed=False)
+        changed += [one] if one != stored else []
+    registrations.save(connection, changed, stamp.at)
+
+
+def _rewound(connection: Connection, epoch: Epoch, previous: Epoch | None) -> Epoch:
+    """Return an epoch as its remaining decisions leave it. With none, its settings are free."""
+    through = previous.decided_through if previous else None
+    if not epoch.places and not history.batches_in_order(connection, epoch.family, epoch.epoch):
+        return Epoch(
+            epoch.family, epoch.epoch, epoch.started_at, epoch.reason, decided_through=through
+        )
+    replayed = replay(connection, epoch)
+    if replayed.differences:
+        raise StorageError(
+            f"the earlier decisions of {epoch.family} differ from their replay, so nothing was "
+            "undone. Run `fdrflow verify` to see which, and restore the ledger from a backup"
+        )
+    tally, settings = Tally(), Settings(**epoch.settings or {})
+    kept = history.decisions_in_order(connection, epoch.family, epoch.epoch)
+    for _, rows in groupby(kept, lambda one: one.batch):
+        batch = list(rows)
+        tally, through = tally.after(batch), _end_of(batch, settings)
+    return replace(replayed.epoch, tally=tally._asdict(), decided_through=through)
+
+
+def _end_of(batch: Sequence[Decision], settings: Settings) -> datetime:
+    if settings.batch == "run":
+        return max(batch[0].window_start, batch[-1].completed_at)
+    return window_of(batch[0].window_start, settings, None)[1]
+
+
+def _save_epochs(connection: Connection, epochs: list[Epoch]) -> None:
+    """Of the empty epochs that end a family's history, only the first still marks a restart."""
+    while epochs and not epochs[-1].settings and (len(epochs) == 1 or not epochs[-2].settings):
+        retractions.drop_epoch(connection, epochs.pop())
+    if len(epochs) > 1 and not epochs[-1].settings:
+        epochs[-1] = replace(epochs[-1], decided_through=epochs[-2].decided_through)
+    families.save_epochs(connection, epochs)
+
+
+def _end_notices(
+    connection: Connection, order: Order, decision_ids: set[str], stamp: Stamp
+) -> None:
+    over = [
+        one
+        for one in notices.warnings(connection)
+        if (one.run_id == order.run_id and order.family in (None, one.family))
+        or (one.kind in SECOND_THOUGHTS and one.subject in decision_ids)
+    ]
+    notices.resolve(connection, over, stamp.at)
+
+
+def _tell(
+    connection: Connection, config: Config, retracted: list[Retraction], stamp: Stamp
+) -> None:
+    for table in ("decisions", "batches"):
+        outbox.owe_warehouse(connection, table, (one.decided_run_id for one in retracted), stamp.at)
+    outbox.owe_warehouse(connection, "retractions", (one.run_id for one in retracted), stamp.at)
+    announce(connection, config, stamp, retracted)
+    if audiences.were_emitted(connection):
+        audiences.owe_events(connection, stamp, retracted)

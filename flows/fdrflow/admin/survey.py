@@ -1,0 +1,171 @@
+"""Working out the keys that read an export, by reading it and taking the reader's advice."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fdrflow.config.loading import parse_config
+from fdrflow.model.errors import StorageError, UsageError
+from fdrflow.model.names import name_key
+from fdrflow.model.wording import counted, quoted, shortened
+from fdrflow.read import presets
+from fdrflow.read.headers import Keys, Setting, SettingNeededError, header_key, pasteable
+from fdrflow.read.reader import Reader, ReadRows
+from fdrflow.read.rows import Row
+from fdrflow.read.selection import advice_on_copies, difference_among
+from fdrstore.sources import files
+
+_SNAPSHOT_NAMES = ("asof", "asofdate", "snapshot", "snapshotdate", "snapshotat")
+_ASSUMPTIONS = {
+    "id_from_filename": "It names no experiment, so the file's name is the id",
+    "completed_at_from": "It has no end date, so its experiments are taken to have ended",
+    "columns": "Some columns were guessed from their names",
+    "p_scale": "Its significance is not written as a plain p-value",
+    "snapshot": "It holds daily copies, of which only the final one is tested",
+    "filter": "It holds segments, of which only the whole is tested",
+}
+
+
+@dataclass
+class Survey:
+    keys: dict[str, Setting] = field(default_factory=dict)
+    found: list[str] = field(default_factory=list)
+    open_questions: list[str] = field(default_factory=list)
+    undirected_metrics: list[str] = field(default_factory=list)
+    is_undated: bool = False
+    is_readable: bool = False
+
+
+def survey(export: Path) -> Survey:
+    if not export.exists():
+        raise UsageError(f"{export} does not exist")
+    keys: dict[str, Setting] = {}
+    while True:
+        try:
+            read = _read(export, keys)
+            advised = _advised_keys(read.rows)
+        except SettingNeededError as error:
+            read, advised, fault = None, error.keys, error
+        except StorageError as error:
+            if "`" not in str(error):  # No setting can mend it.
+                raise UsageError(f"{export}: {error}") from None
+            read, advised, fault = None, {}, SettingNeededError(str(error))
+        widened = _merged(keys, advised)
+        if widened == keys:
+            break
+        keys = widened
+    assumed = [
+        f"{text}: {pasteable({key: keys[key]})}"
+        for key, text in _ASSUMPTIONS.items()
+        if key in keys
+    ]
+    if read is None:
+        return Survey(keys, assumed, [f"It cannot be read yet: {fault}"])
+    if not read.rows:
+        raise UsageError(f"{export} has no rows")
+    results = [row for row in read.rows if row.is_result]
+    metrics = {name_key(row.metric): row.metric for row in results if not row.direction_stated}
+    return Survey(
+        keys,
+        [_described(read.rows, keys), *assumed],
+        [*(one.text[0].upper() + one.text[1:] for one in read.warnings), *_questions(results)],
+        sorted(filter(None, metrics.values())),
+        is_undated=any(row.first_seen for row in results),
+        is_readable=True,
+    )
+
+
+def _read(export: Path, keys: Keys) -> ReadRows:
+    source = {"path": str(export), **keys}
+    config = parse_config({"sources": [source]}, Path.cwd(), origin=str(export))
+    reader = Reader(config, config.sources[0], {})
+    found = ReadRows()
+    listing, most = files.list_files(config.folder, str(export)), config.limits.rows
+    if listing.failures:
+        raise UsageError("\n".join(listing.failures))
+    for file in listing.files:
+        content = file.load(reader.file_options(most)).content
+        read = reader.read_file(content, file.name, file.label, most, file.folders)
+        found.rows += read.rows
+        found.warnings += read.warnings
+    return found
+
+
+def _merged(keys: Keys, advised: Keys) -> dict[str, Setting]:
+    """Add to the keys and change none, so that taking advice comes to an end."""
+    merged = {**advised, **keys}
+    for key in keys.keys() & advised.keys():
+        old, new = keys[key], advised[key]
+        if isinstance(old, dict) and isinstance(new, dict):
+            merged[key] = new | old
+    return {key: merged[key] for key in (*keys, *advised)}
+
+
+def _advised_keys(rows: Sequence[Row]) -> Keys:
+    if not rows:
+        return {}
+    origin = rows[0].origin
+    keys: dict[str, Setting] = {}
+    if preset := presets.detect(origin.table.header):
+        # Spelt out, so that the configuration shows what is assumed.
+        keys["format"] = preset.name
+        keys |= {} if "experiment_id" in origin.columns else {"id_from_filename": True}
+        keys |= {} if "completed_at" in origin.columns else {"completed_at_from": "first_seen"}
+    for index, name in enumerate(origin.table.header):
+        if header_key(name) in _SNAPSHOT_NAMES and index not in origin.columns.values():
+            keys["snapshot"] = name
+    for copies in _copies(rows):
+        if (difference := difference_among(copies)) and difference.is_clear:
+            return {**difference.keys, **keys}
+    return keys
+
+
+def _copies(rows: Sequence[Row]) -> Iterator[list[Row]]:
+    """Yield the rows that share a hypothesis, where no version tells them apart."""
+    grouped = defaultdict(list)
+    for row in rows:
+        if row.is_result:
+            grouped[row.hypothesis_id, row.version].append(row)
+    return (copies for copies in grouped.values() if len(copies) > 1)
+
+
+def _described(rows: Sequence[Row], keys: Keys) -> str:
+    results = [row for row in rows if row.is_result]
+    experiments = counted(len({row.experiment_id for row in results}), "experiment")
+    running = sum(row.running for row in rows)
+    return (
+        (f"It is an export of {keys['format']}, with " if "format" in keys else "It has ")
+        + f"{counted(len(results), 'result')} of {experiments}"
+        + (f", and {counted(running, 'running row')}" if running else "")
+        + "".join(f". p-values are computed by {test}" for test in _tests(results))
+    )
+
+
+def _tests(results: Sequence[Row]) -> list[str]:
+    return sorted({row.test for row in results if row.test})
+
+
+def _questions(results: Sequence[Row]) -> Iterator[str]:
+    if copies := next(_copies(results), None):
+        advice = advice_on_copies(copies) or "If they differ, name a `version` column"
+        yield f"Which of the rows for {quoted(copies[0].experiment_id)} counts. {advice}"
+    if bad := [row for row in results if row.unreadable or row.p_value is None]:
+        fault = next(iter(bad[0].unreadable.values()), "p_value is missing")
+        yield f"How to read {counted(len(bad), 'row')}, such as {bad[0].raw.position}: {fault}"
+    good = [row for row in results if row.p_value is not None]
+    if good and all(row.effect is None for row in good):
+        yield (
+            "Which way the results point. Until `columns` names an `effect`, a discovery is "
+            "`review` and never `ship`"
+        )
+    if unstated := {row.metric for row in good if not row.direction_stated}:
+        names = shortened(", ".join(map(quoted, sorted(filter(None, unstated)))), 200)
+        fix = "see [metrics]" if names else "add `constants = { higher_is_better = false }`"
+        yield f"Whether a rise is good in {names or 'its metric'}. Where a fall is good, {fix}"
+    primary = {(row.experiment_id, row.metric) for row in good if row.role == "primary"}
+    if max(Counter(experiment for experiment, _ in primary).values(), default=0) > 1:
+        yield (
+            "Which metrics decide an experiment. Each is tested until [metrics] gives it the "
+            '`role` "guardrail" or "secondary"'
+        )

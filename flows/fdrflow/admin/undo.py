@@ -1,0 +1,123 @@
+"""Finding the run to undo, and delivering the retractions."""
+
+from collections import Counter
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from fdrflow import preflight
+from fdrflow.admin.rewind import Order, Reach, rewind
+from fdrflow.config.keys import Config
+from fdrflow.deliver.notify import notify
+from fdrflow.deliver.publish import publish, refuse_lost_ledger
+from fdrflow.job import Job
+from fdrflow.model.errors import UsageError
+from fdrflow.model.names import name_key
+from fdrflow.model.wording import counted, moment, quoted, row_name, storable, suggestion
+from fdrflow.night import Night
+from fdrstore.ledger import families, retractions, runs
+from fdrstore.ledger.database import Connection
+from fdrstore.records import Run
+
+_SHORTEST_ID = 6
+_MOST_LISTED = 20
+
+
+@dataclass(frozen=True)
+class Undone:
+    lines: list[str]
+    failures: list[str]
+
+
+def undo(config: Config, run: str, reason: str, family: str | None, *, dry_run: bool) -> Undone:
+    if not reason.strip():
+        raise UsageError("--reason is empty; say what was wrong, for those who heard the verdicts")
+    preflight.refuse_unusable(config)
+    job, family = Job(config, datetime.now(UTC)), family and name_key(storable(family))
+    with job.ledger.read() as connection:
+        if not runs.run_ids(connection):
+            raise UsageError("the ledger has no runs, so there is nothing to undo")
+    refuse_lost_ledger(job)
+    ledger = job.ledger.rehearsal() if dry_run else job.ledger
+    ledger.prepare()
+    with ledger.write() as connection:
+        words = [run, storable(reason)]
+        resumes = _resumed(connection, words, family) if run == "last" else None
+        target = _find(connection, resumes or run, family)
+        reach = rewind(
+            connection, config, Order(target.run_id, family, storable(reason)), job.stamp()
+        )
+        if not reach.is_empty:
+            summary = {"undone": target.run_id, "family": family, "words": words}
+            runs.log_undo(connection, job.run_id, job.started_at, summary)
+        elif not (resumes or retractions.was_undone(connection, target.run_id)):
+            place = f" in {family}" if family else ""
+            raise UsageError(f"run {target.run_id} has nothing in the ledger to take back{place}")
+    lines = _described(target, reach, dry_run=dry_run)
+    if dry_run:
+        return Undone(lines, [])
+    night = Night(job)
+    night.once(publish)
+    night.for_each_recipient(notify)
+    with job.ledger.write([]) as connection:
+        runs.finish_undos(connection, datetime.now(UTC))
+    if not night.summary.failures:
+        night.once(publish)  # Its own row.
+    return Undone(lines, night.summary.failures)
+
+
+def _resumed(connection: Connection, words: list[str], family: str | None) -> str | None:
+    """Return the run of the undo that this one repeats, lest `last` reach one run further back.
+
+    That undo may have failed or been killed even after it was logged as finished.
+    """
+    before = runs.latest_undo(connection)
+    if before is None or before.summary.get("family") != family:
+        return None
+    repeats = not before.finished_at or before.summary.get("words") == words
+    return before.summary["undone"] if repeats else None
+
+
+def _find(connection: Connection, run: str, family: str | None) -> Run:
+    known = families.current_epochs(connection).keys() | families.count_waiting(connection).keys()
+    if run == "last":
+        if (last := retractions.last_deciding_run(connection, family)) is None:
+            place = f" in {family}{suggestion(family, known)}" if family else ""
+            raise UsageError(f"no run has decisions{place}, so there is nothing to undo")
+        run = last
+    found = runs.starting_with(connection, run.lower()) if len(run) >= _SHORTEST_ID else []
+    if len(found) != 1:
+        fault = "several runs' ids begin with" if found else "no run has the id"
+        raise UsageError(
+            f"{fault} {quoted(run)}. Give `last`, or "
+            "the run_id that `fdrflow decisions --format csv` and fdr_runs show"
+        )
+    if found[0].status == runs.UNDO:
+        raise UsageError("an undo cannot be undone; the next run decides those rows again")
+    return found[0]
+
+
+def _described(target: Run, reach: Reach, *, dry_run: bool) -> list[str]:
+    name = f"run {target.run_id} of {moment(target.started_at)}"
+    if reach.is_empty:
+        return [f"The {name} has been undone already. To undo another, give its id."]
+    own = sum(one.decided_run_id == target.run_id for one in reach.retracted)
+    lines = [
+        f"{'Would undo' if dry_run else 'Undid'} the {name}: {counted(own, 'decision')} of its "
+        f"own, and {len(reach.retracted) - own:,} that came later and stood on them."
+    ]
+    for family, number in sorted(Counter(one.family for one in reach.retracted).items())[
+        :_MOST_LISTED
+    ]:
+        lines.append(f"  {family}: {counted(number, 'decision')}")
+    found = [one for one in reach.retracted if one.discovery]
+    if found:
+        lines.append(f"Among them, {counted(len(found), 'discovery', 'discoveries')}:")
+    lines += [f"  {one.verdict}: {row_name(one)} ({one.family})" for one in found[:_MOST_LISTED]]
+    if len(found) > _MOST_LISTED:
+        lines.append(f"  … and {len(found) - _MOST_LISTED:,} more")
+    lines.append(
+        f"The next run {'would take' if dry_run else 'takes'} "
+        f"{counted(reach.to_read_again, 'row')} from the sources again, and {reach.restored:,} "
+        "more from the ledger. Correct the data first, and leave out no experiment."
+    )
+    return [*lines, "Nothing was written or sent."] if dry_run else lines

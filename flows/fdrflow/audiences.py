@@ -1,0 +1,144 @@
+"""Who is owed what. A digest's topic is `family:NAME`, `team:NAME` or `operators`."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from typing import Protocol
+
+from fdrflow.config import secrets
+from fdrflow.config.keys import Config
+from fdrflow.config.secrets import describe
+from fdrflow.job import Job
+from fdrflow.model.names import derive_id, name_key
+from fdrflow.model.records import Decision, Notice, Stamp
+from fdrflow.model.verdicts import Verdict
+from fdrflow.model.wording import storable
+from fdrstore.ledger import notices, outbox, runs
+from fdrstore.ledger.database import Connection
+from fdrstore.records import OutboxEntry
+
+OPERATORS = "operators"
+PRINTED = "printed"
+"""The destination of a family that has no other."""
+
+_SCHEME = re.compile(r"[a-z][a-z0-9+.-]*(?=://)", re.IGNORECASE)
+
+
+class Item(Protocol):
+    """Anything that a digest reports."""
+
+    @property
+    def family(self) -> str: ...
+    @property
+    def team(self) -> str: ...
+    @property
+    def commit_id(self) -> str: ...
+
+
+def topics_of(record: Item) -> list[str]:
+    if isinstance(record, Notice) and record.kind == notices.FAILURE:
+        return [OPERATORS]
+    topics = [f"family:{record.family}"]
+    if record.team:
+        topics.append(f"team:{name_key(record.team)}")
+    if not record.family:  # News of a whole source.
+        topics.append(OPERATORS)
+    return topics
+
+
+def destinations(config: Config, topic: str) -> dict[str, str]:
+    """Return a topic's destinations: for each id, a label that holds no secret."""
+    kind, _, name = topic.partition(":")
+    if kind == "family":
+        own = name in config.families and config.families[name].notify is not None
+        templates = config.family_setting(name, "notify")
+        place = f"families.{name}" if own else "defaults"
+        if not templates:
+            return {} if own else {PRINTED: "the printed digest"}
+    elif kind == "team":
+        templates = config.teams[name].notify if name in config.teams else []
+        place = f"teams.{name}"
+    else:
+        templates, place = config.operators.notify, OPERATORS
+    return {destination_id(template): label(template, place) for template in templates}
+
+
+def all_templates(config: Config) -> dict[str, list[str]]:
+    """Return every `notify` list, by its place in the configuration."""
+    return {
+        "defaults": config.defaults.notify or [],
+        OPERATORS: config.operators.notify,
+        **{f"families.{name}": own.notify or [] for name, own in config.families.items()},
+        **{f"teams.{name}": own.notify for name, own in config.teams.items()},
+    }
+
+
+@lru_cache(maxsize=10_000)
+def destination_id(template: str) -> str:
+    """Identify a destination by its unresolved text, so that rotating a secret changes nothing."""
+    return derive_id("destination", template)
+
+
+def label(template: str, place: str) -> str:
+    if secrets.only_references(template):
+        return f"{template} of [{place}]"
+    scheme = _SCHEME.match(template)
+    return f"the {scheme[0]} URL of [{place}]" if scheme else f"a URL of [{place}]"
+
+
+def announce(connection: Connection, config: Config, stamp: Stamp, news: Iterable[Item]) -> None:
+    """Owe a digest to all who should hear of what this transaction adds."""
+    parties = {(item.family, item.team, getattr(item, "kind", None)): item for item in news}
+    entries = []
+    for topic in sorted({topic for item in parties.values() for topic in topics_of(item)}):
+        entries += outbox.entries_for(destinations(config, topic), topic, stamp.commit_id, stamp.at)
+    outbox.add(connection, entries)
+
+
+def raise_notices(
+    connection: Connection, config: Config, stamp: Stamp, raised: Iterable[Notice]
+) -> None:
+    """Record and announce the notices that do not stand already."""
+    stamped = (
+        replace(
+            one,
+            text=storable(secrets.scrub(one.text)),
+            seen_at=stamp.at,
+            run_id=stamp.run_id,
+            commit_id=stamp.commit_id,
+        )
+        for one in raised
+    )
+    announce(connection, config, stamp, notices.add(connection, stamped))
+
+
+def is_event(decision: Decision) -> bool:
+    return decision.announced and decision.verdict in (Verdict.SHIP, Verdict.ROLL_BACK)
+
+
+def owe_events(connection: Connection, stamp: Stamp, decisions: Iterable[Decision]) -> None:
+    if any(map(is_event, decisions)):
+        destination = {outbox.EVENTS: "Prefect's events"}
+        outbox.add(
+            connection, outbox.entries_for(destination, "verdicts", stamp.commit_id, stamp.at)
+        )
+
+
+def were_emitted(connection: Connection) -> bool:
+    """Say whether some automation may have heard a verdict, and so should hear of an undo."""
+    return runs.mark_of(connection, outbox.EVENTS) is not None
+
+
+@contextmanager
+def paying(job: Job, entries: Sequence[OutboxEntry]) -> Iterator[None]:
+    """Remove the entries if the block ends well; otherwise they stay, with the reason."""
+    try:
+        yield
+    except Exception as error:
+        with job.ledger.write([]) as connection:
+            outbox.note_failure(connection, entries, describe(error))
+        raise
+    with job.ledger.write([]) as connection:
+        outbox.remove(connection, entries)

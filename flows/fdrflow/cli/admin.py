@@ -1,0 +1,188 @@
+"""The commands that set a project up and look after its ledger."""
+
+import shlex
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, share
+from fdrflow.cli.output import progress, say, show
+from fdrflow.config.secrets import scrub
+from fdrflow.model.wording import counted, printable
+
+_OUTCOMES = {True: "ok", False: "FAILED", None: "not tried"}
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write them.")] = Path(),
+    export: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="FILE", help="Configure it to read this export instead."),
+    ] = None,
+) -> None:
+    """Write a commented configuration and an inbox of synthetic results."""
+    from fdrflow.admin.init import start_from, start_with_sample
+
+    started = start_from(folder, export) if export else start_with_sample(folder)
+    print(f"Wrote {' and '.join(map(str, started.files))}.")
+    for title, lines in (
+        (f"What {export} shows:", started.found),
+        (
+            "What fdrflow could not tell. Settle these first, as decisions are final:",
+            started.open_questions,
+        ),
+    ):
+        if lines:
+            print("", title, *(f"- {printable(line)}." for line in lines), sep="\n")
+    move = "" if folder == Path() else f"cd {shlex.quote(str(folder))} && "
+    edit = "" if started.can_run else f"edit {started.files[0]}, then "
+    rehearse = " --dry-run" * bool(export)
+    print("\n" * bool(export) + f"Next: {edit}{move}fdrflow run{rehearse}")
+
+
+def check(
+    config: ConfigOption = DEFAULT_CONFIG,
+    send: Annotated[
+        bool, typer.Option("--send", help="Send every destination a trial message too.")
+    ] = False,
+) -> None:
+    """Try every source, the ledger and a round trip through the warehouse. Nothing is stored."""
+    from fdrflow import preflight
+    from fdrflow.admin import check as checking
+    from fdrflow.config.loading import load_config
+    from fdrflow.orchestration import server
+
+    loaded, failed = load_config(config), False
+    blocks = server.prefect_server(
+        lambda: say("A temporary Prefect server is starting, for blocks…")
+    )
+    with blocks if preflight.uses_blocks(loaded) else nullcontext():
+        for trial in checking.check(loaded, send=send):
+            line = f"{_OUTCOMES[trial.passed]:<9}  {trial.subject}: {trial.found}"
+            print(printable(line), flush=True)
+            failed |= trial.passed is False
+    if failed:
+        raise typer.Exit(1)
+
+
+def register(
+    family: Annotated[str, typer.Argument(help="A family that has `register = true`.")],
+    experiment_id: Annotated[str, typer.Argument(help="The id that its result will have.")],
+    variant: Annotated[
+        str | None, typer.Option(help="The treatment, as its result will name it.")
+    ] = None,
+    metric: Annotated[
+        str | None, typer.Option(help="The metric, as its result will name it.")
+    ] = None,
+    team: Annotated[str | None, typer.Option(help="Who should hear if it is overdue.")] = None,
+    as_of: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Register it at this time, not now.")
+    ] = None,
+    withdraw: Annotated[
+        bool, typer.Option("--withdraw", help="Give it up; it is decided at p = 1.")
+    ] = False,
+    baseline: Annotated[
+        float | None,
+        typer.Option(parser=share, metavar="RATE", help="The control's rate, as 0.1 or 10%."),
+    ] = None,
+    lift: Annotated[
+        float | None,
+        typer.Option(parser=share, metavar="CHANGE", help="The relative change to find, as 5%."),
+    ] = None,
+    config: ConfigOption = DEFAULT_CONFIG,
+) -> None:
+    """Make an experiment known before its result, and print its threshold."""
+    from fdrflow.admin.register import Request, register
+    from fdrflow.config.loading import load_config
+
+    request = Request(family, experiment_id, variant, metric, team, as_of, withdraw, baseline, lift)
+    print(printable(register(load_config(config), request).text))
+
+
+def restart(
+    family: Annotated[str, typer.Argument(help="The family to give a fresh budget.")],
+    reason: Annotated[str, typer.Option(help="Why. It is kept in the ledger.")],
+    config: ConfigOption = DEFAULT_CONFIG,
+) -> None:
+    """Begin a new epoch for a family, with a fresh budget and today's settings."""
+    from fdrflow.admin.restart import restart_family
+    from fdrflow.config.loading import load_config
+
+    epoch, settings = restart_family(load_config(config), family, reason)
+    print(
+        f"{printable(family)} is now in epoch {epoch}, under {settings.procedure} at alpha "
+        f"{settings.params['alpha']:g}.\nEarlier decisions stand and are not tested again. "
+        "The new guarantee covers only this epoch; it does not extend the old one."
+    )
+
+
+def undo(
+    run: Annotated[
+        str, typer.Argument(help="A run's id, or `last` for the latest that decided anything.")
+    ],
+    reason: Annotated[str, typer.Option(help="What was wrong. It is kept, and announced.")],
+    family: Annotated[str | None, typer.Option(help="Only this family's decisions.")] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show how far it would reach.")
+    ] = False,
+    config: ConfigOption = DEFAULT_CONFIG,
+) -> None:
+    """Take back a run that read wrong data. Undoing unwelcome results voids the guarantee."""
+    from fdrflow.admin.undo import undo
+    from fdrflow.config.loading import load_config
+    from fdrflow.night import Onlooker, watched_by
+
+    with progress() as step, watched_by(Onlooker(step, show)):
+        undone = undo(load_config(config), run, reason, family, dry_run=dry_run)
+    print("\n".join(map(printable, undone.lines)))
+    for failure in undone.failures:
+        say(f"Error: the ledger is rewound, but {failure}")
+    if undone.failures:
+        raise typer.Exit(1)
+
+
+def verify(
+    config: ConfigOption = DEFAULT_CONFIG,
+    rebuild_warehouse: Annotated[
+        bool, typer.Option("--rebuild-warehouse", help="First rewrite its rows from the ledger.")
+    ] = False,
+    rebuild_state: Annotated[
+        bool, typer.Option("--rebuild-state", help="First rewrite the procedures' state by replay.")
+    ] = False,
+) -> None:
+    """Replay the ledger, and name any decision, state or warehouse row that differs."""
+    from fdrflow.admin import verify as audit
+    from fdrflow.config.loading import load_config
+
+    loaded = load_config(config)
+    with progress() as step:
+        for wanted, subject, rebuild in (
+            (rebuild_state, "the state", audit.rebuild_state),
+            (rebuild_warehouse, "the warehouse", audit.rebuild_warehouse),
+        ):
+            if wanted:
+                step(f"Rebuilding {subject}")
+                if set_aside := rebuild(loaded):
+                    say(f"{set_aside}.")
+                say(f"Rebuilt {subject}.")
+        step("Replaying the ledger")
+        found = audit.audit(loaded)
+    for difference in (*found.ledger, *found.state, *found.warehouse):
+        print(printable(difference))
+    for differences, subject, remedy in (
+        (found.ledger, "the ledger's decisions", "Restore the ledger from a backup."),
+        (found.state, "the stored state", "Mend it with --rebuild-state."),
+        (found.warehouse, "the warehouse", "Mend it with --rebuild-warehouse."),
+    ):
+        if differences:
+            advice = remedy if differences is found.ledger or not found.ledger else ""
+            say(f"{counted(len(differences), 'difference')} in {subject}. {advice}".strip())
+    if found.unpublished_runs:
+        say(f"Not compared: {counted(found.unpublished_runs, 'run')} that the warehouse is owed.")
+    if found.warehouse_failure:
+        say(f"Error: {scrub(found.warehouse_failure)}")
+    if found.ledger or found.state or found.warehouse or found.warehouse_failure:
+        raise typer.Exit(1)
+    print(f"Replayed {counted(found.decisions, 'decision')}: ledger, state and warehouse agree.")

@@ -1,0 +1,236 @@
+"""The commands that report on the ledger, and change nothing."""
+
+import shutil
+import sys
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption
+from fdrflow.cli.output import as_json, listing, progress, say
+from fdrflow.model.records import field_names
+from fdrflow.model.verdicts import Verdict
+from fdrflow.model.wording import counted, moment, printable
+
+if TYPE_CHECKING:
+    from fdrflow.reports.status import Status
+
+
+_LATEST_WARNINGS = 10
+_STATUS_TABLE = (
+    "family",
+    "procedure",
+    "tests",
+    "discoveries",
+    "waiting",
+    "next_threshold",
+    "state",
+)
+
+DECISION_TABLE = (
+    "family",
+    "experiment_id",
+    "variant",
+    "metric",
+    "direction",
+    "completed_at",
+    "p_value",
+    "threshold",
+    "effect",
+    "verdict",
+)
+_TABLE_ROWS = 50
+
+_WIDEST = 100
+
+
+def status(
+    config: ConfigOption = DEFAULT_CONFIG,
+    form: FormatOption = Format.TABLE,
+    everything: Annotated[bool, typer.Option("--all", help="Show every warning.")] = False,
+    max_age: Annotated[
+        float | None,
+        typer.Option(
+            min=0, metavar="HOURS", help="Exit with 1 unless a run completed in this time."
+        ),
+    ] = None,
+) -> None:
+    """Show each family's standing, the warnings, and what is undelivered."""
+    from fdrflow.config.loading import load_config
+    from fdrflow.reports.status import status
+
+    found = status(load_config(config))
+    if form is Format.JSON:
+        print(as_json(asdict(found), indent=2))
+    else:
+        _print_status(found, form, everything)
+    if max_age is not None and not found.completed_within(max_age):
+        last = found.last_completed_at
+        since = f"; the last did on {moment(last)}" if last else ""
+        say(f"Error: no run has completed in the last {max_age:g} hours{since}.")
+        raise typer.Exit(1)
+
+
+def _print_status(found: "Status", form: Format, everything: bool) -> None:
+    from fdrflow.reports.status import FamilyStatus
+
+    restarted = any(row.epoch > 1 for row in found.families)
+    shown = (_STATUS_TABLE[0], "epoch", *_STATUS_TABLE[1:]) if restarted else _STATUS_TABLE
+    listing(map(asdict, found.families), field_names(FamilyStatus), form, table_columns=shown)
+    text = "\n".join(map(printable, _remarks(found, None if everything else _LATEST_WARNINGS)))
+    if form is Format.TABLE:
+        print(f"\n{text}" if found.families else text)
+    else:
+        say(text)
+
+
+def _remarks(found: "Status", most_warnings: int | None) -> Iterator[str]:
+    if found.last_run is None:
+        yield "No run yet. Start one with `fdrflow run`."
+        return
+    last = found.last_run
+    yield f"Last run: {moment(last.started_at)}, {last.status}. Its id is {last.run_id}."
+    said_below = {f"family {row.family}: {row.advice}" for row in found.families}
+    yield from (f"  {text}" for text in last.failures if text not in said_below)
+    if found.quarantined:
+        yield f"{counted(found.quarantined, 'row')} in quarantine; see `fdrflow quarantine`."
+    if found.running:
+        yield f"{counted(found.running, 'row has', 'rows have')} no completion time yet."
+    for row in found.families:
+        if row.registered:
+            late = f", {row.overdue:,} of them overdue" if row.overdue else ""
+            yield f"{row.family} awaits {counted(row.registered, 'registered experiment')}{late}."
+    for owed in found.undelivered:
+        tried = f"{counted(owed.attempts, 'attempt')} failed: {owed.last_error}"
+        yield (
+            f"Undelivered to {owed.destination} since {moment(owed.since)}: "
+            f"{tried if owed.attempts else 'not tried yet'}"
+        )
+    for row in found.families:
+        if row.advice:
+            yield f"{row.family} is {row.state}: {row.advice}"
+    # A family's present trouble stands above, and its past trouble is over.
+    warnings = [one for one in found.warnings if one.kind not in ("starved", "stopped")]
+    if warnings:
+        yield from ("", "Warnings, newest first:")
+    for one in warnings[:most_warnings]:
+        family = f"{one.family}: " if one.family else ""
+        yield f"  {one.seen_at:%Y-%m-%d} {family}{one.text}"
+    if most_warnings and len(warnings) > most_warnings:
+        yield f"  … and {len(warnings) - most_warnings:,} more; see them with --all."
+
+
+def decisions(
+    config: ConfigOption = DEFAULT_CONFIG,
+    form: FormatOption = Format.TABLE,
+    family: Annotated[str | None, typer.Option(help="Only this family's.")] = None,
+    team: Annotated[str | None, typer.Option(help="Only this team's.")] = None,
+    verdict: Annotated[Verdict | None, typer.Option(help="Only those with this verdict.")] = None,
+    discoveries: Annotated[bool, typer.Option("--discoveries", help="Only discoveries.")] = False,
+    near_misses: Annotated[
+        bool, typer.Option("--near-misses", help="Only those with p under alpha and no discovery.")
+    ] = False,
+    limit: Annotated[
+        int | None,
+        typer.Option(
+            min=1, help=f"Only the latest so many. A table shows {_TABLE_ROWS} unless told."
+        ),
+    ] = None,
+) -> None:
+    """List decisions. CSV and JSON have every column of the warehouse table."""
+    from fdrflow.config.loading import load_config
+    from fdrflow.reports import listings
+
+    limit = limit or (_TABLE_ROWS if form is Format.TABLE else None)
+    with listings.decisions(
+        load_config(config),
+        family=family,
+        team=team,
+        verdict=verdict,
+        discoveries=discoveries,
+        near_misses=near_misses,
+        limit=limit,
+    ) as listed:
+        listing(listed.rows, listings.DECISION_COLUMNS, form, table_columns=DECISION_TABLE)
+    if limit and (total := listed.matching) > limit:
+        say(f"These are the latest {limit:,} of {total:,}. For more, use --limit or --format csv.")
+    elif not listed.matching:
+        say("No decisions match." if listed.any_decided else "There are no decisions to list.")
+
+
+def quarantine(
+    config: ConfigOption = DEFAULT_CONFIG,
+    form: FormatOption = Format.TABLE,
+    resolved: Annotated[
+        bool, typer.Option("--all", help="Also the rows that were corrected or removed.")
+    ] = False,
+) -> None:
+    """List the rows that were held back, and why."""
+    from fdrflow.config.loading import load_config
+    from fdrflow.reports import listings
+
+    rows = listings.quarantine(load_config(config), resolved_too=resolved)
+    shown = ("source", "position", "experiment_id", "reason", "resolution")
+    listing(rows, listings.QUARANTINE_COLUMNS, form, table_columns=shown)
+    if held := sum(row["resolved_at"] is None for row in rows):
+        say(f"{counted(held, 'row')} to fix at the source; the next run takes up a corrected row.")
+    else:
+        say("Nothing is in quarantine.")
+
+
+def explain(
+    experiment_id: Annotated[str, typer.Argument(help="The id, as the source gives it.")],
+    config: ConfigOption = DEFAULT_CONFIG,
+    family: Annotated[str | None, typer.Option(help="Only its rows in this family.")] = None,
+) -> None:
+    """Say why an experiment was or was not a discovery, or why it is not decided."""
+    from fdrflow.config.loading import load_config
+    from fdrflow.reports.explain import as_text, explain
+
+    width = min(shutil.get_terminal_size().columns, _WIDEST) if sys.stdout.isatty() else None
+    print(as_text(explain(load_config(config), experiment_id, family), width))
+
+
+def impact(
+    config: ConfigOption = DEFAULT_CONFIG,
+    form: FormatOption = Format.TABLE,
+    family: Annotated[str | None, typer.Option(help="Only this family's.")] = None,
+    since: Annotated[
+        str | None,
+        typer.Option(metavar="DATE", help="Add up only the experiments that ended then or later."),
+    ] = None,
+) -> None:
+    """Estimate what the shipped changes add up to, for each family and metric."""
+    from fdrflow.config.loading import load_config
+    from fdrflow.reports.impact import Impact, impact
+
+    found = impact(load_config(config), family, since)
+    columns = field_names(Impact)
+    listing(map(asdict, found), columns, form, table_columns=columns[:-1])
+    if not found:
+        say("There are no decisions to add up.")
+    elif form is Format.TABLE:
+        for row in found:
+            if row.note:
+                say(f"{' / '.join(filter(None, (row.family, row.metric)))}: {row.note}.")
+        say(
+            "effect_sum is as measured, and winners are partly lucky. adjusted_sum is an estimate "
+            "that allows for luck, with a 95% interval."
+        )
+
+
+def report(
+    config: ConfigOption = DEFAULT_CONFIG,
+    out: Annotated[Path, typer.Option(help="The file to write.")] = Path("fdrflow-report.html"),
+) -> None:
+    """Write one HTML page on every family. It needs no network."""
+    from fdrflow.config.loading import load_config
+    from fdrflow.reports.page import write_report
+
+    with progress() as step:
+        step("Writing the report")
+        write_report(load_config(config), out)
+    print(f"Wrote {out}.")

@@ -1,0 +1,284 @@
+"""The commands that need no project: `decide`, `backtest`, `simulate` and `procedures`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from fdrflow.cli.options import (
+    AlphaOption,
+    FileArgument,
+    Format,
+    FormatOption,
+    ProceduresOption,
+    SetOption,
+    settings_of,
+    share,
+)
+from fdrflow.cli.output import as_json, listing, progress, say
+from fdrflow.cli.reports import DECISION_TABLE
+from fdrflow.model.errors import UsageError
+from fdrflow.model.notices import spelled
+from fdrflow.model.wording import counted, printable, row_name
+
+if TYPE_CHECKING:
+    from fdrflow.studies.one_file import Sidenotes
+    from fdrflow.studies.simulate import Figure, Simulated
+
+
+_MOST_REASONS = 20
+
+_BACKTEST_TABLE = (
+    "procedure",
+    "discoveries",
+    "wins",
+    "largest_p",
+    "min_threshold",
+    "max_threshold",
+    "guarantee",
+)
+
+_DECIMALS = {"fdr": 4, "mfdr": 4, "power": 3, "discoveries": 1, "ship_fdr": 4, "ship_power": 3}
+_SIMULATION_TABLE = ("procedure", "fdr", "mfdr", "power", "discoveries", "ship_fdr")
+
+
+def decide(
+    file: FileArgument,
+    procedure: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="See `fdrflow procedures`; paced-batch-bh unless given."),
+    ] = None,
+    alpha: AlphaOption = None,
+    assignments: SetOption = None,
+    form: FormatOption = Format.TABLE,
+) -> None:
+    """Decide one file from a fresh budget. Nothing is stored."""
+    from fdrflow.config.loading import config_for
+    from fdrflow.model.reasons import why_review
+    from fdrflow.studies.one_file import DECIDED_COLUMNS, decide
+
+    decided = decide(
+        file.absolute(), config_for(settings_of(assignments, procedure=procedure, alpha=alpha))
+    )
+    decisions, settings = decided.decisions, decided.settings
+    report_reading(decided.reading)
+    several = len({one.family for one in decisions}) > 1
+    listing(decided.rows(), DECIDED_COLUMNS, form, table_columns=DECISION_TABLE[not several :])
+    _some(
+        [
+            f"Review {row_name(one)}: {why_review(one)}."
+            for one in decisions
+            if one.verdict == "review"
+        ]
+    )
+    say(
+        f"{settings.procedure} at alpha {settings.alpha:g}: "
+        f"{counted(sum(one.discovery for one in decisions), 'discovery', 'discoveries')} among "
+        f"{counted(len(decisions), 'hypothesis', 'hypotheses')}, in "
+        f"{counted(len({(one.family, one.batch) for one in decisions}), 'batch', 'batches')}."
+    )
+
+
+def report_reading(reading: "Sidenotes") -> None:
+    _some([f"{row.source} {row.position}: {row.reason}" for row in reading.quarantined])
+    if reading.untested:
+        say(f"Not tested: {', '.join(f'{n:,} {kind}' for kind, n in reading.untested.items())}.")
+    for warning in reading.warnings:
+        say(printable(f"Warning: {spelled(warning.family, warning.text)}"))
+    for remark in reading.remarks:
+        say(printable(f"Note: {remark}"))
+    if any("[metrics]" in warning.text for warning in reading.warnings):
+        say("Here, give a direction as --set metrics.NAME.higher_is_better=false.")
+
+
+def _some(lines: list[str]) -> None:
+    for line in lines[:_MOST_REASONS]:
+        say(printable(line))
+    if len(lines) > _MOST_REASONS:
+        say(f"… and {len(lines) - _MOST_REASONS:,} more.")
+
+
+def backtest(
+    file: FileArgument,
+    names: ProceduresOption = None,
+    alphas: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--alpha",
+            metavar="ALPHA",
+            help="The bound on the error rate; 0.05 unless given. Compare several as 0.05,0.1.",
+        ),
+    ] = None,
+    assignments: SetOption = None,
+    form: FormatOption = Format.TABLE,
+) -> None:
+    """Compare procedures on past results, beside uncorrected tests and offline BH."""
+    from fdrflow.studies.backtest import backtest
+    from fdrflow.studies.lineup import lineups_for
+
+    alpha = [share(text) for given in alphas or () for text in given.split(",")] or None
+    lineups = lineups_for(names or (), settings_of(assignments, alpha=alpha))
+    with progress() as step:
+        found = backtest(file.absolute(), lineups, step)
+    report_reading(found.reading)
+    rows = [asdict(row) for row in found.rows]
+    if form is Format.TABLE:
+        for row in rows:
+            row["guarantee"] = ", ".join(filter(None, (row["guarantee"], row["dependence"])))
+    sizes = {row.family: row.hypotheses for row in found.rows}
+    compared = dict.fromkeys(f"{row.alpha:g}" for row in found.rows)
+    keys = ["family"] * (len(sizes) > 1) + ["alpha"] * (len(compared) > 1)
+    listing(rows, list(rows[0]), form, table_columns=(*keys, *_BACKTEST_TABLE))
+    say("\n".join(["", *found.estimates, ""]))
+    say(
+        f"{counted(sum(sizes.values()), 'hypothesis', 'hypotheses')} in "
+        f"{counted(len(sizes), 'family', 'families')}, at alpha {', '.join(compared)}. "
+        "Nothing was stored.\n"
+        "A win is a discovery that is not known to be for the worse.\n"
+        "offline-bh needs every result at once. For a guarantee's conditions: "
+        "fdrflow procedures NAME\n"
+        "Choose for future experiments: picking the best row for these ones has no guarantee."
+    )
+
+
+def simulate(
+    names: ProceduresOption = None,
+    per_night: Annotated[float, typer.Option(help="Experiments a night, on average.")] = 2,
+    real_share: Annotated[
+        float,
+        typer.Option(parser=share, metavar="SHARE", help="Experiments that really help."),
+    ] = 0.1,
+    harmful_share: Annotated[
+        float,
+        typer.Option(parser=share, metavar="SHARE", help="Experiments that really do harm."),
+    ] = 0,
+    effect: Annotated[
+        float, typer.Option(help="A real effect's mean z-score; 2.8 has 80% power at 0.05.")
+    ] = 2.8,
+    nights: Annotated[int, typer.Option(help="The length of each trial.")] = 250,
+    arms: Annotated[int, typer.Option(help="Tests in an experiment: variants or metrics.")] = 1,
+    correlation: Annotated[
+        float, typer.Option(help="Between an experiment's arms; a shared control gives 0.5.")
+    ] = 0,
+    combine: Annotated[
+        Literal["none", "bonferroni", "simes"],
+        typer.Option(help="Make each experiment one hypothesis."),
+    ] = "none",
+    one_sided: Annotated[bool, typer.Option("--one-sided", help="Use one-sided tests.")] = False,
+    directions: Annotated[
+        Literal["shared", "separate"] | None,
+        typer.Option(help="separate gives improvements and harms a budget each."),
+    ] = None,
+    alpha: AlphaOption = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A parameter, for the procedures that take it, as in lam=0.4. Repeatable.",
+        ),
+    ] = None,
+    trials: Annotated[int, typer.Option(help="Four times as many halve the errors.")] = 1000,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same figures.")] = 0,
+    workers: Annotated[
+        int | None, typer.Option(help="Processes; one for each core unless given.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also draw them by night: PNG, SVG or PDF.")
+    ] = None,
+    form: FormatOption = Format.TABLE,
+) -> None:
+    """Measure the error rates and power of procedures on made-up experiments."""
+    from fdrflow.studies.simulate import Effort, scenario_of, simulate
+
+    scenario = scenario_of(
+        nights=nights,
+        per_night=per_night,
+        real_share=real_share,
+        harmful_share=harmful_share,
+        effect=effect,
+        arms=arms,
+        correlation=correlation,
+        combine=combine,
+        one_sided=one_sided,
+    )
+    settings = settings_of(assignments, alpha=alpha, directions=directions)
+    with progress() as show:
+        found = simulate(names or (), settings, scenario, Effort(trials, seed, workers), plot, show)
+    _print(found, form)
+    say(
+        f"{found.caption}\nAlpha is {found.alpha:g}. Errors are one standard error. "
+        "ship_fdr is the share of the shipped changes that do no good."
+    )
+    if plot:
+        from fdrflow.studies.plot import write_plot
+
+        write_plot(plot, found.results, found.alpha, found.caption)
+        say(f"Wrote {plot}.")
+
+
+def _print(found: "Simulated", form: Format) -> None:
+    from fdrflow.studies.lineup import guarantee_of
+
+    rows = []
+    for name, figures in found.figures():
+        row: dict[str, Any] = {"procedure": name}
+        for column, figure in figures.items():
+            if column == "ship_fdr":  # Programs may read the released columns by position.
+                row |= guarantee_of(name)._asdict()
+            row |= _cells(column, figure, form)
+        rows.append(row)
+    listing(rows, list(rows[0]), form, table_columns=_SIMULATION_TABLE)
+
+
+def _cells(column: str, figure: "Figure", form: Format) -> dict[str, object]:
+    if form is Format.TABLE and None not in figure:
+        decimals = _DECIMALS[column]
+        return {column: f"{figure.value:,.{decimals}f} ± {figure.error:.{decimals}f}"}
+    return {column: figure.value, f"{column}_se": figure.error}
+
+
+def procedures(
+    name: Annotated[str | None, typer.Argument(help="One procedure, to see it in full.")] = None,
+    form: FormatOption = Format.TABLE,
+) -> None:
+    """Help choose a procedure, and list them all with their guarantees and parameters."""
+    import fdrcore
+
+    try:
+        rows = [_described(one) for one in ([name] if name else fdrcore.names())]
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    if form is not Format.TABLE:
+        listing(rows, list(rows[0]), form)
+    elif name:
+        for key, value in rows[0].items():
+            print(f"{key + ':':<12}{value if isinstance(value, str) else as_json(value)}")
+    else:
+        print("Start here. Where several answers are yes, the last of them decides.\n")
+        for choice in fdrcore.SHORTLIST:
+            advice = " (recommended)" * (choice is fdrcore.SHORTLIST[0])
+            print(f"  {choice.question}\n    Yes: {choice.procedure}{advice}")
+        print("\nAll procedures:\n")
+        brief = [
+            row | {"parameters": ", ".join(fdrcore.lookup(str(row["name"])).parameter_names())}
+            for row in rows
+        ]
+        listing(brief, ("name", "guarantee", "dependence", "parameters"), form)
+        say("For a guarantee's conditions and source, and the defaults: fdrflow procedures NAME")
+
+
+def _described(name: str) -> dict[str, object]:
+    import fdrcore
+
+    procedure = fdrcore.create(name)
+    return {
+        "name": name,
+        "summary": procedure.summary,
+        "guarantee": procedure.guarantee.error_rate.value,
+        "dependence": procedure.guarantee.dependence.value,
+        "conditions": procedure.guarantee.conditions,
+        "source": procedure.guarantee.source,
+        "parameters": procedure.params,
+    }

@@ -1,0 +1,316 @@
+"""The keys of `fdrflow.toml`. docs/configuration.md describes each one."""
+
+import codecs
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    field_validator,
+    model_validator,
+)
+
+import fdrcore
+from fdrflow.model.fields import FIELDS, OUTCOMES
+from fdrflow.model.names import name_key
+from fdrflow.model.wording import suggestion
+
+Format = Literal["growthbook", "statsig", "optimizely", "tea-tasting", "spotify-confidence"]
+PScale = Literal["fraction", "percent", "confidence", "log10"]
+SELECTS_ON_RESULTS = "keeping rows for their results voids the guarantee"
+
+
+def refuse_unknown(keys: Iterable[str], known: Iterable[str], kind: str = "key") -> None:
+    choices = sorted(known)
+    for key in keys:
+        if key not in choices:
+            hint = suggestion(key, choices) or f"; the choices are {', '.join(choices)}"
+            raise ValueError(f"unknown {kind} {key!r}{hint}")
+
+
+def _time_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggestion(name, available_timezones()) or '; use a name like "Europe/Paris"'
+        raise ValueError(f"unknown time zone {name!r}{hint}") from None
+    return name
+
+
+_TOP_LEVEL = {"state", "timezone", "allow_new_families"}
+
+
+TimeZone = Annotated[str, AfterValidator(_time_zone)]
+
+Urls = Annotated[list[str], BeforeValidator(lambda urls: [urls] if isinstance(urls, str) else urls)]
+
+Positive = Annotated[float, Field(gt=0, le=1e6)]
+
+Count = Annotated[int, Field(gt=0)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, hide_input_in_errors=True)
+
+    @classmethod
+    def keys(cls) -> set[str]:
+        return {field.alias or name for name, field in cls.model_fields.items()}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _only_known_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            if misplaced := (given.keys() & _TOP_LEVEL) - cls.keys():
+                key = min(misplaced)
+                raise ValueError(f"`{key}` belongs at the top of the file, above every [section]")
+            refuse_unknown(given, cls.keys())
+        return given
+
+
+def _as_texts(given: object) -> list[str]:
+    """Take one value or several. TOML makes a number of a name such as 0."""
+    values = given if isinstance(given, list) else [given]
+    if not values or any(isinstance(value, dict | list) for value in values):
+        raise ValueError("should be a value, or a list of values")
+    return [str(value) for value in values]
+
+
+Texts = Annotated[list[str], BeforeValidator(_as_texts)]
+
+
+RESULTS = "results"
+"""The source that a call from Python passes. Declared with no path, it only says how to read."""
+
+
+class Reading(Section):
+    """How to read a file or table. One-file commands take these keys through `--set`."""
+
+    format: Format | None = None
+    family: str | None = None
+    columns: dict[str, str] = {}
+    constants: dict[str, Any] = {}
+    version: str | None = None
+    snapshot: str | None = None
+    filter: dict[str, Texts] = {}
+    baseline: Texts = []
+    id_from_filename: bool = False
+    completed_at_from: Literal["filename", "first_seen"] | None = None
+    encoding: str | None = None
+    separator: Annotated[str, Field(pattern=r'^[^"\r\n]$')] | None = None
+    sheet: str | None = None
+    json_path: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    p_scale: PScale | None = None
+    effect_scale: Literal["difference", "ratio"] | None = None
+    confidence_level: float | None = None
+    timezone: TimeZone | None = None
+
+    @field_validator("columns", "constants")
+    @classmethod
+    def _known_columns(cls, given: dict[str, Any]) -> dict[str, Any]:
+        try:
+            refuse_unknown(given, FIELDS, "column")
+        except ValueError as error:
+            raise ValueError(f'{error}. Write ours = "theirs"') from None
+        return given
+
+    @field_validator("filter")
+    @classmethod
+    def _no_outcomes(cls, given: dict[str, list[str]]) -> dict[str, list[str]]:
+        if outcomes := given.keys() & set(OUTCOMES):
+            raise ValueError(f"{min(outcomes)} is an outcome, and {SELECTS_ON_RESULTS}")
+        return given
+
+    @field_validator("confidence_level")
+    @classmethod
+    def _level_as_fraction(cls, level: float) -> float:
+        fraction = level / 100 if level > 1 else level
+        if not 0.5 <= fraction < 1:
+            raise ValueError("should be from 0.5 to just under 1, such as 0.95")
+        return fraction
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str) -> str:
+        try:
+            b"a".decode(name, "ignore")
+        except LookupError:
+            raise ValueError(f'unknown encoding {name!r}; use a name like "cp1252"') from None
+        return codecs.lookup(name).name
+
+
+class Source(Reading):
+    name: str = ""
+    path: str | None = None
+    url: str | None = Field(default=None, repr=False)
+    table: str | None = None
+    database_schema: str | None = Field(default=None, alias="schema")
+    query: str | None = Field(default=None, repr=False)
+    connect_args: dict[str, Any] = Field(default={}, repr=False)
+    cursor: str | None = None
+    lookback_days: Positive = 7
+    stale_after_days: Positive = 14
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if bool(self.path) == bool(self.url) and (self.path or self.name != RESULTS):
+            raise ValueError("give either `path`, or `url` with `table` or `query`")
+        if self.url and bool(self.table) == bool(self.query):
+            raise ValueError("a source with a `url` needs either `table` or `query`")
+        for_files = {"id_from_filename", "encoding", "separator", "sheet", "json_path"}
+        for_sql = {"table", "database_schema", "query", "connect_args", "cursor", "lookback_days"}
+        if misplaced := self.model_fields_set & (for_files if self.url else for_sql):
+            key = min(misplaced).removeprefix("database_")
+            raise ValueError(
+                f"`{key}` does not apply to a source with a `{'url' if self.url else 'path'}`"
+            )
+        if self.url and self.completed_at_from == "filename":
+            raise ValueError('a `url` has no file name; use `completed_at_from = "first_seen"`')
+        return self
+
+
+def parameter_names() -> set[str]:
+    return {key for name in fdrcore.names() for key in fdrcore.lookup(name).parameter_names()}
+
+
+class Family(Section):
+    """A family's keys; None is a key left out. Procedure parameters are the extra keys."""
+
+    model_config = ConfigDict(extra="allow")
+
+    procedure: str | None = None
+    alpha: Annotated[float, Field(gt=0, lt=1)] | None = None
+    batch: Literal["day", "week", "run"] | None = None
+    combine: Literal["none", "bonferroni", "simes"] | None = None
+    alternative: Literal["two-sided", "greater", "less"] | None = None
+    directions: Literal["shared", "separate"] | None = None
+    # Every class has a `register` already.
+    registers: bool | None = Field(default=None, alias="register")
+    overdue_days: Annotated[float, Field(gt=0, le=36_500)] | None = None
+    announce_within_days: Positive | None = None
+    notify: Urls | None = Field(default=None, repr=False)
+    discoveries_only: bool | None = None
+    expectations: list[dict[str, Any]] | None = None
+
+    @classmethod
+    def keys(cls) -> set[str]:
+        return super().keys() | parameter_names()
+
+    @field_validator("procedure")
+    @classmethod
+    def _known_procedure(cls, name: str) -> str:
+        return fdrcore.lookup(name).name
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        given = dict(self.model_extra or {})
+        return given if self.alpha is None else given | {"alpha": self.alpha}
+
+
+class Metric(Section):
+    """What holds for a metric's rows, where they do not say."""
+
+    higher_is_better: bool | None = None
+    role: Literal["primary", "guardrail", "secondary"] | None = None
+
+
+class Audience(Section):
+    notify: Urls = Field(default=[], repr=False)
+
+
+class WarehouseSection(Section):
+    url: str = Field(default="duckdb:///warehouse.duckdb", repr=False)
+    database_schema: str | None = Field(default=None, alias="schema")
+    prefix: Annotated[str, Field(max_length=40)] = "fdr_"
+    connect_args: dict[str, Any] = Field(default={}, repr=False)
+
+
+class Limits(Section):
+    file_bytes: Count = 2**30
+    rows: Count = 10_000_000
+    identifier_length: Count = 1_000
+
+
+class Delivery(Section):
+    timeout_seconds: Positive = 20
+    attempts: Annotated[int, Field(ge=1, le=10)] = 3
+
+
+class Runner(Section):
+    kind: Literal["threads", "dask"] = "threads"
+    address: str | None = Field(default=None, repr=False)
+    shards: Annotated[int, Field(ge=1, le=256)] = 4
+
+
+class Config(Section):
+    state: str = Field(default="sqlite:///state.db", repr=False)
+    timezone: TimeZone | None = None
+    allow_new_families: bool = False
+    sources: list[Source] = []
+    warehouse: WarehouseSection = WarehouseSection()
+    defaults: Family = Family()
+    families: dict[str, Family] = {}
+    metrics: dict[str, Metric] = {}
+    teams: dict[str, Audience] = {}
+    operators: Audience = Audience()
+    limits: Limits = Limits()
+    delivery: Delivery = Delivery()
+    runner: Runner = Runner()
+
+    _folder: Path = PrivateAttr(Path())
+
+    def model_post_init(self, context: Any) -> None:
+        self._folder = context or Path.cwd()
+
+    @field_validator("families", "metrics", "teams")
+    @classmethod
+    def _distinct_names(cls, sections: dict[str, Any]) -> dict[str, Any]:
+        spellings: dict[str, str] = {}
+        for name in sections:
+            if not name_key(name):
+                raise ValueError("a name is empty")
+            if spellings.setdefault(name_key(name), name) != name:
+                raise ValueError(
+                    f"{spellings[name_key(name)]!r} and {name!r} are the same name; keep one"
+                )
+        return {key: sections[name] for key, name in spellings.items()}
+
+    @field_validator("sources")
+    @classmethod
+    def _name_sources(cls, sources: list[Source]) -> list[Source]:
+        named: dict[str, Source] = {}
+        for number, source in enumerate(sources, 1):
+            name = source.name or source.path or source.table or "query"
+            if name in named and source.name:
+                raise ValueError(f"two sources are named {name!r}")
+            name = f"{name} ({number})" if name in named else name
+            named[name] = source.model_copy(update={"name": name})
+        return list(named.values())
+
+    @property
+    def folder(self) -> Path:
+        """Where relative paths start."""
+        return self._folder
+
+    def family_setting(self, family: str, key: str) -> Any:
+        """Return a family's own value for `key`, else the one under [defaults], else None."""
+        own = getattr(self.families.get(family), key, None)
+        return getattr(self.defaults, key) if own is None else own
+
+    def metric_setting(self, metric: str, key: str) -> Any:
+        """Return what [metrics] says of a metric: its own section first, then longer patterns."""
+        name = name_key(metric)
+        matching = [one for one in self.metrics if one == name or fnmatchcase(name, one)]
+        for pattern in sorted(matching, key=lambda one: (one != name, -len(one))):
+            if (value := getattr(self.metrics[pattern], key)) is not None:
+                return value
+        return None

@@ -1,0 +1,1 @@
+"""Testing what waits, and what follows for each experiment."""

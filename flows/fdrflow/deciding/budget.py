@@ -1,0 +1,212 @@
+"""A family's error budget: its procedures, their guarantee, and what they can still find."""
+
+import math
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import fdrcore
+from fdrflow.model.errors import FamilyError
+from fdrflow.model.names import Direction
+from fdrflow.model.notices import Kind, notice
+from fdrflow.model.records import Epoch, Hypothesis, Notice, Result
+from fdrflow.model.settings import Settings
+
+Overlaps = Mapping[str, Sequence[int]]
+"""A file's `lags` or `decision_times`, for the procedures that take them."""
+
+# Under this, an experiment needs over three times the users that p <= 0.05 asks, at 80% power.
+LOWEST_USEFUL_THRESHOLD = 1e-5
+
+_KEPT_UNDER_ALPHA = {
+    fdrcore.ErrorRate.FDR: "the expected share of false discoveries (FDR)",
+    fdrcore.ErrorRate.MFDR: "expected false discoveries over expected discoveries (mFDR)",
+    fdrcore.ErrorRate.FWER: "the chance of any false discovery (FWER)",
+    fdrcore.ErrorRate.FDX: "the chance of too large a share of false discoveries (FDX)",
+}
+
+SIGNIFICANT = 0.05
+_KEPT = 1 - 1 / 50
+
+
+class Tested(NamedTuple):
+    level: float
+    threshold: float
+    discovery: bool
+
+
+class Budget:
+    """`gains` tests every hypothesis, unless there is a procedure for `harms`."""
+
+    def __init__(self, gains: fdrcore.Procedure, harms: fdrcore.Procedure | None) -> None:
+        self.gains = gains
+        self.harms = harms
+        self._procedures = [gains, harms] if harms else [gains]
+
+    @classmethod
+    def fresh(cls, settings: Settings) -> Self:
+        def create() -> fdrcore.Procedure:
+            return fdrcore.create(settings.procedure, **settings.params)
+
+        return cls(create(), create() if settings.separate else None)
+
+    @classmethod
+    def of(cls, epoch: Epoch, settings: Settings) -> Self:
+        """Return an epoch's budget as it stands."""
+        try:
+            if epoch.state is None:
+                return cls.fresh(settings)
+            harms = fdrcore.restore(epoch.harm_state or {}) if settings.separate else None
+            budget = cls(fdrcore.restore(epoch.state), harms)
+        except ValueError as error:
+            raise FamilyError(str(error)) from None
+        if (budget.tests, budget.discoveries) != (epoch.tests, epoch.discoveries):
+            raise FamilyError("its stored state does not match its decisions; run `fdrflow verify`")
+        return budget
+
+    @property
+    def tests(self) -> int:
+        """Those that are decided."""
+        return sum(procedure.tests for procedure in self._procedures) - len(_unfinished(self.gains))
+
+    def start(self) -> fdrcore.Started:
+        """Fix a threshold for a test that has no result yet."""
+        if not isinstance(self.gains, fdrcore.OverlapProcedure):
+            raise ValueError(f"{self.gains.name} cannot fix a threshold before a result")
+        return self.gains.start()
+
+    @property
+    def discoveries(self) -> int:
+        return sum(procedure.discoveries for procedure in self._procedures)
+
+    @property
+    def harm_budget(self) -> float | None:
+        return self.harms.budget if self.harms else None
+
+    def test(self, batch: Sequence[Hypothesis], overlaps: Overlaps | None = None) -> list[Tested]:
+        """Spend budget on one batch, and return an outcome for each hypothesis in its order."""
+        if self.harms is None:
+            return _test(self.gains, batch, overlaps or {})
+        outcomes = {
+            side: iter(_test(procedure, [one for one in batch if one.direction == side], {}))
+            for side, procedure in zip(Direction, self._procedures, strict=True)
+        }
+        return [next(outcomes[Direction(str(one.direction))]) for one in batch]
+
+    def next_threshold(self, batches: int) -> float:
+        return self.gains.next_threshold(self.usual_batch_size(batches))
+
+    def usual_batch_size(self, batches: int) -> int:
+        return max(round(self.gains.tests / batches), 1) if batches else 1
+
+    def saved_in(self, epoch: Epoch, batches: int) -> Epoch:
+        """Return the epoch with all that follows from this budget."""
+        stopped = self.harms and self.harms.stopped
+        return replace(
+            epoch,
+            state=self.gains.to_dict(),
+            harm_state=self.harms.to_dict() if self.harms else None,
+            batches=batches,
+            tests=self.tests,
+            discoveries=self.discoveries,
+            next_threshold=self.next_threshold(batches),
+            budget=self.gains.budget,
+            stopped=self.gains.stopped or (f"For harms only: {stopped}" if stopped else None),
+        )
+
+
+def _unfinished(procedure: fdrcore.Procedure) -> tuple[fdrcore.Started, ...]:
+    return procedure.unfinished if isinstance(procedure, fdrcore.OverlapProcedure) else ()
+
+
+def _test(
+    procedure: fdrcore.Procedure, batch: Sequence[Hypothesis], overlaps: Overlaps
+) -> list[Tested]:
+    """Those with no fixed threshold go first, so that no level follows from their own batch."""
+    fresh = [one.result for one in batch if one.place is None]
+    evidence = [one.e_value if procedure.takes_e_values else one.p_value for one in fresh]
+    outcome = procedure.test(evidence, **overlaps)  # type: ignore[arg-type]
+    columns = outcome.levels.tolist(), outcome.thresholds.tolist(), outcome.rejected.tolist()
+    tested = map(Tested, *columns)
+    if len(fresh) == len(batch):
+        return list(tested)
+    started = {one.position: one for one in _unfinished(procedure)}
+
+    def finish(place: int, p: float) -> Tested:
+        if place not in started or not isinstance(procedure, fdrcore.OverlapProcedure):
+            raise ValueError(f"no test is unfinished at place {place}")
+        return Tested(started[place].level, started[place].threshold, procedure.finish(place, p))
+
+    return [
+        next(tested) if one.place is None else finish(one.place, one.result.p_value)
+        for one in batch
+    ]
+
+
+def trouble(epoch: Epoch) -> Notice | None:
+    restart = (
+        f"`fdrflow restart {shlex.quote(epoch.family)} --reason …` begins a new budget, "
+        "with a new guarantee that does not extend the old one."
+    )
+    if epoch.stopped:
+        text = f"{epoch.stopped} Every later row is inconclusive. {restart}"
+        return notice(Kind.STOPPED, epoch.epoch, text, family=epoch.family)
+    threshold = epoch.next_threshold
+    if threshold is None or threshold >= LOWEST_USEFUL_THRESHOLD:
+        return None
+    return notice(
+        Kind.STARVED,
+        epoch.epoch,
+        f"The threshold has fallen to {max(threshold, 0):.2g}, too low for most experiments to "
+        "reach. A discovery would raise it, and `fdrflow plan` sizes an experiment for it. "
+        f"Otherwise compare procedures with `fdrflow backtest`; {restart}",
+        family=epoch.family,
+    )
+
+
+def guarantee_text(procedure: str, alpha: float, directions: str) -> str:
+    guarantee = fdrcore.lookup(procedure).guarantee
+    kept = _KEPT_UNDER_ALPHA.get(guarantee.error_rate)
+    promise = (
+        f"{procedure} keeps {kept} at or under {alpha:g}, given {guarantee.dependence}."
+        if kept
+        else f"{procedure} aims at an error rate of {alpha:g}, with no proof behind it."
+    )
+    if directions == "separate":
+        promise += " It does so for improvements and for harms, each with a budget of its own."
+    return f"{promise} {guarantee.conditions}".strip()
+
+
+class Tally(NamedTuple):
+    weight: float = 0.0
+    significant: float = 0.0
+    finest_step: float = 0.0
+    zero_step: float = 0.0
+
+    def after(self, batch: Sequence[Result]) -> "Tally":
+        weight, significant, finest, zero = self
+        least, coarsest_zero = math.inf, 0.0
+        for result in batch:
+            weight = weight * _KEPT + 1
+            significant = significant * _KEPT + (result.p_value <= SIGNIFICANT)
+            if 0 < result.p_step < least:
+                least = result.p_step
+            if result.p_value == 0:
+                coarsest_zero = max(coarsest_zero, result.p_step)
+        if least < math.inf:
+            finest = min(finest or math.inf, least)
+            # A batch with finer digits shows that the export has been mended.
+            zero = max(0.0 if least < zero else zero, coarsest_zero)
+        return Tally(weight, significant, finest, zero)
+
+    @property
+    def recent_share_significant(self) -> float:
+        return self.significant / self.weight
+
+    def rounding_step(self, *, trust_finest: bool) -> float:
+        """Return the unit that p-values are rounded to.
+
+        One short p-value proves nothing, since trailing zeros get dropped; a 0.000 does.
+        """
+        return max(self.finest_step if trust_finest else 0.0, self.zero_step)

@@ -1,0 +1,1 @@
+"""Paying what the outbox owes: the warehouse, events and digests."""

@@ -1,0 +1,141 @@
+"""The notify step: paying what the outbox owes to people. Delivery is at least once."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+
+from fdrflow import audiences
+from fdrflow.audiences import PRINTED, paying
+from fdrflow.deliver import channels, digest
+from fdrflow.deliver.digest import Digest
+from fdrflow.deliver.messages import as_text
+from fdrflow.job import Job
+from fdrflow.model.errors import UsageError
+from fdrflow.model.names import derive_id
+from fdrflow.model.summary import Findings
+from fdrflow.model.wording import counted, printable
+from fdrstore.ledger import outbox, runs
+from fdrstore.ledger.notices import news_of
+from fdrstore.records import OutboxEntry
+
+_PRINTED_LENGTH = 20_000
+_PRINTED_ITEMS = 5
+_LONG_AGO = 30
+
+
+@dataclass(eq=False)
+class Recipient:
+    """One URL. Several `notify` entries may resolve to it, and it still gets one digest."""
+
+    label: str
+    template: str = field(repr=False)
+    destinations: set[str] = field(default_factory=set)
+
+
+def recipients(job: Job, only_topic: str | None = None) -> list[Recipient]:
+    """Return whoever is owed something."""
+    listed = audiences.all_templates(job.config).values()
+    templates = {audiences.destination_id(one): one for some in listed for one in some}
+    templates[PRINTED] = PRINTED
+    found: dict[str, Recipient] = {}
+    for entry in _rerouted(job):
+        if only_topic in (None, entry.topic):
+            template = templates[entry.destination]
+            recipient = Recipient(entry.label, template)
+            found.setdefault(entry.destination, recipient).destinations.add(entry.destination)
+    merged: dict[str, Recipient] = {}
+    for recipient in found.values():
+        try:
+            url = channels.resolve(recipient.template)
+        except UsageError:
+            url = recipient.template  # `notify` reports it.
+        merged.setdefault(url, recipient).destinations |= recipient.destinations
+    return list(merged.values())
+
+
+def notify(job: Job, recipient: Recipient, show: Callable[[str], None]) -> Findings:
+    """Send what a recipient is owed. `show` prints a digest that has no other destination."""
+    sent = 0
+    with job.ledger.exclusive(min(recipient.destinations)):
+        for digest_id, entries in _sealed(job, recipient).items():
+            with paying(job, entries):
+                message = _compose(job, entries, digest_id)
+                if message and recipient.template == PRINTED:
+                    show(_printed(message))
+                elif message:
+                    url = channels.resolve(recipient.template)
+                    channels.send(url, message, job.config.delivery.timeout_seconds)
+                    sent += 1
+    return Findings(digests=sent)
+
+
+def preview(job: Job, show: Callable[[str], None]) -> Findings:
+    """Show as one digest all that anyone is owed, for a dry run."""
+    with job.ledger.read() as connection:
+        entries = [entry for entry in outbox.owed(connection) if _is_for_people(entry)]
+        old = runs.count_older(connection, job.run_id, job.as_of - timedelta(days=_LONG_AGO))
+    if message := _compose(job, entries, digest_id=""):
+        show(_printed(message))
+    advice = (
+        f"{counted(old, 'discovery', 'discoveries')} from over {_LONG_AGO} days ago would be "
+        f"announced as news. To only count them, set `announce_within_days = {_LONG_AGO}` "
+        "under [defaults]"
+    )
+    return Findings(remarks=[advice] if old else [])
+
+
+def _is_for_people(entry: OutboxEntry) -> bool:
+    return entry.destination not in (outbox.WAREHOUSE, outbox.EVENTS)
+
+
+def _compose(job: Job, entries: list[OutboxEntry], digest_id: str) -> Digest | None:
+    with job.ledger.read() as connection:
+        news = news_of(connection, {entry.reference for entry in entries})
+    return digest.compose(job.config, news, entries, digest_id)
+
+
+def _printed(message: Digest) -> str:
+    body = as_text(replace(message, id=""), _PRINTED_LENGTH, most=_PRINTED_ITEMS)
+    return f"{printable(message.title)}\n{body}"
+
+
+def _sealed(job: Job, recipient: Recipient) -> dict[str, list[OutboxEntry]]:
+    """Return a recipient's entries by digest, oldest first. New ones make one new digest."""
+    with job.ledger.write([]) as connection:
+        entries = outbox.owed(connection, recipient.destinations)
+        fresh = [entry for entry in entries if entry.message_id is None]
+        digest_id = derive_id(sorted(entry.entry_id for entry in fresh))
+        outbox.seal(connection, fresh, digest_id)
+    digests = defaultdict(list)
+    for entry in entries:
+        digests[entry.message_id or digest_id].append(entry)
+    return digests
+
+
+def _rerouted(job: Job) -> list[OutboxEntry]:
+    """Return what people are owed, after moving the debts of destinations that were replaced."""
+
+    def split(entries: list[OutboxEntry]) -> tuple[list[OutboxEntry], list[OutboxEntry]]:
+        standing: list[OutboxEntry] = []
+        orphans: list[OutboxEntry] = []
+        for entry in entries:
+            if _is_for_people(entry):
+                current = audiences.destinations(job.config, entry.topic)
+                (standing if entry.destination in current else orphans).append(entry)
+        return standing, orphans
+
+    with job.ledger.read() as connection:
+        standing, orphans = split(outbox.owed(connection))
+    if not orphans:
+        return standing
+    with job.ledger.write() as connection:
+        standing, orphans = split(outbox.owed(connection))
+        heirs = []
+        for entry in orphans:
+            current = audiences.destinations(job.config, entry.topic)
+            renewed = outbox.entries_for(current, entry.topic, entry.reference, entry.created_at)
+            heirs += [heir for heir in renewed if heir.destination not in entry.peers]
+        outbox.add(connection, heirs)
+        outbox.remove(connection, orphans)
+    return standing + heirs

@@ -1,0 +1,141 @@
+"""Choosing among the copies of an undecided hypothesis, never by p-value, and its quarantine."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from fdrflow.model.names import derive_id, rounded
+from fdrflow.model.records import (
+    Copy,
+    CopyStatus,
+    Named,
+    Quarantined,
+    Result,
+    Stamp,
+    order_of_reading,
+)
+from fdrflow.read.rows import Row
+
+# As plain text, which a database driver binds much faster than an enum.
+_CHOSEN = {True: CopyStatus.WAITING.value, False: CopyStatus.CONTEXT.value}
+
+
+def content(copy: Copy | Row) -> tuple[object, ...]:
+    """Return what two copies must share to be the same result."""
+    result = rounded(copy.p_value), rounded(copy.effect)
+    return *result, copy.completed_at, copy.role, copy.higher_is_better
+
+
+def copy_id(unit_id: str, row: Copy | Row) -> str:
+    return derive_id(unit_id, row.hypothesis_id, content(row), row.version, row.team)
+
+
+def measurement(row: Result | Row) -> tuple[object, ...]:
+    """Return what stays the same when a row is given another family, variant, metric or role."""
+    return row.experiment_id, rounded(row.p_value), rounded(row.effect), row.completed_at
+
+
+def is_older(version: float | None, other: float | None) -> bool:
+    return version is not None and other is not None and version < other
+
+
+def settle(copies: Sequence[Copy], bad: Sequence[Quarantined]) -> dict[str, Named]:
+    """Set each valid copy's `status`. Return, by id, a rival of each copy that is in conflict.
+
+    `bad` holds the quarantined rows of the same hypothesis. They count as copies that differ:
+    taking whichever is readable would favour the results that get printed as numbers.
+    """
+    if len(copies) == 1 and not bad:
+        return choose(copies[0])
+    versions = [copy.version for copy in copies] + [entry.version for entry in bad]
+    latest = max((version for version in versions if version is not None), default=None)
+    for copy in copies:
+        copy.status = CopyStatus.SPARE
+    current = [copy for copy in copies if not is_older(copy.version, latest)]
+    disputing = [entry for entry in bad if not is_older(entry.version, latest)]
+    # A copy that its source no longer has gives way to one that is still there.
+    present = [copy for copy in current if not copy.withdrawn]
+    candidates = sorted(present if present or disputing else current, key=_preference)
+    if not candidates:
+        return {}
+    first = candidates[0]
+    other = next((copy for copy in candidates if content(copy) != content(first)), None)
+    if other is None and not disputing:
+        return choose(first)
+    if not present:
+        # They differed, and their sources have taken them all back.
+        return settle([copy for copy in copies if is_older(copy.version, latest)], bad)
+    for copy in candidates:
+        copy.status = CopyStatus.CONFLICT
+    return {
+        copy.copy_id: first if content(copy) != content(first) else other or disputing[0]
+        for copy in candidates
+    }
+
+
+def worth_keeping(copies: list[Copy], bad: Sequence[Quarantined]) -> list[Copy]:
+    """Drop the settled copies that are gone and gave way, lest they dispute the winner later.
+
+    One that only a bad row holds back is kept: it stands again if that row is removed.
+    """
+    if bad and all(copy.withdrawn for copy in copies):
+        return copies
+    return [copy for copy in copies if not (copy.withdrawn and copy.status == CopyStatus.SPARE)]
+
+
+def choose(copy: Copy) -> dict[str, Named]:
+    copy.status = _CHOSEN[copy.role == "primary"]
+    return {}
+
+
+def _preference(copy: Copy) -> tuple[object, ...]:
+    return not copy.team, copy.team, *order_of_reading(copy)
+
+
+class Quarantine:
+    """The entries that one read can affect. It leaves the stored ones as they were."""
+
+    def __init__(self, stored: Mapping[str, Quarantined], stamp: Stamp) -> None:
+        self._stored = stored
+        self._entries = dict(stored)
+        self._stamp = stamp
+
+    @property
+    def changed(self) -> list[Quarantined]:
+        return [entry for key, entry in self._entries.items() if entry != self._stored.get(key)]
+
+    @property
+    def opened(self) -> list[Quarantined]:
+        return [entry for key, entry in self._entries.items() if key not in self._stored]
+
+    def open_entries(self, *, conflict: bool) -> list[Quarantined]:
+        return [e for e in self._entries.values() if not e.resolved_at and e.conflict == conflict]
+
+    def bad_by_hypothesis(self) -> dict[str, list[Quarantined]]:
+        found = defaultdict(list)
+        for entry in self.open_entries(conflict=False):
+            found[entry.hypothesis_id].append(entry)
+        return found
+
+    def corrected_entries(self) -> list[Quarantined]:
+        return [entry for entry in self._entries.values() if entry.resolution == "corrected"]
+
+    def was_corrected(self, entry: Quarantined) -> bool:
+        return self._entries.get(entry.quarantine_id, entry).resolution == "corrected"
+
+    def hold(self, entry: Quarantined) -> None:
+        """Open an entry. One that was announced before keeps its run, so it is not news again."""
+        first = self._entries.get(entry.quarantine_id, entry)
+        self._entries[entry.quarantine_id] = replace(
+            entry,
+            run_id=first.run_id,
+            commit_id=first.commit_id,
+            seen_at=first.seen_at,
+            resolved_at=None,
+            resolution=None,
+        )
+
+    def resolve(self, entry: Quarantined, *, corrected: bool) -> None:
+        resolution = "corrected" if corrected else "removed"
+        resolved = replace(entry, resolved_at=self._stamp.at, resolution=resolution)
+        self._entries[entry.quarantine_id] = resolved

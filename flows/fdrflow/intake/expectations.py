@@ -1,0 +1,242 @@
+"""A family's own expectations, and the one place that calls Great Expectations."""
+
+import logging
+import re
+import sys
+import threading
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from fdrflow.config.keys import Config
+from fdrflow.model.errors import CheckError, ReadingError, UsageError
+from fdrflow.model.fields import FIELDS, NAMES, OUTCOMES
+from fdrflow.model.summary import CheckResult
+from fdrflow.model.wording import shortened, suggestion
+from fdrflow.read.cells import AmbiguousError, decimal_mark_of, is_empty, parse_number
+from fdrflow.read.headers import find_column
+from fdrflow.read.rows import Origin, Row
+
+# Its context is a global, and validations that overlap can check each other's data.
+_validating = threading.RLock()
+_RESULT_FORMAT = {
+    "result_format": "COMPLETE",
+    "partial_unexpected_count": 0,
+    "return_unexpected_index_query": False,
+    "exclude_unexpected_values": True,
+}
+
+
+_PARSED = (*NAMES, "role", "completed_at", "higher_is_better", "planned_split")
+_ROW_BY_ROW = re.compile(
+    r"expect_column_(pair_values_.*|value_lengths_.*"
+    r"|values_to_(not_)?(be_(between|in_set|null)|match_(regex|like_pattern)(_list)?))"
+)
+_SELECTS_ON_RESULTS = (
+    "looks at an outcome, and holding rows back for their results voids the guarantee"
+)
+
+
+class Expectation(NamedTuple):
+    name: str
+    type: str
+    kwargs: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Validation:
+    name: str
+    rows: int
+    success: bool
+    unexpected: Sequence[int]
+    """The rows at fault. An expectation on a whole column names none."""
+
+    def counted(self) -> CheckResult:
+        return CheckResult(self.name, self.success, self.rows, len(self.unexpected))
+
+
+def between(name: str, low: float | None, high: float | None) -> Expectation:
+    bounds = {"column": name, "min_value": low, "max_value": high}
+    return Expectation(name, "expect_column_values_to_be_between", bounds)
+
+
+def build(expectation: Expectation, number: int = 0) -> Any:
+    """Return Great Expectations' object, or raise CheckError if it has no such expectation."""
+    with _quietly():
+        from great_expectations.expectations import registry
+
+        known = registry.list_registered_expectation_implementations()
+        if expectation.type not in known:
+            hint = suggestion(expectation.type, known)
+            raise CheckError(f"there is no expectation {expectation.type!r}{hint}")
+        try:
+            kind = registry.get_expectation_impl(expectation.type)
+            return kind(**expectation.kwargs, meta={"number": number})
+        except Exception as error:
+            raise CheckError(f"{expectation.type}: {' '.join(str(error).split())}") from None
+
+
+def validate(columns: Mapping[str, Any], expectations: Sequence[Expectation]) -> list[Validation]:
+    """Run a suite on a table given as columns, and return the results in the suite's order."""
+    with _quietly():
+        import great_expectations as gx
+        import pandas as pd
+        from great_expectations.data_context.types import base
+
+        frame = pd.DataFrame(columns)
+        project = base.DataContextConfig(
+            store_backend_defaults=base.InMemoryStoreBackendDefaults(),
+            analytics_enabled=False,
+            progress_bars=base.ProgressBarsConfig(globally=False),
+        )
+        context = gx.get_context(project_config=project, mode="ephemeral")
+        asset = context.data_sources.add_pandas("pull").add_dataframe_asset("rows")
+        batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
+        built = [build(expectation, number) for number, expectation in enumerate(expectations)]
+        try:
+            suite = gx.ExpectationSuite("fdrflow", expectations=built)
+            found = batch.validate(suite, result_format=_RESULT_FORMAT).results
+        except Exception as error:
+            raise CheckError(shortened(" ".join(str(error).split()), 300)) from None
+    by_number = {one.expectation_config.meta["number"]: one for one in found}  # type: ignore[union-attr]
+    return [
+        _result(expectation.name, len(frame), by_number.get(number))
+        for number, expectation in enumerate(expectations)
+    ]
+
+
+def _result(name: str, rows: int, found: Any) -> Validation:
+    if found is None:
+        raise CheckError(f"{name} gave no result")
+    info = found.exception_info or {}
+    for failure in [info] if "raised_exception" in info else info.values():
+        if failure["raised_exception"]:
+            raise CheckError(f"{name} raised {shortened(str(failure['exception_message']), 300)}")
+    unexpected = [] if found.success else found.result.get("unexpected_index_list") or []
+    return Validation(name, rows, bool(found.success), unexpected)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Silence the library, and leave its log and its context as the caller had them."""
+    logger = logging.getLogger("great_expectations")
+    with _validating, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        level = logger.level
+        logger.setLevel(logging.CRITICAL)
+        # A quarter of the import, for expectations on whole distributions and their charts.
+        with postponed("altair", "scipy.stats"):
+            from great_expectations.data_context.data_context.context_factory import project_manager
+
+        # It has no public way to ask for the current context without building one.
+        context = getattr(project_manager, "_ProjectManager__project", None)
+        try:
+            yield
+        finally:
+            project_manager.set_project(context)
+            logger.setLevel(level)
+
+
+class _StandIn(ModuleType):
+    """Imports the real module as soon as anything is asked of it."""
+
+    def __getattr__(self, name: str) -> Any:
+        self.withdraw()
+        return getattr(import_module(self.__name__), name)
+
+    def withdraw(self) -> None:
+        if sys.modules.get(self.__name__) is self:
+            sys.modules.pop(self.__name__, None)
+
+
+@contextmanager
+def postponed(*names: str) -> Iterator[None]:
+    """Whatever imports one of these modules in the block pays for it only on first use."""
+    stand_ins = [_StandIn(name) for name in names if name not in sys.modules]
+    for one in stand_ins:
+        sys.modules.setdefault(one.__name__, one)
+    try:
+        yield
+    finally:
+        for one in stand_ins:
+            one.withdraw()
+
+
+def expectations_of(listed: Iterable[dict[str, Any]]) -> list[Expectation]:
+    found = []
+    for given in listed:
+        kwargs = dict(given)
+        kind = str(kwargs.pop("type", ""))
+        if isinstance(kwargs.get("kwargs"), dict):
+            kwargs |= kwargs.pop("kwargs")
+        spelled = ", ".join(f"{key}={value!r}" for key, value in kwargs.items())
+        expectation = Expectation(f"{kind}({spelled})", kind, kwargs)
+        if expectation not in found:
+            found.append(expectation)
+    return found
+
+
+def judges_rows_alone(expectation: Expectation) -> bool:
+    """Say whether a row's fate under an expectation is the same whatever rows stand beside it."""
+    return bool(_ROW_BY_ROW.fullmatch(expectation.type)) and "mostly" not in expectation.kwargs
+
+
+def refuse_unusable(config: Config) -> None:
+    for family, section in {"": config.defaults, **config.families}.items():
+        try:
+            for expectation in expectations_of(section.expectations or ()):
+                if not expectation.type:
+                    raise CheckError(
+                        'each needs a `type`, like "expect_column_values_to_be_in_set"'
+                    )
+                if "row_condition" in expectation.kwargs:
+                    raise CheckError("`row_condition` is not supported; use a family of its own")
+                build(expectation)
+                if set(_columns_named(expectation)) & set(OUTCOMES):
+                    raise CheckError(f"{expectation.name} {_SELECTS_ON_RESULTS}")
+        except CheckError as error:
+            place = f"families.{family}" if family else "defaults"
+            raise UsageError(f"{place}.expectations: {error}") from None
+
+
+def validate_rows(rows: Sequence[Row], expectations: list[Expectation]) -> list[Validation]:
+    named = {name for expectation in expectations for name in _columns_named(expectation)}
+    columns = {name: _column(rows, name) for name in named | {"experiment_id"}}
+    return validate(columns, expectations)
+
+
+def _columns_named(expectation: Expectation) -> list[str]:
+    kwargs = expectation.kwargs
+    single = [kwargs[key] for key in ("column", "column_A", "column_B") if key in kwargs]
+    return [str(name) for name in (*single, *kwargs.get("column_list", ()))]
+
+
+def _column(rows: Sequence[Row], name: str) -> list[object]:
+    if name in _PARSED:
+        return [None if (value := getattr(row, name)) == "" else value for row in rows]
+    indexes = {origin: _index(origin, name) for origin in {row.origin for row in rows}}
+    cells: list[object] = []
+    for row in rows:
+        index = indexes[row.origin]
+        cell = row.raw.cells[index] if index < len(row.raw.cells) else None
+        cells.append(None if cell == "" or (not isinstance(cell, str) and is_empty(cell)) else cell)
+    mark = decimal_mark_of(cells) or "."
+    try:
+        return [None if is_empty(cell) else parse_number(cell, mark) for cell in cells]
+    except (ValueError, AmbiguousError):
+        return cells
+
+
+def _index(origin: Origin, name: str) -> int:
+    try:
+        ours = name in FIELDS and name in origin.columns
+        index = origin.columns[name] if ours else find_column(origin.table.header, name)
+    except ReadingError as error:
+        raise CheckError(f"{origin.label}: {error}") from None
+    if index in (origin.columns.get(outcome) for outcome in OUTCOMES):
+        raise CheckError(f"the expectation on {name!r} {_SELECTS_ON_RESULTS}")
+    return index

@@ -1,0 +1,43 @@
+"""Failures that are explained in one message rather than a traceback."""
+
+from typing import Any
+
+
+class Error(Exception):
+    """The base of every error that fdrflow raises on purpose."""
+
+
+class StorageError(Error):
+    """Data could not be read or written, and trying again will not help."""
+
+
+class UnavailableError(StorageError):
+    """A database or file is down, locked or changing; a later attempt may work."""
+
+
+class UsageError(Error):
+    """The configuration, an argument or a one-file command's input is wrong: exit status 2."""
+
+
+class ReadingError(StorageError):
+    """A whole file or table is ambiguous or lacks a column, so none of it is read."""
+
+
+class FamilyError(Error):
+    """One family cannot be decided; the others go on."""
+
+
+class CheckError(Error):
+    """An expectation could not be evaluated. That is no pass, and no fault of the rows."""
+
+
+class UnexpectedError(Error):
+    """Stands for an exception of a library or of ours, whose own text might hold a secret."""
+
+
+class RunError(Error):
+    """Some part of a run failed. Whatever could go on did, and `summary` says what was done."""
+
+    def __init__(self, message: str, summary: Any = None) -> None:
+        super().__init__(message)
+        self.summary = summary

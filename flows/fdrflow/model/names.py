@@ -1,0 +1,98 @@
+"""When two names are the same, and the ids that are derived from names."""
+
+import hashlib
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from enum import StrEnum
+from functools import lru_cache
+from json import encoder
+
+_ROTATED = re.compile(r"(\.(?:[ct]sv|txt|jsonl?|xlsx?|parquet)\b.*| \(\d+\)|( -)? copy( \d+)?)$")
+_WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0*)?")
+_WORDS = re.compile(r"[^\W\d_]+|\d+")
+# Shorter words differ by a letter on purpose, as in store-us and store-uk.
+_SHORTEST_MISSPELT = 4
+
+
+def derive_id(*parts: object) -> str:
+    """Return 32 hex digits for JSON-like `parts`. Ledgers store these: never change the recipe."""
+    return hashlib.sha256("".join(_encode(parts, 0)).encode()).hexdigest()[:32]
+
+
+# What json.dumps(separators=(",", ":"), sort_keys=True, default=str) builds anew for each call.
+_encode = encoder.c_make_encoder(  # type: ignore[attr-defined]
+    None, str, encoder.encode_basestring_ascii, None, ":", ",", True, False, True
+)
+
+
+class Direction(StrEnum):
+    """The two budgets of a family with `directions = "separate"`."""
+
+    BETTER = "better"
+    WORSE = "worse"
+
+
+def hypothesis_id(family: str, experiment_id: str, variant: str, metric: str, role: str) -> str:
+    # With no metric to tell them apart, a guardrail would pass for a copy of its primary row.
+    marker = [role] if role != "primary" and not metric else []
+    return derive_id(family, experiment_id, variant, metric, *marker)
+
+
+def combined_id(family: str, experiment_id: str) -> str:
+    """Identify the hypothesis that `combine` makes of an experiment's rows."""
+    return derive_id(family, experiment_id)
+
+
+def harm_id(family: str, experiment_id: str) -> str:
+    """Identify a combined experiment's second hypothesis, that some row of it is worse."""
+    return derive_id(family, experiment_id, Direction.WORSE.value)
+
+
+def experiment_key(experiment_id: str) -> str:
+    return derive_id(experiment_id)
+
+
+def rounded(number: float | None) -> str | None:
+    """Spell a result without the last digits, which change when a file is saved again."""
+    return None if number is None else f"{number + 0.0:.11e}"
+
+
+@lru_cache(maxsize=10_000)
+def name_key(name: str) -> str:
+    """Return the form in which family and team names are compared, and families stored."""
+    return unicodedata.normalize("NFC", name.strip().casefold())
+
+
+def loose_id(experiment_id: str) -> str:
+    """Drop what exports and file rotation do to an id: 101.0, 0101, Hero, hero.csv, hero (1)."""
+    folded = _ROTATED.sub("", _folded(experiment_id))
+    number = _WHOLE_NUMBER.fullmatch(folded)
+    return number[1] if number else folded
+
+
+def near_names(new: Collection[str], known: Collection[str]) -> Iterator[tuple[str, str]]:
+    """Yield each new name with an older one that differs only by punctuation, width or a letter."""
+    seen: dict[str, list[str]] = defaultdict(list)
+    for name in (*sorted(known), *sorted(new)):
+        forms = set(_with_a_letter_dropped(name))
+        similar = {other for form in forms for other in seen[form]}
+        if similar and name in new:
+            yield name, min(similar, key=lambda other: (other in new, other))
+        for form in forms:
+            seen[form].append(name)
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def _with_a_letter_dropped(name: str) -> Iterator[str]:
+    # Digits keep their separators: 1-12 is not 11-2.
+    words = [f"{word}." if word.isdigit() else word for word in _WORDS.findall(_folded(name))]
+    yield "".join(words) or name
+    for index, word in enumerate(words):
+        if len(word) >= _SHORTEST_MISSPELT and word.isalpha():
+            before, after = "".join(words[:index]), "".join(words[index + 1 :])
+            yield from (before + word[:at] + word[at + 1 :] + after for at in range(len(word)))

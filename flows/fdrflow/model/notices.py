@@ -1,0 +1,57 @@
+"""Warnings as the ledger keeps them."""
+
+from enum import StrEnum
+
+from fdrflow.model.names import derive_id
+from fdrflow.model.records import Notice
+
+
+class Kind(StrEnum):
+    """What a notice is about. The reader adds kinds of its own, which end with their file's."""
+
+    BOUND = "bound"
+    COARSE = "coarse"
+    DEPENDENCE = "dependence"
+    EXPIRED = "expired"
+    LATE_GUARDRAIL = "late_guardrail"
+    LEFT_OUT = "left_out"
+    NEW_FAMILY = "new_family"
+    OVERDUE = "overdue"
+    POINTING = "pointing"
+    REGISTERED_LATE = "registered_late"
+    REVERSAL = "reversal"
+    SECOND_FAMILY = "second_family"
+    SIMILAR_FAMILY = "similar_family"
+    STALE = "stale"
+    STARVED = "starved"
+    STOPPED = "stopped"
+    TIMEZONE = "timezone"
+    UNKNOWN_TEAM = "unknown_team"
+    UNSTATED_DIRECTION = "unstated_direction"
+    WINNERS_ONLY = "winners_only"
+
+
+SECOND_THOUGHTS = (Kind.LATE_GUARDRAIL, Kind.POINTING, Kind.REVERSAL)
+"""The kinds that put an earlier verdict in doubt. Their subject is its decision's id."""
+
+
+def notice_id(kind: str, family: str, subject: object) -> str:
+    return derive_id(str(kind), family, subject)
+
+
+def notice(
+    kind: str,
+    subject: object,
+    text: str,
+    *,
+    family: str = "",
+    team: str = "",
+    cause: str | None = None,
+) -> Notice:
+    """Return a notice. While it stands, the same kind, family and subject is not news again."""
+    return Notice(notice_id(kind, family, subject), str(kind), family, team, text, subject, cause)
+
+
+def spelled(family: str, text: str) -> str:
+    """Return a warning as one line, with its family unless that is the only one there can be."""
+    return text if family in ("", "default") else f"{family}: {text}"

@@ -1,0 +1,296 @@
+"""The business's facts as typed values. Each field is a column of the ledger's table for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from datetime import datetime
+from enum import StrEnum
+from functools import cache
+from typing import Any, NamedTuple
+
+from fdrflow.model.names import Direction
+
+ROW_COUNTS = ("decided", "waiting", "context", "running", "duplicate", "revision", "quarantined")
+"""What can become of a row that was read."""
+
+
+class Stamp(NamedTuple):
+    """Marks the rows of one transaction, so that a digest can be drawn from exactly those."""
+
+    run_id: str
+    commit_id: str
+    at: datetime
+
+
+class CopyStatus(StrEnum):
+    """Where one copy of an undecided hypothesis stands among the others."""
+
+    WAITING = "waiting"
+    """The copy that will be decided."""
+    CONTEXT = "context"
+    """The chosen copy of a guardrail or secondary metric."""
+    SPARE = "spare"
+    """The same as the chosen copy, or older."""
+    CONFLICT = "conflict"
+    """One of several that differ."""
+
+
+class Progress(StrEnum):
+    """What has become of a registered experiment."""
+
+    RUNNING = "running"
+    REPORTED = "reported"
+    WITHDRAWN = "withdrawn"
+    EXPIRED = "expired"
+
+
+@dataclass(slots=True)
+class Named:
+    """Whose row this is and where it was read. A name that was not given is empty."""
+
+    family: str
+    team: str
+    experiment_id: str
+    variant: str
+    metric: str
+    experiment_key: str
+    source: str
+    position: str
+
+
+@dataclass(slots=True)
+class Result(Named):
+    completed_at: datetime
+    p_value: float
+    p_is_bound: bool
+    p_step: float
+    """The unit of the p-value's last digit, or 0 where its spelling shows no rounding."""
+    test: str | None
+    """The test that gave the p-value, where fdrflow worked it out."""
+    e_value: float | None
+    effect: float | None
+    higher_is_better: bool
+    direction_stated: bool
+    doubt: str | None
+    """Why the effect's sign cannot be acted on."""
+    version: float | None
+    read_by: str
+    """The run that first read these values."""
+
+
+@dataclass(slots=True)
+class Copy(Result):
+    """A valid row that no decision has used."""
+
+    copy_id: str
+    hypothesis_id: str
+    unit_id: str
+    role: str
+    raw: str
+    status: str
+    withdrawn: bool
+    """Its source no longer has it."""
+    run_id: str
+
+
+@dataclass(slots=True)
+class Member(Result):
+    """One row of an experiment whose rows were combined."""
+
+    hypothesis_id: str
+    decision_id: str
+    quarantined: bool
+    """It could not be read, and stands in at p = 1."""
+
+
+@dataclass(slots=True)
+class Decision(Result):
+    decision_id: str
+    epoch: int
+    sequence: int
+    batch: int
+    window_start: datetime
+    late: bool
+    decided_at: datetime
+    direction: str | None
+    """The budget that it spent, where the family has one for each direction."""
+    level: float
+    threshold: float
+    discovery: bool
+    effect_low: float | None
+    effect_high: float | None
+    caution: str | None
+    """What the experiment's other rows say against shipping it."""
+    verdict: str
+    procedure: str
+    alpha: float
+    place: int | None
+    """Its registration's place, where its threshold was fixed beforehand."""
+    members: int
+    """How many rows it combines; 0 where the family does not combine."""
+    announced: bool
+    """Whether it was recent enough for digests to list, and for an event."""
+    run_id: str
+    commit_id: str
+
+
+@dataclass(slots=True)
+class Retraction(Decision):
+    """A decision that was taken back. Its `run_id` and `commit_id` are the undo's."""
+
+    retraction_id: str
+    decided_run_id: str
+    decided_commit_id: str
+    undone_run_id: str
+    reason: str
+    retracted_at: datetime
+    combined_rows: list[list[Any]]
+    """Each member's variant, metric, p-value and effect."""
+
+
+@dataclass(slots=True)
+class Registration(Named):
+    registration_id: str
+    registered_at: datetime
+    started_at: datetime | None
+    status: str
+    run_id: str
+    commit_id: str
+    """The transaction that set its threshold, which is when its team is told."""
+    withdrawn_at: datetime | None = None
+    epoch: int | None = None
+    threshold: float | None = None
+    fixed: bool = False
+    """Whether the result is judged against that threshold, which is otherwise an estimate."""
+    level: float | None = None
+    place: int | None = None
+    """With a fixed threshold, its place among the tests that the epoch has started."""
+    decision_id: str | None = None
+
+
+@dataclass(slots=True)
+class Revision(Named):
+    """A different result for a hypothesis that was already decided."""
+
+    revision_id: str
+    decision_id: str
+    decided_p_value: float | None
+    """None for a row that turned up after its experiment was decided as a whole."""
+    decided_effect: float | None
+    p_value: float
+    effect: float | None
+    higher_is_better: bool
+    rerun: bool
+    """It completed so long after the decided result that it is likely a new experiment."""
+    seen_at: datetime
+    run_id: str
+    commit_id: str
+
+
+@dataclass(slots=True)
+class Quarantined(Named):
+    quarantine_id: str
+    hypothesis_id: str
+    unit_id: str
+    version: float | None
+    role: str
+    conflict: bool
+    reason: str
+    raw: str
+    seen_at: datetime
+    run_id: str
+    commit_id: str
+    resolved_at: datetime | None = None
+    resolution: str | None = None
+
+
+@dataclass(slots=True)
+class Batch:
+    family: str
+    epoch: int
+    batch: int
+    window_start: datetime
+    decided_at: datetime
+    tests: int
+    discoveries: int
+    budget: float
+    harm_budget: float | None
+    places: int
+    """The epoch's `places` just before this batch was tested."""
+    run_id: str
+    commit_id: str
+
+
+@dataclass(slots=True)
+class Epoch:
+    """One budget of a family. Its settings and state are None until its first decision.
+
+    With separate directions, `state`, `next_threshold` and `budget` are the improvements'.
+    """
+
+    family: str
+    epoch: int
+    started_at: datetime
+    reason: str | None = None
+    settings: dict[str, Any] | None = None
+    state: dict[str, Any] | None = None
+    harm_state: dict[str, Any] | None = None
+    decided_through: datetime | None = None
+    batches: int = 0
+    tests: int = 0
+    discoveries: int = 0
+    next_threshold: float | None = None
+    budget: float | None = None
+    stopped: str | None = None
+    tally: dict[str, float] = field(default_factory=dict)
+    places: int = 0
+    """Where thresholds are fixed beforehand, how many tests have started; otherwise 0."""
+
+
+@dataclass(slots=True)
+class Notice:
+    """A warning or a failure. Its id is derived from its subject, so it is announced once."""
+
+    notice_id: str
+    kind: str
+    family: str
+    team: str
+    text: str
+    subject: Any
+    cause: str | None
+    """It stands for as long as some unit's marker lists this."""
+    seen_at: datetime = datetime.min
+    run_id: str = ""
+    commit_id: str = ""
+    resolved_at: datetime | None = None
+
+
+@cache
+def field_names(kind: type) -> tuple[str, ...]:
+    return tuple(one.name for one in fields(kind))
+
+
+def part_of(record: object, kind: type) -> dict[str, Any]:
+    """Return the fields that `record` has as a `kind`, to build another record from."""
+    return {name: getattr(record, name) for name in field_names(kind)}
+
+
+def order_of_reading(row: Named) -> tuple[str, int, str]:
+    """Order rows by source and position. The length puts line 9 before line 10."""
+    return row.source, len(row.position), row.position
+
+
+@dataclass(slots=True)
+class Hypothesis:
+    """What spends budget once: a result, or an experiment's `members` combined into one."""
+
+    id: str
+    result: Result
+    direction: Direction | None = None
+    members: Sequence[Member] = ()
+    place: int | None = None
+    """Which started test it finishes, where its registration fixed a threshold."""
+
+
+def order_of_testing(result: Result) -> tuple[datetime, str, str, str]:
+    """The order of testing, by code point. It must never depend on a result."""
+    return result.completed_at, result.experiment_id, result.variant, result.metric

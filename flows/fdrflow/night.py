@@ -1,0 +1,284 @@
+"""A night: the one sequence of steps, with its retries, its progress and its log."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Any, NamedTuple, TypeVar
+
+from fdrflow import audiences
+from fdrflow.audiences import raise_notices
+from fdrflow.config.keys import Config
+from fdrflow.config.secrets import describe, scrub
+from fdrflow.deciding.step import Shard, decide, find_shards
+from fdrflow.deciding.watch import watch
+from fdrflow.deliver.events import Sender, emit
+from fdrflow.deliver.notify import Recipient, notify, preview, recipients
+from fdrflow.deliver.publish import mark_what_was_announced, publish, refuse_lost_ledger
+from fdrflow.intake.checks import check
+from fdrflow.intake.pull import Pull, pull
+from fdrflow.intake.record import record, unrecorded
+from fdrflow.job import Job, release_memory
+from fdrflow.model.errors import UnavailableError, UsageError
+from fdrflow.model.notices import notice
+from fdrflow.model.summary import Findings, Summary
+from fdrflow.model.wording import counted, moment, storable
+from fdrstore.ledger import families, intake, notices, registrations, runs
+from fdrstore.ledger.database import Connection
+
+_T = TypeVar("_T")
+_MOST_THREADS = 16
+_LONGEST_PAUSE = 30.0
+_DOING = {
+    "check": "Checking the rows",
+    "record": "Recording the rows",
+    "watch": "Checking families and sources",
+    "publish": "Publishing to the warehouse",
+}
+
+
+def _ignore(told: object) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Onlooker:
+    """Whoever wants a run's progress, its printed digests and its summary."""
+
+    progress: Callable[[str], None] = _ignore
+    show: Callable[[str], None] = _ignore
+    finish: Callable[[Summary], None] = _ignore
+
+
+onlooker: ContextVar[Onlooker | None] = ContextVar("onlooker", default=None)
+
+
+@contextmanager
+def watched_by(watching: Onlooker) -> Iterator[None]:
+    token = onlooker.set(watching)
+    try:
+        yield
+    finally:
+        onlooker.reset(token)
+
+
+class Call(NamedTuple):
+    """A step with its arguments. `subject` tells it from the step's other calls."""
+
+    step: Callable[..., Any]
+    subject: str
+    arguments: tuple[object, ...]
+
+
+class Failed(NamedTuple):
+    reason: str
+
+
+def failed(error: BaseException) -> Failed:
+    return Failed(describe(error))
+
+
+class Performer:
+    """Calls steps in this process. One that raises UnavailableError is tried again."""
+
+    def __init__(self, config: Config) -> None:
+        self.pauses = [min(2.0**n, _LONGEST_PAUSE) for n in range(config.delivery.attempts - 1)]
+
+    def perform(self, call: Call) -> Any:
+        """Return the step's result, or Failed."""
+        try:
+            for pause in self.pauses:
+                with suppress(UnavailableError):
+                    return call.step(*call.arguments)
+                time.sleep(pause)
+            return call.step(*call.arguments)
+        except Exception as error:
+            return failed(error)
+
+    def spread(self, calls: Sequence[Call]) -> Iterator[Any]:
+        """Perform calls that any worker could."""
+        return map(self.perform, calls)
+
+
+class Night:
+    """One run. Each step gets the job first; what it finds, or its failure, joins `summary`."""
+
+    def __init__(
+        self, job: Job, performer: Performer | None = None, watching: Onlooker | None = None
+    ) -> None:
+        self.job = job
+        self.summary = Summary(job.run_id, job.as_of, dry_run=job.rehearsal is not None)
+        self.onlooker = watching or onlooker.get() or Onlooker()
+        self._plain = Performer(job.config)
+        self._performer = performer or self._plain
+
+    def once(self, step: Callable[..., _T], *arguments: object) -> _T | None:
+        """Return the step's result, or None if it failed."""
+        if doing := _DOING.get(step.__name__):
+            self.onlooker.progress(doing)
+        call = Call(step, "", (self.job, *arguments))
+        result: _T | None = self._noted(self._performer.perform(call))
+        return result
+
+    def for_each_source(self, pull: Callable[..., Pull]) -> list[Pull]:
+        pulls = []
+        for source in self.job.sources:
+            self.onlooker.progress(f"Reading {source.name}")
+            call = Call(pull, f"source {source.name}", (self.job, source))
+            pulls.append(self._noted(self._performer.perform(call), call.subject))
+        return [pulled for pulled in pulls if pulled]
+
+    def for_each_shard(self, decide: Callable[..., Findings], held: Collection[str]) -> None:
+        shards: list[Shard] = self._between(find_shards, held) or []
+        job = replace(self.job, results=None)  # A worker needs no frame.
+        calls = [
+            Call(decide, counted(len(one), "family", "families"), (job, one)) for one in shards
+        ]
+        total, done = sum(map(len, shards)), 0
+        failures: list[str] = []
+        self.onlooker.progress(f"Deciding {counted(total, 'family', 'families')}")
+        for shard, result in zip(shards, self._performer.spread(calls), strict=True):
+            whole = isinstance(result, Failed)
+            failures += (
+                [f"family {name}: {result.reason}" for name in shard] if whole else result.failures
+            )
+            done += len(shard)
+            self.onlooker.progress(f"Deciding families: {done:,} of {total:,}")
+        self._noted(Findings(failures=sorted(failures)))
+
+    def for_each_recipient(self, notify: Callable[..., Findings]) -> None:
+        """Send every digest, and then tell the operators of those that could not be sent."""
+        self.onlooker.progress("Sending digests")
+        if told := list(self.summary.failures):
+            self._between(alert, told)
+        unreachable = self._send(notify, None, ())
+        if len(self.summary.failures) > len(told):
+            self._between(alert, self.summary.failures)
+            self._send(notify, audiences.OPERATORS, unreachable)
+
+    def _send(
+        self, notify: Callable[..., Findings], topic: str | None, skipped: Collection[str]
+    ) -> set[str]:
+        """Return the destinations that failed. They go side by side, so none holds another up."""
+        owed: list[Recipient] = self._between(recipients, topic) or []
+        owed = [one for one in owed if one.destinations.isdisjoint(skipped)]
+        calls = [Call(notify, one.label, (self.job, one, self.onlooker.show)) for one in owed]
+        with ThreadPoolExecutor(_MOST_THREADS) as pool:
+            futures = [pool.submit(copy_context().run, self._performer.perform, c) for c in calls]
+        failing = set()
+        for recipient, future in zip(owed, futures, strict=True):
+            if isinstance(result := future.result(), Failed):
+                result = Failed(f"{result.reason.rstrip('.')}. The next run will send it")
+                failing |= recipient.destinations
+            self._noted(result, f"the digest for {recipient.label}")
+        return failing
+
+    def _between(self, function: Callable[..., Any], *arguments: object) -> Any:
+        """Do the bookkeeping between two steps, which is no step of its own."""
+        return self._noted(self._plain.perform(Call(function, "", (self.job, *arguments))))
+
+    def _noted(self, result: Any, subject: str = "") -> Any:
+        if isinstance(result, Failed):
+            self._noted(
+                Findings(failures=[f"{subject}: {result.reason}" if subject else result.reason])
+            )
+            return None
+        if isinstance(result, Findings):
+            result.failures = [storable(scrub(text)) for text in result.failures]
+            self.summary.add(result)
+        return result
+
+
+def run_night(
+    job: Job,
+    performer: Performer | None = None,
+    watching: Onlooker | None = None,
+    send_events: Sender | None = None,
+) -> Summary:
+    """Run every step. A failure is noted in the summary, and whatever can go on does."""
+    night = Night(replace(job, emits_events=True) if send_events else job, performer, watching)
+    if night.once(start):
+        pulls = night.for_each_source(pull)
+        checked = night.once(check, pulls)
+        recorded = night.once(record, pulls, checked) or unrecorded(pulls)
+        del pulls
+        night.for_each_shard(decide, recorded.held)
+        night.once(watch)
+        night.once(count, recorded.accepted)
+        if job.rehearsal:
+            night.once(preview, night.onlooker.show)
+            return night.summary
+        published = night.once(publish)
+        if send_events:
+            night.once(emit, send_events)
+        night.for_each_recipient(notify)
+        if night.once(finish, night.summary) and published:
+            night.once(publish)  # The run's own row.
+    return night.summary
+
+
+@contextmanager
+def rehearsed(job: Job) -> Iterator[Job]:
+    """Yield the job as a dry run: the real steps, in one transaction that is rolled back."""
+    ledger = job.ledger.rehearsal()
+    with ledger.write():
+        yield replace(job, rehearsal=ledger)
+
+
+def start(job: Job) -> Findings:
+    """A run that raises here has touched nothing."""
+    if not job.reconcile:
+        refuse_lost_ledger(job)
+    job.ledger.prepare()
+    if job.reconcile:
+        mark_what_was_announced(job)
+    with job.ledger.write([]) as connection:
+        _refuse_going_back(connection, job)
+        runs.start_run(connection, job.run_id, job.started_at, job.as_of)
+    future = "--as-of is in the future: rows that arrive for the windows it closes will be late"
+    return Findings(remarks=[future] if job.as_of > job.started_at else [])
+
+
+def _refuse_going_back(connection: Connection, job: Job) -> None:
+    for family in registrations.first_times(connection):
+        last = registrations.last_time(connection, family)
+        # What happened since this run began is no fault of its time.
+        if last and job.as_of < last < job.started_at:
+            raise UsageError(
+                f"{moment(job.as_of)} is before {family}'s last registration or decision, on "
+                f"{moment(last)}. Give a later --as-of, or none"
+            )
+
+
+def count(job: Job, accepted: int) -> Findings:
+    """Take the figures from the ledger, which is right even if a step was tried twice."""
+    release_memory(accepted)
+    with job.ledger.read() as connection:
+        batches, decided_families = runs.batch_counts(connection, job.run_id)
+        decided = max(accepted - intake.count_waiting_from(connection, job.run_id), 0)
+        return Findings(
+            rows=Counter(decided=decided, waiting=-decided),
+            verdicts=Counter(runs.verdict_counts(connection, job.run_id)),
+            batches=batches,
+            families=decided_families,
+            still_waiting=sum(families.count_waiting(connection).values()),
+            warnings=notices.warnings(connection, job.run_id),
+        )
+
+
+def alert(job: Job, failures: Sequence[str]) -> None:
+    """Owe the operators a digest of the failures that they have not been told of."""
+    raised = [notice(notices.FAILURE, [job.run_id, text], text) for text in failures]
+    with job.ledger.write([]) as connection:
+        raise_notices(connection, job.config, job.stamp(), raised)
+
+
+def finish(job: Job, summary: Summary) -> Findings:
+    status = "failed" if summary.failures else "completed"
+    with job.ledger.write([]) as connection:
+        runs.finish_run(connection, job.run_id, datetime.now(UTC), status, summary.to_dict())
+    return Findings()

@@ -1,0 +1,61 @@
+"""Mistakes in the configuration that are found before a run touches anything."""
+
+from datetime import date
+from importlib.util import find_spec
+
+from fdrflow import audiences
+from fdrflow.config import secrets
+from fdrflow.config.databases import database_url, open_ledger, open_warehouse
+from fdrflow.config.keys import RESULTS, Config
+from fdrflow.deliver import channels
+from fdrflow.intake import expectations as custom
+from fdrflow.job import Job, as_results, parse_as_of
+from fdrflow.model.errors import UsageError
+
+NO_SOURCE = 'a source is needed, in double brackets: [[sources]] then path = "inbox/*.csv"'
+
+
+def uses_blocks(config: Config) -> bool:
+    text = str(config.model_dump())
+    return secrets.needs_prefect(text) or channels.BLOCK_SCHEME in text
+
+
+def prepare(
+    config: Config, as_of: str | date | None, *, reconcile: bool = False, results: object = None
+) -> Job:
+    """Return a run's job, or raise UsageError."""
+    job = Job(
+        config,
+        parse_as_of(as_of, config),
+        reconcile,
+        None if results is None else as_results(results),
+    )
+    if not job.sources:
+        raise UsageError(NO_SOURCE)
+    if results is not None and sum(source.name == RESULTS for source in job.sources) > 1:
+        raise UsageError(
+            f"the name {RESULTS!r} is for the results that you pass; give the source another `name`"
+        )
+    refuse_unusable(config)
+    return job
+
+
+def refuse_unusable(config: Config) -> None:
+    """Raise UsageError. Secret blocks are left until they are used, as they need a server."""
+    if not secrets.needs_prefect(config.state):
+        open_ledger(config)
+    if not secrets.needs_prefect(config.warehouse.url):
+        open_warehouse(config)
+    for source in config.sources:
+        if source.url and not secrets.needs_prefect(source.url):
+            database_url(config, source.url, f"the url of {source.name}")
+    for place, templates in audiences.all_templates(config).items():
+        for number, template in enumerate(templates, 1):
+            try:
+                if not secrets.needs_prefect(template):
+                    channels.refuse_unusable(channels.resolve(template))
+            except UsageError as error:
+                raise UsageError(f"{place}.notify[{number}]: {error}") from None
+    if config.runner.kind == "dask" and find_spec("prefect_dask") is None:
+        raise UsageError('runner.kind = "dask" needs prefect-dask; install fdrflow[dask]')
+    custom.refuse_unusable(config)

@@ -1,0 +1,253 @@
+"""Finding each experiment's baseline row, for the treatments to be compared with."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import lru_cache
+from typing import NamedTuple
+
+from fdrflow.model import fields
+from fdrflow.model.names import name_key
+from fdrflow.model.wording import quoted, shortened
+from fdrflow.read.cells import parse_flag
+from fdrflow.read.headers import header_key, pasteable
+from fdrflow.read.presets import Preset
+from fdrflow.read.rows import Row
+from fdrflow.read.selection import advice_on_copies, is_total
+from fdrflow.read.values import Values
+
+_PLAIN = {"control", "baseline", "original", "ctrl", "controls", "ctl"}
+_CUSTOMARY = {"holdout", "default", "off", "false", "current", "existing", "old", "reference"}
+_CUSTOMARY |= {"champion", "placebo", "statusquo", "base", "nochange", "bau", "disabled"}
+_FILLER = {"group", "arm", "variant", "variation", "version", "cell", "bucket", "var", "v", "the"}
+
+_BOTH_ARMS = (*fields.CONVERSIONS, *fields.MEANS)
+_STANDS_FOR_NO_P = ("ref", "(ref)", "reference", "baseline", "control")
+
+
+class Sureness(IntEnum):
+    """Within an experiment, the surest arm is the baseline."""
+
+    STATED = 7
+    PLAIN = 6  # Control
+    LABELLED = 5  # A (control), control_1
+    CUSTOMARY = 4  # holdout, off
+    DESCRIBED = 3  # Control: the old form
+    ZERO = 2  # Variation 0
+    LETTER = 1  # A
+    NONE = 0
+
+
+@lru_cache(maxsize=4096)
+def sureness_of(variant: str) -> Sureness:
+    words = [
+        word for word in re.findall(r"[^\W\d_]+|\d+", name_key(variant)) if word not in _FILLER
+    ]
+    long = [word for word in words if len(word) > 1 and not word.isdigit()]
+    if long and _PLAIN.issuperset(long):
+        return Sureness.PLAIN if words == long else Sureness.LABELLED
+    if "".join(words) in _CUSTOMARY:
+        return Sureness.CUSTOMARY
+    if (long and long[0] in _PLAIN) or re.search(r"\((control|baseline)\)", variant.lower()):
+        return Sureness.DESCRIBED
+    if words in (["0"], ["0", "0"]):
+        return Sureness.ZERO
+    return Sureness.LETTER if words == ["a"] else Sureness.NONE
+
+
+class Baseline(NamedTuple):
+    """A treatment's baseline row, or else why it has none."""
+
+    row: Row | None
+    fault: str = ""
+
+
+def has_a_row_for_each_arm(values: Values) -> bool:
+    given = values.given
+    measured = "mean" in given or {"users", "conversions"} <= given
+    return measured and bool(given & {"variant", "is_baseline"}) and given.isdisjoint(_BOTH_ARMS)
+
+
+class Baselines:
+    def __init__(self, values: Values, stated: Sequence[str], preset: Preset | None) -> None:
+        self._values = values
+        self._stated = set(map(name_key, stated))
+        self._comes_first = bool(preset and preset.baseline_comes_first)
+        self._per_arm = has_a_row_for_each_arm(values)
+        self._flagged = "is_baseline" in values.given
+
+    def mark(self, rows: Sequence[Row]) -> dict[Row, Baseline]:
+        """Mark the baseline rows, and return the baseline of each treatment that may need one."""
+        if not self._may_have_any(rows):
+            return {}
+        groups: dict[tuple[str, ...], list[Row]] = defaultdict(list)
+        for row in rows:
+            if self._is_subtotal(row):
+                row.is_context, row.running = True, False
+            elif not row.is_context:
+                groups[row.family, row.experiment_id, row.metric or row.role].append(row)
+        ranked = [(group, self._ranks(group)) for group in groups.values()]
+        # Where A is a treatment beside a control, it is no baseline where the control is missing.
+        treatments = {
+            name_key(row.variant)
+            for group, ranks in ranked
+            if max(ranks) >= Sureness.LABELLED
+            for row, rank in zip(group, ranks, strict=True)
+            if rank < Sureness.LABELLED
+        }
+        for group, ranks in ranked:
+            best = max(ranks)
+            for row, rank in zip(group, ranks, strict=True):
+                sure = rank >= Sureness.LABELLED or name_key(row.variant) not in treatments
+                if best and rank == best and sure:
+                    row.is_baseline = True
+                    row.is_context = not row.running and "row" not in row.unreadable
+        found: dict[Row, Baseline] = {}
+        for group in groups.values():
+            found |= self._pair(group)
+        return found | self._unpaired([row for group in groups.values() for row in group], found)
+
+    def _unpaired(self, rows: list[Row], paired: dict[Row, Baseline]) -> dict[Row, Baseline]:
+        """Say why the treatments that need a baseline row have none."""
+        alone = defaultdict(list)
+        for row in rows if self._per_arm else ():
+            if not (row.is_baseline or row.running or row in paired):
+                alone[row.family, row.experiment_id, row.metric or row.role].append(row)
+        alike = {_loose_name(row): row for row in rows if row.is_baseline} if alone else {}
+        found: dict[Row, Baseline] = {}
+        for group in alone.values():
+            fault = _no_baseline(group, alike.get(_loose_name(group[0])))
+            found |= dict.fromkeys(group, Baseline(None, fault))
+        return found
+
+    def _may_have_any(self, rows: Sequence[Row]) -> bool:
+        if self._per_arm or self._flagged:
+            return True
+        names = {row.variant for row in rows} if "variant" in self._values.given else ()
+        if any(name_key(name) in self._stated for name in names):
+            return True
+        usual = set(filter(sureness_of, names))
+        return bool(usual) and any(
+            row.variant in usual and not self._has_p_value(row) for row in rows
+        )
+
+    def _is_subtotal(self, row: Row) -> bool:
+        return self._per_arm and is_total(row.variant) and not self._has_p_value(row)
+
+    def _ranks(self, group: list[Row]) -> list[Sureness]:
+        alone = len({row.variant for row in group}) == 1
+        ranks = [self._rank(row, alone=alone) for row in group]
+        if not self._comes_first or Sureness.STATED in ranks or self._has_effect(group[0]):
+            return ranks
+        # A control that has an effect was itself compared with another arm.
+        named = (row for row, rank in zip(group, ranks, strict=True) if rank >= Sureness.LABELLED)
+        first = next((row for row in named if not self._has_effect(row)), group[0]).variant
+        return [Sureness.STATED if row.variant == first else Sureness.NONE for row in group]
+
+    def _rank(self, row: Row, *, alone: bool) -> Sureness:
+        flag = self._values.read(row, "is_baseline", parse_flag) if self._flagged else None
+        if flag is not None:
+            return Sureness.STATED if flag else Sureness.NONE
+        if name_key(row.variant) in self._stated:
+            return Sureness.STATED
+        rank = sureness_of(row.variant)
+        if not rank or self._values.has(row, *_BOTH_ARMS):
+            return Sureness.NONE
+        if rank >= Sureness.LABELLED:
+            # Some exports repeat the experiment's p-value on each of its arms.
+            is_an_arm = (self._per_arm and not alone) or not self._has_p_value(row)
+        else:
+            is_an_arm = not (alone or self._has_p_value(row) or self._has_effect(row))
+        return rank if is_an_arm else Sureness.NONE
+
+    def _has_p_value(self, row: Row) -> bool:
+        cell = self._values.cell(row, "p_value")
+        given = cell is not None and str(cell).strip().lower() not in _STANDS_FOR_NO_P
+        return given or self._values.has(row, "e_value")
+
+    def _has_effect(self, row: Row) -> bool:
+        return bool(self._values.glance(row, "effect", self._values.effect))
+
+    def _pair(self, group: list[Row]) -> dict[Row, Baseline]:
+        baselines = [row for row in group if row.is_baseline]
+        treatments = [row for row in group if not row.is_baseline and not row.running]
+        if self._per_arm and len(baselines) == len(group) and any(r.is_context for r in group):
+            self._values.concerns.note(
+                "lone_baseline",
+                "there is a baseline row but no treatment for {examples}, so nothing is tested. "
+                "Put all of an experiment's arms in one file or table",
+                group[0].experiment_id,
+                group[0].family,
+            )
+        if not baselines:
+            return {}
+        copies: dict[tuple[object, ...], list[Row]] = defaultdict(list)
+        for row in baselines:
+            copies[row.completed_at, row.version].append(row)
+        newest = max((row.version or 0) for row in baselines)
+        latest = {row.variant: row for row in sorted(treatments, key=lambda row: row.version or 0)}
+        found = {}
+        for row in treatments:
+            # A correction of the baseline alone applies to the treatment's latest copy.
+            corrected = "version" in self._values.given and latest[row.variant] is row
+            same = copies.get((row.completed_at, row.version), [])
+            outdated = corrected and newest > (row.version or 0)
+            found[row] = self._choose(row, same if same and not outdated else baselines)
+        return found
+
+    def _choose(self, row: Row, baselines: list[Row]) -> Baseline:
+        if "snapshot" in self._values.given and "version" not in self._values.given:
+            baselines = [one for one in baselines if one.version == row.version]
+            if not baselines:
+                return Baseline(None, "its snapshot has no baseline row to compare it with")
+        newest = max((one.version or 0) for one in baselines)
+        baselines = [one for one in baselines if one.version in (None, newest)]
+        first = baselines[0]
+        for one in baselines:
+            place = f"its baseline row ({one.raw.position})"
+            if one.unreadable:
+                return Baseline(None, f"{place} is bad: {'; '.join(one.unreadable.values())}")
+            if one.running:
+                return Baseline(None, f"{place} is still running, or has no end date")
+            if one is not first and self._content(one) != self._content(first):
+                return Baseline(None, _several_baselines(first, one, baselines))
+        return Baseline(first)
+
+    def _content(self, row: Row) -> tuple[object, ...]:
+        names = ("users", *fields.OF_ONE_ARM)
+        return row.variant, *(str(self._values.cell(row, name)) for name in names)
+
+
+def _loose_name(row: Row) -> tuple[str, str]:
+    return header_key(row.experiment_id), header_key(row.metric or row.role)
+
+
+def _no_baseline(group: list[Row], alike: Row | None) -> str:
+    if alike:
+        return (
+            f"its baseline row seems to be {alike.raw.position}, which spells the id, metric or "
+            "family differently. Spell them alike"
+        )
+    names = sorted({row.variant for row in group})
+    if len(names) == 1:
+        return (
+            "there is no baseline row to compare it with. Put all of an experiment's arms in one "
+            "file or table, under the same id and metric"
+        )
+    example = pasteable({"baseline": names[0]})
+    return (
+        f"none of the arms {shortened(', '.join(map(quoted, names)), 200)} is known as the "
+        f"baseline. Add its row, or name it in the source, as in {example}"
+    )
+
+
+def _several_baselines(first: Row, other: Row, baselines: list[Row]) -> str:
+    places = f"{first.raw.position} and {other.raw.position}"
+    if first.variant != other.variant:
+        return (
+            f"both {quoted(first.variant)} and {quoted(other.variant)} could be the baseline "
+            f"({places}). Name one in the source, as in {pasteable({'baseline': first.variant})}"
+        )
+    advice = advice_on_copies(baselines) or "Remove the wrong one, or name a `version` column"
+    return f"it has several baseline rows ({places}). {advice}"

@@ -1,0 +1,245 @@
+"""Matching a table's header to fdrflow's columns."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+from fdrflow.config.keys import PScale, Reading
+from fdrflow.model import fields
+from fdrflow.model.errors import ReadingError
+from fdrflow.read import presets, requirements
+from fdrflow.read.headers import (
+    find_column,
+    header_key,
+    key_without_level,
+    pasteable,
+    stated_level,
+    stated_p_scale,
+)
+from fdrflow.read.presets import Preset
+from fdrstore.sources.table import RawRow
+
+# What R and pandas call a lone vector that was saved with no name, and a column of row names.
+_UNNAMED_VECTOR = ("", "x", "v1", "0")
+_ROW_NAMES = ("", "Unnamed: 0", "...1", "rownames", "Row.names")
+_NEVER_ESSENTIAL = frozenset(("status", "started_at", "direction"))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a table's header and its source's settings say together."""
+
+    columns: dict[str, int]
+    released: dict[str, int] | None
+    """The columns as release 0.1.0 matched them, or None if it found no results."""
+    optional: frozenset[str]
+    """Columns in which a value that cannot be read is a warning, and holds no row back."""
+    preset: Preset | None
+    id_from_filename: bool
+    completed_at_from: str | None
+    p_scale: PScale | None
+    effect_scale: str | None
+    confidence_level: float | None
+
+
+class ColumnFinder:
+    """`standalone` is for one-file commands, where only the p-value is required."""
+
+    def __init__(self, reading: Reading, *, standalone: bool = False) -> None:
+        self._reading = reading
+        self._standalone = standalone
+        copies = {"version": reading.version, "snapshot": reading.snapshot}
+        self._declared = reading.columns | {key: name for key, name in copies.items() if name}
+        stream = fields.STREAM_FIELDS if standalone else {}
+        self._released_aliases = self._aliases(fields.RELEASED_FIELDS | stream)
+        self._later_aliases = self._aliases(fields.LATER_FIELDS)
+        self._known = {*self._released_aliases, *map(header_key, self._declared.values())} - {""}
+
+    def count_known(self, header: Sequence[str]) -> int:
+        """Score a row as a header. Words such as "status" count only alone or beside results."""
+        names = [name[:200] for name in header]
+        keys = set(map(header_key, names))
+        if preset := self._preset(names):
+            keys_of_preset = set(map(header_key, preset.columns.values()))
+            return len(keys & (self._known | keys_of_preset))
+        later = self._later_candidates(names, set())
+        present = {self._released_aliases.get(key, "") for key in keys} | later.keys()
+        present |= {field for field, name in self._declared.items() if header_key(name) in keys}
+        has_results = requirements.has_results(present) or any(map(stated_p_scale, names))
+        return len(keys & self._known) + (len(later) if has_results or len(names) == 1 else 0)
+
+    def match(self, header: Sequence[str]) -> dict[str, int]:
+        """Return the index of each of our columns that the header has."""
+        return self.layout(header).columns
+
+    def layout(self, header: Sequence[str], rows: Sequence[RawRow] = (), stem: str = "") -> Layout:
+        """Match the header, or raise ReadingError. `stem` is the file's name, if there is one."""
+        reading = self._reading
+        released = self._as_released(header)
+        preset = self._preset(header)
+        found = self._columns(header, preset, established=released is not None)
+        present = {*found, *reading.constants}
+        named_by_file = reading.id_from_filename or bool(
+            preset and stem and "experiment_id" not in present
+        )
+        if "experiment_id" not in {*present, *self._declared} and not named_by_file:
+            found |= {"experiment_id": 0} if _has_row_names(header, rows, found) else {}
+        undated = preset and not self._standalone and "completed_at" not in present
+        asked_for = {*self._declared, *(preset.columns if preset and reading.format else ())}
+        new = found.keys() - released.keys() - asked_for if released is not None else set()
+        p_name = header[found["p_value"]] if "p_value" in found else ""
+        layout = Layout(
+            columns=found,
+            released=released,
+            optional=_NEVER_ESSENTIAL | new,
+            preset=preset,
+            id_from_filename=named_by_file,
+            completed_at_from=reading.completed_at_from or ("first_seen" if undated else None),
+            p_scale=reading.p_scale or _preset_scale(preset, p_name),
+            effect_scale=reading.effect_scale or _effect_scale(header, found),
+            confidence_level=_level(header, found) or reading.confidence_level,
+        )
+        needs = requirements.Requirements(header, found, reading, stem)
+        needs.require_results(layout.confidence_level, standalone=self._standalone)
+        needs.require_clear_scale(p_name, layout.p_scale)
+        if not self._standalone:
+            needs.require_identity(named=named_by_file, dated=bool(layout.completed_at_from))
+        return layout
+
+    def _aliases(self, known: Mapping[str, tuple[str, ...]]) -> dict[str, str]:
+        return {
+            alias: field
+            for field, aliases in known.items()
+            if field not in self._declared
+            for alias in (header_key(field), *aliases)
+        }
+
+    def _preset(self, header: Sequence[str]) -> Preset | None:
+        if self._reading.format:
+            return presets.PRESETS[self._reading.format]
+        # Whoever has mapped an export by hand keeps that reading of it.
+        return None if "p_value" in self._declared else presets.detect(header)
+
+    def _as_released(self, header: Sequence[str]) -> dict[str, int] | None:
+        try:
+            found = self._find_declared(header, {*fields.RELEASED_FIELDS, "version"})
+            self._add_released(header, found)
+        except ReadingError:
+            return None
+        present = {*found, *self._reading.constants}
+        return found if requirements.has_released_results(present) else None
+
+    def _columns(
+        self, header: Sequence[str], preset: Preset | None, *, established: bool
+    ) -> dict[str, int]:
+        """Where the release found results, newer names fill only the gaps that it left."""
+        found = self._find_declared(header, self._declared)
+        if self._reading.p_scale and "p_value" not in self._declared and not established:
+            scaled = [stated_p_scale(name) == self._reading.p_scale for name in header]
+            found |= {"p_value": scaled.index(True)} if sum(scaled) == 1 else {}
+        if preset and not established:
+            self._add_preset(header, found, preset, closed=())
+        self._add_released(header, found)
+        closed = {*self._reading.constants} if established else set()
+        if preset and established:
+            self._add_preset(header, found, preset, closed)
+        # A variant is part of what identifies a hypothesis, so none is added to an old one.
+        self._add_later(header, found, closed | {"variant"} if established else None)
+        return found
+
+    def _find_declared(self, header: Sequence[str], among: Collection[str]) -> dict[str, int]:
+        return {
+            field: find_column(header, theirs)
+            for field, theirs in self._declared.items()
+            if theirs and field in among
+        }
+
+    def _add_preset(
+        self, header: Sequence[str], found: dict[str, int], preset: Preset, closed: Collection[str]
+    ) -> None:
+        keys = list(map(header_key, header))
+        settled = {*found, *self._declared, *closed}
+        if "p_value" in self._declared:
+            settled.add("sequential_p_value")
+        for field, name in preset.columns.items():
+            if field not in settled and header_key(name) in keys:
+                found[field] = find_column(header, name)
+
+    def _add_released(self, header: Sequence[str], found: dict[str, int]) -> None:
+        settled = set(found)
+        taken = {index for field, index in found.items() if field != "version"}
+        # The version column comes last, and doubles as another only if nothing else can.
+        for index in sorted(range(len(header)), key=lambda index: index == found.get("version")):
+            field = self._released_aliases.get(header_key(header[index]))
+            if field is None or field in settled or index in taken:
+                continue
+            if field not in found:
+                found[field] = index
+            elif index != found.get("version"):
+                raise self._two_candidates(field, header[found[field]], header[index])
+        unnamed = header and header_key(header[-1]) in _UNNAMED_VECTOR and not any(header[:-1])
+        if self._standalone and not found and unnamed:
+            found["p_value"] = len(header) - 1
+
+    def _add_later(
+        self, header: Sequence[str], found: dict[str, int], closed: set[str] | None
+    ) -> None:
+        """`closed` is None for a table that the release refused, where a doubt may be an error."""
+        candidates = self._later_candidates(header, set(found.values()))
+        for field, indexes in candidates.items():
+            own = [index for index in indexes if header_key(header[index]) == header_key(field)]
+            best = own or indexes
+            if field in found or field in (closed or ()):
+                continue
+            if len(best) == 1:
+                found[field] = best[0]
+            elif closed is None and field not in _NEVER_ESSENTIAL:
+                raise self._two_candidates(field, header[best[0]], header[best[1]])
+        # A standard error belongs to one effect, and gives a wrong p-value with any other.
+        rivals = [index for index in candidates["effect"] if index != found.get("effect")]
+        if closed is None and rivals and requirements.rests_on_the_effect(set(found)):
+            raise self._two_candidates("effect", header[found["effect"]], header[rivals[0]])
+
+    def _later_candidates(self, header: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
+        candidates = defaultdict(list)
+        for index, name in enumerate(header):
+            field = self._later_aliases.get(header_key(name))
+            if field is None and stated_level(name):
+                end = self._later_aliases.get(key_without_level(name))
+                field = end if end in fields.INTERVAL else None
+            if field and index not in taken:
+                candidates[field].append(index)
+        if "estimate1" in map(header_key, header):
+            # R's t.test subtracts its second group from its first, whichever is the control.
+            candidates["effect"].clear()
+        return defaultdict(list, {field: found for field, found in candidates.items() if found})
+
+    def _two_candidates(self, field: str, first: str, second: str) -> ReadingError:
+        choice = pasteable({"columns": {**self._reading.columns, field: first}})
+        remedy = "Rename one" if first == second else f"Choose with {choice}"
+        return ReadingError(f"the columns {first!r} and {second!r} could both be {field}. {remedy}")
+
+
+def _has_row_names(header: Sequence[str], rows: Sequence[RawRow], found: Collection[str]) -> bool:
+    """Say whether the first column holds R's row names or a pandas index, and not row numbers."""
+    if len(header) < 2 or header[0] not in _ROW_NAMES:
+        return False
+    names = [str(row.cells[0]).strip() for row in rows if row.cells and not row.defect]
+    if len(set(names)) < len(names) and "variant" not in found and "metric" not in found:
+        return False
+    return any(name not in ("", "None") and not name.removesuffix(".0").isdigit() for name in names)
+
+
+def _preset_scale(preset: Preset | None, p_name: str) -> PScale | None:
+    is_own = preset and header_key(preset.columns["p_value"]) == header_key(p_name)
+    return preset.p_scale if preset and is_own else None
+
+
+def _effect_scale(header: Sequence[str], found: Mapping[str, int]) -> str | None:
+    named = "effect" in found and header_key(header[found["effect"]]) in fields.RATIOS
+    return "ratio" if named else None
+
+
+def _level(header: Sequence[str], found: Mapping[str, int]) -> float | None:
+    levels = {stated_level(header[found[end]]) for end in fields.INTERVAL if end in found} - {None}
+    return levels.pop() if len(levels) == 1 else None

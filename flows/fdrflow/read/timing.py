@@ -1,0 +1,153 @@
+"""When an experiment began and ended, whether it still runs, and which copy of it a row is."""
+
+import re
+from datetime import UTC, datetime, tzinfo
+from functools import cached_property
+from zoneinfo import ZoneInfo
+
+from fdrflow.model.wording import quoted
+from fdrflow.read.cells import is_empty, parse_number
+from fdrflow.read.headers import header_key, pasteable
+from fdrflow.read.rows import Row
+from fdrflow.read.times import in_utc, is_calendar_date, plain_moment
+from fdrflow.read.values import Values
+
+_RUNNING = (
+    "running active live inprogress ongoing started collecting collectingdata inflight open "
+    "paused draft scheduled pending planned setup notstarted"
+)
+# An abandoned experiment has ended too. Leaving it out would select on results.
+_ENDED = (
+    "stopped completed complete finished ended done concluded closed archived final decided "
+    "decisionmade abandoned cancelled canceled aborted shipped rolledout rolledback "
+    "won lost winner loser inconclusive significant notsignificant"
+)
+_IS_RUNNING = dict.fromkeys(_RUNNING.split(), True) | dict.fromkeys(_ENDED.split(), False)
+_DOTTED = re.compile(r"\d{1,4}\.(\d+)")
+_MOST_MINOR_RELEASES = 24
+_EARLIEST_TIME = 631_152_000  # 1990. A smaller version is a counter.
+_DAY = 86_400
+_MOST_REMEMBERED = 4096
+
+
+class Timing:
+    """`zone` is the source's own. `now` dates the rows that have no date, if they are to get it."""
+
+    def __init__(self, values: Values, zone: str | None, now: datetime | None) -> None:
+        self._values = values
+        self._zone = ZoneInfo(zone) if zone else None
+        self._now = now
+        self._dated = "completed_at" in values.given
+        self._is_plain = not values.given & {"version", "snapshot", "status", "started_at"}
+        self._placed: dict[tuple[str | None, tzinfo], datetime] = {}
+
+    def read(self, row: Row, family_zone: tzinfo) -> None:
+        values = self._values
+        row.completed_at = self._moment(row, "completed_at", family_zone)
+        said_running = None
+        if not self._is_plain:
+            row.version = values.read(row, "version", self._version)
+            row.started_at = self._moment(row, "started_at", family_zone)
+            said_running = values.read(row, "status", _is_running)
+            if "snapshot" in values.given and self._is_early_copy(row, family_zone):
+                said_running = True
+            elif not said_running:
+                self._doubt_version(row)
+        no_end = row.completed_at is None and "completed_at" not in row.unreadable
+        if no_end and self._now and (said_running is False or not (self._dated or said_running)):
+            row.completed_at, row.first_seen = self._now, True
+        elif said_running or (no_end and self._dated):
+            row.running = bool(row.experiment_id) or "experiment_id" not in values.given
+            if row.running:
+                row.completed_at = None
+            if said_running is False:
+                values.concerns.note(
+                    "no_end",
+                    "the status of {examples} says that it has ended, but with no end date it "
+                    'counts as running. Fill that in, or set `completed_at_from = "first_seen"`',
+                    row.experiment_id,
+                )
+
+    def _moment(self, row: Row, field: str, family_zone: tzinfo) -> datetime | None:
+        cell = row.cell(field)
+        if plain := plain_moment(cell):
+            return in_utc(plain, self._zone or family_zone)
+        key = cell if isinstance(cell, str) else None, family_zone
+        if (known := self._placed.get(key)) is not None:
+            return known
+        found = self._values.read(row, field, lambda cell: self._place(cell, family_zone))
+        if found and len(self._placed) < _MOST_REMEMBERED and not is_empty(key[0]):
+            self._placed[key] = found
+        return found
+
+    def _place(self, cell: object, family_zone: tzinfo) -> datetime:
+        time = self._values.time(cell)
+        # 2 March is 2 March everywhere: only a time of day is in the source's zone.
+        own_zone = self._zone and not is_calendar_date(cell, time)
+        return in_utc(time, self._zone if self._zone and own_zone else family_zone)
+
+    def _is_early_copy(self, row: Row, family_zone: tzinfo) -> bool:
+        taken = self._moment(row, "snapshot", family_zone)
+        if taken is None:
+            if "snapshot" not in row.unreadable:
+                row.blame("snapshot", "the snapshot's date is missing")
+            return False
+        if "version" not in self._values.given:
+            row.version = taken.timestamp()
+        if row.completed_at is None:
+            return False
+        cell = self._values.cell(row, "snapshot")
+        if is_calendar_date(cell, day := self._values.time(cell)):
+            # The copy of the last day may be the last that is ever written.
+            return day.date() < row.completed_at.astimezone(self._zone or family_zone).date() and (
+                taken < row.completed_at
+            )
+        return taken < row.completed_at
+
+    def _doubt_version(self, row: Row) -> None:
+        if row.version is None or row.completed_at is None or "snapshot" in self._values.given:
+            return
+        if _EARLIEST_TIME < row.version <= row.completed_at.timestamp() - _DAY:
+            name = self._values.header("version")
+            self._values.concerns.note(
+                "early_copy",
+                f"the {name!r} of {{examples}} lies before the experiment's end, yet the row is "
+                "tested as final. If that column dates daily copies, replace `version` with "
+                f"{pasteable({'snapshot': name})}",
+                row.experiment_id,
+            )
+
+    def _version(self, cell: object) -> float:
+        number = cell.strip(" vV") if isinstance(cell, str) else cell
+        dotted = _DOTTED.fullmatch(number) if isinstance(number, str) else None
+        # 1.10 follows 1.9 as a release, and precedes it as a number.
+        unclear = dotted and len(dotted[1]) > 1 and int(dotted[1])
+        if unclear and (number != str(cell).strip() or not self._versions_are_fractions):
+            raise ValueError(f"{quoted(cell)} has no clear order; use whole numbers or times")
+        try:
+            return parse_number(number, ".")
+        except ValueError:
+            pass
+        try:
+            return in_utc(self._values.time(cell), self._zone or UTC).timestamp()
+        except ValueError:
+            raise ValueError(f"{quoted(cell)} is neither a number nor a time") from None
+
+    @cached_property
+    def _versions_are_fractions(self) -> bool:
+        """Say whether the column shows that 1.25 is one and a quarter, as in days elapsed."""
+        matches = (_DOTTED.fullmatch(str(cell).strip()) for cell in self._values.cells("version"))
+        parts = {match[1] for match in matches if match}
+        if len(parts) > 1 and len(set(map(len, parts))) == 1:
+            return True  # Both readings give one order.
+        long = [part for part in parts if len(part) > 1 and int(part)]
+        if len(parts) > 1 and any(part.endswith("0") for part in long):
+            return False
+        return any(part[0] == "0" or int(part) > _MOST_MINOR_RELEASES for part in long)
+
+
+def _is_running(cell: object) -> bool:
+    try:
+        return _IS_RUNNING[header_key(str(cell))]
+    except KeyError:
+        raise ValueError(f"{quoted(cell)} is not a known status") from None

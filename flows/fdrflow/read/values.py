@@ -1,0 +1,274 @@
+"""A table's cells as values, by the conventions that its columns show."""
+
+from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime
+from functools import cache, cached_property, lru_cache
+from typing import Any, TypeVar
+
+from fdrflow.config.keys import Reading
+from fdrflow.model import fields
+from fdrflow.model.wording import quoted
+from fdrflow.read.cells import (
+    AmbiguousError,
+    decimal_mark_of,
+    is_empty,
+    parse_count,
+    parse_effect,
+    parse_flag,
+    parse_name,
+    parse_number,
+    parse_role,
+    plain_number,
+)
+from fdrflow.read.headers import header_key, pasteable
+from fdrflow.read.rows import Concerns, Row
+from fdrflow.read.times import date_order_of, parse_time
+from fdrstore.sources.table import RawTable
+
+_T = TypeVar("_T")
+# Also lets the rows of a family, team, variant or metric share one copy of its name.
+_repeated_name: Callable[[object], str] = lru_cache(maxsize=10_000)(parse_name)
+
+
+_UP = "increase increasing up higher high larger bigger greater more maximize maximise max"
+_DOWN = "decrease decreasing down lower low smaller less fewer minimize minimise min"
+_WORDS: dict[str, bool | None] = {
+    word + ending: is_up
+    for words, is_up in ((_UP, True), (_DOWN, False))
+    for word in words.split()
+    for ending in ("", "isbetter", "better", "isgood")
+} | dict.fromkeys(("twosided", "either", "both", "neutral"))
+_FIELDS = frozenset(("higher_is_better", "lower_is_better", "direction"))
+
+
+class Values:
+    """`fallback` stands in for a column that is missing or a cell that is empty.
+
+    What cannot be read in an `optional` column is a concern, and otherwise the row's fault.
+    """
+
+    def __init__(
+        self,
+        table: RawTable,
+        reading: Reading,
+        columns: Mapping[str, int],
+        fallback: Mapping[str, object],
+        optional: frozenset[str] = frozenset(),
+    ) -> None:
+        self.columns = columns
+        self.given = frozenset((*columns, *fallback))
+        self.optional = optional
+        self.concerns = Concerns()
+        self._table = table
+        self._reading = reading
+        self._fallback = fallback
+        self._time = lru_cache(maxsize=4096, typed=True)(self._parse_time)
+
+    def header(self, field: str) -> str:
+        return self._table.header[self.columns[field]] if field in self.columns else field
+
+    def own_cell(self, row: Row, field: str) -> object:
+        """Return the row's cell, or None if it is empty."""
+        index, cells = self.columns.get(field), row.raw.cells
+        if index is None or index >= len(cells) or is_empty(cell := cells[index]):
+            return None
+        return cell
+
+    def cell(self, row: Row, field: str) -> object:
+        # The hottest path of reading, so it does not call `own_cell`.
+        index, cells = self.columns.get(field), row.raw.cells
+        if index is None or index >= len(cells) or is_empty(cell := cells[index]):
+            return self._fallback.get(field)
+        return cell
+
+    def has(self, row: Row, *names: str) -> bool:
+        for name in names:  # noqa: SIM110 - a generator costs more than the test
+            if name in self.given and self.cell(row, name) is not None:
+                return True
+        return False
+
+    def name(self, row: Row, field: str) -> str:
+        index, cells = self.columns.get(field), row.raw.cells
+        cell = cells[index] if index is not None and index < len(cells) else None
+        repeats = field != "experiment_id" and type(cell) is str
+        text = _repeated_name(cell) if repeats else parse_name(cell)
+        return text or (parse_name(self._fallback[field]) if field in self._fallback else "")
+
+    def read(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T | None:
+        if field not in self.given or (cell := self.cell(row, field)) is None:
+            return None
+        try:
+            return parse(cell)
+        except (ValueError, AmbiguousError) as error:
+            if field in self.optional:
+                # An ambiguous cell's error ends with the setting that resolves it.
+                fix = str(error).rpartition(". Set ")[2]
+                remedy = (
+                    f". To have it read, set {fix}" if isinstance(error, AmbiguousError) else ""
+                )
+                self._note_unknown(field, cell, remedy)
+            elif isinstance(error, AmbiguousError):
+                raise
+            else:
+                row.blame(field, f"{field} {error}")
+            return None
+
+    def need(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T:
+        """Return a value, or raise ValueError with the reason that there is none."""
+        if (cell := self.cell(row, field)) is None:
+            raise ValueError(f"{field} is missing")
+        try:
+            return parse(cell)
+        except (ValueError, AmbiguousError) as error:
+            if isinstance(error, AmbiguousError) and field not in self.optional:
+                raise
+            raise ValueError(f"{field} {error}") from None
+
+    def glance(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T | None:
+        """Return a value that the row can do without, if it is there and clear."""
+        if field not in self.given or (cell := self.cell(row, field)) is None:
+            return None
+        try:
+            return parse(cell)
+        except (ValueError, AmbiguousError):
+            return None
+
+    def _note_unknown(self, field: str, cell: object, remedy: str) -> None:
+        ignore = pasteable({"columns": {**self._reading.columns, field: ""}})
+        self.concerns.note(
+            f"unknown_{field}",
+            f"the column {self.header(field)!r} is read as {field}, but has {{examples}}, which "
+            f"fdrflow cannot read and takes as empty{remedy}. If the column means something "
+            f"else, set {ignore}",
+            cell,
+        )
+
+    def number(self, cell: object) -> float:
+        return parse_number(cell, self.decimal_mark)
+
+    def effect(self, cell: object) -> float | None:
+        plain = plain_number(cell)
+        return parse_effect(cell, self.decimal_mark) if plain is None else plain
+
+    def count(self, cell: object) -> float:
+        if isinstance(cell, str) and len(cell) < 15 and cell.isdigit() and cell.isascii():
+            return float(cell)
+        if self._counts_may_be_padded:
+            raise AmbiguousError(
+                f'{str(cell)!r} could have decimals or thousands. Set `decimal = "."` or `","`'
+            )
+        return parse_count(cell, self.decimal_mark)
+
+    def time(self, cell: object) -> datetime:
+        return self._time(cell) if isinstance(cell, str) else self._parse_time(cell)
+
+    def cells(self, *names: str) -> Iterator[object]:
+        indexes = [self.columns[name] for name in names if name in self.columns]
+        sound = (raw.cells for raw in self._table.rows if not raw.defect) if indexes else ()
+        return (cells[index] for cells in sound for index in indexes if index < len(cells))
+
+    @cached_property
+    def decimal_mark(self) -> str | None:
+        numbers = (*fields.OUTCOMES, *fields.USERS, "users")
+        return self._reading.decimal or self._shown(decimal_mark_of, numbers)
+
+    def _parse_time(self, cell: object) -> datetime:
+        return parse_time(cell, self._date_order)
+
+    @cached_property
+    def _date_order(self) -> str | None:
+        return (
+            self._reading.date_order
+            or date_order_of(self.cells("completed_at", "version", "snapshot"))
+            or date_order_of(self.cells("completed_at", "version", "snapshot", "started_at"))
+        )
+
+    def _shown(
+        self, convention_of: Callable[[Iterator[object]], str | None], names: tuple[str, ...]
+    ) -> str | None:
+        """Optional columns may settle what the others leave open, but never unsettle it."""
+        essential = [name for name in names if name not in self.optional]
+        found = convention_of(self.cells(*essential))
+        if found is None and self.optional.intersection(names, self.columns):
+            return convention_of(self.cells(*names))
+        return found
+
+    @cached_property
+    def _counts_may_be_padded(self) -> bool:
+        """Say whether every count ends in .000, and nothing shows what the point means."""
+        wide = (*fields.USERS, *fields.CONVERSIONS)
+        names = wide if self.columns.keys() & set(wide) else ("users", "conversions")
+        padded = {
+            isinstance(cell, str) and cell.strip()[-4:] == ".000" and cell.count(".") == 1
+            for cell in self.cells(*names)
+            if not is_empty(cell)
+        }
+        return padded == {True} and self.decimal_mark is None
+
+
+class MetricTraits:
+    """A row's own cell comes first, then [metrics], then the source's constant."""
+
+    def __init__(self, values: Values, metric_setting: Callable[[str, str], Any] | None) -> None:
+        self._values = values
+        self._setting = cache(metric_setting) if metric_setting else None
+        self._has_direction = bool(metric_setting or values.given & _FIELDS)
+
+    def read_role(self, row: Row) -> None:
+        values = self._values
+        if self._setting and values.own_cell(row, "role") is None:
+            row.role = self._setting(row.metric, "role") or self._stated_role(row)
+        elif "role" in values.given:
+            row.role = self._stated_role(row)
+
+    def read_direction(self, row: Row) -> None:
+        if not self._has_direction:
+            return
+        own = [name for name in _FIELDS if self._values.own_cell(row, name) is not None]
+        found = self._stated_direction(row) if own and own != ["direction"] else None
+        if found is None and self._setting:
+            found = self._setting(row.metric, "higher_is_better")
+        if found is None:
+            found = self._stated_direction(row)
+        if found is None and "direction" in own:
+            found = self._implied_direction(row)
+        row.higher_is_better, row.direction_stated = found is not False, found is not None
+
+    def _stated_role(self, row: Row) -> str:
+        return self._values.read(row, "role", parse_role) or "primary"
+
+    def _stated_direction(self, row: Row) -> bool | None:
+        higher = self._values.read(row, "higher_is_better", parse_direction)
+        if higher is None:
+            lower = self._values.read(row, "lower_is_better", parse_flag)
+            return None if lower is None else not lower
+        return higher
+
+    def _implied_direction(self, row: Row) -> bool | None:
+        """A column that is just called "direction" may say which way the metric went."""
+        key = header_key(str(self._values.cell(row, "direction")))
+        is_up = _WORDS.get(key)
+        if is_up is None or key.endswith(("better", "good")):
+            return is_up
+        if row.effect and is_up != (row.effect > 0):
+            return is_up
+        if not is_up:
+            name, columns = self._values.header("direction"), row.origin.reading.columns
+            self._values.concerns.note(
+                "unclear_direction",
+                f"the column {name!r} may say which way a metric should go, or which way it went, "
+                "so a fall in {examples} counts as a loss. For the first meaning, set "
+                f"{pasteable({'columns': {**columns, 'higher_is_better': name}})}; for the second, "
+                f"{pasteable({'columns': {**columns, 'direction': ''}})}",
+                row.metric or row.experiment_id,
+            )
+        return None
+
+
+def parse_direction(cell: object) -> bool | None:
+    try:
+        return parse_flag(cell)
+    except ValueError:
+        if (key := header_key(str(cell))) in _WORDS:
+            return _WORDS[key]
+    raise ValueError(f"{quoted(cell)} is neither true nor false, nor increase or decrease")

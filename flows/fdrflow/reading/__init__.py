@@ -1,1 +1,0 @@
-"""Interpreting a table of cells as experiment results. Every command reads through here."""

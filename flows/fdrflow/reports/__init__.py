@@ -1,0 +1,1 @@
+"""What the ledger says, for people to read. Nothing here changes it."""

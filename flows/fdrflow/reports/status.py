@@ -1,0 +1,165 @@
+"""Where every family, destination and run stands."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from fdrflow.config.databases import open_ledger
+from fdrflow.config.keys import Config
+from fdrflow.config.settings import setting, settings_for
+from fdrflow.deciding.budget import trouble
+from fdrflow.model.errors import FamilyError
+from fdrflow.model.notices import Kind
+from fdrflow.model.records import Epoch, part_of
+from fdrstore.ledger import families, history, intake, notices, outbox, registrations, runs
+from fdrstore.ledger.database import Connection
+from fdrstore.records import OutboxEntry, Run
+
+
+@dataclass(frozen=True)
+class FamilyStatus:
+    family: str
+    epoch: int
+    procedure: str
+    alpha: float | None
+    tests: int
+    discoveries: int
+    waiting: int
+    decided_through: datetime | None
+    next_threshold: float | None
+    budget: float | None
+    state: str
+    advice: str | None
+    directions: str
+    registered: int
+    """Registered experiments that have no decision yet."""
+    overdue: int
+
+
+@dataclass(frozen=True)
+class Undelivered:
+    destination: str
+    since: datetime
+    attempts: int
+    last_error: str | None
+
+
+@dataclass(frozen=True)
+class StandingWarning:
+    seen_at: datetime
+    family: str
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True)
+class LastRun:
+    run_id: str
+    started_at: datetime
+    finished_at: datetime | None
+    as_of: datetime
+    status: str
+    failures: list[str]
+
+
+@dataclass(frozen=True)
+class Status:
+    families: list[FamilyStatus]
+    quarantined: int
+    running: int
+    undelivered: list[Undelivered]
+    warnings: list[StandingWarning]
+    last_run: LastRun | None
+    last_completed_at: datetime | None
+    """When a run last ended with no failure."""
+
+    def completed_within(self, hours: float) -> bool:
+        ended = self.last_completed_at
+        return ended is not None and (datetime.now(UTC) - ended).total_seconds() <= hours * 3600
+
+
+def status(config: Config) -> Status:
+    with open_ledger(config).read() as connection:
+        return status_of(config, connection)
+
+
+def status_of(config: Config, connection: Connection) -> Status:
+    epochs, waiting = families.current_epochs(connection), families.count_waiting(connection)
+    now, last = datetime.now(UTC), runs.last_run(connection)
+    completed = runs.last_run(connection, "completed")
+    registered = Counter(one.family for one in registrations.undecided(connection))
+    overdue = Counter(
+        one.family for one in notices.warnings(connection) if one.kind == Kind.OVERDUE
+    )
+    return Status(
+        families=[
+            _family(
+                config,
+                epochs.get(name) or Epoch(name, 1, now),
+                waiting.get(name, 0),
+                registered[name],
+                overdue[name],
+            )
+            for name in sorted({*epochs, *waiting, *registered, *config.families})
+        ],
+        quarantined=history.count_quarantined(connection),
+        running=intake.count_running(connection),
+        undelivered=_undelivered(outbox.owed(connection)),
+        warnings=[
+            StandingWarning(**part_of(one, StandingWarning)) for one in notices.warnings(connection)
+        ],
+        last_run=_last(last) if last else None,
+        last_completed_at=completed.finished_at if completed else None,
+    )
+
+
+def _last(run: Run) -> LastRun:
+    failures = run.summary.get("failures", [])
+    return LastRun(run.run_id, run.started_at, run.finished_at, run.as_of, run.status, failures)
+
+
+def _family(
+    config: Config, epoch: Epoch, waiting: int, registered: int, overdue: int
+) -> FamilyStatus:
+    name, stored = epoch.family, epoch.settings
+    state, advice, alpha = (
+        "ok" if stored else "new",
+        None,
+        stored["params"]["alpha"] if stored else None,
+    )
+    if found := trouble(epoch):
+        state, advice = found.kind, found.text
+    try:
+        alpha = settings_for(config, name, stored).alpha
+    except FamilyError as error:
+        state, advice = "blocked", str(error)
+    return FamilyStatus(
+        family=name,
+        epoch=epoch.epoch,
+        procedure=setting(config, name, "procedure", stored),
+        alpha=alpha,
+        tests=epoch.tests,
+        discoveries=epoch.discoveries,
+        waiting=waiting,
+        decided_through=epoch.decided_through,
+        next_threshold=epoch.next_threshold,
+        budget=epoch.budget,
+        state=state,
+        advice=advice,
+        directions=setting(config, name, "directions", stored),
+        registered=registered,
+        overdue=overdue,
+    )
+
+
+def _undelivered(entries: list[OutboxEntry]) -> list[Undelivered]:
+    by_destination = defaultdict(list)
+    for entry in entries:
+        by_destination[entry.destination].append(entry)
+    found = []
+    for owed in by_destination.values():
+        tried = max(owed, key=lambda entry: entry.attempts)
+        found.append(
+            Undelivered(owed[0].label, owed[0].created_at, tried.attempts, tried.last_error)
+        )
+    return found

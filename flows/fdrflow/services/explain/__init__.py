@@ -1,1 +1,0 @@
-"""All that the ledger can say about one experiment."""

@@ -1,1 +1,0 @@
-"""What `fdrflow init` writes."""

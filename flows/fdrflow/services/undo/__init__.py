@@ -1,1 +1,0 @@
-"""Taking back a run that read wrong data."""

@@ -1,1 +1,0 @@
-"""Checking the ledger against a replay, and the warehouse against the ledger."""

@@ -1,1 +1,0 @@
-"""The steps of a night: pull, check, record, decide, watch, publish and notify."""

@@ -1,1 +1,0 @@
-"""Quality checks, run by Great Expectations."""

@@ -1,1 +1,0 @@
-"""Digests, and their way from the outbox to people."""

@@ -1,0 +1,1 @@
+"""Trying procedures on files and on made-up results. Nothing is stored."""

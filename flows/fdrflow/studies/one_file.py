@@ -1,0 +1,248 @@
+"""One file or frame through a night's own steps, from a fresh budget, on a ledger in memory."""
+
+import glob
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+
+import fdrcore
+from fdrflow.config.keys import Config
+from fdrflow.config.settings import settings_for
+from fdrflow.deciding import watch
+from fdrflow.deciding.advance import Advance, Occasion
+from fdrflow.deciding.budget import Budget
+from fdrflow.deciding.hypotheses import Window, closed_windows
+from fdrflow.deciding.step import plan
+from fdrflow.intake.checks import check
+from fdrflow.intake.pull import Pull, pull, rows_of
+from fdrflow.intake.record import record
+from fdrflow.job import Job, Results
+from fdrflow.model.errors import StorageError, UsageError
+from fdrflow.model.records import (
+    Decision,
+    Hypothesis,
+    Notice,
+    Quarantined,
+    Result,
+    order_of_testing,
+)
+from fdrflow.model.settings import Settings
+from fdrflow.model.wording import counted
+from fdrflow.read.cells import is_empty, parse_count, parse_number
+from fdrflow.read.rows import Row
+from fdrstore.bulk import Record
+from fdrstore.ledger import families, history, notices
+from fdrstore.ledger.database import scratch_ledger
+from fdrstore.warehouse.exports import as_exported
+from fdrstore.warehouse.layout import COLUMNS
+
+UNDATED = datetime(1990, 1, 1, tzinfo=UTC)
+"""Stands for the completion time of rows that have none, and for the start of their batches."""
+
+_FRAME = "the frame"
+_END_OF_TIME = datetime(9999, 1, 1, tzinfo=UTC)
+
+_ONLY_IN_A_LEDGER = ("epoch", "late", "decided_at", "run_id")
+DECIDED_COLUMNS = [name for name in COLUMNS["decisions"] if name not in _ONLY_IN_A_LEDGER]
+
+
+@dataclass(frozen=True)
+class Intake:
+    """What became of the rows. The valid ones wait in the job's ledger."""
+
+    job: Job
+    name: str
+    columns: set[str]
+    rows: dict[tuple[str, str], tuple[int, Row]]
+    """By source and position: each row's number, and the row."""
+    families: list[str]
+    untested: Counter[str]
+    quarantined: list[Quarantined]
+    warnings: list[Notice]
+    remarks: list[str]
+
+    def follows_batch_column(self, config: Config) -> bool:
+        by_calendar = "completed_at" in self.columns and config.defaults.batch
+        return "batch" in self.columns and not by_calendar
+
+
+@contextmanager
+def taken_in(results: Results, config: Config) -> Iterator[Intake]:
+    """Pull, check and record. Raise UsageError unless some row can be tested."""
+    ledger = scratch_ledger()
+    job = Job(config, _END_OF_TIME, results=results, one_file=True, rehearsal=ledger)
+    name = str(results) if isinstance(results, Path) else _FRAME
+    with ledger.write() as connection:
+        pulled = _pull(job, name)
+        rows = rows_of([pulled])
+        columns = _complete(job, rows)
+        recorded = record(job, [pulled], check(job, [pulled]))
+        yield Intake(
+            job,
+            name,
+            columns,
+            {(row.origin.label, row.raw.position): (n, row) for n, row in enumerate(rows)},
+            sorted(families.count_waiting(connection)),
+            recorded.rows - Counter(waiting=recorded.rows["waiting"]),
+            history.quarantined(connection),
+            notices.warnings(connection),
+            pulled.remarks,
+        )
+
+
+def decide_all(intake: Intake, config: Config) -> tuple[list[Advance], list[Notice]]:
+    """Decide every family from a fresh budget under `config`, with the warnings that follow."""
+    if not intake.families:
+        first = "".join(
+            f"\n{row.source} {row.position}: {row.reason}" for row in intake.quarantined[:5]
+        )
+        counts = ", ".join(f"{number:,} {kind}" for kind, number in intake.untested.items())
+        notes = "".join(f"\nWarning: {one.text}" for one in intake.warnings)
+        raise UsageError(f"{intake.name} has no row that can be tested ({counts}){first}{notes}")
+    job = replace(intake.job, config=config)
+    with job.ledger.read() as connection:
+        cut = partial(_batches, intake, config)
+        advances, failures = plan(job, connection, intake.families, job.stamp(), cut)
+    for reason in failures.values():
+        raise UsageError(f"{intake.name}: {reason.removeprefix('ValueError: ')}")
+    raised = [notice for one in advances for notice in one.notices]
+    raised += watch.on_families(one.epoch for one in advances)
+    return advances, list({notice.notice_id: notice for notice in raised}.values())
+
+
+def _pull(job: Job, name: str) -> Pull:
+    if isinstance(job.results, Path) and not (job.results.exists() or glob.has_magic(name)):
+        raise UsageError(f"{name} does not exist")
+    try:
+        pulled = pull(job, job.sources[0])
+    except StorageError as error:
+        pulled = Pull(failures=[f"{name}: {error}"])
+    if pulled.failures:
+        text = "\n".join(pulled.failures)
+        how = "as a keyword" if name == _FRAME else "with --set KEY=VALUE"
+        raise UsageError(f"{text} (here, {how})" if "`" in text else text)
+    if not any(unit.rows for unit in pulled.units):
+        raise UsageError(f"{name} has no rows")
+    return pulled
+
+
+def _complete(job: Job, rows: list[Row]) -> set[str]:
+    """Give an id and a time to the rows of a table that has neither. Return its columns."""
+    columns = {name for origin in {row.origin for row in rows} for name in origin.columns}
+    columns |= job.sources[0].constants.keys()
+    if any(row.completed_at for row in rows):
+        columns.add("completed_at")
+    if "experiment_id" not in columns and not any(row.experiment_id for row in rows):
+        # Padded where ids break ties between equal times, which keeps the file's order.
+        width = len(str(len(rows))) if "completed_at" in columns else 0
+        for number, row in enumerate(rows, 1):
+            row.experiment_id = str(number).zfill(width)
+    if "completed_at" not in columns:
+        for row in rows:
+            row.completed_at = UNDATED
+    return columns
+
+
+def _batches(
+    intake: Intake, config: Config, hypotheses: list[Hypothesis], occasion: Occasion
+) -> list[Window]:
+    """Follow a file's own lags, decision times or batches, else the calendar, else its order."""
+
+    def cell(result: Result, name: str) -> object:
+        return intake.rows[result.source, result.position][1].cell(name)
+
+    in_file_order = sorted(
+        hypotheses, key=lambda one: intake.rows[one.result.source, one.result.position][0]
+    )
+    keywords = Budget.fresh(occasion.settings).gains.conflict_keywords
+    if given := [name for name in keywords if name in intake.columns]:
+        if intake.untested or len(intake.families) > 1:
+            raise UsageError(
+                f"{given[0]} counts positions, so every row must be a valid test of one family"
+            )
+        overlaps = {
+            name: [_position(one.result, name, cell(one.result, name)) for one in in_file_order]
+            for name in given
+        }
+        return [Window(UNDATED, UNDATED, in_file_order, overlaps)]
+    dated = "completed_at" in intake.columns
+    if not intake.follows_batch_column(config):
+        whole = [Window(UNDATED, UNDATED, in_file_order)]
+        return closed_windows(hypotheses, occasion.settings, None, _END_OF_TIME) if dated else whole
+    batches = defaultdict(list)
+    for one in (
+        sorted(hypotheses, key=lambda one: order_of_testing(one.result)) if dated else in_file_order
+    ):
+        if is_empty(name := cell(one.result, "batch")):
+            raise UsageError(f"{one.result.position}: batch is missing")
+        batches[str(name).strip()].append(one)
+    try:  # Numbered batches go in numerical order, and named ones in order of appearance.
+        names = sorted(batches, key=lambda name: parse_number(name, "."))
+    except ValueError:
+        names = list(batches)
+    return [Window(UNDATED, UNDATED, batches[name]) for name in names]
+
+
+def _position(result: Result, name: str, cell: object) -> int:
+    try:
+        return int(parse_count(cell, "."))
+    except ValueError as error:
+        raise UsageError(f"{result.position}: {name} {error}") from None
+
+
+@dataclass(frozen=True)
+class Sidenotes:
+    """All that a one-file command has to say beside its table."""
+
+    untested: Counter[str]
+    quarantined: list[Quarantined]
+    warnings: list[Notice]
+    remarks: list[str]
+
+
+@dataclass(frozen=True)
+class Decided:
+    settings: Settings
+    decisions: list[Decision]
+    reading: Sidenotes
+
+    def rows(self) -> Iterator[Record]:
+        for decision in self.decisions:
+            row = as_exported("decisions", decision)
+            yield row | {
+                name: None for name in ("completed_at", "window_start") if row[name] == UNDATED
+            }
+
+
+def decide(results: Results, config: Config) -> Decided:
+    settings = settings_for(config, "", None)
+    with taken_in(results, config) as intake:
+        advances, warnings = decide_all(intake, config)
+    decisions = [decision for one in advances for decision in one.decisions]
+    remarks = [*remarks_on(intake, config), *_on_procedure(intake, settings, advances)]
+    reading = Sidenotes(intake.untested, intake.quarantined, intake.warnings + warnings, remarks)
+    return Decided(settings, decisions, reading)
+
+
+def remarks_on(intake: Intake, config: Config) -> Iterator[str]:
+    yield from intake.remarks
+    if intake.follows_batch_column(config) and "completed_at" in intake.columns:
+        yield "The batch column sets the batches. For a nightly run's, add --set batch=day."
+
+
+def _on_procedure(intake: Intake, settings: Settings, advances: list[Advance]) -> Iterator[str]:
+    taken = fdrcore.lookup(settings.procedure).conflict_keywords
+    for column in sorted(intake.columns.intersection(("lags", "decision_times")) - set(taken)):
+        yield f"{settings.procedure} takes no account of the {column} column."
+    decisions = [decision for one in advances for decision in one.decisions]
+    if untested := sum(decision.threshold < 0 for decision in decisions):
+        yield f"No p-value could pass in {counted(untested, 'row')}, as no budget was left."
+    if len(decisions) < (reserve := settings.params.get("reserve", 0)):
+        yield (
+            f"{settings.procedure} spreads its first budget over {reserve:g} tests, to keep some "
+            "for later ones. For a family that will stay smaller, set a lower `reserve`."
+        )

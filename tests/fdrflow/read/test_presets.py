@@ -1,0 +1,109 @@
+"""tea-tasting and spotify-confidence wrote their own files here, from made-up users."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from fdrflow.config.loading import parse_config
+from fdrflow.read.reader import Reader
+from fdrstore.sources.frames import read_frame
+from tests.support.reading import read, results, warnings
+
+EXPORTS = Path(__file__).parents[2] / "cases" / "exports"
+
+
+def export(name):
+    return (EXPORTS / f"{name}.csv").read_text()
+
+
+def test_growthbook_has_its_baseline_first_and_is_named_by_its_file():
+    rows = results(export("growthbook"), "short-form.csv")
+    assert [(row.variant, row.p_value, row.effect) for row in rows[:2]] == [
+        ("Three fields", 0.00004, 0.209),
+        ("Five fields", 0.86, 0.0075),
+    ]
+    assert {(row.experiment_id, row.first_seen, row.doubt) for row in rows} == {
+        ("short-form", True, None)
+    }
+
+
+def test_growthbooks_chance_to_win_is_not_read():
+    text = (
+        "metric,variation,users,totalValue,perUserValue,perUserValueStdDev,chanceToBeatControl\n"
+        "Revenue,Control,12000,374400,31.2,18.5,\nRevenue,Bundle,12040,390096,32.4,19.1,0.5"
+    )
+    assert [row.p_value for row in results(text)] == pytest.approx([7.6e-7], rel=0.01)
+    assert "Bayesian" in warnings(text)["no_p_value"]
+
+
+@pytest.mark.parametrize("spelling", [str, str.upper])
+def test_statsig_gives_final_copies_and_their_sequential_p_values(spelling):
+    header, body = export("statsig").split("\n", 1)
+    rows = read(f"{spelling(header)}\n{body}").rows
+    assert [(row.running, row.p_value, row.higher_is_better) for row in rows] == [
+        (True, None, True),
+        (False, 0.000005, True),
+        (False, 0.00002, False),
+        (True, None, True),
+    ]
+    assert f"{rows[3].started_at:%F}" == "2025-04-01"
+
+
+def test_optimizely_gives_one_less_its_significance_and_times_in_utc():
+    rows = results(export("optimizely"), config={"timezone": "Asia/Tokyo"})
+    assert [(row.metric, row.p_value, row.higher_is_better) for row in rows] == [
+        ("Signup", 0.0001, True),
+        ("Help (unique conversions)", 1, False),
+        ("Help (total conversions)", 0.88, False),
+    ]
+    assert {(row.variant, row.completed_at.hour) for row in rows} == {("Three fields", 15)}
+
+
+def test_tea_tasting_is_read_alike_as_a_file_and_as_a_frame_without_its_sample_ratio():
+    frame = pd.read_parquet(EXPORTS / "tea-tasting.parquet")
+    config = parse_config({"sources": [{"path": "x"}]}, Path(), origin="the test")
+    reader = Reader(config, config.sources[0], {}, standalone=True)
+    of_frame = reader.read_table(read_frame(frame, reader.file_options(100)), "frame").rows
+
+    expected = list(zip(frame.metric, frame.pvalue, frame.effect_size, strict=True))[1:]
+    for rows in (of_frame, read(export("tea-tasting")).rows):
+        assert [(row.metric, row.p_value, row.effect) for row in rows if row.is_result] == expected
+
+
+def test_a_failed_sample_ratio_check_puts_its_experiment_in_doubt():
+    frame = pd.read_parquet(EXPORTS / "tea-tasting.parquet")
+    frame.loc[0, ["treatment", "pvalue"]] = 9000, 1e-11
+    assert ["sample-ratio" in row.doubt for row in results(frame.to_csv())] == [True] * 3
+
+
+def test_spotify_confidence_gives_its_unadjusted_p_values():
+    row = results(export("spotify-confidence"))[-1]
+    assert (row.variant, row.metric, row.doubt) == ("short", "signups", None)
+    assert (row.p_value, row.effect) == pytest.approx((4.6188e-6, 0.010448), rel=1e-4)
+
+
+def test_a_reversed_comparison_or_one_against_a_margin_is_doubted():
+    row = results(export("spotify-confidence-reversed"))[-1]
+    assert (row.variant, "reversed" in row.doubt) == ("short", True)
+    [row] = results("level_1,level_2,difference,p-value,null_hypothesis\nx,y,0.001,1e-9,-0.02")
+    assert "margin" in row.doubt
+
+
+def test_growthbook_may_compare_its_control_with_another_baseline():
+    text = export("growthbook").replace("Five fields", "Control")
+    assert {row.variant for row in results(text)} == {"Three fields", "Control"}
+
+
+def test_statsig_is_read_from_its_table_as_copies_arrive(project):
+    frame = pd.read_csv(EXPORTS / "statsig.csv")
+    project.configure(sources='[[sources]]\nurl = "sqlite:///s.db"\ntable = "results"')
+    decided = []
+    for day, copies in frame.groupby("ds"):
+        with closing(sqlite3.connect(project.folder / "s.db")) as connection:
+            copies.to_sql("results", connection, if_exists="append", index=False)
+        project.night(day)
+        decided.append(project.decided())
+    assert decided == [{}, {"short-form": 0.000005, "lazy-images": 0.00002}]
