@@ -35,6 +35,12 @@ def forget_secrets():
         secrets._hidden.clear()
 
 
+@pytest.fixture(autouse=True)
+def quick_projects(request, monkeypatch):
+    if request.node.get_closest_marker("ledger_only"):
+        monkeypatch.setattr("tests.support.project.Project.is_quick", True)
+
+
 @pytest.fixture
 def project(tmp_path):
     """A project on the default SQLite ledger and DuckDB warehouse."""

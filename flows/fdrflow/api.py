@@ -17,8 +17,8 @@ from fdrflow.config.loading import config_for, load_config
 from fdrflow.job import as_results
 from fdrflow.model.errors import RunError
 from fdrflow.model.notices import spelled
-from fdrflow.model.reasons import why_review
-from fdrflow.model.records import Decision, Quarantined, field_names, part_of
+from fdrflow.model.records import Decision, Quarantined, Standing, field_names, part_of
+from fdrflow.model.sentences import why_review
 from fdrflow.model.verdicts import Verdict
 from fdrflow.night import Onlooker, watched_by
 from fdrflow.reports import impact, listings, status
@@ -145,16 +145,25 @@ class Project:
         limit: int | None = None,
     ) -> pd.DataFrame:
         """Return the decisions that match, or the latest `limit` of them, in order of testing."""
-        with listings.decisions(
-            self._config(),
-            family=family,
-            team=team,
-            verdict=verdict,
-            discoveries=discoveries,
-            near_misses=near_misses,
-            limit=limit,
-        ) as listed:
+        wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
+        with listings.decisions(self._config(), wanted) as listed:
             return frame_of(listed.rows, listings.DECISION_COLUMNS, Decision)
+
+    def experiments(
+        self,
+        *,
+        family: str | None = None,
+        team: str | None = None,
+        verdict: str | None = None,
+        discoveries: bool = False,
+        near_misses: bool = False,
+        limit: int | None = None,
+        open: bool = False,
+    ) -> pd.DataFrame:
+        """Return each experiment's standing; with `open`, only those that need a person."""
+        wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
+        listed = listings.experiments(self._config(), wanted, only_open=open)
+        return frame_of(listed.rows, listings.EXPERIMENT_COLUMNS, Standing)
 
     def quarantine(self, *, resolved: bool = False) -> pd.DataFrame:
         """Return the rows that are held back; with `resolved`, also those that once were."""

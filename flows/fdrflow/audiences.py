@@ -11,7 +11,7 @@ from fdrflow.config import secrets
 from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe
 from fdrflow.job import Job
-from fdrflow.model.names import derive_id, name_key
+from fdrflow.model.names import derive_id, stored_name
 from fdrflow.model.records import Decision, Notice, Stamp
 from fdrflow.model.verdicts import Verdict
 from fdrflow.model.wording import storable
@@ -42,7 +42,7 @@ def topics_of(record: Item) -> list[str]:
         return [OPERATORS]
     topics = [f"family:{record.family}"]
     if record.team:
-        topics.append(f"team:{name_key(record.team)}")
+        topics.append(f"team:{stored_name(record.team)}")
     if not record.family:  # News of a whole source.
         topics.append(OPERATORS)
     return topics

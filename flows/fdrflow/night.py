@@ -14,12 +14,14 @@ from fdrflow import audiences
 from fdrflow.audiences import raise_notices
 from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe, scrub
-from fdrflow.deciding.step import Shard, decide, find_shards
+from fdrflow.deciding.standings import assess_changes
+from fdrflow.deciding.step import Shard, decide, find_shards, lacking_guardrails
 from fdrflow.deciding.watch import watch
 from fdrflow.deliver.events import Sender, emit
 from fdrflow.deliver.notify import Recipient, notify, preview, recipients
 from fdrflow.deliver.publish import mark_what_was_announced, publish, refuse_lost_ledger
 from fdrflow.intake.checks import check
+from fdrflow.intake.evidence import reinterpret
 from fdrflow.intake.pull import Pull, pull
 from fdrflow.intake.record import record, unrecorded
 from fdrflow.job import Job, release_memory
@@ -36,6 +38,7 @@ _LONGEST_PAUSE = 30.0
 _DOING = {
     "check": "Checking the rows",
     "record": "Recording the rows",
+    "assess_changes": "Deriving the standings",
     "watch": "Checking families and sources",
     "publish": "Publishing to the warehouse",
 }
@@ -133,7 +136,7 @@ class Night:
         return [pulled for pulled in pulls if pulled]
 
     def for_each_shard(self, decide: Callable[..., Findings], held: Collection[str]) -> None:
-        shards: list[Shard] = self._between(find_shards, held) or []
+        shards: list[Shard] = self.between(find_shards, held) or []
         job = replace(self.job, results=None)  # A worker needs no frame.
         calls = [
             Call(decide, counted(len(one), "family", "families"), (job, one)) for one in shards
@@ -154,17 +157,17 @@ class Night:
         """Send every digest, and then tell the operators of those that could not be sent."""
         self.onlooker.progress("Sending digests")
         if told := list(self.summary.failures):
-            self._between(alert, told)
+            self.between(alert, told)
         unreachable = self._send(notify, None, ())
         if len(self.summary.failures) > len(told):
-            self._between(alert, self.summary.failures)
+            self.between(alert, self.summary.failures)
             self._send(notify, audiences.OPERATORS, unreachable)
 
     def _send(
         self, notify: Callable[..., Findings], topic: str | None, skipped: Collection[str]
     ) -> set[str]:
         """Return the destinations that failed. They go side by side, so none holds another up."""
-        owed: list[Recipient] = self._between(recipients, topic) or []
+        owed: list[Recipient] = self.between(recipients, topic) or []
         owed = [one for one in owed if one.destinations.isdisjoint(skipped)]
         calls = [Call(notify, one.label, (self.job, one, self.onlooker.show)) for one in owed]
         with ThreadPoolExecutor(_MOST_THREADS) as pool:
@@ -177,7 +180,7 @@ class Night:
             self._noted(result, f"the digest for {recipient.label}")
         return failing
 
-    def _between(self, function: Callable[..., Any], *arguments: object) -> Any:
+    def between(self, function: Callable[..., Any], *arguments: object) -> Any:
         """Do the bookkeeping between two steps, which is no step of its own."""
         return self._noted(self._plain.perform(Call(function, "", (self.job, *arguments))))
 
@@ -206,8 +209,11 @@ def run_night(
         checked = night.once(check, pulls)
         recorded = night.once(record, pulls, checked) or unrecorded(pulls)
         del pulls
-        night.for_each_shard(decide, recorded.held)
-        night.once(watch)
+        waiting = night.between(lacking_guardrails, list(night.summary.failures))
+        if waiting is not None:
+            night.for_each_shard(decide, recorded.held | {one.family for one in waiting})
+        night.once(assess_changes)
+        night.once(watch, waiting or [])
         night.once(count, recorded.accepted)
         if job.rehearsal:
             night.once(preview, night.onlooker.show)
@@ -239,6 +245,8 @@ def start(job: Job) -> Findings:
     with job.ledger.write([]) as connection:
         _refuse_going_back(connection, job)
         runs.start_run(connection, job.run_id, job.started_at, job.as_of)
+    with job.ledger.write() as connection:
+        reinterpret(connection, job.config)
     future = "--as-of is in the future: rows that arrive for the windows it closes will be late"
     return Findings(remarks=[future] if job.as_of > job.started_at else [])
 

@@ -63,3 +63,19 @@ class OutboxEntry:
     message_id: str | None = None
     attempts: int = 0
     last_error: str | None = None
+
+
+@dataclass(slots=True)
+class Mark:
+    """A small fact that one run leaves for later ones."""
+
+    name: str
+    value: str
+
+
+@dataclass(slots=True)
+class Stale:
+    """Some experiments whose published standing may no longer follow from the ledger."""
+
+    stale_id: str
+    experiment_keys: list[str]

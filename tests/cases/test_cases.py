@@ -12,6 +12,8 @@ import pytest
 
 from tests.support.project import fdrflow
 
+pytestmark = pytest.mark.ledger_only
+
 FILES = Path(__file__).parent / "files"
 
 

@@ -4,12 +4,12 @@ import pytest
 
 from tests.support.project import row
 
+pytestmark = pytest.mark.ledger_only
+
 DEFAULTS = '[defaults]\nprocedure = "step-down-investing"\ndirections = "separate"\n'
 GUARDRAIL = '[metrics.load_time]\nrole = "guardrail"\nhigher_is_better = false\n'
 WEEKLY, COMBINED = 'batch = "week"\n', 'combine = "simes"\n'
 LOWER = "[metrics.minutes]\nhigher_is_better = false\n"
-
-pytestmark = pytest.mark.xfail(strict=True, reason="a verdict does not follow later evidence yet")
 
 
 @pytest.fixture(autouse=True)

@@ -7,16 +7,22 @@ import random
 import re
 import subprocess
 import sys
+import tempfile
 import zlib
 from base64 import b64decode
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import cache
+from pathlib import Path
+from unittest import mock
 
 from typer.testing import CliRunner
 
 from fdrflow.cli.main import app
 from fdrflow.config.databases import open_ledger, open_warehouse
 from fdrflow.config.loading import load_config
+from fdrflow.deliver.publish import publish
 from fdrflow.job import Job, parse_as_of
 from fdrflow.night import Onlooker, run_night, watched_by
 
@@ -76,6 +82,9 @@ def comparable(rows):
 class Project:
     """`state` and `warehouse` are URLs; None leaves the defaults."""
 
+    is_quick = False
+    """A quick project starts from a copy of an empty ledger, and publishes only when asked."""
+
     def __init__(self, folder, state=None, warehouse=None):
         self.folder = folder
         self.path = folder / "fdrflow.toml"
@@ -111,7 +120,9 @@ class Project:
         config, self.printed = self.config, []
         job = Job(config, parse_as_of(as_of, config), reconcile)
         job = replace(job, as_of=now, started_at=now) if now else job
-        with watched_by(Onlooker(show=self.printed.append)):
+        if self.is_quick and config.state == "sqlite:///state.db":
+            self._start_from_template()
+        with self._publishing(), watched_by(Onlooker(show=self.printed.append)):
             summary = run_night(job)
         assert bool(summary.failures) == fails, summary.failures
         assert summary.rows.total() == summary.read
@@ -119,7 +130,10 @@ class Project:
         return summary
 
     def command(self, *args):
-        return fdrflow(*args, "--config", self.path)
+        if args[0] == "verify":
+            self._publish_what_is_owed()
+        with self._publishing():
+            return fdrflow(*args, "--config", self.path)
 
     def process(self, *args, env=None, **options):
         """Start a command as a process of its own, in the project's folder."""
@@ -161,5 +175,29 @@ class Project:
 
     def published(self, table="decisions"):
         """Return a warehouse table's rows as the JSON listings spell them."""
+        self._publish_what_is_owed()
         rows = list(open_warehouse(self.config).rows(table))
         return json.loads(json.dumps(rows, default=datetime.isoformat))
+
+    def _start_from_template(self):
+        if not (self.folder / "state.db").exists():
+            (self.folder / "state.db").write_bytes(_empty_ledger())
+
+    @contextmanager
+    def _publishing(self):
+        """Leave the warehouse's debts in the outbox, as a night does when it is away."""
+        with ExitStack() as stack:
+            for module in ("fdrflow.night", "fdrflow.admin.undo") if self.is_quick else ():
+                stack.enter_context(mock.patch(f"{module}.publish", lambda job: None))
+            yield
+
+    def _publish_what_is_owed(self):
+        if self.is_quick:
+            publish(Job(self.config, datetime.now(UTC)))
+
+
+@cache
+def _empty_ledger():
+    with tempfile.TemporaryDirectory() as folder:
+        Project(Path(folder)).ledger.prepare()
+        return Path(folder, "state.db").read_bytes()

@@ -11,6 +11,7 @@ from fdrflow.config.databases import database_url, open_warehouse
 from fdrflow.config.keys import Config, Source
 from fdrflow.deliver import channels
 from fdrflow.deliver.digest import Digest, Section
+from fdrflow.intake.evidence import unused_sections
 from fdrflow.intake.pull import pull, rows_of
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import StorageError
@@ -27,14 +28,18 @@ class Trial:
     found: str
     passed: bool | None
     """None if it was not tried."""
+    warns: bool = False
 
 
 def check(config: Config, *, send: bool) -> Iterator[Trial]:
     """Try each part once, whatever became of the others. Raises UsageError as a run would."""
     preflight.refuse_unusable(config)
     job = Job(config, parse_as_of(None, config))
+    seen: set[str] = set()
     for source in job.sources:
-        yield _tried(f"source {source.name}", partial(_read, job, source))
+        yield _tried(f"source {source.name}", partial(_read, job, source, seen))
+    if unused := unused_sections(config, seen):
+        yield Trial("[metrics]", unused.text, True, warns=True)
     yield _tried("the ledger", partial(_write_and_roll_back, job))
     yield _tried("the warehouse", partial(_round_trip, config))
     for template, label in _destinations(config).items():
@@ -52,13 +57,14 @@ def _tried(subject: str, attempt: Callable[[], str]) -> Trial:
         return Trial(secrets.scrub(subject), reason, False)
 
 
-def _read(job: Job, source: Source) -> str:
+def _read(job: Job, source: Source, metrics: set[str]) -> str:
     """An empty ledger has the source read in full, and even if the real one is down."""
     pulled = pull(replace(job, rehearsal=scratch_ledger()), source)
     if pulled.failures:
         raise StorageError("; ".join(pulled.failures))
     if not pulled.units:
         raise StorageError("no file matches, so none could be tried; check its `path`")
+    metrics.update(row.metric for row in rows_of([pulled]))
     files = f" from {counted(len(pulled.units), 'file')}" if source.path else ""
     return f"read {counted(len(rows_of([pulled])), 'row')}{files}"
 

@@ -11,7 +11,7 @@ from fdrflow.deciding.advance import Occasion, advance
 from fdrflow.deciding.step import apply
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import FamilyError, UsageError
-from fdrflow.model.names import experiment_key, name_key
+from fdrflow.model.names import experiment_key, stored_name
 from fdrflow.model.records import Epoch, Named, Progress, Registration
 from fdrflow.model.registration import covers, new_registration, threshold_told
 from fdrflow.model.settings import Settings
@@ -94,7 +94,7 @@ def _add(
         raise UsageError(f"{name} is decided already. To run it again, give it a new id")
     _refuse_going_back(connection, job, wanted.family)
     pending = registrations.undecided(connection, [wanted.family])
-    apply(job, connection, [advance(occasion, [], {}, [*pending, wanted])], occasion.stamp)
+    apply(job, connection, [advance(occasion, [], [*pending, wanted])], occasion.stamp)
     # A result that was held back for want of this must be read again.
     intake.read_again(connection, occasion.stamp, holding=wanted.experiment_key)
     return wanted, f"Registered {name} in {wanted.family}: {threshold_told(wanted)}."
@@ -128,7 +128,14 @@ def _named(config: Config, request: Request) -> Named:
     if max(map(len, (family, team, name, variant, metric))) > config.limits.identifier_length:
         raise UsageError(f"a name is longer than {config.limits.identifier_length:,} characters")
     return Named(
-        name_key(family), team, name, variant, metric, experiment_key(name), "fdrflow register", ""
+        stored_name(family),
+        team,
+        name,
+        variant,
+        metric,
+        experiment_key(name),
+        "fdrflow register",
+        "",
     )
 
 

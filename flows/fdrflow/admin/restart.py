@@ -6,7 +6,7 @@ from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
 from fdrflow.model.errors import FamilyError, UsageError
-from fdrflow.model.names import name_key
+from fdrflow.model.names import stored_name
 from fdrflow.model.records import Epoch
 from fdrflow.model.settings import Settings
 from fdrflow.model.wording import storable, suggestion
@@ -15,7 +15,7 @@ from fdrstore.ledger import families
 
 def restart_family(config: Config, name: str, reason: str) -> tuple[int, Settings]:
     """Return the new epoch's number, and the settings that its first decision will freeze."""
-    family, ledger = name_key(storable(name)), open_ledger(config)
+    family, ledger = stored_name(storable(name)), open_ledger(config)
     if not reason.strip():
         raise UsageError("--reason is empty; say why, for whoever reads the ledger later")
     with ledger.read() as connection:

@@ -12,6 +12,7 @@ from fdrflow.deciding.budget import Tally
 from fdrflow.deciding.hypotheses import window_of
 from fdrflow.deciding.replay import replay
 from fdrflow.intake.copies import copy_id
+from fdrflow.intake.evidence import INTERPRETED, reinterpret
 from fdrflow.model.errors import StorageError
 from fdrflow.model.names import derive_id, hypothesis_id
 from fdrflow.model.notices import SECOND_THOUGHTS
@@ -29,7 +30,9 @@ from fdrflow.model.records import (
 )
 from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.settings import Settings
+from fdrflow.model.verdicts import latest_corrections
 from fdrstore.ledger import (
+    evidence,
     families,
     history,
     intake,
@@ -55,7 +58,7 @@ class Reach:
     retracted: list[Retraction] = field(default_factory=list)
     to_read_again: int = 0
     """The rows that the undone run read, which must come from the sources once more."""
-    restored: int = 0
+    restored: list[Copy] = field(default_factory=list)
     """The other rows, which wait in the ledger to be decided again."""
     revisions: int = 0
 
@@ -65,9 +68,12 @@ class Reach:
 
 
 def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -> Reach:
-    reach = Reach(
-        to_read_again=retractions.drop_rows_read_by(connection, order.run_id, order.family)
-    )
+    lost = retractions.drop_rows_read_by(connection, order.run_id, order.family)
+    reach, revisions = Reach(), retractions.every_revision(connection)
+    void = [r for r in revisions if r.run_id == order.run_id and order.family in (None, r.family)]
+    corrections = latest_corrections(r for r in revisions if r.run_id != order.run_id)
+    misread = set()
+    outbox.owe_warehouse(connection, "results", [order.run_id], stamp.at)
     units = _units_by_label(intake.read_units(connection))
     epochs = {(one.family, one.epoch): one for one in families.all_epochs(connection)}
     for (family, number), batch in sorted(
@@ -83,26 +89,39 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
             _retraction(one, members.get(one.decision_id, ()), order, stamp) for one in decisions
         ]
         retractions.retract(connection, retracted)
-        rows = list(_rows_behind(decisions, members))
-        restored = [_copy(row, units, stamp) for row in rows if row.read_by != order.run_id]
+        restored = []
+        for row in _rows_behind(decisions, members):
+            copy = _copy(row, units, stamp)
+            if row.read_by == order.run_id:
+                misread.add(copy.hypothesis_id)
+            if corrected := corrections.get(copy.hypothesis_id):
+                names = {
+                    name: getattr(row, name) for name in ("experiment_id", "variant", "metric")
+                }
+                restored.append(_copy(replace(corrected[-1], **names), units, stamp))
+            else:
+                (lost if row.read_by == order.run_id else restored).append(copy)
         intake.save_copies(connection, restored, ())
         _reopen_registrations(connection, epoch, decisions, places, stamp)
         epochs[family, number] = _rewound(
             connection, replace(epoch, places=places), epochs.get((family, number - 1))
         )
         reach.retracted += retracted
-        reach.restored += len(restored)
-        reach.to_read_again += len(rows) - len(restored)
+        reach.restored += restored
     for family in {one.family for one in reach.retracted}:
         _save_epochs(connection, [one for key, one in sorted(epochs.items()) if key[0] == family])
     ids = {one.decision_id for one in reach.retracted}
-    revisions = retractions.drop_revisions(connection, order.run_id, order.family, ids)
-    reach.revisions = len(revisions)
+    void += (one for one in revisions if one.hypothesis_id in misread)
+    retractions.drop_revisions(connection, void)
+    evidence.save_awaited(connection, (replace(copy, withdrawn=False) for copy in lost))
+    reach.to_read_again, reach.revisions = len(lost), len(void)
     if not reach.is_empty:
         _end_notices(connection, order, ids, stamp)
         runs.clear_marks(connection, ids)
         intake.read_again(connection, stamp)
-        outbox.owe_warehouse(connection, "revisions", (one.run_id for one in revisions), stamp.at)
+        runs.clear_marks(connection, [INTERPRETED])  # The restored rows, and every standing.
+        reinterpret(connection, config)
+        outbox.owe_warehouse(connection, "revisions", (one.run_id for one in void), stamp.at)
         _tell(connection, config, reach.retracted, stamp)
     return reach
 
@@ -140,13 +159,12 @@ def _units_by_label(units: Mapping[str, Unit]) -> dict[str, str]:
 def _copy(row: Result, units: Mapping[str, str], stamp: Stamp) -> Copy:
     # It counts as gone from its source, so that it gives way if the source now has another result.
     copy = Copy(
-        **part_of(row, Result),
+        **part_of(replace(row, role="primary"), Result),
         copy_id="",
         hypothesis_id=hypothesis_id(
             row.family, row.experiment_id, row.variant, row.metric, "primary"
         ),
         unit_id=units.get(row.source, ""),
-        role="primary",
         raw="",
         status=CopyStatus.WAITING,
         withdrawn=True,

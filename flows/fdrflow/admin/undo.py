@@ -1,18 +1,19 @@
 """Finding the run to undo, and delivering the retractions."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from fdrflow import preflight
 from fdrflow.admin.rewind import Order, Reach, rewind
 from fdrflow.config.keys import Config
+from fdrflow.deciding.standings import assess_changes
 from fdrflow.deliver.notify import notify
 from fdrflow.deliver.publish import publish, refuse_lost_ledger
 from fdrflow.job import Job
 from fdrflow.model.errors import UsageError
-from fdrflow.model.names import name_key
-from fdrflow.model.wording import counted, moment, quoted, row_name, storable, suggestion
+from fdrflow.model.names import stored_name
+from fdrflow.model.wording import counted, examples, moment, quoted, row_name, storable, suggestion
 from fdrflow.night import Night
 from fdrstore.ledger import families, retractions, runs
 from fdrstore.ledger.database import Connection
@@ -32,7 +33,7 @@ def undo(config: Config, run: str, reason: str, family: str | None, *, dry_run: 
     if not reason.strip():
         raise UsageError("--reason is empty; say what was wrong, for those who heard the verdicts")
     preflight.refuse_unusable(config)
-    job, family = Job(config, datetime.now(UTC)), family and name_key(storable(family))
+    job, family = Job(config, datetime.now(UTC)), family and stored_name(storable(family))
     with job.ledger.read() as connection:
         if not runs.run_ids(connection):
             raise UsageError("the ledger has no runs, so there is nothing to undo")
@@ -46,16 +47,18 @@ def undo(config: Config, run: str, reason: str, family: str | None, *, dry_run: 
         reach = rewind(
             connection, config, Order(target.run_id, family, storable(reason)), job.stamp()
         )
+        readers = _readers(connection, target, reach)
         if not reach.is_empty:
             summary = {"undone": target.run_id, "family": family, "words": words}
             runs.log_undo(connection, job.run_id, job.started_at, summary)
         elif not (resumes or retractions.was_undone(connection, target.run_id)):
             place = f" in {family}" if family else ""
             raise UsageError(f"run {target.run_id} has nothing in the ledger to take back{place}")
-    lines = _described(target, reach, dry_run=dry_run)
+    lines = _described(target, reach, readers, dry_run=dry_run)
     if dry_run:
         return Undone(lines, [])
     night = Night(job)
+    night.once(assess_changes)
     night.once(publish)
     night.for_each_recipient(notify)
     with job.ledger.write([]) as connection:
@@ -96,7 +99,28 @@ def _find(connection: Connection, run: str, family: str | None) -> Run:
     return found[0]
 
 
-def _described(target: Run, reach: Reach, *, dry_run: bool) -> list[str]:
+def _readers(connection: Connection, target: Run, reach: Reach) -> list[str]:
+    """A row that waited for its window was read by an earlier run, which this undo leaves."""
+    own = {
+        (o.family, o.experiment_id) for o in reach.retracted if o.decided_run_id == target.run_id
+    }
+    read = defaultdict(list)
+    for copy in reach.restored:
+        if (copy.family, copy.experiment_id) in own:
+            read[copy.read_by].append(row_name(copy))
+    found = (run for run_id in read for run in runs.starting_with(connection, run_id))
+    earlier = sorted(
+        (r for r in found if r.started_at < target.started_at), key=lambda r: r.started_at
+    )
+    return [
+        f"The run of {moment(run.started_at)} read {examples(sorted(read[run.run_id]))}, which "
+        "will be decided again as read. If that was the wrong data, reach back to it: "
+        f"`fdrflow undo {run.run_id} --reason …`"
+        for run in earlier[:_MOST_LISTED]
+    ]
+
+
+def _described(target: Run, reach: Reach, readers: list[str], *, dry_run: bool) -> list[str]:
     name = f"run {target.run_id} of {moment(target.started_at)}"
     if reach.is_empty:
         return [f"The {name} has been undone already. To undo another, give its id."]
@@ -117,7 +141,9 @@ def _described(target: Run, reach: Reach, *, dry_run: bool) -> list[str]:
         lines.append(f"  … and {len(found) - _MOST_LISTED:,} more")
     lines.append(
         f"The next run {'would take' if dry_run else 'takes'} "
-        f"{counted(reach.to_read_again, 'row')} from the sources again, and {reach.restored:,} "
-        "more from the ledger. Correct the data first, and leave out no experiment."
+        f"{counted(reach.to_read_again, 'row')} from the sources again, and "
+        f"{len(reach.restored):,} more from the ledger. Correct the data first, and leave out no "
+        "experiment."
     )
+    lines += readers
     return [*lines, "Nothing was written or sent."] if dry_run else lines

@@ -60,7 +60,8 @@ def check(
     )
     with blocks if preflight.uses_blocks(loaded) else nullcontext():
         for trial in checking.check(loaded, send=send):
-            line = f"{_OUTCOMES[trial.passed]:<9}  {trial.subject}: {trial.found}"
+            outcome = "warning" if trial.warns else _OUTCOMES[trial.passed]
+            line = f"{outcome:<9}  {trial.subject}: {trial.found}"
             print(printable(line), flush=True)
             failed |= trial.passed is False
     if failed:

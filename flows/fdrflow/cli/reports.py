@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -16,6 +16,7 @@ from fdrflow.model.verdicts import Verdict
 from fdrflow.model.wording import counted, moment, printable
 
 if TYPE_CHECKING:
+    from fdrflow.reports.listings import Listed
     from fdrflow.reports.status import Status
 
 
@@ -46,6 +47,17 @@ _TABLE_ROWS = 50
 
 _WIDEST = 100
 
+_Family = Annotated[str | None, typer.Option(help="Only this family's.")]
+_Team = Annotated[str | None, typer.Option(help="Only this team's.")]
+_Discoveries = Annotated[bool, typer.Option("--discoveries", help="Only discoveries.")]
+_NearMisses = Annotated[
+    bool, typer.Option("--near-misses", help="Only those with p under alpha and no discovery.")
+]
+_Limit = Annotated[
+    int | None,
+    typer.Option(min=1, help=f"Only the latest so many. A table shows {_TABLE_ROWS} unless told."),
+]
+
 
 def status(
     config: ConfigOption = DEFAULT_CONFIG,
@@ -58,7 +70,7 @@ def status(
         ),
     ] = None,
 ) -> None:
-    """Show each family's standing, the warnings, and what is undelivered."""
+    """Show each family's budget, the warnings, and what is undelivered."""
     from fdrflow.config.loading import load_config
     from fdrflow.reports.status import status
 
@@ -123,42 +135,60 @@ def _remarks(found: "Status", most_warnings: int | None) -> Iterator[str]:
         yield f"  … and {len(warnings) - most_warnings:,} more; see them with --all."
 
 
+def experiments(
+    config: ConfigOption = DEFAULT_CONFIG,
+    form: FormatOption = Format.TABLE,
+    family: _Family = None,
+    team: _Team = None,
+    verdict: Annotated[
+        Literal["running", "waiting", "ship", "roll_back", "review", "inconclusive"] | None,
+        typer.Option(help="Only those with this verdict."),
+    ] = None,
+    discoveries: _Discoveries = False,
+    near_misses: _NearMisses = False,
+    limit: _Limit = None,
+    only_open: Annotated[
+        bool, typer.Option("--open", help="Only those to ship, roll back, review or reconsider.")
+    ] = False,
+) -> None:
+    """List what to do about each experiment, and why."""
+    from fdrflow.config.loading import load_config
+    from fdrflow.reports import listings
+
+    limit = limit or (_TABLE_ROWS if form is Format.TABLE else None)
+    wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
+    listed = listings.experiments(load_config(config), wanted, only_open=only_open)
+    shown = ("family", "experiment_id", "verdict", "reconsider", "reason")
+    listing(listed.rows, listings.EXPERIMENT_COLUMNS, form, table_columns=shown)
+    _say_what_is_left_out(listed, limit, "experiments")
+
+
 def decisions(
     config: ConfigOption = DEFAULT_CONFIG,
     form: FormatOption = Format.TABLE,
-    family: Annotated[str | None, typer.Option(help="Only this family's.")] = None,
-    team: Annotated[str | None, typer.Option(help="Only this team's.")] = None,
+    family: _Family = None,
+    team: _Team = None,
     verdict: Annotated[Verdict | None, typer.Option(help="Only those with this verdict.")] = None,
-    discoveries: Annotated[bool, typer.Option("--discoveries", help="Only discoveries.")] = False,
-    near_misses: Annotated[
-        bool, typer.Option("--near-misses", help="Only those with p under alpha and no discovery.")
-    ] = False,
-    limit: Annotated[
-        int | None,
-        typer.Option(
-            min=1, help=f"Only the latest so many. A table shows {_TABLE_ROWS} unless told."
-        ),
-    ] = None,
+    discoveries: _Discoveries = False,
+    near_misses: _NearMisses = False,
+    limit: _Limit = None,
 ) -> None:
     """List decisions. CSV and JSON have every column of the warehouse table."""
     from fdrflow.config.loading import load_config
     from fdrflow.reports import listings
 
     limit = limit or (_TABLE_ROWS if form is Format.TABLE else None)
-    with listings.decisions(
-        load_config(config),
-        family=family,
-        team=team,
-        verdict=verdict,
-        discoveries=discoveries,
-        near_misses=near_misses,
-        limit=limit,
-    ) as listed:
+    wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
+    with listings.decisions(load_config(config), wanted) as listed:
         listing(listed.rows, listings.DECISION_COLUMNS, form, table_columns=DECISION_TABLE)
+    _say_what_is_left_out(listed, limit, "decisions")
+
+
+def _say_what_is_left_out(listed: "Listed", limit: int | None, kind: str) -> None:
     if limit and (total := listed.matching) > limit:
         say(f"These are the latest {limit:,} of {total:,}. For more, use --limit or --format csv.")
     elif not listed.matching:
-        say("No decisions match." if listed.any_decided else "There are no decisions to list.")
+        say(f"No {kind} match." if listed.any_decided else f"There are no {kind} to list.")
 
 
 def quarantine(
@@ -197,7 +227,7 @@ def explain(
 def impact(
     config: ConfigOption = DEFAULT_CONFIG,
     form: FormatOption = Format.TABLE,
-    family: Annotated[str | None, typer.Option(help="Only this family's.")] = None,
+    family: _Family = None,
     since: Annotated[
         str | None,
         typer.Option(metavar="DATE", help="Add up only the experiments that ended then or later."),

@@ -55,7 +55,7 @@ def decide(
 ) -> None:
     """Decide one file from a fresh budget. Nothing is stored."""
     from fdrflow.config.loading import config_for
-    from fdrflow.model.reasons import why_review
+    from fdrflow.model.sentences import why_review
     from fdrflow.studies.one_file import DECIDED_COLUMNS, decide
 
     decided = decide(

@@ -2,7 +2,6 @@
 
 import codecs
 from collections.abc import Iterable
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
@@ -20,7 +19,8 @@ from pydantic import (
 
 import fdrcore
 from fdrflow.model.fields import FIELDS, OUTCOMES
-from fdrflow.model.names import name_key
+from fdrflow.model.metrics import Metrics
+from fdrflow.model.names import stored_name
 from fdrflow.model.wording import suggestion
 
 Format = Literal["growthbook", "statsig", "optimizely", "tea-tasting", "spotify-confidence"]
@@ -276,11 +276,11 @@ class Config(Section):
     def _distinct_names(cls, sections: dict[str, Any]) -> dict[str, Any]:
         spellings: dict[str, str] = {}
         for name in sections:
-            if not name_key(name):
+            if not stored_name(name):
                 raise ValueError("a name is empty")
-            if spellings.setdefault(name_key(name), name) != name:
+            if spellings.setdefault(stored_name(name), name) != name:
                 raise ValueError(
-                    f"{spellings[name_key(name)]!r} and {name!r} are the same name; keep one"
+                    f"{spellings[stored_name(name)]!r} and {name!r} are the same name; keep one"
                 )
         return {key: sections[name] for key, name in spellings.items()}
 
@@ -306,11 +306,5 @@ class Config(Section):
         own = getattr(self.families.get(family), key, None)
         return getattr(self.defaults, key) if own is None else own
 
-    def metric_setting(self, metric: str, key: str) -> Any:
-        """Return what [metrics] says of a metric: its own section first, then longer patterns."""
-        name = name_key(metric)
-        matching = [one for one in self.metrics if one == name or fnmatchcase(name, one)]
-        for pattern in sorted(matching, key=lambda one: (one != name, -len(one))):
-            if (value := getattr(self.metrics[pattern], key)) is not None:
-                return value
-        return None
+    def metric_rules(self) -> Metrics:
+        return Metrics(self.metrics)

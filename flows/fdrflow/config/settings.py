@@ -1,15 +1,14 @@
 """The settings that freeze at a family's first decision, and how the configuration meets them."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from datetime import timedelta
 from typing import Any
 
 import fdrcore
 from fdrflow.config.keys import Config, Family
 from fdrflow.model.errors import FamilyError
-from fdrflow.model.metrics import doubt_if_unstated
-from fdrflow.model.records import Copy, Epoch
+from fdrflow.model.records import Epoch
 from fdrflow.model.settings import Settings
 
 _OVERDUE_DAYS = 90
@@ -55,16 +54,6 @@ def settings_in_force(config: Config, family: str, epoch: Epoch | None) -> Setti
 
 def overdue_after(config: Config, family: str) -> timedelta:
     return timedelta(days=config.family_setting(family, "overdue_days") or _OVERDUE_DAYS)
-
-
-def directed(config: Config, row: Copy) -> Copy:
-    """Return a waiting row with the direction that [metrics] now gives it, or a doubt about it."""
-    if row.direction_stated or not row.metric:
-        return row
-    if (higher := config.metric_setting(row.metric, "higher_is_better")) is not None:
-        return replace(row, higher_is_better=higher, direction_stated=True)
-    doubt = doubt_if_unstated(row.metric)
-    return replace(row, doubt=doubt) if doubt and row.effect and not row.doubt else row
 
 
 def check_procedures(config: Config) -> None:

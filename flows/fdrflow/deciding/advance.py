@@ -1,7 +1,7 @@
 """All that deciding one family adds to the ledger, worked out from values alone."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
 from operator import attrgetter
@@ -11,8 +11,9 @@ from fdrcore.intervals import threshold_intervals
 from fdrflow.deciding.budget import Budget, Tally, Tested
 from fdrflow.deciding.hypotheses import Window
 from fdrflow.model.errors import FamilyError
-from fdrflow.model.metrics import is_better
+from fdrflow.model.metrics import is_better, is_unstated
 from fdrflow.model.names import Direction
+from fdrflow.model.notices import Kind, notice
 from fdrflow.model.records import (
     Batch,
     Decision,
@@ -27,9 +28,8 @@ from fdrflow.model.records import (
     field_names,
 )
 from fdrflow.model.registration import UNREPORTED, Register, closing_notices
-from fdrflow.model.second_thoughts import after_decision
 from fdrflow.model.settings import Settings
-from fdrflow.model.verdicts import Siblings, Verdict, caution_for, verdict_of
+from fdrflow.model.verdicts import Evidence, Verdict, verdict_of
 
 _AS_RESULT: Callable[[Result], Any] = attrgetter(*field_names(Result))
 _INCONCLUSIVE = Verdict.INCONCLUSIVE.value
@@ -59,12 +59,11 @@ class Occasion:
 def advance(
     occasion: Occasion,
     windows: Sequence[Window],
-    siblings: Mapping[str, Siblings],
     undecided: Sequence[Registration] = (),
 ) -> Advance:
     """Test the windows in order, and give each `undecided` registration its threshold in turn.
 
-    Each discovery joins its experiment's `siblings`, and the registrations are changed in place.
+    The discoveries are yet to be judged, and the registrations are changed in place.
     """
     epoch, settings, stamp = occasion.epoch, occasion.settings, occasion.stamp
     budget, tally, made = Budget.of(epoch, settings), Tally(**epoch.tally), Advance(epoch)
@@ -96,8 +95,6 @@ def advance(
         first, places = tests_before + len(made.decisions) + 1, _places(budget, settings)
         outcomes = budget.test(batch, window.overlaps)
         decisions = _decisions(occasion, window, outcomes, first, number)
-        if found := [pair for pair in zip(batch, decisions, strict=True) if pair[1].discovery]:
-            made.notices += _judge(found, siblings)
         made.decisions += decisions
         if settings.combined:
             made.members += [m for one in batch for m in one.members if m.decision_id == one.id]
@@ -109,7 +106,7 @@ def advance(
                 window_start=window.start,
                 decided_at=stamp.at,
                 tests=len(decisions),
-                discoveries=len(found),
+                discoveries=sum(one.discovery for one in outcomes),
                 budget=budget.gains.budget,
                 harm_budget=budget.harm_budget,
                 places=places,
@@ -204,7 +201,7 @@ def _decisions(
             discovery=discovery,
             effect_low=None,
             effect_high=None,
-            caution=None,
+            cautions=(),
             verdict=_INCONCLUSIVE,
             procedure=settings.procedure,
             alpha=settings.alpha,
@@ -218,17 +215,10 @@ def _decisions(
     return made
 
 
-def _judge(
-    found: Sequence[tuple[Hypothesis, Decision]], siblings: Mapping[str, Siblings]
-) -> list[Notice]:
-    """Give a batch's discoveries their verdicts, in the light of each other and of earlier ones."""
-    for _, decision in found:
-        siblings[decision.experiment_id].decided.append(decision)
-    for hypothesis, decision in found:
-        decision.caution = caution_for(hypothesis, siblings[decision.experiment_id], decision.alpha)
-        decision.verdict = verdict_of(decision).value
-    return [
-        notice
-        for _, decision in found
-        for notice in after_decision(decision, siblings[decision.experiment_id])
-    ]
+def judge(decision: Decision, evidence: Evidence) -> Iterator[Notice]:
+    """Give a discovery its verdict, and yield what it asks of people beyond that."""
+    decision.cautions = evidence.against_shipping(decision) if is_better(decision) else ()
+    decision.verdict = verdict_of(decision).value
+    if is_unstated(decision.doubt):
+        text = f"Discoveries need review, because {decision.doubt}."
+        yield notice(Kind.UNSTATED_DIRECTION, decision.metric, text, family=decision.family)

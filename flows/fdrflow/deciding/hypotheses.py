@@ -1,7 +1,7 @@
 """From a family's waiting rows to its hypotheses, and the windows in which they are tested."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
@@ -18,16 +18,16 @@ from fdrflow.model.records import (
     Named,
     Quarantined,
     Result,
+    Said,
     order_of_testing,
     part_of,
 )
 from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.settings import Settings
-from fdrflow.model.verdicts import Siblings
 
 
 def hypotheses_of(
-    rows: Sequence[Copy], settings: Settings, siblings: Mapping[str, Siblings]
+    rows: Sequence[Copy], settings: Settings, held: Sequence[Quarantined]
 ) -> list[Hypothesis]:
     """Return each row as a hypothesis, or under `combine` each experiment."""
     if not settings.combined:
@@ -35,10 +35,13 @@ def hypotheses_of(
     experiments = defaultdict(list)
     for row in rows:
         experiments[row.experiment_id].append(row)
+    bad = defaultdict(list)
+    for entry in held:
+        bad[entry.experiment_id].append(entry)
     return [
         hypothesis
         for name, valid in experiments.items()
-        for hypothesis in combine(_members(valid, siblings[name].held), settings)
+        for hypothesis in combine(_members(valid, bad[name]), settings)
     ]
 
 
@@ -105,6 +108,8 @@ def _members(valid: list[Copy], held: Sequence[Quarantined]) -> list[Member]:
         p_is_bound=False,
         test=None,
         effect=None,
+        relative_effect=None,
+        said=Said(row_higher=True, row_role="primary"),
         higher_is_better=True,
         doubt=None,
         version=None,

@@ -51,12 +51,12 @@ def replay(connection: Connection, epoch: Epoch) -> Replay:
         result.differences.append(f"{place}: it cannot be replayed: {error}")
         return result
     result.differences = [f"{place}, {text}" for text in differences]
-    result.state_differences = [
-        f"{place}: its stored state is not what the replay gives"
-        if text.split()[0].endswith("state")
-        else f"{place}: {text}"
-        for text in _differences(epoch, result.epoch)
-    ]
+    # A procedure's state is too long to show.
+    but_for_state = replace(result.epoch, state=epoch.state, harm_state=epoch.harm_state)
+    texts = list(_differences(epoch, but_for_state))
+    if any(_differences(but_for_state, result.epoch)):
+        texts.insert(0, "its stored state is not what the replay gives")
+    result.state_differences = [f"{place}: {text}" for text in texts]
     return result
 
 

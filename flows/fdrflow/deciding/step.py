@@ -1,24 +1,26 @@
 """The decide step: test the closed windows of a shard of families, under their locks."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 
 from fdrflow import audiences
 from fdrflow.audiences import announce, raise_notices
 from fdrflow.config.secrets import describe
-from fdrflow.config.settings import directed, overdue_after, settings_for
-from fdrflow.deciding.advance import Advance, Occasion, advance, is_pending
+from fdrflow.config.settings import overdue_after, settings_for
+from fdrflow.deciding.advance import Advance, Occasion, advance, is_pending, judge
 from fdrflow.deciding.hypotheses import Window, closed_windows, hypotheses_of
 from fdrflow.job import Job
 from fdrflow.model.errors import FamilyError, StorageError, UnavailableError
 from fdrflow.model.names import name_key
-from fdrflow.model.records import Copy, Epoch, Hypothesis, Stamp
+from fdrflow.model.notices import Kind, notice
+from fdrflow.model.records import Epoch, Hypothesis, Notice, Stamp
 from fdrflow.model.registration import stand_ins, unreported
 from fdrflow.model.summary import Findings
-from fdrflow.model.verdicts import Siblings
+from fdrflow.model.verdicts import Evidence
+from fdrflow.model.wording import examples, shortened
 from fdrstore.bulk import ROWS_HELD
-from fdrstore.ledger import families, intake, outbox, registrations
+from fdrstore.ledger import evidence, families, outbox, registrations
 from fdrstore.ledger.database import Connection, family_lock
 
 Shard = list[str]
@@ -26,6 +28,47 @@ Shard = list[str]
 
 Cutter = Callable[[list[Hypothesis], Occasion], list[Window]]
 """Cuts a family's waiting hypotheses into the batches to test now."""
+
+
+def lacking_guardrails(job: Job, failures: Sequence[str]) -> list[Notice]:
+    """Name the families that must wait, as what could not be read may hold their guardrails.
+
+    The whole family waits, since holding back only its winners would choose by results.
+    """
+    if not failures:
+        return []
+    config, found = job.config, []
+    metrics = config.metric_rules()
+    declared = {name for name, one in config.metrics.items() if one.role == "guardrail"}
+    by_source = any(str(one.constants.get("role")).lower() == "guardrail" for one in config.sources)
+    with job.ledger.read() as connection:
+        usual = families.guardrail_metrics(connection)
+        for family in sorted(families.count_waiting(connection)):
+            rows = [
+                r
+                for r in families.waiting_rows(connection, [family])
+                if r.completed_at <= job.as_of
+            ]
+            expected = {name_key(metric) for name, metric in usual if name == family}
+            if not (declared or by_source or expected or any(row.said.row_role for row in rows)):
+                continue
+            known = evidence.experiments_of(connection, {row.experiment_key for row in rows})
+            lacking = set()
+            for row in rows:
+                has = {c.metric for c in known[row.experiment_key].copies if c.role == "guardrail"}
+                if (
+                    not has
+                    or expected - set(map(name_key, has))
+                    or declared & {*metrics.unused(has)}
+                ):
+                    lacking.add(row.experiment_id)
+            if lacking:
+                text = (
+                    f"The family waits, because {examples(sorted(lacking))} may have guardrails in "
+                    f"what could not be read ({shortened(failures[0], 150)}). Mend or remove that."
+                )
+                found.append(notice(Kind.UNREAD_GUARDRAILS, "", text, family=family))
+    return found
 
 
 def find_shards(job: Job, held: Collection[str]) -> list[Shard]:
@@ -90,9 +133,10 @@ def plan(
 ) -> tuple[list[Advance], dict[str, str]]:
     """Work out each family's decisions, or why it has none. Nothing is written."""
     epochs = families.epochs_with_state(connection, shard)
-    rows = [directed(job.config, row) for row in families.waiting_rows(connection, shard)]
-    siblings = _siblings(job, connection, rows)
-    waiting = defaultdict(list)
+    metrics, rows = job.config.metric_rules(), families.waiting_rows(connection, shard)
+    waiting, held = defaultdict(list), defaultdict(list)
+    for entry in families.held_rows_of(connection, {row.experiment_key for row in rows}):
+        held[entry.family].append(entry)
     for row in rows:
         waiting[row.family].append(row)
     registered = defaultdict(list)
@@ -110,11 +154,16 @@ def plan(
                 *waiting[family],
                 *stand_ins(missing, overdue_after(job.config, family), job.as_of, stamp),
             ]
-            windows = cut(hypotheses_of(due, settings, siblings[family]), occasion)
+            windows = cut(hypotheses_of(due, settings, held[family]), occasion)
             if windows or any(is_pending(one, epoch) for one in theirs):
-                advances.append(advance(occasion, windows, siblings[family], theirs))
+                advances.append(advance(occasion, windows, theirs))
         except Exception as error:  # Even a fault of ours is only this family's failure.
             failures[family] = describe(error)
+    found = [(made, one) for made in advances for one in made.decisions if one.discovery]
+    experiments = evidence.experiments_of(connection, {one.experiment_key for _, one in found})
+    weighed = {key: Evidence(experiment, metrics) for key, experiment in experiments.items()}
+    for made, decision in found:
+        made.notices += judge(decision, weighed[decision.experiment_key])
     return advances, failures
 
 
@@ -141,23 +190,3 @@ def announce_from(job: Job, family: str) -> datetime | None:
     days = job.config.family_setting(family, "announce_within_days")
     longest = (job.as_of - datetime(1970, 1, 1, tzinfo=UTC)).days
     return job.as_of - timedelta(days=min(days, longest)) if days else None
-
-
-def _siblings(job: Job, connection: Connection, rows: list[Copy]) -> dict[str, dict[str, Siblings]]:
-    """Return, by family and experiment, what else is known of these rows' experiments."""
-    found: dict[str, dict[str, Siblings]] = defaultdict(lambda: defaultdict(Siblings))
-    keys = {row.experiment_key for row in rows}
-    guardrails = families.guardrails_of(connection, keys)
-    held = families.held_rows_of(connection, keys)
-    decided = intake.decisions_of_experiments(connection, keys)
-    for copy in guardrails:
-        found[copy.family][copy.experiment_id].guardrails.append(directed(job.config, copy))
-    for entry in held:
-        found[entry.family][entry.experiment_id].held.append(entry)
-    for decision in decided:
-        found[decision.family][decision.experiment_id].decided.append(decision)
-    for row in (*rows, *decided, *(entry for entry in held if entry.role == "primary")):
-        # Only an experiment with guardrails or held rows needs its variants.
-        if theirs := found[row.family].get(row.experiment_id):
-            theirs.variants.add(name_key(row.variant))
-    return found

@@ -9,16 +9,16 @@ from fdrflow.audiences import raise_notices
 from fdrflow.config.keys import Config, Source
 from fdrflow.config.settings import overdue_after, setting, settings_in_force
 from fdrflow.deciding.budget import SIGNIFICANT, Tally, trouble
-from fdrflow.intake.warnings import lacks_a_number, misplaced_timezone, stated_direction
+from fdrflow.intake.evidence import metrics_seen, unused_sections
+from fdrflow.intake.warnings import misplaced_timezone, stated_direction
 from fdrflow.job import Job
-from fdrflow.model.names import derive_id, experiment_key
-from fdrflow.model.notices import Kind, notice
-from fdrflow.model.records import Epoch, Notice, Registration
+from fdrflow.model.names import experiment_key
+from fdrflow.model.notices import SECOND_THOUGHTS, Kind, notice
+from fdrflow.model.records import Epoch, Fault, Notice, Registration, Stamp
 from fdrflow.model.registration import overdue_notice, unreported
-from fdrflow.model.second_thoughts import pointing
 from fdrflow.model.summary import CheckResult, Findings
-from fdrflow.model.wording import moment
-from fdrstore.ledger import families, history, intake, notices, registrations, runs
+from fdrflow.model.wording import counted, examples, moment, row_name
+from fdrstore.ledger import evidence, families, history, intake, notices, registrations
 from fdrstore.ledger.database import Connection
 
 _ENOUGH_FOR_A_SHARE = 20
@@ -31,10 +31,12 @@ _RAISED_EVERY_NIGHT = (
     Kind.STARVED,
     Kind.STOPPED,
     Kind.OVERDUE,
+    Kind.UNREAD_GUARDRAILS,
+    Kind.UNUSED_METRIC,
 )
 
 
-def watch(job: Job) -> Findings:
+def watch(job: Job, waiting: Sequence[Notice]) -> Findings:
     with job.ledger.write() as connection:
         stamp = job.stamp()
         epochs = families.current_epochs(connection)
@@ -43,6 +45,9 @@ def watch(job: Job) -> Findings:
         newest = dict(sorted((unit.source, unit.newest) for unit in units if unit.newest))
         sources = [source for source in job.config.sources if source.name in newest]
         raised = [
+            *waiting,
+            *filter(None, [unused_sections(job.config, metrics_seen(connection))]),
+            *_not_back(connection, stamp),
             *(found for one in sources if (found := _stale(one, newest[one.name], job.as_of))),
             *on_families(epochs.values()),
             *(
@@ -55,7 +60,7 @@ def watch(job: Job) -> Findings:
         notices.resolve(
             connection, [n for n in notices.warnings(connection) if not stands(n)], stamp.at
         )
-        raise_notices(connection, job.config, stamp, [*raised, *_pointing(connection, job.config)])
+        raise_notices(connection, job.config, stamp, raised)
     tested = sum(epoch.tests > 0 for epoch in epochs.values())
     checks = []
     for name, kind, rows in (
@@ -83,7 +88,10 @@ def _standing(
 ) -> Callable[[Notice], bool]:
     """Return a test of whether a warning's cause is still there."""
     config, tonight = job.config, {one.notice_id for one in raised}
-    lacking = {entry.family for entry in history.quarantined(connection) if lacks_a_number(entry)}
+    metrics = config.metric_rules()
+    lacking = {
+        one.family for one in history.quarantined(connection) if one.fault == Fault.NO_P_VALUE
+    }
 
     def stands(warning: Notice) -> bool:
         family, subject = warning.family, warning.subject
@@ -91,9 +99,11 @@ def _standing(
         match warning.kind:
             case kind if kind in _RAISED_EVERY_NIGHT:
                 return warning.notice_id in tonight
+            case kind if kind in SECOND_THOUGHTS:
+                return True  # Until its standing changes.
             case Kind.LEFT_OUT:
                 return family in lacking
-            case Kind.EXPIRED | Kind.REGISTERED_LATE:
+            case Kind.EXPIRED | Kind.REGISTERED_LATE | Kind.NOT_BACK:
                 return warning.run_id == job.run_id  # News, with nothing left to mend.
             case Kind.NEW_FAMILY:
                 return warning.run_id == job.run_id or not stored
@@ -105,7 +115,7 @@ def _standing(
                 return any(misplaced_timezone(config))
             case Kind.UNSTATED_DIRECTION:
                 by_rows = stated_direction(family, subject) in causes
-                return not by_rows and config.metric_setting(subject, "higher_is_better") is None
+                return not by_rows and metrics.setting(subject, "higher_is_better") is None
             case Kind.DEPENDENCE:
                 same = subject in (None, setting(config, family, "procedure", stored))
                 return same and setting(config, family, "combine", stored) == "none"
@@ -132,17 +142,24 @@ def _overdue(
             yield from unreported(theirs, families.waiting_rows(connection, [family]), settings)
 
 
-def _pointing(connection: Connection, config: Config) -> list[Notice]:
-    """Say which way earlier discoveries point, on the night when [metrics] has changed."""
-    stated = derive_id(config.model_dump(include={"metrics"}))
-    if not config.metrics or runs.mark_of(connection, "metrics") == stated:
-        return []
-    runs.leave_marks(connection, {"metrics": stated})
-    found = []
-    for decision in history.discoveries_with_no_direction(connection):
-        if (higher := config.metric_setting(decision.metric, "higher_is_better")) is not None:
-            found.append(pointing(decision, replace(decision, higher_is_better=higher)))
-    return list(filter(None, found))
+def _not_back(connection: Connection, stamp: Stamp) -> list[Notice]:
+    """Name, once, the rows that an undo took away and that the sources have not given again."""
+    unnamed = defaultdict(list)
+    for copy in evidence.awaited(connection):
+        if not copy.withdrawn:
+            unnamed[copy.family].append(replace(copy, withdrawn=True))
+    evidence.save_awaited(connection, (copy for copies in unnamed.values() for copy in copies))
+    return [
+        notice(
+            Kind.NOT_BACK,
+            sorted(copy.copy_id for copy in copies),
+            f"After the undo, {counted(len(copies), 'row')} did not come back: "
+            f"{examples(sorted(map(row_name, copies)))}. Put back any that were not wrong. Until "
+            "then, one that showed a harm still holds its experiment back.",
+            family=family,
+        )
+        for family, copies in unnamed.items()
+    ]
 
 
 def _stale(source: Source, newest: datetime, as_of: datetime) -> Notice | None:

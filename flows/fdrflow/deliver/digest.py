@@ -1,13 +1,13 @@
 """What one destination is told, drawn from the stored decisions."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from fdrflow.audiences import Item, topics_of
 from fdrflow.config.keys import Config
 from fdrflow.model.notices import SECOND_THOUGHTS
-from fdrflow.model.reasons import WHY_NOT_A_WIN, is_near_miss, revision_text, summary_of
 from fdrflow.model.records import (
     Decision,
     Named,
@@ -19,6 +19,9 @@ from fdrflow.model.records import (
     order_of_reading,
 )
 from fdrflow.model.registration import threshold_told
+from fdrflow.model.sentences import WHY_NOT_A_WIN, is_near_miss, revision_text, summary_of
+from fdrflow.model.standing import beside, leading
+from fdrflow.model.verdicts import same_arm
 from fdrflow.model.wording import counted, for_chat, row_name, shortened
 from fdrstore.ledger.notices import FAILURE, News
 from fdrstore.records import OutboxEntry
@@ -40,6 +43,8 @@ class Section(Generic[_I]):
     rest: str
     """The command that shows what a message has no room for."""
     note: str = ""
+    implied: Sequence[_I] = ()
+    """Further records that only programs get, since their experiment has its answer already."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,7 @@ def compose(
         heard(news.quarantined),
         heard(news.revisions),
         heard(news.notices),
+        news.doubted,
     )
     if not sections and not heard(news.totals) and not retracted:
         return None
@@ -101,7 +107,7 @@ def compose(
     items: list[Item] = [
         *totals,
         *retracted,
-        *(item for section in sections for item in section.records),
+        *(item for section in sections for item in (*section.records, *section.implied)),
     ]
     families = sorted({item.family for item in items} - {""})
     quiet = "nothing recent to act on" if found else "no discoveries" if decided else ""
@@ -133,26 +139,60 @@ def _sections(
     quarantined: list[Quarantined],
     revisions: list[Revision],
     notices: list[Notice],
+    doubted: Mapping[str, Decision],
 ) -> list[Section[Any]]:
+    experiments = defaultdict(list)
+    for one in notable:
+        experiments[one.family, one.experiment_id].append(one)
+    leads: dict[tuple[str, str], Decision | None] = {
+        names: leading(theirs, {}) for names, theirs in experiments.items()
+    }
+    # An experiment's one answer for an arm is tonight's verdict, else a second thought.
+    reconsidered, answered_already = set(), set()
+    for thought in sorted(notices, key=lambda row: row.text):
+        if thought.kind in SECOND_THOUGHTS and (earlier := doubted.get(thought.subject)):
+            lead = leads.get(names := (earlier.family, earlier.experiment_id))
+            if names in reconsidered or (lead and lead.discovery and same_arm(lead, earlier)):
+                answered_already.add(thought.notice_id)
+            elif lead and not lead.discovery:
+                leads[names] = None
+            reconsidered.add(names)
+
     def decided(
         key: str, heading: str, records: list[Decision], flag: str, note: str = ""
     ) -> Section[Decision]:
-        fields = tuple(COLUMNS["decisions"])
-        return Section(key, heading, records, _decision, fields, f"fdrflow decisions {flag}", note)
+        fields, rest = tuple(COLUMNS["decisions"]), f"fdrflow decisions {flag}"
+        shown, implied = _split(records, lambda row: leads[row.family, row.experiment_id] is row)
+        return Section(key, heading, shown, described, fields, rest, note, implied)
+
+    def described(row: Decision) -> str:
+        others = beside(row, experiments[row.family, row.experiment_id])
+        return f"{_named(row)}: {summary_of(row)}{others}"
+
+    def is_overruled(row: Decision) -> bool:
+        harms = (
+            one for one in experiments[row.family, row.experiment_id] if one.verdict == "roll_back"
+        )
+        return row.verdict != "roll_back" and any(same_arm(row, harm) for harm in harms)
 
     def verdict(key: str, heading: str) -> Section[Decision]:
-        records = [row for row in notable if row.verdict == key]
+        records = [row for row in notable if row.verdict == key and not is_overruled(row)]
         return decided(key, heading, records, f"--verdict {key}")
 
     def noticed(key: str, heading: str) -> Section[Notice]:
         records = [row for row in notices if _NOTICES.get(row.kind, "warnings") == key]
         records.sort(key=lambda row: (row.family, row.text))
-        return Section(key, heading, records, _notice, ("family", "kind", "text"), "fdrflow status")
+        shown, implied = _split(records, lambda row: row.notice_id not in answered_already)
+        fields = "family", "kind", "text"
+        return Section(key, heading, shown, _notice, fields, "fdrflow status", implied=implied)
 
     def revised(key: str, heading: str, *, rerun: bool, note: str) -> Section[Revision]:
         records = sorted((row for row in revisions if row.rerun == rerun), key=order_of_reading)
         fields = tuple(COLUMNS["revisions"])
-        return Section(key, heading, records, _revised, fields, "fdrflow report", note)
+        shown, implied = _split(
+            records, lambda row: rerun or (row.family, row.experiment_id) not in reconsidered
+        )
+        return Section(key, heading, shown, _revised, fields, "fdrflow report", note, implied)
 
     once = "A hypothesis is tested once, so "
     sections: list[Section[Any]] = [
@@ -203,7 +243,7 @@ def _sections(
             "fdrflow report",
         ),
     ]
-    return [section for section in sections if section.records]
+    return [section for section in sections if section.records or section.implied]
 
 
 def _near_misses(notable: list[Decision]) -> list[Decision]:
@@ -217,7 +257,7 @@ def _near_misses(notable: list[Decision]) -> list[Decision]:
 
 
 def _title(sections: list[Section[Any]], families: list[str], quiet: str) -> str:
-    sizes = {section.key: len(section.records) for section in sections}
+    sizes = {section.key: len(section.records) for section in sections if section.records}
     wordings = {
         "failures": ("failure", "failures"),
         "retractions": ("verdict taken back", "verdicts taken back"),
@@ -238,8 +278,8 @@ def _named(row: Named) -> str:
     return f"{shortened(row_name(row), _LONGEST_NAME)} ({owners})"
 
 
-def _decision(row: Decision) -> str:
-    return f"{_named(row)}: {summary_of(row)}"
+def _split(records: Sequence[_I], is_shown: Callable[[_I], bool]) -> tuple[list[_I], list[_I]]:
+    return list(filter(is_shown, records)), [one for one in records if not is_shown(one)]
 
 
 def _retracted(row: Retraction) -> str:

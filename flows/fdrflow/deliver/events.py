@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 
 from fdrflow.audiences import is_event, paying
+from fdrflow.config.keys import Config
+from fdrflow.deciding.standings import still_standing
 from fdrflow.job import Job
 from fdrflow.model.records import Decision
 from fdrflow.model.summary import Findings
@@ -13,10 +15,12 @@ from fdrstore.ledger.notices import notable_decisions, retracted_in
 Sender = Callable[[Sequence[Decision]], None]
 
 
-def verdicts_of(connection: Connection, commit_ids: Sequence[str]) -> list[Decision]:
+def verdicts_of(
+    connection: Connection, config: Config, commit_ids: Sequence[str]
+) -> list[Decision]:
     """Return the decisions of these transactions that a program should act on, oldest first."""
-    found = filter(is_event, notable_decisions(connection, commit_ids))
-    return sorted(found, key=_order)
+    found = list(filter(is_event, notable_decisions(connection, commit_ids)))
+    return sorted(still_standing(connection, config, found), key=_order)
 
 
 def _order(one: Decision) -> tuple[object, ...]:
@@ -29,7 +33,9 @@ def emit(job: Job, send: Sender) -> Findings:
             entries = outbox.owed(connection, [outbox.EVENTS])
             commits = [entry.reference for entry in entries]
             retracted = filter(is_event, retracted_in(connection, commits))
-            decisions = sorted([*retracted, *verdicts_of(connection, commits)], key=_order)
+            decisions = sorted(
+                [*retracted, *verdicts_of(connection, job.config, commits)], key=_order
+            )
         if decisions:
             with job.ledger.write([]) as connection:
                 runs.leave_marks(connection, {outbox.EVENTS: "emitted"})

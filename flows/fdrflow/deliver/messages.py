@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, Literal
 from urllib.parse import parse_qs
@@ -135,6 +135,7 @@ def as_html(digest: Digest, limit: int) -> str:
 
 def as_data(digest: Digest) -> dict[str, Any]:
     """Return the digest for programs. Values are as stored, with nothing defused."""
+    sections = [replace(one, records=[*one.records, *one.implied]) for one in digest.sections]
     return {
         "id": digest.id,
         "families": digest.families,
@@ -148,7 +149,7 @@ def as_data(digest: Digest) -> dict[str, Any]:
                     for record in section.records[:_MOST_RECORDS]
                 ],
             }
-            for section in digest.sections
+            for section in sections
         },
     }
 
@@ -157,6 +158,7 @@ def _fitted(
     digest: Digest, layout: _Layout, limit: int, most: int, length: Callable[[str], int]
 ) -> str:
     """Return the fullest version that fits."""
+    digest = replace(digest, sections=[one for one in digest.sections if one.records])
     for parts in _versions(digest, most, min(_LONGEST_ITEM, limit // 2)):
         if length(text := layout(parts)) <= limit:
             break

@@ -7,6 +7,7 @@ from datetime import timedelta
 
 from fdrflow import audiences
 from fdrflow.audiences import PRINTED, paying
+from fdrflow.deciding.standings import still_standing
 from fdrflow.deliver import channels, digest
 from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.messages import as_text
@@ -92,6 +93,7 @@ def _is_for_people(entry: OutboxEntry) -> bool:
 def _compose(job: Job, entries: list[OutboxEntry], digest_id: str) -> Digest | None:
     with job.ledger.read() as connection:
         news = news_of(connection, {entry.reference for entry in entries})
+        news = replace(news, notable=still_standing(connection, job.config, news.notable))
     return digest.compose(job.config, news, entries, digest_id)
 
 

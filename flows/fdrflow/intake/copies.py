@@ -8,6 +8,7 @@ from fdrflow.model.names import derive_id, rounded
 from fdrflow.model.records import (
     Copy,
     CopyStatus,
+    Fault,
     Named,
     Quarantined,
     Result,
@@ -109,7 +110,8 @@ class Quarantine:
         return [entry for key, entry in self._entries.items() if key not in self._stored]
 
     def open_entries(self, *, conflict: bool) -> list[Quarantined]:
-        return [e for e in self._entries.values() if not e.resolved_at and e.conflict == conflict]
+        entries = (entry for entry in self._entries.values() if not entry.resolved_at)
+        return [entry for entry in entries if (entry.fault == Fault.CONFLICT) == conflict]
 
     def bad_by_hypothesis(self) -> dict[str, list[Quarantined]]:
         found = defaultdict(list)

@@ -9,7 +9,7 @@ from fdrflow.intake.claims import Claimed
 from fdrflow.intake.copies import Quarantine, content, is_older, measurement, settle, worth_keeping
 from fdrflow.intake.sorting import Sorted
 from fdrflow.model.names import derive_id
-from fdrflow.model.records import Copy, Named, Quarantined, Stamp, part_of
+from fdrflow.model.records import Copy, Fault, Named, Quarantined, Stamp, part_of
 from fdrflow.model.wording import storable
 from fdrflow.read.selection import advice_on_copies
 
@@ -177,7 +177,7 @@ def _conflicts(
             unit_id=copy.unit_id,
             version=copy.version,
             role=copy.role,
-            conflict=True,
+            fault=Fault.CONFLICT,
             reason=storable(
                 "it differs from another copy of the same hypothesis "
                 f"({rivals[copy.copy_id].source}, {rivals[copy.copy_id].position}). "

@@ -10,15 +10,17 @@ from fdrflow.intake import warnings
 from fdrflow.intake.checks import Checked
 from fdrflow.intake.claims import claim
 from fdrflow.intake.copies import choose
+from fdrflow.intake.evidence import keep, metrics_seen, unused_sections
 from fdrflow.intake.placing import Stored, place
 from fdrflow.intake.pull import Pull, rows_of
 from fdrflow.intake.registering import Registrar
 from fdrflow.intake.sorting import Sorted, copy_of, sort_units
 from fdrflow.job import Job
+from fdrflow.model.names import experiment_key
 from fdrflow.model.records import CopyStatus, Stamp
 from fdrflow.model.summary import Findings
 from fdrstore.bulk import ROWS_HELD, pieces
-from fdrstore.ledger import intake, outbox, registrations
+from fdrstore.ledger import evidence, intake, outbox, registrations
 from fdrstore.ledger.database import Connection
 
 _COUNTED_AS: dict[str, str] = {
@@ -53,24 +55,37 @@ def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded
         claimed = claim(job.config, pulls, intake.read_units(connection), checked.held, stamp)
         registrar = Registrar(connection, job, [row for unit in claimed.units for row in unit.rows])
         found = sort_units(connection, claimed.units, checked.held, registrar, stamp)
-        placed = place(found, _stored(connection, found, claimed.gone), claimed, stamp)
+        stored = _stored(connection, found, claimed.gone)
+        placed = place(found, stored, claimed, stamp)
         intake.save_copies(connection, placed.copies, placed.outdated)
         accompanied = _save_lone(connection, found, stamp)
         intake.save_quarantine(connection, placed.quarantine)
-        intake.add_revisions(connection, found.revisions)
+        intake.save_revisions(connection, found.revisions + found.taken_back)
         registrations.save(connection, registrar.register_running(job, stamp), stamp.at)
+        changed = (
+            *stored.copies,
+            *placed.copies,
+            *placed.quarantine,
+            *found.revisions,
+            *found.taken_back,
+        )
+        lone = [row for rows in found.lone.values() for row in rows]
+        stale = keep(connection, claimed, checked.held, stamp) | {
+            row.experiment_key for row in changed
+        }
+        evidence.mark_stale(connection, stale | {experiment_key(row.experiment_id) for row in lone})
+        revised = [one for one in found.revisions if one.announced]
         on_units = [warnings.of_unit(job.config, unit) for unit in claimed.units]
         causes = {
             unit.unit_id: one.causes for unit, one in zip(claimed.units, on_units, strict=True)
         }
         intake.save_units(connection, claimed.to_save(found.bad, causes), claimed.gone)
-        for table, changed in (("quarantine", placed.quarantine), ("revisions", found.revisions)):
-            outbox.owe_warehouse(connection, table, (row.run_id for row in changed), stamp.at)
-        announce(connection, job.config, stamp, [*placed.opened, *found.revisions])
-        lone = [row for rows in found.lone.values() for row in rows]
+        for table, owed in (("quarantine", placed.quarantine), ("revisions", revised)):
+            outbox.owe_warehouse(connection, table, (row.run_id for row in owed), stamp.at)
+        announce(connection, job.config, stamp, [*placed.opened, *revised])
         raised = [
             *(notice for one in on_units for notice in one.notices),
-            *found.notices,
+            *filter(None, [unused_sections(job.config, metrics_seen(connection))]),
             *warnings.on_arrival(connection, job, placed, lone, accompanied),
         ]
         raise_notices(connection, job.config, stamp, raised)

@@ -1,7 +1,7 @@
 """Rows that the ledger has seen before: duplicates, and revisions that are never tested."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from itertools import chain
@@ -9,17 +9,23 @@ from typing import NamedTuple
 
 from fdrflow.intake.copies import is_older, measurement
 from fdrflow.intake.pull import UnitRead
-from fdrflow.model import second_thoughts as thoughts
-from fdrflow.model.metrics import is_better
-from fdrflow.model.names import combined_id, derive_id, experiment_key, loose_id, rounded
-from fdrflow.model.records import Notice, Result, Revision, Stamp, part_of
+from fdrflow.model.metrics import is_better, is_unstated
+from fdrflow.model.names import (
+    combined_id,
+    derive_id,
+    experiment_key,
+    name_key,
+    rounded,
+    unrotated,
+)
+from fdrflow.model.records import CopyStatus, Result, Revision, Stamp, field_names, part_of
 from fdrflow.model.registration import UNREPORTED
-from fdrflow.model.verdicts import Verdict
+from fdrflow.model.verdicts import same_arm
 from fdrflow.read.rows import Released, Row
 from fdrstore.bulk import ROWS_HELD, pieces
 from fdrstore.ledger import families, intake
 from fdrstore.ledger.database import Connection
-from fdrstore.ledger.intake import Used
+from fdrstore.ledger.intake import Sighting, Used
 
 # A correction may move a completion time a little; an experiment that runs again takes longer.
 _RERUN_AFTER = timedelta(days=7)
@@ -30,6 +36,32 @@ RowsByUnit = Mapping[UnitRead, Sequence[Row]]
 def ids_of(row: Row) -> tuple[str, ...]:
     """Return the ids under which the ledger may know a row."""
     return (row.hypothesis_id, row.released.hypothesis_id) if row.released else (row.hypothesis_id,)
+
+
+def keep_first_spellings(connection: Connection, results: RowsByUnit) -> None:
+    """Give an arm and a metric the spelling under which their experiment has them already.
+
+    Two spellings that stand side by side in one file are two arms, or two metrics.
+    """
+
+    def alike(row: Row | Sighting) -> tuple[str, ...]:
+        return row.family, row.experiment_id, name_key(row.variant), name_key(row.metric)
+
+    earlier: dict[tuple[str, ...], set[tuple[str, str]]] = defaultdict(set)
+    for unit, rows in results.items():
+        named = [row for row in rows if row.variant or row.metric]
+        keys = {experiment_key(row.experiment_id) for row in named}
+        stored = defaultdict(set)
+        for one in intake.spellings(connection, keys, unit.unit_id):
+            stored[alike(one)].add((one.variant, one.metric))
+        own = {(row.family, row.experiment_id, row.variant, row.metric) for row in named}
+        for row in named if stored or len(results) > 1 else ():
+            key = alike(row)
+            known = stored[key] | earlier[key]
+            if (row.variant, row.metric) not in known:
+                free = [one for one in known if (*key[:2], *one) not in own]
+                row.respell(*min(free, default=(row.variant, row.metric)))
+            earlier[key].add((row.variant, row.metric))
 
 
 def keep_first_times(connection: Connection, rows: Sequence[Row]) -> None:
@@ -68,7 +100,7 @@ def sift(connection: Connection, results: RowsByUnit) -> Sifted:
                 continue
             for row in some:
                 used = found.get(row.hypothesis_id)
-                if used and adds_nothing(row, used) and not _is_telling(row, used):
+                if used and adds_nothing(row, used) and not is_read_otherwise(row, used):
                     sifted.unchanged.append(row.hypothesis_id)
                 else:
                     kept[unit].append(row)
@@ -95,12 +127,35 @@ def results_used(
         combined = intake.results_used(connection, set(wholes.values()))
         for key, whole in wholes.items():
             if whole in combined:
-                found[key] = replace(combined[whole], p_value=None, effect=None, version=None)
+                found[key] = replace(
+                    combined[whole], p_value=None, effect=None, version=None, hypothesis_id=key
+                )
     for unit, theirs in results.items():
         if unit.previous is not None:
             new = [row for row in theirs if not (row.reasons or row.hypothesis_id in found)]
             found |= _renamed(connection, new, reread[unit.unit_id])
     return found
+
+
+def context_used(connection: Connection, rows: Sequence[Row]) -> dict[str, Used]:
+    """Return the guardrails and secondary metrics that stood beside a decision, by hypothesis."""
+    rows = [row for row in rows if row.role != "primary" and not row.reasons]
+    copies = intake.copies_of_hypotheses(connection, (row.hypothesis_id for row in rows))
+    chosen = [copy for copy in copies if copy.status == CopyStatus.CONTEXT]
+    decided = defaultdict(list)
+    for one in intake.decisions_of_experiments(connection, (c.experiment_key for c in chosen)):
+        decided[one.experiment_key].append(one)
+    found = {}
+    for copy in chosen:
+        if theirs := [one for one in decided[copy.experiment_key] if one.family == copy.family]:
+            first = min(theirs, key=lambda one: (not same_arm(one, copy), one.epoch, one.sequence))
+            found[copy.hypothesis_id] = _used(copy, first.decision_id, copy.hypothesis_id)
+    return found
+
+
+def _used(result: Result, decision_id: str, key: str) -> Used:
+    shared = {name: getattr(result, name) for name in field_names(Used)[1:-1]}
+    return Used(decision_id, **shared, hypothesis_id=key)
 
 
 def _renamed(connection: Connection, rows: list[Row], read: Collection[str]) -> dict[str, Used]:
@@ -116,7 +171,7 @@ def _renamed(connection: Connection, rows: list[Row], read: Collection[str]) -> 
     found = {}
     for row in rows if vanished else ():
         if same := vanished.get((row.origin.label, row.family, measurement(row))):
-            found[row.hypothesis_id] = Used(**part_of(same.pop(), Used))
+            found[row.hypothesis_id] = _used(old := same.pop(), old.decision_id, old.decision_id)
     return found
 
 
@@ -142,15 +197,15 @@ def respelt(connection: Connection, results: RowsByUnit, decided: Collection[str
     if not (earlier or waiting or len(new) > 1):
         return set()
     alike = Counter(map(_roughly, chain[Row | Result](earlier, waiting, rows)))
-    tested = {_loosely(one) for one in earlier}
-    first = {_loosely(copy): copy.experiment_id for copy in waiting}
+    tested = {key for one in earlier for key in _likenesses(one)}
+    first = {key: copy.experiment_id for copy in waiting for key in _likenesses(copy)}
     accepted = {copy.hypothesis_id for copy in waiting}
     found = set()
     for unit, theirs in new.items():
         suspects = [row for row in theirs if alike[_roughly(row)] > 1]
         own = {row.experiment_id for row in unit.rows if suspects}
         for row in suspects:
-            key = _loosely(row)
+            key = _likenesses(row)[row.origin.named_by_file]
             repeats = key in tested or first.setdefault(key, row.experiment_id) not in own
             if repeats and row.role == "primary" and row.hypothesis_id not in accepted:
                 found.add(row)
@@ -158,12 +213,15 @@ def respelt(connection: Connection, results: RowsByUnit, decided: Collection[str
 
 
 def _roughly(row: Row | Result) -> int:
-    """A cheap, small value that is equal wherever `_loosely` is."""
+    """A cheap, small value that is equal wherever `_likenesses` are."""
     return hash((row.family, row.completed_at, rounded(row.p_value)))
 
 
-def _loosely(row: Row | Result) -> tuple[object, ...]:
-    return row.family, loose_id(row.experiment_id), row.variant, row.metric, *measurement(row)[1:]
+def _likenesses(row: Row | Result) -> list[tuple[object, ...]]:
+    """Return what a repeat shares: for a row with an id, and for one that a file's name names."""
+    rest = row.family, name_key(row.variant), name_key(row.metric), *measurement(row)[1:]
+    ids = row.experiment_id, unrotated(row.experiment_id)
+    return [(by_file, name_key(one), *rest) for by_file, one in enumerate(ids)]
 
 
 def adds_nothing(row: Row, used: Used) -> bool:
@@ -176,21 +234,8 @@ def _is_as_used(reading: Row | Released, used: Used) -> bool:
         used.p_value is not None
         and rounded(reading.p_value) == rounded(used.p_value)
         and rounded(reading.effect) == rounded(used.effect)
-        and (not reading.effect or reading.higher_is_better == used.higher_is_better)
+        and (not reading.effect or _has_direction_of(reading, used))
     )
-
-
-def new_revisions(
-    connection: Connection, changed: Sequence[tuple[Row, Used]], stamp: Stamp
-) -> list[Revision]:
-    ids = {row: [_revision_id(one) for one in (row, row.released) if one] for row, _ in changed}
-    known = intake.known_revisions(connection, (key for keys in ids.values() for key in keys))
-    new = {
-        ids[row][0]: _revision(row, used, stamp)
-        for row, used in reversed(changed)
-        if known.isdisjoint(ids[row])
-    }
-    return list(new.values())
 
 
 def _revision_id(reading: Row | Released) -> str:
@@ -198,54 +243,78 @@ def _revision_id(reading: Row | Released) -> str:
     return derive_id(reading.hypothesis_id, *result)
 
 
+def _has_direction_of(reading: Row | Released, used: Used) -> bool:
+    """A change of [metrics] is no change of the row."""
+    says_the_same = (
+        isinstance(reading, Row) and used.said.exact and reading.said[:2] == used.said[:2]
+    )
+    return says_the_same or reading.higher_is_better == used.higher_is_better
+
+
+def is_read_otherwise(row: Row, used: Used) -> bool:
+    """Say whether an unchanged row now gives a direction that its decision lacked, or the other."""
+    if row.reasons or is_older(row.version, used.version):
+        return False
+    if row.said[:2] == (None, None) and rounded(row.effect) == rounded(used.effect):
+        return False  # Any difference is that of [metrics], which a standing follows by itself.
+    opposite = {is_better(row), is_better(used)} == {True, False}
+    return opposite or (is_unstated(used.doubt) and row.direction_stated)
+
+
+def new_revisions(
+    connection: Connection, changed: Sequence[tuple[Row, Used]], stamp: Stamp
+) -> list[Revision]:
+    known = intake.known_revisions(
+        connection, (k for row, _ in changed for k in _revision_ids(row))
+    )
+    new = {
+        _revision_id(row): _revision(row, used, stamp)
+        for row, used in reversed(changed)
+        if known.isdisjoint(_revision_ids(row))
+    }
+    return list(new.values())
+
+
+def taken_back(connection: Connection, results: RowsByUnit) -> list[Revision]:
+    """Return the revisions that their own file or table has now replaced, or has given again."""
+    rows = [row for theirs in results.values() for row in theirs if not row.reasons]
+    stored = intake.revisions_from(connection, {row.origin.label for row in rows})
+    revised, given = {one.experiment_id for one in stored}, defaultdict(set)
+    for row in (row for row in rows if row.experiment_id in revised):
+        for key in ids_of(row):
+            given[row.origin.label, key].update(_revision_ids(row))
+    changed = []
+    for one in stored:
+        now = given.get((one.source, one.hypothesis_id))
+        if now and (one.revision_id not in now) != one.withdrawn:
+            changed.append(replace(one, withdrawn=not one.withdrawn))
+    return changed
+
+
+def _revision_ids(row: Row) -> list[str]:
+    """Under either direction, where only [metrics] gives it one."""
+    readings: list[Row | Released] = [row, row.released] if row.released else [row]
+    if row.said.row_higher is None and row.effect and row.said.source_higher is None:
+        readings.append(replace(row, higher_is_better=not row.higher_is_better))
+    return [_revision_id(one) for one in readings]
+
+
 def _revision(row: Row, used: Used, stamp: Stamp) -> Revision:
-    assert row.completed_at is not None and row.p_value is not None
+    assert row.completed_at is not None
     started_afresh = row.started_at is not None and row.started_at > used.completed_at
     ended_later = not row.first_seen and row.completed_at - used.completed_at >= _RERUN_AFTER
     return Revision(
-        family=row.family,
-        team=row.team,
-        experiment_id=row.experiment_id,
-        variant=row.variant,
-        metric=row.metric,
-        experiment_key=experiment_key(row.experiment_id),
-        source=row.origin.label,
-        position=row.raw.position,
+        **part_of(row.as_result(stamp.run_id), Result),
         revision_id=_revision_id(row),
+        hypothesis_id=used.hypothesis_id,
         decision_id=used.decision_id,
         decided_p_value=used.p_value,
         decided_effect=used.effect,
-        p_value=row.p_value,
-        effect=row.effect,
-        higher_is_better=row.higher_is_better,
         rerun=used.source != UNREPORTED
         and (started_afresh or (ended_later and not row.started_at)),
+        withdrawn=False,
+        announced=not adds_nothing(row, used),
         seen_at=stamp.at,
         run_id=stamp.run_id,
         commit_id=stamp.commit_id,
     )
-
-
-def _is_telling(row: Row, used: Used) -> bool:
-    opposite = {is_better(row), is_better(used)} == {True, False}
-    return opposite or bool(used.doubt and row.direction_stated)
-
-
-def second_thoughts(
-    connection: Connection, again: Sequence[tuple[Row, Used]], revisions: Sequence[Revision]
-) -> Iterator[Notice]:
-    """Yield a notice for each discovery whose row now points another way, or any way at last."""
-    telling = [(row, used) for row, used in again if _is_telling(row, used)]
-    decisions = intake.decisions_by_id(connection, (used.decision_id for _, used in telling))
-    new = {revision.revision_id for revision in revisions}
-    for row, used in telling:
-        decision = decisions[used.decision_id]
-        if decision.verdict == Verdict.INCONCLUSIVE or is_older(row.version, used.version):
-            continue
-        if _revision_id(row) in new and is_better(row) is not is_better(used):
-            yield thoughts.reversal(decision, _revision_id(row))
-        same_size = adds_nothing(row, used) or rounded(row.effect) == rounded(used.effect)
-        drove_it = row.hypothesis_id == decision.decision_id or used.effect == decision.effect
-        as_before = adds_nothing(row, used) or used.doubt
-        if same_size and drove_it and as_before and (notice := thoughts.pointing(decision, row)):
-            yield notice

@@ -11,8 +11,18 @@ from fdrflow.intake.copies import copy_id
 from fdrflow.intake.pull import UnitRead
 from fdrflow.intake.registering import Registrar
 from fdrflow.model.names import derive_id, experiment_key
-from fdrflow.model.records import Copy, CopyStatus, Notice, Quarantined, Revision, Stamp
+from fdrflow.model.records import (
+    Copy,
+    CopyStatus,
+    Fault,
+    Quarantined,
+    Result,
+    Revision,
+    Stamp,
+    part_of,
+)
 from fdrflow.model.wording import shortened, storable
+from fdrflow.read.cells import is_empty
 from fdrflow.read.rows import Row
 from fdrstore.ledger import intake
 from fdrstore.ledger.database import Connection
@@ -33,7 +43,8 @@ class Sorted:
     revised: set[str] = field(default_factory=set)
     """The hypotheses whose rows differ from their decisions; `revisions` has the new ones."""
     revisions: list[Revision] = field(default_factory=list)
-    notices: list[Notice] = field(default_factory=list)
+    taken_back: list[Revision] = field(default_factory=list)
+    """The stored revisions whose `withdrawn` has changed."""
     reread: dict[str, set[str]] = field(default_factory=dict)
     """By unit, every hypothesis that it now has a row of."""
 
@@ -53,6 +64,9 @@ def sort_units(
         running = sum(row.running for row in rows)
         context = len(rows) - len(results[unit]) - running
         found.counts.update(waiting=len(unit.rows) - len(rows), running=running, context=context)
+    repeats.keep_first_spellings(connection, results)
+    for unit in units:
+        rows = [row for row in unit.rows if not is_held(row, held)]
         found.reread[unit.unit_id] = {key for row in rows for key in repeats.ids_of(row)}
     repeats.keep_first_times(connection, [row for rows in results.values() for row in rows])
     sifted = repeats.sift(connection, results)
@@ -61,6 +75,7 @@ def sort_units(
     respelt = repeats.respelt(connection, sifted.results, decided)
     registrar.hold_unregistered({*decided, *sifted.unchanged, *(r.hypothesis_id for r in respelt)})
     contested = _contested(connection, sifted.results)
+    beside = repeats.context_used(connection, [r for rows in sifted.results.values() for r in rows])
     again = []
     for unit, theirs in sifted.results.items():
         bad, lone = [], found.lone.setdefault(unit, [])
@@ -70,6 +85,10 @@ def sort_units(
                 again.append((row, used))
             elif row.reasons:
                 bad.append(row)
+            elif (used := beside.get(row.hypothesis_id)) and not repeats.adds_nothing(row, used):
+                again.append((row, used))
+                # The copy that the decision saw stays, whatever its source says now.
+                found.reread[unit.unit_id].discard(row.hypothesis_id)
             elif row in respelt:
                 found.counts["duplicate"] += 1
             elif row.role != "guardrail" and row.hypothesis_id not in contested:
@@ -81,9 +100,11 @@ def sort_units(
     found.decided = {entry.hypothesis_id for entry in found.bad} & decided.keys()
     changed = [(row, used) for row, used in again if not repeats.adds_nothing(row, used)]
     found.revised = {row.hypothesis_id for row, _ in changed}
+    changed += (pair for pair in again if repeats.is_read_otherwise(*pair))
     found.revisions = repeats.new_revisions(connection, changed, stamp)
-    found.counts.update(revision=len(found.revisions), duplicate=len(again) - len(found.revisions))
-    found.notices += repeats.second_thoughts(connection, again, found.revisions)
+    news = sum(one.announced for one in found.revisions)
+    found.counts.update(revision=news, duplicate=len(again) - news)
+    found.taken_back = repeats.taken_back(connection, results)
     return found
 
 
@@ -95,39 +116,23 @@ def _contested(connection: Connection, results: repeats.RowsByUnit) -> set[str]:
 
 
 def copy_of(unit: UnitRead, row: Row, stamp: Stamp) -> Copy:
-    assert row.completed_at is not None and row.p_value is not None
-    read_by, status, withdrawn = stamp.run_id, CopyStatus.SPARE, False
-    # By position, since matching this many keywords would double the cost.
     return Copy(
-        row.family,
-        row.team,
-        row.experiment_id,
-        row.variant,
-        row.metric,
-        experiment_key(row.experiment_id),
-        row.origin.label,
-        row.raw.position,
-        row.completed_at,
-        row.p_value,
-        row.p_is_bound,
-        row.p_step,
-        row.test,
-        row.e_value,
-        row.effect,
-        row.higher_is_better,
-        row.direction_stated,
-        row.doubt and storable(row.doubt),
-        row.version,
-        read_by,
-        copy_id(unit.unit_id, row),
-        row.hypothesis_id,
-        unit.unit_id,
-        row.role,
-        _text_of(row),
-        status,
-        withdrawn,
-        stamp.run_id,
+        **part_of(row.as_result(stamp.run_id), Result),
+        copy_id=copy_id(unit.unit_id, row),
+        hypothesis_id=row.hypothesis_id,
+        unit_id=unit.unit_id,
+        raw=_text_of(row),
+        status=CopyStatus.SPARE,
+        withdrawn=False,
+        run_id=stamp.run_id,
     )
+
+
+def _fault_of(row: Row) -> Fault:
+    if row.unreadable.keys() & {"row", "role"}:
+        return Fault.MALFORMED
+    uncomputable = "p_value" in row.unreadable and is_empty(row.cell("p_value"))
+    return Fault.NO_P_VALUE if row.p_value is None and not uncomputable else Fault.OTHER
 
 
 def _entries(unit: UnitRead, rows: Iterable[Row], stamp: Stamp) -> Iterator[Quarantined]:
@@ -154,7 +159,7 @@ def _entries(unit: UnitRead, rows: Iterable[Row], stamp: Stamp) -> Iterator[Quar
             unit_id=unit.unit_id,
             version=row.version,
             role=row.role,
-            conflict=False,
+            fault=_fault_of(row),
             reason=storable("; ".join(row.reasons)),
             raw=raw,
             seen_at=stamp.at,

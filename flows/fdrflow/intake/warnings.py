@@ -1,22 +1,19 @@
 """Warnings about rows that have just arrived. None of them holds a row back."""
 
-import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 import fdrcore
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import directed, setting
+from fdrflow.config.settings import setting
 from fdrflow.intake.placing import Placed
 from fdrflow.intake.pull import UnitRead
 from fdrflow.job import Job
 from fdrflow.model.metrics import doubt_if_unstated
-from fdrflow.model.names import name_key, near_names
+from fdrflow.model.names import near_names, stored_name
 from fdrflow.model.notices import Kind, notice, notice_id
-from fdrflow.model.records import Copy, CopyStatus, Named, Notice, Quarantined
-from fdrflow.model.second_thoughts import late_guardrail
-from fdrflow.model.verdicts import Verdict, guards, is_harmed
+from fdrflow.model.records import Copy, Fault, Named, Notice, Quarantined
 from fdrflow.model.wording import counted, examples, quoted, suggestion
 from fdrflow.read.rows import Row
 from fdrstore.bulk import ROWS_HELD, pieces
@@ -24,7 +21,6 @@ from fdrstore.ledger import families, intake
 from fdrstore.ledger.database import Connection
 from fdrstore.ledger.intake import Sighting
 
-_NO_NUMBER = re.compile(r"p_value (is missing|[^;]* is not a number)")
 _N = TypeVar("_N", bound=Named | Row)
 
 
@@ -41,7 +37,9 @@ def of_unit(config: Config, unit: UnitRead) -> UnitWarnings:
         label = unit.rows[0].origin.label if unit.rows else unit.source
         cause = notice_id(kind, family, subject)
         raised.append(notice(kind, subject, f"{label}: {text}.", family=family, cause=cause))
-    teams = {(row.family, name_key(row.team)) for row in unit.rows if row.team and not row.reasons}
+    teams = {
+        (row.family, stored_name(row.team)) for row in unit.rows if row.team and not row.reasons
+    }
     for family, team in sorted(teams):
         if team not in config.teams and (hint := suggestion(team, config.teams, 0.8)):
             text = f"The team {quoted(team)} is not declared{hint}, so it gets no digest."
@@ -87,7 +85,6 @@ def on_arrival(
         several = sorted(ids & with_arms[family])
         if several and setting(config, family, "combine", stored) == "none":
             yield from _dependence(family, setting(config, family, "procedure", stored), several)
-    yield from _late_guardrails(connection, config, placed.arrivals)
 
 
 def _spread_and_arms(
@@ -127,12 +124,9 @@ def misplaced_timezone(config: Config) -> Iterator[Notice]:
         )
 
 
-def lacks_a_number(entry: Quarantined) -> bool:
-    return bool(_NO_NUMBER.search(entry.reason))
-
-
 def _left_out(quarantined: Iterable[Quarantined]) -> Iterator[Notice]:
-    for family, entries in _by_family(filter(lacks_a_number, quarantined)).items():
+    lacking = (entry for entry in quarantined if entry.fault == Fault.NO_P_VALUE)
+    for family, entries in _by_family(lacking).items():
         yield notice(
             Kind.LEFT_OUT,
             min(entry.quarantine_id for entry in entries),
@@ -202,23 +196,6 @@ def _second_family(family: str, experiment_ids: list[str], others: list[str]) ->
         "afresh, which gives a false result two chances. Keep an experiment in one family.",
         family=family,
     )
-
-
-def _late_guardrails(
-    connection: Connection, config: Config, arrivals: list[Copy]
-) -> Iterator[Notice]:
-    guardrails = defaultdict(list)
-    for copy in arrivals:
-        if copy.role == "guardrail" and copy.status != CopyStatus.SPARE:
-            guardrails[copy.experiment_key].append(directed(config, copy))
-    decided = intake.decisions_of_experiments(connection, guardrails)
-    seen = _sightings(connection, {decision.experiment_key for decision in decided})
-    for decision in decided:
-        rows = seen[decision.experiment_id]
-        variants = {name_key(row.variant) for row in rows if row.family == decision.family}
-        for copy in guardrails[decision.experiment_key] if decision.verdict == Verdict.SHIP else ():
-            if is_harmed(copy, decision.alpha) and guards(copy, decision, variants):
-                yield late_guardrail(decision, copy)
 
 
 def _by_family(rows: Iterable[_N]) -> dict[str, list[_N]]:

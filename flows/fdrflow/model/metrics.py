@@ -1,10 +1,17 @@
-"""Which way a result points, and when nobody can be sure."""
+"""What a result means: its role, which way it points, and when nobody can be sure."""
 
 import json
 import re
-from functools import lru_cache
-from typing import Protocol
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from functools import cache, lru_cache
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+from fdrflow.model.names import name_key, stored_name
+from fdrflow.model.reasons import Code, Reason, because
+from fdrflow.model.records import Result, Said
 from fdrflow.model.wording import quoted
 
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
@@ -17,7 +24,22 @@ _LOWER_IS_BETTER = re.compile(
 )
 # "Crash-free sessions" and "non-bounce rate" turn the word around.
 _TURNED_AROUND = re.compile(r"\b(?:free|no|non|not|without)\b")
-_UNSTATED = "nobody has said which way "
+
+
+# Between brackets a hyphen makes a range.
+_GAPS = re.compile(r"[\s_-]+(?![^\[]*\])")
+_OF_DIRECTION = (Code.UNSTATED_DIRECTION, Code.DISPUTED_DIRECTION)
+_R = TypeVar("_R", bound=Result)
+
+
+class Interpretable(Protocol):
+    metric: str
+    effect: float | None
+    said: Said
+    role: str
+    higher_is_better: bool
+    direction_stated: bool
+    doubt: Reason | None
 
 
 class Signed(Protocol):
@@ -33,7 +55,7 @@ def is_better(row: Signed) -> bool | None:
 
 
 @lru_cache(maxsize=10_000)
-def doubt_if_unstated(metric: str) -> str | None:
+def doubt_if_unstated(metric: str) -> Reason | None:
     """Return why "higher is better" cannot be assumed of a metric, if its name suggests so."""
     words = " ".join(_WORDS.findall(metric)).lower()
     if not _LOWER_IS_BETTER.search(words) or _TURNED_AROUND.search(words):
@@ -43,12 +65,87 @@ def doubt_if_unstated(metric: str) -> str | None:
         if re.fullmatch(r"[\w-]+", metric, re.ASCII)
         else json.dumps(metric, ensure_ascii=False)
     )
-    return (
-        f"{_UNSTATED}{quoted(metric)} should go, and its name suggests that lower is better. "
-        f"If so, add a section `[metrics.{key}]` with the line `higher_is_better = false`; "
-        "if not, say true"
-    )
+    return because(Code.UNSTATED_DIRECTION, quoted(metric), key)
 
 
-def is_unstated_direction(doubt: str | None) -> bool:
-    return doubt is not None and doubt.startswith(_UNSTATED)
+def is_unstated(doubt: Reason | None) -> bool:
+    return doubt is not None and doubt.code == Code.UNSTATED_DIRECTION
+
+
+class Meaning(NamedTuple):
+    role: str
+    higher_is_better: bool
+    direction_stated: bool
+    doubt: Reason | None
+
+
+class Metrics:
+    """The sections of [metrics], and the one place where they meet what a source said."""
+
+    def __init__(self, sections: Mapping[str, object]) -> None:
+        self._sections = sections
+        self.sections_of = cache(self._sections_of)
+        self.meaning = cache(self._meaning)
+
+    def setting(self, metric: str, key: str) -> Any:
+        values = (getattr(self._sections[name], key) for name in self.sections_of(metric))
+        return next((value for value in values if value is not None), None)
+
+    def unused(self, metrics: Iterable[str]) -> list[str]:
+        """Return the sections that none of these metrics matches."""
+        return sorted(self._sections.keys() - {s for one in metrics for s in self.sections_of(one)})
+
+    def apply(self, row: Interpretable) -> None:
+        """Interpret a row in place, whether it is new, has waited, or was restored by an undo."""
+        role, row.higher_is_better, row.direction_stated, doubt = self.meaning(row.metric, row.said)
+        row.role = role
+        if row.doubt is None or row.doubt.code in _OF_DIRECTION:
+            row.doubt = doubt if row.effect else None
+
+    def applied(self, result: _R) -> _R:
+        meaning = self.meaning(result.metric, result.said)
+        if meaning != (result.role, result.higher_is_better, result.direction_stated, result.doubt):
+            self.apply(result := replace(result))
+        return result
+
+    def revisited(self, decided: _R) -> _R:
+        """Interpret a decided result afresh. What an earlier release was sure of stays."""
+        if decided.said.exact:
+            return self.applied(decided)
+        if decided.direction_stated or self.setting(decided.metric, "higher_is_better") is None:
+            return decided
+        return replace(self.applied(decided), role=decided.role)
+
+    def _sections_of(self, metric: str) -> list[str]:
+        """Return a metric's own section first, then its other spellings, then longer patterns."""
+        name, key, words = stored_name(metric), name_key(metric), _gapped(metric)
+        matching = [
+            one
+            for one in self._sections
+            if name_key(one) == key or fnmatchcase(name, one) or fnmatchcase(words, _gapped(one))
+        ]
+        return sorted(matching, key=lambda one: (one != name, name_key(one) != key, -len(one)))
+
+    def _meaning(self, metric: str, said: Said) -> Meaning:
+        """A row's own cell comes first, then [metrics], then its source's constant."""
+        role, higher = self.setting(metric, "role"), self.setting(metric, "higher_is_better")
+        doubt = None
+        if not said.exact:
+            # Either may be the row's own word, so neither is trusted to make a ship.
+            role = (
+                said.source_role if role == "primary" or said.source_role == "guardrail" else role
+            )
+            if {higher, said.source_higher} == {True, False}:
+                doubt = because(Code.DISPUTED_DIRECTION, quoted(metric))
+        stated = [one for one in (said.row_higher, higher, said.source_higher) if one is not None]
+        return Meaning(
+            said.row_role or role or said.source_role or "primary",
+            stated[0] if stated else True,
+            bool(stated),
+            doubt if stated else doubt_if_unstated(metric),
+        )
+
+
+def _gapped(name: str) -> str:
+    """A pattern needs its gaps, or *_ms would match items."""
+    return _GAPS.sub("_", unicodedata.normalize("NFKC", name).casefold().strip())

@@ -11,6 +11,9 @@ from json import encoder
 
 _ROTATED = re.compile(r"(\.(?:[ct]sv|txt|jsonl?|xlsx?|parquet)\b.*| \(\d+\)|( -)? copy( \d+)?)$")
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0*)?")
+# A hyphen between a gap and a digit is a sign, and digits keep a gap: 1-12 is not 11-2.
+_GAP = re.compile(r"(?<=[^\W_])[\s_-]+(?=[^\W\d_])|(?<=[^\W\d_])(?:[\s_]+|-)(?=\d)")
+_GAP_IN_DIGITS = re.compile(r"(?<=\d)[\s_]+(?=\d)")
 _WORDS = re.compile(r"[^\W\d_]+|\d+")
 # Shorter words differ by a letter on purpose, as in store-us and store-uk.
 _SHORTEST_MISSPELT = 4
@@ -51,7 +54,8 @@ def harm_id(family: str, experiment_id: str) -> str:
 
 
 def experiment_key(experiment_id: str) -> str:
-    return derive_id(experiment_id)
+    """Index the rows of an experiment, however they spell it."""
+    return derive_id(name_key(experiment_id))
 
 
 def rounded(number: float | None) -> str | None:
@@ -61,15 +65,26 @@ def rounded(number: float | None) -> str | None:
 
 @lru_cache(maxsize=10_000)
 def name_key(name: str) -> str:
-    """Return the form in which family and team names are compared, and families stored."""
+    """Return what two spellings of one experiment, arm or metric have in common.
+
+    Case, width and the gaps between words do not count, nor how a whole number is written: Page
+    Weight is page_weight, and 101.0 is 101. Ledgers index by this, so a change needs a migration.
+    """
+    folded = _folded(name).strip()
+    if number := _WHOLE_NUMBER.fullmatch(folded):
+        return number[1]
+    return _GAP_IN_DIGITS.sub("-", _GAP.sub("", folded))
+
+
+@lru_cache(maxsize=10_000)
+def stored_name(name: str) -> str:
+    """Return a family or a team as ledgers and outboxes store it. Never change the recipe."""
     return unicodedata.normalize("NFC", name.strip().casefold())
 
 
-def loose_id(experiment_id: str) -> str:
-    """Drop what exports and file rotation do to an id: 101.0, 0101, Hero, hero.csv, hero (1)."""
-    folded = _ROTATED.sub("", _folded(experiment_id))
-    number = _WHOLE_NUMBER.fullmatch(folded)
-    return number[1] if number else folded
+def unrotated(file_name: str) -> str:
+    """Drop what copying or rotating a file adds to its name: hero.csv, hero (1), hero copy."""
+    return _ROTATED.sub("", _folded(file_name))
 
 
 def near_names(new: Collection[str], known: Collection[str]) -> Iterator[tuple[str, str]]:

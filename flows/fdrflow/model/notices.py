@@ -16,6 +16,7 @@ class Kind(StrEnum):
     LATE_GUARDRAIL = "late_guardrail"
     LEFT_OUT = "left_out"
     NEW_FAMILY = "new_family"
+    NOT_BACK = "not_back"
     OVERDUE = "overdue"
     POINTING = "pointing"
     REGISTERED_LATE = "registered_late"
@@ -27,7 +28,9 @@ class Kind(StrEnum):
     STOPPED = "stopped"
     TIMEZONE = "timezone"
     UNKNOWN_TEAM = "unknown_team"
+    UNREAD_GUARDRAILS = "unread_guardrails"
     UNSTATED_DIRECTION = "unstated_direction"
+    UNUSED_METRIC = "unused_metric"
     WINNERS_ONLY = "winners_only"
 
 

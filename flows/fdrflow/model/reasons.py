@@ -1,94 +1,117 @@
-"""Why one decision came out as it did."""
+"""Reasons as codes with arguments. Ledgers store both, and a sentence is made only to be shown."""
 
-from fdrflow.model.metrics import is_better
-from fdrflow.model.records import Decision, Retraction, Revision
-from fdrflow.model.wording import moment, quoted
-
-WHY_NOT_A_WIN = (
-    "Among many experiments, some reach a small p-value by luck alone, so the threshold is set "
-    "by the error budget that the whole family shares. Inconclusive does not mean no effect: "
-    "a larger follow-up experiment can settle it."
-)
-NEVER_REPORTED = "no result was reported for its registration, so it counts as p = 1"
+from enum import StrEnum
+from typing import NamedTuple
 
 
-def is_near_miss(decision: Decision) -> bool:
-    return not decision.discovery and decision.p_value <= decision.alpha
+class Code(StrEnum):
+    """`fdr_experiments.reason_code` publishes these words: add, never rename."""
+
+    # What a test found.
+    IMPROVED = "improved"
+    HARMED = "harmed"
+    NEAR_MISS = "near_miss"
+    WEAK_EVIDENCE = "weak_evidence"
+    NEVER_REPORTED = "never_reported"
+    # Why there is no test yet.
+    RUNNING = "running"
+    UNDECIDED = "undecided"
+    QUARANTINED = "quarantined"
+    NO_PRIMARY = "no_primary"
+    # Doubts about one result.
+    ABOVE_ALPHA = "above_alpha"
+    NO_SIGN = "no_sign"
+    UNSTATED_DIRECTION = "unstated_direction"
+    DISPUTED_DIRECTION = "disputed_direction"
+    BASELINE_HAS_EFFECT = "baseline_has_effect"
+    MEAN_AGAINST_RATE = "mean_against_rate"
+    EFFECT_AGAINST_ARMS = "effect_against_arms"
+    EFFECT_AGAINST_INTERVAL = "effect_against_interval"
+    TESTS_A_MARGIN = "tests_a_margin"
+    REVERSED_COMPARISON = "reversed_comparison"
+    MAY_BE_RATIO = "may_be_ratio"
+    SAMPLE_RATIO = "sample_ratio"
+    # What an experiment's other results say against a ship.
+    GUARDRAIL_HARMED = "guardrail_harmed"
+    GUARDRAIL_IN_DOUBT = "guardrail_in_doubt"
+    GUARDRAIL_QUARANTINED = "guardrail_quarantined"
+    ROW_MALFORMED = "row_malformed"
+    METRIC_WORSE = "metric_worse"
+    METRIC_IN_DOUBT = "metric_in_doubt"
+    NOT_BACK = "not_back"
+    # What has changed since a verdict.
+    CORRECTED = "corrected"
+    RERUN_DISAGREES = "rerun_disagrees"
+    DIRECTION_CHANGED = "direction_changed"
+    DIRECTION_STATED = "direction_stated"
+    ROLE_CHANGED = "role_changed"
+    CLEARED = "cleared"
+
+    AS_RECORDED = "as_recorded"
+    """A sentence that an earlier release stored, and that no code was kept for."""
 
 
-def distinct(p: float, bound: float) -> tuple[str, str]:
-    """Spell two numbers briefly, but with enough digits to show that they differ."""
-    for digits in range(3, 18):
-        if p == bound or f"{p:.{digits}g}" != f"{bound:.{digits}g}":
-            break
-    return f"{p:.{digits}g}", f"{bound:.{digits}g}"
+_CLAUSES = {
+    Code.RUNNING: "it has no result yet",
+    Code.UNDECIDED: "its result has come, and a run decides it once its window has closed",
+    Code.QUARANTINED: "its result is in quarantine: {}",
+    Code.NO_PRIMARY: "only its guardrails or secondary metrics have come",
+    Code.NEVER_REPORTED: "no result was reported for its registration, so it counts as p = 1",
+    Code.ABOVE_ALPHA: "p is above alpha ({:g})",
+    Code.NO_SIGN: "the direction of the effect is not known",
+    Code.UNSTATED_DIRECTION: (
+        "nobody has said which way {} should go, and its name suggests that lower is better. If "
+        "so, add a section `[metrics.{}]` with the line `higher_is_better = false`; if not, say "
+        "true"
+    ),
+    Code.DISPUTED_DIRECTION: (
+        "an earlier release read {} with another direction than [metrics] now gives it, and did "
+        "not note whether the row itself said so. Have its source give the row again"
+    ),
+    Code.BASELINE_HAS_EFFECT: (
+        "its baseline row has an effect too, so {!r} may be each arm's own level, or a ratio"
+    ),
+    Code.MEAN_AGAINST_RATE: "its mean and its rate of conversion moved in opposite directions",
+    Code.EFFECT_AGAINST_ARMS: (
+        "the effect ({:+.3g}) contradicts the row's own figures, {:.4g} in control and {:.4g} in "
+        "treatment"
+    ),
+    Code.EFFECT_AGAINST_INTERVAL: "the effect ({:+.3g}) contradicts its own interval, {}",
+    Code.TESTS_A_MARGIN: "its p-value tests against a margin of {:+.3g}, not against no change",
+    Code.REVERSED_COMPARISON: "the effect is reversed: it is that of {} over {}",
+    Code.MAY_BE_RATIO: "the effect may be a ratio; set `effect_scale`",
+    Code.SAMPLE_RATIO: "the experiment fails its sample-ratio check (p = {:.3g})",
+    Code.GUARDRAIL_HARMED: "{} was harmed ({})",
+    Code.GUARDRAIL_IN_DOUBT: "{} may have been harmed: {}",
+    Code.GUARDRAIL_QUARANTINED: "{} is in quarantine",
+    Code.ROW_MALFORMED: "a row of it that may be a guardrail is in quarantine ({})",
+    Code.METRIC_WORSE: "{} got worse ({})",
+    Code.METRIC_IN_DOUBT: "{} may have got worse: {}",
+    Code.NOT_BACK: "{}, by a row that an undo took away and that did not come back",
+    Code.CORRECTED: "its result was corrected to {}{}",
+    Code.RERUN_DISAGREES: "its rerun points the other way ({})",
+    Code.DIRECTION_CHANGED: "as it is read now it points the other way",
+    Code.DIRECTION_STATED: (
+        "now that {} is better for {}, {} {}. Its verdict stays review, and nothing is tested again"
+    ),
+    Code.ROLE_CHANGED: "{} is now a {} metric, which ships nothing",
+    Code.CLEARED: "what held it back has since been corrected or removed",
+    Code.AS_RECORDED: "{}",
+}
 
 
-def comparison(decision: Decision) -> str:
-    p, threshold = distinct(decision.p_value, decision.threshold)
-    stated = f"p {'<' if decision.p_is_bound else '='} {p}"
-    if decision.discovery:
-        return f"{stated}, within the threshold of {threshold}"
-    if decision.threshold < 0:
-        return f"{stated}, but the family had no budget left to test it"
-    if decision.p_is_bound:
-        return f"{stated}, which does not show that it is within the threshold of {threshold}"
-    return f"{stated}, above the threshold of {threshold}"
+class Reason(NamedTuple):
+    code: Code
+    arguments: tuple[str | float, ...] = ()
+
+    def __str__(self) -> str:
+        """Return a clause that can follow "but"."""
+        return _CLAUSES[self.code].format(*self.arguments)
 
 
-def why_review(decision: Decision) -> str:
-    """Return why a discovery needs review."""
-    if decision.p_value > decision.alpha:
-        return f"p is above alpha ({decision.alpha:g})"
-    if is_better(decision) is None:
-        return "the direction of the effect is not known"
-    return str(decision.doubt or decision.caution)
+def because(code: Code, *arguments: str | float) -> Reason:
+    return Reason(code, arguments)
 
 
-def summary_of(decision: Decision) -> str:
-    if decision.effect is None:
-        return grounds(decision)
-    return f"effect {decision.effect:+.3g}{interval_text(decision)}; {grounds(decision)}"
-
-
-def interval_text(decision: Decision) -> str:
-    """Return the interval at the decision's threshold in brackets, or nothing."""
-    low, high = decision.effect_low, decision.effect_high
-    if low is not None and high is not None:
-        return f" ({low:+.3g} to {high:+.3g})"
-    if low is not None:
-        return f" (at least {low:+.3g})"
-    return "" if high is None else f" (at most {high:+.3g})"
-
-
-def grounds(decision: Decision) -> str:
-    doubt = f"; {why_review(decision)}" if decision.verdict == "review" else ""
-    return comparison(decision) + doubt
-
-
-def retraction_text(one: Retraction) -> str:
-    return (
-        f"It was decided as {one.verdict.replace('_', ' ')} ({summary_of(one)}). That was taken "
-        f"back on {moment(one.retracted_at)}, when run {one.undone_run_id} was undone: {one.reason}"
-    )
-
-
-def revision_text(revision: Revision) -> str:
-    def effect(size: float | None) -> str:
-        return "" if size is None else f", effect {size:+.3g}"
-
-    sense = "" if revision.higher_is_better else ", where lower is better"
-    if revision.decided_p_value is None:
-        result = f"p = {revision.p_value:.3g}{effect(revision.effect)}{sense}"
-        return f"came after its experiment was decided, with {result}"
-    now, then = distinct(revision.p_value, revision.decided_p_value)
-    if revision.rerun:
-        return (
-            f"a rerun, with p = {now}{effect(revision.effect)}{sense}, under the id that was "
-            f"decided at p = {then}{effect(revision.decided_effect)}. To have it tested, give it "
-            f"an id of its own, such as {quoted(revision.experiment_id + '-2')}"
-        )
-    return (
-        f"decided at p = {then}{effect(revision.decided_effect)}; "
-        f"the source now has p = {now}{effect(revision.effect)}{sense}"
-    )
+def joined(reasons: tuple[Reason, ...]) -> str:
+    return " and ".join(map(str, reasons))

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from fdrflow.model.names import Direction
+from fdrflow.model.reasons import Reason
 
 ROW_COUNTS = ("decided", "waiting", "context", "running", "duplicate", "revision", "quarantined")
 """What can become of a row that was read."""
@@ -43,6 +44,28 @@ class Progress(StrEnum):
     EXPIRED = "expired"
 
 
+class Fault(StrEnum):
+    """What kind of row is in quarantine."""
+
+    CONFLICT = "conflict"
+    """A valid one that differs from another copy."""
+    NO_P_VALUE = "no_p_value"
+    MALFORMED = "malformed"
+    """Even its role could not be read."""
+    OTHER = "other"
+
+
+class Said(NamedTuple):
+    """A row's direction and role as its source gave them, before [metrics] has any say."""
+
+    row_higher: bool | None = None
+    source_higher: bool | None = None
+    row_role: str | None = None
+    source_role: str | None = None
+    exact: bool = True
+    """False for a row of an earlier release, whose `source_` fields hold whatever it concluded."""
+
+
 @dataclass(slots=True)
 class Named:
     """Whose row this is and where it was read. A name that was not given is empty."""
@@ -68,9 +91,15 @@ class Result(Named):
     """The test that gave the p-value, where fdrflow worked it out."""
     e_value: float | None
     effect: float | None
+    relative_effect: float | None
+    """The treatment's level over the control's, less 1, where the source gave both."""
+    started_at: datetime | None
+    said: Said
+    role: str
+    """This and the next three fields are what `Metrics` makes of `said`."""
     higher_is_better: bool
     direction_stated: bool
-    doubt: str | None
+    doubt: Reason | None
     """Why the effect's sign cannot be acted on."""
     version: float | None
     read_by: str
@@ -84,7 +113,6 @@ class Copy(Result):
     copy_id: str
     hypothesis_id: str
     unit_id: str
-    role: str
     raw: str
     status: str
     withdrawn: bool
@@ -118,7 +146,7 @@ class Decision(Result):
     discovery: bool
     effect_low: float | None
     effect_high: float | None
-    caution: str | None
+    cautions: tuple[Reason, ...]
     """What the experiment's other rows say against shipping it."""
     verdict: str
     procedure: str
@@ -168,19 +196,21 @@ class Registration(Named):
 
 
 @dataclass(slots=True)
-class Revision(Named):
-    """A different result for a hypothesis that was already decided."""
+class Revision(Result):
+    """A different result for a hypothesis or a guardrail whose experiment was already decided."""
 
     revision_id: str
+    hypothesis_id: str
     decision_id: str
     decided_p_value: float | None
     """None for a row that turned up after its experiment was decided as a whole."""
     decided_effect: float | None
-    p_value: float
-    effect: float | None
-    higher_is_better: bool
     rerun: bool
     """It completed so long after the decided result that it is likely a new experiment."""
+    withdrawn: bool
+    """Its file or table has since given another result."""
+    announced: bool
+    """False where the figures are the same, and only their direction is now read otherwise."""
     seen_at: datetime
     run_id: str
     commit_id: str
@@ -193,7 +223,7 @@ class Quarantined(Named):
     unit_id: str
     version: float | None
     role: str
-    conflict: bool
+    fault: str
     reason: str
     raw: str
     seen_at: datetime
@@ -201,6 +231,91 @@ class Quarantined(Named):
     commit_id: str
     resolved_at: datetime | None = None
     resolution: str | None = None
+
+
+@dataclass(slots=True)
+class Running(Named):
+    """An experiment that a file or table lists with no result yet."""
+
+    running_id: str
+    unit_id: str
+    started_at: datetime | None
+
+
+@dataclass(slots=True)
+class SourceResult:
+    """One arm and metric as a source gave it. A correction is another one."""
+
+    result_id: str
+    family: str
+    team: str
+    experiment_id: str
+    variant: str
+    metric: str
+    role: str
+    completed_at: datetime
+    p_value: float
+    p_is_bound: bool
+    test: str | None
+    effect: float | None
+    control_users: float | None
+    treatment_users: float | None
+    control_conversions: float | None
+    treatment_conversions: float | None
+    control_mean: float | None
+    treatment_mean: float | None
+    control_variance: float | None
+    treatment_variance: float | None
+    source: str
+    position: str
+    file_hash: str | None
+    seen_at: datetime
+    run_id: str
+
+
+@dataclass(slots=True)
+class Experiment:
+    """All that the ledger holds under one experiment's name, in any spelling and any family."""
+
+    decisions: list[Decision] = field(default_factory=list)
+    members: list[Member] = field(default_factory=list)
+    copies: list[Copy] = field(default_factory=list)
+    revisions: list[Revision] = field(default_factory=list)
+    quarantine: list[Quarantined] = field(default_factory=list)
+    registrations: list[Registration] = field(default_factory=list)
+    running: list[Running] = field(default_factory=list)
+    retractions: list[Retraction] = field(default_factory=list)
+    awaited: list[Copy] = field(default_factory=list)
+    """The rows that an undo took away, and that no source has given again."""
+
+
+@dataclass(slots=True)
+class Standing:
+    """What to do about one experiment. The ledger keeps a copy only to publish it."""
+
+    standing_id: str
+    experiment_key: str
+    family: str
+    experiment_id: str
+    team: str
+    verdict: str
+    reason: str
+    reason_code: str
+    variant: str = ""
+    reconsider: bool = False
+    advice: str | None = None
+    p_value: float | None = None
+    threshold: float | None = None
+    effect: float | None = None
+    relative_effect: float | None = None
+    started_at: datetime | None = None
+    planned_end: datetime | None = None
+    evidence_at: datetime | None = None
+    action: str | None = None
+    action_by: str | None = None
+    action_at: datetime | None = None
+    run_id: str = ""
+    """The run that first published it."""
 
 
 @dataclass(slots=True)

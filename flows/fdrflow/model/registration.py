@@ -15,6 +15,7 @@ from fdrflow.model.records import (
     Notice,
     Progress,
     Registration,
+    Said,
     Stamp,
     part_of,
 )
@@ -111,6 +112,9 @@ def stand_ins(
             test=None,
             e_value=0.0,
             effect=None,
+            relative_effect=None,
+            started_at=one.started_at,
+            said=Said(row_higher=True, row_role="primary"),
             higher_is_better=True,
             direction_stated=True,
             doubt=None,

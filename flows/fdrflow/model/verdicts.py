@@ -1,13 +1,25 @@
-"""What to do about a decision."""
+"""What to do about a decision, and what the rest of its experiment says against that."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from enum import StrEnum
 
-from fdrflow.model.metrics import is_better
+from fdrflow.model.metrics import Metrics, is_better, is_unstated
 from fdrflow.model.names import name_key
-from fdrflow.model.records import Copy, Decision, Hypothesis, Named, Quarantined, Result
-from fdrflow.model.wording import hypothesis_name, quoted
+from fdrflow.model.reasons import Code, Reason, because
+from fdrflow.model.records import (
+    CopyStatus,
+    Decision,
+    Experiment,
+    Fault,
+    Named,
+    Quarantined,
+    Result,
+    Revision,
+)
+from fdrflow.model.sentences import figures
+from fdrflow.model.wording import hypothesis_name, quoted, row_name
 
 
 class Verdict(StrEnum):
@@ -15,17 +27,6 @@ class Verdict(StrEnum):
     ROLL_BACK = "roll_back"
     REVIEW = "review"
     INCONCLUSIVE = "inconclusive"
-
-
-@dataclass(slots=True)
-class Siblings:
-    """The other rows of one experiment in one family."""
-
-    guardrails: list[Copy] = field(default_factory=list)
-    held: list[Quarantined] = field(default_factory=list)
-    decided: list[Decision] = field(default_factory=list)
-    variants: set[str] = field(default_factory=set)
-    """Those of its primary rows, as `name_key` spells them."""
 
 
 def verdict_of(decision: Decision) -> Verdict:
@@ -36,58 +37,186 @@ def verdict_of(decision: Decision) -> Verdict:
         return Verdict.REVIEW
     if not better:
         return Verdict.ROLL_BACK
-    return Verdict.REVIEW if decision.caution else Verdict.SHIP
+    return Verdict.REVIEW if decision.cautions else Verdict.SHIP
 
 
-def is_harmed(guardrail: Result, alpha: float) -> bool:
-    """Guardrails are not corrected for multiplicity: missing a harm is the worse mistake."""
-    return guardrail.p_value <= alpha and (not is_better(guardrail) or bool(guardrail.doubt))
-
-
-def is_worse(result: Result, alpha: float) -> bool:
-    """Say whether a primary row speaks against its variant, or may do."""
-    return result.p_value <= alpha and (is_better(result) is False or bool(result.doubt))
-
-
-def same_variant(one: Named, other: Named) -> bool:
+def same_arm(one: Named, other: Named) -> bool:
     """A row with no variant is about every arm of its experiment."""
-    variants = {name_key(one.variant), name_key(other.variant)}
-    same = (one.family, one.experiment_id) == (other.family, other.experiment_id)
-    return same and (len(variants) == 1 or "" in variants)
+    return not (one.variant and other.variant) or name_key(one.variant) == name_key(other.variant)
 
 
-def guards(guardrail: Named, row: Named, variants: set[str]) -> bool:
-    """A guardrail whose variant is none of the experiment's `variants` could mean any of them."""
-    orphan = name_key(guardrail.variant) not in variants and guardrail.family == row.family
-    return orphan or same_variant(guardrail, row)
+def latest_corrections(revisions: Iterable[Revision]) -> dict[str, list[Revision]]:
+    """Return, by hypothesis, what the last run to correct it read and no source took back."""
+    found: dict[str, list[Revision]] = {}
+    for one in sorted(revisions, key=lambda one: (one.seen_at, one.revision_id)):
+        if not (one.withdrawn or one.rerun):
+            theirs = found.get(one.hypothesis_id, [])
+            found[one.hypothesis_id] = [*(r for r in theirs if r.seen_at == one.seen_at), one]
+    return found
 
 
-def caution_for(hypothesis: Hypothesis, siblings: Siblings, alpha: float) -> str | None:
-    """Return what the experiment's other rows say against shipping this one."""
-    row = hypothesis.result
-    rivals: Sequence[Result] = hypothesis.members or [
-        one for one in siblings.decided if one.discovery and one.decision_id != hypothesis.id
-    ]
-    cautions = set(_from_guardrails(row, siblings, alpha))
-    for rival in rivals:
-        if is_worse(rival, alpha) and same_variant(rival, row):
-            name = hypothesis_name(None, rival.variant, rival.metric)
-            cautions.add(f"{name} {'may have got' if rival.doubt else 'got'} worse")
-    return " and ".join(sorted(cautions)) or None
+class Evidence:
+    """All the results under one experiment's name, as they stand and as [metrics] now reads them.
+
+    A result under another spelling, or in another family, can hold a ship back but never make one.
+    """
+
+    def __init__(self, experiment: Experiment, metrics: Metrics) -> None:
+        self._metrics = metrics
+        self._revisions = [metrics.revisited(one) for one in experiment.revisions]
+        self._corrections = latest_corrections(self._revisions)
+        decided: dict[str, Result] = {one.hypothesis_id: one for one in experiment.members}
+        decided |= {one.decision_id: one for one in experiment.decisions if not one.members}
+        self._results: list[Result] = [
+            *(metrics.revisited(one) for key, one in decided.items() if self._stands(key, one)),
+            *(
+                metrics.applied(copy)
+                for copy in experiment.copies
+                if copy.status != CopyStatus.SPARE and copy.hypothesis_id not in self._corrections
+            ),
+            *(one for theirs in self._corrections.values() for one in theirs),
+            *(one for one in self._revisions if one.rerun and not one.withdrawn),
+        ]
+        self._awaited = [metrics.applied(copy) for copy in experiment.awaited]
+        self.held = [
+            entry
+            for entry in experiment.quarantine
+            if entry.resolved_at is None and entry.hypothesis_id not in decided
+        ]
+        self.arms: dict[str, set[str]] = defaultdict(set)
+        """By family, the arms that have a primary row."""
+        rows: Iterable[Result | Quarantined] = (*self._results, *self.held)
+        for row in rows:
+            if self.role_of(row) == "primary":
+                self.arms[row.family].add(name_key(row.variant))
+
+    def role_of(self, row: Result | Quarantined) -> str:
+        """A row may have been too broken to get the role that [metrics] gives it."""
+        broken = isinstance(row, Quarantined) and row.fault == Fault.MALFORMED
+        return (broken and self._metrics.setting(row.metric, "role")) or row.role
+
+    def against_shipping(self, decision: Decision) -> tuple[Reason, ...]:
+        found = set(self._harms(decision, self._results))
+        found |= {because(Code.NOT_BACK, str(one)) for one in self._harms(decision, self._awaited)}
+        for entry in self.held:
+            if self.role_of(entry) == "guardrail" and self._guards(entry, decision):
+                found.add(because(Code.GUARDRAIL_QUARANTINED, _guardrail_name(entry, decision)))
+            elif entry.fault == Fault.MALFORMED and self._guards(entry, decision):
+                found.add(because(Code.ROW_MALFORMED, f"{entry.source} {entry.position}"))
+        return (*self.corrected_away(decision), *sorted(found, key=str))
+
+    def against_verdict(self, decision: Decision) -> tuple[Reason, ...]:
+        """Return what has come or changed since a decision, and speaks against its verdict."""
+        if not decision.discovery:
+            passing = (one for one in self._own(decision) if one.p_value <= decision.threshold)
+            return tuple(because(Code.CORRECTED, figures(one), "") for one in passing)
+        now = self._metrics.revisited(decision)
+        changed = tuple(self._read_otherwise(decision, now))
+        if decision.verdict == Verdict.SHIP:
+            return changed + self.against_shipping(now)
+        only_cautions = verdict_of(replace(decision, cautions=())) is Verdict.SHIP
+        if only_cautions and not changed and not self.against_shipping(now):
+            return (because(Code.CLEARED),)
+        return changed + tuple(self.corrected_away(now))
+
+    def corrected_away(self, decision: Decision) -> Iterator[Reason]:
+        """Yield each correction of a discovery's own result that would not have made it."""
+        better = is_better(decision)
+        for one in self._own(decision):
+            turned = is_better(one) is not better and not is_unstated(decision.doubt)
+            # Bonferroni's rule is the most that a combination can have made of this p-value.
+            weaker = one.p_value * max(decision.members, 1) > min(
+                decision.threshold, decision.alpha
+            )
+            if turned and one.announced:
+                way = "has no direction" if is_better(one) is None else "points the other way"
+                yield because(Code.CORRECTED, figures(one), f", which {way}")
+            elif turned:
+                yield because(Code.DIRECTION_CHANGED)
+            elif weaker and one.p_value > (one.decided_p_value or 0):
+                yield because(Code.CORRECTED, figures(one), ", which is no discovery")
+            elif one.doubt and not decision.doubt:
+                yield because(Code.CORRECTED, figures(one), f", and {one.doubt}")
+        for one in self._revisions:
+            opposite = {is_better(one), better} == {True, False}
+            if one.rerun and not one.withdrawn and opposite and _is_own(one, decision):
+                yield because(Code.RERUN_DISAGREES, figures(one))
+
+    def _stands(self, key: str, result: Result) -> bool:
+        """A harm that was a discovery keeps its verdict, and so its say, although corrected."""
+        return key not in self._corrections or (isinstance(result, Decision) and result.discovery)
+
+    def _own(self, decision: Decision) -> list[Revision]:
+        latest = (one for theirs in self._corrections.values() for one in theirs)
+        return [one for one in latest if _is_own(one, decision)]
+
+    def _read_otherwise(self, decision: Decision, now: Decision) -> Iterator[Reason]:
+        if now.role != "primary" and decision.verdict == Verdict.SHIP:
+            yield because(Code.ROLE_CHANGED, quoted(decision.metric), now.role)
+        if is_unstated(decision.doubt):
+            stated = [one for one in (*self._own(decision), now) if one.direction_stated]
+            yield from (_pointing(decision, one) for one in stated[:1])
+        elif is_better(now) is not is_better(decision):
+            yield because(Code.DIRECTION_CHANGED)
+        elif now.doubt and not decision.doubt:
+            yield now.doubt
+
+    def _harms(self, decision: Decision, results: Iterable[Result]) -> Iterator[Reason]:
+        """These are not corrected for multiplicity: missing a harm is the worse mistake."""
+        for one in results:
+            if one.p_value > decision.alpha or (is_better(one) and not one.doubt):
+                continue
+            detail = str(one.doubt) if one.doubt else figures(one)
+            if one.role == "guardrail" and self._guards(one, decision):
+                code = Code.GUARDRAIL_IN_DOUBT if one.doubt else Code.GUARDRAIL_HARMED
+                yield because(code, _guardrail_name(one, decision), detail)
+            elif one.role == "primary" and (one.effect or one.doubt) and _rivals(one, decision):
+                other = one.experiment_id if one.experiment_id != decision.experiment_id else None
+                name = hypothesis_name(other, one.variant, one.metric)
+                yield because(
+                    Code.METRIC_IN_DOUBT if one.doubt else Code.METRIC_WORSE, name, detail
+                )
+
+    def _guards(self, guardrail: Named, decision: Decision) -> bool:
+        """A guardrail that fits no experiment of its own family, or no arm, could mean this one."""
+        if guardrail.family != decision.family and self.arms.get(guardrail.family):
+            return False
+        stray = name_key(guardrail.variant) not in self.arms.get(decision.family, ())
+        return stray or same_arm(guardrail, decision)
 
 
-def _from_guardrails(row: Result, siblings: Siblings, alpha: float) -> Iterator[str]:
-    for entry in siblings.held:
-        if entry.role == "guardrail" and guards(entry, row, siblings.variants):
-            yield f"{_guardrail_name(entry, row)} is in quarantine"
-    for copy in siblings.guardrails:
-        if is_harmed(copy, alpha) and guards(copy, row, siblings.variants):
-            harm = f"may have been harmed: {copy.doubt}" if copy.doubt else "was harmed"
-            yield f"{_guardrail_name(copy, row)} {harm}"
+def _names(row: Named) -> tuple[str, ...]:
+    return row.family, row.experiment_id, row.variant, row.metric
+
+
+def _is_own(revision: Revision, decision: Decision) -> bool:
+    if decision.members:
+        return _names(revision) == _names(decision) and revision.role == "primary"
+    return revision.hypothesis_id == decision.decision_id
+
+
+def _rivals(result: Result, decision: Decision) -> bool:
+    own = _names(result) == _names(decision) or (
+        isinstance(result, Revision) and _is_own(result, decision)
+    )
+    return result.family == decision.family and same_arm(result, decision) and not own
+
+
+def _pointing(decision: Decision, stated: Result) -> Reason:
+    higher = stated.higher_is_better
+    verdict = verdict_of(replace(decision, higher_is_better=higher, doubt=None))
+    points = f"points to {verdict.replace('_', ' ')}"
+    if verdict is Verdict.REVIEW:
+        better = is_better(replace(decision, higher_is_better=higher))
+        points = "is better, but still needs review" if better else "is worse"
+    way, name = "higher" if higher else "lower", quoted(row_name(decision))
+    return because(Code.DIRECTION_STATED, way, quoted(decision.metric), name, points)
 
 
 def _guardrail_name(guardrail: Named, row: Named) -> str:
     name = f"the guardrail {guardrail.metric}".strip()
-    if same_variant(guardrail, row):
+    if _names(guardrail)[:2] != _names(row)[:2]:
+        name += f" (given for {quoted(guardrail.experiment_id)} in {guardrail.family})"
+    if same_arm(guardrail, row):
         return name
     return f"{name} (whose variant {quoted(guardrail.variant)} matches none of the experiment's)"

@@ -86,7 +86,7 @@ class Baselines:
             if self._is_subtotal(row):
                 row.is_context, row.running = True, False
             elif not row.is_context:
-                groups[row.family, row.experiment_id, row.metric or row.role].append(row)
+                groups[row.family, row.experiment_id, name_key(row.metric) or row.role].append(row)
         ranked = [(group, self._ranks(group)) for group in groups.values()]
         # Where A is a treatment beside a control, it is no baseline where the control is missing.
         treatments = {
@@ -113,7 +113,7 @@ class Baselines:
         alone = defaultdict(list)
         for row in rows if self._per_arm else ():
             if not (row.is_baseline or row.running or row in paired):
-                alone[row.family, row.experiment_id, row.metric or row.role].append(row)
+                alone[row.family, row.experiment_id, name_key(row.metric) or row.role].append(row)
         alike = {_loose_name(row): row for row in rows if row.is_baseline} if alone else {}
         found: dict[Row, Baseline] = {}
         for group in alone.values():

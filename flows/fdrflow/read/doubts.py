@@ -9,6 +9,7 @@ from fdrcore.splits import fits_usual_split
 from fdrcore.summary_tests import Computed
 from fdrcore.two_sample import Alternative
 from fdrflow.model import fields
+from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.wording import quoted
 from fdrflow.read.baselines import Baseline, Sureness, sureness_of
 from fdrflow.read.columns import Layout
@@ -74,6 +75,27 @@ class Arms:
             found.append((conversions[0] / users[0], conversions[1] / users[1]))
         return found
 
+    def keep_in(self, row: Row) -> None:
+        """Keep the arms' figures as evidence, as far as they can be read."""
+        values, nothing = self._values, (None, None)
+        users, conversions = (self._glance(one, values.count) for one in ("users", "conversions"))
+        means, variances = (self._glance(one, values.number) for one in ("mean", "variance"))
+        if (
+            not variances
+            and (sd := self._glance("sd", values.number))
+            and max(map(abs, sd)) < 1e150
+        ):
+            variances = sd[0] ** 2, sd[1] ** 2
+        row.arms = tuple(
+            x for pair in (users, conversions, means, variances) for x in pair or nothing
+        )
+        rates = None
+        if users and conversions and min(users) > 0:
+            rates = conversions[0] / users[0], conversions[1] / users[1]
+        if (levels := means or rates) and levels[0] > 0:
+            ratio = levels[1] / levels[0]
+            row.relative_effect = ratio - 1 if math.isfinite(ratio) else None
+
     def _variances(self) -> Pair:
         given = self._values.given
         only_deviations = not given & {"variance", "control_variance"} and given & {"sd"}
@@ -125,9 +147,8 @@ class Doubts:
             self._check_split(row, arms)
         base = baseline.row if baseline else None
         if base and row.effect and self.has_own_level(base, row):
-            row.doubt = row.doubt or (
-                f"its baseline row has an effect too, so {self._values.header('effect')!r} "
-                "may be each arm's own level, or a ratio"
+            row.doubt = row.doubt or because(
+                Code.BASELINE_HAS_EFFECT, self._values.header("effect")
             )
         # An interval that the baseline has too is each arm's own.
         if self._has_interval and not (base and self._values.has(base, *fields.INTERVAL)):
@@ -155,38 +176,34 @@ class Doubts:
         rises = {treatment > control for control, treatment in levels}
         if computed:
             if len(rises) > 1:
-                row.doubt = "its mean and its rate of conversion moved in opposite directions"
+                row.doubt = because(Code.MEAN_AGAINST_RATE)
         elif row.effect is None:
             if len(rises) == 1 and "effect" not in row.unreadable:
                 difference = levels[0][1] - levels[0][0]
                 row.effect = difference if math.isfinite(difference) else None
         elif row.effect and rises == {row.effect < 0}:
-            control, treatment = levels[0]
-            row.doubt = (
-                f"the effect ({row.effect:+.3g}) contradicts the row's own figures, "
-                f"{control:.4g} in control and {treatment:.4g} in treatment"
-            )
+            row.doubt = because(Code.EFFECT_AGAINST_ARMS, row.effect, *levels[0])
         elif any(_is_difference(row.effect, pair) for pair in levels):
             self._known_differences.add(row)
 
-    def _against_interval(self, row: Row) -> str | None:
+    def _against_interval(self, row: Row) -> Reason | None:
         values = self._values
         low, high = (values.glance(row, end, self._parse_effect) for end in fields.INTERVAL)
         if low is None or high is None or not row.effect:
             return None
         if max(low, high) < 0 < row.effect or row.effect < 0 < min(low, high):
             ends = " to ".join(str(values.cell(row, end)) for end in fields.INTERVAL)
-            return f"the effect ({row.effect:+.3g}) contradicts its own interval, {quoted(ends)}"
+            return because(Code.EFFECT_AGAINST_INTERVAL, row.effect, quoted(ends))
         return None
 
-    def _against_comparison(self, row: Row) -> str | None:
+    def _against_comparison(self, row: Row) -> Reason | None:
         values = self._values
         if margin := values.glance(row, "margin", values.number):
-            return f"its p-value tests against a margin of {margin:+.3g}, not against no change"
+            return because(Code.TESTS_A_MARGIN, margin)
         other = values.glance(row, "compared_with", str)
         if other and sureness_of(row.variant) >= Sureness.LABELLED > sureness_of(other):
             control, row.variant = row.variant, other.strip()
-            return f"the effect is reversed: it is that of {quoted(control)} over {quoted(other)}"
+            return because(Code.REVERSED_COMPARISON, quoted(control), quoted(other))
         return None
 
     def _check_split(self, row: Row, arms: Arms) -> None:
@@ -224,7 +241,7 @@ class Doubts:
             )
             for row in alike:
                 if row.test and row.p_value is not None and row.p_value < _BEYOND_BELIEF:
-                    row.doubt = row.doubt or "the effect may be a ratio; set `effect_scale`"
+                    row.doubt = row.doubt or because(Code.MAY_BE_RATIO)
 
     def _may_be_ratio(self, row: Row) -> bool:
         if not _NEAR_ONE[0] < (row.effect or 0) < _NEAR_ONE[1] or row in self._known_differences:
@@ -244,7 +261,7 @@ class Doubts:
                 failed[row.family, row.experiment_id, row.variant] = row.p_value
         for row in rows if failed else ():
             if (p := failed.get((row.family, row.experiment_id, row.variant))) is not None:
-                row.doubt = f"the experiment fails its sample-ratio check (p = {p:.3g})"
+                row.doubt = because(Code.SAMPLE_RATIO, p)
 
 
 def _is_difference(effect: float, levels: Pair) -> bool:

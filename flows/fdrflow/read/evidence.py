@@ -63,6 +63,7 @@ class Evidence:
         if self._has_arms:
             arms = Arms(self._values, row, baseline if self._per_arm else None)
             self._read_split(row, arms)
+            arms.keep_in(row)
         if rules.takes_e_values and row.role == "primary":
             self._read_e_value(row)
         else:

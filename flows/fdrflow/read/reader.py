@@ -17,7 +17,8 @@ from fdrflow.config.settings import setting
 from fdrflow.model import fields
 from fdrflow.model.errors import ReadingError
 from fdrflow.model.fields import NAMES
-from fdrflow.model.names import name_key
+from fdrflow.model.metrics import Metrics
+from fdrflow.model.names import stored_name
 from fdrflow.model.wording import quoted, storable
 from fdrflow.read.baselines import Baselines
 from fdrflow.read.cells import AmbiguousError
@@ -63,9 +64,8 @@ class Reader:
         self._frozen = frozen
         self._rules_of = cache(self._family_rules)
         self._standalone = standalone
-        metric_setting = config.metric_setting if config.metrics else None
         now = (now or datetime.now(UTC)).astimezone(UTC)
-        self._around = Surroundings(reading, self._rules_of, metric_setting, now)
+        self._around = Surroundings(reading, self._rules_of, config.metric_rules(), now)
         self.finder = ColumnFinder(reading, standalone=standalone)
 
     def file_options(self, max_rows: int) -> FileOptions:
@@ -185,7 +185,7 @@ class Surroundings:
 
     reading: Reading
     rules_of: Callable[[str], FamilyRules]
-    metric_setting: Callable[[str, str], Any] | None
+    metrics: Metrics
     now: datetime
 
 
@@ -202,14 +202,15 @@ class Interpreter:
             columns.pop("experiment_id", None)
         now = around.now if layout.completed_at_from == "first_seen" else None
         self._supplies_dates = bool(now) or "completed_at" in fallback
-        self.origin = Origin(label, table, layout.columns, reading)
+        self.origin = Origin(label, table, layout.columns, reading, layout.id_from_filename)
         self._values = values = Values(table, reading, columns, fallback, layout.optional)
         self._rules_of = around.rules_of
         self._filter = Filter(self.origin, reading) if reading.filter else None
         self._timing = Timing(
             values, reading.timezone or (preset.timezone if preset else None), now
         )
-        self._traits = MetricTraits(values, around.metric_setting)
+        self._traits = MetricTraits(values, around.metrics)
+        self._metrics = around.metrics
         self._baselines = Baselines(values, reading.baseline, preset)
         self._evidence = Evidence(values, layout)
         self._names = [name for name in fields.NAMES if name in values.given]
@@ -235,6 +236,9 @@ class Interpreter:
         except AmbiguousError as error:
             raise ReadingError(f"{row.raw.position if row else 'a row'}: {error}") from None
         self._weigh_table(rows)
+        for row in rows:
+            if "row" not in row.unreadable:
+                self._metrics.apply(row)
         return rows
 
     def warnings(self) -> list[ReadWarning]:
@@ -262,7 +266,7 @@ class Interpreter:
                 setattr(row, name, values.name(row, name))
             except ValueError as error:
                 row.blame(name, f"{name} {error}")
-        row.family = name_key(row.family) or "default"
+        row.family = stored_name(row.family) or "default"
         if defect := row.raw.defect or self._misalignment(row.raw):
             row.unreadable = {"row": defect}
             row.is_context = is_footer(row, values)

@@ -10,7 +10,7 @@ from fdrcore import two_sample
 from fdrcore.summary_tests import Method
 from fdrflow.config.keys import Reading
 from fdrflow.model import fields
-from fdrflow.model.names import hypothesis_id, name_key
+from fdrflow.model.names import hypothesis_id, stored_name
 from fdrflow.read.cells import AmbiguousError, is_undefined, parse_flag, parse_p_value, parse_role
 from fdrflow.read.columns import Layout
 from fdrflow.read.evidence import FamilyRules
@@ -95,7 +95,7 @@ class _Release:
         family, experiment_id, variant, metric = (
             values.name(row, name) for name in ("family", "experiment_id", "variant", "metric")
         )
-        family = name_key(family) or "default"
+        family = stored_name(family) or "default"
         rules = self._rules_of(family)
         role = parse_role(values.cell(row, "role") or "primary")
         ended = in_utc(values.need(row, "completed_at", values.time), self._zone or rules.zone)

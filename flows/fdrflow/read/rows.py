@@ -1,17 +1,22 @@
 """One row of results as far as it could be read, and the warnings about its table."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from fdrflow.config.keys import Reading
-from fdrflow.model.names import hypothesis_id
+from fdrflow.model.names import experiment_key, hypothesis_id
+from fdrflow.model.reasons import Reason
+from fdrflow.model.records import Named, Result, Said, field_names
 from fdrflow.model.wording import quoted
 from fdrstore.sources.table import RawRow, RawTable
 
 _ALL_READ: Mapping[str, str] = {}
+_NOTHING_SAID = Said()
+_MEASURED: Callable[[Any], Any] = attrgetter(*field_names(Result)[len(field_names(Named)) : -1])
 
 
 _MOST_EXAMPLES = 3
@@ -25,6 +30,7 @@ class Origin:
     table: RawTable
     columns: dict[str, int]
     reading: Reading
+    named_by_file: bool
 
 
 class Released(NamedTuple):
@@ -54,6 +60,7 @@ class Row:
     experiment_id: str = ""
     variant: str = ""
     metric: str = ""
+    said: Said = _NOTHING_SAID
     role: str = "primary"
     completed_at: datetime | None = None
     p_value: float | None = None
@@ -64,8 +71,8 @@ class Row:
     higher_is_better: bool = True
     direction_stated: bool = False
     """Whether the row, its source or [metrics] gave `higher_is_better`."""
-    doubt: str | None = None
-    """Why a discovery would need review, as a clause that follows "but"."""
+    doubt: Reason | None = None
+    """Why a discovery would need review."""
     test: str | None = None
     """The test that gave the p-value, where fdrflow worked it out."""
     released: Released | None = None
@@ -75,6 +82,9 @@ class Row:
     """Whether `completed_at` is only the time of this reading."""
     version: float | None = None
     users: tuple[float, float] | None = None
+    arms: Any = (None,) * 8
+    """The users, conversions, means and variances, each of the control and the treatment."""
+    relative_effect: float | None = None
     planned_split: float | None = None
     running: bool = False
     is_baseline: bool = False
@@ -98,6 +108,15 @@ class Row:
     @property
     def is_result(self) -> bool:
         return not (self.running or self.is_context)
+
+    def as_result(self, read_by: str) -> Result:
+        """Return a valid row as the ledger keeps it."""
+        place = experiment_key(self.experiment_id), self.origin.label, self.raw.position
+        names = self.family, self.team, self.experiment_id, self.variant, self.metric
+        return Result(*names, *place, *_MEASURED(self), read_by=read_by)  # type: ignore[misc]
+
+    def respell(self, variant: str, metric: str) -> None:
+        self.variant, self.metric, self._hypothesis_id = variant, metric, ""
 
     def blame(self, name: str, why: str) -> None:
         """Note why a field has no value."""

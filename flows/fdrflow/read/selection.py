@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fdrflow.config.keys import SELECTS_ON_RESULTS, Reading
 from fdrflow.model.errors import ReadingError
 from fdrflow.model.fields import FIELDS, OUTCOMES
-from fdrflow.model.names import name_key
+from fdrflow.model.names import stored_name
 from fdrflow.model.wording import quoted
 from fdrflow.read.cells import AmbiguousError, is_empty, parse_effect, parse_flag, parse_name
 from fdrflow.read.headers import Keys, find_column, header_key, pasteable
@@ -103,7 +103,7 @@ def is_footer(row: Row, values: Values) -> bool:
 
 def _comparable(cell: object) -> str:
     try:
-        text = name_key(parse_name(cell))
+        text = stored_name(parse_name(cell))
     except ValueError:
         return "\0"
     try:

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
 from functools import cache, cached_property, lru_cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from fdrflow.config.keys import Reading
 from fdrflow.model import fields
+from fdrflow.model.metrics import Metrics
+from fdrflow.model.records import Said
 from fdrflow.model.wording import quoted
 from fdrflow.read.cells import (
     AmbiguousError,
@@ -207,35 +209,36 @@ class Values:
 
 
 class MetricTraits:
-    """A row's own cell comes first, then [metrics], then the source's constant."""
+    """Reads what a row's own cells and its source's constants say of its role and direction."""
 
-    def __init__(self, values: Values, metric_setting: Callable[[str, str], Any] | None) -> None:
+    def __init__(self, values: Values, metrics: Metrics) -> None:
         self._values = values
-        self._setting = cache(metric_setting) if metric_setting else None
-        self._has_direction = bool(metric_setting or values.given & _FIELDS)
+        self._metrics = metrics
+        self._has_direction = bool(values.given & _FIELDS)
 
     def read_role(self, row: Row) -> None:
         values = self._values
-        if self._setting and values.own_cell(row, "role") is None:
-            row.role = self._setting(row.metric, "role") or self._stated_role(row)
-        elif "role" in values.given:
-            row.role = self._stated_role(row)
+        if "role" in values.given:
+            own = values.own_cell(row, "role") is not None
+            read = values.glance if not own and self._has_setting(row, "role") else values.read
+            role = read(row, "role", parse_role)
+            row.said = _shared(Said(row_role=role) if own else Said(source_role=role))
+        row.role = self._metrics.meaning(row.metric, row.said).role
 
     def read_direction(self, row: Row) -> None:
         if not self._has_direction:
             return
         own = [name for name in _FIELDS if self._values.own_cell(row, name) is not None]
-        found = self._stated_direction(row) if own and own != ["direction"] else None
-        if found is None and self._setting:
-            found = self._setting(row.metric, "higher_is_better")
-        if found is None:
-            found = self._stated_direction(row)
+        found = self._stated_direction(row)
+        if found is not None and own and own != ["direction"]:
+            row.said = _shared(row.said._replace(row_higher=found))
+            return
         if found is None and "direction" in own:
             found = self._implied_direction(row)
-        row.higher_is_better, row.direction_stated = found is not False, found is not None
+        row.said = _shared(row.said._replace(source_higher=found))
 
-    def _stated_role(self, row: Row) -> str:
-        return self._values.read(row, "role", parse_role) or "primary"
+    def _has_setting(self, row: Row, key: str) -> bool:
+        return self._metrics.setting(row.metric, key) is not None
 
     def _stated_direction(self, row: Row) -> bool | None:
         higher = self._values.read(row, "higher_is_better", parse_direction)
@@ -252,7 +255,7 @@ class MetricTraits:
             return is_up
         if row.effect and is_up != (row.effect > 0):
             return is_up
-        if not is_up:
+        if not is_up and not self._has_setting(row, "higher_is_better"):
             name, columns = self._values.header("direction"), row.origin.reading.columns
             self._values.concerns.note(
                 "unclear_direction",
@@ -263,6 +266,12 @@ class MetricTraits:
                 row.metric or row.experiment_id,
             )
         return None
+
+
+@cache
+def _shared(said: Said) -> Said:
+    """Let all the rows that say the same hold one object."""
+    return said
 
 
 def parse_direction(cell: object) -> bool | None:

@@ -1,35 +1,37 @@
 """Finding each trace of an experiment in the ledger, and telling its story."""
 
 import textwrap
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import starmap
+from typing import Any
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import overdue_after, settings_for, settings_in_force
 from fdrflow.deciding.hypotheses import window_of
-from fdrflow.model import reasons
+from fdrflow.model import sentences
 from fdrflow.model.errors import FamilyError, UsageError
-from fdrflow.model.metrics import is_better
-from fdrflow.model.names import experiment_key, name_key
+from fdrflow.model.names import experiment_key, stored_name
+from fdrflow.model.reasons import Reason, joined
 from fdrflow.model.records import (
     Copy,
     CopyStatus,
-    Decision,
     Epoch,
+    Experiment,
     Named,
     Quarantined,
     Registration,
+    Standing,
+    field_names,
 )
 from fdrflow.model.registration import awaiting_text, covers, registered_text
-from fdrflow.model.second_thoughts import pointing, pointing_ids
-from fdrflow.model.verdicts import guards, is_harmed, is_worse, same_variant
+from fdrflow.model.standing import assess
 from fdrflow.model.wording import moment, printable, quoted, row_name, storable
 from fdrflow.read.cells import parse_name
 from fdrflow.reports.grounds import Paragraphs, Sizes, grounds, measured, origin, question
-from fdrstore.ledger import families, history, notices
+from fdrstore.ledger import evidence, families, history
 from fdrstore.ledger.database import Connection
 
 _HEADLINES = {
@@ -52,14 +54,14 @@ class Account:
 def explain(config: Config, experiment_id: str, family: str | None = None) -> list[Account]:
     wanted = parse_name(storable(experiment_id))
     with open_ledger(config).read() as connection:
-        if accounts := _accounts(config, connection, wanted, family and name_key(family)):
+        if accounts := _accounts(config, connection, wanted, family and stored_name(family)):
             return accounts
         similar = [] if family else history.ids_containing(connection, wanted, 5)
     place = f"the family {quoted(family)}" if family else "the ledger"
     hint = (
         f"Did you mean {' or '.join(map(quoted, similar))}?"
         if similar
-        else "One with no completion time is still running, and is not recorded yet."
+        else "No run has read a row of it yet."
     )
     raise UsageError(f"{place} has no experiment {quoted(wanted)}. {hint}")
 
@@ -82,7 +84,7 @@ def as_text(accounts: list[Account], width: int | None = None) -> str:
     return "\n\n".join(
         "\n".join(
             [printable(one.title), printable(one.headline), "", *starmap(paragraph, one.paragraphs)]
-        )
+        ).rstrip("\n")
         for one in accounts
     )
 
@@ -90,29 +92,51 @@ def as_text(accounts: list[Account], width: int | None = None) -> str:
 def _accounts(
     config: Config, connection: Connection, experiment_id: str, family: str | None
 ) -> list[Account]:
-    traces = history.traces_of(connection, experiment_key(experiment_id), family)
+    key = experiment_key(experiment_id)
+    whole = evidence.experiments_of(connection, [key]).get(key, Experiment())
+    assessed = [
+        a for a in assess(whole, config.metric_rules()) if family in (None, a.standing.family)
+    ]
+    doubted = {one.decision_id: why for found in assessed for one, why in found.doubted}
+    traces = _in_order(whole, family)
     epochs = families.all_epochs(connection)
     accounts = [
-        *_decided(config, connection, traces, epochs),
+        *_decided(connection, traces, epochs, doubted),
         *_taken_back(traces),
         *_undecided(config, traces, {epoch.family: epoch for epoch in epochs}),
     ]
     for entry in traces.quarantine:
         if entry.resolved_at is None or not accounts:
             accounts.append(_quarantined(entry))
-    return accounts
+    standings = sorted(
+        (one.standing for one in assessed), key=lambda s: (s.family, s.experiment_id)
+    )
+    return [Account(_owned(one.experiment_id, one), one.reason, []) for one in standings] + accounts
+
+
+def _in_order(experiment: Experiment, family: str | None) -> Experiment:
+    def rows(part: str) -> list[Any]:
+        theirs = (row for row in getattr(experiment, part) if family in (None, row.family))
+        return sorted(theirs, key=lambda row: (row.family, row.variant, row.metric, row.position))
+
+    found = Experiment(*map(rows, field_names(Experiment)))
+    found.retractions.sort(key=lambda one: one.retracted_at)
+    found.revisions = sorted((r for r in found.revisions if r.announced), key=lambda r: r.seen_at)
+    return found
 
 
 def _decided(
-    config: Config, connection: Connection, traces: history.Traces, epochs: list[Epoch]
+    connection: Connection,
+    traces: Experiment,
+    epochs: list[Epoch],
+    doubted: Mapping[str, tuple[Reason, ...]],
 ) -> Iterator[Account]:
     sizes, numbered = Sizes(connection, epochs), {(one.family, one.epoch): one for one in epochs}
     for decision in sorted(traces.decisions, key=lambda one: (one.family, question(one))):
         epoch = numbered[decision.family, decision.epoch]
-        caution = reasons.why_review(decision) if decision.verdict == "review" else ""
+        caution = sentences.why_review(decision) if decision.verdict == "review" else ""
         headline = _HEADLINES[decision.verdict].format(caution=caution)
         paragraphs = [
-            *_pointing(config, connection, decision),
             *grounds(connection, decision, epoch, traces.revisions, sizes),
             *(
                 ("Registered", registered_text(one))
@@ -120,32 +144,32 @@ def _decided(
                 if one.decision_id == decision.decision_id
             ),
             *(
-                ("Earlier", reasons.retraction_text(one))
+                ("Earlier", sentences.retraction_text(one))
                 for one in traces.retractions
                 if one.decision_id == decision.decision_id
             ),
             *origin(decision, decision.run_id),
         ]
         title = _title(decision, question(decision))
-        yield Account(title, headline + _second_thoughts(decision, traces), paragraphs)
+        if against := doubted.get(decision.decision_id):
+            headline += f" But reconsider it: {joined(against)}."
+        yield Account(title, headline, paragraphs)
 
 
-def _taken_back(traces: history.Traces) -> Iterator[Account]:
+def _taken_back(traces: Experiment) -> Iterator[Account]:
     """Tell of the retractions that no new decision has followed."""
     decided = {one.decision_id for one in traces.decisions}
     for key, last in {one.decision_id: one for one in traces.retractions}.items():
         if key not in decided:
             theirs = (one for one in traces.retractions if one.decision_id == key)
             paragraphs = [
-                *(("Earlier", reasons.retraction_text(one)) for one in theirs),
+                *(("Earlier", sentences.retraction_text(one)) for one in theirs),
                 ("Next", "A run decides it afresh, unless its row has gone from the source."),
             ]
             yield Account(_title(last, question(last)), "Taken back: no verdict.", paragraphs)
 
 
-def _undecided(
-    config: Config, traces: history.Traces, current: dict[str, Epoch]
-) -> Iterator[Account]:
+def _undecided(config: Config, traces: Experiment, current: dict[str, Epoch]) -> Iterator[Account]:
     def answers(copy: Copy, one: Registration) -> bool:
         settings = settings_in_force(config, one.family, current.get(one.family))
         return copy.status == CopyStatus.WAITING and bool(settings and covers(one, copy, settings))
@@ -170,51 +194,13 @@ def _undecided(
             yield Account(_title(copy), headline, list(_read(copy)))
 
 
-def _second_thoughts(decision: Decision, traces: history.Traces) -> str:
-    if decision.verdict not in ("ship", "roll_back"):
-        return ""
-    for row in traces.revisions:
-        same = (row.decision_id, row.variant, row.metric) == (
-            decision.decision_id,
-            decision.variant,
-            decision.metric,
-        )
-        if same and is_better(row) not in (None, is_better(decision)):
-            what = "rerun" if row.rerun else "revised result"
-            return f" But review it: its {what} points the other way."
-    if decision.verdict == "roll_back":
-        return ""
-    primary = [*traces.decisions, *(copy for copy in traces.copies if copy.role == "primary")]
-    variants = {name_key(row.variant) for row in primary if row.family == decision.family}
-    for copy in traces.copies:
-        current = copy.role == "guardrail" and copy.status != CopyStatus.SPARE
-        if current and guards(copy, decision, variants) and is_harmed(copy, decision.alpha):
-            return f" But review it: the guardrail {copy.metric} has since proved worse."
-    for other in traces.decisions:
-        if other.discovery and is_worse(other, other.alpha) and same_variant(other, decision):
-            return f" But review it: its metric {other.metric} has since proved worse."
-    return ""
-
-
-def _pointing(config: Config, connection: Connection, decision: Decision) -> Paragraphs:
-    """Say which way a discovery points, if its metric's direction has been stated since."""
-    higher = config.metric_setting(decision.metric, "higher_is_better")
-    if higher is not None and not decision.direction_stated:
-        found = pointing(decision, replace(decision, higher_is_better=higher))
-    else:
-        found = max(
-            notices.by_id(connection, pointing_ids(decision)),
-            key=lambda one: one.seen_at,
-            default=None,
-        )
-    if found:
-        yield "Direction", found.text
-
-
 def _title(row: Named, asked: str = "") -> str:
+    return _owned(row_name(row), row) + asked
+
+
+def _owned(name: str, row: Named | Standing) -> str:
     team = f", team {row.team}" if row.team else ""
-    name = row_name(row)
-    return f"{name} (family {row.family}{team}){asked}"
+    return f"{name} (family {row.family}{team})"
 
 
 def _why_waiting(config: Config, copy: Copy, epoch: Epoch | None) -> str:

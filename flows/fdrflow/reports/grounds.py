@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from zoneinfo import ZoneInfo
 
 from fdrflow.deciding.budget import guarantee_text
-from fdrflow.model import reasons
+from fdrflow.model import sentences
 from fdrflow.model.metrics import is_better
 from fdrflow.model.names import Direction, combined_id
 from fdrflow.model.records import Batch, Decision, Epoch, Member, Result, Revision
@@ -27,7 +27,7 @@ class Sizes:
         self._histories: dict[tuple[str, str], MetricHistory] = {}
 
     def of(self, decision: Decision) -> Iterator[tuple[str, str]]:
-        if interval := reasons.interval_text(decision).strip(" ()"):
+        if interval := sentences.interval_text(decision).strip(" ()"):
             zero = "leaves out" if decision.discovery else "includes"
             yield (
                 "Interval",
@@ -77,17 +77,17 @@ def grounds(
     settings = Settings(**epoch.settings or {})
     batches = history.batches_in_order(connection, decision.family, decision.epoch)
     if decision.source == UNREPORTED:
-        yield "Result", f"{reasons.NEVER_REPORTED.capitalize()}. A result now is a revision."
+        yield "Result", f"{sentences.NEVER_REPORTED.capitalize()}. A result now is a revision."
     else:
-        yield "Result", f"{reasons.comparison(decision)}. {measured(decision)}"
+        yield "Result", f"{sentences.comparison(decision)}. {measured(decision)}"
     yield from sizes.of(decision)
     if decision.test:
         yield "Test", f"fdrflow worked the p-value out, by {decision.test}."
     if decision.e_value is not None:
         yield "E-value", f"{decision.e_value:.4g}. The p-value shown is 1/e, capped at 1."
-    if reasons.is_near_miss(decision):
+    if sentences.is_near_miss(decision):
         alone = f"On its own this would pass at {decision.alpha:g}."
-        yield "Why not", f"{alone} {reasons.WHY_NOT_A_WIN}"
+        yield "Why not", f"{alone} {sentences.WHY_NOT_A_WIN}"
     elif not decision.discovery and decision.source != UNREPORTED:
         yield (
             "Meaning",
@@ -110,7 +110,7 @@ def grounds(
             name = row_name(revision)
             yield (
                 "Revision",
-                f"{name}: {reasons.revision_text(revision)} ({revision.source} "
+                f"{name}: {sentences.revision_text(revision)} ({revision.source} "
                 f"{revision.position}, {moment(revision.seen_at)}). A hypothesis is tested "
                 "once, so the decision stands.",
             )

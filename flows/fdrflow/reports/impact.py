@@ -13,16 +13,23 @@ import fdrcore
 from fdrcore.shrinkage import FEWEST_RESULTS, AdjustedEffects, Total, adjust_effects
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
+from fdrflow.deciding.standings import assessed
 from fdrflow.job import parse_as_of
 from fdrflow.model.errors import UsageError
-from fdrflow.model.metrics import is_unstated_direction
-from fdrflow.model.names import name_key
+from fdrflow.model.metrics import is_unstated
+from fdrflow.model.names import stored_name
+from fdrflow.model.reasons import Reason
 from fdrflow.model.records import Epoch
 from fdrflow.model.settings import Settings
+from fdrflow.model.standing import Assessment
+from fdrflow.model.verdicts import Verdict
 from fdrflow.model.wording import counted, suggestion
-from fdrstore.ledger import families
+from fdrstore.ledger import evidence, families
 from fdrstore.ledger.database import Connection
 from fdrstore.ledger.history import Measurement, measurements_of
+
+Doubted = dict[tuple[str, str, str], tuple[Reason, ...]]
+"""What speaks against a family's ships, by their experiment, variant and metric."""
 
 
 class MetricHistory:
@@ -99,7 +106,7 @@ def stored_histories(
 
 def _is_trusted(row: Measurement) -> bool:
     # Not knowing which way a metric should go casts no doubt on how far it went.
-    return not row.doubt or is_unstated_direction(row.doubt)
+    return not row.doubt or is_unstated(row.doubt)
 
 
 @dataclass(frozen=True)
@@ -126,11 +133,16 @@ def impact(
         epochs = epochs_by_family(connection)
         if family is not None:
             known = {*epochs, *config.families}
-            if name_key(family) not in known:
+            if stored_name(family) not in known:
                 raise UsageError(f"no family {family!r} has decisions{suggestion(family, known)}")
-            epochs = {name: theirs for name, theirs in epochs.items() if name == name_key(family)}
+            epochs = {
+                name: theirs for name, theirs in epochs.items() if name == stored_name(family)
+            }
+        doubted = doubted_ships(
+            assessed(connection, config, evidence.keys_with_discoveries(connection))
+        )
         return [
-            impact_of(name, history, shipped_in(history, start))
+            impact_of(name, history, *shipped_in(history, doubted[name], start))
             for name in sorted(epochs)
             for history in stored_histories(connection, epochs[name]).values()
         ]
@@ -143,21 +155,36 @@ def epochs_by_family(connection: Connection) -> dict[str, list[Epoch]]:
     return dict(found)
 
 
-def shipped_in(history: MetricHistory, start: datetime | None = None) -> list[int]:
-    return [
-        place
+def doubted_ships(found: Iterable[Assessment]) -> dict[str, Doubted]:
+    by_family: dict[str, Doubted] = defaultdict(dict)
+    for assessment in found:
+        for one, why in assessment.doubted:
+            if one.verdict == Verdict.SHIP:
+                by_family[one.family][one.experiment_id, one.variant, one.metric] = why
+    return by_family
+
+
+def shipped_in(
+    history: MetricHistory, doubted: Doubted, start: datetime | None = None
+) -> tuple[list[int], int]:
+    """Return the places of the ships that stand, and how many others are to be reconsidered."""
+    ships = {
+        place: (row.experiment_id, row.variant, row.metric) in doubted
         for place, row in enumerate(history.rows)
         if row.shipped and (start is None or row.completed_at >= start)
-    ]
+    }
+    return [place for place, in_doubt in ships.items() if not in_doubt], sum(ships.values())
 
 
-def impact_of(family: str, history: MetricHistory, shipped: Sequence[int]) -> Impact:
+def impact_of(family: str, history: MetricHistory, shipped: Sequence[int], left_out: int) -> Impact:
     rows = [history.rows[place] for place in shipped]
     total, obstacle = history.total(shipped), history.obstacle(shipped)
     one_scale = len({row.higher_is_better for row in rows}) < 2
     notes = [obstacle] if obstacle else list(_cautions(rows))
     if rows and one_scale and not rows[0].higher_is_better:
         notes.insert(0, "lower is better")
+    if left_out:
+        notes.insert(0, f"{counted(left_out, 'ship')} to reconsider left out")
     return Impact(
         family=family,
         metric=history.rows[0].metric,

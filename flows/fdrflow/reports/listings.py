@@ -1,25 +1,32 @@
 """The ledger's decisions and its quarantine, in the warehouse's columns."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
+from fdrflow.deciding.standings import assessed
 from fdrflow.deliver import events
 from fdrflow.job import Job
 from fdrflow.model.errors import UsageError
-from fdrflow.model.names import name_key
-from fdrflow.model.records import Decision
+from fdrflow.model.names import stored_name
+from fdrflow.model.reasons import Code
+from fdrflow.model.records import Decision, Standing
+from fdrflow.model.standing import Stage
 from fdrflow.model.verdicts import Verdict
 from fdrflow.model.wording import suggestion
 from fdrstore.bulk import Record
-from fdrstore.ledger import families, history, runs
+from fdrstore.ledger import evidence, families, history, runs
 from fdrstore.warehouse.exports import as_exported, listed_decisions
 from fdrstore.warehouse.layout import COLUMNS
 
 DECISION_COLUMNS = list(COLUMNS["decisions"])
+EXPERIMENT_COLUMNS = [name for name in COLUMNS["experiments"] if name != "run_id"]
+_ACTED_ON = (Verdict.SHIP, Verdict.ROLL_BACK, Verdict.REVIEW)
 QUARANTINE_COLUMNS = list(COLUMNS["quarantine"])
 
 
@@ -31,43 +38,79 @@ class Listed:
     any_decided: bool
 
 
+@dataclass(frozen=True)
+class Filters:
+    family: str | None = None
+    team: str | None = None
+    verdict: str | None = None
+    discoveries: bool = False
+    near_misses: bool = False
+    limit: int | None = None
+
+    def refuse_unknown(
+        self, config: Config, verdicts: Sequence[str], families: Iterable[str], teams: Iterable[str]
+    ) -> None:
+        """A misspelt name must not pass for one that has nothing."""
+        if self.verdict is not None and self.verdict not in verdicts:
+            choices = ", ".join(verdicts)
+            raise UsageError(f"there is no verdict {self.verdict!r}; the choices are {choices}")
+        if self.limit is not None and self.limit < 1:
+            raise UsageError(f"the limit must be 1 or more, not {self.limit}")
+        for kind, name, known in (
+            ("family", self.family, {*families, *config.families}),
+            ("team", self.team, {*teams, *config.teams}),
+        ):
+            if name is not None and stored_name(name) not in map(stored_name, known):
+                raise UsageError(f"no {kind} {name!r} has decisions{suggestion(name, known)}")
+
+    def keep(self, one: Standing) -> bool:
+        return (
+            (self.family is None or one.family == stored_name(self.family))
+            and (self.team is None or stored_name(one.team) == stored_name(self.team))
+            and self.verdict in (None, one.verdict)
+            and (not self.discoveries or one.verdict in _ACTED_ON)
+            and (not self.near_misses or one.reason_code == Code.NEAR_MISS)
+        )
+
+
 @contextmanager
-def decisions(
-    config: Config,
-    *,
-    family: str | None = None,
-    team: str | None = None,
-    verdict: str | None = None,
-    discoveries: bool = False,
-    near_misses: bool = False,
-    limit: int | None = None,
-) -> Iterator[Listed]:
+def decisions(config: Config, wanted: Filters) -> Iterator[Listed]:
     """The rows stream from the ledger, for as long as the block lasts."""
-    if verdict is not None and verdict not in tuple(Verdict):
-        raise UsageError(f"there is no verdict {verdict!r}; the choices are {', '.join(Verdict)}")
-    if limit is not None and limit < 1:
-        raise UsageError(f"the limit must be 1 or more, not {limit}")
     with open_ledger(config).read() as connection:
-        decided = families.current_epochs(connection)
-        if family is not None and name_key(family) not in {*decided, *config.families}:
-            hint = suggestion(family, {*decided, *config.families})
-            raise UsageError(f"no family {family!r} has decisions{hint}")
-        teams = None
-        if team is not None:
-            spellings = history.team_spellings(connection)
-            teams = [one for one in spellings if name_key(one) == name_key(team)]
-            if not teams and name_key(team) not in config.teams:
-                raise UsageError(f"no team {team!r} has decisions{suggestion(team, spellings)}")
+        decided, teams = families.current_epochs(connection), None
+        spellings = history.team_spellings(connection) if wanted.team is not None else []
+        wanted.refuse_unknown(config, list(Verdict), decided, spellings)
+        if wanted.team is not None:
+            teams = [one for one in spellings if stored_name(one) == stored_name(wanted.team)]
         matching, rows = listed_decisions(
             connection,
-            family=family and name_key(family),
+            family=wanted.family and stored_name(wanted.family),
             teams=teams,
-            verdict=verdict and str(verdict),
-            discoveries=discoveries,
-            near_misses=near_misses,
-            latest=limit,
+            verdict=wanted.verdict and str(wanted.verdict),
+            discoveries=wanted.discoveries,
+            near_misses=wanted.near_misses,
+            latest=wanted.limit,
         )
         yield Listed(rows, matching, bool(decided))
+
+
+def experiments(config: Config, wanted: Filters, *, only_open: bool) -> Listed:
+    """The latest are those with no evidence yet, and then those with the newest."""
+    with open_ledger(config).read() as connection:
+        every = [a.standing for a in assessed(connection, config, evidence.all_keys(connection))]
+    names = {one.family for one in every}, {one.team for one in every}
+    wanted.refuse_unknown(config, [*Stage, *Verdict], *names)
+    found = [
+        one
+        for one in sorted(every, key=attrgetter("family", "experiment_id"))
+        if wanted.keep(one) and (not only_open or one.reconsider or one.verdict in _ACTED_ON)
+    ]
+    by_age = sorted(
+        found, key=lambda one: one.evidence_at.timestamp() if one.evidence_at else math.inf
+    )
+    latest = {one.standing_id for one in by_age[-(wanted.limit or 0) :]}
+    rows = (as_exported("experiments", one) for one in found if one.standing_id in latest)
+    return Listed(rows, len(found), bool(every))
 
 
 def decisions_of_run(job: Job) -> list[Record]:
@@ -86,7 +129,7 @@ def highlights_of_run(job: Job, most: int) -> list[Record]:
 def verdicts_of_run(job: Job) -> list[Decision]:
     """Return the ships and roll-backs that a run has events for."""
     with job.ledger.read() as connection:
-        return events.verdicts_of(connection, runs.commits_of(connection, job.run_id))
+        return events.verdicts_of(connection, job.config, runs.commits_of(connection, job.run_id))
 
 
 def quarantine(config: Config, *, resolved_too: bool = False) -> list[Record]:

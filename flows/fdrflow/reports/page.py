@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib import resources
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,18 +19,29 @@ from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import overdue_after, settings_in_force
 from fdrflow.deciding.budget import guarantee_text
-from fdrflow.model import reasons
+from fdrflow.deciding.standings import assessed
+from fdrflow.model import sentences
 from fdrflow.model.errors import FamilyError, UsageError
-from fdrflow.model.names import Direction, name_key
+from fdrflow.model.names import Direction, stored_name
+from fdrflow.model.notices import SECOND_THOUGHTS
 from fdrflow.model.records import Decision, Epoch, Named
 from fdrflow.model.registration import UNREPORTED, awaiting_text, registered_text, unreported
 from fdrflow.model.settings import Settings
+from fdrflow.model.standing import second_thought
 from fdrflow.model.wording import counted, moment, row_name, threshold_text
-from fdrflow.reports.impact import Impact, epochs_by_family, impact_of, shipped_in, stored_histories
+from fdrflow.reports.impact import (
+    Doubted,
+    Impact,
+    doubted_ships,
+    epochs_by_family,
+    impact_of,
+    shipped_in,
+    stored_histories,
+)
 from fdrflow.reports.status import FamilyStatus, Status, status_of
 from fdrflow.reports.threshold import where_it_stands
 from fdrstore.bulk import Record
-from fdrstore.ledger import families, history, registrations, retractions
+from fdrstore.ledger import evidence, families, history, registrations, retractions
 from fdrstore.ledger.database import Connection
 
 _ROWS_PER_PIECE = 20_000
@@ -108,7 +119,7 @@ class Teams:
         self._numbers: dict[str, int] = {}
 
     def number(self, team: str) -> int:
-        number = self._numbers.setdefault(name_key(team), len(self._numbers))
+        number = self._numbers.setdefault(stored_name(team), len(self._numbers))
         if number == len(self.spellings):
             self.spellings.append(team)
         return number
@@ -117,9 +128,11 @@ class Teams:
 class Family:
     """`counts` and the summary are complete once `decisions` has been read to its end."""
 
-    def __init__(self, number: int, status: FamilyStatus, epochs: Sequence[Epoch]) -> None:
+    def __init__(
+        self, number: int, status: FamilyStatus, epochs: Sequence[Epoch], doubted: Doubted
+    ) -> None:
         self.counts: Counter[str] = Counter()
-        self._number, self._status = number, status
+        self._number, self._status, self._doubted = number, status, doubted
         self._epochs = [epoch for epoch in epochs if epoch.settings]
         self._impacts: list[Impact] = []
 
@@ -155,9 +168,10 @@ class Family:
     def _appraise(self, connection: Connection) -> dict[tuple[str, str, str], _Shipped]:
         found = {}
         for metric, theirs in stored_histories(connection, self._epochs).items():
-            if not (places := shipped_in(theirs)):
+            places, left_out = shipped_in(theirs, self._doubted)
+            if not places:
                 continue
-            impact = impact_of(self._status.family, theirs, places)
+            impact = impact_of(self._status.family, theirs, places, left_out)
             for place in places:
                 row = theirs.rows[place]
                 adjusted = None if impact.adjusted_sum is None else brief(theirs.adjusted(place))
@@ -168,8 +182,11 @@ class Family:
         return found
 
     def _row(self, one: Decision, team: int, shipped: _Shipped) -> DecisionRow:
-        kind = "near_miss" if reasons.is_near_miss(one) else one.verdict
-        why = reasons.grounds(one) if kind != "inconclusive" or one.p_is_bound else ""
+        kind = "near_miss" if sentences.is_near_miss(one) else one.verdict
+        why = sentences.grounds(one) if kind != "inconclusive" or one.p_is_bound else ""
+        against = self._doubted.get((one.experiment_id, one.variant, one.metric))
+        if against and kind == "ship":
+            kind, why = "review", f"Reconsider: {second_thought(one, against)}"
         return DecisionRow(
             family=self._number,
             team=team,
@@ -185,7 +202,7 @@ class Family:
             adjusted=shipped.adjusted,
             kind=KINDS.index(kind),
             uncorrected=int(one.p_value <= one.alpha),
-            why=reasons.NEVER_REPORTED if one.source == UNREPORTED else why,
+            why=sentences.NEVER_REPORTED if one.source == UNREPORTED else why,
         )
 
 
@@ -205,14 +222,14 @@ class Note(NamedTuple):
 
 
 def notes(config: Config, connection: Connection, status: Status, now: datetime) -> Iterator[Note]:
-    for warning in status.warnings:
+    for warning in (one for one in status.warnings if one.kind not in SECOND_THOUGHTS):
         yield Note("warnings", warning.family, f"{warning.seen_at:%Y-%m-%d}", warning.text)
     for entry in history.quarantined(connection):
         yield _about(entry, "quarantine", f"{entry.source} {entry.position}: {entry.reason}")
     for revision in history.all_revisions(connection):
-        yield _about(revision, "revisions", reasons.revision_text(revision))
+        yield _about(revision, "revisions", sentences.revision_text(revision))
     for retraction in retractions.discoveries(connection):
-        yield _about(retraction, "retractions", reasons.retraction_text(retraction))
+        yield _about(retraction, "retractions", sentences.retraction_text(retraction))
     epochs = families.current_epochs(connection)
     for family in (one.family for one in status.families if one.registered):
         undecided = registrations.undecided(connection, [family])
@@ -234,8 +251,12 @@ def _about(row: Named, card: str, text: str) -> Note:
 def gather(config: Config, connection: Connection) -> dict[str, Any]:
     now, status, teams = datetime.now(UTC), status_of(config, connection), Teams()
     epochs = epochs_by_family(connection)
+    found = list(assessed(connection, config, evidence.keys_with_discoveries(connection)))
+    doubted = doubted_ships(found)
+    standings = sorted((a.standing for a in found if a.standing.reconsider), key=lambda s: s.reason)
+    to_reconsider = [Note("reconsider", s.family, s.experiment_id, s.reason) for s in standings]
     families = [
-        Family(number, one, epochs.get(one.family, ()))
+        Family(number, one, epochs.get(one.family, ()), doubted[one.family])
         for number, one in enumerate(status.families)
     ]
     decisions = (row for one in families for row in one.decisions(connection, teams))
@@ -243,14 +264,14 @@ def gather(config: Config, connection: Connection) -> dict[str, Any]:
     tables = {
         "decisions": pack(DecisionRow._fields, decisions),
         "batches": pack(BatchRow._fields, batches),
-        "notes": pack(Note._fields, notes(config, connection, status, now)),
+        "notes": pack(Note._fields, chain(to_reconsider, notes(config, connection, status, now))),
     }
     return {
         "made_at": now,
         "last_run": status.last_run and asdict(status.last_run),
         "undelivered": [owed.destination for owed in status.undelivered],
         "quarantined": status.quarantined,
-        "why_not": reasons.WHY_NOT_A_WIN,
+        "why_not": sentences.WHY_NOT_A_WIN,
         "kinds": KINDS,
         "totals": sum((one.counts for one in families), Counter()),
         "families": [one.summary() for one in families],

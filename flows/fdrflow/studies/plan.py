@@ -11,7 +11,7 @@ from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
 from fdrflow.deciding.budget import Budget, trouble
 from fdrflow.model.errors import FamilyError, UsageError
-from fdrflow.model.names import Direction, name_key
+from fdrflow.model.names import Direction, stored_name
 from fdrflow.model.records import Epoch
 from fdrflow.model.settings import Settings
 from fdrflow.model.wording import storable, suggestion
@@ -44,7 +44,7 @@ def side_of_lift(lift: float, *, lower_is_better: bool) -> Direction:
 def outlook_for(
     config: Config, name: str, batch_size: int | None, comparisons: int, side: Direction
 ) -> Outlook:
-    family = name_key(storable(name))
+    family = stored_name(storable(name))
     epoch, waiting = _read(config, family)
     blocked = None
     try:
@@ -109,7 +109,7 @@ def _read(config: Config, family: str) -> tuple[Epoch, int]:
         known = {*families.current_epochs(connection), *waiting, *config.families}
         epoch = families.epochs_with_state(connection, [family]).get(family)
     if not config.families:
-        known |= {name_key(source.family or "default") for source in config.sources}
+        known |= {stored_name(source.family or "default") for source in config.sources}
     # A misspelt name must not be answered with a fresh budget.
     if family not in known:
         raise UsageError(

@@ -16,6 +16,7 @@ from fdrflow.model.records import (
     part_of,
 )
 from fdrstore import bulk
+from fdrstore.ledger import evidence
 from fdrstore.ledger.intake import results_used
 from fdrstore.ledger.tables import batches, copies, decisions, epochs, members, quarantine
 
@@ -60,14 +61,6 @@ def waiting_rows(connection: sa.Connection, families: Iterable[str]) -> list[Cop
     return bulk.load_in(connection, Copy, copies.c.family, families, waiting)
 
 
-def guardrails_of(connection: sa.Connection, experiment_keys: Collection[str]) -> list[Copy]:
-    guardrail, chosen = copies.c.role == "guardrail", copies.c.status == CopyStatus.CONTEXT
-    if connection.scalar(sa.select(copies.c.copy_id).where(guardrail, chosen).limit(1)) is None:
-        return []
-    found = bulk.load_in(connection, Copy, copies.c.experiment_key, experiment_keys, guardrail)
-    return [copy for copy in found if copy.status == CopyStatus.CONTEXT]
-
-
 def held_rows_of(connection: sa.Connection, experiment_keys: Collection[str]) -> list[Quarantined]:
     """Return these experiments' quarantined rows, less those whose hypothesis is decided."""
     if not bulk.has_rows(connection, quarantine):
@@ -89,6 +82,7 @@ def add_decisions(
     bulk.store(connection, batches, new_batches)
     bulk.store(connection, decisions, new_decisions)
     bulk.store(connection, members, new_members)
+    evidence.mark_stale(connection, (one.experiment_key for one in new_decisions))
     settled = [one.decision_id for one in new_decisions] + [
         one.hypothesis_id for one in new_members
     ]
@@ -99,3 +93,9 @@ def _is_latest() -> sa.ColumnElement[Any]:
     other = epochs.alias()
     latest = sa.select(sa.func.max(other.c.epoch)).where(other.c.family == epochs.c.family)
     return epochs.c.epoch == latest.scalar_subquery()
+
+
+def guardrail_metrics(connection: sa.Connection) -> list[tuple[str, str]]:
+    """Return each family with each metric that it has had as a guardrail."""
+    query = sa.select(copies.c.family, copies.c.metric).where(copies.c.role == "guardrail")
+    return [(family, metric) for family, metric in connection.execute(query.distinct())]

@@ -2,35 +2,27 @@
 
 from collections.abc import Iterable, Iterator
 from datetime import datetime
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from fdrflow.model.reasons import Reason
 from fdrflow.model.records import (
     Batch,
-    Copy,
     Decision,
     Member,
-    Named,
     Quarantined,
-    Registration,
-    Retraction,
     Revision,
     order_of_reading,
 )
 from fdrstore import bulk
 from fdrstore.ledger.tables import (
     batches,
-    copies,
     decisions,
     members,
     quarantine,
-    registrations,
-    retractions,
     revisions,
 )
-
-_N = TypeVar("_N", bound=Named)
 
 
 def team_spellings(connection: sa.Connection) -> list[str]:
@@ -61,13 +53,6 @@ def decisions_in_order(
     return bulk.load_each(connection, Decision, query)
 
 
-def discoveries_with_no_direction(connection: sa.Connection) -> Iterator[Decision]:
-    """Yield the announced discoveries whose metric nobody had given a direction."""
-    column = decisions.c
-    wanted = column.discovery, column.announced, ~column.direction_stated
-    return bulk.load_each(connection, Decision, bulk.select_as(Decision, decisions).where(*wanted))
-
-
 def batches_in_order(connection: sa.Connection, family: str, epoch: int) -> list[Batch]:
     query = bulk.select_as(Batch, batches).order_by(batches.c.batch)
     return bulk.load(
@@ -85,35 +70,9 @@ def members_of(connection: sa.Connection, decision_ids: Iterable[str]) -> dict[s
 def all_revisions(connection: sa.Connection) -> list[Revision]:
     newest_first = revisions.c.seen_at.desc(), revisions.c.revision_id
     return bulk.load(
-        connection, Revision, bulk.select_as(Revision, revisions).order_by(*newest_first)
-    )
-
-
-class Traces(NamedTuple):
-    decisions: list[Decision]
-    revisions: list[Revision]
-    copies: list[Copy]
-    quarantine: list[Quarantined]
-    registrations: list[Registration]
-    retractions: list[Retraction]
-    """Oldest first."""
-
-
-def traces_of(connection: sa.Connection, experiment_key: str, family: str | None) -> Traces:
-    """Return all that the ledger holds of one experiment, in one family or in all."""
-
-    def rows(kind: type[_N], table: sa.Table) -> list[_N]:
-        found = bulk.load_in(connection, kind, table.c.experiment_key, [experiment_key])
-        found.sort(key=lambda row: (row.family, row.variant, row.metric, row.position))
-        return [row for row in found if family in (None, row.family)]
-
-    return Traces(
-        rows(Decision, decisions),
-        rows(Revision, revisions),
-        rows(Copy, copies),
-        rows(Quarantined, quarantine),
-        rows(Registration, registrations),
-        sorted(rows(Retraction, retractions), key=lambda one: one.retracted_at),
+        connection,
+        Revision,
+        bulk.select_as(Revision, revisions).where(revisions.c.announced).order_by(*newest_first),
     )
 
 
@@ -157,7 +116,7 @@ class Measurement(NamedTuple):
     p_is_bound: bool
     p_step: float
     higher_is_better: bool
-    doubt: str | None
+    doubt: Reason | None
     epoch: int
     shipped: bool
 

@@ -1,12 +1,22 @@
 """What the ledger knows of sources, and what it must look up to place a row that was read."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
 import sqlalchemy as sa
 
-from fdrflow.model.records import Copy, CopyStatus, Decision, Quarantined, Revision, Stamp
+from fdrflow.model.reasons import Reason
+from fdrflow.model.records import (
+    Copy,
+    CopyStatus,
+    Decision,
+    Quarantined,
+    Revision,
+    Said,
+    Stamp,
+    field_names,
+)
 from fdrstore import bulk
 from fdrstore.ledger.tables import copies, decisions, members, quarantine, revisions, units
 from fdrstore.records import Unit
@@ -23,13 +33,15 @@ class Used:
     """None for a row that turned up after its experiment was decided as a whole."""
     effect: float | None
     higher_is_better: bool
-    doubt: str | None
+    said: Said
+    doubt: Reason | None
     version: float | None
+    hypothesis_id: str
 
 
 @dataclass(frozen=True, slots=True)
 class Sighting:
-    """A primary row that is decided or waiting."""
+    """The names of a row that the ledger holds."""
 
     family: str
     experiment_id: str
@@ -80,18 +92,13 @@ def results_used(connection: sa.Connection, ids: Collection[str]) -> dict[str, U
     found: dict[str, Used] = {}
     for key in (decisions.c.decision_id, members.c.hypothesis_id):
         if bulk.has_rows(connection, key.table):
-            query = bulk.select_as(Used, key.table).add_columns(key.label("id"))
-            found |= {row[-1]: Used(*row[:-1]) for row in bulk.rows_in(connection, query, key, ids)}
+            query = sa.select(*key.table.c[field_names(Used)[:-1]], key.label("id"))
+            found |= {row[-1]: Used(*row) for row in bulk.rows_in(connection, query, key, ids)}
     return found
 
 
 def any_combined(connection: sa.Connection) -> bool:
     return bulk.has_rows(connection, members)
-
-
-def decisions_by_id(connection: sa.Connection, ids: Iterable[str]) -> dict[str, Decision]:
-    found = bulk.load_in(connection, Decision, decisions.c.decision_id, ids)
-    return {decision.decision_id: decision for decision in found}
 
 
 def decisions_of_experiments(connection: sa.Connection, keys: Iterable[str]) -> list[Decision]:
@@ -145,8 +152,33 @@ def known_revisions(connection: sa.Connection, ids: Iterable[str]) -> set[str]:
     return bulk.stored_keys(connection, revisions.c.revision_id, ids)
 
 
-def add_revisions(connection: sa.Connection, new: Sequence[Revision]) -> None:
-    bulk.store(connection, revisions, new)
+def save_revisions(connection: sa.Connection, changed: Sequence[Revision]) -> None:
+    bulk.store_over(connection, revisions.c.revision_id, changed)
+
+
+def revisions_from(connection: sa.Connection, sources: Iterable[str]) -> list[Revision]:
+    return bulk.load_in(connection, Revision, revisions.c.source, sources)
+
+
+def spellings(
+    connection: sa.Connection, experiment_keys: Collection[str], unit_id: str
+) -> list[Sighting]:
+    """Return the names of these experiments' rows, but for the copies of one unit."""
+    found = []
+    for table, *only in ((decisions,), (members,), (copies, copies.c.unit_id != unit_id)):
+        if experiment_keys and bulk.has_rows(connection, table):
+            key = table.c.experiment_key
+            found += bulk.load_in(connection, Sighting, key, experiment_keys, *only)
+    return found
+
+
+def all_copies(connection: sa.Connection) -> Iterator[Copy]:
+    return bulk.load_each(connection, Copy, bulk.select_as(Copy, copies))
+
+
+def known_metrics(connection: sa.Connection) -> set[str]:
+    named = (sa.select(table.c.metric) for table in (decisions, members, copies))
+    return set(connection.scalars(sa.union(*named)))
 
 
 def sightings(connection: sa.Connection, experiment_keys: Collection[str]) -> list[Sighting]:

@@ -7,6 +7,7 @@ from itertools import starmap
 
 import sqlalchemy as sa
 
+from fdrflow.model.notices import SECOND_THOUGHTS
 from fdrflow.model.records import Decision, Notice, Quarantined, Registration, Retraction, Revision
 from fdrstore import bulk
 from fdrstore.ledger.tables import (
@@ -78,12 +79,18 @@ class News:
     notices: list[Notice]
     registrations: list[Registration]
     retractions: list[Retraction]
+    doubted: dict[str, Decision]
+    """By id, the decisions that the notices have second thoughts about."""
 
 
 def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
     groups = decisions.c["commit_id", "family", "team", "announced"]
     found = sa.func.count(sa.case((decisions.c.discovery, 1)))
     totals = sa.select(*groups, sa.func.count(), found).where(_unheard_verdict()).group_by(*groups)
+    raised = bulk.load_in(connection, Notice, notices.c.commit_id, commit_ids)
+    raised = [one for one in raised if not (one.resolved_at and one.kind in SECOND_THOUGHTS)]
+    subjects = (one.subject for one in raised if one.kind in SECOND_THOUGHTS and one.subject)
+    doubted = bulk.load_in(connection, Decision, decisions.c.decision_id, subjects)
     return News(
         list(starmap(Total, bulk.rows_in(connection, totals, decisions.c.commit_id, commit_ids))),
         notable_decisions(connection, commit_ids),
@@ -100,9 +107,10 @@ def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
             Revision,
             revisions.c.commit_id,
             commit_ids,
+            revisions.c.announced,
             _unheard(revisions.c.revision_id),
         ),
-        bulk.load_in(connection, Notice, notices.c.commit_id, commit_ids),
+        raised,
         bulk.load_in(
             connection,
             Registration,
@@ -111,6 +119,7 @@ def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
             registrations.c.decision_id.is_(None),
         ),
         retracted_in(connection, commit_ids),
+        {one.decision_id: one for one in doubted},
     )
 
 

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from fdrflow.model.records import Registration
 from fdrstore import bulk
-from fdrstore.ledger import outbox
+from fdrstore.ledger import evidence, outbox
 from fdrstore.ledger.tables import batches, registrations, runs
 
 _column = registrations.c
@@ -60,6 +60,7 @@ def last_time(connection: sa.Connection, family: str) -> datetime | None:
 def save(connection: sa.Connection, changed: Sequence[Registration], now: datetime) -> None:
     """Write these, and owe them to the warehouse."""
     bulk.store_over(connection, _column.registration_id, changed)
+    evidence.mark_stale(connection, (one.experiment_key for one in changed))
     outbox.owe_warehouse(connection, "registrations", (one.run_id for one in changed), now)
 
 

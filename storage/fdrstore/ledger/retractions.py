@@ -1,10 +1,10 @@
 """Taking decisions out of the ledger, which its triggers allow only beside their retractions."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import sqlalchemy as sa
 
-from fdrflow.model.records import Decision, Epoch, Retraction, Revision
+from fdrflow.model.records import Copy, Decision, Epoch, Retraction, Revision
 from fdrstore import bulk
 from fdrstore.ledger.tables import (
     batches,
@@ -12,6 +12,7 @@ from fdrstore.ledger.tables import (
     decisions,
     epochs,
     members,
+    results,
     retractions,
     revisions,
 )
@@ -57,24 +58,22 @@ def retract(connection: sa.Connection, retracted: Sequence[Retraction]) -> None:
     connection.execute(batches.delete().where(*later))
 
 
-def drop_rows_read_by(connection: sa.Connection, run_id: str, family: str | None) -> int:
-    """Forget the undecided rows that a run brought in, and count them."""
-    query = copies.delete().where(copies.c.read_by == run_id)
-    return connection.execute(query.where(copies.c.family == family) if family else query).rowcount
+def drop_rows_read_by(connection: sa.Connection, run_id: str, family: str | None) -> list[Copy]:
+    """Forget the undecided rows and the evidence that a run brought in, and return those rows."""
+    ours = [copies.c.family == family] * bool(family)
+    dropped = bulk.load_in(connection, Copy, copies.c.read_by, [run_id], *ours)
+    bulk.delete_in(connection, copies.c.copy_id, (one.copy_id for one in dropped))
+    query = results.delete().where(results.c.run_id == run_id)
+    connection.execute(query.where(results.c.family == family) if family else query)
+    return dropped
 
 
-def drop_revisions(
-    connection: sa.Connection, run_id: str, family: str | None, decision_ids: Collection[str]
-) -> list[Revision]:
-    """Forget the revisions that a run read, and those of these decisions."""
-    found = [
-        one
-        for one in bulk.load_each(connection, Revision, bulk.select_as(Revision, revisions))
-        if one.decision_id in decision_ids
-        or (one.run_id == run_id and family in (None, one.family))
-    ]
-    bulk.delete_in(connection, revisions.c.revision_id, (one.revision_id for one in found))
-    return found
+def every_revision(connection: sa.Connection) -> list[Revision]:
+    return bulk.load(connection, Revision, bulk.select_as(Revision, revisions))
+
+
+def drop_revisions(connection: sa.Connection, dropped: Sequence[Revision]) -> None:
+    bulk.delete_in(connection, revisions.c.revision_id, (one.revision_id for one in dropped))
 
 
 def drop_epoch(connection: sa.Connection, epoch: Epoch) -> None:

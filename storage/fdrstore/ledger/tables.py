@@ -1,35 +1,69 @@
-"""The ledger's tables, whose rows `fdrflow.model.records` describes. A change needs a migration."""
+"""The ledger's tables, each made from the record that is its row. A change needs a migration."""
 
+import json
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from datetime import datetime
-from typing import Any
+from functools import lru_cache
+from types import NoneType, UnionType
+from typing import Any, get_args, get_type_hints
 
 import sqlalchemy as sa
+from pydantic import create_model
 from sqlmodel import Field, SQLModel
 
+from fdrflow.model import records
+from fdrflow.model.reasons import Code, Reason
 from fdrstore.engines import UtcTime
-from fdrstore.records import Marker
+from fdrstore.records import Mark, Marker, OutboxEntry, Run, Stale, Unit
 
 metadata = sa.MetaData()
 
 
-def _time(*, nullable: bool = False) -> Any:
-    return Field(sa_type=UtcTime, nullable=nullable)
+def _stored_as(
+    kind: sa.types.TypeEngine[Any], write: Callable[[Any], Any], read: Callable[[Any], Any]
+) -> sa.types.TypeEngine[Any]:
+    class Converted(sa.TypeDecorator[Any]):
+        impl = kind
+        cache_ok = True
+
+        def process_bind_param(self, value: Any, dialect: sa.Dialect) -> Any:
+            return write(value)
+
+        def process_result_value(self, value: Any, dialect: sa.Dialect) -> Any:
+            return read(value)
+
+    return Converted()
 
 
-def _json(*, nullable: bool = False) -> Any:
-    return Field(sa_column=sa.Column(sa.JSON(none_as_null=True), nullable=nullable))
+def _text(value: object) -> str | None:
+    return json.dumps(value, separators=(",", ":")) if value else None
 
 
-class _MarkerJson(sa.TypeDecorator[Marker]):
-    impl = sa.JSON
-    cache_ok = True
+@lru_cache(maxsize=1024)
+def _said(text: str) -> records.Said:
+    return records.Said(*json.loads(text))
 
-    def process_bind_param(self, value: Marker | None, dialect: sa.Dialect) -> object:
-        return value and asdict(value)
 
-    def process_result_value(self, value: Any, dialect: sa.Dialect) -> Marker:
-        return Marker(**value)
+def _reasons(text: str | None) -> tuple[Reason, ...]:
+    found = json.loads(text) if text else ()
+    return tuple(Reason(Code(code), tuple(arguments)) for code, arguments in found)
+
+
+_JSON = sa.JSON(none_as_null=True)
+_TYPES: dict[object, sa.types.TypeEngine[Any]] = {
+    str: sa.String(),
+    int: sa.Integer(),
+    bool: sa.Boolean(),
+    float: sa.Double[float](),
+    datetime: UtcTime(),
+    Marker: _stored_as(_JSON, asdict, lambda value: Marker(**value)),
+    records.Said: _stored_as(sa.String(), _text, _said),
+    Reason: _stored_as(
+        sa.String(), lambda one: _text(one and [one]), lambda t: t and _reasons(t)[0]
+    ),
+    tuple[Reason, ...]: _stored_as(sa.String(), _text, _reasons),
+}
 
 
 class _Table(SQLModel):
@@ -38,276 +72,84 @@ class _Table(SQLModel):
     metadata = metadata
 
 
-class _Announced(_Table):
-    """A row that digests report: outbox entries name the transaction that wrote it."""
-
-    run_id: str
-    commit_id: str = Field(index=True)
-
-
-class _Named(_Table):
-    family: str
-    team: str
-    experiment_id: str
-    variant: str
-    metric: str
-    # A digest of experiment_id, which may itself be too long for an index.
-    experiment_key: str = Field(index=True)
-    source: str
-    position: str
+def _table(
+    name: str, record: type, key: str, *rules: sa.Constraint | sa.Index, indexed: Sequence[str] = ()
+) -> sa.Table:
+    """`key` names the primary key's columns, with spaces between them."""
+    columns: dict[str, Any] = {}
+    for column, hint in get_type_hints(record).items():
+        kind, *optional = get_args(hint) if isinstance(hint, UnionType) else [hint]
+        nullable = NoneType in optional or kind in (Any, tuple[Reason, ...])
+        made = sa.Column(_TYPES.get(kind, _JSON), nullable=nullable, index=column in indexed)
+        columns[column] = Any, Field(sa_column=made)
+    table = f"ledger_{name}"
+    arguments = sa.PrimaryKeyConstraint(*key.split()), *rules
+    base = type(table, (_Table,), {"__tablename__": table, "__table_args__": arguments})
+    create_model(name, __base__=base, __cls_kwargs__={"table": True}, **columns)
+    return metadata.tables[table]
 
 
-class _Result(_Named):
-    completed_at: datetime = _time()
-    p_value: float = Field(sa_type=sa.Double)
-    p_is_bound: bool
-    e_value: float | None = Field(sa_type=sa.Double)
-    effect: float | None = Field(sa_type=sa.Double)
-    higher_is_better: bool
-    version: float | None = Field(sa_type=sa.Double)
-    p_step: float = Field(sa_type=sa.Double)
-    test: str | None
-    direction_stated: bool
-    doubt: str | None
-    read_by: str
+_OF_NEWS = ("experiment_key", "commit_id")
+_OF_INTAKE = ("experiment_key", "hypothesis_id", "unit_id")
 
+runs = _table("runs", Run, "run_id")
+units = _table("units", Unit, "unit_id")
+marks = _table("marks", Mark, "name")
+outbox = _table("outbox", OutboxEntry, "entry_id")
+notices = _table("notices", records.Notice, "notice_id", indexed=["commit_id"])
 
-class Run(_Table, table=True):
-    __tablename__ = "ledger_runs"
+results = _table("results", records.SourceResult, "result_id", indexed=["run_id"])
+running = _table("running", records.Running, "running_id", indexed=["experiment_key", "unit_id"])
+copies = _table(
+    "copies",
+    records.Copy,
+    "copy_id",
+    sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="copy_p_value"),
+    sa.Index("ix_ledger_copies_status_family", "status", "family"),
+    indexed=_OF_INTAKE,
+)
+awaited = _table("awaited", records.Copy, "copy_id", indexed=["experiment_key"])
+quarantine = _table(
+    "quarantine", records.Quarantined, "quarantine_id", indexed=[*_OF_INTAKE, "commit_id"]
+)
+revisions = _table("revisions", records.Revision, "revision_id", indexed=_OF_NEWS)
+registrations = _table(
+    "registrations",
+    records.Registration,
+    "registration_id",
+    sa.Index("ix_ledger_registrations_family", "family", "decision_id"),
+    indexed=_OF_NEWS,
+)
+epochs = _table("epochs", records.Epoch, "family epoch")
 
-    run_id: str = Field(primary_key=True)
-    started_at: datetime = _time()
-    finished_at: datetime | None = _time(nullable=True)
-    as_of: datetime = _time()
-    status: str
-    summary: dict[str, Any] = _json()
+# These four are append-only: triggers refuse updates and, but for an undo, deletions.
+batches = _table(
+    "batches",
+    records.Batch,
+    "family epoch batch",
+    sa.ForeignKeyConstraint(["family", "epoch"], ["ledger_epochs.family", "ledger_epochs.epoch"]),
+    indexed=["run_id", "commit_id"],
+)
+decisions = _table(
+    "decisions",
+    records.Decision,
+    "decision_id",
+    sa.UniqueConstraint("family", "epoch", "sequence", name="decision_sequence"),
+    sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="decision_p_value"),
+    sa.CheckConstraint("discovery = (p_value <= threshold)", name="decision_discovery"),
+    indexed=[*_OF_NEWS, "completed_at"],
+)
+members = _table(
+    "members", records.Member, "hypothesis_id", indexed=["decision_id", "experiment_key"]
+)
+retractions = _table(
+    "retractions",
+    records.Retraction,
+    "retraction_id",
+    indexed=[*_OF_NEWS, "decision_id", "decided_commit_id"],
+)
 
-
-class Unit(_Table, table=True):
-    __tablename__ = "ledger_units"
-
-    unit_id: str = Field(primary_key=True)
-    source: str
-    marker: Any = Field(sa_column=sa.Column(_MarkerJson, nullable=False))
-    running: int
-    newest: datetime | None = _time(nullable=True)
-
-
-class Copy(_Result, table=True):
-    __tablename__ = "ledger_copies"
-    __table_args__ = (
-        sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="copy_p_value"),
-        sa.Index("ix_ledger_copies_status_family", "status", "family"),
-    )
-
-    copy_id: str = Field(primary_key=True)
-    hypothesis_id: str = Field(index=True)
-    unit_id: str = Field(index=True)
-    role: str
-    raw: str
-    status: str
-    withdrawn: bool
-    run_id: str
-
-
-class Epoch(_Table, table=True):
-    __tablename__ = "ledger_epochs"
-
-    family: str = Field(primary_key=True)
-    epoch: int = Field(primary_key=True)
-    started_at: datetime = _time()
-    reason: str | None
-    settings: dict[str, Any] | None = _json(nullable=True)
-    state: dict[str, Any] | None = _json(nullable=True)
-    harm_state: dict[str, Any] | None = _json(nullable=True)
-    decided_through: datetime | None = _time(nullable=True)
-    batches: int
-    tests: int
-    discoveries: int
-    next_threshold: float | None = Field(sa_type=sa.Double)
-    budget: float | None = Field(sa_type=sa.Double)
-    stopped: str | None
-    tally: dict[str, float] = _json()
-    places: int
-
-
-class Batch(_Announced, table=True):
-    __tablename__ = "ledger_batches"
-    __table_args__ = (
-        sa.ForeignKeyConstraint(
-            ["family", "epoch"], ["ledger_epochs.family", "ledger_epochs.epoch"]
-        ),
-        sa.Index("ix_ledger_batches_run_id", "run_id"),
-    )
-
-    family: str = Field(primary_key=True)
-    epoch: int = Field(primary_key=True)
-    batch: int = Field(primary_key=True)
-    window_start: datetime = _time()
-    decided_at: datetime = _time()
-    tests: int
-    discoveries: int
-    budget: float = Field(sa_type=sa.Double)
-    harm_budget: float | None = Field(sa_type=sa.Double)
-    places: int
-
-
-class _Decided(_Result, _Announced):
-    epoch: int
-    sequence: int
-    batch: int
-    window_start: datetime = _time()
-    late: bool
-    decided_at: datetime = _time()
-    level: float = Field(sa_type=sa.Double)
-    threshold: float = Field(sa_type=sa.Double)
-    discovery: bool
-    caution: str | None
-    verdict: str
-    procedure: str
-    alpha: float = Field(sa_type=sa.Double)
-    direction: str | None
-    effect_low: float | None = Field(sa_type=sa.Double)
-    effect_high: float | None = Field(sa_type=sa.Double)
-    members: int
-    announced: bool
-    place: int | None
-
-
-class Decision(_Decided, table=True):
-    """Append-only: triggers refuse updates and, but for an undo, deletions."""
-
-    __tablename__ = "ledger_decisions"
-    __table_args__ = (
-        sa.UniqueConstraint("family", "epoch", "sequence", name="decision_sequence"),
-        sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="decision_p_value"),
-        sa.CheckConstraint("discovery = (p_value <= threshold)", name="decision_discovery"),
-        sa.Index("ix_ledger_decisions_completed_at", "completed_at"),
-    )
-
-    decision_id: str = Field(primary_key=True)
-
-
-class Retraction(_Decided, table=True):
-    """Append-only."""
-
-    __tablename__ = "ledger_retractions"
-
-    retraction_id: str = Field(primary_key=True)
-    decision_id: str = Field(index=True)
-    decided_run_id: str
-    decided_commit_id: str = Field(index=True)
-    undone_run_id: str
-    reason: str
-    retracted_at: datetime = _time()
-    combined_rows: list[Any] = _json()
-
-
-class Registration(_Named, _Announced, table=True):
-    __tablename__ = "ledger_registrations"
-    __table_args__ = (sa.Index("ix_ledger_registrations_family", "family", "decision_id"),)
-
-    registration_id: str = Field(primary_key=True)
-    registered_at: datetime = _time()
-    started_at: datetime | None = _time(nullable=True)
-    withdrawn_at: datetime | None = _time(nullable=True)
-    status: str
-    epoch: int | None
-    threshold: float | None = Field(sa_type=sa.Double)
-    fixed: bool
-    level: float | None = Field(sa_type=sa.Double)
-    place: int | None
-    decision_id: str | None
-
-
-class Member(_Result, table=True):
-    __tablename__ = "ledger_members"
-
-    hypothesis_id: str = Field(primary_key=True)
-    decision_id: str = Field(index=True)
-    experiment_key: str  # Members are found by their decision, so this needs no index.
-    quarantined: bool
-
-
-class Revision(_Named, _Announced, table=True):
-    __tablename__ = "ledger_revisions"
-
-    revision_id: str = Field(primary_key=True)
-    decision_id: str
-    seen_at: datetime = _time()
-    decided_p_value: float | None = Field(sa_type=sa.Double)
-    decided_effect: float | None = Field(sa_type=sa.Double)
-    higher_is_better: bool
-    p_value: float = Field(sa_type=sa.Double)
-    effect: float | None = Field(sa_type=sa.Double)
-    rerun: bool
-
-
-class Quarantined(_Named, _Announced, table=True):
-    __tablename__ = "ledger_quarantine"
-
-    quarantine_id: str = Field(primary_key=True)
-    hypothesis_id: str = Field(index=True)
-    unit_id: str = Field(index=True)
-    version: float | None = Field(sa_type=sa.Double)
-    role: str
-    conflict: bool
-    reason: str
-    raw: str
-    seen_at: datetime = _time()
-    resolved_at: datetime | None = _time(nullable=True)
-    resolution: str | None
-
-
-class Notice(_Announced, table=True):
-    __tablename__ = "ledger_notices"
-
-    notice_id: str = Field(primary_key=True)
-    kind: str
-    family: str
-    team: str
-    text: str
-    subject: Any = _json(nullable=True)
-    cause: str | None
-    seen_at: datetime = _time()
-    resolved_at: datetime | None = _time(nullable=True)
-
-
-class Mark(_Table, table=True):
-    """A small fact that one run leaves for later ones."""
-
-    __tablename__ = "ledger_marks"
-
-    name: str = Field(primary_key=True)
-    value: str
-
-
-class OutboxEntry(_Table, table=True):
-    __tablename__ = "ledger_outbox"
-
-    entry_id: str = Field(primary_key=True)
-    destination: str
-    label: str
-    topic: str
-    reference: str
-    peers: list[str] = _json()
-    created_at: datetime = _time()
-    message_id: str | None
-    attempts: int
-    last_error: str | None
-
-
-runs = metadata.tables["ledger_runs"]
-units = metadata.tables["ledger_units"]
-copies = metadata.tables["ledger_copies"]
-epochs = metadata.tables["ledger_epochs"]
-batches = metadata.tables["ledger_batches"]
-decisions = metadata.tables["ledger_decisions"]
-members = metadata.tables["ledger_members"]
-revisions = metadata.tables["ledger_revisions"]
-quarantine = metadata.tables["ledger_quarantine"]
-notices = metadata.tables["ledger_notices"]
-retractions = metadata.tables["ledger_retractions"]
-registrations = metadata.tables["ledger_registrations"]
-marks = metadata.tables["ledger_marks"]
-outbox = metadata.tables["ledger_outbox"]
+experiments = _table(
+    "experiments", records.Standing, "standing_id", indexed=["experiment_key", "run_id"]
+)
+stale = _table("stale", Stale, "stale_id")

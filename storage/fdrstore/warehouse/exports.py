@@ -28,7 +28,7 @@ def select_exported(name: str) -> sa.Select[*tuple[Any, ...]]:
             else table.c[column]
             for column in COLUMNS[name]
         )
-    )
+    ).where(*[table.c.announced] if name == "revisions" else [])
 
 
 def as_exported(name: str, record: object) -> Record:

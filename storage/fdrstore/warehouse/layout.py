@@ -5,126 +5,60 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from fdrflow.model.records import ROW_COUNTS
-from fdrstore.engines import UtcTime
+from fdrflow.model.records import ROW_COUNTS, SourceResult, field_names
+from fdrstore.ledger.tables import metadata as ledger
 
-_ID, _TEXT, _WHOLE, _REAL = sa.String(32), sa.Text(), sa.Integer(), sa.Double[float]()
-_FLAG, _TIME = sa.Boolean(), UtcTime()
-_NAMES = {"family": _TEXT, "team": _TEXT, "experiment_id": _TEXT, "variant": _TEXT, "metric": _TEXT}
-
-COLUMNS: Mapping[str, Mapping[str, sa.types.TypeEngine[Any]]] = {
-    "decisions": {
-        "decision_id": _ID,
-        "family": _TEXT,
-        "epoch": _WHOLE,
-        "sequence": _WHOLE,
-        "batch": _WHOLE,
-        "window_start": _TIME,
-        "late": _FLAG,
-        "team": _TEXT,
-        "experiment_id": _TEXT,
-        "variant": _TEXT,
-        "metric": _TEXT,
-        "completed_at": _TIME,
-        "decided_at": _TIME,
-        "p_value": _REAL,
-        "level": _REAL,
-        "threshold": _REAL,
-        "discovery": _FLAG,
-        "effect": _REAL,
-        "verdict": _TEXT,
-        "procedure": _TEXT,
-        "alpha": _REAL,
-        "run_id": _ID,
-        "direction": _TEXT,
-        "effect_low": _REAL,
-        "effect_high": _REAL,
-    },
-    "batches": {
-        "family": _TEXT,
-        "epoch": _WHOLE,
-        "batch": _WHOLE,
-        "window_start": _TIME,
-        "decided_at": _TIME,
-        "tests": _WHOLE,
-        "discoveries": _WHOLE,
-        "budget": _REAL,
-        "run_id": _ID,
-        "harm_budget": _REAL,
-    },
-    "quarantine": {
-        "quarantine_id": _ID,
-        **_NAMES,
-        "source": _TEXT,
-        "position": _TEXT,
-        "reason": _TEXT,
-        "raw": _TEXT,
-        "seen_at": _TIME,
-        "resolved_at": _TIME,
-        "resolution": _TEXT,
-        "run_id": _ID,
-    },
-    "revisions": {
-        "revision_id": _ID,
-        "decision_id": _ID,
-        **_NAMES,
-        "decided_p_value": _REAL,
-        "decided_effect": _REAL,
-        "p_value": _REAL,
-        "effect": _REAL,
-        "higher_is_better": _FLAG,
-        "source": _TEXT,
-        "position": _TEXT,
-        "seen_at": _TIME,
-        "run_id": _ID,
-    },
-    "retractions": {
-        "retraction_id": _ID,
-        "decision_id": _ID,
-        **_NAMES,
-        "epoch": _WHOLE,
-        "direction": _TEXT,
-        "completed_at": _TIME,
-        "decided_at": _TIME,
-        "p_value": _REAL,
-        "threshold": _REAL,
-        "discovery": _FLAG,
-        "effect": _REAL,
-        "verdict": _TEXT,
-        "decided_run_id": _ID,
-        "undone_run_id": _ID,
-        "reason": _TEXT,
-        "retracted_at": _TIME,
-        "run_id": _ID,
-    },
-    "registrations": {
-        "registration_id": _ID,
-        **_NAMES,
-        "registered_at": _TIME,
-        "started_at": _TIME,
-        "withdrawn_at": _TIME,
-        "status": _TEXT,
-        "epoch": _WHOLE,
-        "level": _REAL,
-        "threshold": _REAL,
-        "fixed": _FLAG,
-        "decision_id": _ID,
-        "run_id": _ID,
-    },
-    "runs": {
-        "run_id": _ID,
-        "started_at": _TIME,
-        "finished_at": _TIME,
-        "as_of": _TIME,
-        "status": _TEXT,
-        "rows_read": _WHOLE,
-        **{f"rows_{name}": _WHOLE for name in ROW_COUNTS},
-        "decisions": _WHOLE,
-        "discoveries": _WHOLE,
-        "failures": _TEXT,
-        "checks": _TEXT,
-    },
+_NAMES = "family team experiment_id variant metric"
+_PUBLISHED = {
+    "decisions": (
+        "decision_id family epoch sequence batch window_start late team experiment_id variant "
+        "metric completed_at decided_at p_value level threshold discovery effect verdict "
+        "procedure alpha run_id direction effect_low effect_high"
+    ),
+    "batches": (
+        "family epoch batch window_start decided_at tests discoveries budget run_id harm_budget"
+    ),
+    "quarantine": (
+        f"quarantine_id {_NAMES} source position reason raw seen_at resolved_at resolution run_id"
+    ),
+    "revisions": (
+        f"revision_id decision_id {_NAMES} decided_p_value decided_effect p_value effect "
+        "higher_is_better source position seen_at run_id"
+    ),
+    "retractions": (
+        f"retraction_id decision_id {_NAMES} epoch direction completed_at decided_at p_value "
+        "threshold discovery effect verdict decided_run_id undone_run_id reason retracted_at run_id"
+    ),
+    "registrations": (
+        f"registration_id {_NAMES} registered_at started_at withdrawn_at status epoch level "
+        "threshold fixed decision_id run_id"
+    ),
+    "runs": "run_id started_at finished_at as_of status",
+    "experiments": (
+        "family experiment_id team verdict variant reason reason_code reconsider advice p_value "
+        "threshold effect relative_effect started_at planned_end evidence_at action action_by "
+        "action_at run_id"
+    ),
+    "results": " ".join(field_names(SourceResult)),
 }
+
+
+def _type_of(table: str, column: str) -> sa.types.TypeEngine[Any]:
+    """Return the ledger's own type, with room for any name where it is not one of our ids."""
+    kind = ledger.tables[f"ledger_{table}"].c[column].type
+    if not isinstance(kind, sa.String):
+        return kind
+    return sa.String(32) if column.endswith("_id") and column != "experiment_id" else sa.Text()
+
+
+COLUMNS = {
+    table: {column: _type_of(table, column) for column in columns.split()}
+    for table, columns in _PUBLISHED.items()
+}
+# These come out of a run's summary.
+COLUMNS["runs"] |= {f"rows_{name}": sa.Integer() for name in ("read", *ROW_COUNTS)}
+COLUMNS["runs"] |= dict.fromkeys(("decisions", "discoveries"), sa.Integer())
+COLUMNS["runs"] |= dict.fromkeys(("failures", "checks"), sa.Text())
 
 KEYS: Mapping[str, tuple[str, ...]] = {
     "decisions": ("decision_id",),
@@ -134,6 +68,8 @@ KEYS: Mapping[str, tuple[str, ...]] = {
     "retractions": ("retraction_id",),
     "registrations": ("registration_id",),
     "runs": ("run_id",),
+    "experiments": ("family", "experiment_id"),
+    "results": ("result_id",),
 }
 
 View = sa.Select[*tuple[Any, ...]]

@@ -11,7 +11,7 @@ import fdrflow
 from fdrcore.planning import users_per_arm
 from tests.support.project import comparable, row
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.ledger_only
 
 
 def configure(project, procedure="saffron-star", more=""):

@@ -7,7 +7,8 @@ from fdrstore.ledger import tables
 from tests.support import old_ledgers
 from tests.support.project import INBOX, Project, comparable, row, synthetic_rows
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.ledger_only
+
 
 SETTINGS = """allow_new_families = true
 [families.family-0]

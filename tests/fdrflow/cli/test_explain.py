@@ -5,8 +5,10 @@ import pytest
 
 import fdrcore
 import fdrflow
-from fdrflow.model.reasons import distinct
+from fdrflow.model.sentences import distinct
 from tests.support.project import row
+
+pytestmark = pytest.mark.ledger_only
 
 
 def explained(project, *args):

@@ -8,6 +8,8 @@ import fdrflow
 from fdrcore.shrinkage import adjust_effects
 from tests.support.project import row
 
+pytestmark = pytest.mark.ledger_only
+
 FIGURES = ("adjusted_sum", "adjusted_low", "adjusted_high")
 Z = np.random.default_rng(0).standard_normal(60) + np.resize([4.5, 0, 0, -4.5, 0], 60)
 

@@ -10,6 +10,8 @@ import fdrcore
 from fdrcore.planning import users_per_arm
 from tests.support.project import row
 
+pytestmark = pytest.mark.ledger_only
+
 SIZED = ("--baseline", "10%", "--lift", "5%")
 HISTORY = [row(f"e{n}", 1e-7 if n % 4 == 0 else 0.6, day=1 + n // 3) for n in range(12)]
 

@@ -5,8 +5,6 @@ import fdrflow
 from fdrstore.ledger import families
 from tests.support.project import comparable, row, synthetic_rows
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture
 def decided(any_project):

@@ -9,6 +9,8 @@ import fdrcore
 from fdrcore import combining
 from tests.support.project import fdrflow, row
 
+pytestmark = pytest.mark.ledger_only
+
 ARMS = {"b": 0.0003, "c": 0.0002, "d": 0.6}
 
 

@@ -148,7 +148,6 @@ def decide_arms(project):
         "UPDATE ledger_epochs SET harm_state = state",
     ],
 )
-@pytest.mark.slow
 def test_verify_notices_tampering_with_either_direction(project, statement):
     assert decide_arms(project).command("verify").exit_code == 0
     with closing(sqlite3.connect(project.folder / "state.db")) as ledger, ledger:

@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.project import comparable, row
 
+pytestmark = pytest.mark.ledger_only
+
 
 @pytest.mark.parametrize("combine", ["none", "simes"])
 def test_an_expired_registration_spends_both_budgets(project, combine):

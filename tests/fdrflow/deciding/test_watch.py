@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.project import row
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.ledger_only
 
 
 def warnings_after(project, p_values):

@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.project import INBOX, row
 
+pytestmark = pytest.mark.ledger_only
+
 
 @pytest.mark.parametrize("keeps_file", [True, False])
 def test_once_a_direction_is_stated_each_review_is_said_to_point_somewhere(project, keeps_file):

@@ -13,7 +13,8 @@ import requests
 from tests.support.listeners import Webhook
 from tests.support.project import row
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.ledger_only
+
 
 HOSTILE = (
     "<!channel> <@U1> @everyone [x](https://a.example) www.b.example <script>x</script> "

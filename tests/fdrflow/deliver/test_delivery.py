@@ -5,7 +5,8 @@ import pytest
 from tests.support.listeners import HANG, free_port
 from tests.support.project import row, synthetic_rows
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.ledger_only
+
 
 ONE_TRY = "[delivery]\nattempts = 1\ntimeout_seconds = 3\n"
 

@@ -18,7 +18,6 @@ def copy(project, source, target):
 
 
 @pytest.mark.parametrize("backup", [True, False], ids=["rolled back", "lost"])
-@pytest.mark.slow
 def test_it_stops_the_run_and_the_recovery_announces_only_what_is_new(project, webhook, backup):
     project.configure(f'[defaults]\nnotify = "{webhook.url()}"')
     rows = synthetic_rows(60, days=6)

@@ -4,7 +4,8 @@ import pytest
 
 from tests.support.project import row
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.ledger_only
+
 
 BETWEEN = 'type = "expect_column_values_to_be_between"'
 

@@ -4,7 +4,8 @@ import pytest
 
 from tests.support.project import INBOX, row
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.ledger_only
+
 
 TURNED = "Review 'a': it was decided as ship, and its revised result points the other way."
 

@@ -10,8 +10,6 @@ from fdrstore import bulk
 from fdrstore.ledger import families
 from tests.support.project import Project, awkward_rows, comparable, row, synthetic_rows
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture
 def shrink(monkeypatch):

@@ -7,6 +7,8 @@ import pytest
 from fdrstore.sources import local_files
 from tests.support.project import fdrflow, row
 
+pytestmark = pytest.mark.ledger_only
+
 
 def test_a_running_experiment_is_counted_and_looked_at_again(project):
     project.write([row("a", 0.001, completed_at="")])

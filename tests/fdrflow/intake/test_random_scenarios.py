@@ -11,7 +11,8 @@ import pytest
 
 from tests.support.project import INBOX, Project, row
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.ledger_only
+
 
 NIGHTS = 7
 NAMES = [f"{letter}.csv" for letter in "abcde"]

@@ -4,7 +4,8 @@ import pytest
 
 from tests.support.project import INBOX, row
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.ledger_only
+
 
 OPEN = "2024-03-01T13:00"  # The window of `row` has not closed.
 VERSIONED = INBOX + 'version = "loaded"\n'

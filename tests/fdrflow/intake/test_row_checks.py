@@ -5,6 +5,8 @@ import pytest
 from fdrflow.intake.checks import row_checks
 from tests.support.project import row
 
+pytestmark = pytest.mark.ledger_only
+
 AWKWARD = [
     *(row(f"p {p}", p) for p in (0, 1, "1e-320", "1.0000001", "-1e-9", "1e999", "", "n.s.", 3)),
     *(row(id_) for id_ in ("", "x" * 1000, "x" * 1001)),

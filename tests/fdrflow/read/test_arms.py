@@ -161,4 +161,4 @@ def test_the_column_that_names_the_arm_is_asked_for():
 
 def test_a_rate_that_rises_beside_a_mean_that_falls_is_doubted():
     [arm] = results(table("control,20000,1000,3,9", "b,20100,1215,2.5,9", extra=",mean,sd"))
-    assert "opposite directions" in arm.doubt
+    assert "opposite directions" in str(arm.doubt)

@@ -76,7 +76,7 @@ def test_tea_tasting_is_read_alike_as_a_file_and_as_a_frame_without_its_sample_r
 def test_a_failed_sample_ratio_check_puts_its_experiment_in_doubt():
     frame = pd.read_parquet(EXPORTS / "tea-tasting.parquet")
     frame.loc[0, ["treatment", "pvalue"]] = 9000, 1e-11
-    assert ["sample-ratio" in row.doubt for row in results(frame.to_csv())] == [True] * 3
+    assert ["sample-ratio" in str(row.doubt) for row in results(frame.to_csv())] == [True] * 3
 
 
 def test_spotify_confidence_gives_its_unadjusted_p_values():
@@ -87,9 +87,9 @@ def test_spotify_confidence_gives_its_unadjusted_p_values():
 
 def test_a_reversed_comparison_or_one_against_a_margin_is_doubted():
     row = results(export("spotify-confidence-reversed"))[-1]
-    assert (row.variant, "reversed" in row.doubt) == ("short", True)
+    assert (row.variant, "reversed" in str(row.doubt)) == ("short", True)
     [row] = results("level_1,level_2,difference,p-value,null_hypothesis\nx,y,0.001,1e-9,-0.02")
-    assert "margin" in row.doubt
+    assert "margin" in str(row.doubt)
 
 
 def test_growthbook_may_compare_its_control_with_another_baseline():

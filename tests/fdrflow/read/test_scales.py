@@ -100,7 +100,7 @@ def test_a_ratios_header_needs_no_setting_and_its_interval_is_tested_against_one
 
 def test_an_unmarked_ratio_with_an_interval_is_no_confident_win():
     [row] = results(table("estimate;ci95_low;ci95_high", "0.99;0.95;1.03"))
-    assert "effect_scale" in row.doubt
+    assert "effect_scale" in str(row.doubt)
 
 
 def test_a_standard_error_gives_a_p_value():
@@ -146,7 +146,7 @@ def test_an_intervals_level_is_never_guessed():
     ],
 )
 def test_an_effect_that_its_own_row_contradicts_is_doubted(cells):
-    assert "contradicts" in read_one(p_value=1e-5, lift=-0.25, **cells).doubt
+    assert "contradicts" in str(read_one(p_value=1e-5, lift=-0.25, **cells).doubt)
     assert read_one(p_value=1e-5, lift=0.25, **cells).doubt is None
 
 

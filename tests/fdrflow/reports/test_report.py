@@ -10,6 +10,8 @@ import fdrflow
 from tests.support.browser import NO_BROWSER, chromium_path
 from tests.support.project import Project, row, synthetic_rows
 
+pytestmark = pytest.mark.ledger_only
+
 HOSTILE = '</script><img src=x onerror="window.hit=1"><a href="https://example.com">x</a>'
 PATIENCE = 120_000
 PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}

@@ -1,0 +1,86 @@
+"""Deriving standings from the ledger, and the step that has their changes told."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from fdrflow.audiences import raise_notices
+from fdrflow.config.keys import Config
+from fdrflow.job import Job
+from fdrflow.model.notices import SECOND_THOUGHTS, Kind, notice
+from fdrflow.model.reasons import Code, Reason
+from fdrflow.model.records import Decision, Notice, Stamp
+from fdrflow.model.standing import Assessment, assess, second_thought
+from fdrflow.model.summary import Findings
+from fdrflow.model.wording import quoted, row_name
+from fdrstore.bulk import ROWS_HELD, pieces
+from fdrstore.ledger import evidence, notices
+from fdrstore.ledger.database import Connection
+
+_OF_A_STANDING = "standing"
+_KINDS = {
+    **dict.fromkeys((Code.CORRECTED, Code.RERUN_DISAGREES, Code.CLEARED), Kind.REVERSAL),
+    **dict.fromkeys(
+        (Code.DIRECTION_CHANGED, Code.DIRECTION_STATED, Code.UNSTATED_DIRECTION, Code.ROLE_CHANGED),
+        Kind.POINTING,
+    ),
+}
+
+
+def assessed(connection: Connection, config: Config, keys: Iterable[str]) -> Iterator[Assessment]:
+    """Yield these experiments' standings as of now, for whatever is to show them."""
+    metrics = config.metric_rules()
+    for some in pieces(sorted(set(keys)), ROWS_HELD):
+        for experiment in evidence.experiments_of(connection, some).values():
+            yield from assess(experiment, metrics)
+
+
+def still_standing(
+    connection: Connection, config: Config, decisions: Sequence[Decision]
+) -> list[Decision]:
+    """Leave out each ship that has been put in doubt since, so that nobody is told it late."""
+    keys = (one.experiment_key for one in decisions if one.verdict == "ship")
+    doubted = {one.decision_id for a in assessed(connection, config, keys) for one, _ in a.doubted}
+    return [one for one in decisions if one.verdict != "ship" or one.decision_id not in doubted]
+
+
+def assess_changes(job: Job) -> Findings:
+    """Owe the warehouse the standings that have changed, and people what is to be reconsidered."""
+    with job.ledger.write() as connection:
+        stamp, metrics = job.stamp(), job.config.metric_rules()
+        decided, thoughts = set[str](), list[Notice]()
+        told = [one for one in notices.warnings(connection) if one.kind in SECOND_THOUGHTS]
+        subjects = {one.subject for one in told}
+        for keys in pieces(evidence.take_stale(connection), ROWS_HELD):
+            experiments = evidence.experiments_of(connection, keys).values()
+            found = [one for experiment in experiments for one in assess(experiment, metrics)]
+            evidence.save_standings(connection, keys, [one.standing for one in found], stamp)
+            decided |= subjects & {d.decision_id for one in experiments for d in one.decisions}
+            doubted = (pair for one in found for pair in one.doubted)
+            thoughts += (
+                _told(*pair) for pair in doubted if pair[0].discovery and pair[0].announced
+            )
+        _renew(connection, job.config, stamp, [n for n in told if n.subject in decided], thoughts)
+    return Findings()
+
+
+def _told(decision: Decision, reasons: tuple[Reason, ...]) -> Notice:
+    text = f"Review {quoted(row_name(decision))}: {second_thought(decision, reasons)}."
+    kind, subject = _KINDS.get(reasons[0].code, Kind.LATE_GUARDRAIL), decision.decision_id
+    found = notice(kind, [subject, reasons], text, family=decision.family, team=decision.team)
+    return replace(found, subject=subject, cause=_OF_A_STANDING)
+
+
+def _renew(
+    connection: Connection, config: Config, stamp: Stamp, before: list[Notice], now: list[Notice]
+) -> None:
+    current = {one.notice_id for one in now}
+    notices.resolve(connection, (one for one in before if one.notice_id not in current), stamp.at)
+    # What an earlier release told people is only reworded, so it keeps its transaction.
+    heard = {one.subject: one for one in before if one.cause != _OF_A_STANDING}
+    reworded = (
+        replace(one, seen_at=old.seen_at, run_id=old.run_id, commit_id=old.commit_id)
+        for one in now
+        if (old := heard.get(one.subject))
+    )
+    notices.add(connection, reworded)
+    raise_notices(connection, config, stamp, now)

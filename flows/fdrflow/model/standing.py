@@ -1,0 +1,166 @@
+"""An experiment's standing: one answer, derived from its tests and all the evidence so far."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from itertools import chain
+
+from fdrflow.model.metrics import Metrics
+from fdrflow.model.names import derive_id
+from fdrflow.model.reasons import Code, Reason, because, joined
+from fdrflow.model.records import CopyStatus, Decision, Experiment, Named, Standing
+from fdrflow.model.registration import UNREPORTED
+from fdrflow.model.sentences import is_near_miss, reasons_to_review, summary_of
+from fdrflow.model.verdicts import Evidence, Verdict, same_arm
+from fdrflow.model.wording import hypothesis_name
+
+_MOST_NAMED = 3
+
+
+class Stage(StrEnum):
+    """The standings that come before a verdict."""
+
+    RUNNING = "running"
+    WAITING = "waiting"
+
+
+@dataclass(slots=True)
+class Assessment:
+    standing: Standing
+    doubted: list[tuple[Decision, tuple[Reason, ...]]] = field(default_factory=list)
+    """Each decision that something now speaks against, with what does."""
+
+
+def assess(experiment: Experiment, metrics: Metrics) -> Iterator[Assessment]:
+    """Yield a standing for each family and spelling that has a primary row, or may yet have one."""
+    evidence = Evidence(experiment, metrics)
+    decided = defaultdict(list)
+    for decision in experiment.decisions:
+        decided[decision.family, decision.experiment_id].append(decision)
+    pending: dict[tuple[str, str], Standing] = {}
+    for row, stage, reason in _pending(experiment, evidence):
+        if row.experiment_id and (names := (row.family, row.experiment_id)) not in pending:
+            pending[names] = _standing(row, stage, reason.code, f"{stage.title()}: {reason}.")
+    for names, theirs in decided.items():
+        found = _assessed(theirs, evidence)
+        waiting = pending.pop(names, None)
+        # Another arm or metric may still be a discovery.
+        goes_on = waiting and waiting.reason_code == Code.UNDECIDED
+        open_ended = found.standing.verdict == Verdict.INCONCLUSIVE and goes_on
+        yield Assessment(waiting) if waiting and open_ended else found
+    yield from map(Assessment, pending.values())
+
+
+def leading(decisions: Sequence[Decision], doubted: Mapping[str, object]) -> Decision:
+    """Choose the decision that answers for one experiment's.
+
+    An arm that is rolled back is neither shipped nor reviewed, whatever its other metrics say.
+    """
+    harms = [one for one in decisions if one.verdict == Verdict.ROLL_BACK]
+
+    def rank(one: Decision) -> tuple[object, ...]:
+        hopeful = one.discovery and not any(same_arm(one, harm) for harm in harms)
+        order = (one.verdict != Verdict.SHIP) if hopeful else 2 + (one.verdict != Verdict.ROLL_BACK)
+        return order, one.decision_id in doubted, one.p_value, one.variant, one.metric
+
+    return decisions[0] if len(decisions) == 1 else min(decisions, key=rank)
+
+
+def beside(lead: Decision, decisions: Sequence[Decision]) -> str:
+    """Return a clause on the discoveries that are about other arms, or nothing."""
+    arms = defaultdict(list)
+    for one in decisions:
+        if one.discovery and not same_arm(one, lead):
+            arms[one.variant].append(one)
+    others = sorted((leading(theirs, {}) for theirs in arms.values()), key=_harms_first)
+    said = {"ship": "is a win too", "roll_back": "is to be rolled back", "review": "needs review"}
+    named = [f"{one.variant} {said[one.verdict]}" for one in others[:_MOST_NAMED]]
+    if len(others) > _MOST_NAMED:
+        named.append(f"{len(others) - _MOST_NAMED:,} more have verdicts")
+    return f"; of the other arms, {', '.join(named)}" if named else ""
+
+
+def second_thought(decision: Decision, reasons: tuple[Reason, ...]) -> str:
+    return f"it was decided as {decision.verdict.replace('_', ' ')}, but {joined(reasons)}"
+
+
+def _harms_first(decision: Decision) -> tuple[bool, str]:
+    return decision.verdict != Verdict.ROLL_BACK, decision.variant
+
+
+def _assessed(decisions: list[Decision], evidence: Evidence) -> Assessment:
+    against = {one.decision_id: why for one in decisions if (why := evidence.against_verdict(one))}
+    doubted = [(one, against[one.decision_id]) for one in decisions if one.decision_id in against]
+    lead = leading(decisions, against)
+    action = "Inconclusive" if not lead.discovery else lead.verdict.replace("_", " ").capitalize()
+    grounds = because(Code.NEVER_REPORTED) if lead.source == UNREPORTED else summary_of(lead)
+    code, text = _code(lead), f"{_about(action, lead)}: {grounds}{beside(lead, decisions)}."
+    # A correction of a row that was no discovery says nothing against another row's verdict.
+    telling = [pair for pair in doubted if pair[0].discovery or not lead.discovery]
+    if telling:
+        decision, reasons = min(
+            telling, key=lambda pair: (pair[0] is not lead, pair[0].variant, pair[0].metric)
+        )
+        thought = f"{_about('Reconsider', decision)}: {second_thought(decision, reasons)}."
+        code, text = reasons[0].code, thought if decision is lead else f"{text} {thought}"
+    standing = _standing(lead, lead.verdict, code, text)
+    standing.team = lead.team or min((one.team for one in decisions if one.team), default="")
+    standing.variant = lead.variant if lead.discovery else ""
+    standing.reconsider = bool(telling)
+    standing.p_value, standing.threshold = lead.p_value, lead.threshold
+    standing.effect, standing.relative_effect = lead.effect, lead.relative_effect
+    return Assessment(standing, doubted)
+
+
+def _about(action: str, decision: Decision) -> str:
+    arm = f" {decision.variant}" if decision.variant and decision.discovery else ""
+    subject = hypothesis_name(None, None if arm else decision.variant, decision.metric)
+    return action + arm + (f" on {subject}" if decision.metric else "")
+
+
+def _code(decision: Decision) -> Code:
+    if decision.verdict == Verdict.REVIEW:
+        return reasons_to_review(decision)[0].code
+    if decision.discovery:
+        return Code.IMPROVED if decision.verdict == Verdict.SHIP else Code.HARMED
+    if decision.source == UNREPORTED:
+        return Code.NEVER_REPORTED
+    return Code.NEAR_MISS if is_near_miss(decision) else Code.WEAK_EVIDENCE
+
+
+def _pending(experiment: Experiment, evidence: Evidence) -> Iterator[tuple[Named, Stage, Reason]]:
+    """Yield the rows that have no decision, those that say most about their experiment first."""
+
+    def in_order(row: Named) -> tuple[str, ...]:
+        return row.variant, row.metric, row.source, row.position
+
+    copies = sorted(experiment.copies, key=in_order)
+    held = sorted(evidence.held, key=in_order)
+    for copy in copies:
+        if copy.status == CopyStatus.WAITING:
+            yield copy, Stage.WAITING, because(Code.UNDECIDED)
+    for entry in held:
+        if evidence.role_of(entry) == "primary":
+            yield entry, Stage.WAITING, because(Code.QUARANTINED, entry.reason.rstrip("."))
+    registered = (one for one in experiment.registrations if one.decision_id is None)
+    running = sorted(chain[Named](registered, experiment.running), key=in_order)
+    yield from ((row, Stage.RUNNING, because(Code.RUNNING)) for row in running)
+    if not (evidence.arms or experiment.decisions or running):
+        for row in chain[Named](copies, held):
+            yield row, Stage.WAITING, because(Code.NO_PRIMARY)
+
+
+def _standing(row: Named, verdict: str, code: Code, reason: str) -> Standing:
+    return Standing(
+        standing_id=derive_id("standing", row.family, row.experiment_id),
+        experiment_key=row.experiment_key,
+        family=row.family,
+        experiment_id=row.experiment_id,
+        team=row.team,
+        verdict=str(verdict),
+        reason=reason,
+        reason_code=code.value,
+        started_at=getattr(row, "started_at", None),
+        evidence_at=getattr(row, "completed_at", None),
+    )

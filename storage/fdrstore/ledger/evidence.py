@@ -1,0 +1,104 @@
+"""All that the ledger holds of each experiment, and the standings that are published of them."""
+
+import uuid
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from typing import get_args, get_type_hints
+
+import sqlalchemy as sa
+
+from fdrflow.model.records import Copy, Experiment, Running, SourceResult, Stamp, Standing
+from fdrstore import bulk
+from fdrstore.ledger import outbox, tables
+from fdrstore.records import Stale
+
+_PARTS = {
+    name: (get_args(hint)[0], tables.metadata.tables[f"ledger_{name}"])
+    for name, hint in get_type_hints(Experiment).items()
+}
+
+
+def experiments_of(connection: sa.Connection, keys: Collection[str]) -> dict[str, Experiment]:
+    """Return, by key, those of these experiments that the ledger knows."""
+    found: dict[str, Experiment] = defaultdict(Experiment)
+    for name, (kind, table) in _PARTS.items() if keys else ():
+        if bulk.has_rows(connection, table):
+            for row in bulk.load_in(connection, kind, table.c.experiment_key, keys):
+                getattr(found[row.experiment_key], name).append(row)
+    return dict(found)
+
+
+def all_keys(connection: sa.Connection) -> list[str]:
+    every = [table for _, table in _PARTS.values()] + [tables.experiments]
+    return sorted(connection.scalars(sa.union(*(sa.select(t.c.experiment_key) for t in every))))
+
+
+def keys_with_discoveries(connection: sa.Connection) -> list[str]:
+    column = tables.decisions.c
+    return sorted(set(connection.scalars(sa.select(column.experiment_key).where(column.discovery))))
+
+
+def add_results(connection: sa.Connection, read: Sequence[SourceResult], stamp: Stamp) -> None:
+    """Keep those that are new, each where it was first seen."""
+    new = {one.result_id: one for one in reversed(read)}
+    for known in bulk.stored_keys(connection, tables.results.c.result_id, new):
+        del new[known]
+    bulk.store(connection, tables.results, list(new.values()))
+    outbox.owe_warehouse(connection, "results", [stamp.run_id] * bool(new), stamp.at)
+
+
+def replace_running(
+    connection: sa.Connection, unit_ids: Collection[str], now: Sequence[Running]
+) -> set[str]:
+    """Say what these units now list as running, and return the keys that this changes."""
+    before = bulk.load_in(connection, Running, tables.running.c.unit_id, unit_ids)
+    bulk.delete_in(connection, tables.running.c.unit_id, (one.unit_id for one in before))
+    bulk.store(connection, tables.running, now)
+    return {one.experiment_key for one in (*before, *now)}
+
+
+def awaited(connection: sa.Connection) -> list[Copy]:
+    return bulk.load(connection, Copy, bulk.select_as(Copy, tables.awaited))
+
+
+def save_awaited(
+    connection: sa.Connection, rows: Iterable[Copy], back: Iterable[Copy] = ()
+) -> None:
+    key = tables.awaited.c.copy_id
+    bulk.delete_in(connection, key, (one.copy_id for one in back))
+    bulk.store_over(connection, key, list({one.copy_id: one for one in rows}.values()))
+
+
+def mark_stale(connection: sa.Connection, keys: Iterable[str]) -> None:
+    """Call it in each transaction that changes what is known of these experiments."""
+    some = bulk.pieces(sorted(set(keys)), bulk.ROWS_HELD)
+    bulk.store(connection, tables.stale, [Stale(uuid.uuid4().hex, list(one)) for one in some])
+
+
+def take_stale(connection: sa.Connection) -> list[str]:
+    lists = connection.scalars(sa.select(tables.stale.c.experiment_keys))
+    if keys := sorted({key for some in lists for key in some}):
+        connection.execute(tables.stale.delete())
+    return keys
+
+
+def save_standings(
+    connection: sa.Connection, keys: Collection[str], derived: Sequence[Standing], stamp: Stamp
+) -> None:
+    """Replace these experiments' standings, and owe the warehouse those that differ."""
+    table = tables.experiments
+    stored = {
+        o.standing_id: o for o in bulk.load_in(connection, Standing, table.c.experiment_key, keys)
+    }
+    changed = []
+    for one in derived:
+        before = stored.get(one.standing_id)
+        one.run_id = before.run_id if before else stamp.run_id
+        if one == before:
+            del stored[one.standing_id]
+        else:
+            changed.append(one)
+    bulk.delete_in(connection, table.c.standing_id, stored)
+    bulk.store(connection, table, changed)
+    owed = (one.run_id for one in (*stored.values(), *changed))
+    outbox.owe_warehouse(connection, "experiments", owed, stamp.at)
