@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import sqlalchemy as sa
 
 from fdrflow.model.records import field_names
+from fdrstore.dialects import dialect_of
 
 Column = Sequence[Any]
 Columns = Mapping[str, Column]
@@ -127,7 +128,7 @@ def store(connection: sa.Connection, table: sa.Table, records: Sequence[object])
     values = attrgetter(*names)
     for some in pieces(records, _ROWS_PER_STATEMENT):
         rows = map(values, some)
-        if connection.dialect.name == "sqlite":
+        if dialect_of(connection).inserts == "tuples":
             insert_into_sqlite(connection, table, list(zip(*rows, strict=True)))
         else:
             insert_all(connection, table, [dict(zip(names, row, strict=True)) for row in rows])

@@ -7,6 +7,7 @@ from urllib.parse import quote
 from fdrflow.config import secrets
 from fdrflow.config.keys import Config
 from fdrflow.model.errors import UsageError
+from fdrstore.dialects import dialect_of
 from fdrstore.engines import Url, database_file, parse_url
 from fdrstore.ledger.database import Ledger
 
@@ -38,9 +39,8 @@ def driver_arguments(connect_args: Mapping[str, Any]) -> dict[str, Any]:
 
 def open_ledger(config: Config) -> Ledger:
     url = database_url(config, config.state, "state")
-    if url.get_backend_name() != "postgresql" and not (
-        url.get_backend_name() == "sqlite" and database_file(url)
-    ):
+    dialect = dialect_of(url)
+    if not dialect.holds_ledger or (dialect.in_a_file and not database_file(url)):
         raise UsageError(
             "`state` must be a SQLite file (sqlite:///state.db) or a PostgreSQL database"
         )

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 
 from fdrflow.model.errors import UnavailableError
 from fdrflow.model.names import derive_id
+from fdrstore.dialects import dialect_of
 from fdrstore.engines import database_file, explained, open_engine
 from fdrstore.ledger import schema
 
@@ -103,13 +104,11 @@ class Ledger:
     @contextmanager
     def _transaction(self, *, read_only: bool = False) -> Iterator[sa.Connection]:
         engine = open_engine(self._url, timeout=_LOCK_TIMEOUT, read_only=read_only)
-        if engine.dialect.name == "postgresql":
-            # A writer must see what was committed while it waited for its lock.
-            level = "REPEATABLE READ" if read_only else "READ COMMITTED"
+        if level := dialect_of(self._url).ledger_isolation.get(read_only):
             engine = engine.execution_options(isolation_level=level)
         with explained("the ledger"), engine.begin() as connection:
-            if engine.dialect.name == "sqlite":
-                connection.exec_driver_sql("PRAGMA cache_size = -98304")
+            for statement in dialect_of(self._url).ledger_opening:
+                connection.exec_driver_sql(statement)
             yield connection
 
     @staticmethod
@@ -161,7 +160,7 @@ def scratch_ledger() -> Rehearsal:
 
 
 def _lock(connection: sa.Connection, families: Iterable[str] | None) -> None:
-    if connection.dialect.name != "postgresql":
+    if not dialect_of(connection).advisory_locks:
         return  # SQLite's BEGIN IMMEDIATE has locked everything.
     if families is None:
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_WHOLE, 0)))

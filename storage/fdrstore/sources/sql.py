@@ -14,14 +14,12 @@ from typing import Any
 import sqlalchemy as sa
 
 from fdrflow.model.errors import StorageError
-from fdrstore.dialects import backend_of
+from fdrstore.dialects import dialect_of
 from fdrstore.engines import database_file, explained, open_engine
 from fdrstore.sources.table import RawRow, RawTable, TooManyRowsError, spell_uuids
 
 _TIMEOUT = 60.0
 MOST_WATCHED = 900
-# The type of an instant, which MySQL sends in the session's zone (ours is UTC) without naming it.
-_MYSQL_TIMESTAMP = 7
 _SECONDS_SINCE_1970 = range(10**9, 10**10)
 _COMMENT = r"--[^\n]*+|/\*(?>.*?\*/)"
 _QUOTED_OR_LAST_SEMICOLON = re.compile(
@@ -53,15 +51,14 @@ class SqlRelation:
     def __init__(self, connection: sa.Connection, relation: sa.FromClause) -> None:
         self._connection = connection
         self._relation = relation
-        self._backend = backend_of(connection.engine.url)
+        self._dialect = dialect_of(connection)
         with connection.execute(self._select().limit(0)) as result:
             self.header = [str(name) for name in result.keys()]  # noqa: SIM118
             described = result.cursor.description
         # Snowflake's ID is `id` in the header, and is not found by that name in quotes.
         self._spelled = {name: one[0] for name, one in zip(self.header, described, strict=True)}
-        self._in_utc = [
-            self._backend == "mysql" and one[1] == _MYSQL_TIMESTAMP for one in described
-        ]
+        unnamed = self._dialect.unnamed_utc_type
+        self._in_utc = [unnamed is not None and one[1] == unnamed for one in described]
 
     def read(self, increment: Increment | None, max_rows: int) -> SqlRead:
         # The next cursor is fixed before the rows are read: whatever commits in between is either
@@ -90,8 +87,8 @@ class SqlRelation:
         return sa.column(sa.quoted_name(self._spelled.get(name, name), quote=True))
 
     def _bound(self, value: object) -> sa.BindParameter[Any]:
-        if self._backend == "bigquery" and isinstance(value, datetime) and value.tzinfo:
-            return sa.literal(value, sa.TIMESTAMP())  # It compares no DATETIME with one.
+        if isinstance(value, datetime) and value.tzinfo:
+            return sa.literal(value, self._dialect.instant_literal)
         return sa.literal(value, sa.BigInteger() if isinstance(value, int) else None)
 
     def _rows_before(self, name: str, bound: object) -> list[str]:
@@ -124,8 +121,7 @@ class SqlRelation:
     def _recent_rows(self, increment: Increment, bound_type: type) -> sa.ColumnElement[bool] | None:
         """Return the condition for a partial read, or None when only a whole one is safe."""
         previous = increment.previous
-        # Databricks takes 256 parameters in a statement.
-        most = 250 if self._backend == "databricks" else MOST_WATCHED
+        most = min(self._dialect.most_keys, MOST_WATCHED)
         if previous is None or len(increment.watched) > most:
             return None
         bound = previous["bound"]

@@ -5,90 +5,50 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import mysql
 from sqlalchemy.schema import CreateColumn, CreateSchema, CreateTable, CreateView, DropTable
 from sqlalchemy.sql import visitors
 
-from fdrstore.dialects import backend_of
+from fdrstore.dialects import ColumnType, Dialect, dialect_of
 from fdrstore.engines import UtcTime
 from fdrstore.warehouse.layout import View
 from fdrstore.warehouse.statements import delete_all
 
-ColumnType = sa.types.TypeEngine[Any]
-
-# MySQL's usual collations would make one family of `Web` and `web`, or of `cafe` and `café`.
-_EXACT: dict[str, Any] = {"charset": "utf8mb4", "collation": "utf8mb4_bin"}
-_REDSHIFT_LONGEST = 65_535
-_SINGLE_PRECISION = {"duckdb": ("FLOAT", "REAL"), "postgresql": ("REAL",), "mysql": ("FLOAT",)}
-_REFLECTION_TESTED = ("duckdb", "sqlite", "postgresql", "mysql", "snowflake")
-
-
-class _MySqlTime(UtcTime):
-    impl = mysql.DATETIME(fsp=6)
-    cache_ok = True
-
-
-class _Timestamp(UtcTime):
-    impl = sa.TIMESTAMP()
-    cache_ok = True
-
 
 def native_table(
-    name: str, columns: Mapping[str, ColumnType], schema: str | None, backend: str
+    name: str, columns: Mapping[str, ColumnType], schema: str | None, dialect: Dialect
 ) -> sa.Table:
-    native = (sa.Column(column, native_type(kind, backend)) for column, kind in columns.items())
+    native = (sa.Column(column, native_type(kind, dialect)) for column, kind in columns.items())
     return sa.Table(name, sa.MetaData(schema=schema), *native)
 
 
-def native_type(kind: ColumnType, backend: str) -> ColumnType:
+def native_type(kind: ColumnType, dialect: Dialect) -> ColumnType:
     if isinstance(kind, UtcTime):
-        # In BigQuery and Databricks the other type is a time with no zone.
-        times = {"mysql": _MySqlTime(), "bigquery": _Timestamp(), "databricks": _Timestamp()}
-        return times.get(backend, kind)
-    if isinstance(kind, sa.String) and backend == "mysql":
-        return mysql.VARCHAR(kind.length, **_EXACT) if kind.length else mysql.LONGTEXT(**_EXACT)
-    if isinstance(kind, sa.Text) and backend == "redshift":
-        return sa.String(_REDSHIFT_LONGEST)  # Its TEXT holds 256 bytes.
-    return kind
+        return UtcTime(dialect.time_type())
+    return dialect.text_type(kind) if isinstance(kind, sa.String) else kind
 
 
-def holds(found: ColumnType, wanted: ColumnType, backend: str) -> bool:
+def holds(found: ColumnType, wanted: ColumnType, dialect: Dialect) -> bool:
     """Say whether a column of the type `found` keeps every value of the type `wanted`."""
-    if backend not in _REFLECTION_TESTED:
+    if not dialect.reflects_types:
         return True
     if isinstance(wanted, UtcTime):
-        if backend == "mysql":
-            return isinstance(found, mysql.DATETIME) and found.fsp == 6
-        if backend == "snowflake":
-            return type(found).__name__.startswith("TIMESTAMP")
-        zoned = getattr(found, "timezone", False) or backend == "sqlite"
-        precise = backend != "postgresql" or getattr(found, "precision", None) in (None, 6)
-        return isinstance(found, sa.DateTime) and zoned and precise
+        return dialect.keeps_time(found)
     if isinstance(wanted, sa.Float):
-        single = type(found).__name__.upper() in _SINGLE_PRECISION.get(backend, ())
-        rounded = backend == "mysql" and getattr(found, "scale", None) is not None
-        return isinstance(found, sa.Float) and not single and not rounded
+        return isinstance(found, sa.Float) and dialect.keeps_double(found)
     if isinstance(wanted, sa.Boolean):
-        return isinstance(found, mysql.TINYINT if backend == "mysql" else sa.Boolean)
-    if isinstance(wanted, sa.String):
-        return isinstance(found, sa.String) and _holds_text(found, wanted, backend)
-    if backend == "snowflake":
-        return isinstance(found, sa.Numeric) and not found.scale  # Its integers are NUMBER(38, 0).
-    return isinstance(found, sa.Integer) and not isinstance(found, sa.SmallInteger | mysql.TINYINT)
-
-
-def _holds_text(found: sa.String, wanted: sa.String, backend: str) -> bool:
-    if backend == "mysql" and not wanted.length:
-        return isinstance(found, mysql.LONGTEXT)
-    # Snowflake states a length for text that has no limit of its own.
-    return found.length is None or found.length >= (wanted.length or 2**24)
+        return dialect.keeps_flag(found)
+    if not isinstance(wanted, sa.String):
+        return dialect.keeps_integer(found)
+    if not wanted.length:
+        return dialect.keeps_long_text(found)
+    return isinstance(found, sa.String) and (found.length is None or found.length >= wanted.length)
 
 
 class Catalog:
     """One schema's tables and views. Columns are reported as they were before any change."""
 
     def __init__(self, connection: sa.Connection, schema: str | None) -> None:
-        self.backend = backend_of(connection.engine.url)
+        self.dialect = dialect_of(connection)
         self._connection = connection
         self._schema = schema
         self._inspector = sa.inspect(connection)
@@ -119,7 +79,7 @@ class Catalog:
         return [
             column
             for column in table.c
-            if column.name in found and not holds(found[column.name], column.type, self.backend)
+            if column.name in found and not holds(found[column.name], column.type, self.dialect)
         ]
 
     def create(self, table: sa.Table) -> None:
@@ -133,8 +93,8 @@ class Catalog:
         retyped = self.retyped(table)
         if not self.has(table.name):
             self.create(table)
-        elif retyped and self.backend in ("sqlite", "duckdb"):
-            # These have no grants to lose, and their views find a table by its name.
+        elif retyped and self.dialect.retypes == "table":
+            # It has no grants to lose, and its views find a table by its name.
             self._connection.execute(DropTable(table))
             self.create(table)
         else:
@@ -147,7 +107,7 @@ class Catalog:
 
     def index_runs(self, table: sa.Table) -> None:
         """Spare a row store from scanning the table for each night's deletion."""
-        if self.backend not in ("postgresql", "sqlite", "mysql"):
+        if not self.dialect.scans_rows:
             return
         indexes = self._inspector.get_indexes(table.name, self._schema)
         if not any(index["column_names"] == ["run_id"] for index in indexes):
@@ -157,13 +117,13 @@ class Catalog:
 
     def define_view(self, name: str, query: View) -> None:
         """Create a view, or replace it and keep its grants and the views that stand on it."""
-        if self.backend == "sqlite":
+        if self.dialect.replaces_view == "never":
             self._drop_view(name)
         view = CreateView(query, name, schema=self._schema, or_replace=self.has(name))
-        if self.has(name) and self.backend == "snowflake":
+        if self.has(name) and self.dialect.replaces_view == "copying grants":
             text, named = str(view.compile(dialect=self._connection.dialect)), self._quoted(name)
             self._run(text.replace(f"VIEW {named} AS", f"VIEW {named} COPY GRANTS AS", 1))
-        elif self.has(name) and self.backend == "postgresql":
+        elif self.has(name) and self.dialect.replaces_view == "if extended":
             try:
                 with self._connection.begin_nested():
                     self._connection.execute(view)
@@ -175,16 +135,16 @@ class Catalog:
             self._connection.execute(view)
 
     def _finds_schema(self, schema: str) -> bool:
-        if self.backend in ("snowflake", "databricks", "redshift"):
+        if self.dialect.lists_schemas:
             return schema.lower() in map(str.lower, self._inspector.get_schema_names())
         return self._inspector.has_schema(schema)
 
     def _retype(self, column: sa.Column[Any], views: Mapping[str, View]) -> None:
         table, dialect = column.table, self._connection.dialect
         name = dialect.identifier_preparer.format_column(column)
-        if self.backend == "mysql":
+        if self.dialect.retypes == "modify":
             self._alter(table, f"MODIFY COLUMN {self._definition(column)}")
-        elif self.backend == "postgresql":
+        elif self.dialect.retypes == "alter":
             for view, query in views.items():
                 if any(part is column for part in visitors.iterate(query)):
                     self._drop_view(view)

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from fdrflow.model.records import ROW_COUNTS
 from fdrstore import bulk
 from fdrstore.bulk import Columns, Record, as_columns, as_records
+from fdrstore.dialects import dialect_of
 from fdrstore.ledger import tables
 from fdrstore.ledger.runs import commits_of
 from fdrstore.ledger.tables import decisions
@@ -123,4 +124,5 @@ def listed_decisions(
 def _by_code_point(
     connection: sa.Connection, column: sa.ColumnElement[str]
 ) -> sa.ColumnElement[str]:
-    return column.collate("C") if connection.dialect.name == "postgresql" else column
+    collation = dialect_of(connection).code_point_collation
+    return column.collate(collation) if collation else column

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from fdrflow.model.errors import StorageError, UnavailableError
 from fdrflow.model.names import derive_id
 from fdrstore import bulk
+from fdrstore.dialects import dialect_of
 from fdrstore.engines import explained
 from fdrstore.ledger import runs
 from fdrstore.ledger import tables as ledger_tables
@@ -21,7 +22,6 @@ from fdrstore.warehouse.statements import (
     checksum,
     delete_all,
     delete_among,
-    hash_version,
     insert_columns,
     insert_rows,
 )
@@ -106,7 +106,7 @@ def set_aside(
         identity = [name for name in ("decision_id", "run_id") if name in present]
     if not identity:
         return None
-    text = native_type(sa.Text(), catalog.backend)
+    text = native_type(sa.Text(), catalog.dialect)
     # Whatever a retyped column holds can be kept as text.
     columns = [
         sa.cast(column, text).label(column.name) if column.name in retyped else column
@@ -152,7 +152,7 @@ class Published:
 
 
 def definition_of(connection: sa.Connection, table: sa.Table) -> str:
-    return derive_id(table.c.keys(), hash_version(connection))
+    return derive_id(table.c.keys(), dialect_of(connection).hash_version(connection))
 
 
 class Publication:

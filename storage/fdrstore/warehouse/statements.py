@@ -1,12 +1,9 @@
 """Writing, naming and summing up many rows in few statements, within each warehouse's limits."""
 
 import json
-import marshal
-import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import reduce
 from itertools import islice
 from typing import Any
 
@@ -14,27 +11,13 @@ import sqlalchemy as sa
 
 from fdrstore import bulk
 from fdrstore.bulk import Columns, Record, as_columns, as_records
-from fdrstore.dialects import backend_of
+from fdrstore.dialects import DIALECTS, dialect_of
 
 # DuckDB takes this many rows one by one in less time than Arrow and pandas take to import.
 _FEW_ROWS = 16
-# Databricks takes 256 parameters in a statement.
-_KEYS_PER_STATEMENT = 250
+_KEYS_PER_STATEMENT = min(dialect.most_keys for dialect in DIALECTS.values())
 # Half of the megabyte that the strictest of these warehouses takes.
 _BYTES_PER_STATEMENT = 500_000
-
-# How to make rows of a JSON list of lists of text, and how to take a cell from one.
-_FROM_JSON = {
-    "bigquery": ("UNNEST(JSON_QUERY_ARRAY(:staged)) AS cells", "JSON_VALUE(cells, '$[{}]')"),
-    "databricks": (
-        "(SELECT explode(from_json(:staged, 'array<array<string>>')) AS cells) AS staged",
-        "cells[{}]",
-    ),
-}
-
-
-# Keeps a sum over billions of rows within 64 bits.
-_MODULUS = sa.literal_column("2147483647", sa.Integer)
 
 
 def among(column: sa.Column[Any], keys: Iterable[str]) -> Iterator[sa.ColumnElement[bool]]:
@@ -61,16 +44,12 @@ def insert_rows(connection: sa.Connection, table: sa.Table, rows: Iterable[Recor
 
 
 def insert_columns(connection: sa.Connection, table: sa.Table, pieces: Iterable[Columns]) -> int:
-    insert = {
-        "snowflake": _insert_values,
-        "redshift": _insert_values,
-        "bigquery": _insert_json,
-        "databricks": _insert_json,
-    }.get(connection.dialect.name, bulk.insert_all)
+    way = dialect_of(connection).inserts
+    insert = {"values": _insert_values, "json": _insert_json}.get(way, bulk.insert_all)
     count = 0
     for piece in pieces:
         rows = len(next(iter(piece.values())))
-        if connection.dialect.name == "duckdb" and rows > _FEW_ROWS:
+        if way == "arrow" and rows > _FEW_ROWS:
             _insert_arrow(connection, table, piece)
         else:
             insert(connection, table, as_records(piece))
@@ -107,7 +86,8 @@ def _insert_values(connection: sa.Connection, table: sa.Table, records: list[Rec
 
 def _insert_json(connection: sa.Connection, table: sa.Table, records: list[Record]) -> None:
     """Send many rows as one parameter, where a parameter for each cell would allow only a few."""
-    source, cell = _FROM_JSON[connection.dialect.name]
+    dialect = dialect_of(connection)
+    source, cell = dialect.json_rows, dialect.json_cell
     cells = [
         sa.cast(sa.literal_column(cell.format(place)), column.type).label(column.name)
         for place, column in enumerate(table.c)
@@ -162,55 +142,8 @@ def checksum(
     connection: sa.Connection, table: sa.Table, run_ids: Iterable[str] | None = None
 ) -> Checksum:
     """Sum up a whole table, or the rows of some runs."""
-    query = sa.select(sa.func.count(), sa.func.sum(_row_hash(connection, table))).select_from(table)
+    hashed = dialect_of(connection).row_hash(connection, list(table.c))
+    query = sa.select(sa.func.count(), sa.func.sum(hashed)).select_from(table)
     queries = [query] if run_ids is None else map(query.where, among(table.c.run_id, run_ids))
     parts = (connection.execute(one).one() for one in queries)
     return sum((Checksum(int(rows), int(hashes or 0)) for rows, hashes in parts), Checksum())
-
-
-def hash_version(connection: sa.Connection) -> str:
-    """Return something that changes whenever the warehouse's own hash function may have."""
-    if connection.dialect.name == "duckdb":
-        import duckdb
-
-        return duckdb.__version__
-    if connection.dialect.name == "postgresql":
-        return str((connection.dialect.server_version_info or ())[:1])
-    return ""
-
-
-def _row_hash(connection: sa.Connection, table: sa.Table) -> sa.ColumnElement[Any]:
-    columns, call = list(table.c), sa.func
-    hashed: sa.ColumnElement[Any]
-    match backend_of(connection.engine.url):
-        case "duckdb" | "snowflake":
-            hashed = call.hash(*columns)
-        case "postgresql" if (connection.dialect.server_version_info or ()) >= (14,):
-            # Hashed again, or the sum would not show two rows that have swapped a value.
-            return call.hashint4(call.hash_record(call.row(*columns)))
-        case "postgresql":
-            return call.hashtext(sa.cast(call.row(*columns), sa.Text))
-        case "mysql":
-            return call.crc32(call.concat_ws(",", *map(call.quote, columns)))
-        case "sqlite":
-            driver = connection.connection.driver_connection
-            assert driver is not None
-            driver.create_function("fdrflow_hash", -1, _hash_values)
-            return call.fdrflow_hash(*columns)
-        case "bigquery":
-            hashed = call.farm_fingerprint(call.to_json_string(call.struct(*columns)))
-        case "databricks":
-            hashed = call.xxhash64(*columns)
-        case "redshift":
-            # A null would make the whole chain null, so a number stands for it.
-            parts = (call.coalesce(call.fnv_hash(column), _MODULUS) for column in columns)
-            start: sa.ColumnElement[Any] = sa.cast(_MODULUS, sa.BigInteger)
-            hashed = reduce(lambda seed, part: call.fnv_hash(part, seed), parts, start)
-        case _:
-            return sa.literal_column("0")  # Only the rows are counted.
-    return call.mod(hashed, _MODULUS)
-
-
-def _hash_values(*values: Any) -> int:
-    # Later versions of this format write equal values differently if they are the same object.
-    return zlib.crc32(marshal.dumps(values, 2))

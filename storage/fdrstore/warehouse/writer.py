@@ -14,9 +14,9 @@ from sqlalchemy.schema import DropTable
 from fdrflow.model.errors import StorageError
 from fdrstore import bulk
 from fdrstore.bulk import Record
-from fdrstore.dialects import backend_of
+from fdrstore.dialects import ColumnType, Dialect, dialect_of
 from fdrstore.engines import UtcTime, database_file, explained, open_engine
-from fdrstore.warehouse.catalog import Catalog, ColumnType, listed, native_table
+from fdrstore.warehouse.catalog import Catalog, listed, native_table
 from fdrstore.warehouse.layout import COLUMNS, build_views
 from fdrstore.warehouse.publication import (
     REBUILD,
@@ -31,8 +31,6 @@ from fdrstore.warehouse.publication import (
     read_receipts,
 )
 from fdrstore.warehouse.statements import checksum, insert_rows
-
-_STATEMENT_SECONDS = 600
 
 PROBE_COLUMNS: dict[str, ColumnType] = {
     "place": sa.Integer(),
@@ -69,12 +67,12 @@ class Warehouse:
         connect_args: Mapping[str, Any] | None = None,
     ) -> None:
         self._url = url
-        # A view in BigQuery must name its tables' dataset.
-        self._schema = schema or (url.database if backend_of(url) == "bigquery" else None)
+        self._dialect = dialect_of(url)
+        self._schema = schema or (url.database if self._dialect.database_is_schema else None)
         self._prefix = prefix
         self._timeout = timeout
         self._connect_args = connect_args
-        self._layout = _layout(prefix, self._schema, backend_of(url))
+        self._layout = _layout(prefix, self._schema, self._dialect)
         self._tables = self._layout.tables
 
     def publish(self, ledger: sa.Connection, owed: Mapping[str, set[str]]) -> Published:
@@ -148,7 +146,7 @@ class Warehouse:
         return faults
 
     def _table(self, name: str, columns: Mapping[str, ColumnType]) -> sa.Table:
-        return native_table(self._prefix + name, columns, self._schema, backend_of(self._url))
+        return native_table(self._prefix + name, columns, self._schema, self._dialect)
 
     def _drop(self, table: sa.Table) -> None:
         with self._transaction() as connection:
@@ -189,7 +187,7 @@ class Warehouse:
     def _transaction(self, *, read_only: bool = False) -> Iterator[sa.Connection]:
         folders = nullcontext() if read_only else folders_for(self._url)
         with explained("the warehouse"), folders:
-            if not read_only and backend_of(self._url) == "duckdb":
+            if not read_only and self._dialect.fragile_file:
                 self._create_whole()
             engine = open_engine(
                 self._url,
@@ -198,22 +196,20 @@ class Warehouse:
                 connect_args=self._connect_args,
             )
             with engine.begin() as connection:
-                if engine.dialect.name == "postgresql":
-                    connection.exec_driver_sql(
-                        f"SET LOCAL statement_timeout = '{_STATEMENT_SECONDS}s'"
-                    )
+                for statement in self._dialect.warehouse_opening:
+                    connection.exec_driver_sql(statement)
                 yield connection
 
 
 @lru_cache(maxsize=16)
-def _layout(prefix: str, schema: str | None, backend: str) -> Layout:
+def _layout(prefix: str, schema: str | None, dialect: Dialect) -> Layout:
     """Give the same tables each time, so that an engine knows their statements again."""
     tables = {
-        name: native_table(prefix + name, columns, schema, backend)
+        name: native_table(prefix + name, columns, schema, dialect)
         for name, columns in COLUMNS.items()
     }
     views = {prefix + name: query for name, query in build_views(tables).items()}
-    return Layout(tables, views, native_table(prefix + RECEIPTS, RECEIPT_COLUMNS, schema, backend))
+    return Layout(tables, views, native_table(prefix + RECEIPTS, RECEIPT_COLUMNS, schema, dialect))
 
 
 def _damaged(table: sa.Table, damage: str) -> StorageError:
@@ -227,7 +223,7 @@ def folders_for(url: sa.URL) -> Iterator[None]:
     file = database_file(url)
     if file is not None:
         file.parent.mkdir(parents=True, exist_ok=True)
-    if file is None or url.get_backend_name() != "duckdb" or "?" not in str(file.resolve().parent):
+    if file is None or not dialect_of(url).fragile_file or "?" not in str(file.resolve().parent):
         yield
         return
     # DuckDB takes the first ? for the end of the path, and so keeps the log of `why?/w.duckdb` in

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 import sqlalchemy as sa
 
+from fdrstore.dialects import dialect_of
 from fdrstore.warehouse.catalog import Catalog, native_table
 from fdrstore.warehouse.publication import Publication
 from fdrstore.warehouse.statements import delete_among, insert_rows
@@ -104,7 +105,7 @@ def test_a_history_goes_in_one_insert_and_the_views_count_it(cloud, history, mon
 
 
 def test_the_types_keep_awkward_values(cloud, monkeypatch):
-    table = native_table("probe", PROBE_COLUMNS, "analytics", cloud.dialect.name)
+    table = native_table("probe", PROBE_COLUMNS, "analytics", dialect_of(cloud))
     empty_catalog(cloud, monkeypatch).create(table)
     insert_rows(cloud, table, probe_rows())
 
@@ -120,7 +121,7 @@ def test_the_types_keep_awkward_values(cloud, monkeypatch):
 
 
 def test_statements_stay_within_the_limits(cloud, monkeypatch):
-    table = native_table("probe", PROBE_COLUMNS, "analytics", cloud.dialect.name)
+    table = native_table("probe", PROBE_COLUMNS, "analytics", dialect_of(cloud))
     empty_catalog(cloud, monkeypatch).create(table)
     one = {"p_value": 0.5, "decided_at": datetime.now(UTC), "discovery": True}
     rows = [one | {"place": number, "team": f"{number:x>3000}"} for number in range(600)]
