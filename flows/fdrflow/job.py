@@ -84,7 +84,7 @@ class Job:
     @property
     def sources(self) -> list[Source]:
         """Those that this run reads."""
-        declared = [source for source in self.config.sources if source.path or source.url]
+        declared = [source for source in self.config.sources if source.has_place]
         if self.results is None:
             return declared
         how = next((one for one in self.config.sources if one not in declared), None)

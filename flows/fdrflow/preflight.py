@@ -5,12 +5,13 @@ from importlib.util import find_spec
 
 from fdrflow import audiences
 from fdrflow.config import secrets
-from fdrflow.config.databases import database_url, open_ledger, open_warehouse
+from fdrflow.config.databases import open_ledger, open_warehouse
 from fdrflow.config.keys import RESULTS, Config
 from fdrflow.deliver import channels
 from fdrflow.intake import expectations as custom
 from fdrflow.job import Job, as_results, parse_as_of
 from fdrflow.model.errors import UsageError
+from fdrflow.read.sources import source_of
 
 NO_SOURCE = 'a source is needed, in double brackets: [[sources]] then path = "inbox/*.csv"'
 
@@ -47,8 +48,8 @@ def refuse_unusable(config: Config) -> None:
     if not secrets.needs_prefect(config.warehouse.url):
         open_warehouse(config)
     for source in config.sources:
-        if source.url and not secrets.needs_prefect(source.url):
-            database_url(config, source.url, f"the url of {source.name}")
+        if source.has_place:
+            source_of(config, source).refuse_unusable()
     for place, templates in audiences.all_templates(config).items():
         for number, template in enumerate(templates, 1):
             try:

@@ -18,6 +18,7 @@ from fdrflow.model.errors import StorageError
 from fdrflow.model.records import Notice
 from fdrflow.model.wording import counted
 from fdrflow.night import rehearsed
+from fdrflow.read.sources import source_of
 from fdrstore.engines import database_file
 from fdrstore.ledger.database import scratch_ledger
 
@@ -65,8 +66,9 @@ def _read(job: Job, source: Source, metrics: set[str]) -> str:
     if not pulled.units:
         raise StorageError("no file matches, so none could be tried; check its `path`")
     metrics.update(row.metric for row in rows_of([pulled]))
-    files = f" from {counted(len(pulled.units), 'file')}" if source.path else ""
-    return f"read {counted(len(rows_of([pulled])), 'row')}{files}"
+    unit = source_of(job.config, source).unit_name
+    units = f" from {counted(len(pulled.units), unit)}" if unit else ""
+    return f"read {counted(len(rows_of([pulled])), 'row')}{units}"
 
 
 def _write_and_roll_back(job: Job) -> str:

@@ -160,6 +160,11 @@ class Source(Reading):
     lookback_days: Positive = 7
     stale_after_days: Positive = 14
 
+    @property
+    def has_place(self) -> bool:
+        """False if it only says how to read what a caller passes."""
+        return bool(self.path or self.url)
+
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if bool(self.path) == bool(self.url) and (self.path or self.name != RESULTS):
