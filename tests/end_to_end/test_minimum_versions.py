@@ -65,6 +65,8 @@ def test_they_decide_what_the_newest_decide(oldest, tmp_path, postgres, webhook)
     fdrflow("verify")
     fdrflow("report --out report.html")
     assert "family-0" in (old.folder / "report.html").read_text()
+    fdrflow("simulate --nights 5 --trials 4 --workers 1 --plot power.svg")
+    assert "uncorrected" in (old.folder / "power.svg").read_text()
     assert len(webhook.received()) == 1
     decided = comparable(json.loads(fdrflow("decisions --format json")))
     assert decided == [

@@ -14,6 +14,7 @@ from fdrflow.cli.main import main
 main()
 """
 HEAVY = {"alembic", "apprise", "great_expectations", "pandas", "prefect", "pyarrow", "scipy"}
+HEAVY |= {"matplotlib"}
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def test_a_pdf_has_the_names_and_a_png_the_curves(tmp_path):
     [page] = PdfReader(pdf, strict=True).pages
     assert all(name in page.extract_text() for name in ("addis", *BASELINES))
     with Image.open(png) as image:
-        assert ImageColor.getrgb("#1f77b4") in {colour for _, colour in image.getcolors(2**24)}
+        assert ImageColor.getrgb("#1f77b4") in {rgba[:3] for _, rgba in image.getcolors(2**24)}
 
 
 def test_the_line_for_alpha_and_each_curve_stand_where_the_axis_says():
@@ -88,13 +88,13 @@ def test_the_line_for_alpha_and_each_curve_stand_where_the_axis_says():
         curve = (Estimate(share, 0.0),) * 3
         return SimpleNamespace(power_by_night=curve, fdr_by_night=curve, ships=None)
 
-    shapes = figure({"a": flat(0.05), "b": flat(0.3)}, 0.05, "").shapes
-    ticks = {one.text: one.at[1] - 3 for one in shapes if getattr(one, "anchor", "") == "end"}
-    heights = [one.points[0][1] for one in shapes if getattr(one, "width", 0) == 1.5]
-    dotted = next(one for one in shapes if getattr(one, "width", 0) == 1.2)
-    assert heights[1] == heights[2] == dotted.points[0][1] == pytest.approx(ticks["0.05"])
-    assert heights[5] == heights[6] == pytest.approx(ticks["0.3"])
-    assert heights[4] == pytest.approx((ticks["0.2"] + ticks["0.4"]) / 2)
+    power, *rates = figure({"a": flat(0.05), "b": flat(0.3)}, 0.05, "").axes
+    assert [set(line.get_ydata()) for line in power.lines] == [{0.05}, {0.3}]
+    for panel in rates:
+        heights = {line.get_label(): set(line.get_ydata()) for line in panel.lines}
+        assert heights == {"a": {0.05}, "b": {0.3}, "alpha = 0.05": {0.05}}
+        ticks = {one.get_text(): one.get_position()[1] for one in panel.get_yticklabels()}
+        assert (ticks["0.05"], ticks["0.3"]) == pytest.approx((0.05, 0.3))
 
 
 @pytest.mark.parametrize(
