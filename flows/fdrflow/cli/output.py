@@ -4,16 +4,17 @@ import csv
 import json
 import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from itertools import zip_longest
 from typing import Any
 
 from fdrflow.cli.options import Format
 from fdrflow.model.wording import for_spreadsheet, printable, threshold_text
 
 _UNLIMITED_WIDTH = 100_000
-_MOST_WRAPPED = 1_000  # Rich takes about a millisecond for each row.
 # The columns that may be wrapped, and to how narrow a width.
 _PROSE = {"reason": 30, "guarantee": 14, "dependence": 20, "parameters": 20}
 
@@ -96,41 +97,37 @@ def _table(rows: list[Mapping[str, Any]], columns: Sequence[str]) -> None:
     }
     room = shutil.get_terminal_size().columns if sys.stdout.isatty() else _UNLIMITED_WIDTH
     spare = room + 2 - sum(width + 2 for width in narrowest.values())
-    if spare < 0:
-        return _records(cells, room)
+    if spare < 0 or not shown:
+        _records(cells, room)
+        return
     numeric = {n for n in shown if all(isinstance(row[n], int | float | None) for row in rows)}
-    if len(rows) > _MOST_WRAPPED or sum(width + 2 for width in widest.values()) <= room + 2:
-        return _unwrapped(cells, widest, numeric) if shown else None
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    widths = {}
     for name in shown:
-        extra = min(spare, widest[name] - narrowest[name])
-        spare -= extra
-        justify: Any = "right" if name in numeric else "left"
-        width = narrowest[name] + extra
-        heading = name if len(name) <= width else name.replace("_", "\n")
-        table.add_column(heading, justify=justify, overflow="fold", max_width=width)
-    for line in zip(*cells.values(), strict=True):
-        table.add_row(*map(Text, line))
-    return Console(width=_UNLIMITED_WIDTH).print(table, crop=False)
+        widths[name] = min(widest[name], narrowest[name] + spare)
+        spare -= widths[name] - narrowest[name]
 
-
-def _unwrapped(
-    cells: Mapping[str, list[str]], widths: Mapping[str, int], numeric: set[str]
-) -> None:
     def padded(name: str, text: str) -> str:
         gap = " " * (widths[name] - _width(text))
         return gap + text if name in numeric else text + gap
 
-    print("  ".join(map(padded, cells, cells)).rstrip())
+    def print_row(columns: Iterable[list[str]]) -> None:
+        for line in zip_longest(*columns, fillvalue=""):
+            print("  ".join(map(padded, shown, line)).rstrip())
+
+    # Not Rich's table, which takes a millisecond for each row and slows every command's start.
+    headings = [[name] if len(name) <= widths[name] else name.split("_") for name in shown]
+    print_row([""] * (max(map(len, headings)) - len(one)) + one for one in headings)
     stroke = "─" if (sys.stdout.encoding or "utf-8").lower().startswith("utf") else "-"
     print(stroke * (sum(widths.values()) + 2 * len(widths) - 2))
-    for line in zip(*cells.values(), strict=True):
-        print("  ".join(map(padded, cells, line)).rstrip())
+    for row in zip(*cells.values(), strict=True):
+        print_row(map(_wrapped, row, widths.values()))
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    lines, letters = [text], width
+    while max(map(_width, lines), default=0) > width:  # Some letters take two columns.
+        lines, letters = textwrap.wrap(text, letters, break_on_hyphens=False), letters - 1
+    return lines
 
 
 def _width(text: str) -> int:

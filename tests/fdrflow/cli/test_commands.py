@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import pytest
+from rich.cells import cell_len
 
 import fdrcore
 from fdrflow.cli.options import Format
@@ -158,6 +159,20 @@ def test_a_narrow_terminal_cuts_no_name_or_number(width, monkeypatch, capsys):
     shown = capsys.readouterr().out
     assert {str(value) for value in one.values()} <= set(shown.split())
     assert max(map(len, re.sub(r"\x1b.*?m", "", shown).splitlines())) <= width
+
+
+@pytest.mark.parametrize("reason", ["the roll-back was late " * 5, "結帳 " * 30, "x" * 100])
+def test_prose_is_wrapped_beside_whole_numbers(reason, monkeypatch, capsys):
+    monkeypatch.setenv("COLUMNS", "50")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    one = {"experiment_id": "a", "p_value": 0.125, "reason": reason}
+    listing([one], list(one), Format.TABLE)
+
+    *heading, rule, first = (lines := capsys.readouterr().out.splitlines())[:4]
+    assert [line.split() for line in heading] == [["experiment", "p"], ["id", "value", "reason"]]
+    assert first.split()[:2] == ["a", "0.125"]
+    assert "".join("".join(line[19:].split()) for line in lines[3:]) == reason.replace(" ", "")
+    assert max(map(cell_len, lines)) == len(rule) == 50
 
 
 def test_a_long_table_has_every_row_in_columns(capsys):
