@@ -48,14 +48,14 @@ def as_results(given: object) -> Results:
     return given
 
 
-def parse_as_of(given: str | date | None, config: Config) -> datetime:
+def parse_as_of(given: str | date | None, config: Config, option: str = "--as-of") -> datetime:
     if given is None:
         return datetime.now(UTC)
     try:
         return in_utc(parse_time(given), ZoneInfo(config.timezone or "UTC"))
     except (ValueError, TypeError, AmbiguousError):
         raise UsageError(
-            f"--as-of {quoted(given)} is not a clear time; write 2025-03-01 or 2025-03-01T02:00Z"
+            f"{option} {quoted(given)} is not a clear time; write 2025-03-01 or 2025-03-01T02:00Z"
         ) from None
 
 

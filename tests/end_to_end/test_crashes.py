@@ -17,15 +17,14 @@ from tests.support.servers import Postgres, wait_for
 
 pytestmark = pytest.mark.slow
 
-STAGES = {
-    "in the pull": "after fdrstore.sources.files:parse 2",
-    "in the intake transaction": "after fdrstore.ledger.intake:save_quarantine 1",
-    # One shard has committed, and the second has written its decisions.
-    "in the deciding transaction": "after fdrstore.ledger.families:add_decisions 2",
-    "between commit and publish": "before fdrflow.night:publish 1",
-    "in the publish": "after fdrstore.warehouse.publication:insert_columns 2",
-    "between publish and its receipt": "before fdrstore.ledger.outbox:remove 1",
-}
+STAGES = [
+    "in the pull",
+    "in the intake transaction",
+    "in the deciding transaction",
+    "between commit and publish",
+    "in the publish",
+    "between publish and its receipt",
+]
 
 
 def kill(project, point, night):
@@ -39,7 +38,7 @@ def test_a_run_killed_on_its_first_night_and_on_a_later_one(new_project, clean, 
     project = new_project()
     for night, as_of in AS_OF.items():
         arrive(project, night, webhook.url())
-        kill(project, STAGES[stage], night)
+        kill(project, stage, night)
         project.night(as_of)
         assert_like(clean[night], project, webhook.received())
 
@@ -47,7 +46,7 @@ def test_a_run_killed_on_its_first_night_and_on_a_later_one(new_project, clean, 
 def test_a_run_killed_while_it_creates_the_ledger(new_project, clean, webhook):
     project = new_project()
     arrive(project, 1, webhook.url())
-    kill(project, "after fdrstore.ledger.schema:migrate 1", 1)
+    kill(project, "while the ledger is created", 1)
     project.night(AS_OF[1])
     assert_like(clean[1], project, webhook.received())
 
@@ -57,7 +56,7 @@ def test_a_run_killed_as_its_digest_arrives_has_it_repeated_under_one_id(
 ):
     project = new_project()
     arrive(project, 1, webhook.url())
-    kill(project, "after fdrflow.deliver.channels:send 1", 1)
+    kill(project, "as a digest arrives", 1)
     project.night(AS_OF[1])
 
     first, again = webhook.received()
@@ -92,7 +91,7 @@ def test_postgresql_restarting_in_mid_run(
     attempts = 3 if back_in_time else 1
     project.path.write_text(f"{project.path.read_text()}[delivery]\nattempts = {attempts}")
     log = tmp_path / "run.log"
-    with forked_night(project, 1, tmp_path, STAGES[stage], log) as run:
+    with forked_night(project, 1, tmp_path, stage, log) as run:
         wait_for(lambda: paused(tmp_path) or not run.is_alive(), stage)
         assert run.is_alive(), log.read_text()
         own_postgres.stop()

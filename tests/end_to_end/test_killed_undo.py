@@ -11,14 +11,14 @@ from tests.support.recovery import interrupted
 pytestmark = pytest.mark.slow
 
 UNDO = "undo", "last", "--reason", "Wrong column"
-STAGES = {
-    "between two families of the rewind": "after fdrstore.ledger.retractions:retract 1",
-    "between commit and publish": "before fdrflow.admin.undo:publish 1",
-    "in the publish": "after fdrstore.warehouse.publication:delete_among 1",
-    "as its digest arrives": "after fdrflow.deliver.channels:send 1",
-    "before it publishes its own row": "before fdrflow.admin.undo:publish 2",
-    "with all done but its report": "after fdrflow.admin.undo:publish 2",
-}
+STAGES = [
+    "between two families of an undo",
+    "between an undo's commit and publish",
+    "in an undo's publish",
+    "as a digest arrives",
+    "before an undo publishes its own row",
+    "before an undo's report",
+]
 
 
 def test_an_undo_killed_at_each_stage_and_repeated(new_project, webhook):
@@ -34,9 +34,9 @@ def test_an_undo_killed_at_each_stage_and_repeated(new_project, webhook):
 
     night(clean, 1, 1e-6)
     night(project, 1, 1e-6)
-    for day, (stage, point) in enumerate(STAGES.items(), 2):
+    for day, stage in enumerate(STAGES, 2):
         wrong = night(project, day, 1e-9)
-        killed = completed([*interrupted("kill", point), *UNDO], project.folder)
+        killed = completed([*interrupted("kill", stage), *UNDO], project.folder)
         assert killed.returncode == -signal.SIGKILL, (stage, killed.stdout, killed.stderr)
 
         repeated = project.command(*UNDO)

@@ -44,7 +44,7 @@ def run_paused(project, env):
     """Yield a run that waits between commit and publish, and its output's file."""
     project.write([row("a")])
     log = project.folder / "run.log"
-    command = [*interrupted(project.folder, "before fdrflow.deliver.publish:paying 1"), "run"]
+    command = [*interrupted(project.folder, "as the publish begins"), "run"]
     with background(command, log, cwd=project.folder, env=env) as run:
         wait_for(lambda: paused(project.folder) or run.poll() is not None, "the run")
         assert run.poll() is None, log.read_text()

@@ -17,13 +17,13 @@ pytestmark = pytest.mark.slow
 
 RUNS = 4
 # All the runs wait here for each other, so that they do race however slowly each one starts.
-STARTING_LINES = {
-    "to create the ledger": "before fdrflow.night:run_night 1",
-    "to record the rows": "before fdrflow.night:record 1",
-    "to decide": "after fdrflow.night:find_shards 1",
-    "to publish": "before fdrflow.night:publish 1",
-    "to notify": "after fdrflow.deliver.notify:recipients 1",
-}
+STARTING_LINES = [
+    "before the night",
+    "before the intake",
+    "before deciding",
+    "between commit and publish",
+    "before the digests",
+]
 
 
 @pytest.mark.parametrize("line", STARTING_LINES)
@@ -35,7 +35,7 @@ def test_four_runs_racing_on_a_fresh_ledger(new_project, clean, webhook, tmp_pat
     logs = [tmp_path / f"{number}.log" for number in range(RUNS)]
 
     with ExitStack() as stack:
-        nights = (forked_night(project, 1, tmp_path, STARTING_LINES[line], log) for log in logs)
+        nights = (forked_night(project, 1, tmp_path, line, log) for log in logs)
         runs = list(map(stack.enter_context, nights))
         wait_for(lambda: paused(tmp_path) == RUNS or not all(r.is_alive() for r in runs), line)
         arrived = paused(tmp_path)

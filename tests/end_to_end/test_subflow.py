@@ -181,7 +181,7 @@ def test_each_ship_and_roll_back_is_an_event_that_holds_its_decision(called, api
 
 def test_events_outlast_a_crash_and_an_undo_takes_them_back(project, api):
     project.write([row("crash-winner", 1e-9, effect=1)])
-    killing = interrupted("kill", "before fdrflow.orchestration.outputs:send_events 1")
+    killing = interrupted("kill", "before the events")
 
     assert completed([*killing, "run"], project.folder, api.env).returncode == -signal.SIGKILL
     assert project.decided("verdict") == {"crash-winner": "ship"}

@@ -1,6 +1,6 @@
-"""Runs a command of fdrflow, and interrupts it at one call of one function.
+"""Runs a command of fdrflow, and interrupts it at one of the POINTS.
 
-    python -P interrupted.py ACTION before|after MODULE:FUNCTION NTH ARGUMENT...
+    python -P interrupted.py ACTION POINT ARGUMENT...
 
 The action `kill` sends this process SIGKILL. Any other is a folder: a file named after this
 process appears in it, and the command goes on once the folder holds a file `go`.
@@ -15,6 +15,30 @@ import sys
 import time
 from pathlib import Path
 
+# Before or after which call of a function. The module is the one in which its caller looks it up.
+POINTS = {
+    "before the night": "before fdrflow.night:run_night 1",
+    "while the ledger is created": "after fdrstore.ledger.schema:migrate 1",
+    "in the pull": "after fdrstore.sources.files:parse 2",
+    "before the intake": "before fdrflow.night:record 1",
+    "in the intake transaction": "after fdrstore.ledger.intake:save_quarantine 1",
+    "before deciding": "after fdrflow.night:find_shards 1",
+    # One shard has committed, and the second has written its decisions.
+    "in the deciding transaction": "after fdrstore.ledger.families:add_decisions 2",
+    "between commit and publish": "before fdrflow.night:publish 1",
+    "as the publish begins": "before fdrflow.deliver.publish:paying 1",
+    "in the publish": "after fdrstore.warehouse.publication:insert_columns 2",
+    "between publish and its receipt": "before fdrstore.ledger.outbox:remove 1",
+    "before the events": "before fdrflow.orchestration.outputs:send_events 1",
+    "before the digests": "after fdrflow.night:recipients 1",
+    "as a digest arrives": "after fdrflow.deliver.channels:send 1",
+    "between two families of an undo": "after fdrstore.ledger.retractions:retract 1",
+    "between an undo's commit and publish": "before fdrflow.admin.undo:publish 1",
+    "in an undo's publish": "after fdrstore.warehouse.publication:delete_among 1",
+    "before an undo publishes its own row": "before fdrflow.admin.undo:publish 2",
+    "before an undo's report": "after fdrflow.admin.undo:publish 2",
+}
+
 
 def interrupt(action):
     if action == "kill":
@@ -24,14 +48,19 @@ def interrupt(action):
         time.sleep(0.002)
 
 
-def wrap(action, when, target, nth):
-    module_name, name = target.split(":")
-    module = importlib.import_module(module_name)
+def located(point):
+    when, target, nth = POINTS[point].split()
+    module, name = target.split(":")
+    return when, importlib.import_module(module), name, int(nth)
+
+
+def wrap(action, point):
+    when, module, name, nth = located(point)
     function, calls = getattr(module, name), itertools.count(1)
 
     @functools.wraps(function)
     def wrapped(*args, **kwargs):
-        chosen = next(calls) == int(nth)
+        chosen = next(calls) == nth
         if chosen and when == "before":
             interrupt(action)
         result = function(*args, **kwargs)
@@ -45,8 +74,8 @@ def wrap(action, when, target, nth):
 def run(arguments):
     from fdrflow.cli.main import main
 
-    wrap(*arguments[:4])
-    sys.argv[1:] = arguments[4:]
+    wrap(*arguments[:2])
+    sys.argv[1:] = arguments[2:]
     main()
 
 

@@ -24,9 +24,9 @@ AS_OF = {1: "2024-03-06", 2: "2024-03-10"}
 
 
 def interrupted(action, point):
-    """Return the command line of fdrflow, interrupted at `point`: `after module:function 2`."""
+    """Return the command line of fdrflow, interrupted at one of `interrupted.POINTS`."""
     driver = Path(__file__).with_name("interrupted.py")
-    return [sys.executable, "-P", driver, action, *point.split()]
+    return [sys.executable, "-P", driver, action, point]
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def forked_night(project, night, action, point, log):
     """Yield the process of an interrupted direct run. It starts with the libraries imported."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(_LIBRARIES)
-    arguments = [str(action), *point.split(), "run", "--direct", "--as-of", AS_OF[night]]
+    arguments = [str(action), point, "run", "--direct", "--as-of", AS_OF[night]]
     process = context.Process(target=run_in, args=(project.folder, log, arguments))
     process.start()
     try:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fdrflow.config.loading import parse_config
-from fdrflow.model.errors import StorageError, UsageError
+from fdrflow.model.errors import SettingNeededError, StorageError, UsageError
 from fdrflow.model.names import name_key
 from fdrflow.model.wording import counted, quoted, shortened
 from fdrflow.read import presets
-from fdrflow.read.headers import Keys, Setting, SettingNeededError, header_key, pasteable
+from fdrflow.read.headers import Keys, Setting, header_key, pasteable
 from fdrflow.read.reader import Reader, ReadRows
 from fdrflow.read.rows import Row
 from fdrflow.read.selection import advice_on_copies, difference_among
@@ -48,9 +48,7 @@ def survey(export: Path) -> Survey:
         except SettingNeededError as error:
             read, advised, fault = None, error.keys, error
         except StorageError as error:
-            if "`" not in str(error):  # No setting can mend it.
-                raise UsageError(f"{export}: {error}") from None
-            read, advised, fault = None, {}, SettingNeededError(str(error))
+            raise UsageError(f"{export}: {error}") from None
         widened = _merged(keys, advised)
         if widened == keys:
             break

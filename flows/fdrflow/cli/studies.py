@@ -19,7 +19,7 @@ from fdrflow.cli.options import (
 from fdrflow.cli.output import as_json, listing, progress, say
 from fdrflow.cli.reports import DECISION_TABLE
 from fdrflow.model.errors import UsageError
-from fdrflow.model.notices import spelled
+from fdrflow.model.notices import Kind, spelled
 from fdrflow.model.wording import counted, printable, row_name
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ def report_reading(reading: "Sidenotes") -> None:
         say(printable(f"Warning: {spelled(warning.family, warning.text)}"))
     for remark in reading.remarks:
         say(printable(f"Note: {remark}"))
-    if any("[metrics]" in warning.text for warning in reading.warnings):
+    if any(warning.kind == Kind.UNSTATED_DIRECTION for warning in reading.warnings):
         say("Here, give a direction as --set metrics.NAME.higher_is_better=false.")
 
 

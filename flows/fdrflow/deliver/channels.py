@@ -165,7 +165,10 @@ def patiently(send: Callable[[], None]) -> None:
 
 @contextmanager
 def _listening() -> Iterator[list[float]]:
-    """Yield the waits that services ask of this context."""
+    """Yield the waits that services ask of this context.
+
+    Apprise shows no response and takes no session, so `Session.send` is wrapped meanwhile.
+    """
     from requests import Session
 
     global _senders, _plain_send

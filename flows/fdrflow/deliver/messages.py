@@ -86,7 +86,7 @@ def _chat(plugin: Any, digest: Digest, limit: int) -> Message:
 
 def _headed(slack: Any, message: Message) -> Message:
     """Make the title Slack's top-level text, which is all that a phone's notice shows."""
-    post = slack._send
+    post = slack._send  # Apprise has no option or hook for the payload.
 
     def post_with_text(url: str, payload: dict[str, Any], *args: Any, **options: Any) -> Any:
         if "attachments" in payload:

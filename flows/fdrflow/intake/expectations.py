@@ -6,7 +6,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
@@ -131,9 +131,11 @@ def _quietly() -> Iterator[None]:
         # A quarter of the import, for expectations on whole distributions and their charts.
         with postponed("altair", "scipy.stats"):
             from great_expectations.data_context.data_context.context_factory import project_manager
+            from great_expectations.exceptions.exceptions import DataContextRequiredError
 
-        # It has no public way to ask for the current context without building one.
-        context = getattr(project_manager, "_ProjectManager__project", None)
+        context = None
+        with suppress(DataContextRequiredError):
+            context = project_manager.get_current_project()
         try:
             yield
         finally:
@@ -142,7 +144,10 @@ def _quietly() -> Iterator[None]:
 
 
 class _StandIn(ModuleType):
-    """Imports the real module as soon as anything is asked of it."""
+    """Imports the real module as soon as anything is asked of it.
+
+    importlib's LazyLoader would not do: an `import` statement alone makes it load.
+    """
 
     def __getattr__(self, name: str) -> Any:
         self.withdraw()

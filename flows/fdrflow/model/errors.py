@@ -1,5 +1,6 @@
 """Failures that are explained in one message rather than a traceback."""
 
+from collections.abc import Mapping
 from typing import Any
 
 
@@ -21,6 +22,14 @@ class UsageError(Error):
 
 class ReadingError(StorageError):
     """A whole file or table is ambiguous or lacks a column, so none of it is read."""
+
+
+class SettingNeededError(ReadingError):
+    """A refusal that a setting can mend. `keys` is that setting, where it needs no judgement."""
+
+    def __init__(self, text: str, keys: Mapping[str, Any] | None = None) -> None:
+        super().__init__(text)
+        self.keys = keys or {}
 
 
 class FamilyError(Error):

@@ -1,13 +1,13 @@
 """When two names are the same, and the ids that are derived from names."""
 
 import hashlib
+import json
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from enum import StrEnum
 from functools import lru_cache
-from json import encoder
 
 _ROTATED = re.compile(r"(\.(?:[ct]sv|txt|jsonl?|xlsx?|parquet)\b.*| \(\d+\)|( -)? copy( \d+)?)$")
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0*)?")
@@ -21,13 +21,13 @@ _SHORTEST_MISSPELT = 4
 
 def derive_id(*parts: object) -> str:
     """Return 32 hex digits for JSON-like `parts`. Ledgers store these: never change the recipe."""
-    return hashlib.sha256("".join(_encode(parts, 0)).encode()).hexdigest()[:32]
+    return hashlib.sha256(_encode(parts).encode()).hexdigest()[:32]
 
 
-# What json.dumps(separators=(",", ":"), sort_keys=True, default=str) builds anew for each call.
-_encode = encoder.c_make_encoder(  # type: ignore[attr-defined]
-    None, str, encoder.encode_basestring_ascii, None, ":", ",", True, False, True
-)
+# Built once, where json.dumps would build one for each call.
+_encode = json.JSONEncoder(
+    separators=(",", ":"), sort_keys=True, default=str, check_circular=False
+).encode
 
 
 class Direction(StrEnum):

@@ -25,7 +25,10 @@ _T = TypeVar("_T")
 
 
 class _Flow(Flow[_P, _T]):
-    """Prefect would store a frame's every cell on its server, and refuse a large one."""
+    """Prefect would store a frame's every cell on its server, and refuse a large one.
+
+    It has no setting that keeps a parameter back, and `with_options` returns a plain Flow.
+    """
 
     def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
         if hasattr(frame := parameters.get("results"), "columns"):

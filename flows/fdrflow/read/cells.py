@@ -53,6 +53,10 @@ _LONGEST = 400
 class AmbiguousError(Exception):
     """A cell has two readings and its column does not settle which; the whole table is refused."""
 
+    def __init__(self, doubt: str, setting: str) -> None:
+        super().__init__(f"{doubt}. Set {setting}")
+        self.setting = setting
+
 
 def is_empty(cell: object) -> bool:
     """Say whether a number, time or flag is absent. Not for names: NA may be North America."""
@@ -258,8 +262,8 @@ def _decimal(cell: object, decimal_mark: str | None, *, money: bool = False) -> 
     if _TWO_READINGS.fullmatch(digits):
         if decimal_mark is None and mark == ",":
             raise AmbiguousError(
-                f"{quoted(cell)} could have a decimal comma or thousands. "
-                'Set `decimal = ","` or `"."`'
+                f"{quoted(cell)} could have a decimal comma or thousands",
+                '`decimal = ","` or `"."`',
             )
         mark = mark if decimal_mark in (None, mark) else None
     whole, _, fraction = digits.rpartition(mark) if mark else (digits, "", "")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from fdrflow.config.keys import PScale, Reading
 from fdrflow.model import fields
-from fdrflow.model.errors import ReadingError
+from fdrflow.model.errors import ReadingError, SettingNeededError
 from fdrflow.read import presets, requirements
 from fdrflow.read.headers import (
     find_column,
@@ -216,8 +216,10 @@ class ColumnFinder:
 
     def _two_candidates(self, field: str, first: str, second: str) -> ReadingError:
         choice = pasteable({"columns": {**self._reading.columns, field: first}})
-        remedy = "Rename one" if first == second else f"Choose with {choice}"
-        return ReadingError(f"the columns {first!r} and {second!r} could both be {field}. {remedy}")
+        both = f"the columns {first!r} and {second!r} could both be {field}"
+        if first == second:
+            return ReadingError(f"{both}. Rename one")
+        return SettingNeededError(f"{both}. Choose with {choice}")
 
 
 def _has_row_names(header: Sequence[str], rows: Sequence[RawRow], found: Collection[str]) -> bool:

@@ -14,7 +14,7 @@ from fdrcore.summary_tests import Computed
 from fdrcore.two_sample import Alternative
 from fdrflow.config.keys import PScale
 from fdrflow.model import fields
-from fdrflow.model.errors import ReadingError
+from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.wording import quoted
 from fdrflow.read.baselines import Baseline, has_a_row_for_each_arm
 from fdrflow.read.cells import PValue, is_empty, parse_p_value, parse_split
@@ -255,7 +255,7 @@ class PColumn:
             del fixes[1:]
         elif statistics.median(given) > 10:
             del fixes[0]
-        raise ReadingError(
+        raise SettingNeededError(
             f"{len(odd):,} of the {len(given):,} values in {self._values.header('p_value')!r} are "
             f"outside [0, 1], such as {odd[0]:g}, so none is taken for a p-value. Set "
             f'{", or ".join(fixes)}. If only those rows are wrong, set `p_scale = "fraction"`'

@@ -68,14 +68,6 @@ def listed(header: Sequence[str]) -> str:
     return shortened(", ".join(quoted(name) for name in header if name), 400)
 
 
-class SettingNeededError(ReadingError):
-    """A refusal whose message gives a fix. `keys` is that fix, where it needs no judgement."""
-
-    def __init__(self, text: str, keys: Keys | None = None) -> None:
-        super().__init__(text)
-        self.keys = keys or {}
-
-
 def toml_key(key: str) -> str:
     return key if key.isascii() and key.replace("-", "_").isidentifier() else _toml_value(key)
 

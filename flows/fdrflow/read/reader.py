@@ -15,7 +15,7 @@ import fdrcore
 from fdrflow.config.keys import Config, Reading
 from fdrflow.config.settings import setting
 from fdrflow.model import fields
-from fdrflow.model.errors import ReadingError
+from fdrflow.model.errors import ReadingError, SettingNeededError
 from fdrflow.model.fields import NAMES
 from fdrflow.model.metrics import Metrics
 from fdrflow.model.names import stored_name
@@ -172,7 +172,7 @@ def _encoding_warnings(table: RawTable, rows: list[Row]) -> list[ReadWarning]:
                         "Set `encoding` to confirm or correct that"
                     )
                     return [ReadWarning("encoding", text)]
-                raise ReadingError(
+                raise SettingNeededError(
                     f"{row.raw.position} is not UTF-8, and its letters depend on the code page. "
                     f'Save the file as UTF-8, or set `encoding`, perhaps to "{doubt.likeliest}"'
                 )
@@ -234,7 +234,7 @@ class Interpreter:
                     if row.p_value is None and row.variant.lower() in ("control", "baseline"):
                         row.is_context = not self._values.has(row, "p_value", "e_value")
         except AmbiguousError as error:
-            raise ReadingError(f"{row.raw.position if row else 'a row'}: {error}") from None
+            raise SettingNeededError(f"{row.raw.position if row else 'a row'}: {error}") from None
         self._weigh_table(rows)
         for row in rows:
             if "row" not in row.unreadable:
@@ -319,7 +319,7 @@ class Interpreter:
             odd = all(cell is not None and not isinstance(cell, _READABLE_TYPES) for cell in cells)
             if odd and all(name in row.unreadable for row in rows):
                 kind = type(rows[0].cell(name)).__name__
-                raise ReadingError(
+                raise SettingNeededError(
                     f"no value in the column {self._values.header(name)!r} can be read, as it is "
                     f"of the type {kind} ({rows[0].raw.position}: {fault}). Export it as text or "
                     "as a number, or name another in `columns`"
@@ -332,7 +332,7 @@ def _fallback(reading: Reading, layout: Layout, stem: str) -> dict[str, object]:
     name = stem
     if layout.completed_at_from == "filename" and "completed_at" not in {*layout.columns, *found}:
         if (dated := date_in_name(stem)) is None:
-            raise ReadingError(
+            raise SettingNeededError(
                 "its name holds no date such as 2025-04-02. Rename it, or set "
                 '`completed_at_from = "first_seen"`'
             )

@@ -4,11 +4,10 @@ import re
 from collections.abc import Mapping, Sequence, Set
 
 from fdrflow.config.keys import PScale, Reading
-from fdrflow.model.errors import ReadingError
+from fdrflow.model.errors import ReadingError, SettingNeededError
 from fdrflow.model.fields import CONVERSIONS, DEVIATIONS, INTERVAL, MEANS, USERS, VARIANCES
 from fdrflow.read.headers import (
     Keys,
-    SettingNeededError,
     header_key,
     is_bayesian,
     listed,
@@ -148,13 +147,15 @@ class Requirements:
                 return SettingNeededError(f"{lacks}, but {_scale_advice(name, scale)}", keys)
         if likely := self._likely("p_value"):
             advice = pasteable(self._mapping({"p_value": likely}))
-            return ReadingError(f"{lacks}. If {likely!r} holds the p-values, set {advice}")
+            return SettingNeededError(f"{lacks}. If {likely!r} holds the p-values, set {advice}")
         begun = [way for way in ways if (way & self._present) - {"variant", "effect"}]
         begun.sort(key=lambda way: (len(way - self._present), -len(way)))
         missing = sorted(begun[0] - self._present) if begun else []
         if missing == ["variant"]:
             advice = self._blank("variant", self._likely("variant") or "…")
-            return ReadingError(f"{lacks}. If each row is one arm, name the arm with {advice}")
+            return SettingNeededError(
+                f"{lacks}. If each row is one arm, name the arm with {advice}"
+            )
         statistics = f", or add {', '.join(missing)} to compute it" if missing else ""
         if not missing and len(self._unused) > 2:
             counts = dict.fromkeys({"variant", "users", "conversions"} - self._present, "…")
@@ -162,7 +163,7 @@ class Requirements:
             statistics = f". If each row has one arm's counts instead, set {mapping}"
         chances = "".join(f". {one!r} {_NOT_A_P_VALUE}" for one in self._unused if is_bayesian(one))
         blank = self._blank("p_value")
-        return ReadingError(f"{lacks}. Name yours with {blank}{statistics}{chances}")
+        return SettingNeededError(f"{lacks}. Name yours with {blank}{statistics}{chances}")
 
     def _likely(self, field: str) -> str | None:
         names = [name for name in self._unused if _LIKELY_NAMES[field].fullmatch(header_key(name))]

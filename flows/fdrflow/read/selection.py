@@ -6,7 +6,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from fdrflow.config.keys import SELECTS_ON_RESULTS, Reading
-from fdrflow.model.errors import ReadingError
+from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.fields import FIELDS, OUTCOMES
 from fdrflow.model.names import stored_name
 from fdrflow.model.wording import quoted
@@ -55,7 +55,7 @@ class Filter:
             if is_outcome(origin, index) or any(
                 _OUTCOME_VALUE.fullmatch(header_key(value)) for value in wanted
             ):
-                raise ReadingError(
+                raise SettingNeededError(
                     f"`filter` looks at an outcome in {self._header[index]!r}, and "
                     f"{SELECTS_ON_RESULTS}. Remove it from the filter"
                 )

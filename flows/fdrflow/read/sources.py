@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 from fdrflow.config import keys, secrets
 from fdrflow.config.databases import database_url
 from fdrflow.config.keys import Config
-from fdrflow.model.errors import StorageError
+from fdrflow.model.errors import SettingNeededError, StorageError
 from fdrflow.model.names import derive_id
 from fdrflow.model.summary import Findings
 from fdrflow.model.wording import counted, storable
@@ -52,6 +52,8 @@ class UnitRead:
 class Pull(Findings):
     units: list[UnitRead] = field(default_factory=list)
     gone: dict[str, Marker] = field(default_factory=dict)
+    needs_setting: bool = False
+    """Whether a setting can mend one of its failures."""
 
 
 @dataclass(frozen=True)
@@ -134,9 +136,10 @@ class Files(Source):
                 unit = self._read(visit, unit_id, file, room)
             except TooManyRowsError as error:
                 # Taking only the files before it would make every later row late.
-                raise StorageError(f"at {label}, {error}") from None
+                raise SettingNeededError(f"at {label}, {error}") from None
             except StorageError as error:
                 found.failures.append(f"{label}: {error}")
+                found.needs_setting |= isinstance(error, SettingNeededError)
                 continue
             if unit:
                 found.units.append(unit)

@@ -101,19 +101,16 @@ class Values:
             return None
         try:
             return parse(cell)
-        except (ValueError, AmbiguousError) as error:
-            if field in self.optional:
-                # An ambiguous cell's error ends with the setting that resolves it.
-                fix = str(error).rpartition(". Set ")[2]
-                remedy = (
-                    f". To have it read, set {fix}" if isinstance(error, AmbiguousError) else ""
-                )
-                self._note_unknown(field, cell, remedy)
-            elif isinstance(error, AmbiguousError):
+        except AmbiguousError as error:
+            if field not in self.optional:
                 raise
+            self._note_unknown(field, cell, f". To have it read, set {error.setting}")
+        except ValueError as error:
+            if field in self.optional:
+                self._note_unknown(field, cell, "")
             else:
                 row.blame(field, f"{field} {error}")
-            return None
+        return None
 
     def need(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T:
         """Return a value, or raise ValueError with the reason that there is none."""
@@ -157,7 +154,7 @@ class Values:
             return float(cell)
         if self._counts_may_be_padded:
             raise AmbiguousError(
-                f'{str(cell)!r} could have decimals or thousands. Set `decimal = "."` or `","`'
+                f"{str(cell)!r} could have decimals or thousands", '`decimal = "."` or `","`'
             )
         return parse_count(cell, self.decimal_mark)
 

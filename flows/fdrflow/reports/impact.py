@@ -128,7 +128,7 @@ class Impact:
 def impact(
     config: Config, family: str | None = None, since: str | date | None = None
 ) -> list[Impact]:
-    start = None if since is None else _start(since, config)
+    start = None if since is None else parse_as_of(since, config, "--since")
     with open_ledger(config).read() as connection:
         epochs = epochs_by_family(connection)
         if family is not None:
@@ -209,10 +209,3 @@ def _cautions(shipped: Sequence[Measurement]) -> Iterator[str]:
             f"{counted(rivals, 'experiment')} shipped several arms, and all are added although "
             "you may launch only one"
         )
-
-
-def _start(since: str | date, config: Config) -> datetime:
-    try:
-        return parse_as_of(since, config)
-    except UsageError as error:
-        raise UsageError(str(error).replace("--as-of", "--since", 1)) from None

@@ -21,7 +21,7 @@ from fdrflow.intake.checks import check
 from fdrflow.intake.pull import Pull, pull, rows_of
 from fdrflow.intake.record import record
 from fdrflow.job import Job, Results
-from fdrflow.model.errors import StorageError, UsageError
+from fdrflow.model.errors import SettingNeededError, StorageError, UsageError
 from fdrflow.model.records import (
     Decision,
     Hypothesis,
@@ -108,7 +108,7 @@ def decide_all(intake: Intake, config: Config) -> tuple[list[Advance], list[Noti
         cut = partial(_batches, intake, config)
         advances, failures = plan(job, connection, intake.families, job.stamp(), cut)
     for reason in failures.values():
-        raise UsageError(f"{intake.name}: {reason.removeprefix('ValueError: ')}")
+        raise UsageError(f"{intake.name}: {reason}")
     raised = [notice for one in advances for notice in one.notices]
     raised += watch.on_families(one.epoch for one in advances)
     return advances, list({notice.notice_id: notice for notice in raised}.values())
@@ -120,11 +120,12 @@ def _pull(job: Job, name: str) -> Pull:
     try:
         pulled = pull(job, job.sources[0])
     except StorageError as error:
-        pulled = Pull(failures=[f"{name}: {error}"])
+        mendable = isinstance(error, SettingNeededError)
+        pulled = Pull(failures=[f"{name}: {error}"], needs_setting=mendable)
     if pulled.failures:
         text = "\n".join(pulled.failures)
         how = "as a keyword" if name == _FRAME else "with --set KEY=VALUE"
-        raise UsageError(f"{text} (here, {how})" if "`" in text else text)
+        raise UsageError(f"{text} (here, {how})" if pulled.needs_setting else text)
     if not any(unit.rows for unit in pulled.units):
         raise UsageError(f"{name} has no rows")
     return pulled
@@ -158,8 +159,8 @@ def _batches(
     in_file_order = sorted(
         hypotheses, key=lambda one: intake.rows[one.result.source, one.result.position][0]
     )
-    keywords = Budget.fresh(occasion.settings).gains.conflict_keywords
-    if given := [name for name in keywords if name in intake.columns]:
+    trial = Budget.fresh(occasion.settings)
+    if given := [name for name in trial.gains.conflict_keywords if name in intake.columns]:
         if intake.untested or len(intake.families) > 1:
             raise UsageError(
                 f"{given[0]} counts positions, so every row must be a valid test of one family"
@@ -168,6 +169,10 @@ def _batches(
             name: [_position(one.result, name, cell(one.result, name)) for one in in_file_order]
             for name in given
         }
+        try:  # Only the procedure knows which positions it can take.
+            trial.test(in_file_order, overlaps)
+        except ValueError as error:
+            raise UsageError(str(error)) from None
         return [Window(UNDATED, UNDATED, in_file_order, overlaps)]
     dated = "completed_at" in intake.columns
     if not intake.follows_batch_column(config):

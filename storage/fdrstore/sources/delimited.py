@@ -10,7 +10,7 @@ from itertools import chain, islice
 from operator import itemgetter
 from types import ModuleType
 
-from fdrflow.model.errors import StorageError
+from fdrflow.model.errors import SettingNeededError, StorageError
 from fdrstore.sources.table import (
     HEADER_SEARCH_ROWS,
     EncodingDoubt,
@@ -59,7 +59,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, EncodingDoubt | N
     except UnicodeDecodeError as error:
         if known:
             line = content[: error.start].decode(known, "replace").count("\n") + 1
-            raise StorageError(
+            raise SettingNeededError(
                 f"line {line} is not valid {known}. Save the file as UTF-8, or set `encoding`"
             ) from None
         text = content.decode("cp1252", "replace")

@@ -7,7 +7,7 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any
 
-from fdrflow.model.errors import StorageError
+from fdrflow.model.errors import SettingNeededError, StorageError
 from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError
 
 Keys = tuple[str, ...]
@@ -140,7 +140,7 @@ def _nested(items: list[_Found], options: FileOptions) -> RawTable | None:
     ]
     if rivals:
         first, second = ".".join(best), ".".join(rivals[0])
-        raise StorageError(
+        raise SettingNeededError(
             f'both {first!r} and {second!r} hold rows. Choose with `json_path = "{first}"`'
         )
     return tables[best]
@@ -152,7 +152,7 @@ def _chosen(items: list[_Found], path: str, options: FileOptions) -> Iterator[_F
         return _rows_at(items, keys, options)
     lists = [".".join(keys) for keys in find_lists(roots, options)]
     remedy = f"Set `json_path` to one of {lists}" if lists else "Correct or remove `json_path`"
-    raise StorageError(f"there is no list at {path!r}. {remedy}")
+    raise SettingNeededError(f"there is no list at {path!r}. {remedy}")
 
 
 def _rows_at(items: list[_Found], keys: Keys, options: FileOptions) -> Iterator[_Found]:

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from uuid import UUID
 
-from fdrflow.model.errors import StorageError
+from fdrflow.model.errors import SettingNeededError
 
 HEADER_SEARCH_ROWS = 100
 _NUMBER_OR_TIME = re.compile(r"[-+<(]?\.?\d[-+\d.,:/ eETZ%)]*")
 
 
-class TooManyRowsError(StorageError):
+class TooManyRowsError(SettingNeededError):
     def __init__(self) -> None:
         super().__init__(
             "there are more rows than one pull may read. Bring them in over several runs, "
@@ -69,7 +69,7 @@ class FileOptions:
 
     def refuse_oversize(self, size: int, verb: str) -> None:
         if size > self.max_bytes:
-            raise StorageError(
+            raise SettingNeededError(
                 f"the file {verb} {size:,} bytes, over the limit of {self.max_bytes:,}. "
                 "Split it, or raise `file_bytes` under [limits]"
             )

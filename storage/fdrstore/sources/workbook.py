@@ -12,7 +12,7 @@ from xml.etree.ElementTree import ParseError
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
 
-from fdrflow.model.errors import StorageError
+from fdrflow.model.errors import SettingNeededError, StorageError
 from fdrstore.sources.table import (
     HEADER_SEARCH_ROWS,
     FileOptions,
@@ -106,7 +106,7 @@ def _sheet_with_results(
     book: CalamineWorkbook, options: FileOptions
 ) -> tuple[str, list[list[Any]]]:
     if options.sheet is not None and options.sheet not in book.sheet_names:
-        raise StorageError(
+        raise SettingNeededError(
             f"there is no sheet {options.sheet!r}; set `sheet` to one of {book.sheet_names}"
         )
     names = [options.sheet] if options.sheet else book.sheet_names
@@ -116,7 +116,7 @@ def _sheet_with_results(
     }
     candidates = [name for name in names if known[name] > 1]
     if len(candidates) > 1:
-        raise StorageError(f"the sheets {candidates} all hold results; name one with `sheet`")
+        raise SettingNeededError(f"the sheets {candidates} all hold results; name one with `sheet`")
     best = max(names, key=lambda name: (known[name], bool(grids[name])))
     return best, grids[best]
 

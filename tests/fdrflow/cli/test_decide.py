@@ -173,6 +173,7 @@ def test_a_column_of_lags_that_the_procedure_ignores_is_pointed_out(file):
         ("p,batch\n0.1,1\n0.2,NA", [], "line 3: batch is missing"),
         ("p,lags\n0.1,0\nNA,0", ["--procedure=lord-star"], "lags counts positions"),
         ("p,lags\n0.1,0\n0.2,x", ["--procedure=lord-star"], "line 3: lags 'x' is not a number"),
+        ("p,lags\n0.1,0\n0.2,0\n0.3,2", ["--procedure=lord-star"], "results.csv: lags[2] must be"),
         ("p\n0.1", ["--procedure=safron"], "saffron"),
         ("p\n0.1", ["--alpha=5"], "alpha"),
         ("p\n0.1", ["--set=lam"], "write KEY=VALUE"),
@@ -196,6 +197,25 @@ def test_a_path_with_nothing_to_read_exits_with_2(tmp_path, name, message):
     result = fdrflow("decide", tmp_path / name)
     assert result.exit_code == 2
     assert message in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "mendable"),
+    [
+        ("p\n0.1\n0.2", ["--set=limits.rows=1"], True),
+        ("p,`x`\n0.1,1", ["--set=columns.team=y"], False),
+    ],
+)
+def test_set_is_suggested_only_where_the_error_advises_a_setting(file, text, options, mendable):
+    result = fdrflow("decide", file(text), *options)
+    assert (result.exit_code, "--set KEY=VALUE" in result.stderr) == (2, mendable)
+
+
+def test_it_says_how_to_give_a_direction_with_no_configuration(file):
+    path = file("p,effect,metric\n1e-9,1,bounce_rate")
+    assert "--set metrics.NAME.higher_is_better=false" in fdrflow("decide", path).stderr
+    stated = fdrflow("decide", path, "--set=metrics.bounce_rate.higher_is_better=false")
+    assert (stated.exit_code, "--set" in stated.stderr) == (0, False)
 
 
 def test_a_pipe_is_read_like_a_file():

@@ -4,6 +4,24 @@ import sys
 from importlib import import_module
 
 from fdrflow.intake.expectations import postponed
+from tests.support.processes import output_of
+
+VALIDATING = """
+import sys
+from fdrflow.intake.expectations import between, validate
+
+def check():
+    [found] = validate({"p": [0.5, 7]}, [between("p", 0, 1)])
+    assert found.unexpected == [1]
+
+check()
+print(sorted({"altair", "scipy.stats"} & sys.modules.keys()))
+
+import great_expectations as gx
+theirs = gx.get_context(mode="ephemeral")
+check()
+print(gx.data_context.project_manager.get_current_project() is theirs)
+"""
 
 
 def test_a_module_is_imported_when_it_is_first_used(tmp_path, monkeypatch):
@@ -15,3 +33,8 @@ def test_a_module_is_imported_when_it_is_first_used(tmp_path, monkeypatch):
     assert "weighty" not in sys.modules
     assert library.weighty.answer == 42
     assert sys.modules["weighty"].__file__ == str(tmp_path / "weighty.py")
+
+
+def test_great_expectations_does_without_them_and_keeps_the_callers_context(tmp_path):
+    env = {"GX_ANALYTICS_ENABLED": "false"}
+    assert output_of([sys.executable, "-c", VALIDATING], tmp_path, env).split() == ["[]", "True"]

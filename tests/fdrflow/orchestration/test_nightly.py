@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
-from fdrflow import preflight
+import pandas as pd
+
+from fdrflow import nightly, preflight
 from fdrflow.deliver import events
 from fdrflow.night import run_night
 from tests.support.project import row
@@ -22,3 +24,9 @@ def test_events_are_owed_only_for_recent_verdicts_that_the_flow_decided(project)
         events.emit(job, sent.extend)
 
     assert [one.experiment_id for one in sent] == ["recent"]
+
+
+def test_a_frame_is_kept_out_of_the_parameters_that_prefect_stores():
+    given = {"reconcile": True, "results": pd.DataFrame([row("a")])}
+    for flow in (nightly, nightly.with_options(name="ours").with_options(retries=1)):
+        assert flow.serialize_parameters(given) == {"reconcile": True, "results": "<DataFrame>"}
