@@ -22,13 +22,14 @@ from fdrflow.deliver.notify import Recipient, notify, preview, recipients
 from fdrflow.deliver.publish import mark_what_was_announced, publish, refuse_lost_ledger
 from fdrflow.intake.checks import check
 from fdrflow.intake.evidence import reinterpret
-from fdrflow.intake.pull import Pull, pull
+from fdrflow.intake.pull import pull
 from fdrflow.intake.record import record, unrecorded
 from fdrflow.job import Job, release_memory
 from fdrflow.model.errors import UnavailableError, UsageError
 from fdrflow.model.notices import notice
 from fdrflow.model.summary import Findings, Summary
 from fdrflow.model.wording import counted, moment, storable
+from fdrflow.read.sources import Pull
 from fdrstore.ledger import families, intake, notices, registrations, runs
 from fdrstore.ledger.database import Connection
 
@@ -208,7 +209,7 @@ def run_night(
         pulls = night.for_each_source(pull)
         checked = night.once(check, pulls)
         recorded = night.once(record, pulls, checked) or unrecorded(pulls)
-        del pulls
+        del pulls, checked
         waiting = night.between(lacking_guardrails, list(night.summary.failures))
         if waiting is not None:
             night.for_each_shard(decide, recorded.held | {one.family for one in waiting})

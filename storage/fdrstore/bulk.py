@@ -1,13 +1,14 @@
 """Statements over many rows, cut to fit every database's limit on bound values."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import starmap
+from itertools import islice, starmap
 from operator import attrgetter
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
 from fdrflow.model.records import field_names
+from fdrflow.model.table import Table
 from fdrstore.dialects import dialect_of
 
 Column = Sequence[Any]
@@ -118,20 +119,42 @@ def load_in(
     return list(starmap(kind, rows_in(connection, query, column, keys)))
 
 
+def as_table(kind: type[_T], rows: Iterable[Sequence[Any]]) -> Table[_T]:
+    """Gather the rows of `select_as`, with no record made of any."""
+    remaining = iter(rows)
+    some = iter(lambda: list(islice(remaining, ROWS_HELD)), [])
+    return Table.joined(kind, (Table.from_columns(kind, zip(*one, strict=True)) for one in some))
+
+
+def table_in(
+    connection: sa.Connection,
+    kind: type[_T],
+    column: sa.Column[Any],
+    keys: Iterable[Any],
+    *conditions: sa.ColumnElement[bool],
+) -> Table[_T]:
+    query = select_as(kind, column.table).where(*conditions)
+    return as_table(kind, rows_in(connection, query, column, keys))
+
+
 def has_rows(connection: sa.Connection, table: sa.Table) -> bool:
     return connection.scalar(sa.select(sa.literal(1)).select_from(table).limit(1)) is not None
 
 
-def store(connection: sa.Connection, table: sa.Table, records: Sequence[object]) -> None:
+def store(
+    connection: sa.Connection, table: sa.Table, records: Sequence[object] | Table[Any]
+) -> None:
     """Insert records, which have a field for each of the table's columns."""
-    names = table.c.keys()
-    values = attrgetter(*names)
-    for some in pieces(records, _ROWS_PER_STATEMENT):
-        rows = map(values, some)
+    for start in range(0, len(records), _ROWS_PER_STATEMENT):
+        some = records[start : start + _ROWS_PER_STATEMENT]
+        columns = {
+            name: some.column(name) if isinstance(some, Table) else [getattr(r, name) for r in some]
+            for name in table.c.keys()  # noqa: SIM118 - columns are not a dict
+        }
         if dialect_of(connection).inserts == "tuples":
-            insert_into_sqlite(connection, table, list(zip(*rows, strict=True)))
+            insert_into_sqlite(connection, table, list(columns.values()))
         else:
-            insert_all(connection, table, [dict(zip(names, row, strict=True)) for row in rows])
+            insert_all(connection, table, as_records(columns))
 
 
 def store_over(connection: sa.Connection, key: sa.Column[Any], records: Sequence[object]) -> None:

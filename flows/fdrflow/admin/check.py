@@ -12,7 +12,7 @@ from fdrflow.config.keys import Config, Source
 from fdrflow.deliver import channels
 from fdrflow.deliver.digest import Digest, Section
 from fdrflow.intake.evidence import unused_sections
-from fdrflow.intake.pull import pull, rows_of
+from fdrflow.intake.pull import pull
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import StorageError
 from fdrflow.model.records import Notice
@@ -65,10 +65,10 @@ def _read(job: Job, source: Source, metrics: set[str]) -> str:
         raise StorageError("; ".join(pulled.failures))
     if not pulled.units:
         raise StorageError("no file matches, so none could be tried; check its `path`")
-    metrics.update(row.metric for row in rows_of([pulled]))
+    metrics.update(pulled.table.distinct("metric"))
     unit = source_of(job.config, source).unit_name
     units = f" from {counted(len(pulled.units), unit)}" if unit else ""
-    return f"read {counted(len(rows_of([pulled])), 'row')}{units}"
+    return f"read {counted(len(pulled.table), 'row')}{units}"
 
 
 def _write_and_roll_back(job: Job) -> str:

@@ -8,13 +8,14 @@ from fdrcore.planning import users_per_arm
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
 from fdrflow.deciding.advance import Occasion, advance
-from fdrflow.deciding.step import apply
+from fdrflow.deciding.step import Planned, apply
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import FamilyError, UsageError
 from fdrflow.model.names import experiment_key, stored_name
-from fdrflow.model.records import Epoch, Named, Progress, Registration
+from fdrflow.model.records import Epoch, Hypothesis, Named, Progress, Registration
 from fdrflow.model.registration import covers, new_registration, threshold_told
 from fdrflow.model.settings import Settings
+from fdrflow.model.table import Table
 from fdrflow.model.wording import moment, quoted, row_name, storable, suggestion
 from fdrflow.read.cells import parse_name
 from fdrstore.ledger import families, intake, registrations
@@ -94,7 +95,8 @@ def _add(
         raise UsageError(f"{name} is decided already. To run it again, give it a new id")
     _refuse_going_back(connection, job, wanted.family)
     pending = registrations.undecided(connection, [wanted.family])
-    apply(job, connection, [advance(occasion, [], [*pending, wanted])], occasion.stamp)
+    made = advance(occasion, Table(Hypothesis), [], [*pending, wanted])
+    apply(job, connection, Planned([made]), occasion.stamp)
     # A result that was held back for want of this must be read again.
     intake.read_again(connection, occasion.stamp, holding=wanted.experiment_key)
     return wanted, f"Registered {name} in {wanted.family}: {threshold_told(wanted)}."

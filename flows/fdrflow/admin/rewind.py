@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime
-from itertools import groupby
 
 from fdrflow import audiences
 from fdrflow.audiences import announce
@@ -11,7 +9,7 @@ from fdrflow.config.keys import Config
 from fdrflow.deciding.budget import Tally
 from fdrflow.deciding.hypotheses import window_of
 from fdrflow.deciding.replay import replay
-from fdrflow.intake.copies import copy_id
+from fdrflow.intake.copies import copy_ids
 from fdrflow.intake.evidence import INTERPRETED, reinterpret
 from fdrflow.model.errors import StorageError
 from fdrflow.model.names import derive_id, hypothesis_id
@@ -30,6 +28,7 @@ from fdrflow.model.records import (
 )
 from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.settings import Settings
+from fdrflow.model.table import Table
 from fdrflow.model.verdicts import latest_corrections
 from fdrstore.ledger import (
     evidence,
@@ -101,7 +100,6 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
                 restored.append(_copy(replace(corrected[-1], **names), units, stamp))
             else:
                 (lost if row.read_by == order.run_id else restored).append(copy)
-        intake.save_copies(connection, restored, ())
         _reopen_registrations(connection, epoch, decisions, places, stamp)
         epochs[family, number] = _rewound(
             connection, replace(epoch, places=places), epochs.get((family, number - 1))
@@ -110,10 +108,11 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
         reach.restored += restored
     for family in {one.family for one in reach.retracted}:
         _save_epochs(connection, [one for key, one in sorted(epochs.items()) if key[0] == family])
+    intake.save_copies(connection, _with_ids(reach.restored), ())
     ids = {one.decision_id for one in reach.retracted}
     void += (one for one in revisions if one.hypothesis_id in misread)
     retractions.drop_revisions(connection, void)
-    evidence.save_awaited(connection, (replace(copy, withdrawn=False) for copy in lost))
+    evidence.save_awaited(connection, _with_ids(lost).replace(withdrawn=False))
     reach.to_read_again, reach.revisions = len(lost), len(void)
     if not reach.is_empty:
         _end_notices(connection, order, ids, stamp)
@@ -158,7 +157,7 @@ def _units_by_label(units: Mapping[str, Unit]) -> dict[str, str]:
 
 def _copy(row: Result, units: Mapping[str, str], stamp: Stamp) -> Copy:
     # It counts as gone from its source, so that it gives way if the source now has another result.
-    copy = Copy(
+    return Copy(
         **part_of(replace(row, role="primary"), Result),
         copy_id="",
         hypothesis_id=hypothesis_id(
@@ -170,7 +169,6 @@ def _copy(row: Result, units: Mapping[str, str], stamp: Stamp) -> Copy:
         withdrawn=True,
         run_id=stamp.run_id,
     )
-    return replace(copy, copy_id=copy_id(copy.unit_id, copy))
 
 
 def _reopen_registrations(
@@ -208,16 +206,18 @@ def _rewound(connection: Connection, epoch: Epoch, previous: Epoch | None) -> Ep
         )
     tally, settings = Tally(), Settings(**epoch.settings or {})
     kept = history.decisions_in_order(connection, epoch.family, epoch.epoch)
-    for _, rows in groupby(kept, lambda one: one.batch):
-        batch = list(rows)
-        tally, through = tally.after(batch), _end_of(batch, settings)
+    for batch in kept.grouped("batch").values():
+        start, last = kept.at("window_start", batch)[0], kept.at("completed_at", batch)[-1]
+        tally = tally.after(kept, batch)
+        through = (
+            max(start, last) if settings.batch == "run" else window_of(start, settings, None)[1]
+        )
     return replace(replayed.epoch, tally=tally._asdict(), decided_through=through)
 
 
-def _end_of(batch: Sequence[Decision], settings: Settings) -> datetime:
-    if settings.batch == "run":
-        return max(batch[0].window_start, batch[-1].completed_at)
-    return window_of(batch[0].window_start, settings, None)[1]
+def _with_ids(copies: Sequence[Copy]) -> Table[Copy]:
+    table = Table.of(Copy, copies)
+    return table.replace(copy_id=copy_ids(table))
 
 
 def _save_epochs(connection: Connection, epochs: list[Epoch]) -> None:

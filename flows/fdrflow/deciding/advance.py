@@ -1,16 +1,15 @@
 """All that deciding one family adds to the ledger, worked out from values alone."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
-from operator import attrgetter
-from typing import Any
+from typing import NamedTuple
+
+import numpy as np
 
 from fdrcore.intervals import threshold_intervals
-from fdrflow.deciding.budget import Budget, Tally, Tested
-from fdrflow.deciding.hypotheses import Window
-from fdrflow.model.errors import FamilyError
+from fdrflow.deciding.budget import Budget, Tally
+from fdrflow.deciding.hypotheses import SettingsOf, Window
 from fdrflow.model.metrics import is_better, is_unstated
 from fdrflow.model.names import Direction
 from fdrflow.model.notices import Kind, notice
@@ -19,28 +18,38 @@ from fdrflow.model.records import (
     Decision,
     Epoch,
     Hypothesis,
-    Member,
     Notice,
     Progress,
     Registration,
-    Result,
     Stamp,
-    field_names,
 )
 from fdrflow.model.registration import UNREPORTED, Register, closing_notices
 from fdrflow.model.settings import Settings
+from fdrflow.model.table import Table
 from fdrflow.model.verdicts import Evidence, Verdict, verdict_of
 
-_AS_RESULT: Callable[[Result], Any] = attrgetter(*field_names(Result))
-_INCONCLUSIVE = Verdict.INCONCLUSIVE.value
+
+class Outcome(NamedTuple):
+    """What testing adds to the hypothesis at `position`, by the names of a decision's fields."""
+
+    position: int
+    level: float
+    threshold: float
+    discovery: bool
+    place: int | None
+    sequence: int
+    batch: int
+    window_start: datetime
+    late: bool
+    announced: bool
 
 
 @dataclass
 class Advance:
     epoch: Epoch
+    settings: Settings
     batches: list[Batch] = field(default_factory=list)
-    decisions: list[Decision] = field(default_factory=list)
-    members: list[Member] = field(default_factory=list)
+    outcomes: list[Outcome] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     registrations: list[Registration] = field(default_factory=list)
 
@@ -58,28 +67,26 @@ class Occasion:
 
 def advance(
     occasion: Occasion,
+    hypotheses: Table[Hypothesis],
     windows: Sequence[Window],
     undecided: Sequence[Registration] = (),
 ) -> Advance:
     """Test the windows in order, and give each `undecided` registration its threshold in turn.
 
-    The discoveries are yet to be judged, and the registrations are changed in place.
+    The registrations are changed in place.
     """
     epoch, settings, stamp = occasion.epoch, occasion.settings, occasion.stamp
-    budget, tally, made = Budget.of(epoch, settings), Tally(**epoch.tally), Advance(epoch)
+    budget, tally, made = Budget.of(epoch, settings), Tally(**epoch.tally), Advance(epoch, settings)
     register, pending = (
         Register(undecided, settings),
         [one for one in undecided if is_pending(one, epoch)],
     )
-    before, tests_before = [replace(one) for one in undecided], budget.tests
+    before = [replace(one) for one in undecided]
     for number, window in enumerate(windows, epoch.batches + 1):
-        batch = window.hypotheses
-        if budget.gains.takes_e_values and any(one.result.e_value is None for one in batch):
-            raise FamilyError(
-                f"{settings.procedure} needs e-values, and some waiting rows have none"
-            )
+        batch = window.positions
+        fixed: list[int | None] = [None] * len(batch)
         if undecided:
-            covering = [register.covering(one.result) for one in batch]
+            covering = list(map(register.covering, named := list(hypotheses[batch])))
             # One that was registered before this window closed must not learn from it.
             in_batch = {one.registration_id for theirs in covering for one in theirs}
             due = [
@@ -89,15 +96,18 @@ def advance(
             ]
             _give_thresholds(due, budget, occasion, number - 1)
             pending = [one for one in pending if is_pending(one, epoch)]
-            for hypothesis, theirs in zip(batch, covering, strict=True):
-                hypothesis.place = theirs[0].place if theirs else None
+            fixed = [theirs[0].place if theirs else None for theirs in covering]
+            for hypothesis, theirs in zip(named, covering, strict=True):
                 made.notices += _close(theirs, hypothesis)
-        first, places = tests_before + len(made.decisions) + 1, _places(budget, settings)
-        outcomes = budget.test(batch, window.overlaps)
-        decisions = _decisions(occasion, window, outcomes, first, number)
-        made.decisions += decisions
-        if settings.combined:
-            made.members += [m for one in batch for m in one.members if m.decision_id == one.id]
+        first, places = epoch.tests + len(made.outcomes) + 1, _places(budget, settings)
+        outcomes = budget.test(hypotheses, batch, fixed, window.overlaps)
+        for index, end in enumerate(hypotheses.at("completed_at", batch)):
+            late, recent = (
+                end < (epoch.decided_through or end),
+                end >= (occasion.announce_from or end),
+            )
+            when = fixed[index], first + index, number, window.start, late, recent
+            made.outcomes.append(Outcome._make((batch[index], *outcomes[index], *when)))
         made.batches.append(
             Batch(
                 family=epoch.family,
@@ -105,7 +115,7 @@ def advance(
                 batch=number,
                 window_start=window.start,
                 decided_at=stamp.at,
-                tests=len(decisions),
+                tests=len(batch),
                 discoveries=sum(one.discovery for one in outcomes),
                 budget=budget.gains.budget,
                 harm_budget=budget.harm_budget,
@@ -114,8 +124,7 @@ def advance(
                 commit_id=stamp.commit_id,
             )
         )
-        tally = tally.after(decisions)
-    add_intervals(made.decisions, settings)
+        tally = tally.after(hypotheses, batch)
     batches = epoch.batches + len(windows)
     _give_thresholds(pending, budget, occasion, batches)
     made.registrations = [now for now, then in zip(undecided, before, strict=True) if now != then]
@@ -151,68 +160,60 @@ def _close(covering: Sequence[Registration], hypothesis: Hypothesis) -> Iterator
     for one in covering:
         if one.decision_id is None:
             unreported = Progress.WITHDRAWN if one.withdrawn_at else Progress.EXPIRED
-            one.status = unreported if hypothesis.result.source == UNREPORTED else Progress.REPORTED
-            one.decision_id = hypothesis.id
-            yield from closing_notices(one, hypothesis.result.completed_at)
+            one.status = unreported if hypothesis.source == UNREPORTED else Progress.REPORTED
+            one.decision_id = hypothesis.decision_id
+            yield from closing_notices(one, hypothesis.completed_at)
 
 
 def _places(budget: Budget, settings: Settings) -> int:
     return budget.gains.tests if settings.fixes_thresholds else 0
 
 
-def add_intervals(decisions: Sequence[Decision], settings: Settings) -> None:
-    """Set each decision's interval. An end that is open, or makes no sense, stays None."""
-    known = [one for one in decisions if _implies_a_precision(one)]
-    if not known:
-        return
-    columns = zip(*((one.effect, one.p_value, one.threshold) for one in known), strict=True)
-    effects, p_values, thresholds = columns
-    lows, highs = threshold_intervals(effects, p_values, thresholds, settings.alternative)
-    for decision, low, high in zip(known, lows.tolist(), highs.tolist(), strict=True):
-        decision.effect_low = low if math.isfinite(low) else None
-        decision.effect_high = high if math.isfinite(high) else None
+def decisions_of(
+    hypotheses: Table[Hypothesis], advances: Sequence[Advance], stamp: Stamp
+) -> Table[Decision]:
+    """The discoveries among them are yet to be judged."""
+    if not (outcomes := [one for made in advances for one in made.outcomes]):
+        return Table(Decision)
+    columns = dict(zip(Outcome._fields, map(list, zip(*outcomes, strict=True)), strict=True))
+
+    def of_family(value: Callable[[Advance], object]) -> list[object]:
+        return [one for made in advances for one in [value(made)] * len(made.outcomes)]
+
+    decisions = hypotheses[columns.pop("position")].cast(
+        Decision,
+        **columns,
+        epoch=of_family(lambda made: made.epoch.epoch),
+        procedure=of_family(lambda made: made.settings.procedure),
+        alpha=of_family(lambda made: made.settings.alpha),
+        effect_low=None,
+        effect_high=None,
+        cautions=(),
+        verdict=Verdict.INCONCLUSIVE.value,
+        decided_at=stamp.at,
+        run_id=stamp.run_id,
+        commit_id=stamp.commit_id,
+    )
+    return with_intervals(decisions, {made.epoch.family: made.settings for made in advances})
 
 
-def _implies_a_precision(decision: Decision) -> bool:
+def with_intervals(decisions: Table[Decision], settings: SettingsOf) -> Table[Decision]:
+    """An end that is open, or makes no sense, is None."""
+    figures = [decisions.numbers(name) for name in ("effect", "p_value", "threshold")]
+    better = (figures[0] > 0) == decisions.flags("higher_is_better")
     # "Is any row worse?" has a large p-value where all are better, however well they are measured.
-    contrary = decision.direction == (Direction.WORSE if is_better(decision) else Direction.BETTER)
-    return bool(decision.effect) and not decision.p_is_bound and not contrary
-
-
-def _decisions(
-    occasion: Occasion, window: Window, outcomes: Sequence[Tested], first: int, batch: int
-) -> list[Decision]:
-    epoch, stamp, settings = occasion.epoch, occasion.stamp, occasion.settings
-    made: list[Decision] = []
-    for hypothesis, (level, threshold, discovery) in zip(window.hypotheses, outcomes, strict=True):
-        completed_at = hypothesis.result.completed_at
-        decision = Decision(  # type: ignore[misc]  # It cannot count the result's fields.
-            *_AS_RESULT(hypothesis.result),
-            decision_id=hypothesis.id,
-            epoch=epoch.epoch,
-            sequence=first + len(made),
-            batch=batch,
-            window_start=window.start,
-            late=completed_at < (epoch.decided_through or completed_at),
-            decided_at=stamp.at,
-            direction=hypothesis.direction and hypothesis.direction.value,
-            level=level,
-            threshold=threshold,
-            discovery=discovery,
-            effect_low=None,
-            effect_high=None,
-            cautions=(),
-            verdict=_INCONCLUSIVE,
-            procedure=settings.procedure,
-            alpha=settings.alpha,
-            place=hypothesis.place,
-            members=len(hypothesis.members),
-            announced=completed_at >= (occasion.announce_from or completed_at),
-            run_id=stamp.run_id,
-            commit_id=stamp.commit_id,
-        )
-        made.append(decision)
-    return made
+    contrary = np.where(
+        better, *(decisions.among("direction", [one]) for one in reversed(Direction))
+    )
+    known = (np.abs(figures[0]) > 0) & ~decisions.flags("p_is_bound") & ~contrary
+    ends = np.full((2, len(decisions)), np.nan)
+    for alternative in {one.alternative for one in settings.values()}:
+        names = [name for name, one in settings.items() if one.alternative == alternative]
+        if (theirs := known & decisions.among("family", names)).any():
+            effects, p_values, thresholds = (one[theirs] for one in figures)
+            ends[:, theirs] = threshold_intervals(effects, p_values, thresholds, alternative)
+    ends[np.isinf(ends)] = np.nan
+    return decisions.replace(effect_low=ends[0], effect_high=ends[1])
 
 
 def judge(decision: Decision, evidence: Evidence) -> Iterator[Notice]:

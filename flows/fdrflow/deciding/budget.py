@@ -4,14 +4,15 @@ import math
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import fdrcore
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.names import Direction
 from fdrflow.model.notices import Kind, notice
-from fdrflow.model.records import Epoch, Hypothesis, Notice, Result
+from fdrflow.model.records import Epoch, Notice
 from fdrflow.model.settings import Settings
+from fdrflow.model.table import Table
 
 Overlaps = Mapping[str, Sequence[int]]
 """A file's `lags` or `decision_times`, for the procedures that take them."""
@@ -84,15 +85,28 @@ class Budget:
     def harm_budget(self) -> float | None:
         return self.harms.budget if self.harms else None
 
-    def test(self, batch: Sequence[Hypothesis], overlaps: Overlaps | None = None) -> list[Tested]:
-        """Spend budget on one batch, and return an outcome for each hypothesis in its order."""
+    def test(
+        self,
+        hypotheses: Table[Any],
+        batch: Sequence[int],
+        places: Sequence[int | None],
+        overlaps: Overlaps | None = None,
+    ) -> list[Tested]:
+        """Spend budget on the hypotheses at these positions, and return their outcomes in order.
+
+        `places` says which started test each one finishes, where a registration fixed that.
+        """
+        evidence = hypotheses.at("e_value" if self.gains.takes_e_values else "p_value", batch)
+        if None in evidence:
+            raise FamilyError(f"{self.gains.name} needs e-values, and some waiting rows have none")
         if self.harms is None:
-            return _test(self.gains, batch, overlaps or {})
-        outcomes = {
-            side: iter(_test(procedure, [one for one in batch if one.direction == side], {}))
-            for side, procedure in zip(Direction, self._procedures, strict=True)
-        }
-        return [next(outcomes[Direction(str(one.direction))]) for one in batch]
+            p_values = hypotheses.at("p_value", batch) if any(places) else evidence
+            return _test(self.gains, evidence, p_values, places, overlaps or {})
+        sides, outcomes = hypotheses.at("direction", batch), {}
+        for side, procedure in zip(Direction, self._procedures, strict=True):
+            theirs = [p for p, its_side in zip(evidence, sides, strict=True) if its_side == side]
+            outcomes[side] = iter(_test(procedure, theirs, theirs, [None] * len(theirs), {}))
+        return [next(outcomes[side]) for side in sides]
 
     def next_threshold(self, batches: int) -> float:
         return self.gains.next_threshold(self.usual_batch_size(batches))
@@ -121,15 +135,18 @@ def _unfinished(procedure: fdrcore.Procedure) -> tuple[fdrcore.Started, ...]:
 
 
 def _test(
-    procedure: fdrcore.Procedure, batch: Sequence[Hypothesis], overlaps: Overlaps
+    procedure: fdrcore.Procedure,
+    evidence: Sequence[float],
+    p_values: Sequence[float],
+    places: Sequence[int | None],
+    overlaps: Overlaps,
 ) -> list[Tested]:
     """Those with no fixed threshold go first, so that no level follows from their own batch."""
-    fresh = [one.result for one in batch if one.place is None]
-    evidence = [one.e_value if procedure.takes_e_values else one.p_value for one in fresh]
-    outcome = procedure.test(evidence, **overlaps)  # type: ignore[arg-type]
+    fresh = [one for one, place in zip(evidence, places, strict=True) if place is None]
+    outcome = procedure.test(fresh, **overlaps)
     columns = outcome.levels.tolist(), outcome.thresholds.tolist(), outcome.rejected.tolist()
     tested = map(Tested, *columns)
-    if len(fresh) == len(batch):
+    if len(fresh) == len(places):
         return list(tested)
     started = {one.position: one for one in _unfinished(procedure)}
 
@@ -139,8 +156,8 @@ def _test(
         return Tested(started[place].level, started[place].threshold, procedure.finish(place, p))
 
     return [
-        next(tested) if one.place is None else finish(one.place, one.result.p_value)
-        for one in batch
+        next(tested) if place is None else finish(place, p)
+        for place, p in zip(places, p_values, strict=True)
     ]
 
 
@@ -184,16 +201,16 @@ class Tally(NamedTuple):
     finest_step: float = 0.0
     zero_step: float = 0.0
 
-    def after(self, batch: Sequence[Result]) -> "Tally":
+    def after(self, results: Table[Any], batch: Sequence[int]) -> "Tally":
         weight, significant, finest, zero = self
         least, coarsest_zero = math.inf, 0.0
-        for result in batch:
+        for p, step in zip(results.at("p_value", batch), results.at("p_step", batch), strict=True):
             weight = weight * _KEPT + 1
-            significant = significant * _KEPT + (result.p_value <= SIGNIFICANT)
-            if 0 < result.p_step < least:
-                least = result.p_step
-            if result.p_value == 0:
-                coarsest_zero = max(coarsest_zero, result.p_step)
+            significant = significant * _KEPT + (p <= SIGNIFICANT)
+            if 0 < step < least:
+                least = step
+            if p == 0:
+                coarsest_zero = max(coarsest_zero, step)
         if least < math.inf:
             finest = min(finest or math.inf, least)
             # A batch with finer digits shows that the export has been mended.

@@ -1,154 +1,145 @@
 """From a family's waiting rows to its hypotheses, and the windows in which they are tested."""
 
+from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
+from itertools import starmap
+from typing import Any
 from zoneinfo import ZoneInfo
+
+import numpy as np
 
 from fdrcore.combining import COMBINATIONS, one_sided
 from fdrflow.deciding.budget import Overlaps
-from fdrflow.model.metrics import is_better
+from fdrflow.model.metrics import is_gain
 from fdrflow.model.names import Direction, combined_id, derive_id, harm_id
 from fdrflow.model.records import (
+    ORDER_OF_TESTING,
     Copy,
     Hypothesis,
     Member,
     Named,
     Quarantined,
-    Result,
     Said,
-    order_of_testing,
     part_of,
 )
 from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.settings import Settings
+from fdrflow.model.table import Table
+
+SettingsOf = Mapping[str, Settings]
+"""By family."""
+
+_NO_EVIDENCE: dict[str, Any] = {
+    **dict.fromkeys(("test", "effect", "relative_effect", "doubt", "version")),
+    "p_value": 1.0,
+    "p_is_bound": False,
+    "said": Said(row_higher=True, row_role="primary"),
+    "higher_is_better": True,
+    "quarantined": True,
+}
 
 
 def hypotheses_of(
-    rows: Sequence[Copy], settings: Settings, held: Sequence[Quarantined]
-) -> list[Hypothesis]:
-    """Return each row as a hypothesis, or under `combine` each experiment."""
-    if not settings.combined:
-        return [one for row in rows for one in lone(row.hypothesis_id, row, settings)]
-    experiments = defaultdict(list)
-    for row in rows:
-        experiments[row.experiment_id].append(row)
-    bad = defaultdict(list)
-    for entry in held:
-        bad[entry.experiment_id].append(entry)
-    return [
-        hypothesis
-        for name, valid in experiments.items()
-        for hypothesis in combine(_members(valid, bad[name]), settings)
-    ]
+    rows: Table[Copy], settings: SettingsOf, held: Iterable[Quarantined]
+) -> tuple[Table[Hypothesis], Table[Member]]:
+    """Return each row as a hypothesis, or under `combine` each experiment, in order of testing."""
+    combined = rows.among("family", [name for name, one in settings.items() if one.combined])
+    single, members = rows[~combined], _members(rows[combined], held)
+    found = lone(single, single.column("hypothesis_id"), settings), combine(members, settings)
+    return Table.joined(Hypothesis, found).sorted_by(*ORDER_OF_TESTING), members
 
 
-def lone(
-    key: str, result: Result, settings: Settings, members: Sequence[Member] = ()
-) -> Iterator[Hypothesis]:
-    """Yield a lone result's hypothesis. One never reported may have either sign, so it is two."""
-    yield Hypothesis(key, result, side_of(result, settings), members)
-    if settings.separate and result.source == UNREPORTED:
-        yield Hypothesis(derive_id(key, Direction.WORSE.value), result, Direction.WORSE, members)
+def lone(results: Table[Any], ids: list[str], settings: SettingsOf) -> Table[Hypothesis]:
+    return _sided(results.cast(Hypothesis, decision_id=ids, direction=None, members=0), settings)
 
 
-def side_of(result: Result, settings: Settings) -> Direction | None:
-    """Return the budget that a lone result spends. One with no sign goes with the better ones."""
-    if not settings.separate:
-        return None
-    return Direction.WORSE if is_better(result) is False else Direction.BETTER
+def _sided(found: Table[Hypothesis], settings: SettingsOf) -> Table[Hypothesis]:
+    """Give each the budget that it spends. One with no sign goes with the better ones."""
+    separate = found.among("family", [name for name, one in settings.items() if one.separate])
+    if not (unsided := separate & ~found.flags("direction")).any():
+        return found
+    worse = (is_gain(*sign) is False for sign in found.each("effect", "higher_is_better"))
+    sides = np.where(list(worse), Direction.WORSE.value, Direction.BETTER.value).astype(object)
+    found = found.replace(direction=np.where(unsided, sides, found.column("direction")).tolist())
+    # One that was never reported may have either sign, so it is two.
+    twins = found[unsided & found.among("source", [UNREPORTED])]
+    ids = [derive_id(key, Direction.WORSE.value) for key in twins.column("decision_id")]
+    return Table.joined(Hypothesis, [found, twins.replace(decision_id=ids, direction="worse")])
 
 
-def combine(members: Sequence[Member], settings: Settings) -> Iterator[Hypothesis]:
-    """Yield an experiment's hypothesis, or with separate directions one for each."""
-    names = members[0].family, members[0].experiment_id
-    p_values = [member.p_value for member in members]
-    if not settings.separate or len(members) == 1:
-        result = _combined(members, p_values, settings)
-        yield from lone(combined_id(*names), result, settings, members)
-        return
-    # Sending the experiment to the side of its smallest p-value would not be valid.
-    signs = [{True: 1, False: -1, None: 0}[is_better(member)] for member in members]
-    for id_, side, theirs in zip(
-        (combined_id(*names), harm_id(*names)), Direction, one_sided(p_values, signs), strict=True
-    ):
-        yield Hypothesis(id_, _combined(members, list(theirs), settings), side, members)
+def combine(members: Table[Member], settings: SettingsOf) -> Table[Hypothesis]:
+    """Return each experiment's hypothesis, or with separate directions one for each.
 
-
-def _combined(members: Sequence[Member], p_values: list[float], settings: Settings) -> Result:
-    """Return the row with the smallest p-value, with the whole experiment's p-value and time."""
-    valid = [pair for pair in zip(p_values, members, strict=True) if not pair[1].quarantined]
-    _, driver = min(
-        valid or [(1.0, members[0])], key=lambda pair: (pair[0], order_of_testing(pair[1]))
-    )
-    return replace(
-        driver,
-        completed_at=max(member.completed_at for member in members),
-        p_value=float(COMBINATIONS[settings.combine](p_values)),
-    )
-
-
-def _members(valid: list[Copy], held: Sequence[Quarantined]) -> list[Member]:
-    whole = combined_id(valid[0].family, valid[0].experiment_id)
-    members = {
-        row.hypothesis_id: Member(
-            **part_of(row, Result),
-            hypothesis_id=row.hypothesis_id,
-            decision_id=whole,
-            quarantined=False,
-        )
-        for row in valid
-    }
-    # An arm may be unreadable because it was not significant, so it must still be paid for.
-    no_evidence = replace(
-        members[valid[0].hypothesis_id],
-        p_value=1.0,
-        p_is_bound=False,
-        test=None,
-        effect=None,
-        relative_effect=None,
-        said=Said(row_higher=True, row_role="primary"),
-        higher_is_better=True,
-        doubt=None,
-        version=None,
-        quarantined=True,
-    )
-    for entry in held:
-        if entry.role == "primary" and entry.hypothesis_id not in members:
-            stand_in = replace(
-                no_evidence, **part_of(entry, Named), hypothesis_id=entry.hypothesis_id
+    It is the row with the smallest p-value, with the whole experiment's p-value and time.
+    """
+    members = members.sorted_by("quarantined", *ORDER_OF_TESTING)
+    drivers: list[int] = []
+    made = []
+    for names, theirs in members.grouped("family", "experiment_id").items():
+        rules, p_values = settings[names[0]], members.at("p_value", theirs)
+        questions: list[tuple[str, str | None, Any]] = [(combined_id(*names), None, p_values)]
+        if rules.separate and len(theirs) > 1:
+            # Sending the experiment to the side of its smallest p-value would not be valid.
+            gains = map(
+                is_gain, members.at("effect", theirs), members.at("higher_is_better", theirs)
             )
-            members[entry.hypothesis_id] = stand_in
-    return list(members.values())
+            sided = one_sided(p_values, [{True: 1, False: -1, None: 0}[one] for one in gains])
+            ids = combined_id(*names), harm_id(*names)
+            questions = list(zip(ids, map(str, Direction), map(list, sided), strict=True))
+        held, end = members.at("quarantined", theirs), max(members.at("completed_at", theirs))
+        for key, side, asked in questions:
+            drivers.append(min(zip(held, asked, theirs, strict=True))[-1])
+            made.append((key, side, float(COMBINATIONS[rules.combine](asked)), end, len(theirs)))
+    fields = "decision_id", "direction", "p_value", "completed_at", "members"
+    columns = dict(zip(fields, map(list, zip(*made, strict=True)), strict=False))
+    return _sided(members[drivers].cast(Hypothesis, **columns), settings)
+
+
+def _members(valid: Table[Copy], held: Iterable[Quarantined]) -> Table[Member]:
+    wholes = list(starmap(combined_id, valid.each("family", "experiment_id")))
+    members = valid.cast(Member, decision_id=wholes, quarantined=False)
+    # An arm may be unreadable because it was not significant, so it must still be paid for.
+    missing = {one.hypothesis_id: one for one in reversed(list(held)) if one.role == "primary"}
+    for key in missing.keys() & members.distinct("hypothesis_id"):
+        del missing[key]
+    concerned = members[members.among("experiment_id", [e.experiment_id for e in missing.values()])]
+    models = {(one.family, one.experiment_id): one for one in concerned.firsts("decision_id")}
+    stand_ins = [
+        replace(model, **part_of(entry, Named), hypothesis_id=key, **_NO_EVIDENCE)
+        for key, entry in missing.items()
+        if (model := models.get((entry.family, entry.experiment_id)))
+    ]
+    return Table.joined(Member, [members, Table.of(Member, stand_ins)])
 
 
 @dataclass(slots=True)
 class Window:
     start: datetime
     end: datetime
-    hypotheses: list[Hypothesis]
+    positions: list[int]
+    """Of its hypotheses, in their table."""
     overlaps: Overlaps | None = None
 
 
 def closed_windows(
-    hypotheses: Iterable[Hypothesis],
+    hypotheses: Table[Hypothesis],
+    positions: list[int],
     settings: Settings,
     decided_through: datetime | None,
     as_of: datetime,
 ) -> list[Window]:
-    """Return the windows that end by `as_of` and hold a hypothesis, oldest first."""
-    ordered = sorted(hypotheses, key=lambda one: order_of_testing(one.result))
+    """Return the windows that end by `as_of` and hold one of these hypotheses, oldest first."""
+    times = hypotheses.at("completed_at", positions)
     if settings.batch == "run":
-        due = [one for one in ordered if one.result.completed_at <= as_of]
-        if not due:
-            return []
-        start = decided_through or due[0].result.completed_at
-        return [Window(start, max(start, due[-1].result.completed_at), due)]
+        due, start = bisect_right(times, as_of), decided_through or (times or [as_of])[0]
+        return [Window(start, max(start, times[due - 1]), positions[:due])] if due else []
     grouped = defaultdict(list)
-    for one in ordered:
-        grouped[window_of(one.result.completed_at, settings, decided_through)].append(one)
+    for position, completed_at in zip(positions, times, strict=True):
+        grouped[window_of(completed_at, settings, decided_through)].append(position)
     return [Window(start, end, rows) for (start, end), rows in grouped.items() if end <= as_of]
 
 

@@ -4,25 +4,28 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
-from itertools import groupby
+from operator import ne
 from typing import Any, TypeVar
 
+import numpy as np
+
 import fdrcore
-from fdrflow.deciding.advance import add_intervals
-from fdrflow.deciding.budget import Budget
+from fdrflow.deciding.advance import with_intervals
+from fdrflow.deciding.budget import Budget, Tested
 from fdrflow.deciding.hypotheses import combine, lone, window_of
-from fdrflow.model.names import Direction, combined_id, hypothesis_id
+from fdrflow.model.errors import FamilyError
+from fdrflow.model.names import Direction, hypothesis_id
 from fdrflow.model.records import (
+    ORDER_OF_TESTING,
     Batch,
     Decision,
     Epoch,
-    Hypothesis,
     Member,
     Registration,
-    order_of_testing,
 )
 from fdrflow.model.settings import Settings
-from fdrflow.model.verdicts import verdict_of
+from fdrflow.model.table import Table
+from fdrflow.model.verdicts import Verdict, verdict_of
 from fdrflow.model.wording import quoted, row_name
 from fdrstore.ledger import history, registrations
 from fdrstore.ledger.database import Connection
@@ -47,7 +50,7 @@ def replay(connection: Connection, epoch: Epoch) -> Replay:
     place = f"{epoch.family}, epoch {epoch.epoch}"
     try:
         differences = list(_replay_batches(connection, result, Settings(**epoch.settings or {})))
-    except (TypeError, ValueError) as error:
+    except (FamilyError, TypeError, ValueError) as error:
         result.differences.append(f"{place}: it cannot be replayed: {error}")
         return result
     result.differences = [f"{place}, {text}" for text in differences]
@@ -64,31 +67,35 @@ def _replay_batches(connection: Connection, result: Replay, settings: Settings) 
     budget, key = Budget.fresh(settings), (result.epoch.family, result.epoch.epoch)
     summaries = {one.batch: one for one in history.batches_in_order(connection, *key)}
     stored = history.decisions_in_order(connection, *key)
+    result.decisions = len(stored)
+    # The stored p-values are tested, so that one damaged member does not spoil every later level.
+    derived = _derived(stored, settings, history.members_behind(connection, stored))
+    to_test = stored.replace(direction=derived["direction"])
     started: dict[int, fdrcore.Started] = {}
-    decided_places: dict[str, int | None] = {}
+    outcomes: list[Tested] = []
+    numbers: list[int] = []
     number = 0
     previous_start: datetime | None = None
-    for number, (_, rows) in enumerate(groupby(stored, lambda row: row.batch), 1):
-        batch = list(rows)
-        result.decisions += len(batch)
-        decided_places.update((row.decision_id, row.place) for row in batch if settings.register)
-        wholes = (combined_id(row.family, row.experiment_id) for row in batch if settings.combined)
-        members = history.members_of(connection, wholes)
+    for number, batch in enumerate(stored.grouped("batch").values(), 1):
         _start(budget, summaries[number].places if number in summaries else 0, started)
-        for row, expected in zip(
-            batch, _replayed(batch, number, budget, settings, members), strict=True
-        ):
-            for text in _differences(row, expected):
-                yield f"{quoted(row_name(row))} (decision {row.decision_id}): {text}"
-        start = batch[0].window_start
-        if batch != sorted(batch, key=order_of_testing) or start < (previous_start or start):
+        tested = budget.test(to_test, batch, stored.at("place", batch))
+        outcomes += tested
+        numbers += [number] * len(batch)
+        order = list(zip(*(stored.at(name, batch) for name in ORDER_OF_TESTING), strict=True))
+        [start] = stored.at("window_start", batch[:1])
+        if order != sorted(order) or start < (previous_start or start):
             yield f"batch {number}: it was not tested in order of completion"
         previous_start = start
         if summary := summaries.pop(number, None):
-            for text in _differences(summary, _summed(summary, batch, budget)):
-                yield f"batch {number}: {text}"
+            found = sum(stored.at("discovery", batch))
+            expected = replace(summary, window_start=start, tests=len(batch), discoveries=found)
+            expected.budget, expected.harm_budget = budget.gains.budget, budget.harm_budget
+            yield from (f"batch {number}: {text}" for text in _differences(summary, expected))
         else:
             yield f"batch {number}: it is missing"
+    derived |= zip(Tested._fields, map(list, zip(*outcomes, strict=True)), strict=False)
+    yield from _wrong_decisions(stored, derived | {"batch": numbers}, settings)
+    decided_places = dict(stored.each("decision_id", "place")) if settings.register else {}
     yield from (f"batch {missing}: its decisions are missing" for missing in summaries)
     registered = registrations.of_family(connection, key[0]) if settings.register else []
     registered = [one for one in registered if one.epoch == key[1]]
@@ -129,71 +136,50 @@ def _start(budget: Budget, places: int, started: dict[int, fdrcore.Started]) -> 
         started[one.position] = one
 
 
-def _replayed(
-    batch: Sequence[Decision],
-    number: int,
-    budget: Budget,
-    settings: Settings,
-    members: Mapping[str, list[Member]],
-) -> list[Decision]:
-    hypotheses = [_hypothesis(row, settings, members) for row in batch]
-    first, replayed = budget.tests + 1, []
-    # The stored p-values are tested, so that one damaged member does not spoil every later level.
-    tested = budget.test(
-        [
-            replace(one, result=row, place=row.place)
-            for one, row in zip(hypotheses, batch, strict=True)
-        ]
-    )
-    for sequence, (row, hypothesis, outcome) in enumerate(
-        zip(batch, hypotheses, tested, strict=True), first
-    ):
-        on_time = settings.batch != "run" and not row.late
-        expected = replace(
-            row,
-            **outcome._asdict(),
-            decision_id=hypothesis.id,
-            p_value=hypothesis.result.p_value,
-            direction=hypothesis.direction,
-            sequence=sequence,
-            batch=number,
-            procedure=settings.procedure,
-            alpha=settings.alpha,
-            window_start=window_of(row.completed_at, settings, None)[0]
-            if on_time
-            else row.window_start,
-            effect_low=None,
-            effect_high=None,
-        )
-        expected.verdict = verdict_of(expected)
-        replayed.append(expected)
-    add_intervals(replayed, settings)
-    return replayed
+def _wrong_decisions(
+    stored: Table[Decision], replayed: Mapping[str, list[Any]], settings: Settings
+) -> Iterator[str]:
+    starts = [
+        start if late or settings.batch == "run" else window_of(end, settings, None)[0]
+        for start, end, late in stored.each("window_start", "completed_at", "late")
+    ]
+    given: dict[str, object] = {
+        **replayed,
+        "sequence": np.arange(len(stored)) + 1,
+        "procedure": settings.procedure,
+        "alpha": settings.alpha,
+        "window_start": starts,
+        "verdict": Verdict.INCONCLUSIVE.value,
+    }
+    expected = stored.replace(**given)
+    found = list(expected[is_discovery := expected.flags("discovery")])
+    judged = [replace(one, verdict=verdict_of(one)) for one in found]
+    families = dict.fromkeys(stored.distinct("family"), settings)
+    expected = with_intervals(expected.updated(is_discovery, judged), families)
+    names = (*given, "effect_low", "effect_high")
+    differs = np.fromiter(map(ne, stored.each(*names), expected.each(*names)), np.bool_)
+    for row, right in zip(stored[differs], expected[differs], strict=True):
+        for text in _differences(row, right):
+            yield f"{quoted(row_name(row))} (decision {row.decision_id}): {text}"
 
 
-def _hypothesis(
-    row: Decision, settings: Settings, members: Mapping[str, list[Member]]
-) -> Hypothesis:
-    """Return what follows from a decision's names, its sign and its members."""
-    if not settings.combined:
-        key = hypothesis_id(row.family, row.experiment_id, row.variant, row.metric, "primary")
-        found = list(lone(key, row, settings))
-    elif theirs := members.get(combined_id(row.family, row.experiment_id)):
-        found = list(combine(theirs, settings))
+def _derived(
+    stored: Table[Decision], settings: Settings, members: Table[Member]
+) -> dict[str, list[Any]]:
+    """Return the columns that follow from the decisions' names, their signs and their members."""
+    families = dict.fromkeys(stored.distinct("family"), settings)
+    names = ("family", "experiment_id", "variant", "metric")[: 2 if settings.combined else 4]
+    if settings.combined:
+        found = combine(members, families)
     else:
-        raise ValueError(f"the rows that were combined for {quoted(row.experiment_id)} are missing")
-    return found[-1] if row.direction == Direction.WORSE else found[0]
-
-
-def _summed(summary: Batch, batch: Sequence[Decision], budget: Budget) -> Batch:
-    return replace(
-        summary,
-        window_start=batch[0].window_start,
-        tests=len(batch),
-        discoveries=sum(row.discovery for row in batch),
-        budget=budget.gains.budget,
-        harm_budget=budget.harm_budget,
-    )
+        ids = [hypothesis_id(*one, role="primary") for one in stored.each(*names)]  # type: ignore[misc]
+        found = lone(stored, ids, families)
+    theirs, chosen = found.grouped(*names), []
+    for *key, direction in stored.each(*names, "direction"):
+        if tuple(key) not in theirs:
+            raise ValueError(f"the rows that were combined for {quoted(key[1])} are missing")
+        chosen.append(theirs[tuple(key)][-1 if direction == Direction.WORSE else 0])
+    return {name: found.at(name, chosen) for name in ("decision_id", "p_value", "direction")}
 
 
 def _differences(stored: _R, expected: _R) -> Iterator[str]:

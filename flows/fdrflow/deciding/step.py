@@ -2,21 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
 from fdrflow import audiences
 from fdrflow.audiences import announce, raise_notices
 from fdrflow.config.secrets import describe
 from fdrflow.config.settings import overdue_after, settings_for
-from fdrflow.deciding.advance import Advance, Occasion, advance, is_pending, judge
+from fdrflow.deciding.advance import Advance, Occasion, advance, decisions_of, is_pending, judge
 from fdrflow.deciding.hypotheses import Window, closed_windows, hypotheses_of
 from fdrflow.job import Job
-from fdrflow.model.errors import FamilyError, StorageError, UnavailableError
+from fdrflow.model.errors import FamilyError, UnavailableError
 from fdrflow.model.names import name_key
 from fdrflow.model.notices import Kind, notice
-from fdrflow.model.records import Epoch, Hypothesis, Notice, Stamp
+from fdrflow.model.records import Copy, Decision, Epoch, Hypothesis, Member, Notice, Stamp
 from fdrflow.model.registration import stand_ins, unreported
 from fdrflow.model.summary import Findings
+from fdrflow.model.table import Table
 from fdrflow.model.verdicts import Evidence
 from fdrflow.model.wording import examples, shortened
 from fdrstore.bulk import ROWS_HELD
@@ -26,8 +28,19 @@ from fdrstore.ledger.database import Connection, family_lock
 Shard = list[str]
 """The families that one transaction decides."""
 
-Cutter = Callable[[list[Hypothesis], Occasion], list[Window]]
-"""Cuts a family's waiting hypotheses into the batches to test now."""
+Cutter = Callable[[Table[Hypothesis], list[int], Occasion], list[Window]]
+"""Cuts a family's waiting hypotheses, given by position, into the batches to test now."""
+
+
+@dataclass
+class Planned:
+    """All that deciding some families adds to the ledger."""
+
+    advances: list[Advance] = field(default_factory=list)
+    decisions: Table[Decision] = field(default_factory=lambda: Table(Decision))
+    members: Table[Member] = field(default_factory=lambda: Table(Member))
+    failures: dict[str, str] = field(default_factory=dict)
+    """Why a family has no decisions."""
 
 
 def lacking_guardrails(job: Job, failures: Sequence[str]) -> list[Notice]:
@@ -90,26 +103,28 @@ def find_shards(job: Job, held: Collection[str]) -> list[Shard]:
 
 
 def decide(job: Job, shard: Shard) -> Findings:
-    def by_calendar(hypotheses: list[Hypothesis], occasion: Occasion) -> list[Window]:
+    def by_calendar(
+        hypotheses: Table[Hypothesis], theirs: list[int], occasion: Occasion
+    ) -> list[Window]:
         through = occasion.epoch.decided_through
-        return closed_windows(hypotheses, occasion.settings, through, job.as_of)
+        return closed_windows(hypotheses, theirs, occasion.settings, through, job.as_of)
 
     try:
         with job.ledger.write(shard) as connection:
             stamp = job.stamp()
             failures: dict[str, str] = {}
             for some in _in_pieces(shard, families.count_waiting(connection)):
-                advances, failed = plan(job, connection, some, stamp, by_calendar)
-                failures |= failed
-                if advances:
-                    apply(job, connection, advances, stamp)
+                planned = plan(job, connection, some, stamp, by_calendar)
+                failures |= planned.failures
+                if planned.advances:
+                    apply(job, connection, planned, stamp)
             return Findings(failures=[f"family {name}: {why}" for name, why in failures.items()])
     except UnavailableError:
         raise
-    except StorageError as error:
+    except Exception as error:
         if len(shard) == 1:
-            return Findings(failures=[f"family {shard[0]}: {error}"])
-    # The database refused some family's rows, and the others must not go down with it.
+            return Findings(failures=[f"family {shard[0]}: {describe(error)}"])
+    # Be it the database's refusal or a fault of ours, the others must not go down with one family.
     found = decide(job, shard[: len(shard) // 2])
     found.add(decide(job, shard[len(shard) // 2 :]))
     return found
@@ -128,62 +143,64 @@ def _in_pieces(shard: Shard, waiting: Mapping[str, int]) -> Iterator[Shard]:
     yield piece
 
 
-def plan(
-    job: Job, connection: Connection, shard: Shard, stamp: Stamp, cut: Cutter
-) -> tuple[list[Advance], dict[str, str]]:
+def plan(job: Job, connection: Connection, shard: Shard, stamp: Stamp, cut: Cutter) -> Planned:
     """Work out each family's decisions, or why it has none. Nothing is written."""
-    epochs = families.epochs_with_state(connection, shard)
-    metrics, rows = job.config.metric_rules(), families.waiting_rows(connection, shard)
-    waiting, held = defaultdict(list), defaultdict(list)
-    for entry in families.held_rows_of(connection, {row.experiment_key for row in rows}):
-        held[entry.family].append(entry)
-    for row in rows:
-        waiting[row.family].append(row)
-    registered = defaultdict(list)
-    for one in registrations.undecided(connection, shard):
-        registered[one.family].append(one)
-    advances, failures = [], {}
+    epochs, planned, occasions = families.epochs_with_state(connection, shard), Planned(), {}
     for family in shard:
         epoch = epochs.get(family) or Epoch(family, 1, stamp.at)
         try:
-            settings = settings_for(job.config, family, epoch.settings)
-            occasion = Occasion(epoch, settings, stamp, announce_from(job, family))
-            theirs = registered[family] if settings.register else []
-            missing = unreported(theirs, waiting[family], settings)
-            due = [
-                *waiting[family],
-                *stand_ins(missing, overdue_after(job.config, family), job.as_of, stamp),
-            ]
-            windows = cut(hypotheses_of(due, settings, held[family]), occasion)
-            if windows or any(is_pending(one, epoch) for one in theirs):
-                advances.append(advance(occasion, windows, theirs))
+            rules = settings_for(job.config, family, epoch.settings)
+            occasions[family] = Occasion(epoch, rules, stamp, announce_from(job, family))
+        except FamilyError as error:
+            planned.failures[family] = describe(error)
+    settings = {family: one.settings for family, one in occasions.items()}
+    rows, registered = families.waiting_rows(connection, settings), defaultdict(list)
+    for one in registrations.undecided(connection, [f for f in settings if settings[f].register]):
+        registered[one.family].append(one)
+    absent: list[Copy] = []
+    for family, theirs in registered.items():
+        missing = unreported(theirs, rows[rows.among("family", [family])], settings[family])
+        absent += stand_ins(missing, overdue_after(job.config, family), job.as_of, stamp)
+    held = families.held_rows_of(connection, rows.distinct("experiment_key"))
+    due = Table.joined(Copy, [rows, Table.of(Copy, absent)])
+    hypotheses, members = hypotheses_of(due, settings, held)
+    positions = hypotheses.grouped("family")
+    for family, occasion in occasions.items():
+        try:
+            windows = cut(hypotheses, positions.get(family, []), occasion)
+            if windows or any(is_pending(one, occasion.epoch) for one in registered[family]):
+                planned.advances.append(advance(occasion, hypotheses, windows, registered[family]))
         except Exception as error:  # Even a fault of ours is only this family's failure.
-            failures[family] = describe(error)
-    found = [(made, one) for made in advances for one in made.decisions if one.discovery]
-    experiments = evidence.experiments_of(connection, {one.experiment_key for _, one in found})
+            planned.failures[family] = describe(error)
+    decisions = decisions_of(hypotheses, planned.advances, stamp)
+    planned.members = members[members.among("decision_id", decisions.distinct("decision_id"))]
+    found = list(decisions[is_discovery := decisions.flags("discovery")])
+    experiments = evidence.experiments_of(connection, {one.experiment_key for one in found})
+    metrics, made = job.config.metric_rules(), {a.epoch.family: a for a in planned.advances}
     weighed = {key: Evidence(experiment, metrics) for key, experiment in experiments.items()}
-    for made, decision in found:
-        made.notices += judge(decision, weighed[decision.experiment_key])
-    return advances, failures
+    for decision in found:
+        made[decision.family].notices += judge(decision, weighed[decision.experiment_key])
+    planned.decisions = decisions.updated(is_discovery, found)
+    return planned
 
 
-def apply(job: Job, connection: Connection, advances: list[Advance], stamp: Stamp) -> None:
-    decisions = [decision for one in advances for decision in one.decisions]
+def apply(job: Job, connection: Connection, planned: Planned, stamp: Stamp) -> None:
+    advances, decisions = planned.advances, planned.decisions
     families.save_epochs(connection, [one.epoch for one in advances if one.epoch.settings])
     families.add_decisions(
         connection,
         [batch for one in advances for batch in one.batches],
         decisions,
-        [member for one in advances for member in one.members],
+        planned.members,
     )
     registered = [registration for one in advances for registration in one.registrations]
     registrations.save(connection, registered, stamp.at)
     for table in ("decisions", "batches") if decisions else ():
         outbox.owe_warehouse(connection, table, [job.run_id], stamp.at)
-    announce(connection, job.config, stamp, [*decisions, *registered])
+    announce(connection, job.config, stamp, [*decisions.firsts("family", "team"), *registered])
     raise_notices(connection, job.config, stamp, [n for one in advances for n in one.notices])
     if job.emits_events:
-        audiences.owe_events(connection, stamp, decisions)
+        audiences.owe_events(connection, stamp, decisions[decisions.flags("discovery")])
 
 
 def announce_from(job: Job, family: str) -> datetime | None:

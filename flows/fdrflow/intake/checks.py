@@ -5,8 +5,10 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import starmap
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from fdrcore.two_sample import sample_ratio_p_value
 from fdrflow.config.keys import Config
@@ -18,17 +20,23 @@ from fdrflow.intake.expectations import (
     validate,
     validate_rows,
 )
-from fdrflow.intake.pull import Pull, rows_of
+from fdrflow.intake.pull import rows_of
 from fdrflow.job import Job, release_memory
 from fdrflow.model.errors import CheckError
+from fdrflow.model.fields import NAMES, USERS
 from fdrflow.model.summary import CheckResult, Findings
+from fdrflow.model.table import Table
 from fdrflow.model.wording import moment, quoted, suggestion
-from fdrflow.read.rows import Row
+from fdrflow.read.rows import Row, results_among
+from fdrflow.read.sources import Pull
 
 # A validation takes about 500 bytes for each row.
 _MOST_VALIDATED = 100_000
 # Repeats are only counted here. The intake settles them, because it also sees earlier pulls.
 _UNIQUE = Expectation("unique_hypotheses", "expect_column_values_to_be_unique", {"column": "id"})
+
+_Positions = NDArray[np.intp]
+_Reasons = list[tuple[str, ...]]
 
 _LONGEST_FAMILY = 200  # A family is a database key.
 _MISMATCH_P = 0.001
@@ -36,58 +44,62 @@ _MISMATCH_P = 0.001
 # arm's planned share.
 _NEGLIGIBLE_GAP = 0.002
 _OWN_CHECKS = {"experiment_id", "completed_at", "p_value"}
+_ABSENT: dict[str, Sequence[object]] = {"experiment_id": [""]}
 
 
 @dataclass(frozen=True)
 class Check:
-    """A row's `value` must be present or, given `bounds`, be absent or lie between them."""
+    """Each row's `value` must be a number or, given `bounds`, be none or lie between them."""
 
     name: str
-    value: Callable[[Row], float | None]
+    value: Callable[[Table[Row]], ArrayLike]
     reason: Callable[[Row], str]
     bounds: tuple[float | None, float | None] | None = None
 
 
 @dataclass(eq=False)
 class Checked(Findings):
+    table: Table[Row]
+    """Every row that was read, each bad one with its `reasons`."""
     held: set[str] = field(default_factory=set)
     """The families whose rows could not be checked."""
 
 
 def check(job: Job, pulls: Sequence[Pull]) -> Checked:
-    """Give each bad row its `reasons`."""
-    rows = [row for row in rows_of(pulls) if row.is_result]
-    if not rows:
-        return Checked()
-    checks = row_checks(job.config, job.latest_completion)
+    checked = Checked(rows := rows_of(pulls))
+    if not (results := np.flatnonzero(results_among(rows))).size:
+        return checked
+    checks, reasons = row_checks(job.config, job.latest_completion), rows.column("reasons")
     found = []
-    for some in _in_pieces(rows):
-        found.append(_check_rows(some, checks))
+    for some in _in_pieces(rows, results):
+        found.append(_check_rows(rows, some, checks, reasons))
         release_memory(len(rows))  # A validation leaves its frames in reference cycles.
-    checked = Checked(checks=[_total(parts) for parts in zip(*found, strict=True)])
-    _check_families(job, [row for row in rows if not row.reasons], checked)
+    checked.checks = [_total(parts) for parts in zip(*found, strict=True)]
+    valid = results[[not reasons[position] for position in results.tolist()]]
+    _check_families(job, valid, checked, reasons)
+    checked.table = rows.replace(reasons=reasons)
     return checked
 
 
-def _in_pieces(rows: list[Row]) -> list[list[Row]]:
+def _in_pieces(rows: Table[Row], positions: _Positions) -> list[_Positions]:
     """Keep the copies of a hypothesis in one piece, where they are counted."""
-    if len(rows) <= _MOST_VALIDATED:
-        return [rows]
-    pieces: list[list[Row]] = [[] for _ in range(0, len(rows), _MOST_VALIDATED)]
-    for row in rows:
-        pieces[hash(row.hypothesis_id) % len(pieces)].append(row)
-    return [some for some in pieces if some]
+    count = -(-len(positions) // _MOST_VALIDATED)
+    piece = np.fromiter(map(hash, rows.column("hypothesis_id")), np.int64)[positions] % count
+    return [positions[piece == number] for number in np.unique(piece)]
 
 
-def _check_rows(rows: list[Row], checks: list[Check]) -> list[CheckResult]:
-    columns = {one.name: np.array(list(map(one.value, rows)), dtype=float) for one in checks}
-    ids = {"id": [row.hypothesis_id for row in rows]}
+def _check_rows(
+    every: Table[Row], positions: _Positions, checks: list[Check], reasons: _Reasons
+) -> list[CheckResult]:
+    rows = every[positions]
+    columns = {one.name: np.array(one.value(rows), dtype=float) for one in checks}
+    ids = {"id": rows.column("hypothesis_id")}
     results = validate(columns | ids, [*map(_expectation, checks), _UNIQUE])
     for one, result in zip(checks, results, strict=False):
         if not result.success and not result.unexpected:
             raise CheckError(f"{one.name} failed without naming a row")
-        for index in result.unexpected:
-            rows[index].reasons += (one.reason(rows[index]),)
+        for index, row in zip(result.unexpected, rows[result.unexpected], strict=True):
+            reasons[positions[index]] += (one.reason(row),)
     return [result.counted() for result in results]
 
 
@@ -102,10 +114,8 @@ def _expectation(one: Check) -> Expectation:
     return between(one.name, *one.bounds)
 
 
-def _check_families(job: Job, rows: list[Row], checked: Checked) -> None:
-    by_family = defaultdict(list)
-    for row in rows:
-        by_family[row.family].append(row)
+def _check_families(job: Job, valid: _Positions, checked: Checked, reasons: _Reasons) -> None:
+    by_family = checked.table[valid].grouped("family")
     # Families share a validation only where each row is judged alone, as "unique" is not.
     groups: dict[str, list[str]] = defaultdict(list)
     for family in sorted(by_family):
@@ -115,10 +125,10 @@ def _check_families(job: Job, rows: list[Row], checked: Checked) -> None:
     pending = list(groups.values())
     while pending:
         names = pending.pop()
-        theirs = [row for family in names for row in by_family[family]]
+        theirs = valid[[index for family in names for index in by_family[family]]]
         expectations = expectations_of(job.config.family_setting(names[0], "expectations"))
         try:
-            results = validate_rows(theirs, expectations)
+            results = validate_rows(checked.table[theirs], expectations)
         except CheckError as error:
             if len(names) > 1:
                 pending += [names[: len(names) // 2], names[len(names) // 2 :]]
@@ -131,7 +141,7 @@ def _check_families(job: Job, rows: list[Row], checked: Checked) -> None:
         checked.checks += [result.counted() for result in results]
         for result in results:
             for index in result.unexpected:
-                theirs[index].reasons += (f"it fails the family's {result.name}",)
+                reasons[theirs[index]] += (f"it fails the family's {result.name}",)
             if not result.success and not result.unexpected:
                 checked.remarks.append(f"{', '.join(names)}: the new rows fail {result.name}")
 
@@ -142,23 +152,23 @@ def row_checks(config: Config, latest: datetime) -> list[Check]:
     return [
         Check(
             "readable_cells",
-            lambda row: len(row.unreadable.keys() - _OWN_CHECKS),
+            lambda rows: [len(one.keys() - _OWN_CHECKS) for one in rows.column("unreadable")],
             lambda row: "; ".join(v for k, v in row.unreadable.items() if k not in _OWN_CHECKS),
             (0, 0),
         ),
         _present("experiment_id"),
         _present("completed_at"),
         _present("p_value"),
-        Check("p_value_in_range", lambda row: row.p_value, _out_of_range, (0, 1)),
+        Check("p_value_in_range", lambda rows: rows.numbers("p_value"), _out_of_range, (0, 1)),
         Check(
             "not_in_the_future",
-            lambda row: row.completed_at.timestamp() if row.completed_at else None,
+            lambda rows: rows.numbers("completed_at"),
             lambda row: f"completed_at {moment(row.completed_at or latest)} is in the future",
             (None, latest.timestamp()),
         ),
         Check(
             "identifier_length",
-            lambda row: max(map(len, (row.experiment_id, row.team, row.variant, row.metric))),
+            lambda rows: np.max([rows.lengths(one) for one in NAMES if one != "family"], axis=0),
             lambda row: (
                 f"a name is longer than {longest:,} characters, "
                 "the limit that `identifier_length` sets under [limits]"
@@ -167,7 +177,7 @@ def row_checks(config: Config, latest: datetime) -> list[Check]:
         ),
         Check(
             "family_length",
-            lambda row: len(row.family),
+            lambda rows: rows.lengths("family"),
             lambda row: (
                 f"the family's name is longer than {min(longest, _LONGEST_FAMILY)} characters"
             ),
@@ -175,21 +185,24 @@ def row_checks(config: Config, latest: datetime) -> list[Check]:
         ),
         Check(
             "family_declared",
-            lambda row: None if closed and row.family not in config.families else 1,
+            lambda rows: np.where(closed & ~rows.among("family", config.families), np.nan, 1),
             lambda row: (
                 f"the family {quoted(row.family)} is not declared"
                 f"{suggestion(row.family, config.families)}. "
                 "Correct it, declare it under [families], or set `allow_new_families = true`"
             ),
         ),
-        Check("sample_ratio", _split_p_value, _mismatch, (_MISMATCH_P, None)),
+        Check("sample_ratio", _split_p_values, _mismatch, (_MISMATCH_P, None)),
     ]
 
 
 def _present(name: str) -> Check:
-    def value(row: Row) -> float | None:
+    def value(rows: Table[Row]) -> ArrayLike:
         # Cells that do not line up with the header are one fault, not one for each column.
-        return 1 if getattr(row, name) not in (None, "") or "row" in row.unreadable else None
+        misaligned = ["row" in one for one in rows.column("unreadable")]
+        return np.where(
+            rows.among(name, _ABSENT.get(name, [None])) & ~np.array(misaligned), np.nan, 1
+        )
 
     def reason(row: Row) -> str:
         cell = str(row.cell(name) or "").strip()
@@ -205,21 +218,23 @@ def _out_of_range(row: Row) -> str:
     return f"p_value {row.p_value} is outside [0, 1]{hint}"
 
 
-def _split_p_value(row: Row) -> float | None:
-    if row.users is None or row.planned_split is None:
-        return None
-    if min(row.users) == 0:
-        return 0.0
-    gap = abs(row.users[1] / sum(row.users) - row.planned_split)
-    if gap <= _NEGLIGIBLE_GAP * min(row.planned_split, 1 - row.planned_split):
-        return None
-    return sample_ratio_p_value(row.users, row.planned_split)
+def _split_p_values(rows: Table[Row]) -> ArrayLike:
+    def p_value(control: float | None, treatment: float | None, planned: float | None) -> float:
+        if control is None or treatment is None or planned is None:
+            return np.nan
+        if min(control, treatment) == 0:
+            return 0.0
+        gap = abs(treatment / (control + treatment) - planned)
+        if gap <= _NEGLIGIBLE_GAP * min(planned, 1 - planned):
+            return np.nan
+        return sample_ratio_p_value((control, treatment), planned)
+
+    return list(starmap(p_value, rows.each(*USERS, "planned_split")))
 
 
 def _mismatch(row: Row) -> str:
-    assert row.users is not None
     return (
-        f"sample-ratio mismatch: control has {row.users[0]:,.0f} users and treatment "
-        f"{row.users[1]:,.0f}, where treatment should have {row.planned_split:.1%}. "
+        f"sample-ratio mismatch: control has {row.control_users:,.0f} users and treatment "
+        f"{row.treatment_users:,.0f}, where treatment should have {row.planned_split:.1%}. "
         "Look for a fault in assignment or logging"
     )

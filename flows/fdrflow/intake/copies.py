@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 from fdrflow.model.names import derive_id, rounded
 from fdrflow.model.records import (
@@ -15,20 +16,24 @@ from fdrflow.model.records import (
     Stamp,
     order_of_reading,
 )
+from fdrflow.model.table import Table
 from fdrflow.read.rows import Row
 
-# As plain text, which a database driver binds much faster than an enum.
-_CHOSEN = {True: CopyStatus.WAITING.value, False: CopyStatus.CONTEXT.value}
+_OF_CONTENT = ("p_value", "effect", "completed_at", "role", "higher_is_better")
 
 
-def content(copy: Copy | Row) -> tuple[object, ...]:
+def content(copy: Copy) -> tuple[object, ...]:
     """Return what two copies must share to be the same result."""
-    result = rounded(copy.p_value), rounded(copy.effect)
-    return *result, copy.completed_at, copy.role, copy.higher_is_better
+    return _content(*attrgetter(*_OF_CONTENT)(copy))
 
 
-def copy_id(unit_id: str, row: Copy | Row) -> str:
-    return derive_id(unit_id, row.hypothesis_id, content(row), row.version, row.team)
+def _content(p_value: float, effect: float | None, *rest: object) -> tuple[object, ...]:
+    return rounded(p_value), rounded(effect), *rest
+
+
+def copy_ids(rows: Table[Copy] | Table[Row]) -> list[str]:
+    values = rows.each("unit_id", "hypothesis_id", "version", "team", *_OF_CONTENT)
+    return [derive_id(unit, key, _content(*said), v, team) for unit, key, v, team, *said in values]
 
 
 def measurement(row: Result | Row) -> tuple[object, ...]:
@@ -47,7 +52,7 @@ def settle(copies: Sequence[Copy], bad: Sequence[Quarantined]) -> dict[str, Name
     taking whichever is readable would favour the results that get printed as numbers.
     """
     if len(copies) == 1 and not bad:
-        return choose(copies[0])
+        return _choose(copies[0])
     versions = [copy.version for copy in copies] + [entry.version for entry in bad]
     latest = max((version for version in versions if version is not None), default=None)
     for copy in copies:
@@ -62,7 +67,7 @@ def settle(copies: Sequence[Copy], bad: Sequence[Quarantined]) -> dict[str, Name
     first = candidates[0]
     other = next((copy for copy in candidates if content(copy) != content(first)), None)
     if other is None and not disputing:
-        return choose(first)
+        return _choose(first)
     if not present:
         # They differed, and their sources have taken them all back.
         return settle([copy for copy in copies if is_older(copy.version, latest)], bad)
@@ -84,8 +89,13 @@ def worth_keeping(copies: list[Copy], bad: Sequence[Quarantined]) -> list[Copy]:
     return [copy for copy in copies if not (copy.withdrawn and copy.status == CopyStatus.SPARE)]
 
 
-def choose(copy: Copy) -> dict[str, Named]:
-    copy.status = _CHOSEN[copy.role == "primary"]
+def status_if_chosen(role: str) -> str:
+    # As plain text, which a database driver binds much faster than an enum.
+    return (CopyStatus.WAITING if role == "primary" else CopyStatus.CONTEXT).value
+
+
+def _choose(copy: Copy) -> dict[str, Named]:
+    copy.status = status_if_chosen(copy.role)
     return {}
 
 

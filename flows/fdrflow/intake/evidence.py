@@ -1,25 +1,26 @@
 """Keeping what the sources said, and interpreting it afresh when [metrics] changes."""
 
 import json
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Mapping
+from itertools import starmap
 
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import setting
-from fdrflow.intake.claims import Claimed
-from fdrflow.intake.pull import UnitRead
+from fdrflow.intake.pull import Claimed
+from fdrflow.model.fields import CONVERSIONS, MEANS, USERS, VARIANCES
 from fdrflow.model.names import (
     combined_id,
     derive_id,
-    experiment_key,
     hypothesis_id,
     name_key,
     rounded,
 )
 from fdrflow.model.notices import Kind, notice
 from fdrflow.model.records import Copy, CopyStatus, Notice, Running, SourceResult, Stamp
+from fdrflow.model.table import Table
 from fdrflow.model.wording import examples, suggestion
 from fdrflow.read.rows import Row
-from fdrstore.bulk import ROWS_HELD, pieces
+from fdrstore.bulk import ROWS_HELD
 from fdrstore.ledger import evidence, families, intake, runs
 from fdrstore.ledger.database import Connection
 
@@ -59,19 +60,18 @@ def _recast(connection: Connection, copy: Copy, was: str, alternative: str) -> N
         copy.p_value = 2 * min(copy.p_value, 1 - copy.p_value)
 
 
-def keep(connection: Connection, claimed: Claimed, held: Collection[str], stamp: Stamp) -> set[str]:
+def keep(connection: Connection, claimed: Claimed, accepted: Table[Row], stamp: Stamp) -> set[str]:
     """Keep the valid and the running rows that were read. Return the experiments to reassess."""
-    for unit in claimed.units:
-        for some in pieces(
-            [r for r in unit.rows if _is_valid(r) and r.family not in held], ROWS_HELD
-        ):
-            evidence.add_results(connection, [_as_given(unit, row, stamp) for row in some], stamp)
-    rows = [row for unit in claimed.units for row in unit.rows]
-    _note_metrics(connection, {row.metric for row in rows})
-    running = {one.running_id: one for unit in claimed.units for one in _running(unit)}
+    hashes = {
+        one.unit_id: one.marker.content for one in claimed.units if one.marker.stamp is not None
+    }
+    for start in range(0, len(accepted), ROWS_HELD):
+        some = accepted[start : start + ROWS_HELD]
+        evidence.add_results(connection, _as_given(some, hashes, stamp), stamp)
+    _note_metrics(connection, claimed.rows.distinct("metric"))
     units = claimed.gone | {unit.unit_id for unit in claimed.units}
-    changed = evidence.replace_running(connection, units, list(running.values()))
-    return changed | _come_back(connection, [row for row in rows if row.family not in held])
+    changed = evidence.replace_running(connection, units, _running(claimed.rows))
+    return changed | _come_back(connection, accepted)
 
 
 def unused_sections(config: Config, seen: Collection[str]) -> Notice | None:
@@ -96,45 +96,29 @@ def _note_metrics(connection: Connection, names: set[str]) -> None:
         runs.leave_marks(connection, {_METRICS_SEEN: json.dumps(sorted(names | seen))})
 
 
-def _is_valid(row: Row) -> bool:
-    return row.is_result and not row.reasons
-
-
-def _as_given(unit: UnitRead, row: Row, stamp: Stamp) -> SourceResult:
-    assert row.completed_at is not None and row.p_value is not None
-    figures = map(rounded, (row.p_value, row.effect, *row.arms))
-    return SourceResult(  # type: ignore[misc]  # It cannot count the arms' figures.
-        derive_id(row.hypothesis_id, row.role, *figures),
-        row.family,
-        row.team,
-        row.experiment_id,
-        row.variant,
-        row.metric,
-        row.role,
-        row.completed_at,
-        row.p_value,
-        row.p_is_bound,
-        row.test,
-        row.effect,
-        *row.arms,
-        source=row.origin.label,
-        position=row.raw.position,
-        file_hash=unit.marker.content if unit.marker.stamp is not None else None,
+def _as_given(
+    rows: Table[Row], hashes: Mapping[str, str | None], stamp: Stamp
+) -> Table[SourceResult]:
+    given = rows.each(
+        "hypothesis_id", "role", "p_value", "effect", *USERS, *CONVERSIONS, *MEANS, *VARIANCES
+    )
+    return rows.cast(
+        SourceResult,
+        result_id=[derive_id(key, role, *map(rounded, figures)) for key, role, *figures in given],
+        file_hash=list(map(hashes.get, rows.column("unit_id"))),
         seen_at=stamp.at,
         run_id=stamp.run_id,
     )
 
 
-def _running(unit: UnitRead) -> Iterator[Running]:
-    for row in unit.rows:
-        if row.running and row.experiment_id:
-            names = row.family, row.team, row.experiment_id, "", ""
-            place = experiment_key(row.experiment_id), row.origin.label, row.raw.position
-            key = derive_id(unit.unit_id, row.family, row.experiment_id)
-            yield Running(*names, *place, key, unit.unit_id, row.started_at)
+def _running(rows: Table[Row]) -> Table[Running]:
+    names = "unit_id", "family", "experiment_id"
+    running = rows[rows.flags("running") & rows.flags("experiment_id")].firsts(*names)
+    ids = list(starmap(derive_id, running.each(*names)))
+    return running.cast(Running, running_id=ids, variant="", metric="")
 
 
-def _come_back(connection: Connection, rows: Sequence[Row]) -> set[str]:
+def _come_back(connection: Connection, rows: Table[Row]) -> set[str]:
     """Stop awaiting what is read again, be it with another result or under a mended name."""
 
     def likenesses(row: Row | Copy) -> Iterable[tuple[object, ...]]:
@@ -144,7 +128,8 @@ def _come_back(connection: Connection, rows: Sequence[Row]) -> set[str]:
 
     if not (awaited := evidence.awaited(connection)):
         return set()
-    read = {one for row in filter(_is_valid, rows) for one in likenesses(row)}
+    theirs = rows[rows.among("experiment_key", {copy.experiment_key for copy in awaited})]
+    read = {one for row in theirs for one in likenesses(row)}
     back = [copy for copy in awaited if not read.isdisjoint(likenesses(copy))]
     evidence.save_awaited(connection, (), back)
     return {copy.experiment_key for copy in back}

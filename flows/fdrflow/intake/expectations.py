@@ -16,6 +16,7 @@ from fdrflow.config.keys import Config
 from fdrflow.model.errors import CheckError, ReadingError, UsageError
 from fdrflow.model.fields import FIELDS, NAMES, OUTCOMES
 from fdrflow.model.summary import CheckResult
+from fdrflow.model.table import Table
 from fdrflow.model.wording import shortened, suggestion
 from fdrflow.read.cells import AmbiguousError, decimal_mark_of, is_empty, parse_number
 from fdrflow.read.headers import find_column
@@ -208,7 +209,7 @@ def refuse_unusable(config: Config) -> None:
             raise UsageError(f"{place}.expectations: {error}") from None
 
 
-def validate_rows(rows: Sequence[Row], expectations: list[Expectation]) -> list[Validation]:
+def validate_rows(rows: Table[Row], expectations: list[Expectation]) -> list[Validation]:
     named = {name for expectation in expectations for name in _columns_named(expectation)}
     columns = {name: _column(rows, name) for name in named | {"experiment_id"}}
     return validate(columns, expectations)
@@ -220,14 +221,14 @@ def _columns_named(expectation: Expectation) -> list[str]:
     return [str(name) for name in (*single, *kwargs.get("column_list", ()))]
 
 
-def _column(rows: Sequence[Row], name: str) -> list[object]:
+def _column(rows: Table[Row], name: str) -> list[object]:
     if name in _PARSED:
-        return [None if (value := getattr(row, name)) == "" else value for row in rows]
-    indexes = {origin: _index(origin, name) for origin in {row.origin for row in rows}}
+        return [None if value == "" else value for value in rows.column(name)]
+    indexes = {origin: _index(origin, name) for origin in set(rows.column("origin"))}
     cells: list[object] = []
-    for row in rows:
-        index = indexes[row.origin]
-        cell = row.raw.cells[index] if index < len(row.raw.cells) else None
+    for origin, raw in rows.each("origin", "raw"):
+        index = indexes[origin]
+        cell = raw.cells[index] if index < len(raw.cells) else None
         cells.append(None if cell == "" or (not isinstance(cell, str) and is_empty(cell)) else cell)
     mark = decimal_mark_of(cells) or "."
     try:

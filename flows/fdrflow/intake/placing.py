@@ -5,12 +5,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from fdrflow.intake.claims import Claimed
 from fdrflow.intake.copies import Quarantine, content, is_older, measurement, settle, worth_keeping
+from fdrflow.intake.pull import Claimed
 from fdrflow.intake.sorting import Sorted
 from fdrflow.model.names import derive_id
 from fdrflow.model.records import Copy, Fault, Named, Quarantined, Stamp, part_of
+from fdrflow.model.table import Table
 from fdrflow.model.wording import storable
+from fdrflow.read.rows import Row
 from fdrflow.read.selection import advice_on_copies
 
 _USUAL_ADVICE = (
@@ -83,7 +85,7 @@ def place(found: Sorted, stored: Stored, claimed: Claimed, stamp: Stamp) -> Plac
         rivals |= settle(theirs, spoilt)
         settled += worth_keeping(theirs, spoilt)
     conflicts = _conflicts(
-        [copy for copy in settled if copy.copy_id in rivals], rivals, claimed, stamp
+        [copy for copy in settled if copy.copy_id in rivals], rivals, found.accepted, stamp
     )
     _follow_conflicts(quarantine, conflicts, settled, stored.touched)
     counts = Counter(quarantined=len(held), duplicate=len(found.bad) - len(held))
@@ -96,10 +98,8 @@ def _still_standing(
     stored: list[Copy], arrivals: list[Copy], found: Sorted, coverage: _Coverage
 ) -> Iterator[Copy]:
     """Drop the copies that this read replaces. One whose file is gone still waits."""
-    relabelled = {(copy.unit_id, measurement(copy)) for copy in arrivals if stored}
-    names = {copy.experiment_id for copy in stored}
-    for unit, rows in found.lone.items() if stored else ():
-        relabelled |= {(unit.unit_id, measurement(r)) for r in rows if r.experiment_id in names}
+    lone = found.lone[found.lone.among("experiment_id", {copy.experiment_id for copy in stored})]
+    relabelled = {(copy.unit_id, measurement(copy)) for copy in (*arrivals, *lone) if stored}
     for copy in stored:
         gone = copy.withdrawn or coverage.looked_for(copy)
         if not (
@@ -160,14 +160,11 @@ def _follow_old_entries(
 
 
 def _conflicts(
-    disputed: list[Copy], rivals: Mapping[str, Named], claimed: Claimed, stamp: Stamp
+    disputed: list[Copy], rivals: Mapping[str, Named], read: Table[Row], stamp: Stamp
 ) -> list[Quarantined]:
     rows = defaultdict(list)
-    wanted = {copy.hypothesis_id for copy in disputed}
-    for unit in claimed.units if wanted else ():
-        for row in unit.rows:
-            if row.is_result and row.hypothesis_id in wanted:
-                rows[unit.unit_id, row.hypothesis_id].append(row)
+    for row in read[read.among("hypothesis_id", {copy.hypothesis_id for copy in disputed})]:
+        rows[row.unit_id, row.hypothesis_id].append(row)
     advice = {key: advice_on_copies(theirs) for key, theirs in rows.items() if len(theirs) > 1}
     return [
         Quarantined(

@@ -3,23 +3,19 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from operator import attrgetter
 
 from fdrflow.audiences import announce, raise_notices
 from fdrflow.intake import warnings
 from fdrflow.intake.checks import Checked
-from fdrflow.intake.claims import claim
-from fdrflow.intake.copies import choose
 from fdrflow.intake.evidence import keep, metrics_seen, unused_sections
 from fdrflow.intake.placing import Stored, place
-from fdrflow.intake.pull import Pull, rows_of
+from fdrflow.intake.pull import claim, rows_of
 from fdrflow.intake.registering import Registrar
-from fdrflow.intake.sorting import Sorted, copy_of, sort_units
+from fdrflow.intake.sorting import Sorted, sort_rows
 from fdrflow.job import Job
-from fdrflow.model.names import experiment_key
-from fdrflow.model.records import CopyStatus, Stamp
+from fdrflow.model.records import CopyStatus
 from fdrflow.model.summary import Findings
-from fdrstore.bulk import ROWS_HELD, pieces
+from fdrflow.read.sources import Pull
 from fdrstore.ledger import evidence, intake, outbox, registrations
 from fdrstore.ledger.database import Connection
 
@@ -43,7 +39,7 @@ class Recorded(Findings):
 
 def unrecorded(pulls: Sequence[Pull]) -> Recorded:
     """Closing these rows' windows now would make them late when they are read again."""
-    return Recorded(held={row.family for row in rows_of(pulls)})
+    return Recorded(held=rows_of(pulls).distinct("family"))
 
 
 def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded:
@@ -52,13 +48,15 @@ def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded
         return unrecorded(pulls)
     stamp = job.stamp()
     with job.ledger.write() as connection:
-        claimed = claim(job.config, pulls, intake.read_units(connection), checked.held, stamp)
-        registrar = Registrar(connection, job, [row for unit in claimed.units for row in unit.rows])
-        found = sort_units(connection, claimed.units, checked.held, registrar, stamp)
+        units = intake.read_units(connection)
+        claimed = claim(job.config, pulls, checked.table, units, checked.held, stamp)
+        registrar = Registrar(connection, job, claimed.rows)
+        found = sort_rows(connection, claimed, registrar, stamp)
         stored = _stored(connection, found, claimed.gone)
         placed = place(found, stored, claimed, stamp)
         intake.save_copies(connection, placed.copies, placed.outdated)
-        accompanied = _save_lone(connection, found, stamp)
+        # A family's rows are loaded and deleted together, so they should lie together.
+        intake.save_copies(connection, found.lone.sorted_by("family"), ())
         intake.save_quarantine(connection, placed.quarantine)
         intake.save_revisions(connection, found.revisions + found.taken_back)
         registrations.save(connection, registrar.register_running(job, stamp), stamp.at)
@@ -69,44 +67,24 @@ def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded
             *found.revisions,
             *found.taken_back,
         )
-        lone = [row for rows in found.lone.values() for row in rows]
-        stale = keep(connection, claimed, checked.held, stamp) | {
-            row.experiment_key for row in changed
-        }
-        evidence.mark_stale(connection, stale | {experiment_key(row.experiment_id) for row in lone})
+        stale = found.lone.distinct("experiment_key") | {row.experiment_key for row in changed}
+        evidence.mark_stale(connection, stale | keep(connection, claimed, found.accepted, stamp))
         revised = [one for one in found.revisions if one.announced]
-        on_units = [warnings.of_unit(job.config, unit) for unit in claimed.units]
-        causes = {
-            unit.unit_id: one.causes for unit, one in zip(claimed.units, on_units, strict=True)
-        }
+        on_units, causes = warnings.on_units(job.config, claimed)
         intake.save_units(connection, claimed.to_save(found.bad, causes), claimed.gone)
         for table, owed in (("quarantine", placed.quarantine), ("revisions", revised)):
             outbox.owe_warehouse(connection, table, (row.run_id for row in owed), stamp.at)
         announce(connection, job.config, stamp, [*placed.opened, *revised])
         raised = [
-            *(notice for one in on_units for notice in one.notices),
+            *on_units,
             *filter(None, [unused_sections(job.config, metrics_seen(connection))]),
-            *warnings.on_arrival(connection, job, placed, lone, accompanied),
+            *warnings.on_arrival(connection, job, placed, found.lone),
         ]
         raise_notices(connection, job.config, stamp, raised)
     standings = Counter(_COUNTED_AS[copy.status] for copy in found.valid.values())
-    standings.update("waiting" if row.role == "primary" else "context" for row in lone)
+    standings.update(map(_COUNTED_AS.__getitem__, found.lone.column("status")))
     rows = claimed.counts + found.counts + placed.counts + standings
     return Recorded(standings["waiting"], checked.held, read=rows.total(), rows=rows)
-
-
-def _save_lone(connection: Connection, found: Sorted, stamp: Stamp) -> set[str]:
-    """Save a piece at a time. Return the keys of the experiments that have other rows too."""
-    accompanied = set()
-    for unit, rows in found.lone.items():
-        # A family's rows are loaded and deleted together, so they should lie together.
-        for some in pieces(sorted(rows, key=attrgetter("family")), ROWS_HELD):
-            copies = [copy_of(unit, row, stamp) for row in some]
-            for copy in copies:
-                choose(copy)
-            intake.save_copies(connection, copies, ())
-            accompanied |= intake.with_company(connection, [one.experiment_key for one in copies])
-    return accompanied
 
 
 def _stored(connection: Connection, found: Sorted, gone: set[str]) -> Stored:

@@ -6,9 +6,9 @@ from collections.abc import Collection, Sequence
 
 from fdrflow.config.settings import settings_in_force
 from fdrflow.job import Job
-from fdrflow.model.names import experiment_key
-from fdrflow.model.records import Named, Progress, Registration, Stamp
+from fdrflow.model.records import Named, Progress, Registration, Stamp, part_of
 from fdrflow.model.registration import Register, covers, new_registration
+from fdrflow.model.table import Mask, Table
 from fdrflow.model.wording import examples, hypothesis_name
 from fdrflow.read.rows import Row
 from fdrstore.ledger import families, intake, registrations
@@ -19,42 +19,49 @@ from fdrstore.ledger.intake import Used
 class Registrar:
     """Knows the registrations of the experiments that one read has rows of."""
 
-    def __init__(self, connection: Connection, job: Job, rows: Sequence[Row]) -> None:
+    def __init__(self, connection: Connection, job: Job, rows: Table[Row]) -> None:
         self._connection = connection
         epochs = families.current_epochs(connection)
         self._settings = {
             family: settings
-            for family in {row.family for row in rows}
+            for family in rows.distinct("family")
             if (settings := settings_in_force(job.config, family, epochs.get(family)))
             and settings.register
         }
-        self._rows = [row for row in rows if row.family in self._settings and row.role == "primary"]
-        self._keys = {experiment_key(row.experiment_id) for row in self._rows}
+        self._rows = rows[self.concerns(rows)]
+        self._keys = self._rows.distinct("experiment_key")
         known = registrations.of_experiments(connection, self._keys)
         self._registers = {
             family: Register((one for one in known if one.family == family), settings)
             for family, settings in self._settings.items()
         }
 
-    def given_up(self) -> dict[str, Used]:
+    def concerns(self, rows: Table[Row]) -> Mask:
+        return rows.among("family", self._settings) & rows.among("role", ["primary"])
+
+    def _ours(self, rows: Sequence[Row]) -> list[Row]:
+        return [row for row in rows if row.family in self._settings and row.role == "primary"]
+
+    def given_up(self, rows: Sequence[Row]) -> dict[str, Used]:
         """Return, by hypothesis, the p = 1 that was decided for rows that have come too late."""
         closed = {
             row.hypothesis_id: one.decision_id
-            for row in self._rows
+            for row in self._ours(rows)
             for one in self._registers[row.family].covering(row)
             if one.decision_id and one.status != Progress.REPORTED
         }
         used = intake.results_used(self._connection, set(closed.values()))
         return {key: used[decision_id] for key, decision_id in closed.items()}
 
-    def hold_unregistered(self, decided: Collection[str]) -> None:
-        """Give a reason for quarantine to each new result that is not registered or history."""
+    def hold_unregistered(self, rows: Sequence[Row], decided: Collection[str]) -> set[str]:
+        """Quarantine each new result that is not registered or history, and return their ids."""
         first = registrations.first_times(self._connection) if self._rows else {}
-        results = [row for row in self._rows if row.is_result and row.hypothesis_id not in decided]
+        results = [row for row in self._ours(rows) if row.hypothesis_id not in decided]
         ids = (row.hypothesis_id for row in results)
         accepted = {
             copy.hypothesis_id for copy in intake.copies_of_hypotheses(self._connection, ids)
         }
+        held = set()
         for row in results:
             register, since = self._registers[row.family], first.get(row.family)
             is_history = since is None or row.completed_at is None or row.completed_at < since
@@ -62,13 +69,15 @@ class Registrar:
                 row.reasons or is_history or row.hypothesis_id in accepted or register.covering(row)
             ):
                 row.reasons = (_unregistered(row, register.of_experiment(row.experiment_id)),)
+                held.add(row.hypothesis_id)
+        return held
 
     def register_running(self, job: Job, stamp: Stamp) -> list[Registration]:
         """Register the running rows that say when they started. Call it once results are saved."""
         running = [
             row
-            for row in self._rows
-            if row.running and row.started_at and not (row.is_baseline or row.unreadable)
+            for row in self._rows[self._rows.flags("running")]
+            if row.started_at and not (row.is_baseline or row.unreadable)
         ]
         reported = defaultdict(list)
         for seen in intake.sightings(self._connection, self._keys if running else ()):
@@ -77,10 +86,7 @@ class Registrar:
         new: dict[str, Registration] = {}
         for row in running:
             settings = self._settings[row.family]
-            names = row.family, row.team, row.experiment_id, row.variant, row.metric
-            named = Named(
-                *names, experiment_key(row.experiment_id), row.origin.label, row.raw.position
-            )
+            named = Named(**part_of(row, Named))
             one = new_registration(named, settings, job.as_of, row.started_at, stamp)
             # An old snapshot of an experiment that has its result is no longer running.
             over = any(covers(one, seen, settings) for seen in reported[row.experiment_id])

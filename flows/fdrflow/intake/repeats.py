@@ -1,28 +1,30 @@
 """Rows that the ledger has seen before: duplicates, and revisions that are never tested."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
-from datetime import timedelta
-from itertools import chain
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import astuple, replace
+from datetime import datetime, timedelta
+from itertools import chain, groupby, starmap
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
 
 from fdrflow.intake.copies import is_older, measurement
-from fdrflow.intake.pull import UnitRead
 from fdrflow.model.metrics import is_better, is_unstated
 from fdrflow.model.names import (
     combined_id,
     derive_id,
-    experiment_key,
     name_key,
     rounded,
     unrotated,
 )
-from fdrflow.model.records import CopyStatus, Result, Revision, Stamp, field_names, part_of
+from fdrflow.model.records import CopyStatus, Result, Revision, Stamp, field_names
 from fdrflow.model.registration import UNREPORTED
+from fdrflow.model.table import Mask, Table
 from fdrflow.model.verdicts import same_arm
 from fdrflow.read.rows import Released, Row
-from fdrstore.bulk import ROWS_HELD, pieces
+from fdrstore.bulk import ROWS_HELD
 from fdrstore.ledger import families, intake
 from fdrstore.ledger.database import Connection
 from fdrstore.ledger.intake import Sighting, Used
@@ -30,7 +32,8 @@ from fdrstore.ledger.intake import Sighting, Used
 # A correction may move a completion time a little; an experiment that runs again takes longer.
 _RERUN_AFTER = timedelta(days=7)
 
-RowsByUnit = Mapping[UnitRead, Sequence[Row]]
+_AS_DECIDED = ("p_value", "effect", "higher_is_better", "doubt")
+_Names = tuple[str, str, str, str]
 
 
 def ids_of(row: Row) -> tuple[str, ...]:
@@ -38,82 +41,86 @@ def ids_of(row: Row) -> tuple[str, ...]:
     return (row.hypothesis_id, row.released.hypothesis_id) if row.released else (row.hypothesis_id,)
 
 
-def keep_first_spellings(connection: Connection, results: RowsByUnit) -> None:
+def keep_first_spellings(connection: Connection, rows: Table[Row]) -> Table[Row]:
     """Give an arm and a metric the spelling under which their experiment has them already.
 
     Two spellings that stand side by side in one file are two arms, or two metrics.
     """
 
-    def alike(row: Row | Sighting) -> tuple[str, ...]:
-        return row.family, row.experiment_id, name_key(row.variant), name_key(row.metric)
+    def alike(names: _Names) -> _Names:
+        return *names[:2], name_key(names[2]), name_key(names[3])
 
-    earlier: dict[tuple[str, ...], set[tuple[str, str]]] = defaultdict(set)
-    for unit, rows in results.items():
-        named = [row for row in rows if row.variant or row.metric]
-        keys = {experiment_key(row.experiment_id) for row in named}
+    positions = np.flatnonzero(rows.flags("variant") | rows.flags("metric"))
+    named, mended = rows[positions], dict[int, _Names]()
+    spelt, units = list(named.each(*field_names(Sighting))), named.grouped("unit_id")
+    earlier: dict[_Names, set[_Names]] = defaultdict(set)
+    for unit_id, theirs in units.items():
         stored = defaultdict(set)
-        for one in intake.spellings(connection, keys, unit.unit_id):
-            stored[alike(one)].add((one.variant, one.metric))
-        own = {(row.family, row.experiment_id, row.variant, row.metric) for row in named}
-        for row in named if stored or len(results) > 1 else ():
-            key = alike(row)
-            known = stored[key] | earlier[key]
-            if (row.variant, row.metric) not in known:
-                free = [one for one in known if (*key[:2], *one) not in own]
-                row.respell(*min(free, default=(row.variant, row.metric)))
-            earlier[key].add((row.variant, row.metric))
+        for one in intake.spellings(connection, named.at("experiment_key", theirs), unit_id):
+            stored[alike(astuple(one))].add(astuple(one))
+        own = {spelt[index] for index in theirs}
+        for index in theirs if stored or len(units) > 1 else ():
+            key = alike(names := spelt[index])
+            if names not in (known := stored[key] | earlier[key]) and known - own:
+                names = mended[positions[index]] = min(known - own)
+            earlier[key].add(names)
+    changed = list(rows[list(mended)])
+    for row, names in zip(changed, mended.values(), strict=True):
+        row.variant, row.metric = names[2:]
+        row.derive_ids()
+    return rows.updated(list(mended), changed)
 
 
-def keep_first_times(connection: Connection, rows: Sequence[Row]) -> None:
+def keep_first_times(connection: Connection, rows: Table[Row]) -> Table[Row]:
     """Keep a waiting row in its window, where only the moment or manner of reading has changed."""
-    movable = [row for row in rows if row.first_seen or row.released]
-    times = defaultdict(set)
-    for copy in intake.copies_of_hypotheses(
-        connection, (k for row in movable for k in ids_of(row))
-    ):
+    movable, times = rows[rows.flags("first_seen") | rows.flags("released")], defaultdict(set)
+    for copy in intake.copies_of_hypotheses(connection, (key for _, key in known_as(movable))):
         times[copy.hypothesis_id].add(copy.completed_at)
-    for row in movable:
-        if row.first_seen and times[row.hypothesis_id]:
-            row.completed_at = min(times[row.hypothesis_id])
-        elif row.released and row.released.completed_at in times[row.released.hypothesis_id]:
-            row.completed_at = row.released.completed_at
+
+    def first(at: datetime, key: str, first_seen: bool, then: Released | None) -> datetime | None:
+        if first_seen and key in times:
+            return min(times[key])
+        return (
+            then.completed_at
+            if then and then.completed_at in times.get(then.hypothesis_id, ())
+            else at
+        )
+
+    if not times:
+        return rows
+    given = rows.each("completed_at", "hypothesis_id", "first_seen", "released")
+    return rows.replace(completed_at=list(starmap(first, given)))
 
 
-class Sifted(NamedTuple):
-    results: RowsByUnit
-    """The rows that are of further interest."""
-    used: dict[str, Used]
-    """For those of them that are decided, under any of their ids."""
-    unchanged: list[str]
-    """The hypothesis of each other row, which only repeats its decision."""
+def known_as(rows: Table[Row]) -> Iterator[tuple[str, str]]:
+    """Yield each row's unit with each of its `ids_of`."""
+    for unit_id, key, then in rows.each("unit_id", "hypothesis_id", "released"):
+        yield unit_id, key
+        if then:
+            yield unit_id, then.hypothesis_id
 
 
-def sift(connection: Connection, results: RowsByUnit) -> Sifted:
-    """Look up decisions a piece at a time, so that a long history read again is never held."""
-    kept: dict[UnitRead, list[Row]] = {unit: [] for unit in results}
-    sifted = Sifted(kept, {}, [])
-    for unit, rows in results.items():
-        for some in pieces(rows, ROWS_HELD):
-            found = intake.results_used(connection, {key for row in some for key in ids_of(row)})
-            if not found:
-                kept[unit] += some
-                continue
-            for row in some:
-                used = found.get(row.hypothesis_id)
-                if used and adds_nothing(row, used) and not is_read_otherwise(row, used):
-                    sifted.unchanged.append(row.hypothesis_id)
-                else:
-                    kept[unit].append(row)
-                    sifted.used.update((key, found[key]) for key in ids_of(row) if key in found)
-    return sifted
+def unchanged(connection: Connection, rows: Table[Row]) -> Mask:
+    """Say which rows are just as their decisions used them. A long history is taken in pieces."""
+    as_used, same = attrgetter(*_AS_DECIDED), np.zeros(len(rows), np.bool_)
+    for start in range(0, len(rows), ROWS_HELD):
+        some = rows[start : start + ROWS_HELD]
+        if used := intake.results_used(connection, ids := some.column("hypothesis_id")):
+            pairs = zip(ids, some.each(*_AS_DECIDED), strict=True)
+            same[start : start + ROWS_HELD] = [
+                k in used and as_used(used[k]) == v for k, v in pairs
+            ]
+    return same
 
 
 def results_used(
-    connection: Connection, sifted: Sifted, reread: Mapping[str, set[str]]
+    connection: Connection, rows: Sequence[Row], reread: Mapping[str, set[str]]
 ) -> dict[str, Used]:
-    """Return, by each decided row's hypothesis, the result that its decision used."""
-    results, found = sifted.results, dict(sifted.used)
-    rows = [row for theirs in results.values() for row in theirs]
+    """Return, by each decided row's hypothesis, the result that its decision used.
+
+    `reread` has every hypothesis of each unit that an earlier run has read too.
+    """
+    found = intake.results_used(connection, {key for row in rows for key in ids_of(row)})
     for row in rows:
         if row.released and (used := found.get(row.released.hypothesis_id)):
             found.setdefault(row.hypothesis_id, used)
@@ -130,10 +137,10 @@ def results_used(
                 found[key] = replace(
                     combined[whole], p_value=None, effect=None, version=None, hypothesis_id=key
                 )
-    for unit, theirs in results.items():
-        if unit.previous is not None:
+    for unit_id, theirs in groupby(rows, attrgetter("unit_id")):
+        if unit_id in reread:
             new = [row for row in theirs if not (row.reasons or row.hypothesis_id in found)]
-            found |= _renamed(connection, new, reread[unit.unit_id])
+            found |= _renamed(connection, new, reread[unit_id])
     return found
 
 
@@ -163,58 +170,57 @@ def _renamed(connection: Connection, rows: list[Row], read: Collection[str]) -> 
 
     `rows` are undecided by their names, and `read` is every hypothesis that the source now has.
     """
-    keys = (experiment_key(row.experiment_id) for row in rows)
+    keys = (row.experiment_key for row in rows)
     vanished = defaultdict(list)
     for decision in intake.decisions_of_experiments(connection, keys):
         if decision.decision_id not in read:
             vanished[decision.source, decision.family, measurement(decision)].append(decision)
     found = {}
     for row in rows if vanished else ():
-        if same := vanished.get((row.origin.label, row.family, measurement(row))):
+        if same := vanished.get((row.source, row.family, measurement(row))):
             found[row.hypothesis_id] = _used(old := same.pop(), old.decision_id, old.decision_id)
     return found
 
 
-def respelt(connection: Connection, results: RowsByUnit, decided: Collection[str]) -> set[Row]:
-    """Find new rows that repeat a result and its time under another spelling of its id.
+def respelt(
+    connection: Connection, rows: Table[Row], decided: Collection[str], read: Table[Row]
+) -> Mask:
+    """Say which new rows repeat a result and its time under another spelling of its id.
 
-    Two spellings that arrive side by side in one file are two experiments.
+    Two spellings that arrive side by side in one file, as `read` has it, are two experiments.
     """
-    new = {
-        unit: [row for row in rows if not (row.reasons or row.hypothesis_id in decided)]
-        for unit, rows in results.items()
-    }
-    rows = [row for theirs in new.values() for row in theirs]
+    positions = np.flatnonzero(~(rows.flags("reasons") | rows.among("hypothesis_id", decided)))
+    new, found = rows[positions], np.zeros(len(rows), np.bool_)
     closed = {name: e.decided_through for name, e in families.current_epochs(connection).items()}
     # Only a row from a window that was decided can repeat a decision.
-    times = {
-        row.completed_at
-        for row in rows
-        if row.completed_at and (through := closed.get(row.family)) and row.completed_at <= through
-    }
+    ends = set(new.each("family", "completed_at")) if closed else ()
+    times = {at for family, at in ends if (through := closed.get(family)) and at <= through}
     earlier = intake.decisions_completed_at(connection, times)
-    waiting = families.waiting_rows(connection, {row.family for row in rows})
-    if not (earlier or waiting or len(new) > 1):
-        return set()
-    alike = Counter(map(_roughly, chain[Row | Result](earlier, waiting, rows)))
-    tested = {key for one in earlier for key in _likenesses(one)}
-    first = {key: copy.experiment_id for copy in waiting for key in _likenesses(copy)}
-    accepted = {copy.hypothesis_id for copy in waiting}
-    found = set()
-    for unit, theirs in new.items():
-        suspects = [row for row in theirs if alike[_roughly(row)] > 1]
-        own = {row.experiment_id for row in unit.rows if suspects}
-        for row in suspects:
-            key = _likenesses(row)[row.origin.named_by_file]
-            repeats = key in tested or first.setdefault(key, row.experiment_id) not in own
-            if repeats and row.role == "primary" and row.hypothesis_id not in accepted:
-                found.add(row)
+    waiting = families.waiting_rows(connection, new.distinct("family"))
+    if not (earlier or waiting or len(new.distinct("unit_id")) > 1):
+        return found
+    rough = [_roughly(earlier), _roughly(waiting), _roughly(new)]
+    alike = Counter(chain(*rough))
+    of_earlier, of_waiting, suspects = (
+        np.array([alike[k] > 1 for k in one], np.bool_) for one in rough
+    )
+    tested = {key for one in earlier[of_earlier] for key in _likenesses(one)}
+    first = {key: one.experiment_id for one in waiting[of_waiting] for key in _likenesses(one)}
+    accepted = waiting.distinct("hypothesis_id")
+    own = set(read.each("unit_id", "experiment_id")) if suspects.any() else set()
+    for position, row in zip(positions[suspects], new[suspects], strict=True):
+        key = _likenesses(row)[row.origin.named_by_file]
+        repeats = (
+            key in tested or (row.unit_id, first.setdefault(key, row.experiment_id)) not in own
+        )
+        found[position] = repeats and row.role == "primary" and row.hypothesis_id not in accepted
     return found
 
 
-def _roughly(row: Row | Result) -> int:
-    """A cheap, small value that is equal wherever `_likenesses` are."""
-    return hash((row.family, row.completed_at, rounded(row.p_value)))
+def _roughly(rows: Table[Any]) -> list[int]:
+    """Cheap, small values that are equal wherever `_likenesses` are."""
+    values = rows.each("family", "completed_at", "p_value")
+    return [hash((family, at, rounded(p))) for family, at, p in values]
 
 
 def _likenesses(row: Row | Result) -> list[tuple[object, ...]]:
@@ -275,14 +281,12 @@ def new_revisions(
     return list(new.values())
 
 
-def taken_back(connection: Connection, results: RowsByUnit) -> list[Revision]:
+def taken_back(connection: Connection, valid: Table[Row]) -> list[Revision]:
     """Return the revisions that their own file or table has now replaced, or has given again."""
-    rows = [row for theirs in results.values() for row in theirs if not row.reasons]
-    stored = intake.revisions_from(connection, {row.origin.label for row in rows})
-    revised, given = {one.experiment_id for one in stored}, defaultdict(set)
-    for row in (row for row in rows if row.experiment_id in revised):
+    stored, given = intake.revisions_from(connection, valid.distinct("source")), defaultdict(set)
+    for row in valid[valid.among("experiment_id", {one.experiment_id for one in stored})]:
         for key in ids_of(row):
-            given[row.origin.label, key].update(_revision_ids(row))
+            given[row.source, key].update(_revision_ids(row))
     changed = []
     for one in stored:
         now = given.get((one.source, one.hypothesis_id))
@@ -304,7 +308,8 @@ def _revision(row: Row, used: Used, stamp: Stamp) -> Revision:
     started_afresh = row.started_at is not None and row.started_at > used.completed_at
     ended_later = not row.first_seen and row.completed_at - used.completed_at >= _RERUN_AFTER
     return Revision(
-        **part_of(row.as_result(stamp.run_id), Result),
+        **{name: getattr(row, name) for name in field_names(Result) if name != "read_by"},
+        read_by=stamp.run_id,
         revision_id=_revision_id(row),
         hypothesis_id=used.hypothesis_id,
         decision_id=used.decision_id,

@@ -1,42 +1,43 @@
 """Sorting the rows that were read: valid, bad, revised, or of no further interest."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import chain, compress, starmap
 
 from fdrflow.intake import repeats
-from fdrflow.intake.claims import is_held
-from fdrflow.intake.copies import copy_id
-from fdrflow.intake.pull import UnitRead
+from fdrflow.intake.copies import copy_ids, status_if_chosen
+from fdrflow.intake.pull import Claimed
 from fdrflow.intake.registering import Registrar
-from fdrflow.model.names import derive_id, experiment_key
+from fdrflow.model.names import derive_id
 from fdrflow.model.records import (
     Copy,
-    CopyStatus,
     Fault,
     Quarantined,
-    Result,
     Revision,
     Stamp,
-    part_of,
 )
+from fdrflow.model.table import Mask, Table
 from fdrflow.model.wording import shortened, storable
 from fdrflow.read.cells import is_empty
-from fdrflow.read.rows import Row
+from fdrflow.read.rows import Origin, Row, results_among
 from fdrstore.ledger import intake
 from fdrstore.ledger.database import Connection
+from fdrstore.ledger.intake import Used
+from fdrstore.sources.table import RawRow
 
 _LONGEST_TEXT = 10_000
 
 
 @dataclass(eq=False)
 class Sorted:
+    accepted: Table[Row]
+    """Every valid result that was read, under the names and the time that it has in the ledger."""
+    lone: Table[Copy]
+    """The new rows that nothing can dispute. Only the others become records."""
     counts: Counter[str] = field(default_factory=Counter)
     """The rows that need no place in the ledger, and the revisions."""
     valid: dict[str, Copy] = field(default_factory=dict)
-    lone: dict[UnitRead, list[Row]] = field(default_factory=dict)
-    """The valid rows that are left out of `valid`, as no other row can dispute them."""
     bad: list[Quarantined] = field(default_factory=list)
     decided: set[str] = field(default_factory=set)
     """The hypotheses of those bad rows that have a decision already."""
@@ -49,81 +50,90 @@ class Sorted:
     """By unit, every hypothesis that it now has a row of."""
 
 
-def sort_units(
-    connection: Connection,
-    units: Sequence[UnitRead],
-    held: Collection[str],
-    registrar: Registrar,
-    stamp: Stamp,
+def sort_rows(
+    connection: Connection, claimed: Claimed, registrar: Registrar, stamp: Stamp
 ) -> Sorted:
-    found = Sorted()
-    results = {}
-    for unit in units:
-        rows = [row for row in unit.rows if not is_held(row, held)]
-        results[unit] = [row for row in rows if row.is_result]
-        running = sum(row.running for row in rows)
-        context = len(rows) - len(results[unit]) - running
-        found.counts.update(waiting=len(unit.rows) - len(rows), running=running, context=context)
-    repeats.keep_first_spellings(connection, results)
-    for unit in units:
-        rows = [row for row in unit.rows if not is_held(row, held)]
-        found.reread[unit.unit_id] = {key for row in rows for key in repeats.ids_of(row)}
-    repeats.keep_first_times(connection, [row for rows in results.values() for row in rows])
-    sifted = repeats.sift(connection, results)
-    found.counts["duplicate"] += len(sifted.unchanged)
-    decided = registrar.given_up() | repeats.results_used(connection, sifted, found.reread)
-    respelt = repeats.respelt(connection, sifted.results, decided)
-    registrar.hold_unregistered({*decided, *sifted.unchanged, *(r.hypothesis_id for r in respelt)})
-    contested = _contested(connection, sifted.results)
-    beside = repeats.context_used(connection, [r for rows in sifted.results.values() for r in rows])
-    again = []
-    for unit, theirs in sifted.results.items():
-        bad, lone = [], found.lone.setdefault(unit, [])
-        for row in theirs:
-            used = decided.get(row.hypothesis_id)
-            if used and (repeats.adds_nothing(row, used) or not row.reasons):
-                again.append((row, used))
-            elif row.reasons:
-                bad.append(row)
-            elif (used := beside.get(row.hypothesis_id)) and not repeats.adds_nothing(row, used):
-                again.append((row, used))
-                # The copy that the decision saw stays, whatever its source says now.
-                found.reread[unit.unit_id].discard(row.hypothesis_id)
-            elif row in respelt:
-                found.counts["duplicate"] += 1
-            elif row.role != "guardrail" and row.hypothesis_id not in contested:
-                lone.append(row)
-            else:
-                copy = copy_of(unit, row, stamp)
-                found.counts["duplicate"] += found.valid.setdefault(copy.copy_id, copy) is not copy
-        found.bad += _entries(unit, bad, stamp)
+    is_result = results_among(read := claimed.rows)
+    results = repeats.keep_first_spellings(connection, read[is_result])
+    results = repeats.keep_first_times(connection, results)
+    reread: dict[str, set[str]] = {unit.unit_id: set() for unit in claimed.units}
+    for unit_id, key in chain(repeats.known_as(results), repeats.known_as(read[~is_result])):
+        reread[unit_id].add(key)
+    rows = results[~repeats.unchanged(connection, results)]
+    is_disputed = _disputed(connection, rows) | registrar.concerns(rows)
+    disputed = list(rows[is_disputed])
+    known = {one.unit_id: reread[one.unit_id] for one in claimed.units if one.previous is not None}
+    decided = registrar.given_up(disputed) | repeats.results_used(connection, disputed, known)
+    respelt = repeats.respelt(connection, rows, decided, read)
+    disputed = list(compress(disputed, ~respelt[is_disputed]))
+    unregistered = registrar.hold_unregistered(disputed, decided)
+    found = Sorted(
+        results[~(results.flags("reasons") | results.among("hypothesis_id", unregistered))],
+        copies_of(rows[~(is_disputed | respelt)], stamp),
+        reread=reread,
+    )
+    running = int(read.flags("running").sum())
+    found.counts.update(
+        running=running,
+        context=len(read) - len(results) - running,
+        duplicate=len(results) - len(rows) + int(respelt.sum()),
+    )
+    _sort_disputed(connection, disputed, decided, found, stamp)
+    found.taken_back = repeats.taken_back(connection, found.accepted)
+    return found
+
+
+def _sort_disputed(
+    connection: Connection,
+    rows: Sequence[Row],
+    decided: Mapping[str, Used],
+    found: Sorted,
+    stamp: Stamp,
+) -> None:
+    beside = repeats.context_used(connection, rows)
+    again, bad, valid = [], [], []
+    for row in rows:
+        used = decided.get(row.hypothesis_id)
+        if used and (repeats.adds_nothing(row, used) or not row.reasons):
+            again.append((row, used))
+        elif row.reasons:
+            bad.append(row)
+        elif (used := beside.get(row.hypothesis_id)) and not repeats.adds_nothing(row, used):
+            again.append((row, used))
+            # The copy that the decision saw stays, whatever its source says now.
+            found.reread[row.unit_id].discard(row.hypothesis_id)
+        else:
+            valid.append(row)
+    copies = copies_of(Table.of(Row, valid), stamp).firsts("copy_id")
+    found.valid = {copy.copy_id: copy for copy in copies}
+    found.bad = list(_entries(bad, stamp))
     found.decided = {entry.hypothesis_id for entry in found.bad} & decided.keys()
     changed = [(row, used) for row, used in again if not repeats.adds_nothing(row, used)]
     found.revised = {row.hypothesis_id for row, _ in changed}
     changed += (pair for pair in again if repeats.is_read_otherwise(*pair))
     found.revisions = repeats.new_revisions(connection, changed, stamp)
     news = sum(one.announced for one in found.revisions)
-    found.counts.update(revision=news, duplicate=len(again) - news)
-    found.taken_back = repeats.taken_back(connection, results)
-    return found
+    found.counts.update(revision=news, duplicate=len(again) - news + len(valid) - len(copies))
 
 
-def _contested(connection: Connection, results: repeats.RowsByUnit) -> set[str]:
-    """Return the hypotheses that have another row, in this read or in the ledger."""
-    # Sorted, since a table of counts would take eight times the memory.
-    ids = sorted(row.hypothesis_id for rows in results.values() for row in rows)
-    return {key for key, later in pairwise(ids) if key == later} | intake.with_rows(connection, ids)
+def _disputed(connection: Connection, rows: Table[Row]) -> Mask:
+    """Say which rows are bad, have another copy, or belong to an experiment that was decided."""
+    stored = intake.with_rows(connection, rows.column("hypothesis_id"))
+    decided = intake.with_decisions(connection, rows.distinct("experiment_key"))
+    rivalled = rows.repeated("hypothesis_id") | rows.among("hypothesis_id", stored)
+    doubtful = rows.flags("reasons") | rows.flags("released")
+    return rivalled | doubtful | rows.among("experiment_key", decided)
 
 
-def copy_of(unit: UnitRead, row: Row, stamp: Stamp) -> Copy:
-    return Copy(
-        **part_of(row.as_result(stamp.run_id), Result),
-        copy_id=copy_id(unit.unit_id, row),
-        hypothesis_id=row.hypothesis_id,
-        unit_id=unit.unit_id,
-        raw=_text_of(row),
-        status=CopyStatus.SPARE,
+def copies_of(rows: Table[Row], stamp: Stamp) -> Table[Copy]:
+    """Each is the chosen copy of its hypothesis, until it is settled against others."""
+    return rows.cast(
+        Copy,
+        copy_id=copy_ids(rows),
+        raw=list(starmap(_text_of, rows.each("origin", "raw"))),
+        status=list(map(status_if_chosen, rows.column("role"))),
         withdrawn=False,
+        read_by=stamp.run_id,
         run_id=stamp.run_id,
     )
 
@@ -135,14 +145,14 @@ def _fault_of(row: Row) -> Fault:
     return Fault.NO_P_VALUE if row.p_value is None and not uncomputable else Fault.OTHER
 
 
-def _entries(unit: UnitRead, rows: Iterable[Row], stamp: Stamp) -> Iterator[Quarantined]:
+def _entries(rows: Iterable[Row], stamp: Stamp) -> Iterator[Quarantined]:
     """Yield an entry for each bad row. Its id survives the row moving, even to another file."""
-    seen: Counter[str] = Counter()
+    seen: Counter[tuple[str, str]] = Counter()
     for row in rows:
-        raw = _text_of(row)
+        raw = _text_of(row.origin, row.raw)
         cells = {name: str(row.cell(name)) for name in row.origin.columns}
         spelled = derive_id(row.hypothesis_id, raw if row.raw.defect else cells)
-        seen[spelled] += 1
+        seen[row.unit_id, spelled] += 1
         names = row.family, row.team, row.experiment_id, row.variant, row.metric
         family, team, name, variant, metric = (shortened(one, _LONGEST_TEXT) for one in names)
         yield Quarantined(
@@ -151,12 +161,12 @@ def _entries(unit: UnitRead, rows: Iterable[Row], stamp: Stamp) -> Iterator[Quar
             experiment_id=name,
             variant=variant,
             metric=metric,
-            experiment_key=experiment_key(row.experiment_id),
-            source=row.origin.label,
-            position=row.raw.position,
-            quarantine_id=derive_id(spelled, seen[spelled]),
+            experiment_key=row.experiment_key,
+            source=row.source,
+            position=row.position,
+            quarantine_id=derive_id(spelled, seen[row.unit_id, spelled]),
             hypothesis_id=row.hypothesis_id,
-            unit_id=unit.unit_id,
+            unit_id=row.unit_id,
             version=row.version,
             role=row.role,
             fault=_fault_of(row),
@@ -168,5 +178,5 @@ def _entries(unit: UnitRead, rows: Iterable[Row], stamp: Stamp) -> Iterator[Quar
         )
 
 
-def _text_of(row: Row) -> str:
-    return storable(shortened(row.origin.table.text_of(row.raw), _LONGEST_TEXT))
+def _text_of(origin: Origin, raw: RawRow) -> str:
+    return storable(shortened(origin.table.text_of(raw), _LONGEST_TEXT))

@@ -2,53 +2,51 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import fdrcore
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import setting
 from fdrflow.intake.placing import Placed
-from fdrflow.intake.pull import UnitRead
+from fdrflow.intake.pull import Claimed
 from fdrflow.job import Job
 from fdrflow.model.metrics import doubt_if_unstated
 from fdrflow.model.names import near_names, stored_name
 from fdrflow.model.notices import Kind, notice, notice_id
 from fdrflow.model.records import Copy, Fault, Named, Notice, Quarantined
+from fdrflow.model.table import Table
 from fdrflow.model.wording import counted, examples, quoted, suggestion
-from fdrflow.read.rows import Row
 from fdrstore.bulk import ROWS_HELD, pieces
 from fdrstore.ledger import families, intake
 from fdrstore.ledger.database import Connection
 from fdrstore.ledger.intake import Sighting
 
-_N = TypeVar("_N", bound=Named | Row)
+_N = TypeVar("_N", bound=Named)
 
 
-class UnitWarnings(NamedTuple):
-    notices: list[Notice]
-    causes: list[str]
-
-
-def of_unit(config: Config, unit: UnitRead) -> UnitWarnings:
-    """Return the warnings that last for as long as this file or table stays as it is."""
-    raised = []
-    for kind, text, family in unit.read.warnings if unit.read else ():
-        subject = [unit.unit_id, text] if family else unit.unit_id
-        label = unit.rows[0].origin.label if unit.rows else unit.source
-        cause = notice_id(kind, family, subject)
-        raised.append(notice(kind, subject, f"{label}: {text}.", family=family, cause=cause))
-    teams = {
-        (row.family, stored_name(row.team)) for row in unit.rows if row.team and not row.reasons
-    }
-    for family, team in sorted(teams):
+def on_units(config: Config, claimed: Claimed) -> tuple[list[Notice], dict[str, set[str]]]:
+    """Return the warnings that last while a file or table stays as it is, and each one's causes."""
+    rows, raised, causes = claimed.rows, [], defaultdict(set)
+    for unit in claimed.units:
+        for kind, text, family in unit.read.warnings if unit.read else ():
+            subject = [unit.unit_id, text] if family else unit.unit_id
+            causes[unit.unit_id].add(cause := notice_id(kind, family, subject))
+            text = f"{unit.label or unit.source}: {text}."
+            raised.append(notice(kind, subject, text, family=family, cause=cause))
+    with_teams = rows[rows.flags("team") & ~rows.flags("reasons")]
+    for unit_id, family, spelt in sorted(set(with_teams.each("unit_id", "family", "team"))):
+        team = stored_name(spelt)
         if team not in config.teams and (hint := suggestion(team, config.teams, 0.8)):
             text = f"The team {quoted(team)} is not declared{hint}, so it gets no digest."
-            cause = notice_id(Kind.UNKNOWN_TEAM, family, team)
+            causes[unit_id].add(cause := notice_id(Kind.UNKNOWN_TEAM, family, team))
             raised.append(notice(Kind.UNKNOWN_TEAM, team, text, family=family, cause=cause))
-    bounds = {f"{Kind.BOUND}:{row.family}" for row in unit.rows if row.p_is_bound}
-    stated = {(row.family, row.metric) for row in unit.rows if row.direction_stated}
-    directions = {stated_direction(*names) for names in stated if doubt_if_unstated(names[1])}
-    return UnitWarnings(raised, sorted(bounds | directions | {str(one.cause) for one in raised}))
+    for unit_id, family in set(rows[rows.flags("p_is_bound")].each("unit_id", "family")):
+        causes[unit_id].add(f"{Kind.BOUND}:{family}")
+    stated = rows[rows.flags("direction_stated")]
+    for unit_id, family, metric in set(stated.each("unit_id", "family", "metric")):
+        if doubt_if_unstated(metric):
+            causes[unit_id].add(stated_direction(family, metric))
+    return raised, causes
 
 
 def stated_direction(family: str, metric: str) -> str:
@@ -57,28 +55,26 @@ def stated_direction(family: str, metric: str) -> str:
 
 
 def on_arrival(
-    connection: Connection, job: Job, placed: Placed, lone: list[Row], accompanied: set[str]
+    connection: Connection, job: Job, placed: Placed, lone: Table[Copy]
 ) -> Iterator[Notice]:
-    """Call it once the rows are saved, since it compares them with all the ledger's.
-
-    `accompanied` has the keys of those `lone` rows' experiments that have other rows too.
-    """
+    """Call it once the rows are saved, since it compares them with all the ledger's."""
     config = job.config
-    arrivals: list[Copy | Row] = [*placed.arrivals, *lone]
+    arrivals = Table.joined(Copy, [Table.of(Copy, placed.arrivals), lone])
     yield from _left_out(placed.opened)
-    yield from _bounds(arrivals)
+    yield from _bounds(arrivals[arrivals.flags("p_is_bound")])
     if not arrivals:
         return
     epochs = families.current_epochs(connection)
     if not epochs:
         yield from misplaced_timezone(config)
-    keys = accompanied | {copy.experiment_key for copy in placed.arrivals}
+    keys = intake.with_company(connection, lone.distinct("experiment_key"))
+    keys |= {copy.experiment_key for copy in placed.arrivals}
     spread, with_arms = _spread_and_arms(connection, keys)
-    by_family = _by_family(arrivals)
-    yield from _new_families(config, by_family.keys() - epochs.keys(), epochs.keys())
-    for family, theirs in by_family.items():
+    yield from _new_families(config, arrivals.distinct("family") - epochs.keys(), epochs.keys())
+    primary = arrivals[arrivals.among("role", ["primary"]) & arrivals.among("experiment_key", keys)]
+    for family, theirs in sorted(primary.grouped("family").items()):
         stored = epochs[family].settings if family in epochs else None
-        ids = {row.experiment_id for row in theirs if row.role == "primary"}
+        ids = set(primary.at("experiment_id", theirs))
         if shared := sorted(name for name in ids if name in spread):
             others = sorted({other for name in shared for other in spread[name]} - {family})
             yield _second_family(family, shared, others)
@@ -136,8 +132,8 @@ def _left_out(quarantined: Iterable[Quarantined]) -> Iterator[Notice]:
         )
 
 
-def _bounds(arrivals: Iterable[Copy | Row]) -> Iterator[Notice]:
-    for family, copies in _by_family(copy for copy in arrivals if copy.p_is_bound).items():
+def _bounds(arrivals: Iterable[Copy]) -> Iterator[Notice]:
+    for family, copies in _by_family(arrivals).items():
         yield notice(
             Kind.BOUND,
             min(copy.hypothesis_id for copy in copies),

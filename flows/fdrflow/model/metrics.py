@@ -50,8 +50,12 @@ class Signed(Protocol):
 
 
 def is_better(row: Signed) -> bool | None:
-    """Say whether the effect is in the good direction; None if it has no sign."""
-    return (row.effect > 0) == row.higher_is_better if row.effect else None
+    return is_gain(row.effect, row.higher_is_better)
+
+
+def is_gain(effect: float | None, higher_is_better: bool) -> bool | None:
+    """Say whether an effect is in the good direction; None if it has no sign."""
+    return (effect > 0) == higher_is_better if effect else None
 
 
 @lru_cache(maxsize=10_000)

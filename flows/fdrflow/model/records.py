@@ -1,17 +1,18 @@
 """The business's facts as typed values. Each field is a column of the ledger's table for it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from datetime import datetime
 from enum import StrEnum
 from functools import cache
 from typing import Any, NamedTuple
 
-from fdrflow.model.names import Direction
 from fdrflow.model.reasons import Reason
 
 ROW_COUNTS = ("decided", "waiting", "context", "running", "duplicate", "revision", "quarantined")
 """What can become of a row that was read."""
+
+ORDER_OF_TESTING = ("completed_at", "experiment_id", "variant", "metric")
+"""Names go by code point. The order must never depend on a result."""
 
 
 class Stamp(NamedTuple):
@@ -131,16 +132,24 @@ class Member(Result):
 
 
 @dataclass(slots=True)
-class Decision(Result):
+class Hypothesis(Result):
+    """What spends budget once: a result, or the one that speaks for an experiment's rows."""
+
     decision_id: str
+    direction: str | None
+    """The budget that it spends, where the family has one for each direction."""
+    members: int
+    """How many rows it combines; 0 where the family does not combine."""
+
+
+@dataclass(slots=True)
+class Decision(Hypothesis):
     epoch: int
     sequence: int
     batch: int
     window_start: datetime
     late: bool
     decided_at: datetime
-    direction: str | None
-    """The budget that it spent, where the family has one for each direction."""
     level: float
     threshold: float
     discovery: bool
@@ -153,8 +162,6 @@ class Decision(Result):
     alpha: float
     place: int | None
     """Its registration's place, where its threshold was fixed beforehand."""
-    members: int
-    """How many rows it combines; 0 where the family does not combine."""
     announced: bool
     """Whether it was recent enough for digests to list, and for an event."""
     run_id: str
@@ -392,20 +399,3 @@ def part_of(record: object, kind: type) -> dict[str, Any]:
 def order_of_reading(row: Named) -> tuple[str, int, str]:
     """Order rows by source and position. The length puts line 9 before line 10."""
     return row.source, len(row.position), row.position
-
-
-@dataclass(slots=True)
-class Hypothesis:
-    """What spends budget once: a result, or an experiment's `members` combined into one."""
-
-    id: str
-    result: Result
-    direction: Direction | None = None
-    members: Sequence[Member] = ()
-    place: int | None = None
-    """Which started test it finishes, where its registration fixed a threshold."""
-
-
-def order_of_testing(result: Result) -> tuple[datetime, str, str, str]:
-    """The order of testing, by code point. It must never depend on a result."""
-    return result.completed_at, result.experiment_id, result.variant, result.metric

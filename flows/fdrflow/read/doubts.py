@@ -86,9 +86,10 @@ class Arms:
             and max(map(abs, sd)) < 1e150
         ):
             variances = sd[0] ** 2, sd[1] ** 2
-        row.arms = tuple(
-            x for pair in (users, conversions, means, variances) for x in pair or nothing
-        )
+        row.control_users, row.treatment_users = users or nothing
+        row.control_conversions, row.treatment_conversions = conversions or nothing
+        row.control_mean, row.treatment_mean = means or nothing
+        row.control_variance, row.treatment_variance = variances or nothing
         rates = None
         if users and conversions and min(users) > 0:
             rates = conversions[0] / users[0], conversions[1] / users[1]

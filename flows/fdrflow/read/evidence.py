@@ -87,7 +87,7 @@ class Evidence:
         )
         if row.planned_split is not None:
             try:
-                row.users = arms.users()
+                row.control_users, row.treatment_users = arms.users()
             except ValueError as error:
                 row.blame("planned_split", _needed(error, "planned_split"))
 

@@ -219,7 +219,11 @@ class Interpreter:
         self._width = len(table.header)
 
     def rows(self) -> list[Row]:
-        rows = [Row(self.origin, raw) for raw in self.origin.table.rows]
+        origin = self.origin
+        rows = [
+            Row(origin, raw, source=origin.label, position=raw.position)
+            for raw in origin.table.rows
+        ]
         row = None
         try:
             for row in rows:
@@ -239,6 +243,7 @@ class Interpreter:
         for row in rows:
             if "row" not in row.unreadable:
                 self._metrics.apply(row)
+            row.derive_ids()
         return rows
 
     def warnings(self) -> list[ReadWarning]:

@@ -1,24 +1,21 @@
 """One row of results as far as it could be read, and the warnings about its table."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fdrflow.config.keys import Reading
 from fdrflow.model.names import experiment_key, hypothesis_id
 from fdrflow.model.reasons import Reason
-from fdrflow.model.records import Named, Result, Said, field_names
+from fdrflow.model.records import Said
+from fdrflow.model.table import Mask, Table
 from fdrflow.model.wording import quoted
 from fdrstore.sources.table import RawRow, RawTable
 
 _ALL_READ: Mapping[str, str] = {}
 _NOTHING_SAID = Said()
-_MEASURED: Callable[[Any], Any] = attrgetter(*field_names(Result)[len(field_names(Named)) : -1])
-
-
 _MOST_EXAMPLES = 3
 
 
@@ -53,6 +50,8 @@ class ReadWarning(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Row:
+    """The reader fills one for each line. From then on they are a `Table`."""
+
     origin: Origin
     raw: RawRow
     family: str = ""
@@ -81,9 +80,14 @@ class Row:
     first_seen: bool = False
     """Whether `completed_at` is only the time of this reading."""
     version: float | None = None
-    users: tuple[float, float] | None = None
-    arms: Any = (None,) * 8
-    """The users, conversions, means and variances, each of the control and the treatment."""
+    control_users: float | None = None
+    treatment_users: float | None = None
+    control_conversions: float | None = None
+    treatment_conversions: float | None = None
+    control_mean: float | None = None
+    treatment_mean: float | None = None
+    control_variance: float | None = None
+    treatment_variance: float | None = None
     relative_effect: float | None = None
     planned_split: float | None = None
     running: bool = False
@@ -95,28 +99,21 @@ class Row:
     """Why a field has no value, by field. Rows share the empty one, so it is only replaced."""
     reasons: tuple[str, ...] = ()
     """Why the checks quarantine the row."""
-    _hypothesis_id: str = ""
+    source: str = ""
+    position: str = ""
+    unit_id: str = ""
+    hypothesis_id: str = ""
+    experiment_key: str = ""
 
-    @property
-    def hypothesis_id(self) -> str:
-        if not self._hypothesis_id:
-            self._hypothesis_id = hypothesis_id(
-                self.family, self.experiment_id, self.variant, self.metric, self.role
-            )
-        return self._hypothesis_id
+    def derive_ids(self) -> None:
+        """Call it whenever a name has changed."""
+        names = self.family, self.experiment_id, self.variant, self.metric
+        self.hypothesis_id = hypothesis_id(*names, self.role)
+        self.experiment_key = experiment_key(self.experiment_id)
 
     @property
     def is_result(self) -> bool:
         return not (self.running or self.is_context)
-
-    def as_result(self, read_by: str) -> Result:
-        """Return a valid row as the ledger keeps it."""
-        place = experiment_key(self.experiment_id), self.origin.label, self.raw.position
-        names = self.family, self.team, self.experiment_id, self.variant, self.metric
-        return Result(*names, *place, *_MEASURED(self), read_by=read_by)  # type: ignore[misc]
-
-    def respell(self, variant: str, metric: str) -> None:
-        self.variant, self.metric, self._hypothesis_id = variant, metric, ""
 
     def blame(self, name: str, why: str) -> None:
         """Note why a field has no value."""
@@ -132,6 +129,10 @@ class Row:
         """Return a field's cell as the source gave it, or None."""
         index = self.origin.columns.get(name)
         return None if index is None or index >= len(self.raw.cells) else self.raw.cells[index]
+
+
+def results_among(rows: Table[Row]) -> Mask:
+    return ~(rows.flags("running") | rows.flags("is_context"))
 
 
 class Concerns:

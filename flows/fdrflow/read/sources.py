@@ -13,6 +13,7 @@ from fdrflow.config.keys import Config
 from fdrflow.model.errors import SettingNeededError, StorageError
 from fdrflow.model.names import derive_id
 from fdrflow.model.summary import Findings
+from fdrflow.model.table import Table
 from fdrflow.model.wording import counted, storable
 from fdrflow.read.headers import find_column
 from fdrflow.read.reader import Reader, ReadRows
@@ -42,9 +43,11 @@ class UnitRead:
     """The experiments whose every row was read, where the unit was not read whole."""
     passed: bool = False
     """A caller's frame, which no other run can have read, and none can read again."""
+    label: str = ""
 
     @property
     def rows(self) -> list[Row]:
+        """Only until they have joined their pull's table."""
         return self.read.rows if self.read else []
 
 
@@ -54,6 +57,7 @@ class Pull(Findings):
     gone: dict[str, Marker] = field(default_factory=dict)
     needs_setting: bool = False
     """Whether a setting can mend one of its failures."""
+    table: Table[Row] = field(default_factory=lambda: Table(Row))
 
 
 @dataclass(frozen=True)

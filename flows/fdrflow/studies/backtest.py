@@ -12,20 +12,38 @@ from fdrcore import offline
 from fdrcore.shrinkage import FEWEST_RESULTS, false_wins_from_p_values
 from fdrcore.simulation import BASELINES
 from fdrflow.config.keys import Config
-from fdrflow.deciding.advance import Advance
 from fdrflow.deciding.hypotheses import combine
+from fdrflow.deciding.step import Planned
 from fdrflow.job import Results
 from fdrflow.model.metrics import is_better
 from fdrflow.model.notices import Kind
-from fdrflow.model.records import Decision, Notice, Result
+from fdrflow.model.records import Decision, Member, Notice, Result
 from fdrflow.model.settings import Settings
+from fdrflow.model.table import Table
 from fdrflow.model.wording import counted, hypothesis_name
+from fdrflow.read.rows import results_among
 from fdrflow.reports.impact import by_metric
 from fdrflow.studies.lineup import guarantee_of
 from fdrflow.studies.one_file import Intake, Sidenotes, decide_all, remarks_on, taken_in
 from fdrstore.ledger.history import OF_A_RESULT, Measurement
 
 _MOST_METRICS = 3
+
+
+class Turn(NamedTuple):
+    """What one procedure made of one family."""
+
+    settings: Settings
+    decisions: list[Decision]
+    members: Table[Member]
+
+
+def _turns(planned: Planned) -> Iterator[tuple[str, Turn]]:
+    decided, members = planned.decisions.grouped("family"), planned.members.grouped("family")
+    for made in planned.advances:
+        family = made.epoch.family
+        theirs = list(planned.decisions[decided[family]]), planned.members[members.get(family, [])]
+        yield family, Turn(made.settings, *theirs)
 
 
 class Worth(NamedTuple):
@@ -38,10 +56,11 @@ class Worth(NamedTuple):
 class Appraiser:
     """Values any choice of one family's results, under priors that are fitted once."""
 
-    def __init__(self, advance: Advance, settings: Settings) -> None:
+    def __init__(self, turn: Turn) -> None:
+        settings = turn.settings
         results: Sequence[Result] = [
-            member for member in advance.members if not member.quarantined
-        ] or advance.decisions
+            member for member in turn.members if not member.quarantined
+        ] or turn.decisions
         values = attrgetter(*OF_A_RESULT)
         rows = (Measurement._make((*values(result), 1, False)) for result in results)
         self._settings = settings
@@ -108,11 +127,9 @@ class Comparison:
 class Yardstick:
     """What uncorrected testing makes of a family, from any procedure's turn at it."""
 
-    def __init__(self, advance: Advance) -> None:
-        self._settings = Settings(**advance.epoch.settings or {})
-        self._decisions = advance.decisions
-        self._appraiser = Appraiser(advance, self._settings)
-        self._results = _each_once(advance, self._settings)
+    def __init__(self, turn: Turn) -> None:
+        self._settings, self._decisions = turn.settings, turn.decisions
+        self._appraiser, self._results = Appraiser(turn), _each_once(turn)
         wins = wins_among(one for one in self._results if one.p_value <= self._settings.alpha)
         self._wins = set(map(self._name, wins))
         self._lift = self._appraiser.worth(wins).lift
@@ -172,15 +189,12 @@ class Yardstick:
         return result.experiment_id, result.variant, result.metric
 
 
-def _each_once(advance: Advance, settings: Settings) -> Sequence[Result]:
+def _each_once(turn: Turn) -> Sequence[Result]:
     """Return the results as one budget would test them, with their two-sided p-values."""
-    if not (settings.separate and settings.combined):
-        return advance.decisions
-    experiments = defaultdict(list)
-    for member in advance.members:
-        experiments[member.experiment_id].append(member)
-    shared = replace(settings, directions="shared")
-    return [one.result for members in experiments.values() for one in combine(members, shared)]
+    if not (turn.settings.separate and turn.settings.combined):
+        return turn.decisions
+    shared = replace(turn.settings, directions="shared")
+    return list(combine(turn.members, {turn.decisions[0].family: shared}))
 
 
 @dataclass(frozen=True)
@@ -212,15 +226,15 @@ def backtest(
                 if e_values not in intakes:
                     intakes[e_values] = stack.enter_context(taken_in(results, config))
                     warnings |= {one.notice_id: one for one in intakes[e_values].warnings}
-                advances, raised = decide_all(intakes[e_values], config)
-                at_alpha = f" at alpha {advances[0].decisions[0].alpha:g}" * (len(lineups) > 1)
+                planned, raised = decide_all(intakes[e_values], config)
+                at_alpha = f" at alpha {planned.advances[0].settings.alpha:g}" * (len(lineups) > 1)
                 for one in raised:
                     under = f"Under {name}{at_alpha}: " * (one.kind in (Kind.STARVED, Kind.STOPPED))
                     warnings.setdefault(under + one.notice_id, replace(one, text=under + one.text))
-                for advance in advances:
-                    if (family := advance.epoch.family) not in yardsticks:
-                        yardsticks[family] = Yardstick(advance)
-                    rows.append(yardsticks[family].beside(name, advance.decisions))
+                for family, turn in _turns(planned):
+                    if family not in yardsticks:
+                        yardsticks[family] = Yardstick(turn)
+                    rows.append(yardsticks[family].beside(name, turn.decisions))
             rows += [row for one in yardsticks.values() for row in one.baselines()]
     first, config = next(iter(intakes.values())), next(iter(lineups[0].values()))
     remarks = [*remarks_on(first, config), *_remarks(first, lineups[0])]
@@ -234,8 +248,8 @@ def _remarks(intake: Intake, configs: Mapping[str, Config]) -> Iterator[str]:
             "There is no completed_at or batch column, so each family was one batch. "
             "A batch rule would do otherwise night by night."
         )
-    primary = (row for _, row in intake.rows.values() if row.is_result and row.role == "primary")
-    names = {(row.family, row.experiment_id, row.hypothesis_id) for row in primary}
+    primary = intake.rows[results_among(intake.rows) & intake.rows.among("role", ["primary"])]
+    names = set(primary.each("family", "experiment_id", "hypothesis_id"))
     several = sum(count > 1 for count in Counter(name[:2] for name in names).values())
     exposed = [
         name

@@ -13,12 +13,12 @@ import fdrcore
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
 from fdrflow.deciding import watch
-from fdrflow.deciding.advance import Advance, Occasion
+from fdrflow.deciding.advance import Occasion
 from fdrflow.deciding.budget import Budget
 from fdrflow.deciding.hypotheses import Window, closed_windows
-from fdrflow.deciding.step import plan
+from fdrflow.deciding.step import Planned, plan
 from fdrflow.intake.checks import check
-from fdrflow.intake.pull import Pull, pull, rows_of
+from fdrflow.intake.pull import read, tabled
 from fdrflow.intake.record import record
 from fdrflow.job import Job, Results
 from fdrflow.model.errors import SettingNeededError, StorageError, UsageError
@@ -27,13 +27,13 @@ from fdrflow.model.records import (
     Hypothesis,
     Notice,
     Quarantined,
-    Result,
-    order_of_testing,
 )
 from fdrflow.model.settings import Settings
+from fdrflow.model.table import Table
 from fdrflow.model.wording import counted
 from fdrflow.read.cells import is_empty, parse_count, parse_number
 from fdrflow.read.rows import Row
+from fdrflow.read.sources import Pull
 from fdrstore.bulk import Record
 from fdrstore.ledger import families, history, notices
 from fdrstore.ledger.database import scratch_ledger
@@ -57,8 +57,9 @@ class Intake:
     job: Job
     name: str
     columns: set[str]
-    rows: dict[tuple[str, str], tuple[int, Row]]
-    """By source and position: each row's number, and the row."""
+    rows: Table[Row]
+    numbers: dict[tuple[str, str], int]
+    """Each row's place in that table, by its source and position."""
     families: list[str]
     untested: Counter[str]
     quarantined: list[Quarantined]
@@ -78,14 +79,15 @@ def taken_in(results: Results, config: Config) -> Iterator[Intake]:
     name = str(results) if isinstance(results, Path) else _FRAME
     with ledger.write() as connection:
         pulled = _pull(job, name)
-        rows = rows_of([pulled])
-        columns = _complete(job, rows)
-        recorded = record(job, [pulled], check(job, [pulled]))
+        columns = _complete(job, [row for unit in pulled.units for row in unit.rows])
+        checked = check(job, [tabled(pulled)])
+        recorded = record(job, [pulled], checked)
         yield Intake(
             job,
             name,
             columns,
-            {(row.origin.label, row.raw.position): (n, row) for n, row in enumerate(rows)},
+            checked.table,
+            {place: n for n, place in enumerate(checked.table.each("source", "position"))},
             sorted(families.count_waiting(connection)),
             recorded.rows - Counter(waiting=recorded.rows["waiting"]),
             history.quarantined(connection),
@@ -94,7 +96,7 @@ def taken_in(results: Results, config: Config) -> Iterator[Intake]:
         )
 
 
-def decide_all(intake: Intake, config: Config) -> tuple[list[Advance], list[Notice]]:
+def decide_all(intake: Intake, config: Config) -> tuple[Planned, list[Notice]]:
     """Decide every family from a fresh budget under `config`, with the warnings that follow."""
     if not intake.families:
         first = "".join(
@@ -106,19 +108,19 @@ def decide_all(intake: Intake, config: Config) -> tuple[list[Advance], list[Noti
     job = replace(intake.job, config=config)
     with job.ledger.read() as connection:
         cut = partial(_batches, intake, config)
-        advances, failures = plan(job, connection, intake.families, job.stamp(), cut)
-    for reason in failures.values():
+        planned = plan(job, connection, intake.families, job.stamp(), cut)
+    for reason in planned.failures.values():
         raise UsageError(f"{intake.name}: {reason}")
-    raised = [notice for one in advances for notice in one.notices]
-    raised += watch.on_families(one.epoch for one in advances)
-    return advances, list({notice.notice_id: notice for notice in raised}.values())
+    raised = [notice for one in planned.advances for notice in one.notices]
+    raised += watch.on_families(one.epoch for one in planned.advances)
+    return planned, list({notice.notice_id: notice for notice in raised}.values())
 
 
 def _pull(job: Job, name: str) -> Pull:
     if isinstance(job.results, Path) and not (job.results.exists() or glob.has_magic(name)):
         raise UsageError(f"{name} does not exist")
     try:
-        pulled = pull(job, job.sources[0])
+        pulled = read(job, job.sources[0])
     except StorageError as error:
         mendable = isinstance(error, SettingNeededError)
         pulled = Pull(failures=[f"{name}: {error}"], needs_setting=mendable)
@@ -142,6 +144,7 @@ def _complete(job: Job, rows: list[Row]) -> set[str]:
         width = len(str(len(rows))) if "completed_at" in columns else 0
         for number, row in enumerate(rows, 1):
             row.experiment_id = str(number).zfill(width)
+            row.derive_ids()
     if "completed_at" not in columns:
         for row in rows:
             row.completed_at = UNDATED
@@ -149,42 +152,38 @@ def _complete(job: Job, rows: list[Row]) -> set[str]:
 
 
 def _batches(
-    intake: Intake, config: Config, hypotheses: list[Hypothesis], occasion: Occasion
+    intake: Intake, config: Config, found: Table[Hypothesis], theirs: list[int], occasion: Occasion
 ) -> list[Window]:
     """Follow a file's own lags, decision times or batches, else the calendar, else its order."""
+    places = zip(found.at("source", theirs), found.at("position", theirs), strict=True)
+    numbers = dict(zip(theirs, map(intake.numbers.__getitem__, places), strict=True))
+    in_file_order = sorted(theirs, key=numbers.__getitem__)
 
-    def cell(result: Result, name: str) -> object:
-        return intake.rows[result.source, result.position][1].cell(name)
+    def rows(positions: list[int]) -> Table[Row]:
+        return intake.rows[[numbers[one] for one in positions]]
 
-    in_file_order = sorted(
-        hypotheses, key=lambda one: intake.rows[one.result.source, one.result.position][0]
-    )
     trial = Budget.fresh(occasion.settings)
     if given := [name for name in trial.gains.conflict_keywords if name in intake.columns]:
         if intake.untested or len(intake.families) > 1:
             raise UsageError(
                 f"{given[0]} counts positions, so every row must be a valid test of one family"
             )
-        overlaps = {
-            name: [_position(one.result, name, cell(one.result, name)) for one in in_file_order]
-            for name in given
-        }
+        overlaps = {name: [_position(row, name) for row in rows(in_file_order)] for name in given}
         try:  # Only the procedure knows which positions it can take.
-            trial.test(in_file_order, overlaps)
+            trial.test(found, in_file_order, [None] * len(theirs), overlaps)
         except ValueError as error:
             raise UsageError(str(error)) from None
         return [Window(UNDATED, UNDATED, in_file_order, overlaps)]
     dated = "completed_at" in intake.columns
     if not intake.follows_batch_column(config):
-        whole = [Window(UNDATED, UNDATED, in_file_order)]
-        return closed_windows(hypotheses, occasion.settings, None, _END_OF_TIME) if dated else whole
-    batches = defaultdict(list)
-    for one in (
-        sorted(hypotheses, key=lambda one: order_of_testing(one.result)) if dated else in_file_order
-    ):
-        if is_empty(name := cell(one.result, "batch")):
-            raise UsageError(f"{one.result.position}: batch is missing")
-        batches[str(name).strip()].append(one)
+        if dated:
+            return closed_windows(found, theirs, occasion.settings, None, _END_OF_TIME)
+        return [Window(UNDATED, UNDATED, in_file_order)]
+    batches, ordered = defaultdict(list), theirs if dated else in_file_order
+    for position, row in zip(ordered, rows(ordered), strict=True):
+        if is_empty(name := row.cell("batch")):
+            raise UsageError(f"{row.position}: batch is missing")
+        batches[str(name).strip()].append(position)
     try:  # Numbered batches go in numerical order, and named ones in order of appearance.
         names = sorted(batches, key=lambda name: parse_number(name, "."))
     except ValueError:
@@ -192,11 +191,11 @@ def _batches(
     return [Window(UNDATED, UNDATED, batches[name]) for name in names]
 
 
-def _position(result: Result, name: str, cell: object) -> int:
+def _position(row: Row, name: str) -> int:
     try:
-        return int(parse_count(cell, "."))
+        return int(parse_count(row.cell(name), "."))
     except ValueError as error:
-        raise UsageError(f"{result.position}: {name} {error}") from None
+        raise UsageError(f"{row.position}: {name} {error}") from None
 
 
 @dataclass(frozen=True)
@@ -226,9 +225,9 @@ class Decided:
 def decide(results: Results, config: Config) -> Decided:
     settings = settings_for(config, "", None)
     with taken_in(results, config) as intake:
-        advances, warnings = decide_all(intake, config)
-    decisions = [decision for one in advances for decision in one.decisions]
-    remarks = [*remarks_on(intake, config), *_on_procedure(intake, settings, advances)]
+        planned, warnings = decide_all(intake, config)
+    decisions = list(planned.decisions)
+    remarks = [*remarks_on(intake, config), *_on_procedure(intake, settings, decisions)]
     reading = Sidenotes(intake.untested, intake.quarantined, intake.warnings + warnings, remarks)
     return Decided(settings, decisions, reading)
 
@@ -239,11 +238,10 @@ def remarks_on(intake: Intake, config: Config) -> Iterator[str]:
         yield "The batch column sets the batches. For a nightly run's, add --set batch=day."
 
 
-def _on_procedure(intake: Intake, settings: Settings, advances: list[Advance]) -> Iterator[str]:
+def _on_procedure(intake: Intake, settings: Settings, decisions: list[Decision]) -> Iterator[str]:
     taken = fdrcore.lookup(settings.procedure).conflict_keywords
     for column in sorted(intake.columns.intersection(("lags", "decision_times")) - set(taken)):
         yield f"{settings.procedure} takes no account of the {column} column."
-    decisions = [decision for one in advances for decision in one.decisions]
     if untested := sum(decision.threshold < 0 for decision in decisions):
         yield f"No p-value could pass in {counted(untested, 'row')}, as no budget was left."
     if len(decisions) < (reserve := settings.params.get("reserve", 0)):

@@ -8,6 +8,7 @@ from typing import get_args, get_type_hints
 import sqlalchemy as sa
 
 from fdrflow.model.records import Copy, Experiment, Running, SourceResult, Stamp, Standing
+from fdrflow.model.table import Table
 from fdrstore import bulk
 from fdrstore.ledger import outbox, tables
 from fdrstore.records import Stale
@@ -38,23 +39,22 @@ def keys_with_discoveries(connection: sa.Connection) -> list[str]:
     return sorted(set(connection.scalars(sa.select(column.experiment_key).where(column.discovery))))
 
 
-def add_results(connection: sa.Connection, read: Sequence[SourceResult], stamp: Stamp) -> None:
+def add_results(connection: sa.Connection, read: Table[SourceResult], stamp: Stamp) -> None:
     """Keep those that are new, each where it was first seen."""
-    new = {one.result_id: one for one in reversed(read)}
-    for known in bulk.stored_keys(connection, tables.results.c.result_id, new):
-        del new[known]
-    bulk.store(connection, tables.results, list(new.values()))
+    known = bulk.stored_keys(connection, tables.results.c.result_id, read.column("result_id"))
+    new = read[~read.among("result_id", known)].firsts("result_id")
+    bulk.store(connection, tables.results, new)
     outbox.owe_warehouse(connection, "results", [stamp.run_id] * bool(new), stamp.at)
 
 
 def replace_running(
-    connection: sa.Connection, unit_ids: Collection[str], now: Sequence[Running]
+    connection: sa.Connection, unit_ids: Collection[str], now: Table[Running]
 ) -> set[str]:
     """Say what these units now list as running, and return the keys that this changes."""
     before = bulk.load_in(connection, Running, tables.running.c.unit_id, unit_ids)
     bulk.delete_in(connection, tables.running.c.unit_id, (one.unit_id for one in before))
     bulk.store(connection, tables.running, now)
-    return {one.experiment_key for one in (*before, *now)}
+    return {one.experiment_key for one in before} | now.distinct("experiment_key")
 
 
 def awaited(connection: sa.Connection) -> list[Copy]:

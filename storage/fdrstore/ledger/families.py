@@ -15,6 +15,7 @@ from fdrflow.model.records import (
     Quarantined,
     part_of,
 )
+from fdrflow.model.table import Table
 from fdrstore import bulk
 from fdrstore.ledger import evidence
 from fdrstore.ledger.intake import results_used
@@ -56,9 +57,9 @@ def count_waiting(connection: sa.Connection) -> dict[str, int]:
     return {family: count for family, count in connection.execute(query.group_by(copies.c.family))}  # noqa: C416
 
 
-def waiting_rows(connection: sa.Connection, families: Iterable[str]) -> list[Copy]:
+def waiting_rows(connection: sa.Connection, families: Iterable[str]) -> Table[Copy]:
     waiting = copies.c.status == CopyStatus.WAITING
-    return bulk.load_in(connection, Copy, copies.c.family, families, waiting)
+    return bulk.table_in(connection, Copy, copies.c.family, families, waiting)
 
 
 def held_rows_of(connection: sa.Connection, experiment_keys: Collection[str]) -> list[Quarantined]:
@@ -75,17 +76,15 @@ def held_rows_of(connection: sa.Connection, experiment_keys: Collection[str]) ->
 def add_decisions(
     connection: sa.Connection,
     new_batches: Sequence[Batch],
-    new_decisions: Sequence[Decision],
-    new_members: Sequence[Member],
+    new_decisions: Table[Decision],
+    new_members: Table[Member],
 ) -> None:
     """Append decisions, and drop every copy of the hypotheses that they settle."""
     bulk.store(connection, batches, new_batches)
     bulk.store(connection, decisions, new_decisions)
     bulk.store(connection, members, new_members)
-    evidence.mark_stale(connection, (one.experiment_key for one in new_decisions))
-    settled = [one.decision_id for one in new_decisions] + [
-        one.hypothesis_id for one in new_members
-    ]
+    evidence.mark_stale(connection, new_decisions.distinct("experiment_key"))
+    settled = new_decisions.column("decision_id") + new_members.column("hypothesis_id")
     bulk.delete_in(connection, copies.c.hypothesis_id, settled)
 
 

@@ -15,6 +15,7 @@ from fdrflow.model.records import (
     Revision,
     order_of_reading,
 )
+from fdrflow.model.table import Table
 from fdrstore import bulk
 from fdrstore.ledger.tables import (
     batches,
@@ -41,16 +42,16 @@ def count_quarantined(connection: sa.Connection) -> int:
     )
 
 
-def decisions_in_order(
-    connection: sa.Connection, family: str | None = None, epoch: int | None = None
-) -> Iterator[Decision]:
-    """Yield all decisions, or one epoch's."""
-    query = bulk.select_as(Decision, decisions).order_by(
-        *decisions.c["family", "epoch", "sequence"]
-    )
-    if family is not None:
-        query = query.where(decisions.c.family == family, decisions.c.epoch == epoch)
-    return bulk.load_each(connection, Decision, query)
+def decisions_in_order(connection: sa.Connection, family: str, epoch: int) -> Table[Decision]:
+    query = bulk.select_as(Decision, decisions).order_by(decisions.c.sequence)
+    query = query.where(decisions.c.family == family, decisions.c.epoch == epoch)
+    with connection.execute(query, execution_options={"yield_per": bulk.ROWS_HELD}) as rows:
+        return bulk.as_table(Decision, rows)
+
+
+def members_behind(connection: sa.Connection, decided: Table[Decision]) -> Table[Member]:
+    wholes = decided[decided.flags("members")].distinct("decision_id")
+    return bulk.table_in(connection, Member, members.c.decision_id, wholes)
 
 
 def batches_in_order(connection: sa.Connection, family: str, epoch: int) -> list[Batch]:

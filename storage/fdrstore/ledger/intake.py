@@ -17,6 +17,7 @@ from fdrflow.model.records import (
     Stamp,
     field_names,
 )
+from fdrflow.model.table import Table
 from fdrstore import bulk
 from fdrstore.ledger.tables import copies, decisions, members, quarantine, revisions, units
 from fdrstore.records import Unit
@@ -107,8 +108,14 @@ def decisions_of_experiments(connection: sa.Connection, keys: Iterable[str]) -> 
     return bulk.load_in(connection, Decision, decisions.c.experiment_key, keys)
 
 
-def decisions_completed_at(connection: sa.Connection, times: Iterable[datetime]) -> list[Decision]:
-    return bulk.load_in(connection, Decision, decisions.c.completed_at, times)
+def decisions_completed_at(connection: sa.Connection, times: Iterable[datetime]) -> Table[Decision]:
+    return bulk.table_in(connection, Decision, decisions.c.completed_at, times)
+
+
+def with_decisions(connection: sa.Connection, experiment_keys: Collection[str]) -> set[str]:
+    if not bulk.has_rows(connection, decisions):
+        return set()
+    return bulk.stored_keys(connection, decisions.c.experiment_key, experiment_keys)
 
 
 def copies_of_units(connection: sa.Connection, unit_ids: Iterable[str]) -> list[Copy]:
@@ -128,7 +135,9 @@ def with_rows(connection: sa.Connection, ids: Collection[str]) -> set[str]:
     return set().union(*(bulk.stored_keys(connection, key, ids) for key in filled))
 
 
-def save_copies(connection: sa.Connection, new: Sequence[Copy], outdated: Iterable[str]) -> None:
+def save_copies(
+    connection: sa.Connection, new: Sequence[Copy] | Table[Copy], outdated: Iterable[str]
+) -> None:
     bulk.delete_in(connection, copies.c.copy_id, outdated)
     bulk.store(connection, copies, new)
 
@@ -191,13 +200,10 @@ def sightings(connection: sa.Connection, experiment_keys: Collection[str]) -> li
 
 
 def with_company(connection: sa.Connection, experiment_keys: Collection[str]) -> set[str]:
-    """Return the keys of the experiments that have a decision, or several copies."""
+    """Return the keys of the experiments that have several copies."""
     key = copies.c.experiment_key
     several = sa.select(key).group_by(key).having(sa.func.count() > 1)
-    found = {row[0] for row in bulk.rows_in(connection, several, key, experiment_keys)}
-    if bulk.has_rows(connection, decisions):
-        found |= bulk.stored_keys(connection, decisions.c.experiment_key, experiment_keys)
-    return found
+    return {row[0] for row in bulk.rows_in(connection, several, key, experiment_keys)}
 
 
 def count_waiting_from(connection: sa.Connection, run_id: str) -> int:

@@ -1,0 +1,210 @@
+"""Many records of one kind as one Arrow table, whose schema is that kind's fields.
+
+pyarrow is imported late, and an empty table does without it, so that a quiet night need not wait.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from datetime import UTC, datetime, timedelta
+from functools import cache
+from operator import attrgetter
+from types import UnionType
+from typing import Any, Generic, TypeVar, get_args, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+
+_R = TypeVar("_R")
+_K = TypeVar("_K")
+Mask = NDArray[np.bool_]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_RECORDS_AT_ONCE = 10_000
+
+
+class Table(Generic[_R]):
+    """It never changes. A field that Arrow has no type for, such as a reason, rides beside it."""
+
+    def __init__(
+        self, kind: type[_R], arrow: Any = None, beside: Mapping[str, NDArray[Any]] | None = None
+    ) -> None:
+        self.kind: Any = kind
+        self._arrow, self._beside = arrow, beside or {}
+        self._lists: dict[str, list[Any]] = {}
+
+    @staticmethod
+    def of(kind: type[_K], records: Sequence[_K]) -> "Table[_K]":
+        columns = (list(map(attrgetter(name), records)) for name in _types(kind))
+        return Table.from_columns(kind, columns) if records else Table(kind)
+
+    @staticmethod
+    def from_columns(kind: type[_K], columns: Iterable[Sequence[Any]]) -> "Table[_K]":
+        """Take a column for each field, in order, and with at least one value."""
+        pairs = zip(_types(kind), columns, strict=True)
+        return _assembled(kind, {name: _packed(kind, name, values) for name, values in pairs})
+
+    @staticmethod
+    def joined(kind: type[_K], tables: Iterable["Table[_K]"]) -> "Table[_K]":
+        if len(filled := [one for one in tables if one]) < 2:
+            return filled[0] if filled else Table(kind)
+        import pyarrow as pa
+
+        beside = {n: np.concatenate([one._beside[n] for one in filled]) for n in filled[0]._beside}
+        return Table(kind, pa.concat_tables(one._arrow for one in filled), beside)
+
+    def __len__(self) -> int:
+        return 0 if self._arrow is None else len(self._arrow)
+
+    def __iter__(self) -> Iterator[_R]:
+        """Make records, which is for the few rows that need a closer look."""
+        for start in range(0, len(self), _RECORDS_AT_ONCE):
+            piece = self[start : start + _RECORDS_AT_ONCE]
+            yield from map(self.kind, *map(piece.column, _types(self.kind)))
+
+    def __getitem__(self, chosen: slice | NDArray[Any] | Sequence[int]) -> "Table[_R]":
+        """Choose rows by a slice, a mask or their positions."""
+        if not isinstance(chosen, slice):
+            chosen = np.asarray(chosen)
+            if chosen.dtype == bool and chosen.all():
+                return self
+            chosen = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        if not self or not (isinstance(chosen, slice) or len(chosen)):
+            return Table(self.kind)
+        arrow = self._arrow[chosen] if isinstance(chosen, slice) else self._arrow.take(chosen)
+        return Table(self.kind, arrow, {name: one[chosen] for name, one in self._beside.items()})
+
+    def column(self, name: str) -> list[Any]:
+        if not self or name in self._beside:
+            return list(self._beside.get(name, ()))
+        packed, types = self._arrow[name], _types(self.kind)
+        if types[name] is str:
+            return list(packed.to_numpy())
+        values = (packed.drop_null() if packed.null_count else packed).to_numpy()
+        if types[name] is datetime:
+            distinct, where = np.unique(values.astype(np.int64), return_inverse=True)
+            values = _objects([_EPOCH + timedelta(microseconds=x) for x in distinct.tolist()])[
+                where
+            ]
+        if packed.null_count:
+            present, values = values, np.full(len(self), None)
+            values[packed.is_valid().to_numpy()] = present
+        return list(values.tolist())
+
+    def at(self, name: str, positions: Iterable[int]) -> list[Any]:
+        """Look a few values up. The column is kept, so that asking often is cheap."""
+        if name not in self._lists:
+            self._lists[name] = self.column(name)
+        return list(map(self._lists[name].__getitem__, positions))
+
+    def each(self, *names: str) -> Iterator[tuple[Any, ...]]:
+        return zip(*map(self.column, names), strict=True)
+
+    def numbers(self, name: str) -> NDArray[np.float64]:
+        """Return NaN where there is no value, and a time as seconds since 1970."""
+        values: Any = self._arrow[name].to_numpy() if self else np.zeros(0)
+        if values.dtype.kind == "M":
+            values = (values - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+        return np.asarray(values, dtype=np.float64)
+
+    def lengths(self, name: str) -> NDArray[np.int64]:
+        import pyarrow.compute as pc
+
+        return np.asarray(pc.utf8_length(self._arrow[name]).to_numpy(), dtype=np.int64)
+
+    def flags(self, name: str) -> Mask:
+        """Say which rows have a value that is true, or not empty."""
+        if self and _types(self.kind)[name] is str:
+            return ~self.among(name, ("", None))
+        return np.fromiter(map(bool, self.column(name)), np.bool_, len(self))
+
+    def among(self, name: str, wanted: Collection[object]) -> Mask:
+        if not (self and wanted):
+            return np.zeros(len(self), np.bool_)
+        import pyarrow.compute as pc
+
+        found = pc.is_in(self._arrow[name], _packed(self.kind, name, list(wanted)))
+        return np.asarray(found.to_numpy(), dtype=np.bool_)
+
+    def distinct(self, name: str) -> set[Any]:
+        return set(self._arrow[name].unique().to_pylist()) if self else set()
+
+    def grouped(self, *names: str) -> dict[Any, list[int]]:
+        """Return the rows' positions by one field's value, or by a tuple of several."""
+        groups = defaultdict(list)
+        for position, key in enumerate(self.each(*names) if names[1:] else self.column(*names)):
+            groups[key].append(position)
+        return dict(groups)
+
+    def firsts(self, *names: str) -> "Table[_R]":
+        """Keep the first of the rows that agree in these fields."""
+        return self[[positions[0] for positions in self.grouped(*names).values()]]
+
+    def repeated(self, name: str) -> Mask:
+        if not self:
+            return np.zeros(0, np.bool_)
+        values, counts = self._arrow[name].value_counts().flatten()
+        return self.among(name, values.filter(counts.to_numpy() > 1).to_pylist())
+
+    def sorted_by(self, *names: str) -> "Table[_R]":
+        """The sort is stable, and text goes by code point."""
+        if not self:
+            return self
+        import pyarrow.compute as pc
+
+        return self[pc.sort_indices(self._arrow, [(one, "ascending") for one in names]).to_numpy()]
+
+    def cast(self, kind: type[_K], **given: object) -> "Table[_K]":
+        """Make these rows another kind's. Each value given is a list, an array or a constant."""
+        if not self:
+            return Table(kind)
+        columns = {}
+        for name in _types(kind):
+            if name not in given:
+                columns[name] = self._beside[name] if name in self._beside else self._arrow[name]
+            elif isinstance(values := given.pop(name), list | np.ndarray):
+                columns[name] = _packed(kind, name, values)
+            else:
+                columns[name] = _packed(kind, name, [values]).take(np.zeros(len(self), np.intp))
+        assert not given, given.keys()
+        return _assembled(kind, columns)
+
+    def replace(self, **given: object) -> "Table[_R]":
+        return self.cast(self.kind, **given)
+
+    def updated(self, chosen: NDArray[Any] | Sequence[int], records: Sequence[_R]) -> "Table[_R]":
+        """Put records in the places of the rows that they were made from."""
+        if not records:
+            return self
+        order = np.arange(len(self))
+        order[chosen] = len(self) + np.arange(len(records))
+        return Table.joined(self.kind, [self, Table.of(self.kind, records)])[order]
+
+
+def _schema(kind: Any) -> dict[str, Any]:
+    hints = get_type_hints(kind).items()
+    return {name: get_args(one)[0] if isinstance(one, UnionType) else one for name, one in hints}
+
+
+_types: Callable[[Any], dict[str, Any]] = cache(_schema)
+
+
+def _packed(kind: type, name: str, values: Sequence[Any] | NDArray[Any]) -> Any:
+    import pyarrow as pa
+
+    known = {str: pa.large_string(), float: pa.float64(), int: pa.int64(), bool: pa.bool_()}
+    of_arrow = (known | {datetime: pa.timestamp("us", "UTC")}).get(_types(kind)[name])
+    if of_arrow is None:
+        return _objects(values)
+    # In an array of numbers, NaN stands for no value.
+    return pa.array(values, of_arrow, from_pandas=isinstance(values, np.ndarray))
+
+
+def _objects(values: Collection[Any]) -> NDArray[Any]:
+    return np.fromiter(values, object, len(values))
+
+
+def _assembled(kind: type[_K], columns: Mapping[str, Any]) -> Table[_K]:
+    import pyarrow as pa
+
+    beside = {name: one for name, one in columns.items() if isinstance(one, np.ndarray)}
+    return Table(kind, pa.table({n: one for n, one in columns.items() if n not in beside}), beside)
