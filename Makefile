@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest \
 	--numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint docs reference constraints
+.PHONY: demo test test-slow coverage lint docs reference constraints
 
 demo: .venv/installed
 	test -e demo/fdrflow.toml || $(BIN)/fdrflow init demo > /dev/null
@@ -19,6 +19,9 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-slow
 	$(PYTEST) -m slow
+
+coverage: .venv/installed-dev
+	$(PYTEST) -m "not slow" --cov
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -44,7 +44,7 @@ nav:
       - Register experiments: registration.md
       - Measure the wins: impact.md
       - Recover from a mistake: recovering.md
-      - Upgrade from 0.1.0: upgrading.md
+      - Upgrade: upgrading.md
   - Reference:
       - commands.md
       - configuration.md

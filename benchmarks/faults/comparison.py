@@ -60,7 +60,7 @@ def read_ledger(engine: sa.Engine) -> Stored:
             max((one.epoch for one in its(epochs)), default=1),
             frozenset(Waiting(_row(one), one.read_by) for one in its(copies)),
             tuple(Decided(_row(one), *_cells(one, Decided._fields[1:])) for one in its(decisions)),
-            frozenset(Revision(*_cells(one, Revision._fields)) for one in its(revisions)),
+            frozenset(Revision(_row(one), one.run_id, one.withdrawn) for one in its(revisions)),
             frozenset(Retracted(*_cells(one, Retracted._fields)) for one in its(retractions)),
         )
 
@@ -140,8 +140,10 @@ def in_digests(listener: Webhook, stored: Stored, rows: Mapping[str, Row]) -> It
         standing = _only(theirs, stored.families.values())
         subject = f"the digests for {destination}"
         yield from _in_digests(subject, [one[0] for one in digests], standing, stored.outcomes)
-        # An undo takes its decisions out of a digest that is still to be sent again.
-        if not standing.retracted and any(one != same[0] for same in digests for one in same):
+        # An undo takes its decisions out of a digest that is still to be sent again, and a
+        # correction its ship.
+        may_change = standing.retracted or standing.revisions
+        if not may_change and any(one != same[0] for same in digests for one in same):
             yield f"{subject}: one changed when it was sent again"
 
 
@@ -152,7 +154,8 @@ def _only(experiments: set[str], families: Iterable[Family]) -> Family:
         found = replace(
             found,
             decided=(*found.decided, *(one for one in family.decided if one.row[0] in experiments)),
-            revisions=found.revisions | {one for one in family.revisions if one[0] in experiments},
+            revisions=found.revisions
+            | {one for one in family.revisions if one.row[0] in experiments},
             retracted=found.retracted | {one for one in family.retracted if one[0] in experiments},
         )
     return found
@@ -175,16 +178,20 @@ def _in_digests(
             (o["experiment_id"], o["run_id"], o["verdict"]) for o in items(digest, *_VERDICTS)
         ]
     verdicts = [(o.row[0], o.run_id, outcomes[o.row[0]].verdict) for o in standing.decided]
-    yield from _unequal(subject, (one for one in verdicts if one[2] in _VERDICTS), believed)
+    # A ship that was corrected before its digest went is not announced.
+    corrected = {one.row.experiment_id for one in standing.revisions}
+    unheard = [one for one in verdicts if one[2] == "ship" and one not in believed]
+    withheld = [one for one in unheard if one[0] in corrected]
+    yield from _unequal(subject, (v for v in verdicts if v[2] in _VERDICTS), believed + withheld)
 
     revised = Counter(
-        Revision(*map(one.get, Revision._fields))
+        (one["experiment_id"], one["p_value"], one["run_id"])
         for digest in digests
         for one in items(digest, "revisions", "reruns")
     )
     for one in standing.revisions:
-        if revised[one] != 1:
-            yield f"{subject} tell of {one} {revised[one]} times"
+        if (times := revised[one.row.experiment_id, one.row.p_value, one.run_id]) != 1:
+            yield f"{subject} tell of {one} {times} times"
     counted, least = sum(digest["decided"] for digest in digests), len(standing.decided)
     if not least <= counted <= least + len(standing.retracted):
         yield f"{subject} count {counted} decisions, where {least} stand"

@@ -217,7 +217,7 @@ _OF_STEPS = ("fdrflow.night", "fdrflow.intake.", "fdrflow.deciding.", "fdrflow.d
 _STEPS = {
     **dict.fromkeys(["start", "pull"], "starting and reading"),
     "record": "recording",
-    "decide": "deciding",
+    **dict.fromkeys(["decide", "assess_changes"], "deciding"),
     "publish": "publishing",
     "notify": "sending digests",
     **dict.fromkeys(["undo", "restart_family"], "rewinding or restarting"),

@@ -53,9 +53,10 @@ class Decided(NamedTuple):
 
 
 class Revision(NamedTuple):
-    experiment_id: str
-    p_value: float
+    row: Row
     run_id: str
+    withdrawn: bool
+    """Its source has since given another result."""
 
 
 class Retracted(NamedTuple):
@@ -81,15 +82,17 @@ class Family:
         """A changed row replaces one that waits, and is only a revision of one that is decided."""
         decided = {one.row.experiment_id: one.row for one in self.decided}
         waiting = {one.row.experiment_id: one for one in self.waiting}
-        revisions = {(one.experiment_id, one.p_value): one for one in self.revisions}
+        revisions = {one.row: one for one in self.revisions}
         for row in rows:
             name = row.experiment_id
-            if row.family != self.name or row.p_value is None or decided.get(name) == row:
+            if row.family != self.name or row.p_value is None:
                 continue
-            if name in decided:
-                revisions.setdefault((name, row.p_value), Revision(name, row.p_value, run_id))
-            elif name not in waiting or waiting[name].row != row:
+            for other in (one for one in revisions if one.experiment_id == name):
+                revisions[other] = revisions[other]._replace(withdrawn=other != row)
+            if name not in decided and (name not in waiting or waiting[name].row != row):
                 waiting[name] = Waiting(row, run_id)
+            elif name in decided and decided[name] != row:
+                revisions.setdefault(row, Revision(row, run_id, withdrawn=False))
         return replace(
             self, waiting=frozenset(waiting.values()), revisions=frozenset(revisions.values())
         )
@@ -128,8 +131,15 @@ class Family:
             for one in self.decided
             if any(one.epoch == first.epoch and one.batch >= first.batch for first in own)
         ]
-        names = {one.row.experiment_id for one in gone}
-        rows = self.waiting | {Waiting(one.row, one.read_by) for one in gone}
+        # A row comes back as its latest correction has it.
+        misread = {one.row.experiment_id for one in gone if one.read_by == run_id}
+        corrected = {
+            one.row.experiment_id: Waiting(one.row, one.run_id)
+            for one in self.revisions
+            if one.run_id != run_id and not one.withdrawn
+        }
+        back = {corrected.get(o.row.experiment_id, Waiting(o.row, o.read_by)) for o in gone}
+        rows = self.waiting | back
         left = replace(
             self,
             waiting=frozenset(one for one in rows if one.read_by != run_id),
@@ -137,7 +147,7 @@ class Family:
             revisions=frozenset(
                 one
                 for one in self.revisions
-                if one.run_id != run_id and one.experiment_id not in names
+                if one.run_id != run_id and one.row.experiment_id not in misread
             ),
             retracted=self.retracted | {Retracted(o.row.experiment_id, o.run_id) for o in gone},
         )

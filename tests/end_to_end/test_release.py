@@ -1,5 +1,6 @@
-"""What users made with the first release keeps working. That release's own code makes it here."""
+"""What users made with either release keeps working. That release's own code makes it here."""
 
+import doctest
 import json
 import re
 import shlex
@@ -9,28 +10,30 @@ import subprocess
 import sys
 from contextlib import chdir, contextmanager
 from datetime import UTC, datetime, timedelta
+from itertools import product
 
 import pytest
 
 from tests.support.prefect_api import PrefectApi
 from tests.support.processes import CHECKOUT, PATIENCE, background, output_of, users_env
-from tests.support.project import COMMAND, INBOX, OF_ONE_RUN, Project, fdrflow, row
+from tests.support.project import COMMAND, INBOX, OF_ONE_RUN, Project, fdrflow, row, synthetic_rows
 from tests.support.servers import wait_for
 
 pytestmark = pytest.mark.slow
 
-RELEASE = "52db30d"
+FIRST, SECOND = "52db30d", "119eb06"
 OLD_COMMAND = [*COMMAND[:-1], "from flows.cli.main import main; main()"]
 MANY_OLD_COMMANDS = """
-import json, os, sys
+import importlib, json, os, sys
 from typer.testing import CliRunner
-import fdrcore, flows.cli.main
+import fdrcore
 
-assert fdrcore.__file__.startswith(os.environ["PYTHONPATH"])
+main = importlib.import_module(sys.argv[2])
+assert fdrcore.__file__.startswith(os.getcwd()) and main.__file__.startswith(os.getcwd())
 answers = []
 for folder, words in json.loads(sys.argv[1]):
     os.chdir(folder)
-    result = CliRunner().invoke(flows.cli.main.app, words, catch_exceptions=False)
+    result = CliRunner().invoke(main.app, words, catch_exceptions=False)
     # A run ends with 1 where it refuses a file.
     assert result.exit_code in (0, "--reconcile" in words), (words, result.output)
     answers.append(result.stdout)
@@ -47,20 +50,31 @@ DECISIONS = ["decisions", "--format", "json"]
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
+    return unpacked(FIRST, tmp_path_factory.mktemp("release"))
+
+
+@pytest.fixture(scope="module")
+def second(tmp_path_factory):
+    return unpacked(SECOND, tmp_path_factory.mktemp("release"))
+
+
+def unpacked(commit, folder):
     archive = shutil.which("git") and subprocess.run(
-        ["git", "-C", CHECKOUT, "archive", RELEASE], capture_output=True
+        ["git", "-C", CHECKOUT, "archive", commit], capture_output=True
     )
     if not archive or archive.returncode:
-        pytest.skip(f"this copy has no git history, and so not the release {RELEASE}")
+        pytest.skip(f"this copy has no git history, and so not the release {commit}")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     return folder
 
 
 def old(release, *commands):
     """Run (folder, words) in one process of the release, and return what each printed."""
-    command = [sys.executable, "-P", "-c", MANY_OLD_COMMANDS, json.dumps(commands, default=str)]
-    return json.loads(output_of(command, release, {"PYTHONPATH": str(release)}))
+    is_first = not (release / "flows/fdrflow").exists()
+    roots = [release] if is_first else [release, release / "flows", release / "storage"]
+    words = json.dumps(commands, default=str), "flows.cli.main" if is_first else "fdrflow.cli.main"
+    command = [sys.executable, "-P", "-c", MANY_OLD_COMMANDS, *words]
+    return json.loads(output_of(command, release, {"PYTHONPATH": ":".join(map(str, roots))}))
 
 
 def new(folder, words):
@@ -118,11 +132,12 @@ def test_the_commands_of_its_manual_give_the_same_answers(release, starter):
             assert_same_rows(before, now, words)
 
 
-def test_the_configurations_of_its_manual_are_still_usable(release, tmp_path, monkeypatch):
+@pytest.mark.parametrize("which", ["release", "second"])
+def test_the_configurations_of_its_manual_are_still_usable(which, request, tmp_path, monkeypatch):
     from fdrflow.config.loading import load_config
     from fdrflow.preflight import refuse_unusable
 
-    texts = blocks(release, "toml")
+    texts = blocks(request.getfixturevalue(which), "toml")
     assert texts
     for text in texts:
         for name in re.findall(r"\$\{(\w+)\}", text):
@@ -226,3 +241,66 @@ def test_a_worker_runs_the_deployment_of_its_prefect_yaml(release, tmp_path, pre
     assert {run["state_type"] for run in api.ended(project)} == {"COMPLETED"}, log
     assert len(project.published()) == 1
     assert "fdrflow-decisions" in {one["key"] for one in api.artifacts(api.ended(project)[0])}
+
+
+def test_the_second_manuals_commands_give_the_same_answers(second, tmp_path):
+    old(second, (tmp_path, ["init", "starter"]), (tmp_path / "starter", TONIGHT))
+    listings, commands = LISTINGS | {"impact"}, []
+    for page in sorted((second / "docs").glob("*.md")):
+        text = "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", page.read_text())).replace("\\\n", " ")
+        shown = [shlex.split(one, comments=True)[1:] for one in re.findall("(?m)^fdrflow .*", text)]
+        more = {"run": ["--direct"], "serve": ["--help"]} | dict.fromkeys(listings, DECISIONS[1:])
+        commands += [(page.stem, words + more.get(words[0], [])) for words in shown]
+        commands += [(page.stem, DECISIONS)] * bool(shown)
+    for name, side in product({name for name, _ in commands}, ("theirs", "ours")):
+        shutil.copytree(tmp_path / "starter", tmp_path / side / name)
+
+    answers = old(second, *((tmp_path / "theirs" / name, words) for name, words in commands))
+
+    assert {words[0] for _, words in commands} >= {"undo", "verify", "plan", "decide", "impact"}
+    for (name, words), before in zip(commands, answers, strict=True):
+        now = new(tmp_path / "ours" / name, words)
+        if words[0] in listings:
+            assert_same_rows(json.loads(before), json.loads(now), words)
+
+
+def test_the_second_manuals_python_programs_give_what_they_show(second):
+    pages = [second / "README.md", *sorted((second / "docs").glob("*.md"))]
+    tried = 0
+    for page in (one for one in pages if "```pycon" in one.read_text()):
+        shutil.copytree(second / "docs", second / page.stem / "docs")
+        with chdir(second / page.stem):
+            found = doctest.testfile(str(page), module_relative=False, optionflags=doctest.ELLIPSIS)
+        assert not found.failed, page.name
+        tried += found.attempted
+    assert tried > 50
+
+
+def test_the_second_releases_pending_work_continues_as_it_would_have(second, new_project, tmp_path):
+    theirs, ours = Project(tmp_path), new_project()
+    rows = [one | {"variant": "b"} for one in synthetic_rows(90, days=12)]
+    rows += [one | {"metric": "speed", "role": "guardrail", "p_value": 0.3} for one in rows[:30]]
+    rows += [row("held", "n.s."), row("planned", 1e-4, day=9, family="fixed", effect=1)]
+    for project in (theirs, ours):
+        project.configure(
+            'allow_new_families = true\n[families.family-0]\ncombine = "simes"\n'
+            '[families.family-1]\nprocedure = "step-down-investing"\ndirections = "separate"\n'
+            '[families.fixed]\nprocedure = "saffron-star"\nregister = true'
+        )
+        project.write(rows)
+    nights = [["run", "--direct", "--as-of", f"2024-03-{day:02}"] for day in (4, 6, 20)]
+    registering = ["register", "fixed", "planned", "--as-of", "2024-03-01"]
+    begun = [registering, *nights[:2], ["undo", "last", "--reason", "A trial"]]
+    *_, finished = old(
+        second,
+        *((project.folder, words) for project in (theirs, ours) for words in begun),
+        (theirs.folder, nights[2]),
+        (theirs.folder, DECISIONS),
+    )
+
+    new(ours.folder, nights[2])
+
+    assert_same_rows(json.loads(finished), ours.decisions(), "decisions")
+    assert ours.decided("verdict")["planned"] == "ship"
+    assert (len(ours.published("retractions")) > 0, ours.published("revisions")) == (True, [])
+    assert ours.command("verify").exit_code == 0

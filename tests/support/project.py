@@ -130,7 +130,7 @@ class Project:
         return summary
 
     def command(self, *args):
-        if args[0] == "verify":
+        if args[0] in ("status", "verify"):
             self._publish_what_is_owed()
         with self._publishing():
             return fdrflow(*args, "--config", self.path)

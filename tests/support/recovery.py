@@ -72,7 +72,7 @@ def contents(project):
     found["ledger_notices"] = [n for n in found["ledger_notices"] if n["kind"] != notices.FAILURE]
     # Only a run under Prefect leaves this mark.
     found["ledger_marks"] = [one for one in found["ledger_marks"] if one["name"] != outbox.EVENTS]
-    for name in ("decisions", "batches", "quarantine", "revisions"):
+    for name in ("decisions", "batches", "quarantine", "revisions", "experiments", "results"):
         found[name] = project.published(name)
     return {name: sorted(map(_spelled, rows)) for name, rows in found.items()}
 

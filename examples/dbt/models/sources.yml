@@ -35,6 +35,57 @@ sources:
           - name: direction
           - name: effect_low
           - name: effect_high
+      - name: fdr_experiments
+        description: One row for each experiment, with what to do about it.
+        columns:
+          - name: family
+          - name: experiment_id
+          - name: team
+          - name: verdict
+          - name: variant
+          - name: reason
+          - name: reason_code
+          - name: reconsider
+          - name: advice
+          - name: p_value
+          - name: threshold
+          - name: effect
+          - name: relative_effect
+          - name: started_at
+          - name: planned_end
+          - name: evidence_at
+          - name: action
+          - name: action_by
+          - name: action_at
+          - name: run_id
+      - name: fdr_results
+        description: One row for each arm and metric, as the source gave it.
+        columns:
+          - name: result_id
+          - name: family
+          - name: team
+          - name: experiment_id
+          - name: variant
+          - name: metric
+          - name: role
+          - name: completed_at
+          - name: p_value
+          - name: p_is_bound
+          - name: test
+          - name: effect
+          - name: control_users
+          - name: treatment_users
+          - name: control_conversions
+          - name: treatment_conversions
+          - name: control_mean
+          - name: treatment_mean
+          - name: control_variance
+          - name: treatment_variance
+          - name: source
+          - name: position
+          - name: file_hash
+          - name: seen_at
+          - name: run_id
       - name: fdr_batches
         description: One row for each batch of each family's epoch.
         columns:

@@ -14,7 +14,6 @@ from fdrcore.two_sample import sample_ratio_p_value
 from fdrflow.config.keys import Config
 from fdrflow.intake.expectations import (
     Expectation,
-    between,
     expectations_of,
     judges_rows_alone,
     validate,
@@ -32,8 +31,16 @@ from fdrflow.read.sources import Pull
 
 # A validation takes about 500 bytes for each row.
 _MOST_VALIDATED = 100_000
-# Repeats are only counted here. The intake settles them, because it also sees earlier pulls.
-_UNIQUE = Expectation("unique_hypotheses", "expect_column_values_to_be_unique", {"column": "id"})
+_OF_ALL_ROWS = (
+    Expectation(
+        "bounds",
+        "expect_column_pair_values_a_to_be_greater_than_b",
+        {"column_A": "greater", "column_B": "lesser", "or_equal": True}
+        | {"ignore_row_if": "either_value_is_missing"},
+    ),
+    # Repeats are only counted here. The intake settles them, because it also sees earlier pulls.
+    Expectation("unique_hypotheses", "expect_column_values_to_be_unique", {"column": "id"}),
+)
 
 _Positions = NDArray[np.intp]
 _Reasons = list[tuple[str, ...]]
@@ -49,12 +56,12 @@ _ABSENT: dict[str, Sequence[object]] = {"experiment_id": [""]}
 
 @dataclass(frozen=True)
 class Check:
-    """Each row's `value` must be a number or, given `bounds`, be none or lie between them."""
+    """Each row's `value` must lie within the `bounds`, or be no number. By default it is a flag."""
 
     name: str
     value: Callable[[Table[Row]], ArrayLike]
     reason: Callable[[Row], str]
-    bounds: tuple[float | None, float | None] | None = None
+    bounds: tuple[float | None, float | None] = (1, None)
 
 
 @dataclass(eq=False)
@@ -91,27 +98,38 @@ def _in_pieces(rows: Table[Row], positions: _Positions) -> list[_Positions]:
 def _check_rows(
     every: Table[Row], positions: _Positions, checks: list[Check], reasons: _Reasons
 ) -> list[CheckResult]:
-    rows = every[positions]
-    columns = {one.name: np.array(one.value(rows), dtype=float) for one in checks}
-    ids = {"id": rows.column("hypothesis_id")}
-    results = validate(columns | ids, [*map(_expectation, checks), _UNIQUE])
-    for one, result in zip(checks, results, strict=False):
-        if not result.success and not result.unexpected:
-            raise CheckError(f"{one.name} failed without naming a row")
-        for index, row in zip(result.unexpected, rows[result.unexpected], strict=True):
+    """An expectation costs as much as thousands of rows, so one compares every value and bound."""
+    rows, pairs = every[positions], []
+    for one in checks:
+        values, (low, high) = np.array(one.value(rows), dtype=float), one.bounds
+        pairs += [(one, values, low)] * (low is not None) + [(one, high, values)] * (
+            high is not None
+        )
+    greater, lesser = (
+        np.concatenate([np.broadcast_to(pair[side], len(rows)) for pair in pairs])
+        for side in (1, 2)
+    )
+    ids = np.full(len(greater), np.nan)
+    for number, theirs in enumerate(rows.grouped("hypothesis_id").values()):
+        ids[theirs] = number
+    bounded, unique = validate({"greater": greater, "lesser": lesser, "id": ids}, _OF_ALL_ROWS)
+    if not bounded.success and not bounded.unexpected:
+        raise CheckError("the checks failed without naming a row")
+    failing = defaultdict(list)
+    for index in bounded.unexpected:
+        failing[pairs[index // len(rows)][0].name].append(index % len(rows))
+    for one in checks:
+        for index, row in zip(failing[one.name], rows[failing[one.name]], strict=True):
             reasons[positions[index]] += (one.reason(row),)
-    return [result.counted() for result in results]
+    counts = {one.name: len(failing[one.name]) for one in checks} | {
+        unique.name: len(unique.unexpected)
+    }
+    return [CheckResult(name, not count, len(rows), count) for name, count in counts.items()]
 
 
 def _total(parts: Sequence[CheckResult]) -> CheckResult:
     rows, unexpected = sum(one.rows for one in parts), sum(one.unexpected for one in parts)
     return CheckResult(parts[0].check, all(one.success for one in parts), rows, unexpected)
-
-
-def _expectation(one: Check) -> Expectation:
-    if one.bounds is None:
-        return Expectation(one.name, "expect_column_values_to_not_be_null", {"column": one.name})
-    return between(one.name, *one.bounds)
 
 
 def _check_families(job: Job, valid: _Positions, checked: Checked, reasons: _Reasons) -> None:
@@ -154,7 +172,7 @@ def row_checks(config: Config, latest: datetime) -> list[Check]:
             "readable_cells",
             lambda rows: [len(one.keys() - _OWN_CHECKS) for one in rows.column("unreadable")],
             lambda row: "; ".join(v for k, v in row.unreadable.items() if k not in _OWN_CHECKS),
-            (0, 0),
+            (None, 0),
         ),
         _present("experiment_id"),
         _present("completed_at"),
@@ -173,7 +191,7 @@ def row_checks(config: Config, latest: datetime) -> list[Check]:
                 f"a name is longer than {longest:,} characters, "
                 "the limit that `identifier_length` sets under [limits]"
             ),
-            (0, longest),
+            (None, longest),
         ),
         Check(
             "family_length",
@@ -181,11 +199,11 @@ def row_checks(config: Config, latest: datetime) -> list[Check]:
             lambda row: (
                 f"the family's name is longer than {min(longest, _LONGEST_FAMILY)} characters"
             ),
-            (0, min(longest, _LONGEST_FAMILY)),
+            (None, min(longest, _LONGEST_FAMILY)),
         ),
         Check(
             "family_declared",
-            lambda rows: np.where(closed & ~rows.among("family", config.families), np.nan, 1),
+            lambda rows: rows.among("family", config.families) | (not closed),
             lambda row: (
                 f"the family {quoted(row.family)} is not declared"
                 f"{suggestion(row.family, config.families)}. "
@@ -200,9 +218,7 @@ def _present(name: str) -> Check:
     def value(rows: Table[Row]) -> ArrayLike:
         # Cells that do not line up with the header are one fault, not one for each column.
         misaligned = ["row" in one for one in rows.column("unreadable")]
-        return np.where(
-            rows.among(name, _ABSENT.get(name, [None])) & ~np.array(misaligned), np.nan, 1
-        )
+        return ~rows.among(name, _ABSENT.get(name, [None])) | np.array(misaligned)
 
     def reason(row: Row) -> str:
         cell = str(row.cell(name) or "").strip()

@@ -60,11 +60,6 @@ class Validation:
         return CheckResult(self.name, self.success, self.rows, len(self.unexpected))
 
 
-def between(name: str, low: float | None, high: float | None) -> Expectation:
-    bounds = {"column": name, "min_value": low, "max_value": high}
-    return Expectation(name, "expect_column_values_to_be_between", bounds)
-
-
 def build(expectation: Expectation, number: int = 0) -> Any:
     """Return Great Expectations' object, or raise CheckError if it has no such expectation."""
     with _quietly():

@@ -99,13 +99,17 @@ def near_names(new: Collection[str], known: Collection[str]) -> Iterator[tuple[s
             seen[form].append(name)
 
 
+def words_of(name: str) -> list[str]:
+    return _WORDS.findall(_folded(name))
+
+
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _with_a_letter_dropped(name: str) -> Iterator[str]:
     # Digits keep their separators: 1-12 is not 11-2.
-    words = [f"{word}." if word.isdigit() else word for word in _WORDS.findall(_folded(name))]
+    words = [f"{word}." if word.isdigit() else word for word in words_of(name)]
     yield "".join(words) or name
     for index, word in enumerate(words):
         if len(word) >= _SHORTEST_MISSPELT and word.isalpha():

@@ -1,19 +1,176 @@
 """The nightly run as a Prefect flow. It is `fdrflow.nightly`, and what deployments run."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
+import prefect
+from prefect import Flow, State, Task
+from prefect.cache_policies import NO_CACHE
+from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
+
+from fdrflow import preflight
 from fdrflow.config import secrets
-from fdrflow.model.errors import StorageError
+from fdrflow.config.keys import Config
+from fdrflow.config.loading import load_config
+from fdrflow.job import Job
+from fdrflow.model.errors import Error, StorageError, UnavailableError, UnexpectedError
 from fdrflow.model.summary import Summary
-from fdrflow.night import Onlooker, run_night, watched_by
+from fdrflow.model.wording import printable
+from fdrflow.night import Call, Failed, Onlooker, Performer, failed, onlooker, run_night, watched_by
 from fdrflow.orchestration.outputs import conclude, send_events
-from fdrflow.orchestration.tasks import Tasks, flow, prepared
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
-@flow(name="fdrflow")
+class _Flow(Flow[_P, _T]):
+    """Prefect would store a frame's every cell on its server, and refuse a large one.
+
+    It has no setting that keeps a parameter back, and `with_options` returns a plain Flow.
+    """
+
+    def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        if hasattr(frame := parameters.get("results"), "columns"):
+            parameters = parameters | {"results": f"<{type(frame).__name__}>"}
+        return super().serialize_parameters(parameters)
+
+    def with_options(self, **options: Any) -> Flow[_P, _T]:
+        changed = super().with_options(**options)
+        changed.__class__ = _Flow
+        return changed
+
+
+def _flow(function: Callable[_P, _T]) -> Flow[_P, _T]:
+    return _Flow(function, name="fdrflow", persist_result=False, retries=0)
+
+
+class _Sealed:
+    """Keeps Prefect from walking through every row of an argument, looking for futures.
+
+    Prefect's own `opaque` is a tuple, which Dask would deliver as a plain one.
+    """
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+
+def _opened(argument: Any) -> Any:
+    return argument.value if isinstance(argument, _Sealed) else argument
+
+
+@cache
+def _task_of(step: Callable[_P, _T]) -> Task[_P, _T]:
+    """Make a step a task of the same name."""
+
+    @wraps(step)
+    def guarded(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        plain: Callable[..., _T] = step
+        named = {name: _opened(value) for name, value in kwargs.items()}
+        return _without_secrets(lambda: plain(*map(_opened, args), **named))
+
+    return Task(guarded, retry_condition_fn=_may_pass, cache_policy=NO_CACHE, persist_result=False)
+
+
+def prepared(
+    config: Path, as_of: str | datetime | None, reconcile: bool, results: object
+) -> tuple[Job, Onlooker]:
+    """With no onlooker, all that the night has to say goes to Prefect's log."""
+    logger = prefect.get_run_logger()
+    watching = onlooker.get() or Onlooker(logger.debug, logger.info)
+    try:
+        job = _without_secrets(
+            lambda: preflight.prepare(
+                load_config(config.expanduser().absolute()),
+                as_of,
+                reconcile=reconcile,
+                results=results,
+            )
+        )
+    except Error as error:
+        watching.show(f"Error: {error}")
+        raise
+    return job, watching
+
+
+class Tasks(Performer):
+    """Performs each of the night's steps as a task."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._settings = config.runner
+
+    def perform(self, call: Call) -> Any:
+        try:
+            return self._task(call)(*map(_Sealed, call.arguments))
+        except Exception as error:
+            return failed(error)
+
+    def spread(self, calls: Sequence[Call]) -> Iterator[Any]:
+        done = 0
+        try:
+            if calls:
+                with self._runner() as runner:
+                    futures = [
+                        runner.submit(
+                            self._task(call),
+                            dict(zip(("job", "shard"), map(_Sealed, call.arguments), strict=True)),
+                        )
+                        for call in calls
+                    ]
+                    for future in futures:
+                        result, done = _resolved(future), done + 1
+                        yield result
+        except Exception as error:
+            name = "the Dask cluster" if self._settings.kind == "dask" else "the task runner"
+            yield from [Failed(f"{name} failed: {secrets.describe(error)}")] * (len(calls) - done)
+
+    def _task(self, call: Call) -> Task[..., Any]:
+        title = printable(secrets.scrub(f"{call.step.__name__} {call.subject}".strip()))
+        return _task_of(call.step).with_options(
+            # The name is a template, in which a source's braces would be fields.
+            task_run_name=title.replace("{", "{{").replace("}", "}}"),
+            retries=len(self.pauses),
+            retry_delay_seconds=self.pauses or 0,
+        )
+
+    def _runner(self) -> TaskRunner[Any]:
+        if self._settings.kind == "threads":
+            return ThreadPoolTaskRunner(max_workers=self._settings.shards)
+        from prefect_dask.task_runners import DaskTaskRunner
+
+        if self._settings.address:
+            return DaskTaskRunner(address=secrets.expand(self._settings.address, secret=True))
+        return DaskTaskRunner(cluster_kwargs={"dashboard_address": None})
+
+
+def _without_secrets(work: Callable[[], _T]) -> _T:
+    try:
+        return work()
+    except Exception as error:
+        kind = type(error) if isinstance(error, Error) else UnexpectedError
+        # A fresh exception keeps the frames, and drops the causes and their texts.
+        safe = kind.__new__(kind)
+        safe.args = (secrets.describe(error),)
+        frames = error.__traceback__
+    raise safe.with_traceback(frames)
+
+
+def _may_pass(task: object, task_run: object, state: State[Any]) -> bool:
+    return isinstance(state.data, UnavailableError)
+
+
+def _resolved(future: Any) -> Any:
+    try:
+        return future.result()
+    except Exception as error:
+        return failed(error)
+
+
+@_flow
 def nightly(
     config: str | Path = "fdrflow.toml",
     as_of: str | datetime | None = None,

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from fdrflow.model import fields
-from fdrflow.model.names import name_key
+from fdrflow.model.names import name_key, words_of
 from fdrflow.model.wording import quoted, shortened
 from fdrflow.read.cells import parse_flag
 from fdrflow.read.headers import header_key, pasteable
@@ -41,9 +41,7 @@ class Sureness(IntEnum):
 
 @lru_cache(maxsize=4096)
 def sureness_of(variant: str) -> Sureness:
-    words = [
-        word for word in re.findall(r"[^\W\d_]+|\d+", name_key(variant)) if word not in _FILLER
-    ]
+    words = [word for word in words_of(variant) if word not in _FILLER]
     long = [word for word in words if len(word) > 1 and not word.isdigit()]
     if long and _PLAIN.issuperset(long):
         return Sureness.PLAIN if words == long else Sureness.LABELLED

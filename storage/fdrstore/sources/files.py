@@ -78,7 +78,7 @@ def parse(content: bytes, suffix: str, options: FileOptions) -> RawTable:
 
         return read_workbook(content, options)
     if content.startswith(b"PAR1"):
-        from fdrstore.sources.parquet import read_parquet
+        from fdrstore.sources.frames import read_parquet
 
         return read_parquet(content, options)
     lines = suffix.lower() in (".jsonl", ".ndjson")

@@ -52,7 +52,7 @@ def test_a_combined_decision_names_its_rows_and_the_harmed_guardrail(project):
     project.write([row("a", 0.3, variant="b"), row("a", 1e-9, variant="c", effect=1), guardrail])
     project.night()
     text = explained(project, "a")
-    assert "Review: a discovery, but the guardrail speed was harmed." in text
+    assert "Review: a discovery, but the guardrail speed was harmed (p = " in text
     assert "has the strongest evidence: c, p = 1e-09, effect +1; b, p = 0.3" in text
     assert "Context: a guardrail metric" in text
 

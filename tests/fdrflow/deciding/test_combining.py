@@ -72,10 +72,10 @@ def test_a_harmed_guardrail_turns_ship_into_review_and_spends_no_budget(project)
 def test_a_guardrail_that_proves_worse_after_the_decision_warns(project):
     project.write([row("a", 1e-8, effect=1)])
     project.night()
-    project.write([row("a", 0.001, metric="crashes", role="guardrail", effect=-1)], "later.csv")
+    project.write([row("a", 0.001, metric="speed", role="guardrail", effect=-1)], "later.csv")
     project.night()
     assert project.decided("verdict") == {"a": "ship"}
-    assert "guardrail 'crashes' has since proved worse" in project.warnings()["late_guardrail"]
+    assert "the guardrail speed was harmed" in project.warnings()["late_guardrail"]
 
 
 def test_e_lond_reads_e_values_and_no_family_takes_one_kind_for_the_other(project):

@@ -47,7 +47,7 @@ def test_a_ship_is_put_in_doubt_when_its_metric_turns_out_to_be_the_other_way(pr
     project.night()
     project.configure("[metrics.minutes]\nhigher_is_better = false")
     assert project.night().rows["revision"] == 0
-    assert "decided as ship, and as it is read now it points the other way" in project.printed[0]
+    assert "decided as ship, but as it is read now it points the other way" in project.printed[0]
 
 
 def test_a_guardrail_that_moved_holds_the_ship_until_its_direction_is_known(project):
@@ -67,6 +67,7 @@ def test_a_metric_that_is_rolled_back_holds_its_own_variant_only(project):
             row("a", 1e-9, day=2, variant="c", metric="ratings", effect=-1),
         ]
     )
+    project.night("2024-03-02")
     project.night()
     assert list(project.decided("verdict")) == ["a"]
     assert [one["verdict"] for one in project.decisions()] == [
@@ -76,7 +77,7 @@ def test_a_metric_that_is_rolled_back_holds_its_own_variant_only(project):
         "roll_back",
     ]
     assert (
-        "'a / c': it was decided as ship, and its metric 'ratings'"
+        "'a / c / visits': it was decided as ship, but c / ratings got worse"
         in project.warnings()["late_guardrail"]
     )
 

@@ -7,7 +7,7 @@ from tests.support.project import INBOX, row
 pytestmark = pytest.mark.ledger_only
 
 
-TURNED = "Review 'a': it was decided as ship, and its revised result points the other way."
+TURNED = "Review 'a': it was decided as ship, but its result was corrected to p = 1e-06"
 
 
 @pytest.mark.parametrize("edit", [{"higher_is_better": "false"}, {"effect": -12}])
@@ -31,7 +31,7 @@ def test_a_guardrail_that_proves_worse_shows_in_the_explanation(project):
     assert "But review it" not in project.command("explain", "a").stdout
     project.write([row("a", 0.001, metric="speed", role="guardrail", effect=-1)], "later.csv")
     project.night()
-    assert "the guardrail speed has since proved worse" in project.command("explain", "a").stdout
+    assert "the guardrail speed was harmed" in project.command("explain", "a").stdout
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from fdrflow.intake import checks as suite
-from fdrflow.intake import record as step
+from fdrflow.intake import evidence as step
 from fdrstore import bulk
 from fdrstore.ledger import families
 from tests.support.project import Project, awkward_rows, comparable, row, synthetic_rows
@@ -48,18 +48,18 @@ def test_small_pieces_give_the_same_nights(tmp_path, shrink):
 
 
 def test_a_failure_in_a_late_piece_records_none_of_the_earlier(project, shrink, monkeypatch):
-    copy_of, made = step.copy_of, []
+    as_given, made = step._as_given, []
 
     def failing(*arguments):
-        made.append(copy_of(*arguments))
-        if len(made) == 15:
+        made.append(as_given(*arguments))
+        if len(made) == 4:
             raise MemoryError
         return made[-1]
 
     shrink(4)
-    monkeypatch.setattr(step, "copy_of", failing)
+    monkeypatch.setattr(step, "_as_given", failing)
     project.write(synthetic_rows(20))
     project.night(fails=True)
     with project.ledger.read() as connection:
         assert families.count_waiting(connection) == {}
-    assert project.night().decisions == 20
+    assert project.night().decisions == len(project.published("results")) == 20

@@ -8,10 +8,11 @@ from tests.support.processes import output_of
 
 VALIDATING = """
 import sys
-from fdrflow.intake.expectations import between, validate
+from fdrflow.intake.expectations import Expectation, validate
 
 def check():
-    [found] = validate({"p": [0.5, 7]}, [between("p", 0, 1)])
+    at_most = Expectation("p", "expect_column_values_to_be_between", {"column": "p", "max_value": 1})
+    [found] = validate({"p": [0.5, 7]}, [at_most])
     assert found.unexpected == [1]
 
 check()

@@ -34,4 +34,8 @@ def test_a_released_ledger_opens_whole_and_continues(
         assert [one["experiment_id"] for one in any_project.published("retractions")] == ["wrong"]
         (registration,) = any_project.published("registrations")
         assert registration["experiment_id"] == "launched"
+        assert any_project.standings()["launched"] == "running"
+    standings = {one["experiment_id"]: one for one in any_project.published("experiments")}
+    assert {one["experiment_id"] for one in stored} < standings.keys()
+    assert (standings["arms"]["variant"], standings["bad"]["verdict"]) == ("b", "waiting")
     assert any_project.command("verify").exit_code == 0
