@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import starmap
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -99,7 +100,7 @@ def _check_rows(
     every: Table[Row], positions: _Positions, checks: list[Check], reasons: _Reasons
 ) -> list[CheckResult]:
     """An expectation costs as much as thousands of rows, so one compares every value and bound."""
-    rows, pairs = every[positions], []
+    rows, pairs = every[positions], list[Any]()
     for one in checks:
         values, (low, high) = np.array(one.value(rows), dtype=float), one.bounds
         pairs += [(one, values, low)] * (low is not None) + [(one, high, values)] * (
@@ -215,7 +216,7 @@ def row_checks(config: Config, latest: datetime) -> list[Check]:
 
 
 def _present(name: str) -> Check:
-    def value(rows: Table[Row]) -> ArrayLike:
+    def value(rows: Table[Row]) -> Any:
         # Cells that do not line up with the header are one fault, not one for each column.
         misaligned = ["row" in one for one in rows.column("unreadable")]
         return ~rows.among(name, _ABSENT.get(name, [None])) | np.array(misaligned)

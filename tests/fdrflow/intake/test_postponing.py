@@ -11,8 +11,8 @@ import sys
 from fdrflow.intake.expectations import Expectation, validate
 
 def check():
-    at_most = Expectation("p", "expect_column_values_to_be_between", {"column": "p", "max_value": 1})
-    [found] = validate({"p": [0.5, 7]}, [at_most])
+    small = Expectation("p", "expect_column_values_to_be_between", {"column": "p", "max_value": 1})
+    [found] = validate({"p": [0.5, 7]}, [small])
     assert found.unexpected == [1]
 
 check()
