@@ -83,7 +83,7 @@ class Project:
     """`state` and `warehouse` are URLs; None leaves the defaults."""
 
     is_quick = False
-    """A quick project starts from a copy of an empty ledger, and publishes only when asked."""
+    """A quick project publishes only when asked."""
 
     def __init__(self, folder, state=None, warehouse=None):
         self.folder = folder
@@ -120,7 +120,7 @@ class Project:
         config, self.printed = self.config, []
         job = Job(config, parse_as_of(as_of, config), reconcile)
         job = replace(job, as_of=now, started_at=now) if now else job
-        if self.is_quick and config.state == "sqlite:///state.db":
+        if config.state == "sqlite:///state.db":
             self._start_from_template()
         with self._publishing(), watched_by(Onlooker(show=self.printed.append)):
             summary = run_night(job)

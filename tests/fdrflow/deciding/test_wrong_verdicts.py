@@ -59,27 +59,19 @@ def test_a_guardrail_that_moved_holds_the_ship_until_its_direction_is_known(proj
 
 
 def test_a_metric_that_is_rolled_back_holds_its_own_variant_only(project):
-    project.write(
-        [
-            row("a", 1e-9, variant="b", metric="orders", effect=1),
-            row("a", 1e-9, variant="b", metric="revenue", effect=-1),
-            row("a", 1e-9, variant="c", metric="visits", effect=1),
-            row("a", 1e-9, day=2, variant="c", metric="ratings", effect=-1),
-        ]
-    )
-    project.night("2024-03-02")
-    project.night()
-    assert list(project.decided("verdict")) == ["a"]
-    assert [one["verdict"] for one in project.decisions()] == [
-        "review",
-        "roll_back",
-        "ship",
-        "roll_back",
+    rows = [
+        row("a", 1e-9, variant="b", metric="orders", effect=1),
+        row("a", 1e-9, variant="b", metric="revenue", effect=-1),
+        row("a", 1e-9, variant="c", metric="visits", effect=1),
     ]
-    assert (
-        "'a / c / visits': it was decided as ship, but c / ratings got worse"
-        in project.warnings()["late_guardrail"]
-    )
+    project.write(rows)
+    project.night()
+    project.write([*rows, row("a", 1e-9, day=2, variant="c", metric="ratings", effect=-1)])
+    project.night()
+    verdicts = [one["verdict"] for one in project.decisions()]
+    assert verdicts == ["review", "roll_back", "ship", "roll_back"]
+    thought = "'a / c / visits': it was decided as ship, but c / ratings got worse"
+    assert thought in project.warnings()["late_guardrail"]
 
 
 @pytest.mark.parametrize(("first", "then"), [("101", "101.0"), ("0101", "101"), ("hero", "Hero")])

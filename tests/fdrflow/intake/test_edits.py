@@ -21,7 +21,7 @@ def test_a_ship_that_now_points_the_other_way_is_to_be_reconsidered(project, edi
     assert project.printed[0].startswith("fdrflow (default): 1 to reconsider")
     assert TURNED in project.printed[0]
     explained = project.command("explain", "a").stdout
-    assert "But review it" in explained and "decided at p = 1e-06, effect +12" in explained
+    assert "But reconsider it" in explained and "decided at p = 1e-06, effect +12" in explained
     assert project.decided("verdict") == {"a": "ship"}
 
 

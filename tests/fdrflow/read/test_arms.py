@@ -144,7 +144,8 @@ def test_the_split_is_checked_across_rows():
     text = table("control,50000,2500", "b,45000,2520")
     assert "'a'" in warnings(text)["unplanned_split"]
     planned = read(text, constants={"planned_split": 0.5})
-    assert (planned.rows[1].users, planned.warnings) == ((50000, 45000), [])
+    arm = planned.rows[1]
+    assert (arm.control_users, arm.treatment_users, planned.warnings) == (50000, 45000, [])
     assert warnings(table("control,90100,2500", "b,9950,280")) == {}
 
 
