@@ -12,6 +12,7 @@ from fdrcore.validation import Floats
 
 Combine = Literal["none", "bonferroni", "simes"]
 Directions = Literal["shared", "separate"]
+Unit = Literal["row", "experiment"]
 
 # exp() of this leaves room to add up the e-values of many arms.
 _LARGEST_LOG = 600.0
@@ -30,6 +31,7 @@ class Stream:
         harmful: Whether each real effect is for the worse; none is, if left out.
         separate: Whether the `better` results and the others each have their own copy of the
             procedure. A discovery on the wrong side of a real effect then counts as false.
+        claims: Where each p-value is an experiment's, m times its smallest one-sided one, each m.
     """
 
     p: Floats
@@ -40,6 +42,7 @@ class Stream:
     better: NDArray[np.bool_] | None = None
     harmful: NDArray[np.bool_] | None = None
     separate: bool = False
+    claims: NDArray[np.int64] | None = None
 
     def __post_init__(self) -> None:
         if not len(self.sizes) or np.min(self.sizes) < 0:
@@ -47,7 +50,7 @@ class Stream:
         total = int(np.sum(self.sizes))
         if self.separate and self.better is None:
             raise ValueError("A stream with separate directions needs `better` for each test.")
-        for name in ("p", "real", "e", "better", "harmful"):
+        for name in ("p", "real", "e", "better", "harmful", "claims"):
             if (values := getattr(self, name)) is not None and len(values) != total:
                 raise ValueError(
                     f"A stream's sizes add up to {total}, but its {name} has {len(values)} "
@@ -74,6 +77,8 @@ class Scenario:
             then a null.
         directions: "separate" gives results for the better and for the worse a budget each. A
             combined experiment is then two hypotheses, one for each direction.
+        unit: "experiment" makes each experiment one hypothesis, that its best arm is better. Only
+            a ship is then a discovery. It takes the place of `combine` and `directions`.
     """
 
     nights: int = 250
@@ -86,6 +91,7 @@ class Scenario:
     one_sided: bool = False
     harmful_share: float = 0.0
     directions: Directions = "shared"
+    unit: Unit = "row"
 
     def __post_init__(self) -> None:
         validation.whole_number("nights", self.nights, minimum=1)
@@ -105,6 +111,9 @@ class Scenario:
         validation.refuse_unknown("value of directions", [self.directions], get_args(Directions))
         if self.one_sided and self.directions == "separate":
             raise ValueError("Separate directions need two-sided tests. Leave one_sided out.")
+        validation.refuse_unknown("unit", [self.unit], get_args(Unit))
+        if self.unit == "experiment" and (self.combine, self.directions) != ("none", "shared"):
+            raise ValueError('unit = "experiment" takes the place of combine and directions.')
         if self.arms == 1 and (self.correlation or self.combine != "none"):
             raise ValueError(
                 "correlation and combine act on the arms of one experiment. Set arms to 2 or more."
@@ -124,6 +133,10 @@ class Scenario:
         z = math.sqrt(1 - self.correlation) * rng.standard_normal((count, self.arms))
         z += math.sqrt(self.correlation) * rng.standard_normal((count, 1))
         z += self.effect * (helps.astype(np.float64) - harms)[:, np.newaxis]
+        if self.unit == "experiment":
+            best, claims = z.max(axis=1), np.full(count, self.arms)
+            p, e = np.minimum(claims * ndtr(-best), 1), self._likelihood_ratio(best) / claims
+            return Stream(p, helps, sizes, e, better=np.ones_like(helps), claims=claims)
         p = ndtr(-z) if self.one_sided else 2 * ndtr(-np.abs(z))
         e = self._likelihood_ratio(z)
         if not self.one_sided:

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdrcore import offline, registry, validation
+from fdrcore.experiments import spend
 from fdrcore.performance import Estimate, Performance, Tally, summarise
 from fdrcore.procedure import Procedure
 from fdrcore.scenario import Scenario, Stream
@@ -120,7 +121,10 @@ class _Study:
         if isinstance(rule, str):
             if rule == "offline-bh":
                 return offline.bh(stream.p, self.alpha)
-            return validation.p_values(stream.p) <= self.alpha
+            # Uncorrected, an arm ships at a two-sided alpha however many there are.
+            level = self.alpha if stream.claims is None else self.alpha / 2 * stream.claims
+            p = validation.p_values(stream.p)
+            return (p <= level) & (p < 1)
         values = stream.e if rule.takes_e_values else stream.p
         if values is None:
             raise ValueError(f"{rule.name} takes e-values. Give the stream its `e`.")
@@ -129,7 +133,11 @@ class _Study:
             # Where the nights end makes no difference to such a rule, and one call is quicker.
             return procedure.test(values).rejected
         nights = pairwise([0, *np.cumsum(stream.sizes).tolist()])
-        return np.concatenate([procedure.test(values[start:end]).rejected for start, end in nights])
+        if (claims := stream.claims) is None:
+            return np.concatenate([procedure.test(values[a:b]).rejected for a, b in nights])
+        return np.concatenate(
+            [spend(procedure, values[a:b], claims[a:b]).rejected for a, b in nights]
+        )
 
 
 def _running_counts(stream: Stream, rejected: NDArray[np.bool_]) -> list[NDArray[np.int64]]:

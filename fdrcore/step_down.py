@@ -4,14 +4,17 @@ docs/step-down-investing.md states the rule and proves that it controls the FDR.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from itertools import repeat
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fdrcore import validation
 from fdrcore.guarantee import Dependence, ErrorRate, Guarantee
-from fdrcore.procedure import REJECT_NOTHING, Procedure
+from fdrcore.procedure import REJECT_NOTHING, Outcome, Procedure
 from fdrcore.validation import Floats
 
 # The pace is an average that starts from this many empty batches, so that one large first batch
@@ -71,6 +74,7 @@ class StepDownInvesting(Procedure):
         self._cap = min(self._largest_threshold, _LARGEST_CAP)
         self._wealth = self._alpha
         self._batches = 0
+        self._has_paid_for_claims = False
 
     @property
     def budget(self) -> float:
@@ -81,21 +85,46 @@ class StepDownInvesting(Procedure):
     def stopped(self) -> str | None:
         return None if self._wealth else "The error budget is spent, as no reserve was kept."
 
+    def test(self, p: ArrayLike, *, claims: ArrayLike | None = None) -> Outcome:
+        """Decide one batch of p-values.
+
+        Args:
+            p: The p-values.
+            claims: Where each is m times the smallest of m p-values, those numbers m. The bound
+                then covers the very claim that was smallest. For that, a discovery still pays
+                (m - 1) / m of a miss, and the first one with m > 1 earns `max_p` less.
+
+        Raises:
+            ValueError: If an entry is out of range, or there are several claims and `max_p` is
+                above alpha. Nothing is tested then.
+        """
+        if claims is None or not len(values := validation.p_values(p)):
+            return super().test(p)
+        if np.shape(claims) != values.shape:
+            raise ValueError(f"claims needs one number for each of the {len(values)} p-values.")
+        given = np.asarray(claims).tolist()
+        counts = [validation.whole_number("claims", one, minimum=1) for one in given]
+        if max(counts) > 1 and self._cap > self._alpha:
+            raise ValueError("With several claims, max_p must be at most alpha.")
+        return self._conclude(values, *self._decide(values, counts))
+
     def _horizon(self, size: int) -> float:
         # The proof needs this to ignore the p-values, and so the discoveries.
         tests = self._tests + size
         pace = tests / (self._batches + 1 + _EMPTY_BATCHES)
         return self._reserve + self._reserve_growth * tests + self._reserve_batches * pace
 
-    def _offer(self, found: int, size: int, horizon: float) -> tuple[float, float]:
+    def _offer(
+        self, found: int, misses: float, horizon: float, fee: float = 0.0
+    ) -> tuple[float, float]:
         """Return the threshold after `found` discoveries, and the wealth if the batch ends there.
 
         The odds o solve (misses + horizon / 2) * o + sqrt(alpha * horizon * o) = total. Every
         operation below moves one way as `found` or the wealth rises, so rounding cannot break
         monotonicity. The usual form of the root, or `total` less the payments, could.
         """
-        total, misses = self._wealth + self._alpha * found, size - found
-        if not total:
+        total = self._wealth + self._alpha * found - fee
+        if total <= 0:
             return REJECT_NOTHING, 0.0
         weight = math.sqrt(self._alpha * horizon)
         half = weight / total / 2
@@ -105,14 +134,22 @@ class StepDownInvesting(Procedure):
         left_at_cap = total - misses * (self._cap / (1 - self._cap))
         return self._threshold(min(1 / (1 + inverse_odds), self._cap)), max(kept, left_at_cap)
 
-    def _decide(self, p: Floats) -> tuple[Floats, Floats]:
+    def _decide(self, p: Floats, claims: Sequence[int] | None = None) -> tuple[Floats, Floats]:
         size, horizon = len(p), self._horizon(len(p))
         threshold, wealth = self._offer(0, size, horizon)
         level = size * max(threshold, 0.0)
-        for found, value in enumerate(sorted(p.tolist()), 1):
+        # Exact, so that the order in which discoveries are made cannot change what they owe.
+        misses: int | Fraction = size
+        fee = 0.0
+        for found, (value, m) in enumerate(
+            sorted(zip(p.tolist(), claims or repeat(1), strict=False)), 1
+        ):
             if value > threshold:
                 break
-            threshold, wealth = self._offer(found, size, horizon)
+            misses -= Fraction(1, m) if m > 1 else 1
+            if m > 1 and not self._has_paid_for_claims:
+                fee, self._has_paid_for_claims = self._cap, True
+            threshold, wealth = self._offer(found, float(misses), horizon, fee)
         self._wealth = wealth
         self._batches += 1
         return np.full(size, level), np.full(size, threshold)
@@ -121,8 +158,10 @@ class StepDownInvesting(Procedure):
         return self._offer(0, batch_size, self._horizon(batch_size))[0]
 
     def _save_state(self) -> dict[str, Any]:
-        return {"batches": self._batches, "wealth": self._wealth}
+        paid = {"has_paid_for_claims": True} if self._has_paid_for_claims else {}
+        return {"batches": self._batches, "wealth": self._wealth} | paid
 
     def _load_state(self, state: Mapping[str, Any]) -> None:
         self._batches = validation.whole_number("batches", state["batches"])
         self._wealth = validation.non_negative("wealth", state["wealth"])
+        self._has_paid_for_claims = state.get("has_paid_for_claims") is True

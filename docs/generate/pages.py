@@ -10,7 +10,10 @@ _END = "<!-- End of the generated part. -->"
 
 
 def current() -> dict[Path, str]:
-    pages = {DOCS / "results.csv": example_export.export()}
+    pages = {
+        DOCS / "results.csv": example_export.export(),
+        DOCS / "quarter.csv": example_export.quarter(),
+    }
     for name, part in (
         ("commands.md", commands.reference()),
         ("procedure-list.md", procedures.reference()),

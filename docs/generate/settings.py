@@ -19,6 +19,7 @@ from fdrflow.config.keys import (
     Source,
     WarehouseSection,
 )
+from fdrflow.model.metrics import Margin
 
 _SECTIONS = {
     "Top level": Config,
@@ -39,6 +40,7 @@ _KINDS = {
     bool: "`true`, `false`",
     list: "A list",
     dict: "A table",
+    Margin: "A number, or a percentage",
 }
 # The models leave these unset, so that a frozen value can stand in for them.
 _RESOLVED_LATER = {

@@ -14,7 +14,7 @@ from fdrflow import night, preflight
 from fdrflow.admin.register import Registered, Request, register
 from fdrflow.config.keys import Config
 from fdrflow.config.loading import config_for, load_config
-from fdrflow.job import as_results
+from fdrflow.job import Results, as_results
 from fdrflow.model.errors import RunError
 from fdrflow.model.notices import spelled
 from fdrflow.model.records import Decision, Quarantined, Standing, field_names, part_of
@@ -193,6 +193,10 @@ class Project:
         """
         return frame_of_records(impact.impact(self._config(), family, since), impact.Impact)
 
+    def backtest(self, procedures: str | Sequence[str] = (), **settings: Any) -> pd.DataFrame:
+        """As `fdrflow.backtest`, on the project's sources and with its metrics and its unit."""
+        return _backtest(None, procedures, settings, self._config())
+
     def _config(self) -> Config:
         return load_config(self._path)
 
@@ -207,12 +211,17 @@ def decide(results: pd.DataFrame | str | PathLike[str], **settings: Any) -> pd.D
 
     Returns:
         A row for each hypothesis. Its `attrs` hold the `warnings`, the `quarantine` of rows that
-        were left out, and for each `review` the reason, by `decision_id`.
+        were left out, and for each `review` the reason, by `decision_id`. With `unit="experiment"`,
+        a row for each experiment, as `Project.experiments` gives them.
 
     Raises:
         UsageError: If a setting is wrong, the table is ambiguous, or no row can be tested.
     """
     decided = one_file.decide(as_results(results), config_for(settings))
+    if decided.settings.by_experiment:
+        return _with(
+            frame_of(decided.rows(), listings.EXPERIMENT_COLUMNS, Standing), decided.reading
+        )
     frame = frame_of(decided.rows(), one_file.DECIDED_COLUMNS, Decision)
     doubtful = (one for one in decided.decisions if one.verdict == Verdict.REVIEW)
     frame.attrs["review"] = {one.decision_id: why_review(one) for one in doubtful}
@@ -236,8 +245,17 @@ def backtest(
         A row for each family, alpha and procedure. Its `attrs` hold the `warnings`, the
         `quarantine`, and as `estimates` the lines that the command prints.
     """
+    return _backtest(as_results(results), procedures, settings, None)
+
+
+def _backtest(
+    results: "Results | None",
+    procedures: str | Sequence[str],
+    settings: dict[str, Any],
+    project: Config | None,
+) -> pd.DataFrame:
     names = [procedures] if isinstance(procedures, str) else procedures
-    found = backtesting.backtest(as_results(results), lineups_for(names, settings))
+    found = backtesting.backtest(results, lineups_for(names, settings, project))
     frame = frame_of_records(found.rows, Comparison)
     frame.attrs["estimates"] = found.estimates
     return _with(frame, found.reading)

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import sys
 import uuid
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
 from os import PathLike
@@ -70,6 +71,8 @@ class Job:
     results: "Results | None" = None
     """What the caller passed, which is read as the source called `results`."""
     emits_events: bool = False
+    incomplete: Collection[tuple[str, str]] = ()
+    """The families and experiments whose guardrails may be in what this run could not read."""
     one_file: bool = False
     """Whether only the p-value is required, as in `decide` and `backtest`."""
     run_id: str = field(default_factory=new_id)

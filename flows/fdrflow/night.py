@@ -210,11 +210,11 @@ def run_night(
         checked = night.once(check, pulls)
         recorded = night.once(record, pulls, checked) or unrecorded(pulls)
         del pulls, checked
-        waiting = night.between(lacking_guardrails, list(night.summary.failures))
-        if waiting is not None:
-            night.for_each_shard(decide, recorded.held | {one.family for one in waiting})
+        if lacking := night.between(lacking_guardrails, list(night.summary.failures)):
+            night.job = replace(night.job, incomplete=lacking.experiments)
+            night.for_each_shard(decide, recorded.held | lacking.families)
         night.once(assess_changes)
-        night.once(watch, waiting or [])
+        night.once(watch, lacking.notices if lacking else [])
         night.once(count, recorded.accepted)
         if job.rehearsal:
             night.once(preview, night.onlooker.show)
@@ -267,12 +267,13 @@ def count(job: Job, accepted: int) -> Findings:
     """Take the figures from the ledger, which is right even if a step was tried twice."""
     release_memory(accepted)
     with job.ledger.read() as connection:
-        batches, decided_families = runs.batch_counts(connection, job.run_id)
+        batches, decided_families, discoveries = runs.batch_counts(connection, job.run_id)
         decided = max(accepted - intake.count_waiting_from(connection, job.run_id), 0)
         return Findings(
             rows=Counter(decided=decided, waiting=-decided),
             verdicts=Counter(runs.verdict_counts(connection, job.run_id)),
             batches=batches,
+            discoveries=discoveries,
             families=decided_families,
             still_waiting=sum(families.count_waiting(connection).values()),
             warnings=notices.warnings(connection, job.run_id),

@@ -5,14 +5,14 @@ import io
 import math
 import os
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
 from importlib import resources
 from pathlib import Path
 from string import Template
 
-from fdrflow.admin.survey import Survey, survey
+from fdrflow.admin.survey import MetricSeen, Survey, survey
 from fdrflow.model.errors import UsageError
 from fdrflow.read.headers import toml_key, toml_line
 
@@ -23,9 +23,18 @@ _SAMPLE_SOURCE = """\
 path = "inbox/*.csv"
 # columns = { p_value = "pval" }      # ours = "theirs", only where the names differ"""
 _SAMPLE_METRICS = """\
-# [metrics."*_ms"]                    # For rows that do not say. The name may have wildcards
-# higher_is_better = false
-# role = "guardrail\""""
+[metrics.conversion]
+role = "primary"                      # A ship needs a win on this
+
+[metrics.load_ms]
+role = "guardrail"
+higher_is_better = false
+margin = "2%"                         # A ship must be shown to cost no more than this
+required = true                       # An experiment waits until this has come"""
+_NO_METRICS = """\
+# [metrics.load_ms]                   # If the rows come to name their metrics
+# role = "guardrail"
+# higher_is_better = false"""
 _MOST_METRICS = 50
 
 _TEAMS = {
@@ -34,10 +43,21 @@ _TEAMS = {
     "sample-search": ("relevance", "mobile"),
 }
 _IDEAS = ("banner", "button", "copy", "layout", "ranking", "reminder", "shortcut", "tooltip")
-_HEADER = ("experiment_id", "family", "team", "metric", "role", "completed_at", "p_value", "effect")
-_DAYS = 45
+_HEADER = "experiment_id,family,team,completed_at,metric,role,variant,users,mean,sd"
+_DAYS, _USERS = 45, 20_000
 _SHARE_REAL = 0.12
-_STANDARD_ERROR = 0.004
+_LEVELS = {("conversion", "primary"): (0.2, 0.4), ("load_ms", "guardrail"): (800, -400)}
+"""Each metric's mean, and its deviation with the sign of an improvement."""
+_STORIES: dict[str, dict[str, Sequence[float]]] = {
+    "one-click-pay": {"a": (4.6, -9.0), "b": (4.4, 0.3)},
+    "express-checkout": {"b": (4.5, -3.4)},
+    "autoplay-video": {"b": (0.4, -12.0)},
+    "free-shipping": {"b": (2.1, 0.2)},
+    "price-badge": {"b": (1.1,)},
+    "gift-cards": {"b": (math.nan, 0.1)},
+    "new-wallet": {"b": (0.5, 0.5)},
+}
+"""Yesterday's experiments: for each arm, how many standard errors better each metric is."""
 
 
 @dataclass(frozen=True)
@@ -92,17 +112,29 @@ def _path_from(folder: Path, export: Path) -> str:
 
 
 def _metric_sections(seen: Survey) -> str:
-    if not seen.undirected_metrics:
-        return _SAMPLE_METRICS
-    sections = (
-        f"# [metrics.{toml_key(metric)}]\n# higher_is_better = false"
-        for metric in seen.undirected_metrics[:_MOST_METRICS]
-    )
+    if not seen.metrics:
+        return _NO_METRICS
     advice = (
-        "# The export does not say which way these should go. Switch on those for which a fall is\n"
-        '# good. A section may also give role = "guardrail" or "secondary".\n'
+        '# Confirm each of these. A ship needs a win on a "primary" metric, a "guardrail"\n'
+        '# must not get worse, and a "secondary" one is only kept. A rise is good unless you say.\n'
     )
-    return advice + "\n".join(sections)
+    return advice + "\n\n".join(map(_section, seen.metrics[:_MOST_METRICS]))
+
+
+def _section(metric: MetricSeen) -> str:
+    role = f'role = "{metric.role}"' if metric.role else '# role = "primary"'
+    lines = [f"[metrics.{toml_key(metric.name)}]", role]
+    if metric.lower_is_better and metric.role == "guardrail":
+        lines.append("higher_is_better = false              # Guessed from its name")
+    elif metric.lower_is_better is not None:
+        # A guess could ship a harm here, so its results stay in doubt until somebody says.
+        lines.append("# higher_is_better = false")
+    if metric.role == "guardrail":
+        lines.append('# margin = "2%"                       # The most that a ship may cost')
+        lines.append(
+            "# required = true                     # An experiment waits until it has come"
+        )
+    return "\n".join(lines)
 
 
 def _configuration(source: str, metrics: str, batch: str) -> str:
@@ -124,7 +156,7 @@ def _write(files: dict[Path, str]) -> None:
 def sample_csv(today: date) -> str:
     """Return results up to yesterday. They are the same every time, but for their dates."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([_HEADER, *_rows(today)])
+    csv.writer(text, lineterminator="\n").writerows([_HEADER.split(","), *_rows(today)])
     return text.getvalue()
 
 
@@ -135,20 +167,28 @@ def _rows(today: date) -> Iterator[tuple[object, ...]]:
         for family, teams in _TEAMS.items():
             for _ in range(chance.choice((0, 1, 1, 2))):
                 number += 1
-                real = chance.random() < _SHARE_REAL
-                z = chance.gauss(chance.choice((3.5, 3.5, 3.5, -3.5)) if real else 0, 1)
                 names = (f"{chance.choice(_IDEAS)}-{number}", family, chance.choice(teams))
-                day = today - timedelta(days=days_ago)
-                yield *names, "conversion", "primary", day, *_result(z)
-    yesterday = today - timedelta(days=1)
-    owners = ("sample-checkout", "payments")
-    yield "one-click-pay", *owners, "conversion", "primary", yesterday, *_result(4.4)
-    yield "one-click-pay", *owners, "orders kept", "guardrail", yesterday, *_result(-3.1)
-    yield "free-shipping", *owners, "conversion", "primary", yesterday, *_result(2.326)
-    yield "gift-cards", *owners, "conversion", "primary", yesterday, "n.s.", 0.001
-    yield "saved-carts", *owners, "conversion", "primary", "last Tuesday", *_result(0.8)
-    yield "new-wallet", *owners, "conversion", "primary", "", "", ""
+                real = chance.choice((3.5, 3.5, 3.5, -3.5)) * (chance.random() < _SHARE_REAL)
+                of_control = [chance.gauss(0, 0.5**0.5) for _ in _LEVELS]
+                arms = {
+                    arm: [
+                        chance.gauss(z, 0.5**0.5) - c
+                        for z, c in zip((real, 0), of_control, strict=True)
+                    ]
+                    for arm in chance.choice(("b", "b", "b", "ab"))
+                }
+                yield from _experiment((*names, today - timedelta(days=days_ago)), arms)
+    for name, story in _STORIES.items():
+        ended = "" if name == "new-wallet" else today - timedelta(days=1)
+        yield from _experiment((name, "sample-checkout", "payments", ended), story)
 
 
-def _result(z: float) -> tuple[str, str]:
-    return f"{math.erfc(abs(z) / math.sqrt(2)):.6g}", f"{z * _STANDARD_ERROR:.4f}"
+def _experiment(
+    names: tuple[object, ...], arms: Mapping[str, Sequence[float]]
+) -> Iterator[tuple[object, ...]]:
+    for scores, (metric, (level, spread)) in zip(
+        zip(*arms.values(), strict=True), _LEVELS.items(), strict=False
+    ):
+        for arm, z in (("control", 0), *zip(arms, scores, strict=True)):
+            mean = level + z * spread * math.sqrt(2 / _USERS)
+            yield *names, *metric, arm, _USERS, f"{mean:.6g}".replace("nan", "#DIV/0!"), abs(spread)

@@ -71,7 +71,8 @@ def register(config: Config, request: Request) -> Registered:
         one, said = change(connection, job, occasion, wanted)
     users = _users(request, settings, one.threshold) if one.status == Progress.RUNNING else None
     if users:
-        said += f" For 80% power, that takes {users:,} users in each arm."
+        said += f" For 80% power, that takes {users:,} users in each arm"
+        said += ", with one treatment." if settings.by_experiment else "."
     return Registered(one.threshold, one.fixed, users, str(one.status), said)
 
 
@@ -181,7 +182,7 @@ def _users(request: Request, settings: Settings, threshold: float | None) -> int
         return users_per_arm(
             baseline=request.baseline,
             lift=request.lift,
-            threshold=threshold,
+            threshold=settings.for_one_comparison(threshold),
             alternative=settings.alternative,
         )
     except ValueError as error:

@@ -1,10 +1,13 @@
 """Beginning a new epoch."""
 
 from datetime import UTC, datetime
+from typing import NamedTuple
 
+from fdrcore import REJECT_NOTHING
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
+from fdrflow.deciding.budget import Budget
 from fdrflow.model.errors import FamilyError, UsageError
 from fdrflow.model.names import stored_name
 from fdrflow.model.records import Epoch
@@ -13,11 +16,21 @@ from fdrflow.model.wording import storable, suggestion
 from fdrstore.ledger import families
 
 
-def restart_family(config: Config, name: str, reason: str) -> tuple[int, Settings]:
-    """Return the new epoch's number, and the settings that its first decision will freeze."""
+class Restart(NamedTuple):
+    epoch: int
+    settings: Settings
+    """Those that its first decision will freeze."""
+    before: float
+    after: float
+    """The p-value that a lone result of the usual batch needs, as its source would give it."""
+
+
+def restart_family(config: Config, name: str, reason: str, *, dry_run: bool = False) -> Restart:
     family, ledger = stored_name(storable(name)), open_ledger(config)
-    if not reason.strip():
-        raise UsageError("--reason is empty; say why, for whoever reads the ledger later")
+    if not (reason.strip() or dry_run):
+        raise UsageError(
+            "--reason is empty or missing; say why, for whoever reads the ledger later"
+        )
     with ledger.read() as connection:
         known = families.current_epochs(connection)
     if family not in known:
@@ -29,6 +42,7 @@ def restart_family(config: Config, name: str, reason: str) -> tuple[int, Setting
         settings = settings_for(config, family, None)
     except FamilyError as error:
         raise UsageError(f"{family}: {error}") from None
+    ledger = ledger.rehearsal() if dry_run else ledger
     ledger.prepare()
     with ledger.write([family]) as connection:
         last = families.epochs_with_state(connection, [family])[family]
@@ -45,4 +59,8 @@ def restart_family(config: Config, name: str, reason: str) -> tuple[int, Setting
             decided_through=last.decided_through,
         )
         families.save_epochs(connection, [epoch])
-    return epoch.epoch, settings
+    frozen = Settings(**last.settings)
+    size = max(round(last.tests / max(last.batches, 1) / (2 if frozen.separate else 1)), 1)
+    before = frozen.for_one_comparison(last.next_threshold or REJECT_NOTHING)
+    after = settings.for_one_comparison(Budget.fresh(settings).gains.next_threshold(size))
+    return Restart(epoch.epoch, settings, before, after)

@@ -67,6 +67,7 @@ class Reach:
 
 
 def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -> Reach:
+    first_batches = retractions.first_batches_of(connection, order.run_id)
     lost = retractions.drop_rows_read_by(connection, order.run_id, order.family)
     reach, revisions = Reach(), retractions.every_revision(connection)
     void = [r for r in revisions if r.run_id == order.run_id and order.family in (None, r.family)]
@@ -75,9 +76,7 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
     outbox.owe_warehouse(connection, "results", [order.run_id], stamp.at)
     units = _units_by_label(intake.read_units(connection))
     epochs = {(one.family, one.epoch): one for one in families.all_epochs(connection)}
-    for (family, number), batch in sorted(
-        retractions.first_batches_of(connection, order.run_id).items()
-    ):
+    for (family, number), batch in sorted(first_batches.items()):
         if order.family not in (None, family):
             continue
         epoch = epochs[family, number]

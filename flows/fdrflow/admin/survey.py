@@ -1,12 +1,14 @@
 """Working out the keys that read an export, by reading it and taking the reader's advice."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from fdrflow.config.loading import parse_config
 from fdrflow.model.errors import SettingNeededError, StorageError, UsageError
+from fdrflow.model.metrics import doubt_if_unstated
 from fdrflow.model.names import name_key
 from fdrflow.model.wording import counted, quoted, shortened
 from fdrflow.read import presets
@@ -27,12 +29,20 @@ _ASSUMPTIONS = {
 }
 
 
+class MetricSeen(NamedTuple):
+    name: str
+    role: str | None
+    """As its rows give it, or as far as it can be guessed."""
+    lower_is_better: bool | None
+    """None where the rows say; otherwise what its name suggests."""
+
+
 @dataclass
 class Survey:
     keys: dict[str, Setting] = field(default_factory=dict)
     found: list[str] = field(default_factory=list)
     open_questions: list[str] = field(default_factory=list)
-    undirected_metrics: list[str] = field(default_factory=list)
+    metrics: list[MetricSeen] = field(default_factory=list)
     is_undated: bool = False
     is_readable: bool = False
 
@@ -63,12 +73,15 @@ def survey(export: Path) -> Survey:
     if not read.rows:
         raise UsageError(f"{export} has no rows")
     results = [row for row in read.rows if row.is_result]
-    metrics = {name_key(row.metric): row.metric for row in results if not row.direction_stated}
+    metrics = list(_metrics(results))
     return Survey(
         keys,
         [_described(read.rows, keys), *assumed],
-        [*(one.text[0].upper() + one.text[1:] for one in read.warnings), *_questions(results)],
-        sorted(filter(None, metrics.values())),
+        [
+            *(one.text[0].upper() + one.text[1:] for one in read.warnings),
+            *_questions(results, metrics),
+        ],
+        metrics,
         is_undated=any(row.first_seen for row in results),
         is_readable=True,
     )
@@ -144,7 +157,7 @@ def _tests(results: Sequence[Row]) -> list[str]:
     return sorted({row.test for row in results if row.test})
 
 
-def _questions(results: Sequence[Row]) -> Iterator[str]:
+def _questions(results: Sequence[Row], metrics: Sequence[MetricSeen]) -> Iterator[str]:
     if copies := next(_copies(results), None):
         advice = advice_on_copies(copies) or "If they differ, name a `version` column"
         yield f"Which of the rows for {quoted(copies[0].experiment_id)} counts. {advice}"
@@ -161,9 +174,30 @@ def _questions(results: Sequence[Row]) -> Iterator[str]:
         names = shortened(", ".join(map(quoted, sorted(filter(None, unstated)))), 200)
         fix = "see [metrics]" if names else "add `constants = { higher_is_better = false }`"
         yield f"Whether a rise is good in {names or 'its metric'}. Where a fall is good, {fix}"
-    primary = {(row.experiment_id, row.metric) for row in good if row.role == "primary"}
-    if max(Counter(experiment for experiment, _ in primary).values(), default=0) > 1:
+    if len(metrics) > 1 and not all(row.said.row_role for row in results):
+        guessed = ", ".join(f"{quoted(one.name)} is {one.role}" for one in metrics if one.role)
         yield (
-            "Which metrics decide an experiment. Each is tested until [metrics] gives it the "
-            '`role` "guardrail" or "secondary"'
+            "Which metric decides an experiment, and which are its guardrails. Confirm each "
+            f"`role` under [metrics]{f' (guessed: {shortened(guessed, 200)})' if guessed else ''}"
+            + ". An experiment waits until one of its metrics is primary"
+            * (not all(o.role for o in metrics))
         )
+
+
+def _metrics(results: Sequence[Row]) -> Iterator[MetricSeen]:
+    """A metric that sounds like a cost is taken for a guardrail, if it never stands alone."""
+    rows, experiments = defaultdict(list), defaultdict(set)
+    for row in results:
+        if row.metric and row.role != "holdout":
+            rows[name_key(row.metric)].append(row)
+            experiments[row.family, row.experiment_id].add(name_key(row.metric))
+    costs = {key for key, theirs in rows.items() if doubt_if_unstated(theirs[0].metric)}
+    guardrails = costs.difference(*(keys for keys in experiments.values() if keys <= costs))
+    rivals = set().union(*(k - guardrails for k in experiments.values() if len(k - guardrails) > 1))
+    for key, theirs in sorted(rows.items()):
+        said = {row.said.row_role for row in theirs}
+        role = "guardrail" if key in guardrails else None if key in rivals else "primary"
+        if said != {None}:
+            role = said.pop() if len(said) == 1 else None
+        directed = all(row.direction_stated for row in theirs)
+        yield MetricSeen(theirs[0].metric, role, None if directed else key in costs)

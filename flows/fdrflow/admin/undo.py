@@ -133,9 +133,9 @@ def _described(target: Run, reach: Reach, readers: list[str], *, dry_run: bool) 
         :_MOST_LISTED
     ]:
         lines.append(f"  {family}: {counted(number, 'decision')}")
-    found = [one for one in reach.retracted if one.discovery]
+    found = [one for one in reach.retracted if one.is_conclusive]
     if found:
-        lines.append(f"Among them, {counted(len(found), 'discovery', 'discoveries')}:")
+        lines.append(f"Among them, {counted(len(found), 'verdict')} to act on:")
     lines += [f"  {one.verdict}: {row_name(one)} ({one.family})" for one in found[:_MOST_LISTED]]
     if len(found) > _MOST_LISTED:
         lines.append(f"  … and {len(found) - _MOST_LISTED:,} more")

@@ -45,9 +45,10 @@ def audit(config: Config) -> Audit:
         found.unpublished_runs = len({entry.reference for entry in owed})
         try:
             warehouse = open_warehouse(config)
-            for table in COLUMNS:
-                not_due = {entry.reference for entry in owed if entry.topic == table}
-                found.warehouse += table_differences(connection, warehouse, table, not_due)
+            with warehouse.held_open():
+                for table in COLUMNS:
+                    not_due = {entry.reference for entry in owed if entry.topic == table}
+                    found.warehouse += table_differences(connection, warehouse, table, not_due)
         except StorageError as error:
             found.warehouse_failure = str(error)
     return found

@@ -10,7 +10,7 @@ import typer
 from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, share
 from fdrflow.cli.output import progress, say, show
 from fdrflow.config.secrets import scrub
-from fdrflow.model.wording import counted, printable
+from fdrflow.model.wording import counted, printable, threshold_text
 
 _OUTCOMES = {True: "ok", False: "FAILED", None: "not tried"}
 
@@ -104,18 +104,32 @@ def register(
 
 def restart(
     family: Annotated[str, typer.Argument(help="The family to give a fresh budget.")],
-    reason: Annotated[str, typer.Option(help="Why. It is kept in the ledger.")],
+    reason: Annotated[
+        str, typer.Option(help="Why. It is kept in the ledger; only a dry run needs none.")
+    ] = "",
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show the threshold before and after.")
+    ] = False,
     config: ConfigOption = DEFAULT_CONFIG,
 ) -> None:
     """Begin a new epoch for a family, with a fresh budget and today's settings."""
     from fdrflow.admin.restart import restart_family
     from fdrflow.config.loading import load_config
 
-    epoch, settings = restart_family(load_config(config), family, reason)
+    made = restart_family(load_config(config), family, reason, dry_run=dry_run)
+    now, settings = "would be" if dry_run else "is now", made.settings
     print(
-        f"{printable(family)} is now in epoch {epoch}, under {settings.procedure} at alpha "
-        f"{settings.params['alpha']:g}.\nEarlier decisions stand and are not tested again. "
-        "The new guarantee covers only this epoch; it does not extend the old one."
+        f"{printable(family)} {now} in epoch {made.epoch}, under {settings.procedure} at alpha "
+        f"{settings.alpha:g}.\nThe threshold for an experiment with one treatment was "
+        f"{threshold_text(made.before)}, and {now} {threshold_text(made.after)}."
+    )
+    if made.after < made.before:
+        print("That is stricter, because a restart gives up the budget that the family has earned.")
+    print(
+        "Nothing was changed."
+        if dry_run
+        else "Earlier decisions stand and are not tested again. The new guarantee covers only "
+        "this epoch; it does not extend the old one."
     )
 
 

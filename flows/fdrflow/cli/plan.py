@@ -114,7 +114,7 @@ def _meaning(outlook: "Outlook", comparisons: int, *, sized: bool) -> Iterator[s
         yield f"The threshold holds in a batch of {outlook.batch_size:,}, with no help from others."
     else:
         yield "The threshold is that of the next test; each later one gets its own."
-    if settings.combine != "none":
+    if settings.combined:
         yield (
             f"The family combines each experiment's rows, and this plan is for {comparisons:,}; "
             "give their number with --comparisons."

@@ -1,5 +1,6 @@
 """The commands that need no project: `decide`, `backtest`, `simulate` and `procedures`."""
 
+from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from fdrflow.cli.options import (
+    DEFAULT_CONFIG,
     AlphaOption,
     FileArgument,
     Format,
@@ -23,7 +25,8 @@ from fdrflow.model.notices import Kind, spelled
 from fdrflow.model.wording import counted, printable, row_name
 
 if TYPE_CHECKING:
-    from fdrflow.studies.one_file import Sidenotes
+    from fdrflow.config.keys import Config
+    from fdrflow.studies.one_file import Decided, Sidenotes
     from fdrflow.studies.simulate import Figure, Simulated
 
 
@@ -63,6 +66,9 @@ def decide(
     )
     decisions, settings = decided.decisions, decided.settings
     report_reading(decided.reading)
+    if settings.by_experiment:
+        _print_standings(decided, form)
+        return
     several = len({one.family for one in decisions}) > 1
     listing(decided.rows(), DECIDED_COLUMNS, form, table_columns=DECISION_TABLE[not several :])
     _some(
@@ -78,6 +84,37 @@ def decide(
         f"{counted(len(decisions), 'hypothesis', 'hypotheses')}, in "
         f"{counted(len({(one.family, one.batch) for one in decisions}), 'batch', 'batches')}."
     )
+
+
+def _print_standings(decided: "Decided", form: Format) -> None:
+    from fdrflow.reports.listings import EXPERIMENT_COLUMNS
+
+    standings, settings = decided.standings, decided.settings
+    several = len({one.family for one in standings}) > 1
+    shown = ("family", "experiment_id", "verdict", "reason")[not several :]
+    listing(decided.rows(), EXPERIMENT_COLUMNS, form, table_columns=shown)
+    verdicts = sorted(Counter(one.verdict for one in standings).items())
+    say(
+        f"{settings.procedure} at alpha {settings.alpha:g}: {counted(len(standings), 'experiment')}"
+        f", {', '.join(f'{number:,} {verdict}' for verdict, number in verdicts)}."
+    )
+
+
+def _project(path: Path | None, *, needed: bool) -> "Config | None":
+    """A configuration that merely lies in the folder must not stop a file's backtest."""
+    from fdrflow.config.loading import load_config
+
+    if not (path or needed or DEFAULT_CONFIG.exists()):
+        return None
+    try:
+        project = load_config(path or DEFAULT_CONFIG)
+    except UsageError as error:
+        if path or needed:
+            raise UsageError(f"{error}{'' if path else ', or name a FILE'}") from None
+        say(f"Warning: {DEFAULT_CONFIG} was not used, so its guardrails are tested too: {error}")
+        return None
+    say(f"Note: the metrics, the unit and how to read come from {path or DEFAULT_CONFIG}.")
+    return project
 
 
 def report_reading(reading: "Sidenotes") -> None:
@@ -100,7 +137,10 @@ def _some(lines: list[str]) -> None:
 
 
 def backtest(
-    file: FileArgument,
+    file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[FILE]", help="Results; the project's sources unless given."),
+    ] = None,
     names: ProceduresOption = None,
     alphas: Annotated[
         list[str] | None,
@@ -112,15 +152,20 @@ def backtest(
     ] = None,
     assignments: SetOption = None,
     form: FormatOption = Format.TABLE,
+    config: Annotated[
+        Path | None,
+        typer.Option(help="Take its metrics, sources and unit; fdrflow.toml, if there is one."),
+    ] = None,
 ) -> None:
     """Compare procedures on past results, beside uncorrected tests and offline BH."""
     from fdrflow.studies.backtest import backtest
     from fdrflow.studies.lineup import lineups_for
 
     alpha = [share(text) for given in alphas or () for text in given.split(",")] or None
-    lineups = lineups_for(names or (), settings_of(assignments, alpha=alpha))
+    file, project = file and file.absolute(), _project(config, needed=not file)
+    lineups = lineups_for(names or (), settings_of(assignments, alpha=alpha), project, file)
     with progress() as step:
-        found = backtest(file.absolute(), lineups, step)
+        found = backtest(file, lineups, step)
     report_reading(found.reading)
     rows = [asdict(row) for row in found.rows]
     if form is Format.TABLE:
@@ -170,6 +215,10 @@ def simulate(
         Literal["shared", "separate"] | None,
         typer.Option(help="separate gives improvements and harms a budget each."),
     ] = None,
+    unit: Annotated[
+        Literal["row", "experiment"] | None,
+        typer.Option(help="experiment makes each one a hypothesis, that its best arm is better."),
+    ] = None,
     alpha: AlphaOption = None,
     assignments: Annotated[
         list[str] | None,
@@ -203,7 +252,7 @@ def simulate(
         combine=combine,
         one_sided=one_sided,
     )
-    settings = settings_of(assignments, alpha=alpha, directions=directions)
+    settings = settings_of(assignments, alpha=alpha, directions=directions, unit=unit)
     with progress() as show:
         found = simulate(names or (), settings, scenario, Effort(trials, seed, workers), plot, show)
     _print(found, form)

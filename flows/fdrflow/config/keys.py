@@ -1,7 +1,9 @@
 """The keys of `fdrflow.toml`. docs/configuration.md describes each one."""
 
 import codecs
+import math
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
@@ -12,6 +14,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
     PrivateAttr,
     field_validator,
     model_validator,
@@ -19,8 +22,8 @@ from pydantic import (
 
 import fdrcore
 from fdrflow.model.fields import FIELDS, OUTCOMES
-from fdrflow.model.metrics import Metrics
-from fdrflow.model.names import stored_name
+from fdrflow.model.metrics import Margin, Metrics
+from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.wording import suggestion
 
 Format = Literal["growthbook", "statsig", "optimizely", "tea-tasting", "spotify-confidence"]
@@ -50,7 +53,7 @@ _TOP_LEVEL = {"state", "timezone", "allow_new_families"}
 
 TimeZone = Annotated[str, AfterValidator(_time_zone)]
 
-Urls = Annotated[list[str], BeforeValidator(lambda urls: [urls] if isinstance(urls, str) else urls)]
+OneOrMore = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 
@@ -192,6 +195,7 @@ class Family(Section):
 
     model_config = ConfigDict(extra="allow")
 
+    unit: Literal["row", "experiment"] | None = None
     procedure: str | None = None
     alpha: Annotated[float, Field(gt=0, lt=1)] | None = None
     batch: Literal["day", "week", "run"] | None = None
@@ -202,7 +206,7 @@ class Family(Section):
     registers: bool | None = Field(default=None, alias="register")
     overdue_days: Annotated[float, Field(gt=0, le=36_500)] | None = None
     announce_within_days: Positive | None = None
-    notify: Urls | None = Field(default=None, repr=False)
+    notify: OneOrMore | None = Field(default=None, repr=False)
     discoveries_only: bool | None = None
     expectations: list[dict[str, Any]] | None = None
 
@@ -221,15 +225,40 @@ class Family(Section):
         return given if self.alpha is None else given | {"alpha": self.alpha}
 
 
+def _margin(given: object) -> Margin:
+    text = str(given).strip()
+    with suppress(ValueError):
+        if 0 <= (size := float(text.removesuffix("%"))) < math.inf:
+            return Margin(size / 100, True) if text.endswith("%") else Margin(size, False)
+    raise ValueError(
+        'should be the loss that you can live with, 0 or more: "2%" of the control\'s mean, '
+        "or a plain number in the effect's own units"
+    )
+
+
 class Metric(Section):
     """What holds for a metric's rows, where they do not say."""
 
     higher_is_better: bool | None = None
     role: Literal["primary", "guardrail", "secondary"] | None = None
+    margin: Annotated[Margin, PlainValidator(_margin)] | None = None
+    required: bool | None = None
+    aliases: OneOrMore = []
+
+    @model_validator(mode="before")
+    @classmethod
+    def _for_guardrails(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or (
+            given.get("margin") is None and not given.get("required")
+        ):
+            return given
+        if given.get("role") in ("primary", "secondary"):
+            raise ValueError('`margin` and `required` are for a metric with `role = "guardrail"`')
+        return {"role": "guardrail"} | given
 
 
 class Audience(Section):
-    notify: Urls = Field(default=[], repr=False)
+    notify: OneOrMore = Field(default=[], repr=False)
 
 
 class WarehouseSection(Section):
@@ -288,6 +317,16 @@ class Config(Section):
                     f"{spellings[stored_name(name)]!r} and {name!r} are the same name; keep one"
                 )
         return {key: sections[name] for key, name in spellings.items()}
+
+    @field_validator("metrics")
+    @classmethod
+    def _distinct_aliases(cls, sections: dict[str, Metric]) -> dict[str, Metric]:
+        owners = {name_key(name): name for name in sections}
+        for name, section in sections.items():
+            for alias in section.aliases:
+                if (owner := owners.setdefault(name_key(alias), name)) != name:
+                    raise ValueError(f"{alias!r} names both {owner!r} and {name!r}; keep one")
+        return sections
 
     @field_validator("sources")
     @classmethod

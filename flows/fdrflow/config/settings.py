@@ -12,12 +12,16 @@ from fdrflow.model.records import Epoch
 from fdrflow.model.settings import Settings
 
 _OVERDUE_DAYS = 90
+_REPLACED_BY_UNIT = ("combine", "directions")
 DEFAULTS = {key: value for key, value in asdict(Settings({})).items() if key != "params"}
 
 
 def setting(config: Config, family: str, key: str, stored: dict[str, Any] | None) -> Any:
     """Return the value in force for one of DEFAULTS' keys."""
-    return (stored.get(key) if stored else _configured(config, family, key)) or DEFAULTS[key]
+    given = stored.get(key) if stored else _configured(config, family, key)
+    if not given and key == "procedure" and setting(config, family, "unit", stored) == "experiment":
+        return fdrcore.StepDownInvesting.name
+    return given or DEFAULTS[key]
 
 
 def settings_for(config: Config, family: str, stored: dict[str, Any] | None) -> Settings:
@@ -25,9 +29,11 @@ def settings_for(config: Config, family: str, stored: dict[str, Any] | None) -> 
     if stored is None:
         chosen = {key: setting(config, family, key, None) for key in DEFAULTS}
         try:
-            procedure = fdrcore.create(
-                chosen["procedure"], **_parameters(config, family, chosen["procedure"])
-            )
+            given = _parameters(config, family, chosen["procedure"])
+            procedure = fdrcore.create(chosen["procedure"], **given)
+            if chosen["unit"] == "experiment" and "max_p" not in given:
+                # Its p-values are one-sided, so this is the usual bar of a two-sided alpha.
+                procedure = fdrcore.create(procedure.name, **given, max_p=procedure.alpha / 2)
         except ValueError as error:
             raise FamilyError(str(error)) from None
         settings = Settings(procedure.params, **chosen)
@@ -62,7 +68,7 @@ def check_procedures(config: Config) -> None:
     A family that names no procedure may have one stored, so it is checked when it is decided.
     """
     for family, section in {"": config.defaults, **config.families}.items():
-        if section.procedure or config.defaults.procedure:
+        if section.procedure or section.unit or config.defaults.procedure or config.defaults.unit:
             try:
                 settings_for(config, family, None)
             except FamilyError as error:
@@ -78,7 +84,15 @@ def check_procedures(config: Config) -> None:
 
 
 def _refuse_unsound(settings: Settings, procedure: fdrcore.Procedure) -> None:
-    if procedure.takes_e_values and settings.combined:
+    if settings.by_experiment:
+        for key in _REPLACED_BY_UNIT:
+            if getattr(settings, key) != DEFAULTS[key]:
+                raise FamilyError(
+                    f'`unit = "experiment"` takes the place of `{key}`; remove `{key}`'
+                )
+        if (settings.params["max_p"] or 1) > settings.alpha:
+            raise FamilyError('under `unit = "experiment"`, `max_p` must be at most `alpha`')
+    elif procedure.takes_e_values and settings.combined:
         raise FamilyError(
             f"{procedure.name} tolerates dependent rows as they are; remove `combine`"
         )
@@ -97,6 +111,9 @@ def _refuse_unsound(settings: Settings, procedure: fdrcore.Procedure) -> None:
 def _configured(config: Config, family: str, key: str) -> Any:
     if key == "timezone":
         return config.timezone
+    own = config.families.get(family, _NO_KEYS)
+    if key in _REPLACED_BY_UNIT and own.unit == "experiment":
+        return getattr(own, key)  # Those under [defaults] are for the families that have not moved.
     return config.family_setting(family, "registers" if key == "register" else key)
 
 
@@ -104,7 +121,7 @@ def _parameters(config: Config, family: str, procedure: str) -> dict[str, Any]:
     """Return the family's parameters, over those under [defaults] that its procedure takes."""
     own = config.families.get(family, _NO_KEYS)
     inherited = config.defaults.parameters
-    if own.procedure or config.defaults.procedure:
+    if own.procedure or own.unit or config.defaults.procedure:
         taken = fdrcore.lookup(procedure).parameter_names()
         inherited = {key: value for key, value in inherited.items() if key in taken}
     return inherited | own.parameters

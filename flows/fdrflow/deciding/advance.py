@@ -1,9 +1,10 @@
 """All that deciding one family adds to the ledger, worked out from values alone."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -172,7 +173,7 @@ def _places(budget: Budget, settings: Settings) -> int:
 def decisions_of(
     hypotheses: Table[Hypothesis], advances: Sequence[Advance], stamp: Stamp
 ) -> Table[Decision]:
-    """The discoveries among them are yet to be judged."""
+    """They are yet to be judged, and to get their intervals."""
     if not (outcomes := [one for made in advances for one in made.outcomes]):
         return Table(Decision)
     columns = dict(zip(Outcome._fields, map(list, zip(*outcomes, strict=True)), strict=True))
@@ -180,7 +181,7 @@ def decisions_of(
     def of_family(value: Callable[[Advance], object]) -> list[object]:
         return [one for made in advances for one in [value(made)] * len(made.outcomes)]
 
-    decisions = hypotheses[columns.pop("position")].cast(
+    return hypotheses[columns.pop("position")].cast(
         Decision,
         **columns,
         epoch=of_family(lambda made: made.epoch.epoch),
@@ -189,17 +190,24 @@ def decisions_of(
         effect_low=None,
         effect_high=None,
         cautions=(),
+        notes=(),
         verdict=Verdict.INCONCLUSIVE.value,
         decided_at=stamp.at,
         run_id=stamp.run_id,
         commit_id=stamp.commit_id,
     )
-    return with_intervals(decisions, {made.epoch.family: made.settings for made in advances})
 
 
 def with_intervals(decisions: Table[Decision], settings: SettingsOf) -> Table[Decision]:
     """An end that is open, or makes no sense, is None."""
     figures = [decisions.numbers(name) for name in ("effect", "p_value", "threshold")]
+    of_experiments = decisions.flags("claims")
+    if of_experiments.any():
+        # The interval is that of the row which drove the verdict, at the threshold for one claim.
+        z = (np.abs(figures[0]) / decisions.numbers("std_error"))[of_experiments]
+        figures[1:] = figures[1].copy(), figures[2].copy()
+        figures[1][of_experiments] = [max(math.erfc(one / math.sqrt(2)), 1e-300) for one in z]
+        figures[2][of_experiments] *= 2 / decisions.numbers("claims")[of_experiments]
     better = (figures[0] > 0) == decisions.flags("higher_is_better")
     # "Is any row worse?" has a large p-value where all are better, however well they are measured.
     contrary = np.where(
@@ -207,8 +215,11 @@ def with_intervals(decisions: Table[Decision], settings: SettingsOf) -> Table[De
     )
     known = (np.abs(figures[0]) > 0) & ~decisions.flags("p_is_bound") & ~contrary
     ends = np.full((2, len(decisions)), np.nan)
-    for alternative in {one.alternative for one in settings.values()}:
-        names = [name for name, one in settings.items() if one.alternative == alternative]
+    sides: dict[str, Any] = {
+        n: "two-sided" if one.by_experiment else one.alternative for n, one in settings.items()
+    }
+    for alternative in set(sides.values()):
+        names = [name for name, one in sides.items() if one == alternative]
         if (theirs := known & decisions.among("family", names)).any():
             effects, p_values, thresholds = (one[theirs] for one in figures)
             ends[:, theirs] = threshold_intervals(effects, p_values, thresholds, alternative)
@@ -216,10 +227,14 @@ def with_intervals(decisions: Table[Decision], settings: SettingsOf) -> Table[De
     return decisions.replace(effect_low=ends[0], effect_high=ends[1])
 
 
-def judge(decision: Decision, evidence: Evidence) -> Iterator[Notice]:
-    """Give a discovery its verdict, and yield what it asks of people beyond that."""
+def judged(decision: Decision, evidence: Evidence) -> Decision:
+    """Give one row's discovery its verdict."""
     decision.cautions = evidence.against_shipping(decision) if is_better(decision) else ()
     decision.verdict = verdict_of(decision).value
-    if is_unstated(decision.doubt):
+    return decision
+
+
+def unstated_direction(decision: Decision) -> Iterator[Notice]:
+    if decision.is_conclusive and is_unstated(decision.doubt):
         text = f"Discoveries need review, because {decision.doubt}."
         yield notice(Kind.UNSTATED_DIRECTION, decision.metric, text, family=decision.family)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import fdrcore
+from fdrcore.experiments import spend
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.names import Direction
 from fdrflow.model.notices import Kind, notice
@@ -101,6 +102,8 @@ class Budget:
             raise FamilyError(f"{self.gains.name} needs e-values, and some waiting rows have none")
         if self.harms is None:
             p_values = hypotheses.at("p_value", batch) if any(places) else evidence
+            if any(claims := hypotheses.at("claims", batch)) and not (overlaps or any(places)):
+                return _tested(spend(self.gains, evidence, claims))
             return _test(self.gains, evidence, p_values, places, overlaps or {})
         sides, outcomes = hypotheses.at("direction", batch), {}
         for side, procedure in zip(Direction, self._procedures, strict=True):
@@ -134,6 +137,11 @@ def _unfinished(procedure: fdrcore.Procedure) -> tuple[fdrcore.Started, ...]:
     return procedure.unfinished if isinstance(procedure, fdrcore.OverlapProcedure) else ()
 
 
+def _tested(outcome: fdrcore.Outcome) -> list[Tested]:
+    columns = outcome.levels.tolist(), outcome.thresholds.tolist(), outcome.rejected.tolist()
+    return list(map(Tested, *columns))
+
+
 def _test(
     procedure: fdrcore.Procedure,
     evidence: Sequence[float],
@@ -143,9 +151,7 @@ def _test(
 ) -> list[Tested]:
     """Those with no fixed threshold go first, so that no level follows from their own batch."""
     fresh = [one for one, place in zip(evidence, places, strict=True) if place is None]
-    outcome = procedure.test(fresh, **overlaps)
-    columns = outcome.levels.tolist(), outcome.thresholds.tolist(), outcome.rejected.tolist()
-    tested = map(Tested, *columns)
+    tested = iter(_tested(procedure.test(fresh, **overlaps)))
     if len(fresh) == len(places):
         return list(tested)
     started = {one.position: one for one in _unfinished(procedure)}
@@ -182,7 +188,7 @@ def trouble(epoch: Epoch) -> Notice | None:
     )
 
 
-def guarantee_text(procedure: str, alpha: float, directions: str) -> str:
+def guarantee_text(procedure: str, alpha: float, directions: str, unit: str) -> str:
     guarantee = fdrcore.lookup(procedure).guarantee
     kept = _KEPT_UNDER_ALPHA.get(guarantee.error_rate)
     promise = (
@@ -192,6 +198,10 @@ def guarantee_text(procedure: str, alpha: float, directions: str) -> str:
     )
     if directions == "separate":
         promise += " It does so for improvements and for harms, each with a budget of its own."
+    if unit == "experiment":
+        promise += " Each experiment is one test, and only a ship is a discovery."
+        if procedure != fdrcore.StepDownInvesting.name:
+            promise += " It counts as true if any of its arms is really better."
     return f"{promise} {guarantee.conditions}".strip()
 
 

@@ -2,11 +2,12 @@
 
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
-from itertools import starmap
+from itertools import groupby, starmap
+from operator import attrgetter
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from fdrcore.combining import COMBINATIONS, one_sided
 from fdrflow.deciding.budget import Overlaps
+from fdrflow.model.claims import hypothesis_of, stand_in
 from fdrflow.model.metrics import is_gain
 from fdrflow.model.names import Direction, combined_id, derive_id, harm_id
 from fdrflow.model.records import (
@@ -21,10 +23,7 @@ from fdrflow.model.records import (
     Copy,
     Hypothesis,
     Member,
-    Named,
     Quarantined,
-    Said,
-    part_of,
 )
 from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.settings import Settings
@@ -33,28 +32,25 @@ from fdrflow.model.table import Table
 SettingsOf = Mapping[str, Settings]
 """By family."""
 
-_NO_EVIDENCE: dict[str, Any] = {
-    **dict.fromkeys(("test", "effect", "relative_effect", "doubt", "version")),
-    "p_value": 1.0,
-    "p_is_bound": False,
-    "said": Said(row_higher=True, row_role="primary"),
-    "higher_is_better": True,
-    "quarantined": True,
-}
-
 
 def hypotheses_of(
-    rows: Table[Copy], settings: SettingsOf, held: Iterable[Quarantined]
+    rows: Table[Copy], settings: SettingsOf, held: Iterable[Quarantined], claims: Sequence[Member]
 ) -> tuple[Table[Hypothesis], Table[Member]]:
-    """Return each row as a hypothesis, or under `combine` each experiment, in order of testing."""
+    """Return each row as a hypothesis, or under `combine` each experiment, in order of testing.
+
+    `claims` are the rows of the experiments that are their families' unit.
+    """
     combined = rows.among("family", [name for name, one in settings.items() if one.combined])
-    single, members = rows[~combined], _members(rows[combined], held)
+    single = rows[~combined]
+    members = Table.joined(Member, [_members(rows[combined], held), Table.of(Member, claims)])
     found = lone(single, single.column("hypothesis_id"), settings), combine(members, settings)
     return Table.joined(Hypothesis, found).sorted_by(*ORDER_OF_TESTING), members
 
 
 def lone(results: Table[Any], ids: list[str], settings: SettingsOf) -> Table[Hypothesis]:
-    return _sided(results.cast(Hypothesis, decision_id=ids, direction=None, members=0), settings)
+    return _sided(
+        results.cast(Hypothesis, decision_id=ids, direction=None, members=0, claims=0), settings
+    )
 
 
 def _sided(found: Table[Hypothesis], settings: SettingsOf) -> Table[Hypothesis]:
@@ -76,7 +72,10 @@ def combine(members: Table[Member], settings: SettingsOf) -> Table[Hypothesis]:
 
     It is the row with the smallest p-value, with the whole experiment's p-value and time.
     """
-    members = members.sorted_by("quarantined", *ORDER_OF_TESTING)
+    whole = members.among("family", [name for name, one in settings.items() if one.by_experiment])
+    by_id = groupby(members[whole].sorted_by("decision_id"), attrgetter("family", "decision_id"))
+    experiments = [hypothesis_of(list(theirs), settings[key[0]]) for key, theirs in by_id]
+    members = members[~whole].sorted_by("quarantined", *ORDER_OF_TESTING)
     drivers: list[int] = []
     made = []
     for names, theirs in members.grouped("family", "experiment_id").items():
@@ -96,21 +95,21 @@ def combine(members: Table[Member], settings: SettingsOf) -> Table[Hypothesis]:
             made.append((key, side, float(COMBINATIONS[rules.combine](asked)), end, len(theirs)))
     fields = "decision_id", "direction", "p_value", "completed_at", "members"
     columns = dict(zip(fields, map(list, zip(*made, strict=True)), strict=False))
-    return _sided(members[drivers].cast(Hypothesis, **columns), settings)
+    combined = _sided(members[drivers].cast(Hypothesis, **columns, claims=0), settings)
+    return Table.joined(Hypothesis, [combined, Table.of(Hypothesis, experiments)])
 
 
 def _members(valid: Table[Copy], held: Iterable[Quarantined]) -> Table[Member]:
     wholes = list(starmap(combined_id, valid.each("family", "experiment_id")))
-    members = valid.cast(Member, decision_id=wholes, quarantined=False)
-    # An arm may be unreadable because it was not significant, so it must still be paid for.
+    members = valid.cast(Member, decision_id=wholes, quarantined=False, cautions=())
     missing = {one.hypothesis_id: one for one in reversed(list(held)) if one.role == "primary"}
     for key in missing.keys() & members.distinct("hypothesis_id"):
         del missing[key]
     concerned = members[members.among("experiment_id", [e.experiment_id for e in missing.values()])]
     models = {(one.family, one.experiment_id): one for one in concerned.firsts("decision_id")}
     stand_ins = [
-        replace(model, **part_of(entry, Named), hypothesis_id=key, **_NO_EVIDENCE)
-        for key, entry in missing.items()
+        stand_in(model, entry)
+        for entry in missing.values()
         if (model := models.get((entry.family, entry.experiment_id)))
     ]
     return Table.joined(Member, [members, Table.of(Member, stand_ins)])

@@ -1,6 +1,7 @@
 """Deciding an epoch again from its stored p-values."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
@@ -13,6 +14,7 @@ import fdrcore
 from fdrflow.deciding.advance import with_intervals
 from fdrflow.deciding.budget import Budget, Tested
 from fdrflow.deciding.hypotheses import combine, lone, window_of
+from fdrflow.model.claims import weighed_claims
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.names import Direction, hypothesis_id
 from fdrflow.model.records import (
@@ -69,7 +71,8 @@ def _replay_batches(connection: Connection, result: Replay, settings: Settings) 
     stored = history.decisions_in_order(connection, *key)
     result.decisions = len(stored)
     # The stored p-values are tested, so that one damaged member does not spoil every later level.
-    derived = _derived(stored, settings, history.members_behind(connection, stored))
+    members = history.members_behind(connection, stored)
+    derived = _derived(stored, settings, members)
     to_test = stored.replace(direction=derived["direction"])
     started: dict[int, fdrcore.Started] = {}
     outcomes: list[Tested] = []
@@ -94,7 +97,7 @@ def _replay_batches(connection: Connection, result: Replay, settings: Settings) 
         else:
             yield f"batch {number}: it is missing"
     derived |= zip(Tested._fields, map(list, zip(*outcomes, strict=True)), strict=False)
-    yield from _wrong_decisions(stored, derived | {"batch": numbers}, settings)
+    yield from _wrong_decisions(stored, derived | {"batch": numbers}, settings, members)
     decided_places = dict(stored.each("decision_id", "place")) if settings.register else {}
     yield from (f"batch {missing}: its decisions are missing" for missing in summaries)
     registered = registrations.of_family(connection, key[0]) if settings.register else []
@@ -137,7 +140,10 @@ def _start(budget: Budget, places: int, started: dict[int, fdrcore.Started]) -> 
 
 
 def _wrong_decisions(
-    stored: Table[Decision], replayed: Mapping[str, list[Any]], settings: Settings
+    stored: Table[Decision],
+    replayed: Mapping[str, list[Any]],
+    settings: Settings,
+    members: Table[Member],
 ) -> Iterator[str]:
     starts = [
         start if late or settings.batch == "run" else window_of(end, settings, None)[0]
@@ -149,18 +155,36 @@ def _wrong_decisions(
         "procedure": settings.procedure,
         "alpha": settings.alpha,
         "window_start": starts,
-        "verdict": Verdict.INCONCLUSIVE.value,
+        "verdict": stored.column("verdict") if settings.by_experiment else "inconclusive",
     }
     expected = stored.replace(**given)
-    found = list(expected[is_discovery := expected.flags("discovery")])
-    judged = [replace(one, verdict=verdict_of(one)) for one in found]
+    found = list(expected[chosen := expected.flags("discovery") | expected.flags("claims")])
+    claims = defaultdict(list)
+    for member in members if settings.by_experiment else ():
+        claims[member.decision_id].append(member)
+    judged = [_judged(one, claims[one.decision_id], settings) for one in found]
     families = dict.fromkeys(stored.distinct("family"), settings)
-    expected = with_intervals(expected.updated(is_discovery, judged), families)
-    names = (*given, "effect_low", "effect_high")
+    expected = with_intervals(expected.updated(chosen, judged), families)
+    names = (*given, "variant", "metric", "effect_low", "effect_high")
     differs = np.fromiter(map(ne, stored.each(*names), expected.each(*names)), np.bool_)
     for row, right in zip(stored[differs], expected[differs], strict=True):
         for text in _differences(row, right):
             yield f"{quoted(row_name(row))} (decision {row.decision_id}): {text}"
+
+
+def _judged(decision: Decision, members: Sequence[Member], settings: Settings) -> Decision:
+    """Guardrails are not replayed: what they said at the time is in the stored cautions."""
+    if not decision.claims:
+        return replace(decision, verdict=verdict_of(decision))
+    whole, claims = weighed_claims(members, settings)
+    verdict, driver, _ = whole.ruling(decision.threshold)
+    if verdict == "ship":
+        row = next(one.row for one in claims if one.comparison is driver)
+        return replace(decision, verdict=verdict, variant=row.variant, metric=row.metric)
+    would_pass = decision.claims * driver.better <= decision.threshold
+    is_harm = decision.cautions and decision.verdict in (Verdict.ROLL_BACK, Verdict.REVIEW)
+    expected = "review" if would_pass else decision.verdict if is_harm else "inconclusive"
+    return replace(decision, verdict=expected)
 
 
 def _derived(
@@ -179,7 +203,9 @@ def _derived(
         if tuple(key) not in theirs:
             raise ValueError(f"the rows that were combined for {quoted(key[1])} are missing")
         chosen.append(theirs[tuple(key)][-1 if direction == Direction.WORSE else 0])
-    return {name: found.at(name, chosen) for name in ("decision_id", "p_value", "direction")}
+    return {
+        name: found.at(name, chosen) for name in ("decision_id", "p_value", "direction", "claims")
+    }
 
 
 def _differences(stored: _R, expected: _R) -> Iterator[str]:

@@ -2,23 +2,28 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 from fdrflow.audiences import raise_notices
 from fdrflow.config.keys import Config
+from fdrflow.config.settings import settings_in_force
 from fdrflow.job import Job
 from fdrflow.model.notices import SECOND_THOUGHTS, Kind, notice
 from fdrflow.model.reasons import Code, Reason
-from fdrflow.model.records import Decision, Notice, Stamp
+from fdrflow.model.records import Decision, Experiment, Notice, Stamp
+from fdrflow.model.settings import Settings
 from fdrflow.model.standing import Assessment, assess, second_thought
 from fdrflow.model.summary import Findings
 from fdrflow.model.wording import quoted, row_name
 from fdrstore.bulk import ROWS_HELD, pieces
-from fdrstore.ledger import evidence, notices
+from fdrstore.ledger import evidence, families, notices
 from fdrstore.ledger.database import Connection
 
 _OF_A_STANDING = "standing"
 _KINDS = {
-    **dict.fromkeys((Code.CORRECTED, Code.RERUN_DISAGREES, Code.CLEARED), Kind.REVERSAL),
+    **dict.fromkeys(
+        (Code.CORRECTED, Code.RERUN_DISAGREES, Code.CLEARED, Code.NOW_OTHERWISE), Kind.REVERSAL
+    ),
     **dict.fromkeys(
         (Code.DIRECTION_CHANGED, Code.DIRECTION_STATED, Code.UNSTATED_DIRECTION, Code.ROLE_CHANGED),
         Kind.POINTING,
@@ -26,12 +31,29 @@ _KINDS = {
 }
 
 
+class Assessor:
+    """Holds what a standing depends on besides its experiment."""
+
+    def __init__(self, connection: Connection, config: Config) -> None:
+        self._config, self._metrics = config, config.metric_rules()
+        self._frozen = families.frozen_settings(connection)
+        self._latest = dict(sorted(self._frozen))
+        self._settings_at = cache(self._settings)
+
+    def assess(self, experiment: Experiment) -> Iterator[Assessment]:
+        return assess(experiment, self._metrics, self._settings_at)
+
+    def _settings(self, family: str, epoch: int | None) -> Settings | None:
+        stored = self._frozen.get((family, epoch or self._latest.get(family, 1)))
+        return Settings(**stored) if stored else settings_in_force(self._config, family, None)
+
+
 def assessed(connection: Connection, config: Config, keys: Iterable[str]) -> Iterator[Assessment]:
     """Yield these experiments' standings as of now, for whatever is to show them."""
-    metrics = config.metric_rules()
     for some in pieces(sorted(set(keys)), ROWS_HELD):
+        assessor = Assessor(connection, config)
         for experiment in evidence.experiments_of(connection, some).values():
-            yield from assess(experiment, metrics)
+            yield from assessor.assess(experiment)
 
 
 def still_standing(
@@ -46,25 +68,28 @@ def still_standing(
 def assess_changes(job: Job) -> Findings:
     """Owe the warehouse the standings that have changed, and people what is to be reconsidered."""
     with job.ledger.write() as connection:
-        stamp, metrics = job.stamp(), job.config.metric_rules()
+        stamp, assessor = job.stamp(), Assessor(connection, job.config)
         decided, thoughts = set[str](), list[Notice]()
         told = [one for one in notices.warnings(connection) if one.kind in SECOND_THOUGHTS]
         subjects = {one.subject for one in told}
         for keys in pieces(evidence.take_stale(connection), ROWS_HELD):
             experiments = evidence.experiments_of(connection, keys).values()
-            found = [one for experiment in experiments for one in assess(experiment, metrics)]
+            found = [one for experiment in experiments for one in assessor.assess(experiment)]
             evidence.save_standings(connection, keys, [one.standing for one in found], stamp)
             decided |= subjects & {d.decision_id for one in experiments for d in one.decisions}
             doubted = (pair for one in found for pair in one.doubted)
             thoughts += (
-                _told(*pair) for pair in doubted if pair[0].discovery and pair[0].announced
+                _told(one, why)
+                for one, why in doubted
+                if (one.discovery or one.claims) and one.announced
             )
         _renew(connection, job.config, stamp, [n for n in told if n.subject in decided], thoughts)
     return Findings()
 
 
 def _told(decision: Decision, reasons: tuple[Reason, ...]) -> Notice:
-    text = f"Review {quoted(row_name(decision))}: {second_thought(decision, reasons)}."
+    name = decision.experiment_id if decision.claims else row_name(decision)
+    text = f"Review {quoted(name)}: {second_thought(decision, reasons)}."
     kind, subject = _KINDS.get(reasons[0].code, Kind.LATE_GUARDRAIL), decision.decision_id
     found = notice(kind, [subject, reasons], text, family=decision.family, team=decision.team)
     return replace(found, subject=subject, cause=_OF_A_STANDING)

@@ -4,22 +4,33 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 from fdrflow import audiences
 from fdrflow.audiences import announce, raise_notices
 from fdrflow.config.secrets import describe
-from fdrflow.config.settings import overdue_after, settings_for
-from fdrflow.deciding.advance import Advance, Occasion, advance, decisions_of, is_pending, judge
-from fdrflow.deciding.hypotheses import Window, closed_windows, hypotheses_of
+from fdrflow.config.settings import overdue_after, settings_for, settings_in_force
+from fdrflow.deciding.advance import (
+    Advance,
+    Occasion,
+    advance,
+    decisions_of,
+    is_pending,
+    judged,
+    unstated_direction,
+    with_intervals,
+)
+from fdrflow.deciding.hypotheses import SettingsOf, Window, closed_windows, hypotheses_of
 from fdrflow.job import Job
+from fdrflow.model.claims import Claims
 from fdrflow.model.errors import FamilyError, UnavailableError
 from fdrflow.model.names import name_key
 from fdrflow.model.notices import Kind, notice
 from fdrflow.model.records import Copy, Decision, Epoch, Hypothesis, Member, Notice, Stamp
-from fdrflow.model.registration import stand_ins, unreported
+from fdrflow.model.registration import UNREPORTED, stand_ins, unreported
 from fdrflow.model.summary import Findings
 from fdrflow.model.table import Table
-from fdrflow.model.verdicts import Evidence
+from fdrflow.model.verdicts import Evidence, same_arm
 from fdrflow.model.wording import examples, shortened
 from fdrstore.bulk import ROWS_HELD
 from fdrstore.ledger import evidence, families, outbox, registrations
@@ -27,6 +38,8 @@ from fdrstore.ledger.database import Connection, family_lock
 
 Shard = list[str]
 """The families that one transaction decides."""
+
+_Names = tuple[str, str]
 
 Cutter = Callable[[Table[Hypothesis], list[int], Occasion], list[Window]]
 """Cuts a family's waiting hypotheses, given by position, into the batches to test now."""
@@ -43,44 +56,50 @@ class Planned:
     """Why a family has no decisions."""
 
 
-def lacking_guardrails(job: Job, failures: Sequence[str]) -> list[Notice]:
-    """Name the families that must wait, as what could not be read may hold their guardrails.
+class Lacking(NamedTuple):
+    """What must wait, as what could not be read may hold its guardrails."""
 
-    The whole family waits, since holding back only its winners would choose by results.
-    """
+    notices: list[Notice]
+    families: set[str]
+    """A family of rows waits whole, since holding back only its winners would choose by results."""
+    experiments: set[_Names]
+
+
+def lacking_guardrails(job: Job, failures: Sequence[str]) -> Lacking:
+    config, found = job.config, Lacking([], set(), set())
     if not failures:
-        return []
-    config, found = job.config, []
+        return found
     metrics = config.metric_rules()
-    declared = {name for name, one in config.metrics.items() if one.role == "guardrail"}
+    declared = metrics.guardrails().keys()
     by_source = any(str(one.constants.get("role")).lower() == "guardrail" for one in config.sources)
     with job.ledger.read() as connection:
-        usual = families.guardrail_metrics(connection)
+        usual, epochs = families.guardrail_metrics(connection), families.current_epochs(connection)
         for family in sorted(families.count_waiting(connection)):
-            rows = [
-                r
-                for r in families.waiting_rows(connection, [family])
-                if r.completed_at <= job.as_of
-            ]
+            waiting = families.waiting_rows(connection, [family])
+            rows = [row for row in waiting if row.completed_at <= job.as_of]
             expected = {name_key(metric) for name, metric in usual if name == family}
             if not (declared or by_source or expected or any(row.said.row_role for row in rows)):
                 continue
             known = evidence.experiments_of(connection, {row.experiment_key for row in rows})
             lacking = set()
             for row in rows:
-                has = {c.metric for c in known[row.experiment_key].copies if c.role == "guardrail"}
-                if (
-                    not has
-                    or expected - set(map(name_key, has))
-                    or declared & {*metrics.unused(has)}
-                ):
+                theirs = (one for one in known[row.experiment_key].copies if same_arm(one, row))
+                has = {one.metric for one in theirs if one.role == "guardrail"}
+                if not has or expected - set(map(name_key, has)) or declared & metrics.unused(has):
                     lacking.add(row.experiment_id)
-            if lacking:
-                text = (
-                    f"The family waits, because {examples(sorted(lacking))} may have guardrails in "
-                    f"what could not be read ({shortened(failures[0], 150)}). Mend or remove that."
-                )
-                found.append(notice(Kind.UNREAD_GUARDRAILS, "", text, family=family))
+            if not lacking:
+                continue
+            settings = settings_in_force(config, family, epochs.get(family))
+            if settings and settings.by_experiment:
+                found.experiments.update((family, name) for name in lacking)
+            else:
+                found.families.add(family)
+            text = (
+                f"{'The family waits' if family in found.families else 'Experiments wait'}, "
+                f"because {examples(sorted(lacking))} may have guardrails in what could not be "
+                f"read ({shortened(failures[0], 150)}). Mend or remove that."
+            )
+            found.notices.append(notice(Kind.UNREAD_GUARDRAILS, "", text, family=family))
     return found
 
 
@@ -161,9 +180,12 @@ def plan(job: Job, connection: Connection, shard: Shard, stamp: Stamp, cut: Cutt
     for family, theirs in registered.items():
         missing = unreported(theirs, rows[rows.among("family", [family])], settings[family])
         absent += stand_ins(missing, overdue_after(job.config, family), job.as_of, stamp)
-    held = families.held_rows_of(connection, rows.distinct("experiment_key"))
-    due = Table.joined(Copy, [rows, Table.of(Copy, absent)])
-    hypotheses, members = hypotheses_of(due, settings, held)
+    whole = rows.among("family", [name for name, one in settings.items() if one.by_experiment])
+    ready = dict(_ready(job, connection, rows[whole], settings))
+    held = families.held_rows_of(connection, rows[~whole].distinct("experiment_key"))
+    due = Table.joined(Copy, [rows[~whole], Table.of(Copy, absent)])
+    claims = [member for one in ready.values() for member in one.members()]
+    hypotheses, members = hypotheses_of(due, settings, held, claims)
     positions = hypotheses.grouped("family")
     for family, occasion in occasions.items():
         try:
@@ -174,14 +196,51 @@ def plan(job: Job, connection: Connection, shard: Shard, stamp: Stamp, cut: Cutt
             planned.failures[family] = describe(error)
     decisions = decisions_of(hypotheses, planned.advances, stamp)
     planned.members = members[members.among("decision_id", decisions.distinct("decision_id"))]
-    found = list(decisions[is_discovery := decisions.flags("discovery")])
-    experiments = evidence.experiments_of(connection, {one.experiment_key for one in found})
-    metrics, made = job.config.metric_rules(), {a.epoch.family: a for a in planned.advances}
-    weighed = {key: Evidence(experiment, metrics) for key, experiment in experiments.items()}
-    for decision in found:
-        made[decision.family].notices += judge(decision, weighed[decision.experiment_key])
-    planned.decisions = decisions.updated(is_discovery, found)
+    planned.decisions = with_intervals(
+        _judged(job, connection, decisions, ready, planned), settings
+    )
     return planned
+
+
+def _ready(
+    job: Job, connection: Connection, rows: Table[Copy], settings: SettingsOf
+) -> Iterator[tuple[_Names, Claims]]:
+    """Yield the experiments that are their families' unit, and that wait for nothing more."""
+    experiments = evidence.experiments_of(connection, rows.distinct("experiment_key"))
+    metrics = job.config.metric_rules()
+    for row in rows.firsts("family", "experiment_id"):
+        claims = Claims(
+            Evidence(experiments[row.experiment_key], metrics), row, settings[row.family]
+        )
+        if not claims.waits and (names := (row.family, row.experiment_id)) not in job.incomplete:
+            yield names, claims
+
+
+def _judged(
+    job: Job,
+    connection: Connection,
+    decisions: Table[Decision],
+    ready: Mapping[_Names, Claims],
+    planned: Planned,
+) -> Table[Decision]:
+    """Give their verdicts to the discoveries and the experiments, and raise what those ask."""
+    reported = ~decisions.among("source", [UNREPORTED])
+    chosen = decisions.flags("discovery") | (decisions.flags("claims") & reported)
+    found, metrics = list(decisions[chosen]), job.config.metric_rules()
+    keys = {one.experiment_key for one in found if not one.claims}
+    weighed = {
+        k: Evidence(e, metrics) for k, e in evidence.experiments_of(connection, keys).items()
+    }
+    notices = {made.epoch.family: made.notices for made in planned.advances}
+    for index, one in enumerate(found):
+        if one.claims:
+            claims = ready[one.family, one.experiment_id]
+            notices[one.family] += claims.notices()
+        found[index] = (
+            claims.judged(one) if one.claims else judged(one, weighed[one.experiment_key])
+        )
+        notices[one.family] += unstated_direction(found[index])
+    return decisions.updated(chosen, found)
 
 
 def apply(job: Job, connection: Connection, planned: Planned, stamp: Stamp) -> None:
@@ -200,7 +259,9 @@ def apply(job: Job, connection: Connection, planned: Planned, stamp: Stamp) -> N
     announce(connection, job.config, stamp, [*decisions.firsts("family", "team"), *registered])
     raise_notices(connection, job.config, stamp, [n for one in advances for n in one.notices])
     if job.emits_events:
-        audiences.owe_events(connection, stamp, decisions[decisions.flags("discovery")])
+        audiences.owe_events(
+            connection, stamp, decisions[~decisions.among("verdict", ["inconclusive"])]
+        )
 
 
 def announce_from(job: Job, family: str) -> datetime | None:

@@ -3,21 +3,27 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from fdrflow.audiences import raise_notices
 from fdrflow.config.keys import Config, Source
 from fdrflow.config.settings import overdue_after, setting, settings_in_force
 from fdrflow.deciding.budget import SIGNIFICANT, Tally, trouble
 from fdrflow.intake.evidence import metrics_seen, unused_sections
-from fdrflow.intake.warnings import misplaced_timezone, stated_direction
+from fdrflow.intake.warnings import (
+    misplaced_timezone,
+    stated_direction,
+    tests_rows_apart,
+    unused_margins,
+)
 from fdrflow.job import Job
 from fdrflow.model.names import experiment_key
 from fdrflow.model.notices import SECOND_THOUGHTS, Kind, notice
+from fdrflow.model.reasons import Code
 from fdrflow.model.records import Epoch, Fault, Notice, Registration, Stamp
 from fdrflow.model.registration import overdue_notice, unreported
 from fdrflow.model.summary import CheckResult, Findings
-from fdrflow.model.wording import counted, examples, moment, row_name
+from fdrflow.model.wording import counted, examples, moment, quoted, row_name
 from fdrstore.ledger import evidence, families, history, intake, notices, registrations
 from fdrstore.ledger.database import Connection
 
@@ -33,7 +39,14 @@ _RAISED_EVERY_NIGHT = (
     Kind.OVERDUE,
     Kind.UNREAD_GUARDRAILS,
     Kind.UNUSED_METRIC,
+    Kind.WAITING,
 )
+_PATIENCE = {
+    Code.PRIMARY_UNSTATED: timedelta(0),
+    **dict.fromkeys(
+        (Code.GUARDRAIL_AWAITED, Code.GUARDRAIL_QUARANTINED, Code.ROW_MALFORMED), timedelta(days=3)
+    ),
+}
 
 
 def watch(job: Job, waiting: Sequence[Notice]) -> Findings:
@@ -48,6 +61,7 @@ def watch(job: Job, waiting: Sequence[Notice]) -> Findings:
             *waiting,
             *filter(None, [unused_sections(job.config, metrics_seen(connection))]),
             *_not_back(connection, stamp),
+            *_held_up(connection, job.as_of),
             *(found for one in sources if (found := _stale(one, newest[one.name], job.as_of))),
             *on_families(epochs.values()),
             *(
@@ -118,7 +132,13 @@ def _standing(
                 return not by_rows and metrics.setting(subject, "higher_is_better") is None
             case Kind.DEPENDENCE:
                 same = subject in (None, setting(config, family, "procedure", stored))
-                return same and setting(config, family, "combine", stored) == "none"
+                return same and tests_rows_apart(config, family, stored)
+            case Kind.UNSTATED_ROLE:
+                return metrics.setting(subject, "role") is None
+            case Kind.TIGHT_MARGIN:
+                return bool(metrics.setting(subject[0], "margin") == tuple(subject[1:]))
+            case Kind.UNUSED_MARGIN:
+                return any(unused_margins(config, family, stored, [subject]))
             case Kind.SECOND_FAMILY if subject:
                 seen = intake.sightings(connection, [experiment_key(name) for name in subject])
                 ours = {row.experiment_id for row in seen if row.family == family}
@@ -140,6 +160,15 @@ def _overdue(
             settings := settings_in_force(config, family, epochs.get(family))
         ) and settings.register:
             yield from unreported(theirs, families.waiting_rows(connection, [family]), settings)
+
+
+def _held_up(connection: Connection, as_of: datetime) -> Iterator[Notice]:
+    """Tell a team of each experiment that has ended, and that only people can get tested."""
+    for one in evidence.waiting_standings(connection, map(str, _PATIENCE)):
+        if (one.evidence_at or as_of) + _PATIENCE[Code(one.reason_code)] <= as_of:
+            text = f"{quoted(one.experiment_id)} has no verdict. {one.reason}"
+            subject = [one.experiment_id, one.reason_code]
+            yield notice(Kind.WAITING, subject, text, family=one.family, team=one.team)
 
 
 def _not_back(connection: Connection, stamp: Stamp) -> list[Notice]:

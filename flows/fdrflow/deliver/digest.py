@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from fdrflow.audiences import Item, topics_of
@@ -80,7 +80,7 @@ def compose(
         if any((topic, one.decided_commit_id) not in wanted for topic in topics(one))
     ]
     sections = _sections(
-        [one for one in retracted if one.discovery and one.announced],
+        [one for one in retracted if one.is_conclusive and one.announced],
         heard(news.registrations),
         sorted(heard(news.notable), key=_newest_first),
         heard(news.quarantined),
@@ -91,8 +91,8 @@ def compose(
     if not sections and not heard(news.totals) and not retracted:
         return None
     totals = [total for total in news.totals if topics(total)]
-    decided, found = sum(one.tests for one in totals), sum(one.discoveries for one in totals)
-    opening = f"{counted(decided, 'result')} decided, {counted(found, 'discovery', 'discoveries')}."
+    decided, found = sum(one.tests for one in totals), sum(one.conclusive for one in totals)
+    opening = f"{counted(decided, 'result')} decided, {found:,} to act on."
     if old := [total for total in totals if not total.announced]:
         opening += (
             f" Of the results, {sum(one.tests for one in old):,} ended too long ago to be listed; "
@@ -125,7 +125,7 @@ def compose(
 def _is_actionable(item: Item) -> bool:
     if isinstance(item, Notice):
         return item.kind in SECOND_THOUGHTS
-    return isinstance(item, Decision) and item.discovery
+    return isinstance(item, Decision) and item.is_conclusive
 
 
 def _newest_first(decision: Decision) -> tuple[float, str, int]:
@@ -152,9 +152,9 @@ def _sections(
     for thought in sorted(notices, key=lambda row: row.text):
         if thought.kind in SECOND_THOUGHTS and (earlier := doubted.get(thought.subject)):
             lead = leads.get(names := (earlier.family, earlier.experiment_id))
-            if names in reconsidered or (lead and lead.discovery and same_arm(lead, earlier)):
+            if names in reconsidered or (lead and lead.is_conclusive and same_arm(lead, earlier)):
                 answered_already.add(thought.notice_id)
-            elif lead and not lead.discovery:
+            elif lead and not lead.is_conclusive:
                 leads[names] = None
             reconsidered.add(names)
 
@@ -167,7 +167,9 @@ def _sections(
 
     def described(row: Decision) -> str:
         others = beside(row, experiments[row.family, row.experiment_id])
-        return f"{_named(row)}: {summary_of(row)}{others}"
+        return (
+            f"{_named(replace(row, metric='') if row.claims else row)}: {summary_of(row)}{others}"
+        )
 
     def is_overruled(row: Decision) -> bool:
         harms = (

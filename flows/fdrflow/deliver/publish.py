@@ -44,6 +44,8 @@ def refuse_lost_ledger(job: Job) -> None:
 def lost_runs(job: Job) -> set[str]:
     """Return none if the warehouse is away: digests need not wait, and publish reports it."""
     ledger = job.ledger
+    if open_warehouse(job.config).is_absent():
+        return set()  # Reading a ledger that does not exist yet would build one in memory.
     # A publish meanwhile would put the warehouse ahead of our view. A dry run holds every lock.
     with (
         nullcontext() if job.rehearsal else ledger.exclusive(outbox.WAREHOUSE),

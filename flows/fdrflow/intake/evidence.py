@@ -31,7 +31,8 @@ _METRICS_SEEN = "metrics seen"
 
 def reinterpret(connection: Connection, config: Config) -> None:
     """Bring the undecided rows into line with [metrics], whether or not their files remain."""
-    digest = derive_id(config.model_dump(include={"metrics"}))
+    units = {name: family.unit for name, family in config.families.items() if family.unit}
+    digest = derive_id(config.model_dump(include={"metrics"}), config.defaults.unit, units)
     if runs.mark_of(connection, INTERPRETED) == digest:
         return
     metrics, epochs = config.metric_rules(), families.current_epochs(connection)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import fdrcore
 from fdrflow.config.keys import Config
@@ -71,6 +71,10 @@ def on_arrival(
     keys |= {copy.experiment_key for copy in placed.arrivals}
     spread, with_arms = _spread_and_arms(connection, keys)
     yield from _new_families(config, arrivals.distinct("family") - epochs.keys(), epochs.keys())
+    guardrails = arrivals[arrivals.among("role", ["guardrail"])]
+    for family, metric in sorted(set(guardrails.each("family", "metric"))):
+        stored = epochs[family].settings if family in epochs else None
+        yield from unused_margins(config, family, stored, [metric])
     primary = arrivals[arrivals.among("role", ["primary"]) & arrivals.among("experiment_key", keys)]
     for family, theirs in sorted(primary.grouped("family").items()):
         stored = epochs[family].settings if family in epochs else None
@@ -79,8 +83,25 @@ def on_arrival(
             others = sorted({other for name in shared for other in spread[name]} - {family})
             yield _second_family(family, shared, others)
         several = sorted(ids & with_arms[family])
-        if several and setting(config, family, "combine", stored) == "none":
+        if several and tests_rows_apart(config, family, stored):
             yield from _dependence(family, setting(config, family, "procedure", stored), several)
+
+
+def tests_rows_apart(config: Config, family: str, stored: dict[str, Any] | None) -> bool:
+    return [setting(config, family, key, stored) for key in ("unit", "combine")] == ["row", "none"]
+
+
+def unused_margins(
+    config: Config, family: str, stored: dict[str, Any] | None, metrics: Iterable[str]
+) -> Iterator[Notice]:
+    rules = config.metric_rules()
+    for metric in metrics if setting(config, family, "unit", stored) == "row" else ():
+        if rules.setting(metric, "margin") or rules.setting(metric, "required"):
+            text = (
+                f"The `margin` and `required` of {quoted(metric)} do nothing in this family, which "
+                'tests rows. They need `unit = "experiment"`.'
+            )
+            yield notice(Kind.UNUSED_MARGIN, metric, text, family=family)
 
 
 def _spread_and_arms(
@@ -171,9 +192,9 @@ def _dependence(family: str, procedure: str, experiment_ids: list[str]) -> Itera
             procedure,
             f"Several arms or metrics of one experiment ({examples(experiment_ids)}) are "
             f"dependent, and {procedure} assumes independent tests. For this "
-            'family, set `combine = "simes"` if they are arms that share a control, and '
-            '`combine = "bonferroni"` otherwise. Or mark the extra metrics as secondary, or choose '
-            "a procedure that tolerates dependence from `fdrflow procedures`.",
+            'family, set `unit = "experiment"`; or `combine = "simes"` if they are arms that share '
+            'a control, and `combine = "bonferroni"` otherwise. Or mark the extra metrics as '
+            "secondary, or choose a procedure that tolerates dependence from `fdrflow procedures`.",
             family=family,
         )
 

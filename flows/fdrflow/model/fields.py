@@ -141,4 +141,4 @@ _OF_BOTH_ARMS = (*CONVERSIONS, *MEANS, *VARIANCES, *DEVIATIONS)
 
 OUTCOMES = ("p_value", "e_value", "effect", "std_error", *INTERVAL, *_OF_BOTH_ARMS, *OF_ONE_ARM)
 
-ROLES = ("primary", "guardrail", "secondary")
+ROLES = ("primary", "guardrail", "secondary", "holdout")

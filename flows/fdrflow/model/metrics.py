@@ -28,7 +28,7 @@ _TURNED_AROUND = re.compile(r"\b(?:free|no|non|not|without)\b")
 
 # Between brackets a hyphen makes a range.
 _GAPS = re.compile(r"[\s_-]+(?![^\[]*\])")
-_OF_DIRECTION = (Code.UNSTATED_DIRECTION, Code.DISPUTED_DIRECTION)
+OF_DIRECTION = (Code.UNSTATED_DIRECTION, Code.DISPUTED_DIRECTION)
 _R = TypeVar("_R", bound=Result)
 
 
@@ -64,16 +64,28 @@ def doubt_if_unstated(metric: str) -> Reason | None:
     words = " ".join(_WORDS.findall(metric)).lower()
     if not _LOWER_IS_BETTER.search(words) or _TURNED_AROUND.search(words):
         return None
-    key = (
-        metric
-        if re.fullmatch(r"[\w-]+", metric, re.ASCII)
-        else json.dumps(metric, ensure_ascii=False)
-    )
-    return because(Code.UNSTATED_DIRECTION, quoted(metric), key)
+    return because(Code.UNSTATED_DIRECTION, quoted(metric), as_key(metric))
+
+
+def as_key(metric: str) -> str:
+    """Spell a metric as the heading of its section must."""
+    is_bare = re.fullmatch(r"[\w-]+", metric, re.ASCII)
+    return metric if is_bare else json.dumps(metric, ensure_ascii=False)
 
 
 def is_unstated(doubt: Reason | None) -> bool:
     return doubt is not None and doubt.code == Code.UNSTATED_DIRECTION
+
+
+class Margin(NamedTuple):
+    """How much worse a guardrail may get."""
+
+    size: float
+    is_relative: bool
+    """Whether `size` is a share of the control's mean, and not in the effect's own units."""
+
+    def spelled(self, size: float) -> str:
+        return f"{100 * size:.3g}%" if self.is_relative else f"{size:.3g}"
 
 
 class Meaning(NamedTuple):
@@ -86,7 +98,7 @@ class Meaning(NamedTuple):
 class Metrics:
     """The sections of [metrics], and the one place where they meet what a source said."""
 
-    def __init__(self, sections: Mapping[str, object]) -> None:
+    def __init__(self, sections: Mapping[str, Any]) -> None:
         self._sections = sections
         self.sections_of = cache(self._sections_of)
         self.meaning = cache(self._meaning)
@@ -99,11 +111,25 @@ class Metrics:
         """Return the sections that none of these metrics matches."""
         return sorted(self._sections.keys() - {s for one in metrics for s in self.sections_of(one)})
 
+    def guardrails(self) -> dict[str, bool]:
+        """Return each section that declares a guardrail, and whether that is required."""
+        declared = ((name, one) for name, one in self._sections.items() if one.role == "guardrail")
+        return {name: bool(one.required) for name, one in declared}
+
+    @property
+    def names_a_primary(self) -> bool:
+        return any(one.role == "primary" for one in self._sections.values())
+
+    def states_role(self, row: Result) -> bool:
+        """An earlier release stored "primary" for a row that nobody had given a role."""
+        said = row.said.row_role or (row.said.exact and row.said.source_role)
+        return bool(said or self.setting(row.metric, "role"))
+
     def apply(self, row: Interpretable) -> None:
         """Interpret a row in place, whether it is new, has waited, or was restored by an undo."""
         role, row.higher_is_better, row.direction_stated, doubt = self.meaning(row.metric, row.said)
         row.role = role
-        if row.doubt is None or row.doubt.code in _OF_DIRECTION:
+        if row.doubt is None or row.doubt.code in OF_DIRECTION:
             row.doubt = doubt if row.effect else None
 
     def applied(self, result: _R) -> _R:
@@ -121,14 +147,19 @@ class Metrics:
         return replace(self.applied(decided), role=decided.role)
 
     def _sections_of(self, metric: str) -> list[str]:
-        """Return a metric's own section first, then its other spellings, then longer patterns."""
+        """Return a metric's own section first, then by spelling or alias, then longer patterns."""
         name, key, words = stored_name(metric), name_key(metric), _gapped(metric)
+        named = {
+            one
+            for one, section in self._sections.items()
+            if key in map(name_key, (one, *section.aliases))
+        }
         matching = [
             one
             for one in self._sections
-            if name_key(one) == key or fnmatchcase(name, one) or fnmatchcase(words, _gapped(one))
+            if one in named or fnmatchcase(name, one) or fnmatchcase(words, _gapped(one))
         ]
-        return sorted(matching, key=lambda one: (one != name, name_key(one) != key, -len(one)))
+        return sorted(matching, key=lambda one: (one != name, one not in named, -len(one)))
 
     def _meaning(self, metric: str, said: Said) -> Meaning:
         """A row's own cell comes first, then [metrics], then its source's constant."""

@@ -26,11 +26,15 @@ class Kind(StrEnum):
     STALE = "stale"
     STARVED = "starved"
     STOPPED = "stopped"
+    TIGHT_MARGIN = "tight_margin"
     TIMEZONE = "timezone"
     UNKNOWN_TEAM = "unknown_team"
     UNREAD_GUARDRAILS = "unread_guardrails"
     UNSTATED_DIRECTION = "unstated_direction"
+    UNSTATED_ROLE = "unstated_role"
+    UNUSED_MARGIN = "unused_margin"
     UNUSED_METRIC = "unused_metric"
+    WAITING = "waiting"
     WINNERS_ONLY = "winners_only"
 
 

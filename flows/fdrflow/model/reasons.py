@@ -18,6 +18,8 @@ class Code(StrEnum):
     UNDECIDED = "undecided"
     QUARANTINED = "quarantined"
     NO_PRIMARY = "no_primary"
+    PRIMARY_UNSTATED = "primary_unstated"
+    GUARDRAIL_AWAITED = "guardrail_awaited"
     # Doubts about one result.
     ABOVE_ALPHA = "above_alpha"
     NO_SIGN = "no_sign"
@@ -39,6 +41,20 @@ class Code(StrEnum):
     METRIC_WORSE = "metric_worse"
     METRIC_IN_DOUBT = "metric_in_doubt"
     NOT_BACK = "not_back"
+    PAST_MARGIN = "past_margin"
+    MARGIN_NOT_SHOWN = "margin_not_shown"
+    NO_STANDARD_ERROR = "no_standard_error"
+    NO_CONTROL_MEAN = "no_control_mean"
+    GUARDRAIL_RENAMED = "guardrail_renamed"
+    CLAIM_QUARANTINED = "claim_quarantined"
+    # What a ship says of the rest of its experiment.
+    OTHER_ARM = "other_arm"
+    OTHER_ARM_HELD = "other_arm_held"
+    MORE_ARMS = "more_arms"
+    GUARDRAIL_AT_MOST = "guardrail_at_most"
+    GUARDRAIL_BETTER = "guardrail_better"
+    GUARDRAIL_IMPRECISE = "guardrail_imprecise"
+    GUARDRAIL_ABSENT = "guardrail_absent"
     # What has changed since a verdict.
     CORRECTED = "corrected"
     RERUN_DISAGREES = "rerun_disagrees"
@@ -46,6 +62,7 @@ class Code(StrEnum):
     DIRECTION_STATED = "direction_stated"
     ROLE_CHANGED = "role_changed"
     CLEARED = "cleared"
+    NOW_OTHERWISE = "now_otherwise"
 
     AS_RECORDED = "as_recorded"
     """A sentence that an earlier release stored, and that no code was kept for."""
@@ -56,6 +73,34 @@ _CLAUSES = {
     Code.UNDECIDED: "its result has come, and a run decides it once its window has closed",
     Code.QUARANTINED: "its result is in quarantine: {}",
     Code.NO_PRIMARY: "only its guardrails or secondary metrics have come",
+    Code.PRIMARY_UNSTATED: (
+        "nobody has said which of {} decides it. Give each a section such as `[metrics.{}]`, with "
+        'the line `role = "primary"`, `role = "guardrail"` or `role = "secondary"`'
+    ),
+    Code.GUARDRAIL_AWAITED: "its required guardrail {} has not come{}",
+    Code.PAST_MARGIN: "{} is {} worse, past its margin of {}",
+    Code.MARGIN_NOT_SHOWN: "{} may be up to {} worse, and its margin is {}",
+    Code.NO_STANDARD_ERROR: (
+        "{} has no standard error to test its margin with. Give its `effect` with `std_error`, or "
+        "each arm's users, mean and variance"
+    ),
+    Code.NO_CONTROL_MEAN: (
+        "{} has no control mean above 0 to take {} of. Give both arms' means, or write its "
+        "`margin` as a plain number in the effect's own units"
+    ),
+    Code.GUARDRAIL_RENAMED: (
+        "the guardrail {0} has not come, and {1} is not declared. If that is its new name, add it "
+        "to the `aliases` of {0}; if not, give it a `role` under [metrics]"
+    ),
+    Code.CLAIM_QUARANTINED: "its row {} is in quarantine",
+    Code.OTHER_ARM: "{} ({}) {}",
+    Code.OTHER_ARM_HELD: "{} ({}) {}, and is held back as {}",
+    Code.MORE_ARMS: "{:,} more did no better, or are held back",
+    Code.GUARDRAIL_AT_MOST: "{} is at most {} worse{}",
+    Code.GUARDRAIL_BETTER: "{} is at least {} better",
+    Code.GUARDRAIL_IMPRECISE: "{} shows no harm, but has no standard error to rule one out",
+    Code.GUARDRAIL_ABSENT: "{} has not come, so it was not checked",
+    Code.NOW_OTHERWISE: "on its results and [metrics] as they now stand, it would be {}",
     Code.NEVER_REPORTED: "no result was reported for its registration, so it counts as p = 1",
     Code.ABOVE_ALPHA: "p is above alpha ({:g})",
     Code.NO_SIGN: "the direction of the effect is not known",
@@ -98,6 +143,7 @@ _CLAUSES = {
     Code.CLEARED: "what held it back has since been corrected or removed",
     Code.AS_RECORDED: "{}",
 }
+OF_ARMS = (Code.OTHER_ARM, Code.OTHER_ARM_HELD, Code.MORE_ARMS)
 
 
 class Reason(NamedTuple):

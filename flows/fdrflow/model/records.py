@@ -94,6 +94,11 @@ class Result(Named):
     effect: float | None
     relative_effect: float | None
     """The treatment's level over the control's, less 1, where the source gave both."""
+    std_error: float | None
+    """The effect's, where the source gave it, its interval or the arms' variances."""
+    relative_error: float | None
+    control_share: float | None
+    """The part of the effect's variance that is the control's, which other arms share."""
     started_at: datetime | None
     said: Said
     role: str
@@ -129,6 +134,8 @@ class Member(Result):
     decision_id: str
     quarantined: bool
     """It could not be read, and stands in at p = 1."""
+    cautions: tuple[Reason, ...]
+    """For a claim, why its arm is not clear."""
 
 
 @dataclass(slots=True)
@@ -140,6 +147,8 @@ class Hypothesis(Result):
     """The budget that it spends, where the family has one for each direction."""
     members: int
     """How many rows it combines; 0 where the family does not combine."""
+    claims: int
+    """Under `unit = "experiment"`, how many of those are on a primary metric; otherwise 0."""
 
 
 @dataclass(slots=True)
@@ -157,6 +166,8 @@ class Decision(Hypothesis):
     effect_high: float | None
     cautions: tuple[Reason, ...]
     """What the experiment's other rows say against shipping it."""
+    notes: tuple[Reason, ...]
+    """What an experiment's ship says of its other arms and of its guardrails."""
     verdict: str
     procedure: str
     alpha: float
@@ -166,6 +177,16 @@ class Decision(Hypothesis):
     """Whether it was recent enough for digests to list, and for an event."""
     run_id: str
     commit_id: str
+
+    @property
+    def is_conclusive(self) -> bool:
+        """Where an experiment is the unit, a roll-back or a review is no discovery."""
+        return self.verdict != "inconclusive"
+
+    @property
+    def is_significant(self) -> bool:
+        """Whether it would pass with no correction. An experiment's p-value is one-sided."""
+        return self.p_value <= self.alpha / (2 if self.claims else 1)
 
 
 @dataclass(slots=True)
@@ -265,6 +286,7 @@ class SourceResult:
     p_is_bound: bool
     test: str | None
     effect: float | None
+    std_error: float | None
     control_users: float | None
     treatment_users: float | None
     control_conversions: float | None

@@ -1,7 +1,7 @@
 """Decisions, revisions and retractions, put into words."""
 
 from fdrflow.model.metrics import is_better
-from fdrflow.model.reasons import Code, Reason, because, joined
+from fdrflow.model.reasons import OF_ARMS, Code, Reason, because, joined
 from fdrflow.model.records import Decision, Result, Retraction, Revision
 from fdrflow.model.wording import moment, quoted
 
@@ -14,7 +14,7 @@ NEVER_REPORTED = str(because(Code.NEVER_REPORTED))
 
 
 def is_near_miss(decision: Decision) -> bool:
-    return not decision.discovery and decision.p_value <= decision.alpha
+    return decision.is_significant and not decision.is_conclusive
 
 
 def distinct(p: float, bound: float) -> tuple[str, str]:
@@ -38,6 +38,8 @@ def comparison(decision: Decision) -> str:
 
 
 def reasons_to_review(decision: Decision) -> tuple[Reason, ...]:
+    if decision.claims:
+        return decision.cautions
     if decision.p_value > decision.alpha:
         return (because(Code.ABOVE_ALPHA, decision.alpha),)
     if is_better(decision) is None:
@@ -54,7 +56,15 @@ def figures(result: Result) -> str:
     return f"p {'<' if result.p_is_bound else '='} {result.p_value:.3g}{effect}"
 
 
+def change(result: Result) -> str:
+    if result.relative_effect is not None:
+        return f"{100 * result.relative_effect:+.3g}%"
+    return "with no effect given" if result.effect is None else f"{result.effect:+.3g}"
+
+
 def summary_of(decision: Decision) -> str:
+    if decision.claims:
+        return _of_experiment(decision)
     if decision.effect is None:
         return grounds(decision)
     return f"effect {decision.effect:+.3g}{interval_text(decision)}; {grounds(decision)}"
@@ -70,7 +80,24 @@ def interval_text(decision: Decision) -> str:
     return "" if high is None else f" (at most {high:+.3g})"
 
 
+def _of_experiment(decision: Decision) -> str:
+    gain, against = f"{decision.metric or 'effect'} {change(decision)}", joined(decision.cautions)
+    if decision.verdict == "review" and decision.role == "primary" and is_better(decision):
+        return f"{gain}, but {against}"
+    if decision.is_conclusive and not decision.discovery:
+        return against
+    if against:
+        return f"{gain}, which is too weak to ship; besides, {against}"
+    text = f"{gain} ({comparison(decision)})"
+    for heading, of_arms in (("Other arms", True), ("Guardrails", False)):
+        if notes := [str(one) for one in decision.notes if (one.code in OF_ARMS) == of_arms]:
+            text += f". {heading}: {'; '.join(notes)}"
+    return text
+
+
 def grounds(decision: Decision) -> str:
+    if decision.claims:
+        return _of_experiment(decision)
     doubt = f"; {why_review(decision)}" if decision.verdict == "review" else ""
     return comparison(decision) + doubt
 

@@ -19,6 +19,7 @@ class Settings:
     timezone: str = "UTC"
     directions: str = "shared"
     register: bool = False
+    unit: str = "row"
 
     @property
     def alpha(self) -> float:
@@ -30,7 +31,24 @@ class Settings:
 
     @property
     def combined(self) -> bool:
-        return self.combine != "none"
+        return self.combine != "none" or self.by_experiment
+
+    @property
+    def by_experiment(self) -> bool:
+        return self.unit == "experiment"
+
+    def for_one_comparison(self, threshold: float, comparisons: int = 1) -> float:
+        """Return the p-value, as a source gives it, that passes with no help from other rows."""
+        if threshold <= 0 or not self.combined:
+            return threshold
+        # Then Simes's combination is Bonferroni's, and one-sided p-values are half as large.
+        sided = self.by_experiment or (self.separate and comparisons > 1)
+        is_halved = sided and self.alternative == "two-sided" and not self.takes_e_values
+        return threshold / comparisons * (2 if is_halved else 1)
+
+    @property
+    def takes_e_values(self) -> bool:
+        return fdrcore.lookup(self.procedure).takes_e_values
 
     @property
     def fixes_thresholds(self) -> bool:

@@ -1,21 +1,27 @@
 """An experiment's standing: one answer, derived from its tests and all the evidence so far."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from itertools import chain
 
+from fdrflow.model.claims import Claims
 from fdrflow.model.metrics import Metrics
 from fdrflow.model.names import derive_id
 from fdrflow.model.reasons import Code, Reason, because, joined
 from fdrflow.model.records import CopyStatus, Decision, Experiment, Named, Standing
 from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.sentences import is_near_miss, reasons_to_review, summary_of
+from fdrflow.model.settings import Settings
 from fdrflow.model.verdicts import Evidence, Verdict, same_arm
 from fdrflow.model.wording import hypothesis_name
 
 _MOST_NAMED = 3
+
+
+SettingsAt = Callable[[str, int | None], Settings | None]
+"""Gives a family's settings in an epoch, or with None those that it would be decided under."""
 
 
 class Stage(StrEnum):
@@ -32,7 +38,9 @@ class Assessment:
     """Each decision that something now speaks against, with what does."""
 
 
-def assess(experiment: Experiment, metrics: Metrics) -> Iterator[Assessment]:
+def assess(
+    experiment: Experiment, metrics: Metrics, settings_at: SettingsAt
+) -> Iterator[Assessment]:
     """Yield a standing for each family and spelling that has a primary row, or may yet have one."""
     evidence = Evidence(experiment, metrics)
     decided = defaultdict(list)
@@ -41,9 +49,12 @@ def assess(experiment: Experiment, metrics: Metrics) -> Iterator[Assessment]:
     pending: dict[tuple[str, str], Standing] = {}
     for row, stage, reason in _pending(experiment, evidence):
         if row.experiment_id and (names := (row.family, row.experiment_id)) not in pending:
+            settings = settings_at(row.family, None)
+            if reason.code == Code.UNDECIDED and settings and settings.by_experiment:
+                reason = Claims(evidence, row, settings).waits or reason
             pending[names] = _standing(row, stage, reason.code, f"{stage.title()}: {reason}.")
     for names, theirs in decided.items():
-        found = _assessed(theirs, evidence)
+        found = _assessed(theirs, evidence, settings_at)
         waiting = pending.pop(names, None)
         # Another arm or metric may still be a discovery.
         goes_on = waiting and waiting.reason_code == Code.UNDECIDED
@@ -60,7 +71,7 @@ def leading(decisions: Sequence[Decision], doubted: Mapping[str, object]) -> Dec
     harms = [one for one in decisions if one.verdict == Verdict.ROLL_BACK]
 
     def rank(one: Decision) -> tuple[object, ...]:
-        hopeful = one.discovery and not any(same_arm(one, harm) for harm in harms)
+        hopeful = one.is_conclusive and not any(same_arm(one, harm) for harm in harms)
         order = (one.verdict != Verdict.SHIP) if hopeful else 2 + (one.verdict != Verdict.ROLL_BACK)
         return order, one.decision_id in doubted, one.p_value, one.variant, one.metric
 
@@ -89,15 +100,20 @@ def _harms_first(decision: Decision) -> tuple[bool, str]:
     return decision.verdict != Verdict.ROLL_BACK, decision.variant
 
 
-def _assessed(decisions: list[Decision], evidence: Evidence) -> Assessment:
-    against = {one.decision_id: why for one in decisions if (why := evidence.against_verdict(one))}
+def _assessed(decisions: list[Decision], evidence: Evidence, settings_at: SettingsAt) -> Assessment:
+    def reasons_against(one: Decision) -> tuple[Reason, ...]:
+        if one.claims and (settings := settings_at(one.family, one.epoch)):
+            return Claims(evidence, one, settings).against(one)
+        return evidence.against_verdict(one)
+
+    against = {one.decision_id: why for one in decisions if (why := reasons_against(one))}
     doubted = [(one, against[one.decision_id]) for one in decisions if one.decision_id in against]
     lead = leading(decisions, against)
-    action = "Inconclusive" if not lead.discovery else lead.verdict.replace("_", " ").capitalize()
+    action = lead.verdict.replace("_", " ").capitalize()
     grounds = because(Code.NEVER_REPORTED) if lead.source == UNREPORTED else summary_of(lead)
     code, text = _code(lead), f"{_about(action, lead)}: {grounds}{beside(lead, decisions)}."
     # A correction of a row that was no discovery says nothing against another row's verdict.
-    telling = [pair for pair in doubted if pair[0].discovery or not lead.discovery]
+    telling = [pair for pair in doubted if pair[0].is_conclusive or not lead.is_conclusive]
     if telling:
         decision, reasons = min(
             telling, key=lambda pair: (pair[0] is not lead, pair[0].variant, pair[0].metric)
@@ -106,7 +122,7 @@ def _assessed(decisions: list[Decision], evidence: Evidence) -> Assessment:
         code, text = reasons[0].code, thought if decision is lead else f"{text} {thought}"
     standing = _standing(lead, lead.verdict, code, text)
     standing.team = lead.team or min((one.team for one in decisions if one.team), default="")
-    standing.variant = lead.variant if lead.discovery else ""
+    standing.variant = lead.variant if lead.is_conclusive else ""
     standing.reconsider = bool(telling)
     standing.p_value, standing.threshold = lead.p_value, lead.threshold
     standing.effect, standing.relative_effect = lead.effect, lead.relative_effect
@@ -114,7 +130,10 @@ def _assessed(decisions: list[Decision], evidence: Evidence) -> Assessment:
 
 
 def _about(action: str, decision: Decision) -> str:
-    arm = f" {decision.variant}" if decision.variant and decision.discovery else ""
+    arm = f" {decision.variant}" if decision.variant and decision.is_conclusive else ""
+    if decision.claims:
+        is_best = decision.claims > 1 and decision.variant and not arm
+        return action + arm + (f", with {decision.variant} as its best arm" if is_best else "")
     subject = hypothesis_name(None, None if arm else decision.variant, decision.metric)
     return action + arm + (f" on {subject}" if decision.metric else "")
 
@@ -122,7 +141,9 @@ def _about(action: str, decision: Decision) -> str:
 def _code(decision: Decision) -> Code:
     if decision.verdict == Verdict.REVIEW:
         return reasons_to_review(decision)[0].code
-    if decision.discovery:
+    if decision.verdict == Verdict.ROLL_BACK and decision.role == "guardrail":
+        return decision.cautions[0].code
+    if decision.is_conclusive:
         return Code.IMPROVED if decision.verdict == Verdict.SHIP else Code.HARMED
     if decision.source == UNREPORTED:
         return Code.NEVER_REPORTED

@@ -27,6 +27,7 @@ class Findings:
     rows: Counter[str] = field(default_factory=Counter)
     """What became of the rows that were read, by the names in ROW_COUNTS."""
     verdicts: Counter[str] = field(default_factory=Counter)
+    discoveries: int = 0
     batches: int = 0
     families: int = 0
     still_waiting: int = 0
@@ -57,10 +58,6 @@ class Summary(Findings):
     @property
     def decisions(self) -> int:
         return self.verdicts.total()
-
-    @property
-    def discoveries(self) -> int:
-        return self.decisions - self.verdicts["inconclusive"]
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -140,5 +137,4 @@ class Summary(Findings):
             for verdict in ("ship", "roll_back", "review")
             if verdict in self.verdicts
         )
-        total = counted(self.discoveries, "discovery", "discoveries")
-        return f"{total}: {actions}" if actions else total
+        return actions or "nothing to act on"

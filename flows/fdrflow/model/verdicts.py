@@ -62,12 +62,12 @@ class Evidence:
     """
 
     def __init__(self, experiment: Experiment, metrics: Metrics) -> None:
-        self._metrics = metrics
+        self.metrics, self.members = metrics, experiment.members
         self._revisions = [metrics.revisited(one) for one in experiment.revisions]
         self._corrections = latest_corrections(self._revisions)
         decided: dict[str, Result] = {one.hypothesis_id: one for one in experiment.members}
         decided |= {one.decision_id: one for one in experiment.decisions if not one.members}
-        self._results: list[Result] = [
+        self.results: list[Result] = [
             *(metrics.revisited(one) for key, one in decided.items() if self._stands(key, one)),
             *(
                 metrics.applied(copy)
@@ -77,7 +77,7 @@ class Evidence:
             *(one for theirs in self._corrections.values() for one in theirs),
             *(one for one in self._revisions if one.rerun and not one.withdrawn),
         ]
-        self._awaited = [metrics.applied(copy) for copy in experiment.awaited]
+        self.awaited = [metrics.applied(copy) for copy in experiment.awaited]
         self.held = [
             entry
             for entry in experiment.quarantine
@@ -85,7 +85,7 @@ class Evidence:
         ]
         self.arms: dict[str, set[str]] = defaultdict(set)
         """By family, the arms that have a primary row."""
-        rows: Iterable[Result | Quarantined] = (*self._results, *self.held)
+        rows: Iterable[Result | Quarantined] = (*self.results, *self.held)
         for row in rows:
             if self.role_of(row) == "primary":
                 self.arms[row.family].add(name_key(row.variant))
@@ -93,24 +93,28 @@ class Evidence:
     def role_of(self, row: Result | Quarantined) -> str:
         """A row may have been too broken to get the role that [metrics] gives it."""
         broken = isinstance(row, Quarantined) and row.fault == Fault.MALFORMED
-        return (broken and self._metrics.setting(row.metric, "role")) or row.role
+        return (broken and self.metrics.setting(row.metric, "role")) or row.role
 
     def against_shipping(self, decision: Decision) -> tuple[Reason, ...]:
-        found = set(self._harms(decision, self._results))
-        found |= {because(Code.NOT_BACK, str(one)) for one in self._harms(decision, self._awaited)}
+        found = self.harms(decision, decision.alpha, self.results)
         for entry in self.held:
             if self.role_of(entry) == "guardrail" and self._guards(entry, decision):
-                found.add(because(Code.GUARDRAIL_QUARANTINED, _guardrail_name(entry, decision)))
+                found.add(because(Code.GUARDRAIL_QUARANTINED, guardrail_name(entry, decision)))
             elif entry.fault == Fault.MALFORMED and self._guards(entry, decision):
                 found.add(because(Code.ROW_MALFORMED, f"{entry.source} {entry.position}"))
         return (*self.corrected_away(decision), *sorted(found, key=str))
+
+    def harms(self, win: Result, alpha: float, results: Iterable[Result]) -> set[Reason]:
+        """Return what these results, and those that an undo took away, say against a win."""
+        lost = {because(Code.NOT_BACK, str(one)) for one in self._harms(win, alpha, self.awaited)}
+        return lost | set(self._harms(win, alpha, results))
 
     def against_verdict(self, decision: Decision) -> tuple[Reason, ...]:
         """Return what has come or changed since a decision, and speaks against its verdict."""
         if not decision.discovery:
             passing = (one for one in self._own(decision) if one.p_value <= decision.threshold)
             return tuple(because(Code.CORRECTED, figures(one), "") for one in passing)
-        now = self._metrics.revisited(decision)
+        now = self.metrics.revisited(decision)
         changed = tuple(self._read_otherwise(decision, now))
         if decision.verdict == Verdict.SHIP:
             return changed + self.against_shipping(now)
@@ -137,8 +141,11 @@ class Evidence:
                 yield because(Code.CORRECTED, figures(one), ", which is no discovery")
             elif one.doubt and not decision.doubt:
                 yield because(Code.CORRECTED, figures(one), f", and {one.doubt}")
+        yield from self.reruns_against(decision)
+
+    def reruns_against(self, decision: Decision) -> Iterator[Reason]:
         for one in self._revisions:
-            opposite = {is_better(one), better} == {True, False}
+            opposite = {is_better(one), is_better(decision)} == {True, False}
             if one.rerun and not one.withdrawn and opposite and _is_own(one, decision):
                 yield because(Code.RERUN_DISAGREES, figures(one))
 
@@ -161,15 +168,15 @@ class Evidence:
         elif now.doubt and not decision.doubt:
             yield now.doubt
 
-    def _harms(self, decision: Decision, results: Iterable[Result]) -> Iterator[Reason]:
+    def _harms(self, decision: Result, alpha: float, results: Iterable[Result]) -> Iterator[Reason]:
         """These are not corrected for multiplicity: missing a harm is the worse mistake."""
         for one in results:
-            if one.p_value > decision.alpha or (is_better(one) and not one.doubt):
+            if one.p_value > alpha or (is_better(one) and not one.doubt):
                 continue
             detail = str(one.doubt) if one.doubt else figures(one)
             if one.role == "guardrail" and self._guards(one, decision):
                 code = Code.GUARDRAIL_IN_DOUBT if one.doubt else Code.GUARDRAIL_HARMED
-                yield because(code, _guardrail_name(one, decision), detail)
+                yield because(code, guardrail_name(one, decision), detail)
             elif one.role == "primary" and (one.effect or one.doubt) and _rivals(one, decision):
                 other = one.experiment_id if one.experiment_id != decision.experiment_id else None
                 name = hypothesis_name(other, one.variant, one.metric)
@@ -177,12 +184,15 @@ class Evidence:
                     Code.METRIC_IN_DOUBT if one.doubt else Code.METRIC_WORSE, name, detail
                 )
 
-    def _guards(self, guardrail: Named, decision: Decision) -> bool:
+    def _guards(self, guardrail: Named, decision: Named) -> bool:
         """A guardrail that fits no experiment of its own family, or no arm, could mean this one."""
-        if guardrail.family != decision.family and self.arms.get(guardrail.family):
-            return False
         stray = name_key(guardrail.variant) not in self.arms.get(decision.family, ())
-        return stray or same_arm(guardrail, decision)
+        return self.concerns(guardrail, decision.family) and (
+            stray or same_arm(guardrail, decision)
+        )
+
+    def concerns(self, guardrail: Named, family: str) -> bool:
+        return guardrail.family == family or not self.arms.get(guardrail.family)
 
 
 def _names(row: Named) -> tuple[str, ...]:
@@ -195,9 +205,11 @@ def _is_own(revision: Revision, decision: Decision) -> bool:
     return revision.hypothesis_id == decision.decision_id
 
 
-def _rivals(result: Result, decision: Decision) -> bool:
+def _rivals(result: Result, decision: Result) -> bool:
     own = _names(result) == _names(decision) or (
-        isinstance(result, Revision) and _is_own(result, decision)
+        isinstance(result, Revision)
+        and isinstance(decision, Decision)
+        and _is_own(result, decision)
     )
     return result.family == decision.family and same_arm(result, decision) and not own
 
@@ -213,7 +225,7 @@ def _pointing(decision: Decision, stated: Result) -> Reason:
     return because(Code.DIRECTION_STATED, way, quoted(decision.metric), name, points)
 
 
-def _guardrail_name(guardrail: Named, row: Named) -> str:
+def guardrail_name(guardrail: Named, row: Named) -> str:
     name = f"the guardrail {guardrail.metric}".strip()
     if _names(guardrail)[:2] != _names(row)[:2]:
         name += f" (given for {quoted(guardrail.experiment_id)} in {guardrail.family})"

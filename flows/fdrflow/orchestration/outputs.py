@@ -56,7 +56,7 @@ def conclude(job: Job, summary: Summary) -> dict[str, Any]:
             "fdrflow-decisions",
             f"{len(rows):,} of the {summary.decisions:,} decisions of run {job.run_id}",
         )
-    verdicts = listings.verdicts_of_run(job) if summary.discoveries else []
+    verdicts = listings.verdicts_of_run(job) if summary.decisions else []
     result = summary.to_dict() | {
         "run_id": job.run_id,
         "warnings": [spelled(one.family, one.text) for one in summary.warnings],

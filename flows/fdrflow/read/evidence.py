@@ -4,6 +4,7 @@ import math
 import re
 import statistics
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import tzinfo
 from decimal import Decimal
 from functools import cached_property
@@ -17,7 +18,7 @@ from fdrflow.model import fields
 from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.wording import quoted
 from fdrflow.read.baselines import Baseline, has_a_row_for_each_arm
-from fdrflow.read.cells import PValue, is_empty, parse_p_value, parse_split
+from fdrflow.read.cells import AmbiguousError, PValue, is_empty, parse_p_value, parse_split
 from fdrflow.read.columns import Layout
 from fdrflow.read.doubts import Arms, Doubts, MissingStatisticError
 from fdrflow.read.rows import Row
@@ -25,6 +26,7 @@ from fdrflow.read.values import Values
 
 _HUNDREDTHS = re.compile("[%pP]")
 
+_RELATIVE = re.compile("%|lift|rel|improve|pct|percent", re.IGNORECASE)
 _EXPONENT = re.compile(r"\d[eE]")
 _ROUNDED_ZERO = re.compile(r"[.,]00|%")
 _STEPS_OF_ROUNDING = (0.9e-6, 1.1e-2)
@@ -52,6 +54,7 @@ class Evidence:
         self._per_arm = has_a_row_for_each_arm(values)
         wide = (*fields.USERS, *fields.CONVERSIONS, *fields.MEANS, "planned_split")
         self._has_arms = self._per_arm or not values.given.isdisjoint(wide)
+        self._has_error = not values.given.isdisjoint(("std_error", *fields.INTERVAL))
         self._has_sequential = "sequential_p_value" in values.given
         self._parse_effect = self._ratio_less_one if self._is_ratio else values.effect
         self.p_column = PColumn(values, layout.p_scale)
@@ -72,6 +75,49 @@ class Evidence:
             self._read_p_value(row, alternative, arms, baseline)
         if row.p_value is not None and (arms or baseline or self.doubts.has_checks):
             self.doubts.weigh(row, arms, baseline)
+        if row.effect is not None and self._values.has(row, "effect") and self._has_error:
+            row.std_error = self._given_error(row, row.effect, baseline) or row.std_error
+        if arms and row.relative_effect is None:
+            self._relate_to_control(row)
+
+    def _given_error(self, row: Row, effect: float, baseline: Baseline | None) -> float | None:
+        values, level = self._values, self._layout.confidence_level
+        if baseline and baseline.row and values.has(baseline.row, "std_error", *fields.INTERVAL):
+            return None  # They are each arm's own.
+        with suppress(MissingStatisticError, AmbiguousError):
+            if values.has(row, "std_error") and not self._is_ratio:
+                error = self._glance_beside(row, "std_error")
+            elif level:
+                low, high = (
+                    self._glance_beside(row, end) - self._is_ratio for end in fields.INTERVAL
+                )
+                reach = max(high - effect, effect - low) if low <= effect <= high else 0
+                error = reach / statistics.NormalDist().inv_cdf((1 + level) / 2)
+            else:
+                return None
+            return error if 0 < error < math.inf else None
+        return None
+
+    def _glance_beside(self, row: Row, field: str) -> float:
+        """A figure that the p-value does not need is no reason to quarantine its row."""
+        values = self._values
+        number = values.glance(row, field, values.effect)
+        units = {bool(_HUNDREDTHS.search(str(values.cell(row, one)))) for one in ("effect", field)}
+        if number is None or len(units) > 1:
+            raise MissingStatisticError(field)
+        return number
+
+    def _relate_to_control(self, row: Row) -> None:
+        """Take an effect as a share of the control's mean, if it cannot be such a share already."""
+        values = self._values
+        level = values.glance(row, "control_mean", values.number)
+        if row.effect is None or not level or level < 0 or not values.has(row, "effect"):
+            return
+        written = f"{values.header('effect')} {values.cell(row, 'effect')}"
+        looks_a_share = level > 1 > max(abs(row.effect), row.std_error or 0)
+        if not (self._is_ratio or looks_a_share or _RELATIVE.search(written)):
+            row.relative_effect = row.effect / level
+            row.relative_error = row.std_error and row.std_error / level
 
     def _ratio_less_one(self, cell: object) -> float | None:
         ratio = self._values.effect(cell)
@@ -152,8 +198,7 @@ class Evidence:
 
     @property
     def _needs_an_error(self) -> bool:
-        given = self._values.given
-        return "p_value" not in given and not given.isdisjoint(("std_error", *fields.INTERVAL))
+        return self._has_error and "p_value" not in self._values.given
 
     def _from_error(
         self, row: Row, alternative: Alternative, baseline: Baseline | None

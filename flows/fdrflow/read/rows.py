@@ -89,6 +89,9 @@ class Row:
     control_variance: float | None = None
     treatment_variance: float | None = None
     relative_effect: float | None = None
+    std_error: float | None = None
+    relative_error: float | None = None
+    control_share: float | None = None
     planned_split: float | None = None
     running: bool = False
     is_baseline: bool = False

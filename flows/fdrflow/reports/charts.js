@@ -128,8 +128,8 @@ function drawVerdicts(rows) {
       y: { ends: [looks.length - 0.5, -0.5], ticks: nameTicks(looks.map((look) => `${look.label} ${look.glyph}`)) },
       series: [bars], fixed: true,
     },
-    "Review is a discovery with no known direction, a sign of harm elsewhere, or p above alpha. " +
-      "A near miss is inconclusive although p is at or under alpha.",
+    "Review is a result that a person must look at, as when a guardrail is not cleared. " +
+      "A near miss is inconclusive although it would pass with no correction.",
   );
 }
 

@@ -11,10 +11,11 @@ from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import overdue_after, settings_for, settings_in_force
 from fdrflow.deciding.hypotheses import window_of
+from fdrflow.deciding.standings import Assessor
 from fdrflow.model import sentences
 from fdrflow.model.errors import FamilyError, UsageError
 from fdrflow.model.names import experiment_key, stored_name
-from fdrflow.model.reasons import Reason, joined
+from fdrflow.model.reasons import Code, Reason, joined
 from fdrflow.model.records import (
     Copy,
     CopyStatus,
@@ -27,7 +28,7 @@ from fdrflow.model.records import (
     field_names,
 )
 from fdrflow.model.registration import awaiting_text, covers, registered_text
-from fdrflow.model.standing import assess
+from fdrflow.model.standing import Stage
 from fdrflow.model.wording import moment, printable, quoted, row_name, storable
 from fdrflow.read.cells import parse_name
 from fdrflow.reports.grounds import Paragraphs, Sizes, grounds, measured, origin, question
@@ -95,15 +96,20 @@ def _accounts(
     key = experiment_key(experiment_id)
     whole = evidence.experiments_of(connection, [key]).get(key, Experiment())
     assessed = [
-        a for a in assess(whole, config.metric_rules()) if family in (None, a.standing.family)
+        a for a in Assessor(connection, config).assess(whole) if family in (None, a.standing.family)
     ]
     doubted = {one.decision_id: why for found in assessed for one, why in found.doubted}
     traces = _in_order(whole, family)
+    held_up = {
+        (one.family, one.experiment_id): "Its experiment waits, for the reason above."
+        for one in (found.standing for found in assessed)
+        if one.verdict == Stage.WAITING and one.reason_code != Code.UNDECIDED
+    }
     epochs = families.all_epochs(connection)
     accounts = [
         *_decided(connection, traces, epochs, doubted),
         *_taken_back(traces),
-        *_undecided(config, traces, {epoch.family: epoch for epoch in epochs}),
+        *_undecided(config, traces, {epoch.family: epoch for epoch in epochs}, held_up),
     ]
     for entry in traces.quarantine:
         if entry.resolved_at is None or not accounts:
@@ -136,6 +142,8 @@ def _decided(
         epoch = numbered[decision.family, decision.epoch]
         caution = sentences.why_review(decision) if decision.verdict == "review" else ""
         headline = _HEADLINES[decision.verdict].format(caution=caution)
+        if decision.claims:
+            headline = f"Decided as {decision.verdict.replace('_', ' ')}, as one hypothesis."
         paragraphs = [
             *grounds(connection, decision, epoch, traces.revisions, sizes),
             *(
@@ -169,7 +177,12 @@ def _taken_back(traces: Experiment) -> Iterator[Account]:
             yield Account(_title(last, question(last)), "Taken back: no verdict.", paragraphs)
 
 
-def _undecided(config: Config, traces: Experiment, current: dict[str, Epoch]) -> Iterator[Account]:
+def _undecided(
+    config: Config,
+    traces: Experiment,
+    current: dict[str, Epoch],
+    held_up: Mapping[tuple[str, str], str],
+) -> Iterator[Account]:
     def answers(copy: Copy, one: Registration) -> bool:
         settings = settings_in_force(config, one.family, current.get(one.family))
         return copy.status == CopyStatus.WAITING and bool(settings and covers(one, copy, settings))
@@ -184,7 +197,11 @@ def _undecided(config: Config, traces: Experiment, current: dict[str, Epoch]) ->
     for copy in traces.copies:
         if copy.status == CopyStatus.WAITING:
             paragraphs = [
-                ("Why", _why_waiting(config, copy, current.get(copy.family))),
+                (
+                    "Why",
+                    held_up.get((copy.family, copy.experiment_id))
+                    or _why_waiting(config, copy, current.get(copy.family)),
+                ),
                 *(("Registered", registered_text(one)) for one in registered if answers(copy, one)),
                 *_read(copy),
             ]
@@ -211,7 +228,7 @@ def _why_waiting(config: Config, copy: Copy, epoch: Epoch | None) -> str:
     closes = copy.completed_at
     if settings.batch != "run":
         closes = window_of(closes, settings, epoch.decided_through if epoch else None)[1]
-    whole = " It waits for its experiment's latest row, too." if settings.combine != "none" else ""
+    whole = " It waits for its experiment's latest row, too." if settings.combined else ""
     if closes <= datetime.now(UTC):
         return f"Its window closed on {moment(closes)}, so the next run will decide it.{whole}"
     return f"Its window closes on {moment(closes)}; the first run after that decides it.{whole}"

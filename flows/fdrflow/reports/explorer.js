@@ -158,7 +158,7 @@ async function start() {
 }
 
 offer("family", "All families", report.families.map((family, number) => [number, family.family]));
-offer("kind", "All verdicts", [["discoveries", "Any discovery"], ...looks.map((look, kind) => [kind, look.label])]);
+offer("kind", "All verdicts", [["discoveries", "Any to act on"], ...looks.map((look, kind) => [kind, look.label])]);
 byId("family-label").hidden = report.families.length < 2;
 byId("family").onchange = ({ target }) => {
   location.hash = new URLSearchParams({ family: report.families[target.value]?.family ?? "" });

@@ -28,13 +28,14 @@ class Sizes:
 
     def of(self, decision: Decision) -> Iterator[tuple[str, str]]:
         if interval := sentences.interval_text(decision).strip(" ()"):
-            zero = "leaves out" if decision.discovery else "includes"
+            spans_zero = (decision.effect_low or -1) < 0 < (decision.effect_high or 1)
+            zero = "includes" if not decision.discovery and spans_zero else "leaves out"
             yield (
                 "Interval",
                 f"{interval.capitalize()}: the effects that this result does not rule out at its "
                 f"threshold. That {zero} 0.",
             )
-        if decision.effect is not None:
+        if decision.effect is not None and decision.role == "primary":
             yield "Adjusted", self._adjusted(decision)
 
     def _adjusted(self, decision: Decision) -> str:
@@ -88,22 +89,26 @@ def grounds(
     if sentences.is_near_miss(decision):
         alone = f"On its own this would pass at {decision.alpha:g}."
         yield "Why not", f"{alone} {sentences.WHY_NOT_A_WIN}"
-    elif not decision.discovery and decision.source != UNREPORTED:
+    elif not decision.is_conclusive and decision.source != UNREPORTED:
         yield (
             "Meaning",
             "The evidence is too weak to act on. That does not show there is no effect.",
         )
     whole = combined_id(decision.family, decision.experiment_id)
     if members := history.members_of(connection, [whole] if decision.members else []).get(whole):
-        yield "Combined", _combined(members, decision, settings.combine)
+        yield (
+            _claims(members, decision)
+            if decision.claims
+            else _combined(members, decision, settings.combine)
+        )
     if decision.direction:
         yield "Budget", _budget(decision)
     yield "Threshold", " ".join(what_set_it(connection, decision, settings, batches))
     yield "Batch", _batch(decision, settings, batches[decision.batch - 1], epoch)
+    promise = guarantee_text(settings.procedure, decision.alpha, settings.directions, settings.unit)
     yield (
         "Guarantee",
-        f"{guarantee_text(settings.procedure, decision.alpha, settings.directions)} The guarantee "
-        "covers the family's discoveries together, not any one of them.",
+        f"{promise} The guarantee covers the family's discoveries together, not any one of them.",
     )
     for revision in revisions:
         if revision.decision_id == decision.decision_id:
@@ -143,7 +148,21 @@ def _budget(decision: Decision) -> str:
     return f"It drew on {budget_name(decision.direction)}. {why}"
 
 
-def _combined(members: list[Member], decision: Decision, combine: str) -> str:
+def _claims(members: list[Member], decision: Decision) -> tuple[str, str]:
+    claims = sorted((one for one in members if one.role == "primary"), key=lambda one: one.p_value)
+    listed = "; ".join(
+        f"{hypothesis_name(None, one.variant, one.metric)}, {sentences.change(one)} at "
+        f"p = {one.p_value:.3g}{', not clear' * bool(one.cautions)}"
+        for one in claims
+    )
+    times = f"{decision.claims:,} times " * (decision.claims > 1)
+    return "Claims", (
+        f"{listed}. The experiment's p-value is {times}the smallest one-sided p-value among its "
+        "clear arms, or 1 if none is clear."
+    )
+
+
+def _combined(members: list[Member], decision: Decision, combine: str) -> tuple[str, str]:
     def rank(row: Member) -> tuple[bool, float, str, str]:
         other = (row.variant, row.metric) != (decision.variant, decision.metric)
         return other, row.p_value, row.variant, row.metric
@@ -155,7 +174,7 @@ def _combined(members: list[Member], decision: Decision, combine: str) -> str:
         + ("" if row.effect is None else f", effect {row.effect:+.3g}")
         for row in ranked
     )
-    return (
+    return "Combined", (
         f"{combine.capitalize()}'s rule made one p-value of {counted(len(members), 'row')}, "
         f"of which the first has the strongest evidence{way}: {listed}."
         + (" A quarantined row counts as p = 1." if any(row.quarantined for row in members) else "")

@@ -139,7 +139,7 @@ def impact(
                 name: theirs for name, theirs in epochs.items() if name == stored_name(family)
             }
         doubted = doubted_ships(
-            assessed(connection, config, evidence.keys_with_discoveries(connection))
+            assessed(connection, config, evidence.keys_with_verdicts(connection))
         )
         return [
             impact_of(name, history, *shipped_in(history, doubted[name], start))

@@ -119,11 +119,10 @@ def decisions_of_run(job: Job) -> list[Record]:
 
 
 def highlights_of_run(job: Job, most: int) -> list[Record]:
-    """Return a run's latest discoveries, and then as many of its other decisions as fit."""
+    """Return a run's latest ships, and then as many of its other verdicts as fit."""
     with job.ledger.read() as connection:
         latest = partial(listed_decisions, connection, run_id=job.run_id, latest=most)
-        found = list(latest(discoveries=True)[1])
-        return (found + list(latest(verdict=Verdict.INCONCLUSIVE)[1]))[:most]
+        return [row for verdict in Verdict for row in latest(verdict=verdict)[1]][:most]
 
 
 def verdicts_of_run(job: Job) -> list[Decision]:

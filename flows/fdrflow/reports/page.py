@@ -162,7 +162,7 @@ class Family:
             "impacts": [asdict(one) for one in self._impacts],
             "outlook": _outlook(last) if last and last.epoch == status.epoch else [],
             "guarantee": status.alpha
-            and guarantee_text(status.procedure, status.alpha, status.directions),
+            and guarantee_text(status.procedure, status.alpha, status.directions, status.unit),
         }
 
     def _appraise(self, connection: Connection) -> dict[tuple[str, str, str], _Shipped]:
@@ -183,7 +183,11 @@ class Family:
 
     def _row(self, one: Decision, team: int, shipped: _Shipped) -> DecisionRow:
         kind = "near_miss" if sentences.is_near_miss(one) else one.verdict
-        why = sentences.grounds(one) if kind != "inconclusive" or one.p_is_bound else ""
+        why = (
+            sentences.grounds(one)
+            if kind != "inconclusive" or one.p_is_bound or one.cautions
+            else ""
+        )
         against = self._doubted.get((one.experiment_id, one.variant, one.metric))
         if against and kind == "ship":
             kind, why = "review", f"Reconsider: {second_thought(one, against)}"
@@ -201,7 +205,7 @@ class Family:
             impact=shipped.impact,
             adjusted=shipped.adjusted,
             kind=KINDS.index(kind),
-            uncorrected=int(one.p_value <= one.alpha),
+            uncorrected=int(one.is_significant),
             why=sentences.NEVER_REPORTED if one.source == UNREPORTED else why,
         )
 
@@ -228,7 +232,7 @@ def notes(config: Config, connection: Connection, status: Status, now: datetime)
         yield _about(entry, "quarantine", f"{entry.source} {entry.position}: {entry.reason}")
     for revision in history.all_revisions(connection):
         yield _about(revision, "revisions", sentences.revision_text(revision))
-    for retraction in retractions.discoveries(connection):
+    for retraction in retractions.conclusive(connection):
         yield _about(retraction, "retractions", sentences.retraction_text(retraction))
     epochs = families.current_epochs(connection)
     for family in (one.family for one in status.families if one.registered):
@@ -251,7 +255,7 @@ def _about(row: Named, card: str, text: str) -> Note:
 def gather(config: Config, connection: Connection) -> dict[str, Any]:
     now, status, teams = datetime.now(UTC), status_of(config, connection), Teams()
     epochs = epochs_by_family(connection)
-    found = list(assessed(connection, config, evidence.keys_with_discoveries(connection)))
+    found = list(assessed(connection, config, evidence.keys_with_verdicts(connection)))
     doubted = doubted_ships(found)
     standings = sorted((a.standing for a in found if a.standing.reconsider), key=lambda s: s.reason)
     to_reconsider = [Note("reconsider", s.family, s.experiment_id, s.reason) for s in standings]

@@ -34,6 +34,7 @@ class FamilyStatus:
     registered: int
     """Registered experiments that have no decision yet."""
     overdue: int
+    unit: str
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,7 @@ def _family(
         directions=setting(config, name, "directions", stored),
         registered=registered,
         overdue=overdue,
+        unit=setting(config, name, "unit", stored),
     )
 
 

@@ -14,7 +14,9 @@ from fdrcore.simulation import BASELINES
 from fdrflow.config.keys import Config
 from fdrflow.deciding.hypotheses import combine
 from fdrflow.deciding.step import Planned
+from fdrflow.intake.warnings import tests_rows_apart
 from fdrflow.job import Results
+from fdrflow.model.errors import UsageError
 from fdrflow.model.metrics import is_better
 from fdrflow.model.notices import Kind
 from fdrflow.model.records import Decision, Member, Notice, Result
@@ -28,6 +30,9 @@ from fdrflow.studies.one_file import Intake, Sidenotes, decide_all, remarks_on, 
 from fdrstore.ledger.history import OF_A_RESULT, Measurement
 
 _MOST_METRICS = 3
+_WHY_THEY_WAIT = (
+    "for a guardrail or for their metrics' roles; `fdrflow decide` says what each lacks"
+)
 
 
 class Turn(NamedTuple):
@@ -59,7 +64,7 @@ class Appraiser:
     def __init__(self, turn: Turn) -> None:
         settings = turn.settings
         results: Sequence[Result] = [
-            member for member in turn.members if not member.quarantined
+            member for member in turn.members if not member.quarantined and member.role == "primary"
         ] or turn.decisions
         values = attrgetter(*OF_A_RESULT)
         rows = (Measurement._make((*values(result), 1, False)) for result in results)
@@ -191,6 +196,11 @@ class Yardstick:
 
 def _each_once(turn: Turn) -> Sequence[Result]:
     """Return the results as one budget would test them, with their two-sided p-values."""
+    if turn.settings.by_experiment:
+        # With no correction, a team looks at its best arm and at no guardrail.
+        claims = (one for one in turn.members if one.role == "primary")
+        ranked = sorted(claims, key=lambda one: (is_better(one) is False, one.p_value))
+        return list({one.experiment_id: one for one in reversed(ranked)}.values())
     if not (turn.settings.separate and turn.settings.combined):
         return turn.decisions
     shared = replace(turn.settings, directions="shared")
@@ -206,7 +216,7 @@ class Backtest:
 
 
 def backtest(
-    results: Results,
+    results: "Results | None",
     lineups: Sequence[Mapping[str, Config]],
     progress: Callable[[str], None] = lambda _: None,
 ) -> Backtest:
@@ -227,6 +237,12 @@ def backtest(
                     intakes[e_values] = stack.enter_context(taken_in(results, config))
                     warnings |= {one.notice_id: one for one in intakes[e_values].warnings}
                 planned, raised = decide_all(intakes[e_values], config)
+                if not planned.advances:
+                    raise UsageError(f"all the experiments wait, {_WHY_THEY_WAIT}")
+                waiting = len(
+                    intakes[e_values].experiments
+                    - set(planned.decisions.each("family", "experiment_id"))
+                )
                 at_alpha = f" at alpha {planned.advances[0].settings.alpha:g}" * (len(lineups) > 1)
                 for one in raised:
                     under = f"Under {name}{at_alpha}: " * (one.kind in (Kind.STARVED, Kind.STOPPED))
@@ -238,6 +254,9 @@ def backtest(
             rows += [row for one in yardsticks.values() for row in one.baselines()]
     first, config = next(iter(intakes.values())), next(iter(lineups[0].values()))
     remarks = [*remarks_on(first, config), *_remarks(first, lineups[0])]
+    remarks += [
+        f"Not tested: {counted(waiting, 'experiment waits', 'experiments wait')} {_WHY_THEY_WAIT}."
+    ] * bool(waiting)
     reading = Sidenotes(first.untested, first.quarantined, list(warnings.values()), remarks)
     return Backtest(sorted(rows, key=lambda row: row.family), reading, list(case_for(rows)))
 
@@ -255,13 +274,13 @@ def _remarks(intake: Intake, configs: Mapping[str, Config]) -> Iterator[str]:
         name
         for name, config in configs.items()
         if fdrcore.lookup(name).guarantee.dependence is fdrcore.Dependence.INDEPENDENT
-        and config.defaults.combine in (None, "none")
+        and tests_rows_apart(config, "", None)
     ]
     if several and exposed:
         yield (
             f"{counted(several, 'experiment has', 'experiments have')} several arms or metrics. "
             f"They are dependent, which is outside the guarantee of {', '.join(exposed)}. "
-            "Try --set combine=simes."
+            "Try --set unit=experiment, or --set combine=simes."
         )
 
 

@@ -1,15 +1,19 @@
 """The procedures to compare, each with the `--set` keys that apply to it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import fdrcore
 from fdrcore.simulation import BASELINES
-from fdrflow.config.keys import Config, parameter_names
+from fdrflow.config.keys import RESULTS, Config, Section, Source, parameter_names
 from fdrflow.config.loading import config_for
 from fdrflow.config.settings import settings_for
 from fdrflow.model.errors import UsageError
 from fdrflow.model.wording import suggestion
+from fdrstore.sources.listing import is_url
+
+_S = TypeVar("_S", bound=Section)
 
 
 class Promise(NamedTuple):
@@ -57,21 +61,80 @@ def configs_for(names: Iterable[str], settings: Mapping[str, object]) -> dict[st
     }
 
 
-def lineups_for(names: Sequence[str], settings: Mapping[str, object]) -> list[dict[str, Config]]:
-    """Return `configs_for` at each value of `alpha`, which here may be a list."""
+def lineups_for(
+    names: Sequence[str],
+    settings: Mapping[str, object],
+    project: Config | None = None,
+    file: Path | None = None,
+) -> list[dict[str, Config]]:
+    """Return `configs_for` at each value of `alpha`, which here may be a list.
+
+    A `project` gives its metrics, its unit, and its sources or the one that would read `file`.
+    """
+    if project and settings.keys().isdisjoint(("unit", "combine", "directions")):
+        units = {project.family_setting(name, "unit") for name in project.families or [""]}
+        settings = {**settings, "unit": "experiment" if "experiment" in units else None}
     given = settings.get("alpha")
     given = given.tolist() if hasattr(given, "tolist") else given
     alphas = list(given) if isinstance(given, list | tuple) else [given]
     if not alphas:
         raise UsageError("alpha is an empty list; give one value or more")
     distinct = [alpha for place, alpha in enumerate(alphas) if alpha not in alphas[:place]]
-    return [configs_for(names, {**settings, "alpha": alpha}) for alpha in distinct]
+    lineups = [configs_for(names, {**settings, "alpha": alpha}) for alpha in distinct]
+    if project is None:
+        return lineups
+    sources = _sources(project, file)
+    return [{name: _within(project, sources, one) for name, one in c.items()} for c in lineups]
+
+
+def _sources(project: Config, file: Path | None) -> list[Source]:
+    if file is None:
+        if placed := [source for source in project.sources if source.has_place]:
+            return placed
+        raise UsageError("the configuration has no source to read; name a FILE")
+
+    def reads(source: Source) -> bool:
+        if not source.path or is_url(source.path):
+            return not source.has_place
+        place = (project.folder / Path(source.path).expanduser()).resolve()
+        return (
+            file.resolve().is_relative_to(place)
+            or file.resolve().match(str(place))
+            or file.resolve() == place.parent
+        )
+
+    own = min(
+        filter(reads, project.sources), key=lambda one: not one.path, default=Source(name=RESULTS)
+    )
+    return [own.model_copy(update={"name": RESULTS, "path": None})]
+
+
+def _within(project: Config, sources: list[Source], config: Config) -> Config:
+    """What the options say comes before what the project does."""
+
+    def over(base: _S, given: _S) -> _S:
+        keys = given.model_fields_set - {"name"}
+        return base.model_copy(update={key: getattr(given, key) for key in keys})
+
+    metrics = {
+        name: over(project.metrics.get(name, one), one) for name, one in config.metrics.items()
+    }
+    return project.model_copy(
+        update={
+            "sources": [over(source, config.sources[0]) for source in sources],
+            "metrics": project.metrics | metrics,
+            "timezone": config.timezone or project.timezone,
+            "limits": over(project.limits, config.limits),
+            "defaults": config.defaults,
+            "families": {},
+        }
+    )
 
 
 def procedures_for(names: Iterable[str], settings: Mapping[str, object]) -> list[fdrcore.Procedure]:
     """Return fresh procedures, where there is no file and so only parameters can be set."""
     parameters = parameter_names()
-    for key in settings.keys() - parameters:
+    for key in settings.keys() - parameters - {"unit"}:
         raise UsageError(f"no procedure has a parameter {key!r}{suggestion(key, parameters)}")
     return [
         fdrcore.create(name, **settings_for(config, "", None).params)

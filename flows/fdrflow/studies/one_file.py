@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import fdrcore
@@ -16,7 +16,8 @@ from fdrflow.deciding import watch
 from fdrflow.deciding.advance import Occasion
 from fdrflow.deciding.budget import Budget
 from fdrflow.deciding.hypotheses import Window, closed_windows
-from fdrflow.deciding.step import Planned, plan
+from fdrflow.deciding.standings import assessed
+from fdrflow.deciding.step import Planned, apply, plan
 from fdrflow.intake.checks import check
 from fdrflow.intake.pull import read, tabled
 from fdrflow.intake.record import record
@@ -27,6 +28,7 @@ from fdrflow.model.records import (
     Hypothesis,
     Notice,
     Quarantined,
+    Standing,
 )
 from fdrflow.model.settings import Settings
 from fdrflow.model.table import Table
@@ -35,7 +37,7 @@ from fdrflow.read.cells import is_empty, parse_count, parse_number
 from fdrflow.read.rows import Row
 from fdrflow.read.sources import Pull
 from fdrstore.bulk import Record
-from fdrstore.ledger import families, history, notices
+from fdrstore.ledger import evidence, families, history, notices
 from fdrstore.ledger.database import scratch_ledger
 from fdrstore.warehouse.exports import as_exported
 from fdrstore.warehouse.layout import COLUMNS
@@ -43,11 +45,11 @@ from fdrstore.warehouse.layout import COLUMNS
 UNDATED = datetime(1990, 1, 1, tzinfo=UTC)
 """Stands for the completion time of rows that have none, and for the start of their batches."""
 
-_FRAME = "the frame"
+_FRAME, _PROJECT = "the frame", "the project"
 _END_OF_TIME = datetime(9999, 1, 1, tzinfo=UTC)
 
-_ONLY_IN_A_LEDGER = ("epoch", "late", "decided_at", "run_id")
-DECIDED_COLUMNS = [name for name in COLUMNS["decisions"] if name not in _ONLY_IN_A_LEDGER]
+_LEFT_OUT = ("epoch", "late", "decided_at", "run_id", "claims")
+DECIDED_COLUMNS = [name for name in COLUMNS["decisions"] if name not in _LEFT_OUT]
 
 
 @dataclass(frozen=True)
@@ -60,11 +62,16 @@ class Intake:
     rows: Table[Row]
     numbers: dict[tuple[str, str], int]
     """Each row's place in that table, by its source and position."""
-    families: list[str]
+    experiments: set[tuple[str, str]]
+    """Those that have a valid primary row, each with its family."""
     untested: Counter[str]
     quarantined: list[Quarantined]
     warnings: list[Notice]
     remarks: list[str]
+
+    @cached_property
+    def families(self) -> list[str]:
+        return sorted({family for family, _ in self.experiments})
 
     def follows_batch_column(self, config: Config) -> bool:
         by_calendar = "completed_at" in self.columns and config.defaults.batch
@@ -72,23 +79,27 @@ class Intake:
 
 
 @contextmanager
-def taken_in(results: Results, config: Config) -> Iterator[Intake]:
-    """Pull, check and record. Raise UsageError unless some row can be tested."""
+def taken_in(results: "Results | None", config: Config) -> Iterator[Intake]:
+    """Pull, check and record. Raise UsageError unless some row can be tested.
+
+    With no `results`, the configuration's own sources are read.
+    """
     ledger = scratch_ledger()
     job = Job(config, _END_OF_TIME, results=results, one_file=True, rehearsal=ledger)
-    name = str(results) if isinstance(results, Path) else _FRAME
+    name = str(results) if isinstance(results, Path) else _PROJECT if results is None else _FRAME
     with ledger.write() as connection:
         pulled = _pull(job, name)
         columns = _complete(job, [row for unit in pulled.units for row in unit.rows])
         checked = check(job, [tabled(pulled)])
         recorded = record(job, [pulled], checked)
+        waiting = families.waiting_rows(connection, families.count_waiting(connection))
         yield Intake(
             job,
             name,
             columns,
             checked.table,
             {place: n for n, place in enumerate(checked.table.each("source", "position"))},
-            sorted(families.count_waiting(connection)),
+            set(waiting.each("family", "experiment_id")),
             recorded.rows - Counter(waiting=recorded.rows["waiting"]),
             history.quarantined(connection),
             notices.warnings(connection),
@@ -119,11 +130,17 @@ def decide_all(intake: Intake, config: Config) -> tuple[Planned, list[Notice]]:
 def _pull(job: Job, name: str) -> Pull:
     if isinstance(job.results, Path) and not (job.results.exists() or glob.has_magic(name)):
         raise UsageError(f"{name} does not exist")
-    try:
-        pulled = read(job, job.sources[0])
-    except StorageError as error:
-        mendable = isinstance(error, SettingNeededError)
-        pulled = Pull(failures=[f"{name}: {error}"], needs_setting=mendable)
+    pulled = Pull()
+    for source in job.sources:
+        try:
+            found = read(job, source)
+        except StorageError as error:
+            mendable = isinstance(error, SettingNeededError)
+            place = source.name if name == _PROJECT else name
+            found = Pull(failures=[f"{place}: {error}"], needs_setting=mendable)
+        pulled.add(found)
+        pulled.units += found.units
+        pulled.needs_setting |= found.needs_setting and name != _PROJECT
     if pulled.failures:
         text = "\n".join(pulled.failures)
         how = "as a keyword" if name == _FRAME else "with --set KEY=VALUE"
@@ -136,7 +153,7 @@ def _pull(job: Job, name: str) -> Pull:
 def _complete(job: Job, rows: list[Row]) -> set[str]:
     """Give an id and a time to the rows of a table that has neither. Return its columns."""
     columns = {name for origin in {row.origin for row in rows} for name in origin.columns}
-    columns |= job.sources[0].constants.keys()
+    columns.update(*(source.constants for source in job.sources))
     if any(row.completed_at for row in rows):
         columns.add("completed_at")
     if "experiment_id" not in columns and not any(row.experiment_id for row in rows):
@@ -155,6 +172,8 @@ def _batches(
     intake: Intake, config: Config, found: Table[Hypothesis], theirs: list[int], occasion: Occasion
 ) -> list[Window]:
     """Follow a file's own lags, decision times or batches, else the calendar, else its order."""
+    if not theirs:
+        return []
     places = zip(found.at("source", theirs), found.at("position", theirs), strict=True)
     numbers = dict(zip(theirs, map(intake.numbers.__getitem__, places), strict=True))
     in_file_order = sorted(theirs, key=numbers.__getitem__)
@@ -212,24 +231,35 @@ class Sidenotes:
 class Decided:
     settings: Settings
     decisions: list[Decision]
+    standings: list[Standing]
+    """Only where an experiment is the unit. They are then the answer."""
     reading: Sidenotes
 
     def rows(self) -> Iterator[Record]:
-        for decision in self.decisions:
-            row = as_exported("decisions", decision)
-            yield row | {
-                name: None for name in ("completed_at", "window_start") if row[name] == UNDATED
-            }
+        table = "experiments" if self.settings.by_experiment else "decisions"
+        for one in self.standings if self.settings.by_experiment else self.decisions:
+            row = as_exported(table, one)
+            yield {name: None if value == UNDATED else value for name, value in row.items()}
 
 
 def decide(results: Results, config: Config) -> Decided:
     settings = settings_for(config, "", None)
     with taken_in(results, config) as intake:
         planned, warnings = decide_all(intake, config)
+        standings = _standings(intake.job, planned) if settings.by_experiment else []
     decisions = list(planned.decisions)
     remarks = [*remarks_on(intake, config), *_on_procedure(intake, settings, decisions)]
     reading = Sidenotes(intake.untested, intake.quarantined, intake.warnings + warnings, remarks)
-    return Decided(settings, decisions, reading)
+    return Decided(settings, decisions, standings, reading)
+
+
+def _standings(job: Job, planned: Planned) -> list[Standing]:
+    with job.ledger.write() as connection:
+        apply(job, connection, planned, job.stamp())
+        found = [
+            one.standing for one in assessed(connection, job.config, evidence.all_keys(connection))
+        ]
+    return sorted(found, key=lambda s: (s.family, s.evidence_at or _END_OF_TIME, s.experiment_id))
 
 
 def remarks_on(intake: Intake, config: Config) -> Iterator[str]:

@@ -56,20 +56,14 @@ def outlook_for(
     budget = Budget.of(epoch, settings)
     procedure = budget.harms if budget.harms and side is Direction.WORSE else budget.gains
 
-    combined = settings.combine != "none"
-    hypotheses = 1 if combined else comparisons
+    hypotheses = 1 if settings.combined else comparisons
     if batch_size is None:
         batch_size = max(usual_batch_size(procedure, epoch), hypotheses)
     elif batch_size < hypotheses:
         raise UsageError(
             f"{family} tests each comparison apart, so --batch-size must be at least {hypotheses}"
         )
-    threshold = procedure.next_threshold(batch_size)
-    if combined and threshold > 0:
-        # With no help from the other comparisons, Simes's combination is Bonferroni's.
-        threshold /= comparisons
-        if settings.separate and comparisons > 1:
-            threshold *= 2  # Each direction combines one-sided p-values, which are half as large.
+    threshold = settings.for_one_comparison(procedure.next_threshold(batch_size), comparisons)
     found = trouble(replace(epoch, next_threshold=threshold, stopped=procedure.stopped))
     return Outlook(
         family,

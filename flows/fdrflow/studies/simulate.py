@@ -61,7 +61,7 @@ def simulate(
     plot: Path | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Simulated:
-    """`settings` holds the procedures' parameters, and perhaps `directions`."""
+    """`settings` holds the procedures' parameters, and perhaps `directions` or `unit`."""
     parameters = {key: value for key, value in settings.items() if key != "directions"}
     procedures = procedures_for(names, parameters)
     if plot:
@@ -69,7 +69,11 @@ def simulate(
 
         check_destination(plot)
     try:
-        scenario = replace(scenario, directions=settings.get("directions", scenario.directions))
+        scenario = replace(
+            scenario,
+            directions=settings.get("directions", scenario.directions),
+            unit=settings.get("unit", scenario.unit),
+        )
         results = simulation.simulate(
             [*procedures, *simulation.BASELINES],
             scenario,
@@ -98,4 +102,5 @@ def _described(scenario: Scenario) -> str:
         text += f", {scenario.arms} arms with correlation {scenario.correlation:g}"
     if scenario.combine != "none":
         text += f", combined by {scenario.combine}"
+    text += ", one hypothesis for each experiment" * (scenario.unit == "experiment")
     return text + ", a budget for each direction" * (scenario.directions == "separate")

@@ -34,9 +34,18 @@ def all_keys(connection: sa.Connection) -> list[str]:
     return sorted(connection.scalars(sa.union(*(sa.select(t.c.experiment_key) for t in every))))
 
 
-def keys_with_discoveries(connection: sa.Connection) -> list[str]:
+def keys_with_verdicts(connection: sa.Connection) -> list[str]:
+    """Return the experiments whose verdict is one to act on, or may have to become one."""
     column = tables.decisions.c
-    return sorted(set(connection.scalars(sa.select(column.experiment_key).where(column.discovery))))
+    query = sa.select(column.experiment_key).where(column.discovery | (column.claims > 0))
+    return sorted(set(connection.scalars(query)))
+
+
+def waiting_standings(connection: sa.Connection, codes: Iterable[str]) -> list[Standing]:
+    column = tables.experiments.c
+    return bulk.load_in(
+        connection, Standing, column.reason_code, codes, column.verdict == "waiting"
+    )
 
 
 def add_results(connection: sa.Connection, read: Table[SourceResult], stamp: Stamp) -> None:

@@ -29,6 +29,11 @@ def current_epochs(connection: sa.Connection) -> dict[str, Epoch]:
     return {one.family: one for one in bulk.load(connection, Epoch, query.where(_is_latest()))}
 
 
+def frozen_settings(connection: sa.Connection) -> dict[tuple[str, int], dict[str, Any] | None]:
+    query = sa.select(epochs.c.family, epochs.c.epoch, epochs.c.settings)
+    return {(family, epoch): settings for family, epoch, settings in connection.execute(query)}
+
+
 def epochs_with_state(connection: sa.Connection, families: Iterable[str]) -> dict[str, Epoch]:
     found = bulk.load_in(connection, Epoch, epochs.c.family, families, _is_latest())
     return {epoch.family: epoch for epoch in found}

@@ -138,7 +138,7 @@ def measurements_of(
     combined = (
         sa.select(*members.c[OF_A_RESULT], decided.epoch, sa.and_(ships, drove_it))
         .join_from(decisions, members, members.c.decision_id == decided.decision_id)
-        .where(decided.members > 0, ~members.c.quarantined)
+        .where(decided.members > 0, ~members.c.quarantined, members.c.role == "primary")
     )
     for query, table in ((alone, decisions), (combined, members)):
         wanted = [decided.family == family] + [table.c.metric == metric] * (metric is not None)

@@ -11,7 +11,9 @@ from fdrflow.model.notices import SECOND_THOUGHTS
 from fdrflow.model.records import Decision, Notice, Quarantined, Registration, Retraction, Revision
 from fdrstore import bulk
 from fdrstore.ledger.tables import (
+    IS_CONCLUSIVE,
     decisions,
+    is_significant,
     marks,
     notices,
     quarantine,
@@ -66,7 +68,7 @@ class Total:
     team: str
     announced: bool
     tests: int
-    discoveries: int
+    conclusive: int
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class News:
 
 def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
     groups = decisions.c["commit_id", "family", "team", "announced"]
-    found = sa.func.count(sa.case((decisions.c.discovery, 1)))
+    found = sa.func.count(sa.case((IS_CONCLUSIVE, 1)))
     totals = sa.select(*groups, sa.func.count(), found).where(_unheard_verdict()).group_by(*groups)
     raised = bulk.load_in(connection, Notice, notices.c.commit_id, commit_ids)
     raised = [one for one in raised if not (one.resolved_at and one.kind in SECOND_THOUGHTS)]
@@ -125,7 +127,7 @@ def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
 
 def notable_decisions(connection: sa.Connection, commit_ids: Collection[str]) -> list[Decision]:
     column = decisions.c
-    notable = column.announced & (column.discovery | (column.p_value <= column.alpha))
+    notable = column.announced & (IS_CONCLUSIVE | is_significant(decisions))
     return bulk.load_in(
         connection, Decision, column.commit_id, commit_ids, notable, _unheard_verdict()
     )

@@ -15,6 +15,7 @@ from fdrstore.ledger.tables import (
     results,
     retractions,
     revisions,
+    runs,
 )
 
 
@@ -33,6 +34,11 @@ def first_batches_of(connection: sa.Connection, run_id: str) -> dict[tuple[str, 
     theirs = (
         (column.run_id == run_id) | (column.read_by == run_id) | column.decision_id.in_(combined)
     )
+    # An experiment's p-value stands on the guardrails that had come by then.
+    guarding = copies.c.read_by == run_id, copies.c.role == "guardrail"
+    guarded = column.experiment_key.in_(sa.select(copies.c.experiment_key).where(*guarding))
+    started = sa.select(runs.c.started_at).where(runs.c.run_id == run_id).scalar_subquery()
+    theirs |= (column.claims > 0) & guarded & (column.decided_at >= started)
     query = sa.select(column.family, column.epoch, sa.func.min(column.batch)).where(theirs)
     found = connection.execute(query.group_by(column.family, column.epoch))
     return {(family, epoch): batch for family, epoch, batch in found}
@@ -89,8 +95,8 @@ def was_undone(connection: sa.Connection, run_id: str) -> bool:
     )
 
 
-def discoveries(connection: sa.Connection) -> list[Retraction]:
-    """Return the discoveries that were taken back, newest first."""
-    query = bulk.select_as(Retraction, retractions).where(retractions.c.discovery)
+def conclusive(connection: sa.Connection) -> list[Retraction]:
+    """Return the verdicts to act on that were taken back, newest first."""
+    query = bulk.select_as(Retraction, retractions).where(retractions.c.verdict != "inconclusive")
     newest_first = retractions.c.retracted_at.desc(), retractions.c.retraction_id
     return bulk.load(connection, Retraction, query.order_by(*newest_first))

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from fdrstore import bulk
 from fdrstore.ledger import outbox
-from fdrstore.ledger.tables import batches, decisions, marks, retractions, runs
+from fdrstore.ledger.tables import IS_CONCLUSIVE, batches, decisions, marks, retractions, runs
 from fdrstore.records import Run
 
 UNDO = "undo"
@@ -90,18 +90,19 @@ def verdict_counts(connection: sa.Connection, run_id: str) -> dict[str, int]:
     return {row[0]: row[1] for row in connection.execute(query.group_by(decisions.c.verdict))}
 
 
-def batch_counts(connection: sa.Connection, run_id: str) -> tuple[int, int]:
-    """Return how many batches a run decided, and in how many families."""
-    query = sa.select(sa.func.count(), sa.func.count(batches.c.family.distinct()))
+def batch_counts(connection: sa.Connection, run_id: str) -> tuple[int, int, int]:
+    """Return how many batches a run decided, in how many families, and their discoveries."""
+    counts = sa.func.count(), sa.func.count(batches.c.family.distinct())
+    query = sa.select(*counts, sa.func.sum(batches.c.discoveries))
     found = connection.execute(query.where(batches.c.run_id == run_id)).one()
-    return found[0], found[1]
+    return found[0], found[1], int(found[2] or 0)
 
 
 def count_older(connection: sa.Connection, run_id: str, before: datetime) -> int:
     """Count a run's announced discoveries whose experiments ended before a time."""
     column = decisions.c
     ours = column.commit_id.in_(commits_of(connection, run_id))
-    old = column.discovery, column.announced, column.completed_at < before
+    old = IS_CONCLUSIVE, column.announced, column.completed_at < before
     return connection.scalar(sa.select(sa.func.count()).where(ours, *old)) or 0
 
 

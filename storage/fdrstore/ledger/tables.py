@@ -153,3 +153,12 @@ experiments = _table(
     "experiments", records.Standing, "standing_id", indexed=["experiment_key", "run_id"]
 )
 stale = _table("stale", Stale, "stale_id")
+
+
+IS_CONCLUSIVE = decisions.c.verdict != "inconclusive"
+
+
+def is_significant(decided: sa.FromClause) -> sa.ColumnElement[bool]:
+    """As `Decision.is_significant`."""
+    alpha = decided.c.alpha
+    return decided.c.p_value <= sa.case((decided.c.claims > 0, alpha * 0.5), else_=alpha)

@@ -103,7 +103,7 @@ def listed_decisions(
     if discoveries:
         conditions.append(column.discovery)
     if near_misses:
-        conditions.append(~column.discovery & (column.p_value <= column.alpha))
+        conditions.append(~tables.IS_CONCLUSIVE & tables.is_significant(decisions))
     total = connection.scalar(sa.select(sa.func.count()).select_from(decisions).where(*conditions))
     query = select_exported("decisions").where(*conditions)
     if latest is None or latest >= (total or 0):

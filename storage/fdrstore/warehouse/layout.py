@@ -6,6 +6,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from fdrflow.model.records import ROW_COUNTS, SourceResult, field_names
+from fdrstore.ledger.tables import is_significant
 from fdrstore.ledger.tables import metadata as ledger
 
 _NAMES = "family team experiment_id variant metric"
@@ -13,7 +14,7 @@ _PUBLISHED = {
     "decisions": (
         "decision_id family epoch sequence batch window_start late team experiment_id variant "
         "metric completed_at decided_at p_value level threshold discovery effect verdict "
-        "procedure alpha run_id direction effect_low effect_high"
+        "procedure alpha run_id direction effect_low effect_high claims"
     ),
     "batches": (
         "family epoch batch window_start decided_at tests discoveries budget run_id harm_budget"
@@ -107,7 +108,7 @@ def _family_status(decisions: sa.Table, batches: sa.Table) -> View:
 
 def _team_summary(decisions: sa.Table) -> View:
     # Lowered before it is grouped: BigQuery would read the `team` in GROUP BY as the new name.
-    counted = ("family", "discovery", "p_value", "alpha", "verdict", "decided_at")
+    counted = ("family", "discovery", "p_value", "alpha", "claims", "verdict", "decided_at")
     team = sa.func.lower(decisions.c.team).label("team")
     named = sa.select(team, *(decisions.c[name] for name in counted)).subquery("named")
     keys = (named.c.team, named.c.family)
@@ -124,7 +125,7 @@ def _totals(decisions: sa.FromClause) -> list[sa.Label[Any]]:
     return [
         sa.func.count().label("tests"),
         count(decided.discovery == sa.true(), "discoveries"),
-        count(decided.p_value <= decided.alpha, "uncorrected_discoveries"),
+        count(is_significant(decisions), "uncorrected_discoveries"),
         *(count(decided.verdict == verdict, verdict) for verdict in verdicts),
         sa.func.max(decided.decided_at).label("last_decided_at"),
     ]

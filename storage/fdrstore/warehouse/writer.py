@@ -74,6 +74,7 @@ class Warehouse:
         self._connect_args = connect_args
         self._layout = _layout(prefix, self._schema, self._dialect)
         self._tables = self._layout.tables
+        self._held: tuple[sa.Connection, Catalog] | None = None
 
     def publish(self, ledger: sa.Connection, owed: Mapping[str, set[str]]) -> Published:
         """Replace the rows of the runs that each table is `owed`.
@@ -101,14 +102,23 @@ class Warehouse:
 
     def foreign_runs(self, ledger: sa.Connection) -> set[str]:
         """Return the runs that decided or retracted something here, and that the ledger lacks."""
-        if self._is_absent():
+        if self.is_absent():
             return set()
         with self._open(read_only=True) as (connection, catalog):
             return foreign_runs(connection, catalog, self._tables, ledger)
 
+    @contextmanager
+    def held_open(self) -> Iterator[None]:
+        """Have all the reading in the block share one connection."""
+        try:
+            with nullcontext() if self.is_absent() else self._open(read_only=True) as self._held:
+                yield
+        finally:
+            self._held = None
+
     def rows(self, name: str) -> Iterator[Record]:
         """Yield a table's rows, with null for a column that came after it was last published."""
-        if self._is_absent():
+        if self.is_absent():
             return
         table = self._tables[name]
         with self._open(read_only=True) as (connection, catalog):
@@ -123,7 +133,7 @@ class Warehouse:
 
     def absent_columns(self, name: str) -> set[str]:
         """Return the columns that the next publish will add to a table."""
-        if self._is_absent():
+        if self.is_absent():
             return set()
         with self._open(read_only=True) as (_, catalog):
             return {column.name for column in catalog.missing(self._tables[name])}
@@ -159,7 +169,7 @@ class Warehouse:
         receipt = read_receipts(connection, self._layout.receipts).get(name)
         return bool(receipt and receipt.definition == definition_of(connection, self._tables[name]))
 
-    def _is_absent(self) -> bool:
+    def is_absent(self) -> bool:
         file = database_file(self._url)
         return file is not None and not file.exists()
 
@@ -180,6 +190,9 @@ class Warehouse:
 
     @contextmanager
     def _open(self, *, read_only: bool = False) -> Iterator[tuple[sa.Connection, Catalog]]:
+        if self._held:
+            yield self._held
+            return
         with self._transaction(read_only=read_only) as connection:
             yield connection, Catalog(connection, self._schema)
 

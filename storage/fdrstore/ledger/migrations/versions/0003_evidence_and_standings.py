@@ -14,10 +14,11 @@ revision = "0003"
 down_revision = "0002"
 
 TEXT, REAL, FLAG = sa.String(), sa.Double[float](), sa.Boolean()
-TIME, JSON = sa.DateTime(timezone=True), sa.JSON()
+TIME, JSON, WHOLE = sa.DateTime(timezone=True), sa.JSON(), sa.Integer()
 BLANK: dict[object, Any] = {
     TEXT: "",
     REAL: "0",
+    WHOLE: "0",
     FLAG: sa.false(),
     TIME: "1970-01-01 00:00:00+00:00",
 }
@@ -43,6 +44,9 @@ def upgrade() -> None:
     _complete_revisions()
     _keep_what_was_said()
     _code_reasons()
+    _add("members", {}, {"cautions": TEXT})
+    for table in ("decisions", "retractions"):
+        _add(table, {"claims": WHOLE}, {"notes": TEXT})
     for table in KEYS:
         _rewrite(table, "experiment_key", "experiment_id", _experiment_key)
     op.create_index("ix_ledger_members_experiment_key", "ledger_members", ["experiment_key"])
@@ -82,7 +86,8 @@ def _complete_revisions() -> None:
 def _keep_what_was_said() -> None:
     """Who gave a direction or a role was not kept, so these are marked as not exact."""
     for table in WITH_RESULTS:
-        _add(table, {"said": TEXT}, {"relative_effect": REAL, "started_at": TIME})
+        figures = "relative_effect", "std_error", "relative_error", "control_share"
+        _add(table, {"said": TEXT}, {"started_at": TIME} | dict.fromkeys(figures, REAL))
         if table != "copies":
             _add(table, {"role": TEXT}, {})
         role = "role" if table == "copies" else "'primary'"
@@ -150,7 +155,7 @@ def _add_tables() -> None:
         | PLACE
         | {"role": TEXT, "completed_at": TIME, "p_value": REAL, "p_is_bound": FLAG}
         | {"seen_at": TIME, "run_id": TEXT},
-        {"test": TEXT, "effect": REAL, "file_hash": TEXT}
+        {"test": TEXT, "effect": REAL, "std_error": REAL, "file_hash": TEXT}
         | {f"{arm}_{one}": REAL for one in statistics for arm in ("control", "treatment")},
         "run_id",
     )
