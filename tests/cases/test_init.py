@@ -42,8 +42,31 @@ def shipped(*command):
 @pytest.mark.parametrize("platform", SHIPPED)
 def test_each_platforms_export_is_decided(platform):
     assert f"an export of {platform}" in init_from(f"exports/{platform}.csv").stdout
+    assert shipped("decide", f"{platform}.csv") == SHIPPED[platform]
+    variant, metric = max(SHIPPED[platform])
+    config, section = Path("fdrflow.toml"), f"[metrics.{metric}]\n"
+    assert section in config.read_text()
+    config.write_text(config.read_text().replace(f"{section}# role", f"{section}role"))
     assert fdrflow("run", "--direct").exit_code == 0
-    assert shipped("decisions") == shipped("decide", f"{platform}.csv") == SHIPPED[platform]
+    assert shipped("decisions") <= {(variant, metric)}
+    assert "waiting" not in fdrflow("experiments").stdout
+
+
+def test_each_metric_gets_a_section_and_only_a_plain_role_is_guessed():
+    def roles(*metrics):
+        rows = "".join(f"a,2024-03-01,{one},0.5,1\n" for one in metrics)
+        Path("a.csv").write_text(f"id,date,metric,p,effect\n{rows}")
+        fdrflow("init", metrics[-1], "--from", "a.csv")
+        return tomllib.loads(Path(metrics[-1], "fdrflow.toml").read_text())["metrics"]
+
+    guardrail = {"role": "guardrail", "higher_is_better": False}
+    assert roles("orders", "load_ms") == {"orders": {"role": "primary"}, "load_ms": guardrail}
+    assert roles("orders", "load_ms", "Page views") == {
+        "orders": {},
+        "load_ms": guardrail,
+        "Page views": {},
+    }
+    assert roles("bounce_rate") == {"bounce_rate": {"role": "primary"}}
 
 
 @pytest.mark.parametrize(
@@ -80,8 +103,8 @@ def test_metrics_with_no_direction_get_a_section_to_switch_on():
     text = Path("fdrflow.toml").read_text()
     switched = text.replace("# [metrics.", "[metrics.").replace("# higher_is", "higher_is")
     assert tomllib.loads(switched)["metrics"] == {
-        "bounce_rate": {"higher_is_better": False},
-        "page_load_ms": {"higher_is_better": False},
+        "bounce_rate": {"role": "primary", "higher_is_better": False},
+        "page_load_ms": {"role": "primary", "higher_is_better": False},
     }
 
 

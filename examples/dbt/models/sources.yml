@@ -35,6 +35,7 @@ sources:
           - name: direction
           - name: effect_low
           - name: effect_high
+          - name: claims
       - name: fdr_experiments
         description: One row for each experiment, with what to do about it.
         columns:
@@ -73,6 +74,7 @@ sources:
           - name: p_is_bound
           - name: test
           - name: effect
+          - name: std_error
           - name: control_users
           - name: treatment_users
           - name: control_conversions

@@ -88,7 +88,7 @@ def _refuse_unsound(settings: Settings, procedure: fdrcore.Procedure) -> None:
         for key in _REPLACED_BY_UNIT:
             if getattr(settings, key) != DEFAULTS[key]:
                 raise FamilyError(
-                    f'`unit = "experiment"` takes the place of `{key}`; remove `{key}`'
+                    f'`unit = "experiment"` takes the place of `{key}`; remove one of them'
                 )
         if (settings.params["max_p"] or 1) > settings.alpha:
             raise FamilyError('under `unit = "experiment"`, `max_p` must be at most `alpha`')

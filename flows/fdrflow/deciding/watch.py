@@ -44,7 +44,7 @@ _RAISED_EVERY_NIGHT = (
 _PATIENCE = {
     Code.PRIMARY_UNSTATED: timedelta(0),
     **dict.fromkeys(
-        (Code.GUARDRAIL_AWAITED, Code.GUARDRAIL_QUARANTINED, Code.ROW_MALFORMED), timedelta(days=3)
+        (Code.GUARDRAIL_AWAITED, Code.GUARDRAIL_UNREAD, Code.ROW_MALFORMED), timedelta(days=3)
     ),
 }
 

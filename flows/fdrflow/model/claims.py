@@ -13,7 +13,7 @@ from fdrflow.model.comparisons import Weighed
 from fdrflow.model.metrics import Margin, as_key
 from fdrflow.model.names import combined_id, hypothesis_id, name_key
 from fdrflow.model.notices import Kind, notice
-from fdrflow.model.reasons import Code, Reason, because, joined
+from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import (
     Copy,
     CopyStatus,
@@ -32,7 +32,7 @@ from fdrflow.model.records import (
 from fdrflow.model.sentences import change, figures
 from fdrflow.model.settings import Settings
 from fdrflow.model.verdicts import Evidence, Verdict, guardrail_name
-from fdrflow.model.wording import examples, quoted
+from fdrflow.model.wording import examples, labelled, quoted
 
 _MOST_ARMS_NAMED = 4
 _NO_EVIDENCE: dict[str, Any] = {
@@ -240,13 +240,13 @@ class Claims:
         )
         for one in (one.row for one in others[:_MOST_ARMS_NAMED]):
             said = (
-                one.variant,
+                labelled("arm", one.variant),
                 change(one),
                 comparisons.relation(one, row, len(others), self._settings),
             )
             held = holds[name_key(one.variant)]
             yield (
-                because(Code.OTHER_ARM_HELD, *said, joined(held))
+                because(Code.OTHER_ARM_HELD, *said, str(held[0]))
                 if held
                 else because(Code.OTHER_ARM, *said)
             )
@@ -313,7 +313,7 @@ class Claims:
                     name = guardrail_name(
                         entry, self._arms.get(name_key(entry.variant), self._rows[0])
                     )
-                    return because(Code.GUARDRAIL_QUARANTINED, name)
+                    return because(Code.GUARDRAIL_UNREAD, name, entry.reason.rstrip("."))
                 if entry.fault == Fault.MALFORMED:
                     return because(Code.ROW_MALFORMED, f"{entry.source} {entry.position}")
         return None

@@ -11,7 +11,7 @@ from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import Member, Result
 from fdrflow.model.sentences import change
 from fdrflow.model.settings import Settings
-from fdrflow.model.wording import hypothesis_name
+from fdrflow.model.wording import hypothesis_name, labelled
 
 _QUANTILE = NormalDist().inv_cdf
 _SMALLEST_TAIL = 1e-300
@@ -37,7 +37,7 @@ class Weighed(NamedTuple):
 
 
 def claim(row: Result, arm: str, settings: Settings) -> Weighed:
-    name = row.metric or "its result"
+    name = labelled("metric", row.metric) or "its result"
     if isinstance(row, Member) and row.quarantined:
         unread = because(Code.CLAIM_QUARANTINED, hypothesis_name(None, row.variant, row.metric))
         return Weighed(row, Comparison(arm, 1, 1, doubted=True), unread)
@@ -76,7 +76,10 @@ def guardrail(
 
 def ruled_out(row: Result, margin: Margin | None, settings: Settings) -> Reason:
     """Say what a guardrail's interval rules out."""
-    scale, name = margin or _SCALES[row.relative_effect is not None], row.metric or "the guardrail"
+    scale, name = (
+        margin or _SCALES[row.relative_effect is not None],
+        labelled("metric", row.metric) or "the guardrail",
+    )
     found = None if row.doubt else estimate(row, settings, relative=scale.is_relative)
     if found is None:
         return because(Code.GUARDRAIL_IMPRECISE, name)

@@ -41,6 +41,7 @@ class Code(StrEnum):
     METRIC_WORSE = "metric_worse"
     METRIC_IN_DOUBT = "metric_in_doubt"
     NOT_BACK = "not_back"
+    GUARDRAIL_UNREAD = "guardrail_unread"
     PAST_MARGIN = "past_margin"
     MARGIN_NOT_SHOWN = "margin_not_shown"
     NO_STANDARD_ERROR = "no_standard_error"
@@ -78,6 +79,7 @@ _CLAUSES = {
         'the line `role = "primary"`, `role = "guardrail"` or `role = "secondary"`'
     ),
     Code.GUARDRAIL_AWAITED: "its required guardrail {} has not come{}",
+    Code.GUARDRAIL_UNREAD: "{} is in quarantine until its row is corrected: {}",
     Code.PAST_MARGIN: "{} is {} worse, past its margin of {}",
     Code.MARGIN_NOT_SHOWN: "{} may be up to {} worse, and its margin is {}",
     Code.NO_STANDARD_ERROR: (

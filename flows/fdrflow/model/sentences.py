@@ -3,7 +3,7 @@
 from fdrflow.model.metrics import is_better
 from fdrflow.model.reasons import OF_ARMS, Code, Reason, because, joined
 from fdrflow.model.records import Decision, Result, Retraction, Revision
-from fdrflow.model.wording import moment, quoted
+from fdrflow.model.wording import labelled, moment, quoted
 
 WHY_NOT_A_WIN = (
     "Among many experiments, some reach a small p-value by luck alone, so the threshold is set "
@@ -81,7 +81,10 @@ def interval_text(decision: Decision) -> str:
 
 
 def _of_experiment(decision: Decision) -> str:
-    gain, against = f"{decision.metric or 'effect'} {change(decision)}", joined(decision.cautions)
+    gain, against = (
+        f"{labelled('metric', decision.metric) or 'effect'} {change(decision)}",
+        "; ".join(map(str, decision.cautions)),
+    )
     if decision.verdict == "review" and decision.role == "primary" and is_better(decision):
         return f"{gain}, but {against}"
     if decision.is_conclusive and not decision.discovery:

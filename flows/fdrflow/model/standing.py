@@ -15,7 +15,7 @@ from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.sentences import is_near_miss, reasons_to_review, summary_of
 from fdrflow.model.settings import Settings
 from fdrflow.model.verdicts import Evidence, Verdict, same_arm
-from fdrflow.model.wording import hypothesis_name
+from fdrflow.model.wording import hypothesis_name, labelled
 
 _MOST_NAMED = 3
 
@@ -130,10 +130,11 @@ def _assessed(decisions: list[Decision], evidence: Evidence, settings_at: Settin
 
 
 def _about(action: str, decision: Decision) -> str:
-    arm = f" {decision.variant}" if decision.variant and decision.is_conclusive else ""
+    variant = labelled("arm", decision.variant)
+    arm = f" {variant}" if decision.variant and decision.is_conclusive else ""
     if decision.claims:
         is_best = decision.claims > 1 and decision.variant and not arm
-        return action + arm + (f", with {decision.variant} as its best arm" if is_best else "")
+        return action + arm + (f", with {variant} as its best arm" if is_best else "")
     subject = hypothesis_name(None, None if arm else decision.variant, decision.metric)
     return action + arm + (f" on {subject}" if decision.metric else "")
 

@@ -51,6 +51,11 @@ def hypothesis_name(experiment_id: str | None, variant: str | None, metric: str 
     return " / ".join(filter(None, (experiment_id, variant, metric))) or "(unnamed)"
 
 
+def labelled(kind: str, name: str) -> str:
+    """A bare number reads as a figure, so it gets a word in front."""
+    return f"{kind} {name}" if name.isdigit() else name
+
+
 def row_name(row: Named) -> str:
     return hypothesis_name(row.experiment_id, row.variant, row.metric)
 

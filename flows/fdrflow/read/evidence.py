@@ -82,7 +82,8 @@ class Evidence:
 
     def _given_error(self, row: Row, effect: float, baseline: Baseline | None) -> float | None:
         values, level = self._values, self._layout.confidence_level
-        if baseline and baseline.row and values.has(baseline.row, "std_error", *fields.INTERVAL):
+        base = None if row.test or not baseline else baseline.row
+        if base and values.has(base, "std_error", *fields.INTERVAL):
             return None  # They are each arm's own.
         with suppress(MissingStatisticError, AmbiguousError):
             if values.has(row, "std_error") and not self._is_ratio:

@@ -31,7 +31,14 @@ def test_init_writes_a_sample_that_runs_and_overwrites_nothing(tmp_path):
     config = tmp_path / "new" / "fdrflow.toml"
     result = fdrflow("run", "--direct", "--config", config)
     assert result.exit_code == 0
-    assert "of 3 families" in result.stdout and "2 quarantined" in result.stdout
+    assert "of 3 families" in result.stdout and "1 quarantined" in result.stdout
+    standings = json.loads(fdrflow("experiments", "--format", "json", "--config", config).stdout)
+    verdicts = {one["experiment_id"]: (one["verdict"], one["variant"]) for one in standings}
+    assert [verdicts[name] for name in ("one-click-pay", "express-checkout", "autoplay-video")] == [
+        ("ship", "b"),
+        ("review", "b"),
+        ("roll_back", "b"),
+    ]
 
     config.write_text("mine")
     assert fdrflow("init", tmp_path / "new").exit_code == 2

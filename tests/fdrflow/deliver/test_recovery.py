@@ -32,9 +32,9 @@ def test_it_stops_the_run_and_the_recovery_announces_only_what_is_new(project, w
     copy(project, "backup.db", "state.db") if backup else (project.folder / "state.db").unlink()
     project.write([row("new", 1e-9, day=9, effect=1, family="family-0")], "3.csv")
 
-    [failure] = project.night(fails=True).failures
+    stopped = project.command("run", "--direct")
 
-    assert "restored from an old backup" in failure
+    assert (stopped.exit_code, "restored from an old backup" in stopped.stdout) == (1, True)
     assert (project.folder / "state.db").exists() == backup
     assert (len(webhook.attempts), "new" in project.decided()) == (2, False)
 
@@ -87,9 +87,7 @@ def test_old_results_are_counted_and_not_listed(project, webhook):
     assert [one["experiment_id"] for one in body["digest"]["sections"]["ship"]["items"]] == [
         "recent"
     ]
-    assert (
-        "2 results decided, 2 discoveries. Of the results, 1 ended too long ago" in body["message"]
-    )
+    assert "2 results decided, 2 to act on. Of the results, 1 ended too long ago" in body["message"]
     assert project.decided("verdict") == {"old": "ship", "recent": "ship"}
 
 
