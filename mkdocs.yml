@@ -27,6 +27,7 @@ nav:
   - Tutorial: getting-started.md
   - Concepts:
       - Concepts and glossary: concepts.md
+      - experiments.md
       - procedures.md
       - Guarantees: guarantees.md
       - step-down-investing.md
@@ -54,6 +55,7 @@ nav:
       - The fdrcore library: library.md
       - investing.md
   - Benchmarks:
+      - benchmarks/experiments.md
       - benchmarks/pacing.md
       - benchmarks/p-values.md
       - benchmarks/impact.md

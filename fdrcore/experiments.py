@@ -95,6 +95,7 @@ class Experiment:
     Attributes:
         claims: Their number, m.
         p_value: m times the smallest p-value among the claims of clear arms, or 1.
+        harms: The comparisons that are worse at a one-sided alpha / 2k, where there are k in all.
     """
 
     def __init__(
@@ -104,12 +105,13 @@ class Experiment:
         alpha: float = 0.05,
         held: Collection[Hashable] = (),
     ) -> None:
-        self._comparisons, self._alpha = list(comparisons), validation.fraction("alpha", alpha)
+        alpha = validation.fraction("alpha", alpha)
         self._unclear = {one.arm for one in comparisons if not one.clears(alpha)} | set(held)
         claims = [one for one in comparisons if one.kind == "claim"]
         if not claims:
             raise ValueError("An experiment needs a claim: a comparison on a primary metric.")
         self.claims = len(claims)
+        self.harms = [one for one in comparisons if one.worse <= alpha / (2 * len(comparisons))]
         self._strongest = min(claims, key=lambda one: one.better)
         self._best = min(claims, key=lambda one: (not self.is_clear(one.arm), one.better))
         self.p_value = self._adjusted(self._best) if self.is_clear(self._best.arm) else 1.0
@@ -124,9 +126,8 @@ class Experiment:
             return Ruling("ship", self._best, threshold)
         if self._adjusted(self._strongest) <= threshold:
             return Ruling("review", self._strongest, threshold)
-        level = self._alpha / (2 * len(self._comparisons))
-        if harms := [one for one in self._comparisons if one.worse <= level]:
-            worst = min(harms, key=lambda one: (one.doubted, one.worse))
+        if self.harms:
+            worst = min(self.harms, key=lambda one: (one.doubted, one.worse))
             return Ruling("review" if worst.doubted else "roll_back", worst, threshold)
         return Ruling("inconclusive", self._best, threshold)
 

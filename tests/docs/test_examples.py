@@ -33,7 +33,8 @@ def demo(tmp_path_factory):
 def clone(tmp_path, monkeypatch):
     """A working folder that has the example export where a clone has it."""
     (tmp_path / "docs").mkdir()
-    shutil.copy(DOCS / "results.csv", tmp_path / "docs")
+    for export in DOCS.glob("*.csv"):
+        shutil.copy(export, tmp_path / "docs")
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
@@ -64,15 +65,16 @@ def test_the_readme_shows_real_output(clone):
 
 def test_the_tutorial_can_be_followed(tmp_path, monkeypatch, webhook):
     (tmp_path / "inbox").mkdir()
-    export = shutil.copy(DOCS / "results.csv", tmp_path / "inbox")
+    export = shutil.copy(DOCS / "quarter.csv", tmp_path / "inbox")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DIGEST_URL", webhook.url())
     for language, text in fenced(TUTORIAL):
         if language == "console":
             follow(text)
         elif language == "toml":
-            with Path("fdrflow.toml").open("a") as configuration:
-                configuration.write(text)
+            # A section takes the place of the one with the same heading, if there is one.
+            config, heading = Path("fdrflow.toml"), re.escape(text.split("\n")[0])
+            config.write_text(re.sub(rf"(?m)^{heading}\n(.+\n)+", "", config.read_text()) + text)
         elif language == "csv":
             Path("inbox/july.csv").write_text(text)
         elif language == "text":
@@ -81,16 +83,20 @@ def test_the_tutorial_can_be_followed(tmp_path, monkeypatch, webhook):
 
 
 def test_the_tutorial_tells_the_truth_about_its_export():
-    idle = [one.name for one in example_export.experiments() if one.true_lift == 0]
-    decided = decide(DOCS / "results.csv", procedure="step-down-investing", directions="separate")
-    uncorrected, shipped = (
-        decided.query(wins).experiment_id.isin(idle)
-        for wins in ("p_value <= 0.05 and effect > 0", "verdict == 'ship'")
+    truth = {name: arms for name, arms, _ in example_export.experiments_with_arms()}
+    rows = decide(DOCS / "quarter.csv", filter={"metric": "purchases"}).sort_values("p_value")
+    uncorrected = rows.query("p_value <= 0.05 and effect > 0").drop_duplicates("experiment_id")
+    metrics = {"load_ms": {"higher_is_better": False, "margin": "2%"}}
+    shipped = decide(DOCS / "quarter.csv", unit="experiment", metrics=metrics).query(
+        "verdict == 'ship'"
     )
-    assert (
-        f"{uncorrected.sum()} of the {len(uncorrected)} do nothing, "
-        f"and {shipped.sum()} of the {len(shipped)}."
-    ) in TUTORIAL.read_text("utf-8")
+
+    def counts(wins):
+        changes = [truth[one.experiment_id][one.variant] for one in wins.itertuples()]
+        return len(wins), sum(gain <= 0 for gain, _ in changes), sum(lag > 0 for _, lag in changes)
+
+    told = "of the {}, {} do no good and {} slow the page by 6%; of the {}, {} and {}."
+    assert told.format(*counts(uncorrected), *counts(shipped)) in TUTORIAL.read_text("utf-8")
 
 
 @each(pages_with("pycon"))

@@ -133,21 +133,24 @@ class Claims:
 
     def members(self) -> list[Member]:
         """Return the rows that its decision settles, each claim with what holds its arm back."""
-        holds = self._holds(absences=True)
-        claims = [replace(row, cautions=holds[name_key(row.variant)]) for row in self._rows]
+        claims = [replace(row, cautions=self._held[name_key(row.variant)]) for row in self._rows]
         return claims + [replace(self._member(row), role="secondary") for row in self._secondary]
 
     def judged(self, decision: Decision) -> Decision:
         """Give a decision its verdict, and the names and figures of the row that drove that."""
         verdict, driver, cautions = self._ruling(decision.threshold)
         row, settings = driver.row, self._settings
+        notes = list(self._notes(driver)) if verdict == Verdict.SHIP else []
+        others = {one.arm for one in self._whole.harms if not one.doubted} - {driver.comparison.arm}
+        if harmed := sorted(one.variant for arm, one in self._arms.items() if arm in others):
+            notes.append(because(Code.ARMS_HARMED, examples(harmed)))
         return replace(
             decision,
             **{name: getattr(row, name) for name in _OF_THE_DRIVER.split()},
             std_error=comparisons.implied_error(row, settings) or row.std_error,
             verdict=verdict,
             cautions=cautions,
-            notes=tuple(self._notes(driver)) if verdict == Verdict.SHIP else (),
+            notes=tuple(notes),
         )
 
     def notices(self) -> Iterator[Notice]:
@@ -205,14 +208,21 @@ class Claims:
             yield because(Code.CORRECTED, figures(now.row), ", which is no discovery")
 
     def _ruling(self, threshold: float) -> tuple[str, Weighed, tuple[Reason, ...]]:
-        holds, alpha = self._holds(absences=True), self._settings.alpha
-        held = [arm for arm, reasons in holds.items() if reasons]
-        whole = Experiment([one.comparison for one in self._weighed], alpha=alpha, held=held)
-        verdict, found, _ = whole.ruling(threshold)
+        verdict, found, _ = self._whole.ruling(threshold)
         driver = next(one for one in self._weighed if one.comparison is found)
         if verdict == "roll_back" or found.kind != "claim":
             return verdict, driver, (driver.fault,)
-        return verdict, driver, holds[name_key(driver.row.variant)]
+        return verdict, driver, self._held[name_key(driver.row.variant)]
+
+    @cached_property
+    def _held(self) -> dict[str, tuple[Reason, ...]]:
+        return self._holds(absences=True)
+
+    @cached_property
+    def _whole(self) -> Experiment:
+        held = [arm for arm, reasons in self._held.items() if reasons]
+        weighed = [one.comparison for one in self._weighed]
+        return Experiment(weighed, alpha=self._settings.alpha, held=held)
 
     def _holds(self, *, absences: bool) -> dict[str, tuple[Reason, ...]]:
         """Return, by arm, all that keeps it from being clear."""
@@ -231,7 +241,7 @@ class Claims:
         return holds
 
     def _notes(self, shipped: Weighed) -> Iterator[Reason]:
-        row, arm, holds = shipped.row, name_key(shipped.row.variant), self._holds(absences=True)
+        row, arm, holds = shipped.row, name_key(shipped.row.variant), self._held
         same_metric = (
             one for one in self._claims if name_key(one.row.metric) == name_key(row.metric)
         )

@@ -52,6 +52,7 @@ class Code(StrEnum):
     OTHER_ARM = "other_arm"
     OTHER_ARM_HELD = "other_arm_held"
     MORE_ARMS = "more_arms"
+    ARMS_HARMED = "arms_harmed"
     GUARDRAIL_AT_MOST = "guardrail_at_most"
     GUARDRAIL_BETTER = "guardrail_better"
     GUARDRAIL_IMPRECISE = "guardrail_imprecise"
@@ -98,6 +99,7 @@ _CLAUSES = {
     Code.OTHER_ARM: "{} ({}) {}",
     Code.OTHER_ARM_HELD: "{} ({}) {}, and is held back as {}",
     Code.MORE_ARMS: "{:,} more did no better, or are held back",
+    Code.ARMS_HARMED: "{} did harm, and should be rolled back",
     Code.GUARDRAIL_AT_MOST: "{} is at most {} worse{}",
     Code.GUARDRAIL_BETTER: "{} is at least {} better",
     Code.GUARDRAIL_IMPRECISE: "{} shows no harm, but has no standard error to rule one out",
@@ -145,7 +147,7 @@ _CLAUSES = {
     Code.CLEARED: "what held it back has since been corrected or removed",
     Code.AS_RECORDED: "{}",
 }
-OF_ARMS = (Code.OTHER_ARM, Code.OTHER_ARM_HELD, Code.MORE_ARMS)
+OF_ARMS = (Code.OTHER_ARM, Code.OTHER_ARM_HELD, Code.MORE_ARMS, Code.ARMS_HARMED)
 
 
 class Reason(NamedTuple):

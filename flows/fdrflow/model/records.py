@@ -167,7 +167,7 @@ class Decision(Hypothesis):
     cautions: tuple[Reason, ...]
     """What the experiment's other rows say against shipping it."""
     notes: tuple[Reason, ...]
-    """What an experiment's ship says of its other arms and of its guardrails."""
+    """What an experiment's verdict says of its other arms, and a ship of its guardrails."""
     verdict: str
     procedure: str
     alpha: float

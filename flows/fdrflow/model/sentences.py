@@ -86,12 +86,12 @@ def _of_experiment(decision: Decision) -> str:
         "; ".join(map(str, decision.cautions)),
     )
     if decision.verdict == "review" and decision.role == "primary" and is_better(decision):
-        return f"{gain}, but {against}"
-    if decision.is_conclusive and not decision.discovery:
-        return against
-    if against:
-        return f"{gain}, which is too weak to ship; besides, {against}"
-    text = f"{gain} ({comparison(decision)})"
+        text = f"{gain}, but {against}"
+    elif against:
+        weak = f"{gain}, which is too weak to ship; besides, "
+        text = against if decision.is_conclusive else weak + against
+    else:
+        text = f"{gain} ({comparison(decision)})"
     for heading, of_arms in (("Other arms", True), ("Guardrails", False)):
         if notes := [str(one) for one in decision.notes if (one.code in OF_ARMS) == of_arms]:
             text += f". {heading}: {'; '.join(notes)}"

@@ -65,6 +65,13 @@ CASES = {
         "improved",
         "c (+1) did less well. Guardrails: latency is at least 1.36 better",
     ),
+    "two harmed": (
+        arm("", orders=-5, latency=0) + arm("", "c", orders=0, latency=8),
+        "roll_back",
+        "b",
+        "harmed",
+        "Other arms: 'c' did harm, and should be rolled back",
+    ),
     "for every arm": (arm("", orders=6) + arm("", "", latency=9), "review", "b", "past_margin", ""),
     "stray": (arm("", orders=6) + arm("", "x", latency=9), "review", "b", "past_margin", "'x'"),
     "alias": (arm("", orders=6, Speed=9), "review", "b", "past_margin", "Speed is 9 worse"),
