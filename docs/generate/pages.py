@@ -11,7 +11,6 @@ _END = "<!-- End of the generated part. -->"
 
 def current() -> dict[Path, str]:
     pages = {
-        DOCS / "results.csv": example_export.export(),
         DOCS / "quarter.csv": example_export.quarter(),
     }
     for name, part in (
