@@ -28,6 +28,7 @@ nav:
   - Concepts:
       - Concepts and glossary: concepts.md
       - experiments.md
+      - running.md
       - procedures.md
       - Guarantees: guarantees.md
       - step-down-investing.md
@@ -56,6 +57,7 @@ nav:
       - investing.md
   - Benchmarks:
       - benchmarks/experiments.md
+      - benchmarks/running.md
       - benchmarks/pacing.md
       - benchmarks/p-values.md
       - benchmarks/impact.md

@@ -43,6 +43,8 @@ class Family(NamedTuple):
     directions: str
     overdue_days: int | None = None
     """None if the family takes no registrations."""
+    plans: bool = False
+    """Whether it has `unit = "experiment"`, and each registration gives a plan."""
 
 
 class Decided(NamedTuple):
@@ -67,6 +69,8 @@ def draw(setting: Setting, chance: np.random.Generator) -> list[Experiment]:
 
 def decide(experiments: Sequence[Experiment], family: Family, days: int) -> list[Decided]:
     """Return what nightly runs decide. Each experiment is registered on the day that it starts."""
+    if family.plans:
+        return _with_plans(experiments, family, days)
     separate = family.directions == "separate"
     starting, batches = defaultdict(list), defaultdict(list)
     for number, one in enumerate(experiments):
@@ -94,6 +98,25 @@ def decide(experiments: Sequence[Experiment], family: Family, days: int) -> list
     return decided
 
 
+def _with_plans(experiments: Sequence[Experiment], family: Family, days: int) -> list[Decided]:
+    procedure, decided = fdrcore.StepDownInvesting(alpha=ALPHA, max_p=ALPHA / 2), []
+    starting, ending = defaultdict(dict), defaultdict(dict)
+    for number, one in enumerate(experiments):
+        starting[one.start][str(number)] = one.end
+        ending[one.end] |= {} if one.withheld else {number: float(norm.sf(one.z))}
+    for day in range(days):
+        if not family.overdue_days:
+            outcome = procedure.test(p_values := list(ending[day].values()))
+            decided += map(Decided, ending[day], p_values, outcome.thresholds, outcome.rejected)
+            continue
+        procedure.night(day, starts=starting[day])
+        for number, p_value in ending[day].items():
+            threshold = procedure.deposits[str(number)].threshold
+            found = procedure.look(str(number), p_value, last=True)
+            decided.append(Decided(number, p_value, threshold, found))
+    return decided
+
+
 def rates(
     experiments: Sequence[Experiment], decided: Sequence[Decided], sign: int, days: int
 ) -> tuple[float, float]:
@@ -116,6 +139,7 @@ RULES = {
         "The same with separate directions, for the worse": -1,
     },
     ("saffron-star", "shared"): {"`saffron-star`": 0},
+    ("step-down-investing", "plans"): {'`unit = "experiment"`, registered with a plan': 1},
 }
 CASES = {
     "All reported": (False, None),
@@ -134,7 +158,8 @@ def measure(setting: Setting, trials: int, seed: int) -> dict[str, dict[str, np.
         for rule, signs in RULES.items():
             for case, (withholds, overdue_days) in CASES.items():
                 experiments = drawn if withholds else reported
-                decided = decide(experiments, Family(*rule, overdue_days), setting.days)
+                family = Family(*rule, overdue_days, plans=rule[1] == "plans")
+                decided = decide(experiments, family, setting.days)
                 for label, sign in signs.items():
                     found[label][case].append(rates(experiments, decided, sign, setting.days))
     return {label: {k: np.array(v) for k, v in cases.items()} for label, cases in found.items()}
@@ -163,7 +188,9 @@ def page(setting: Setting, trials: int) -> str:
         "withholding a result gains nothing. Under `step-down-investing`, a withheld result pays "
         "only when it is decided at p = 1, and the family overspends until then. At the default of "
         "90 days, that leaves the last half of the year unpaid, and the rate is still above the "
-        "target. So set `overdue_days` not far above the length of your longest experiment.",
+        "target. So set `overdue_days` not far above the length of your longest experiment. Better "
+        "still, register [a plan](../running.md): the experiment then pays its deposit as it "
+        "starts, whatever `overdue_days` is.",
         "## Power",
         "The share of the real effects that were found, among the experiments that had ended.",
         figures(1, percent),
@@ -179,7 +206,7 @@ def page(setting: Setting, trials: int) -> str:
         "`python -m benchmarks.withheld` writes this page. The seed is fixed, so with NumPy "
         f"{np.__version__} the figures do not depend on the hardware. For speed it calls `fdrcore` "
         "directly, and `tests/benchmarks/test_withheld.py` shows that real nightly runs give a "
-        "simulated history the same thresholds and discoveries.",
+        "simulated history the same thresholds and discoveries under the first four rules.",
     )
     return f"{text}\n"
 

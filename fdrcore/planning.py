@@ -11,7 +11,7 @@ from fdrcore import validation
 from fdrcore.procedure import REJECT_NOTHING
 from fdrcore.two_sample import Alternative
 
-__all__ = ["users_per_arm"]
+__all__ = ["users_per_arm", "users_per_arm_for_means"]
 
 
 def users_per_arm(
@@ -59,6 +59,30 @@ def users_per_arm(
     spread = math.sqrt(control * (1 - control) + treatment * (1 - treatment))
     distance = float(ndtri(power)) * spread - float(ndtri(tail)) * null_spread
     root = max(distance, 0.0) / control / lift
+    if not math.isfinite(users := root * root):
+        raise ValueError("The users needed are beyond counting. Plan for a larger lift.")
+    return max(math.ceil(users), 1)
+
+
+def users_per_arm_for_means(
+    *,
+    mean: float,
+    variance: float,
+    lift: float,
+    threshold: float,
+    power: float = 0.8,
+    alternative: Alternative = "two-sided",
+) -> int:
+    """As `users_per_arm`, for a z-test of two means whose single users have this `variance`."""
+    from scipy.special import ndtri
+
+    change = validation.number("mean", mean) * validation.number("lift", lift)
+    if not change or validation.number("variance", variance) <= 0:
+        raise ValueError("The mean and the lift must not be 0, and the variance must be above 0.")
+    _check_lift(0.0, change, alternative)
+    tail = validation.fraction("threshold", threshold) / (2 if alternative == "two-sided" else 1)
+    distance = float(ndtri(validation.fraction("power", power)) - ndtri(tail))
+    root = max(distance, 0.0) * math.sqrt(2 * variance) / change
     if not math.isfinite(users := root * root):
         raise ValueError("The users needed are beyond counting. Plan for a larger lift.")
     return max(math.ceil(users), 1)

@@ -48,6 +48,7 @@ _RESOLVED_LATER = {
     Family: settings.DEFAULTS
     | {
         "alpha": fdrcore.create(settings.DEFAULTS["procedure"]).params["alpha"],
+        "min_days": Config().min_days("any"),
         "overdue_days": settings.overdue_after(Config(), "any").days,
     },
 }

@@ -126,13 +126,19 @@ class Project:
         withdraw: bool = False,
         baseline: float | None = None,
         lift: float | None = None,
+        planned_days: float | None = None,
+        planned_end: str | date | None = None,
     ) -> Registered:
         """Make an experiment known before its result, and return its threshold. A repeat is safe.
 
-        With the control's rate as `baseline` and a relative `lift`, it is sized too.
+        With the control's rate as `baseline` and a relative `lift`, it is sized too. With
+        `planned_days` or `planned_end`, it gets a deposit at once, and may ship early.
         """
         names = family, str(experiment_id), variant, metric, team
-        return register(self._config(), Request(*names, as_of, withdraw, baseline, lift))
+        return register(
+            self._config(),
+            Request(*names, as_of, withdraw, baseline, lift, planned_days, planned_end),
+        )
 
     def decisions(
         self,

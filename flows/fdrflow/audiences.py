@@ -118,12 +118,9 @@ def is_event(decision: Decision) -> bool:
     return decision.announced and decision.verdict in (Verdict.SHIP, Verdict.ROLL_BACK)
 
 
-def owe_events(connection: Connection, stamp: Stamp, decisions: Iterable[Decision]) -> None:
-    if any(map(is_event, decisions)):
-        destination = {outbox.EVENTS: "Prefect's events"}
-        outbox.add(
-            connection, outbox.entries_for(destination, "verdicts", stamp.commit_id, stamp.at)
-        )
+def owe_events(connection: Connection, stamp: Stamp) -> None:
+    destination = {outbox.EVENTS: "Prefect's events"}
+    outbox.add(connection, outbox.entries_for(destination, "verdicts", stamp.commit_id, stamp.at))
 
 
 def were_emitted(connection: Connection) -> bool:

@@ -58,6 +58,8 @@ sources:
           - name: action
           - name: action_by
           - name: action_at
+          - name: day
+          - name: chance_to_ship
           - name: run_id
       - name: fdr_results
         description: One row for each arm and metric, as the source gave it.

@@ -21,6 +21,7 @@ _SAMPLE_SOURCE = """\
 # warehouse.duckdb.
 [[sources]]
 path = "inbox/*.csv"
+snapshot = "as_of"                    # Dates the daily looks at running experiments
 # columns = { p_value = "pval" }      # ours = "theirs", only where the names differ"""
 _SAMPLE_METRICS = """\
 [metrics.conversion]
@@ -35,6 +36,7 @@ _NO_METRICS = """\
 # [metrics.load_ms]                   # If the rows come to name their metrics
 # role = "guardrail"
 # higher_is_better = false"""
+_PLAN = "planned_days = 14                   # For rows that have a start and no planned end"
 _MOST_METRICS = 50
 
 _TEAMS = {
@@ -43,7 +45,9 @@ _TEAMS = {
     "sample-search": ("relevance", "mobile"),
 }
 _IDEAS = ("banner", "button", "copy", "layout", "ranking", "reminder", "shortcut", "tooltip")
-_HEADER = "experiment_id,family,team,completed_at,metric,role,variant,users,mean,sd"
+_HEADER = (
+    "experiment_id,family,team,completed_at,started_at,as_of,metric,role,variant,users,mean,sd"
+)
 _DAYS, _USERS = 45, 20_000
 _SHARE_REAL = 0.12
 _LEVELS = {("conversion", "primary"): (0.2, 0.4), ("load_ms", "guardrail"): (800, -400)}
@@ -55,9 +59,16 @@ _STORIES: dict[str, dict[str, Sequence[float]]] = {
     "free-shipping": {"b": (2.1, 0.2)},
     "price-badge": {"b": (1.1,)},
     "gift-cards": {"b": (math.nan, 0.1)},
-    "new-wallet": {"b": (0.5, 0.5)},
 }
 """Yesterday's experiments: for each arm, how many standard errors better each metric is."""
+_RUNNING = {
+    "new-wallet": [0.6, 0.9, 1.4, 1.5, 1.9, 2.1],
+    "sticky-header": [-1.5, -2.6, -3.4, -4.2, -4.9],
+    "green-button": [0.1, -0.3, -0.2, -0.6, -0.5, -0.9, -0.8, -0.7],
+    "search-hints": [0.4, 0.8, 0.7, 6.5, 1.1],
+    "guest-checkout": [2.0, 2.9, 3.4, 4.1, 4.4, 4.9, 5.3, 5.6],
+}
+"""Each day's z-score of the conversion so far."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +82,7 @@ class Started:
 
 def start_with_sample(folder: Path) -> Started:
     config, sample = _new_config(folder), folder / "inbox" / "synthetic.csv"
-    files = {config: _configuration(_SAMPLE_SOURCE, _SAMPLE_METRICS, "day")}
+    files = {config: _configuration(_SAMPLE_SOURCE, _SAMPLE_METRICS, "day", _PLAN)}
     # Made-up rows must not be mixed in with real ones.
     if not any(sample.parent.glob("*")):
         files[sample] = sample_csv(datetime.now(UTC).date())
@@ -93,7 +104,7 @@ def start_from(folder: Path, export: Path) -> Started:
     )
     # Rows that are dated today would wait until tomorrow for their day to close.
     batch = "run" if seen.is_undated else "day"
-    _write({config: _configuration(source, _metric_sections(seen), batch)})
+    _write({config: _configuration(source, _metric_sections(seen), batch, f"# {_PLAN}")})
     return Started([config], seen.found, seen.open_questions, seen.is_readable)
 
 
@@ -137,10 +148,10 @@ def _section(metric: MetricSeen) -> str:
     return "\n".join(lines)
 
 
-def _configuration(source: str, metrics: str, batch: str) -> str:
+def _configuration(source: str, metrics: str, batch: str, plan: str) -> str:
     template = resources.files("fdrflow.admin") / "fdrflow.toml"
     return Template(template.read_text("utf-8")).safe_substitute(
-        source=source, metrics=metrics, batch=batch
+        source=source, metrics=metrics, batch=batch, plan=plan
     )
 
 
@@ -177,18 +188,26 @@ def _rows(today: date) -> Iterator[tuple[object, ...]]:
                     ]
                     for arm in chance.choice(("b", "b", "b", "ab"))
                 }
-                yield from _experiment((*names, today - timedelta(days=days_ago)), arms)
+                day = today - timedelta(days=days_ago)
+                yield from _experiment((*names, day, "", day), arms)
+    yesterday = today - timedelta(days=1)
     for name, story in _STORIES.items():
-        ended = "" if name == "new-wallet" else today - timedelta(days=1)
-        yield from _experiment((name, "sample-checkout", "payments", ended), story)
+        yield from _experiment(
+            (name, "sample-checkout", "payments", yesterday, "", yesterday), story
+        )
+    for name, scores in _RUNNING.items():
+        start = yesterday - timedelta(days=len(scores))
+        for days, z in enumerate(scores, 1):
+            look = name, "sample-onboarding", "growth", "", start, start + timedelta(days=days)
+            yield from _experiment(look, {"b": (z, 0.3)}, _USERS * days // 7)
 
 
 def _experiment(
-    names: tuple[object, ...], arms: Mapping[str, Sequence[float]]
+    names: tuple[object, ...], arms: Mapping[str, Sequence[float]], users: int = _USERS
 ) -> Iterator[tuple[object, ...]]:
     for scores, (metric, (level, spread)) in zip(
         zip(*arms.values(), strict=True), _LEVELS.items(), strict=False
     ):
         for arm, z in (("control", 0), *zip(arms, scores, strict=True)):
-            mean = level + z * spread * math.sqrt(2 / _USERS)
-            yield *names, *metric, arm, _USERS, f"{mean:.6g}".replace("nan", "#DIV/0!"), abs(spread)
+            mean = level + z * spread * math.sqrt(2 / users)
+            yield *names, *metric, arm, users, f"{mean:.6g}".replace("nan", "#DIV/0!"), abs(spread)

@@ -1,25 +1,30 @@
 """Registering an experiment before its result, and withdrawing one."""
 
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, datetime
 
 import fdrcore
 from fdrcore.planning import users_per_arm
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
 from fdrflow.deciding.advance import Occasion, advance
+from fdrflow.deciding.budget import Budget, Deposits, in_days
+from fdrflow.deciding.hypotheses import Window
 from fdrflow.deciding.step import Planned, apply
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import FamilyError, UsageError
-from fdrflow.model.names import experiment_key, stored_name
-from fdrflow.model.records import Epoch, Hypothesis, Named, Progress, Registration
+from fdrflow.model.looks import DAY
+from fdrflow.model.names import combined_id, experiment_key, stored_name
+from fdrflow.model.records import Epoch, Hypothesis, Named, Progress, Registration, Watch, part_of
 from fdrflow.model.registration import covers, new_registration, threshold_told
 from fdrflow.model.settings import Settings
 from fdrflow.model.table import Table
-from fdrflow.model.wording import moment, quoted, row_name, storable, suggestion
+from fdrflow.model.wording import moment, quoted, row_name, storable, suggestion, threshold_text
 from fdrflow.read.cells import parse_name
-from fdrstore.ledger import families, intake, registrations
+from fdrstore.ledger import families, intake, registrations, watches
 from fdrstore.ledger.database import Connection
+
+_LONGEST_PLAN = 3_650
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,8 @@ class Registered:
 
     Attributes:
         threshold: The p-value that its result must reach; -1 if none would do.
-        fixed: Whether the result is judged against exactly that. Otherwise it is an estimate.
+        fixed: Whether the result is judged against exactly that. Otherwise it is an estimate,
+            or with a plan the least that it will be.
         users_per_arm: What that threshold needs for 80% power, given a baseline and a lift.
         status: `running`, `withdrawn`, `reported` or `expired`.
         text: All this as the command line prints it.
@@ -52,6 +58,12 @@ class Request:
     withdraw: bool = False
     baseline: float | None = None
     lift: float | None = None
+    planned_days: float | None = None
+    planned_end: str | date | None = None
+
+    @property
+    def has_plan(self) -> bool:
+        return self.planned_days is not None or self.planned_end is not None
 
 
 def register(config: Config, request: Request) -> Registered:
@@ -60,15 +72,20 @@ def register(config: Config, request: Request) -> Registered:
         raise UsageError("give both the baseline and the lift, as in --baseline 10% --lift 5%")
     ledger = Job(config, parse_as_of(request.as_of, config)).ledger
     with ledger.read() as connection:  # A mistake must not leave a new ledger behind.
-        _users(request, _settings(config, connection, named.family)[1], threshold=0.05)
+        settings = _settings(config, connection, request, named.family)[1]
+        _users(request, settings, threshold=0.05)
+        _planned_end(config, request, settings, named.family, parse_as_of(request.as_of, config))
     ledger.prepare()
     with ledger.write() as connection:
         job = Job(config, parse_as_of(request.as_of, config))  # Now is when the lock is held.
-        epoch, settings = _settings(config, connection, named.family)
+        epoch, settings = _settings(config, connection, request, named.family)
         occasion = Occasion(epoch, settings, job.stamp())
         wanted = new_registration(named, settings, job.as_of, None, occasion.stamp)
+        end = _planned_end(config, request, settings, named.family, job.as_of)
         change = _withdraw if request.withdraw else _add
         one, said = change(connection, job, occasion, wanted)
+        if end and one.decision_id is None and not request.withdraw:
+            one, said = _deposit(connection, job, one, end)
     users = _users(request, settings, one.threshold) if one.status == Progress.RUNNING else None
     if users:
         said += f" For 80% power, that takes {users:,} users in each arm"
@@ -101,6 +118,66 @@ def _add(
     # A result that was held back for want of this must be read again.
     intake.read_again(connection, occasion.stamp, holding=wanted.experiment_key)
     return wanted, f"Registered {name} in {wanted.family}: {threshold_told(wanted)}."
+
+
+def _planned_end(
+    config: Config, request: Request, settings: Settings, family: str, now: datetime
+) -> datetime | None:
+    if request.planned_end is not None and request.planned_days is not None:
+        raise UsageError("give the planned days or the planned end, and not both")
+    if request.planned_end is not None:
+        days = (parse_as_of(request.planned_end, config, "--planned-end") - now) / DAY
+    elif request.planned_days is not None:
+        days = request.planned_days
+    elif not (settings.by_experiment and (days := config.family_setting(family, "planned_days"))):
+        return None
+    if not 0 < days <= _LONGEST_PLAN:
+        raise UsageError(f"a plan must end after {moment(now)}, and within {_LONGEST_PLAN:,} days")
+    return now + days * DAY
+
+
+def _deposit(
+    connection: Connection, job: Job, one: Registration, end: datetime
+) -> tuple[Registration, str]:
+    """Follow it from now on. The plan of one that is followed already stays as it is."""
+    key, stamp = combined_id(one.family, one.experiment_id), job.stamp()
+    watch = watches.of_experiments(connection, [one.experiment_key]).get(key) or Watch(
+        **part_of(one, Named),
+        watch_id=key,
+        started_at=job.as_of,
+        planned_end=end,
+        first_seen_at=job.as_of,
+        read_by="",
+    )
+    watch.planned_end = watch.planned_end or end
+    epoch = families.epochs_with_state(connection, [one.family]).get(one.family) or Epoch(
+        one.family, 1, stamp.at
+    )
+    occasion = Occasion(epoch, settings_for(job.config, one.family, epoch.settings), stamp)
+    budget = Budget.of(epoch, occasion.settings)
+    is_ahead = watch.planned_end >= max(job.as_of, epoch.decided_through or job.as_of)
+    if (
+        isinstance(budget.gains, fdrcore.StepDownInvesting)
+        and key not in budget.deposits
+        and is_ahead
+    ):
+        window = Window(
+            job.as_of, job.as_of, [], night=Deposits(None, {key: in_days(watch.planned_end)})
+        )
+        made = advance(occasion, Table(Hypothesis), [window])
+        apply(job, connection, Planned([made]), stamp)
+        watch.threshold = made.thresholds[key]
+    watches.save(connection, [watch])
+    if watch.threshold:
+        one = replace(one, threshold=watch.threshold)
+        registrations.save(connection, [one], stamp.at)
+    told = (
+        f"it is sure of a threshold of {threshold_text(watch.threshold)}"
+        if watch.threshold
+        else threshold_told(one)
+    )
+    until = moment(watch.planned_end)
+    return one, f"Registered {quoted(one.experiment_id)} in {one.family}, until {until}: {told}."
 
 
 def _withdraw(
@@ -142,7 +219,9 @@ def _named(config: Config, request: Request) -> Named:
     )
 
 
-def _settings(config: Config, connection: Connection, family: str) -> tuple[Epoch, Settings]:
+def _settings(
+    config: Config, connection: Connection, request: Request, family: str
+) -> tuple[Epoch, Settings]:
     if config.families and not config.allow_new_families and family not in config.families:
         raise UsageError(
             f"the family {family!r} is not declared{suggestion(family, config.families)}"
@@ -152,6 +231,8 @@ def _settings(config: Config, connection: Connection, family: str) -> tuple[Epoc
         settings = settings_for(config, family, epoch.settings if epoch else None)
     except FamilyError as error:
         raise UsageError(f"{family}: {error}") from None
+    if request.has_plan and not settings.by_experiment:
+        raise UsageError(f'a plan needs `unit = "experiment"`, and {family} tests rows')
     if not settings.register:
         restart = ", and restart the family" if epoch and epoch.settings else ""
         raise UsageError(f"{family} takes no registrations. Set `register = true` for it{restart}")

@@ -13,7 +13,7 @@ from fdrflow.model.names import stored_name
 from fdrflow.model.records import Epoch
 from fdrflow.model.settings import Settings
 from fdrflow.model.wording import storable, suggestion
-from fdrstore.ledger import families
+from fdrstore.ledger import families, watches
 
 
 class Restart(NamedTuple):
@@ -23,6 +23,7 @@ class Restart(NamedTuple):
     before: float
     after: float
     """The p-value that a lone result of the usual batch needs, as its source would give it."""
+    running: int
 
 
 def restart_family(config: Config, name: str, reason: str, *, dry_run: bool = False) -> Restart:
@@ -59,8 +60,10 @@ def restart_family(config: Config, name: str, reason: str, *, dry_run: bool = Fa
             decided_through=last.decided_through,
         )
         families.save_epochs(connection, [epoch])
+        running = len(watches.undecided(connection, [family]))
+        watches.forget_thresholds(connection, family)
     frozen = Settings(**last.settings)
     size = max(round(last.tests / max(last.batches, 1) / (2 if frozen.separate else 1)), 1)
     before = frozen.for_one_comparison(last.next_threshold or REJECT_NOTHING)
     after = settings.for_one_comparison(Budget.fresh(settings).gains.next_threshold(size))
-    return Restart(epoch.epoch, settings, before, after)
+    return Restart(epoch.epoch, settings, before, after, running)

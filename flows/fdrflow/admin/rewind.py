@@ -11,9 +11,10 @@ from fdrflow.deciding.hypotheses import window_of
 from fdrflow.deciding.replay import replay
 from fdrflow.intake.copies import copy_ids
 from fdrflow.intake.evidence import INTERPRETED, reinterpret
+from fdrflow.intake.looks import watch_from
 from fdrflow.model.errors import StorageError
 from fdrflow.model.names import derive_id, hypothesis_id
-from fdrflow.model.notices import SECOND_THOUGHTS
+from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS
 from fdrflow.model.records import (
     Copy,
     CopyStatus,
@@ -40,6 +41,7 @@ from fdrstore.ledger import (
     registrations,
     retractions,
     runs,
+    watches,
 )
 from fdrstore.ledger.database import Connection
 from fdrstore.records import Unit
@@ -60,10 +62,12 @@ class Reach:
     restored: list[Copy] = field(default_factory=list)
     """The other rows, which wait in the ledger to be decided again."""
     revisions: int = 0
+    batches: int = 0
+    watches: int = 0
 
     @property
     def is_empty(self) -> bool:
-        return not (self.retracted or self.to_read_again or self.revisions)
+        return not (self.batches or self.to_read_again or self.revisions or self.watches)
 
 
 def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -> Reach:
@@ -72,7 +76,8 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
     reach, revisions = Reach(), retractions.every_revision(connection)
     void = [r for r in revisions if r.run_id == order.run_id and order.family in (None, r.family)]
     corrections = latest_corrections(r for r in revisions if r.run_id != order.run_id)
-    misread = set()
+    misread, rewound = set(), set()
+    reach.watches = _forget_looks(connection, order)
     outbox.owe_warehouse(connection, "results", [order.run_id], stamp.at)
     units = _units_by_label(intake.read_units(connection))
     epochs = {(one.family, one.epoch): one for one in families.all_epochs(connection)}
@@ -82,11 +87,15 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
         epoch = epochs[family, number]
         decisions = retractions.decisions_from(connection, family, number, batch)
         members = history.members_of(connection, (one.decision_id for one in decisions))
-        places = history.batches_in_order(connection, family, number)[batch - 1].places
+        undone = history.batches_in_order(connection, family, number)[batch - 1 :]
+        places, reach.batches = undone[0].places, reach.batches + len(undone)
+        outbox.owe_warehouse(connection, "batches", (one.run_id for one in undone), stamp.at)
         retracted = [
             _retraction(one, members.get(one.decision_id, ()), order, stamp) for one in decisions
         ]
-        retractions.retract(connection, retracted)
+        retractions.retract(connection, undone[0], retracted)
+        watches.forget_thresholds(connection, family)
+        rewound.add(family)
         restored = []
         for row in _rows_behind(decisions, members):
             copy = _copy(row, units, stamp)
@@ -97,7 +106,7 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
                     name: getattr(row, name) for name in ("experiment_id", "variant", "metric")
                 }
                 restored.append(_copy(replace(corrected[-1], **names), units, stamp))
-            else:
+            elif not row.is_look:  # A look is still in the ledger, unless this run read it.
                 (lost if row.read_by == order.run_id else restored).append(copy)
         _reopen_registrations(connection, epoch, decisions, places, stamp)
         epochs[family, number] = _rewound(
@@ -105,7 +114,7 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
         )
         reach.retracted += retracted
         reach.restored += restored
-    for family in {one.family for one in reach.retracted}:
+    for family in rewound:
         _save_epochs(connection, [one for key, one in sorted(epochs.items()) if key[0] == family])
     intake.save_copies(connection, _with_ids(reach.restored), ())
     ids = {one.decision_id for one in reach.retracted}
@@ -122,6 +131,19 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
         outbox.owe_warehouse(connection, "revisions", (one.run_id for one in void), stamp.at)
         _tell(connection, config, reach.retracted, stamp)
     return reach
+
+
+def _forget_looks(connection: Connection, order: Order) -> int:
+    """An experiment that has other looks is followed on, by the plan of the first of them."""
+    concerned = watches.drop_read_by(connection, order.run_id, order.family)
+    dropped = {one.watch_id: one for one in concerned if one.read_by == order.run_id}
+    left = watches.looks_of(
+        connection, {one.experiment_key for one in dropped.values()}, latest=False
+    )
+    latest_first = sorted(left, key=lambda one: one.completed_at, reverse=True)
+    again = {one.watch_id: one for one in (watch_from(look, look.read_by) for look in latest_first)}
+    watches.save(connection, [one for key, one in again.items() if key in dropped])
+    return len(concerned)
 
 
 def _retraction(
@@ -211,6 +233,8 @@ def _rewound(connection: Connection, epoch: Epoch, previous: Epoch | None) -> Ep
         through = (
             max(start, last) if settings.batch == "run" else window_of(start, settings, None)[1]
         )
+    if batches := history.batches_in_order(connection, epoch.family, epoch.epoch):
+        through = batches[-1].through or through
     return replace(replayed.epoch, tally=tally._asdict(), decided_through=through)
 
 
@@ -238,14 +262,14 @@ def _end_notices(
         or (one.kind in SECOND_THOUGHTS and one.subject in decision_ids)
     ]
     notices.resolve(connection, over, stamp.at)
+    notices.forget(connection, (one for one in over if one.kind in ADVICE))  # To be told afresh.
 
 
 def _tell(
     connection: Connection, config: Config, retracted: list[Retraction], stamp: Stamp
 ) -> None:
-    for table in ("decisions", "batches"):
-        outbox.owe_warehouse(connection, table, (one.decided_run_id for one in retracted), stamp.at)
+    outbox.owe_warehouse(connection, "decisions", (o.decided_run_id for o in retracted), stamp.at)
     outbox.owe_warehouse(connection, "retractions", (one.run_id for one in retracted), stamp.at)
     announce(connection, config, stamp, retracted)
-    if audiences.were_emitted(connection):
-        audiences.owe_events(connection, stamp, retracted)
+    if audiences.were_emitted(connection) and any(map(audiences.is_event, retracted)):
+        audiences.owe_events(connection, stamp)

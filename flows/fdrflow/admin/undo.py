@@ -139,6 +139,10 @@ def _described(target: Run, reach: Reach, readers: list[str], *, dry_run: bool) 
     lines += [f"  {one.verdict}: {row_name(one)} ({one.family})" for one in found[:_MOST_LISTED]]
     if len(found) > _MOST_LISTED:
         lines.append(f"  … and {len(found) - _MOST_LISTED:,} more")
+    if reach.watches:
+        lines.append(
+            f"It read looks or plans of {counted(reach.watches, 'experiment')}, which go too."
+        )
     lines.append(
         f"The next run {'would take' if dry_run else 'takes'} "
         f"{counted(reach.to_read_again, 'row')} from the sources again, and "

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from fdrflow.config.databases import open_ledger, open_warehouse
 from fdrflow.config.keys import Config
 from fdrflow.deciding.replay import Replay, replay
+from fdrflow.intake.evidence import is_interpreted
+from fdrflow.intake.looks import Follower
 from fdrflow.model.errors import StorageError, UsageError
 from fdrflow.model.wording import quoted
 from fdrstore.bulk import Record
@@ -36,6 +38,8 @@ def audit(config: Config) -> Audit:
             found.decisions += one.decisions
             found.ledger += one.differences
             found.state += one.state_differences
+        if is_interpreted(connection, config):
+            found.state += Follower(connection, config).differences()
     # A publish that ran meanwhile would put the warehouse ahead of the ledger as we see it.
     with (
         ledger.exclusive(outbox.WAREHOUSE) if in_use else nullcontext(),
@@ -76,6 +80,7 @@ def rebuild_state(config: Config) -> None:
     with ledger.write() as connection:
         wrong = [one for one in _sound_replays(connection) if one.state_differences]
         families.save_epochs(connection, [one.epoch for one in wrong])
+        Follower(connection, config).renew()
 
 
 def _replays(connection: Connection) -> list[Replay]:

@@ -92,13 +92,31 @@ def register(
         float | None,
         typer.Option(parser=share, metavar="CHANGE", help="The relative change to find, as 5%."),
     ] = None,
+    planned_days: Annotated[
+        float | None, typer.Option(metavar="DAYS", help="How long it will run, from now.")
+    ] = None,
+    planned_end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="When it will end, in place of that.")
+    ] = None,
     config: ConfigOption = DEFAULT_CONFIG,
 ) -> None:
     """Make an experiment known before its result, and print its threshold."""
     from fdrflow.admin.register import Request, register
     from fdrflow.config.loading import load_config
 
-    request = Request(family, experiment_id, variant, metric, team, as_of, withdraw, baseline, lift)
+    request = Request(
+        family,
+        experiment_id,
+        variant,
+        metric,
+        team,
+        as_of,
+        withdraw,
+        baseline,
+        lift,
+        planned_days,
+        planned_end,
+    )
     print(printable(register(load_config(config), request).text))
 
 
@@ -125,6 +143,11 @@ def restart(
     )
     if made.after < made.before:
         print("That is stricter, because a restart gives up the budget that the family has earned.")
+    if made.running:
+        print(
+            f"For {counted(made.running, 'running experiment')}, the new budget makes deposits "
+            "afresh, so the thresholds that their teams were told no longer hold."
+        )
     print(
         "Nothing was changed."
         if dry_run

@@ -45,14 +45,26 @@ def plan(
     lower_is_better: Annotated[
         bool, typer.Option("--lower-is-better", help="A fall in this rate is the improvement.")
     ] = False,
+    mean: Annotated[
+        float | None, typer.Option(help="The control's mean, in place of a rate.")
+    ] = None,
+    variance: Annotated[
+        float | None, typer.Option(help="That of single users, for a mean.")
+    ] = None,
+    daily_users: Annotated[
+        int | None, typer.Option(min=1, help="New users a day in all arms, for an answer in days.")
+    ] = None,
     config: ConfigOption = DEFAULT_CONFIG,
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Show the threshold that a family's next experiment can count on, and the users it needs."""
     from fdrflow.config.loading import load_config
-    from fdrflow.studies.plan import outlook_for, side_of_lift, users_needed
+    from fdrflow.studies.plan import Control, outlook_for, side_of_lift, users_needed
 
-    if (baseline is None) != (not lifts):
+    if (mean is None) != (variance is None) or None not in (mean, baseline):
+        raise UsageError("give --baseline for a rate, or --mean with --variance")
+    baseline = mean if baseline is None else baseline
+    if (baseline is None) != (not lifts) or (daily_users and not lifts):
         raise UsageError("give both --baseline and --lift, as in --baseline 10% --lift 5%")
     loaded = load_config(config)
     rows, outlooks = [], {}
@@ -61,15 +73,25 @@ def plan(
         outlook = outlook_for(loaded, family, batch_size, comparisons, side)
         outlooks[outlook.direction] = outlook
         sizing: dict[str, object] = dict.fromkeys(_SIZING)
+        days = None
         if baseline is not None:
-            users = users_needed(outlook, baseline, lift, power)
+            control = Control(baseline, variance)
+            users = users_needed(outlook, control, lift, power, watched=bool(daily_users))
+            if daily_users and users[0]:
+                days = math.ceil(users[0] * (comparisons + 1) / daily_users)
             sizing = dict(zip(_SIZING, (baseline, lift, power, *users), strict=True))
-        rows.append(_standing(outlook) | sizing | {"direction": outlook.direction})
-    listing(rows, list(rows[0]), form, table_columns=("direction", "threshold", *_SIZING))
+        rows.append(_standing(outlook) | sizing | {"direction": outlook.direction, "days": days})
+    listing(rows, list(rows[0]), form, table_columns=("direction", "threshold", *_SIZING, "days"))
     if large := [lift for lift in lifts or () if lift >= 1]:
         say(f"Warning: a lift of {large[0]:g} is {large[0]:+.0%}. For {large[0]:g}%, write the %.")
     remarks = (_remarks(one, comparisons, sized=bool(lifts)) for one in outlooks.values())
     say("\n".join(dict.fromkeys(line for theirs in remarks for line in theirs)))
+    if daily_users:
+        say(
+            f"The days are for {comparisons + 1:,} equal arms."
+            + " They allow for its being watched; give them as its plan."
+            * outlook.settings.by_experiment
+        )
     if lifts and outlook.direction and not lower_is_better:
         say("A rise counts as an improvement. If a fall is one, add --lower-is-better.")
 
@@ -125,6 +147,6 @@ def _meaning(outlook: "Outlook", comparisons: int, *, sized: bool) -> Iterator[s
         yield f"A discovery needs an e-value of {math.ceil(1 / outlook.threshold):,} or more."
     elif sized:
         sides = "two" if settings.alternative == "two-sided" else "one"
-        yield f"Users are for a {sides}-sided z-test of two rates; the lift is relative."
+        yield f"Users are for a {sides}-sided z-test; the lift is relative."
     else:
         yield "For the users that it needs, add for example --baseline 10% --lift 5%."

@@ -110,7 +110,7 @@ def _remarks(found: "Status", most_warnings: int | None) -> Iterator[str]:
     if found.quarantined:
         yield f"{counted(found.quarantined, 'row')} in quarantine; see `fdrflow quarantine`."
     if found.running:
-        yield f"{counted(found.running, 'row has', 'rows have')} no completion time yet."
+        yield f"{counted(found.running, 'experiment is', 'experiments are')} running."
     for row in found.families:
         if row.registered:
             late = f", {row.overdue:,} of them overdue" if row.overdue else ""
@@ -148,7 +148,8 @@ def experiments(
     near_misses: _NearMisses = False,
     limit: _Limit = None,
     only_open: Annotated[
-        bool, typer.Option("--open", help="Only those to ship, roll back, review or reconsider.")
+        bool,
+        typer.Option("--open", help="Only those to ship, roll back, review, reconsider or stop."),
     ] = False,
 ) -> None:
     """List what to do about each experiment, and why."""
@@ -158,7 +159,7 @@ def experiments(
     limit = limit or (_TABLE_ROWS if form is Format.TABLE else None)
     wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
     listed = listings.experiments(load_config(config), wanted, only_open=only_open)
-    shown = ("family", "experiment_id", "verdict", "reconsider", "reason")
+    shown = ("family", "experiment_id", "verdict", "advice", "reconsider", "reason")
     listing(listed.rows, listings.EXPERIMENT_COLUMNS, form, table_columns=shown)
     _say_what_is_left_out(listed, limit, "experiments")
 

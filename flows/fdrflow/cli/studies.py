@@ -91,7 +91,7 @@ def _print_standings(decided: "Decided", form: Format) -> None:
 
     standings, settings = decided.standings, decided.settings
     several = len({one.family for one in standings}) > 1
-    shown = ("family", "experiment_id", "verdict", "reason")[not several :]
+    shown = ("family", "experiment_id", "verdict", "advice", "reason")[not several :]
     listing(decided.rows(), EXPERIMENT_COLUMNS, form, table_columns=shown)
     verdicts = sorted(Counter(one.verdict for one in standings).items())
     say(

@@ -21,7 +21,7 @@ from pydantic import (
 )
 
 import fdrcore
-from fdrflow.model.fields import FIELDS, OUTCOMES
+from fdrflow.model.fields import FIELDS, OUTCOMES, PLAN_FIELDS
 from fdrflow.model.metrics import Margin, Metrics
 from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.wording import suggestion
@@ -102,6 +102,7 @@ class Reading(Section):
     constants: dict[str, Any] = {}
     version: str | None = None
     snapshot: str | None = None
+    cumulative: bool = True
     filter: dict[str, Texts] = {}
     baseline: Texts = []
     id_from_filename: bool = False
@@ -121,7 +122,7 @@ class Reading(Section):
     @classmethod
     def _known_columns(cls, given: dict[str, Any]) -> dict[str, Any]:
         try:
-            refuse_unknown(given, FIELDS, "column")
+            refuse_unknown(given, FIELDS | PLAN_FIELDS, "column")
         except ValueError as error:
             raise ValueError(f'{error}. Write ours = "theirs"') from None
         return given
@@ -140,6 +141,14 @@ class Reading(Section):
         if not 0.5 <= fraction < 1:
             raise ValueError("should be from 0.5 to just under 1, such as 0.95")
         return fraction
+
+    @model_validator(mode="after")
+    def _days_have_dates(self) -> Self:
+        if not (self.cumulative or self.snapshot):
+            raise ValueError(
+                "`cumulative = false` needs `snapshot`, the column that dates each day"
+            )
+        return self
 
     @field_validator("encoding")
     @classmethod
@@ -204,6 +213,8 @@ class Family(Section):
     directions: Literal["shared", "separate"] | None = None
     # Every class has a `register` already.
     registers: bool | None = Field(default=None, alias="register")
+    planned_days: Annotated[float, Field(gt=0, le=3_650)] | None = None
+    min_days: Annotated[float, Field(ge=0, le=3_650)] | None = None
     overdue_days: Annotated[float, Field(gt=0, le=36_500)] | None = None
     announce_within_days: Positive | None = None
     notify: OneOrMore | None = Field(default=None, repr=False)
@@ -349,6 +360,14 @@ class Config(Section):
         """Return a family's own value for `key`, else the one under [defaults], else None."""
         own = getattr(self.families.get(family), key, None)
         return getattr(self.defaults, key) if own is None else own
+
+    @property
+    def follows_experiments(self) -> bool:
+        return any(one.unit == "experiment" for one in (self.defaults, *self.families.values()))
+
+    def min_days(self, family: str) -> float:
+        given: float | None = self.family_setting(family, "min_days")
+        return 7 if given is None else given
 
     def metric_rules(self) -> Metrics:
         return Metrics(self.metrics)

@@ -53,6 +53,8 @@ class Advance:
     outcomes: list[Outcome] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     registrations: list[Registration] = field(default_factory=list)
+    thresholds: dict[str, float] = field(default_factory=dict)
+    """Those of the deposits that are still open, by their experiments' decisions' ids."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def advance(
         Register(undecided, settings),
         [one for one in undecided if is_pending(one, epoch)],
     )
-    before = [replace(one) for one in undecided]
+    before, through = [replace(one) for one in undecided], epoch.decided_through
     for number, window in enumerate(windows, epoch.batches + 1):
         batch = window.positions
         fixed: list[int | None] = [None] * len(batch)
@@ -101,7 +103,12 @@ def advance(
             for hypothesis, theirs in zip(named, covering, strict=True):
                 made.notices += _close(theirs, hypothesis)
         first, places = epoch.tests + len(made.outcomes) + 1, _places(budget, settings)
-        outcomes = budget.test(hypotheses, batch, fixed, window.overlaps)
+        if window.night:
+            outcomes = budget.test_night(hypotheses, batch, window.night)
+        else:
+            outcomes = budget.test(hypotheses, batch, fixed, window.overlaps)
+        is_registration = window.night is not None and window.night.at is None
+        through = through if is_registration else window.end
         for index, end in enumerate(hypotheses.at("completed_at", batch)):
             late, recent = (
                 end < (epoch.decided_through or end),
@@ -123,17 +130,21 @@ def advance(
                 places=places,
                 run_id=stamp.run_id,
                 commit_id=stamp.commit_id,
+                night=window.night.at if window.night else None,
+                opened=window.night.opened if window.night else None,
+                through=through,
             )
         )
         tally = tally.after(hypotheses, batch)
     batches = epoch.batches + len(windows)
     _give_thresholds(pending, budget, occasion, batches)
+    made.thresholds = {key: one.threshold for key, one in budget.deposits.items() if one.is_open}
     made.registrations = [now for now, then in zip(undecided, before, strict=True) if now != then]
     if windows or settings.fixes_thresholds:
         made.epoch = replace(
             budget.saved_in(epoch, batches),
             settings=asdict(settings),
-            decided_through=windows[-1].end if windows else epoch.decided_through,
+            decided_through=through,
             tally=tally._asdict(),
             places=_places(budget, settings),
         )

@@ -4,10 +4,12 @@ import math
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import datetime
 from typing import Any, NamedTuple, Self
 
 import fdrcore
 from fdrcore.experiments import spend
+from fdrcore.step_down import Deposit
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.names import Direction
 from fdrflow.model.notices import Kind, notice
@@ -36,6 +38,18 @@ class Tested(NamedTuple):
     level: float
     threshold: float
     discovery: bool
+
+
+class Deposits(NamedTuple):
+    """What a batch does to the deposits of running experiments: a time, and the new ones."""
+
+    at: datetime | None
+    opened: dict[str, float]
+    """The planned end, in days, of each experiment that is first seen, by its decision's id."""
+
+
+def in_days(time: datetime) -> float:
+    return time.timestamp() / 86_400
 
 
 class Budget:
@@ -70,7 +84,48 @@ class Budget:
     @property
     def tests(self) -> int:
         """Those that are decided."""
-        return sum(procedure.tests for procedure in self._procedures) - len(_unfinished(self.gains))
+        running = len(_unfinished(self.gains)) + sum(one.is_open for one in self.deposits.values())
+        return sum(procedure.tests for procedure in self._procedures) - running
+
+    @property
+    def deposits(self) -> Mapping[str, Deposit]:
+        return self.gains.deposits if isinstance(self.gains, fdrcore.StepDownInvesting) else {}
+
+    def pass_night(
+        self, night: Deposits, p_values: Sequence[float], claims: Sequence[int]
+    ) -> list[Tested]:
+        """Settle and raise the deposits, beside testing the results that have none."""
+        if not isinstance(self.gains, fdrcore.StepDownInvesting):
+            raise ValueError(f"{self.gains.name} takes no deposits")
+        day = in_days(night.at) if night.at else None
+        return _tested(self.gains.night(day, starts=night.opened, p=p_values, claims=claims))
+
+    def close(self, key: str, p: float, claims: int) -> bool:
+        assert isinstance(self.gains, fdrcore.StepDownInvesting)
+        return self.gains.look(key, p, claims=claims, last=True)
+
+    def test_night(
+        self, hypotheses: Table[Any], batch: Sequence[int], night: Deposits
+    ) -> list[Tested]:
+        """As `test`. One whose deposit is settled tonight is too late to be a discovery."""
+        rows = list(
+            zip(
+                *(hypotheses.at(name, batch) for name in ("decision_id", "p_value", "claims")),
+                strict=True,
+            )
+        )
+        before = dict(self.deposits)
+        complete = [row for row in rows if row[0] not in before and row[0] not in night.opened]
+        tested = self.pass_night(night, [row[1] for row in complete], [row[2] for row in complete])
+        outcomes = dict(zip((row[0] for row in complete), tested, strict=True))
+        for key, p, claims in (row for row in rows if row[0] not in outcomes):
+            threshold = (
+                self.deposits.get(key, before.get(key, Deposit(0))).threshold
+                or fdrcore.REJECT_NOTHING
+            )
+            passes = key in self.deposits and self.close(key, p, claims)
+            outcomes[key] = Tested(max(threshold, 0), threshold, passes)
+        return [outcomes[row[0]] for row in rows]
 
     def start(self) -> fdrcore.Started:
         """Fix a threshold for a test that has no result yet."""

@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from fdrcore.combining import COMBINATIONS, one_sided
-from fdrflow.deciding.budget import Overlaps
+from fdrflow.deciding.budget import Deposits, Overlaps
 from fdrflow.model.claims import hypothesis_of, stand_in
 from fdrflow.model.metrics import is_gain
 from fdrflow.model.names import Direction, combined_id, derive_id, harm_id
@@ -101,7 +101,7 @@ def combine(members: Table[Member], settings: SettingsOf) -> Table[Hypothesis]:
 
 def _members(valid: Table[Copy], held: Iterable[Quarantined]) -> Table[Member]:
     wholes = list(starmap(combined_id, valid.each("family", "experiment_id")))
-    members = valid.cast(Member, decision_id=wholes, quarantined=False, cautions=())
+    members = valid.cast(Member, decision_id=wholes, quarantined=False, cautions=(), share=None)
     missing = {one.hypothesis_id: one for one in reversed(list(held)) if one.role == "primary"}
     for key in missing.keys() & members.distinct("hypothesis_id"):
         del missing[key]
@@ -122,6 +122,7 @@ class Window:
     positions: list[int]
     """Of its hypotheses, in their table."""
     overlaps: Overlaps | None = None
+    night: Deposits | None = None
 
 
 def closed_windows(

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from operator import ne
@@ -12,11 +12,12 @@ import numpy as np
 
 import fdrcore
 from fdrflow.deciding.advance import with_intervals
-from fdrflow.deciding.budget import Budget, Tested
+from fdrflow.deciding.budget import Budget, Deposits, Tested
 from fdrflow.deciding.hypotheses import combine, lone, window_of
 from fdrflow.model.claims import weighed_claims
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.names import Direction, hypothesis_id
+from fdrflow.model.reasons import Code
 from fdrflow.model.records import (
     ORDER_OF_TESTING,
     Batch,
@@ -29,7 +30,7 @@ from fdrflow.model.settings import Settings
 from fdrflow.model.table import Table
 from fdrflow.model.verdicts import Verdict, verdict_of
 from fdrflow.model.wording import quoted, row_name
-from fdrstore.ledger import history, registrations
+from fdrstore.ledger import history, registrations, watches
 from fdrstore.ledger.database import Connection
 
 # Sums are taken in another order on another processor or NumPy.
@@ -79,25 +80,33 @@ def _replay_batches(connection: Connection, result: Replay, settings: Settings) 
     numbers: list[int] = []
     number = 0
     previous_start: datetime | None = None
-    for number, batch in enumerate(stored.grouped("batch").values(), 1):
-        _start(budget, summaries[number].places if number in summaries else 0, started)
-        tested = budget.test(to_test, batch, stored.at("place", batch))
+    batches = stored.grouped("batch")
+    empty = (key for key, one in summaries.items() if not one.tests)
+    for number, batch in enumerate((batches.get(key, []) for key in sorted({*batches, *empty})), 1):
+        summary = summaries.pop(number, None)
+        _start(budget, summary.places if summary else 0, started)
+        if summary and summary.opened is not None:
+            tested = budget.test_night(to_test, batch, Deposits(summary.night, summary.opened))
+        else:
+            tested = budget.test(to_test, batch, stored.at("place", batch))
         outcomes += tested
         numbers += [number] * len(batch)
         order = list(zip(*(stored.at(name, batch) for name in ORDER_OF_TESTING), strict=True))
-        [start] = stored.at("window_start", batch[:1])
-        if order != sorted(order) or start < (previous_start or start):
+        [start] = stored.at("window_start", batch[:1]) or [summary and summary.window_start]
+        if order != sorted(order) or (batch and start < (previous_start or start)):
             yield f"batch {number}: it was not tested in order of completion"
-        previous_start = start
-        if summary := summaries.pop(number, None):
+        previous_start = start if batch else previous_start
+        if summary:
             found = sum(stored.at("discovery", batch))
             expected = replace(summary, window_start=start, tests=len(batch), discoveries=found)
             expected.budget, expected.harm_budget = budget.gains.budget, budget.harm_budget
             yield from (f"batch {number}: {text}" for text in _differences(summary, expected))
         else:
             yield f"batch {number}: it is missing"
+    keys = stored.distinct("experiment_key") if settings.by_experiment else ()
+    watched = stored.among("decision_id", watches.of_experiments(connection, keys))
     derived |= zip(Tested._fields, map(list, zip(*outcomes, strict=True)), strict=False)
-    yield from _wrong_decisions(stored, derived | {"batch": numbers}, settings, members)
+    yield from _wrong_decisions(stored, derived | {"batch": numbers}, settings, members, watched)
     decided_places = dict(stored.each("decision_id", "place")) if settings.register else {}
     yield from (f"batch {missing}: its decisions are missing" for missing in summaries)
     registered = registrations.of_family(connection, key[0]) if settings.register else []
@@ -144,10 +153,14 @@ def _wrong_decisions(
     replayed: Mapping[str, list[Any]],
     settings: Settings,
     members: Table[Member],
+    watched: Iterable[bool],
 ) -> Iterator[str]:
+    # An experiment that was watched is decided on whichever night its evidence allows.
     starts = [
-        start if late or settings.batch == "run" else window_of(end, settings, None)[0]
-        for start, end, late in stored.each("window_start", "completed_at", "late")
+        start if late or settings.batch == "run" or followed else window_of(end, settings, None)[0]
+        for (start, end, late), followed in zip(
+            stored.each("window_start", "completed_at", "late"), watched, strict=True
+        )
     ]
     given: dict[str, object] = {
         **replayed,
@@ -183,7 +196,14 @@ def _judged(decision: Decision, members: Sequence[Member], settings: Settings) -
         return replace(decision, verdict=verdict, variant=row.variant, metric=row.metric)
     would_pass = decision.claims * driver.better <= decision.threshold
     is_harm = decision.cautions and decision.verdict in (Verdict.ROLL_BACK, Verdict.REVIEW)
-    expected = "review" if would_pass else decision.verdict if is_harm else "inconclusive"
+    was_stopped = any(one.code == Code.HARM_ALARM for one in decision.cautions)
+    expected = (
+        "review"
+        if would_pass and not was_stopped
+        else decision.verdict
+        if is_harm
+        else "inconclusive"
+    )
     return replace(decision, verdict=expected)
 
 

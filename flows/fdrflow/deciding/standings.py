@@ -4,19 +4,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
-from fdrflow.audiences import raise_notices
+from fdrflow.audiences import owe_events, raise_notices
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_in_force
 from fdrflow.job import Job
-from fdrflow.model.notices import SECOND_THOUGHTS, Kind, notice
+from fdrflow.model.claims import Claims
+from fdrflow.model.names import experiment_key
+from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS, Kind, notice
 from fdrflow.model.reasons import Code, Reason
-from fdrflow.model.records import Decision, Experiment, Notice, Stamp
+from fdrflow.model.records import Decision, Experiment, Named, Notice, Stamp, Standing
 from fdrflow.model.settings import Settings
 from fdrflow.model.standing import Assessment, assess, second_thought
 from fdrflow.model.summary import Findings
+from fdrflow.model.verdicts import Evidence
 from fdrflow.model.wording import quoted, row_name
 from fdrstore.bulk import ROWS_HELD, pieces
-from fdrstore.ledger import evidence, families, notices
+from fdrstore.ledger import evidence, families, notices, watches
 from fdrstore.ledger.database import Connection
 
 _OF_A_STANDING = "standing"
@@ -38,10 +41,16 @@ class Assessor:
         self._config, self._metrics = config, config.metric_rules()
         self._frozen = families.frozen_settings(connection)
         self._latest = dict(sorted(self._frozen))
-        self._settings_at = cache(self._settings)
+        self.settings_at = cache(self._settings)
 
     def assess(self, experiment: Experiment) -> Iterator[Assessment]:
-        return assess(experiment, self._metrics, self._settings_at)
+        return assess(experiment, self._metrics, self.claims_of)
+
+    def claims_of(self, evidence: Evidence, row: Named, epoch: int | None) -> Claims | None:
+        settings = self.settings_at(row.family, epoch)
+        if not (settings and settings.by_experiment):
+            return None
+        return Claims(evidence, row, settings, self._config.min_days(row.family))
 
     def _settings(self, family: str, epoch: int | None) -> Settings | None:
         stored = self._frozen.get((family, epoch or self._latest.get(family, 1)))
@@ -70,12 +79,15 @@ def assess_changes(job: Job) -> Findings:
     with job.ledger.write() as connection:
         stamp, assessor = job.stamp(), Assessor(connection, job.config)
         decided, thoughts = set[str](), list[Notice]()
-        told = [one for one in notices.warnings(connection) if one.kind in SECOND_THOUGHTS]
+        watches.mark_silent(connection, job.as_of)
+        standing = notices.warnings(connection)
+        told = [one for one in standing if one.kind in SECOND_THOUGHTS]
         subjects = {one.subject for one in told}
         for keys in pieces(evidence.take_stale(connection), ROWS_HELD):
             experiments = evidence.experiments_of(connection, keys).values()
             found = [one for experiment in experiments for one in assessor.assess(experiment)]
             evidence.save_standings(connection, keys, [one.standing for one in found], stamp)
+            _advise(job, connection, stamp, standing, keys, [one.standing for one in found])
             decided |= subjects & {d.decision_id for one in experiments for d in one.decisions}
             doubted = (pair for one in found for pair in one.doubted)
             thoughts += (
@@ -85,6 +97,39 @@ def assess_changes(job: Job) -> Findings:
             )
         _renew(connection, job.config, stamp, [n for n in told if n.subject in decided], thoughts)
     return Findings()
+
+
+def _advise(
+    job: Job,
+    connection: Connection,
+    stamp: Stamp,
+    warnings: list[Notice],
+    keys: Sequence[str],
+    standings: list[Standing],
+) -> None:
+    """Tell each piece of advice once, even if it ends and comes back."""
+    current = {}
+    for one in standings:
+        if one.advice:
+            text = f"{quoted(one.experiment_id)}: {one.reason}"
+            made = notice(
+                one.advice,
+                [one.experiment_id, one.reason_code],
+                text,
+                family=one.family,
+                team=one.team,
+            )
+            current[made.notice_id] = replace(made, subject=one.experiment_id)
+    assessed = set(keys)
+    over = (
+        one for one in warnings if one.kind in ADVICE and experiment_key(one.subject) in assessed
+    )
+    notices.resolve(connection, (one for one in over if one.notice_id not in current), stamp.at)
+    for heard in notices.by_id(connection, list(current)):
+        del current[heard.notice_id]
+    raise_notices(connection, job.config, stamp, current.values())
+    if current and job.emits_events:
+        owe_events(connection, stamp)
 
 
 def _told(decision: Decision, reasons: tuple[Reason, ...]) -> Notice:

@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
+from fdrcore.step_down import DAYS_TO_SETTLE
 from fdrflow import audiences
 from fdrflow.audiences import announce, raise_notices
 from fdrflow.config.secrets import describe
@@ -21,25 +23,38 @@ from fdrflow.deciding.advance import (
     with_intervals,
 )
 from fdrflow.deciding.hypotheses import SettingsOf, Window, closed_windows, hypotheses_of
+from fdrflow.deciding.running import Due, Followed, follow
 from fdrflow.job import Job
 from fdrflow.model.claims import Claims
 from fdrflow.model.errors import FamilyError, UnavailableError
 from fdrflow.model.names import name_key
 from fdrflow.model.notices import Kind, notice
-from fdrflow.model.records import Copy, Decision, Epoch, Hypothesis, Member, Notice, Stamp
+from fdrflow.model.records import (
+    ORDER_OF_TESTING,
+    Copy,
+    Decision,
+    Epoch,
+    Hypothesis,
+    Member,
+    Notice,
+    Revision,
+    Stamp,
+    Watch,
+)
 from fdrflow.model.registration import UNREPORTED, stand_ins, unreported
 from fdrflow.model.summary import Findings
 from fdrflow.model.table import Table
 from fdrflow.model.verdicts import Evidence, same_arm
 from fdrflow.model.wording import examples, shortened
 from fdrstore.bulk import ROWS_HELD
-from fdrstore.ledger import evidence, families, outbox, registrations
+from fdrstore.ledger import evidence, families, intake, outbox, registrations, watches
 from fdrstore.ledger.database import Connection, family_lock
 
 Shard = list[str]
 """The families that one transaction decides."""
 
 _Names = tuple[str, str]
+_UNSETTLED = timedelta(days=DAYS_TO_SETTLE + 14)  # A weekly window closes that much later.
 
 Cutter = Callable[[Table[Hypothesis], list[int], Occasion], list[Window]]
 """Cuts a family's waiting hypotheses, given by position, into the batches to test now."""
@@ -54,6 +69,15 @@ class Planned:
     members: Table[Member] = field(default_factory=lambda: Table(Member))
     failures: dict[str, str] = field(default_factory=dict)
     """Why a family has no decisions."""
+    watches: list[Watch] = field(default_factory=list)
+    revisions: list[Revision] = field(default_factory=list)
+
+    @contextmanager
+    def noting_failure(self, family: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # Even a fault of ours is only this family's failure.
+            self.failures[family] = describe(error)
 
 
 class Lacking(NamedTuple):
@@ -104,10 +128,11 @@ def lacking_guardrails(job: Job, failures: Sequence[str]) -> Lacking:
 
 
 def find_shards(job: Job, held: Collection[str]) -> list[Shard]:
-    """Group the families with waiting rows or registrations, and those whose settings changed."""
+    """Group the families with waiting rows, running experiments or changed settings."""
     with job.ledger.read() as connection:
         due = set(families.count_waiting(connection))
         due |= {one.family for one in registrations.undecided(connection)}
+        due |= watches.families_following(connection, job.as_of - _UNSETTLED)
         epochs = families.current_epochs(connection)
     for family in epochs.keys() - due:
         try:
@@ -176,24 +201,54 @@ def plan(job: Job, connection: Connection, shard: Shard, stamp: Stamp, cut: Cutt
     rows, registered = families.waiting_rows(connection, settings), defaultdict(list)
     for one in registrations.undecided(connection, [f for f in settings if settings[f].register]):
         registered[one.family].append(one)
+    followed = _followed(job, connection, occasions)
+    watched = {
+        (one.watch.family, one.watch.experiment_id): one
+        for theirs in followed.values()
+        for one in theirs
+    }
+    planned_out = {names for names, one in watched.items() if one.plan.end}
     absent: list[Copy] = []
     for family, theirs in registered.items():
         missing = unreported(theirs, rows[rows.among("family", [family])], settings[family])
-        absent += stand_ins(missing, overdue_after(job.config, family), job.as_of, stamp)
+        # One that is watched under a plan is decided when that ends.
+        unplanned = (one for one in missing if (family, one.experiment_id) not in planned_out)
+        absent += stand_ins(unplanned, overdue_after(job.config, family), job.as_of, stamp)
+    for given_up in absent:
+        if its_watch := watched.get((given_up.family, given_up.experiment_id)):
+            followed[given_up.family].remove(its_watch)
     whole = rows.among("family", [name for name, one in settings.items() if one.by_experiment])
-    ready = dict(_ready(job, connection, rows[whole], settings))
+    ready = dict(_ready(job, connection, rows[whole], settings, watched))
     held = families.held_rows_of(connection, rows[~whole].distinct("experiment_key"))
     due = Table.joined(Copy, [rows[~whole], Table.of(Copy, absent)])
     claims = [member for one in ready.values() for member in one.members()]
     hypotheses, members = hypotheses_of(due, settings, held, claims)
-    positions = hypotheses.grouped("family")
+    positions, windows, ended = hypotheses.grouped("family"), {}, list[Due]()
     for family, occasion in occasions.items():
-        try:
-            windows = cut(hypotheses, positions.get(family, []), occasion)
-            if windows or any(is_pending(one, occasion.epoch) for one in registered[family]):
-                planned.advances.append(advance(occasion, hypotheses, windows, registered[family]))
-        except Exception as error:  # Even a fault of ours is only this family's failure.
-            planned.failures[family] = describe(error)
+        with planned.noting_failure(family):
+            found = cut(hypotheses, positions.get(family, []), occasion)
+            if followed[family] or (occasion.epoch.state or {}).get("state", {}).get("deposits"):
+                found, its_ended = follow(job, occasion, hypotheses, found, followed[family])
+                ended += its_ended
+            windows[family] = found
+    hypotheses = _with_ended(hypotheses, ended)
+    members = Table.joined(
+        Member, [members, Table.of(Member, [m for one in ended for m in one.members])]
+    )
+    ready |= {(one.hypothesis.family, one.hypothesis.experiment_id): one.claims for one in ended}
+    for family, found in windows.items():
+        with planned.noting_failure(family):
+            occasion, undecided = occasions[family], registered[family]
+            if found or any(is_pending(one, occasion.epoch) for one in undecided):
+                made = advance(occasion, hypotheses, found, undecided)
+                planned.advances.append(made)
+                planned.watches += [
+                    replace(one.watch, threshold=threshold)
+                    for one in followed[family]
+                    if (threshold := made.thresholds.get(one.watch.watch_id))
+                    not in (None, one.watch.threshold)
+                ]
+    planned.revisions = [r for one in ended for r in one.later if r.family not in planned.failures]
     decisions = decisions_of(hypotheses, planned.advances, stamp)
     planned.members = members[members.among("decision_id", decisions.distinct("decision_id"))]
     planned.decisions = with_intervals(
@@ -203,17 +258,56 @@ def plan(job: Job, connection: Connection, shard: Shard, stamp: Stamp, cut: Cutt
 
 
 def _ready(
-    job: Job, connection: Connection, rows: Table[Copy], settings: SettingsOf
+    job: Job,
+    connection: Connection,
+    rows: Table[Copy],
+    settings: SettingsOf,
+    watched: Collection[_Names],
 ) -> Iterator[tuple[_Names, Claims]]:
     """Yield the experiments that are their families' unit, and that wait for nothing more."""
     experiments = evidence.experiments_of(connection, rows.distinct("experiment_key"))
     metrics = job.config.metric_rules()
     for row in rows.firsts("family", "experiment_id"):
-        claims = Claims(
-            Evidence(experiments[row.experiment_key], metrics), row, settings[row.family]
-        )
-        if not claims.waits and (names := (row.family, row.experiment_id)) not in job.incomplete:
+        if (names := (row.family, row.experiment_id)) in watched or names in job.incomplete:
+            continue
+        weighed = Evidence(experiments[row.experiment_key], metrics)
+        claims = Claims(weighed, row, settings[row.family], job.config.min_days(row.family))
+        if not claims.waits:
             yield names, claims
+
+
+def _followed(
+    job: Job, connection: Connection, occasions: Mapping[str, Occasion]
+) -> dict[str, list[Followed]]:
+    """Load each family's running experiments, with the looks that no night has taken yet."""
+    open_watches, found = defaultdict(list), defaultdict(list)
+    for one in watches.undecided(
+        connection, [f for f, o in occasions.items() if o.settings.by_experiment]
+    ):
+        open_watches[one.family].append(one)
+    for family, theirs in open_watches.items():
+        occasion, keys = occasions[family], {one.experiment_key for one in theirs}
+        experiments = evidence.experiments_of(connection, keys)
+        for look in watches.earlier_looks(connection, keys, occasion.epoch.decided_through):
+            experiments[look.experiment_key].looks.append(look)
+        in_order = sorted(theirs, key=lambda one: one.watch_id)
+        found[family] = [
+            Followed(job, occasion, one, experiments[one.experiment_key]) for one in in_order
+        ]
+    return found
+
+
+def _with_ended(hypotheses: Table[Hypothesis], ended: Sequence[Due]) -> Table[Hypothesis]:
+    """Add the followed experiments to the table, and each to its window."""
+    joined = Table.joined(
+        Hypothesis, [hypotheses, Table.of(Hypothesis, [one.hypothesis for one in ended])]
+    )
+    for position, one in enumerate(ended, len(hypotheses)):
+        one.window.positions.append(position)
+    for window in {id(one.window): one.window for one in ended}.values():
+        order = (joined.at(name, window.positions) for name in ORDER_OF_TESTING)
+        window.positions = [row[-1] for row in sorted(zip(*order, window.positions, strict=True))]
+    return joined
 
 
 def _judged(
@@ -252,16 +346,17 @@ def apply(job: Job, connection: Connection, planned: Planned, stamp: Stamp) -> N
         decisions,
         planned.members,
     )
+    watches.save(connection, planned.watches)
+    intake.supersede_copies(connection, planned.revisions)
     registered = [registration for one in advances for registration in one.registrations]
     registrations.save(connection, registered, stamp.at)
-    for table in ("decisions", "batches") if decisions else ():
-        outbox.owe_warehouse(connection, table, [job.run_id], stamp.at)
+    for table, any_new in (("decisions", decisions), ("batches", any(o.batches for o in advances))):
+        outbox.owe_warehouse(connection, table, [job.run_id] if any_new else [], stamp.at)
     announce(connection, job.config, stamp, [*decisions.firsts("family", "team"), *registered])
     raise_notices(connection, job.config, stamp, [n for one in advances for n in one.notices])
-    if job.emits_events:
-        audiences.owe_events(
-            connection, stamp, decisions[~decisions.among("verdict", ["inconclusive"])]
-        )
+    conclusive = decisions[~decisions.among("verdict", ["inconclusive"])]
+    if job.emits_events and any(map(audiences.is_event, conclusive)):
+        audiences.owe_events(connection, stamp)
 
 
 def announce_from(job: Job, family: str) -> datetime | None:

@@ -18,7 +18,7 @@ from fdrflow.intake.warnings import (
 )
 from fdrflow.job import Job
 from fdrflow.model.names import experiment_key
-from fdrflow.model.notices import SECOND_THOUGHTS, Kind, notice
+from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS, Kind, notice
 from fdrflow.model.reasons import Code
 from fdrflow.model.records import Epoch, Fault, Notice, Registration, Stamp
 from fdrflow.model.registration import overdue_notice, unreported
@@ -113,11 +113,11 @@ def _standing(
         match warning.kind:
             case kind if kind in _RAISED_EVERY_NIGHT:
                 return warning.notice_id in tonight
-            case kind if kind in SECOND_THOUGHTS:
+            case kind if kind in (*SECOND_THOUGHTS, *ADVICE):
                 return True  # Until its standing changes.
             case Kind.LEFT_OUT:
                 return family in lacking
-            case Kind.EXPIRED | Kind.REGISTERED_LATE | Kind.NOT_BACK:
+            case Kind.EXPIRED | Kind.REGISTERED_LATE | Kind.NOT_BACK | Kind.PLAN_CHANGED:
                 return warning.run_id == job.run_id  # News, with nothing left to mend.
             case Kind.NEW_FAMILY:
                 return warning.run_id == job.run_id or not stored
@@ -164,7 +164,7 @@ def _overdue(
 
 def _held_up(connection: Connection, as_of: datetime) -> Iterator[Notice]:
     """Tell a team of each experiment that has ended, and that only people can get tested."""
-    for one in evidence.waiting_standings(connection, map(str, _PATIENCE)):
+    for one in evidence.standings_with(connection, map(str, _PATIENCE)):
         if (one.evidence_at or as_of) + _PATIENCE[Code(one.reason_code)] <= as_of:
             text = f"{quoted(one.experiment_id)} has no verdict. {one.reason}"
             subject = [one.experiment_id, one.reason_code]

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from fdrflow.audiences import Item, topics_of
 from fdrflow.config.keys import Config
-from fdrflow.model.notices import SECOND_THOUGHTS
+from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS
 from fdrflow.model.records import (
     Decision,
     Named,
@@ -29,6 +29,7 @@ from fdrstore.warehouse.layout import COLUMNS
 
 _LONGEST_NAME = 80
 _NOTICES: dict[str, str] = {FAILURE: "failures", **dict.fromkeys(SECOND_THOUGHTS, "reconsider")}
+_NOTICES |= {kind: kind.value for kind in ADVICE}
 _I = TypeVar("_I", bound=Item)
 
 
@@ -124,7 +125,7 @@ def compose(
 
 def _is_actionable(item: Item) -> bool:
     if isinstance(item, Notice):
-        return item.kind in SECOND_THOUGHTS
+        return item.kind in (*SECOND_THOUGHTS, *ADVICE)
     return isinstance(item, Decision) and item.is_conclusive
 
 
@@ -199,6 +200,9 @@ def _sections(
     once = "A hypothesis is tested once, so "
     sections: list[Section[Any]] = [
         noticed("failures", "Failures"),
+        noticed("stop_harm", "Stop: doing harm"),
+        noticed("check_data", "Check the data"),
+        noticed("stop_futile", "Stop: unlikely to win"),
         Section(
             "retractions",
             "Taken back",
@@ -262,6 +266,9 @@ def _title(sections: list[Section[Any]], families: list[str], quiet: str) -> str
     sizes = {section.key: len(section.records) for section in sections if section.records}
     wordings = {
         "failures": ("failure", "failures"),
+        "stop_harm": ("to stop for harm", "to stop for harm"),
+        "check_data": ("to check", "to check"),
+        "stop_futile": ("unlikely to win", "unlikely to win"),
         "retractions": ("verdict taken back", "verdicts taken back"),
         "ship": ("to ship", "to ship"),
         "roll_back": ("to roll back", "to roll back"),

@@ -6,13 +6,13 @@ from fdrflow.audiences import is_event, paying
 from fdrflow.config.keys import Config
 from fdrflow.deciding.standings import still_standing
 from fdrflow.job import Job
-from fdrflow.model.records import Decision
+from fdrflow.model.records import Decision, Notice
 from fdrflow.model.summary import Findings
 from fdrstore.ledger import outbox, runs
 from fdrstore.ledger.database import Connection
-from fdrstore.ledger.notices import notable_decisions, retracted_in
+from fdrstore.ledger.notices import advice_in, notable_decisions, retracted_in
 
-Sender = Callable[[Sequence[Decision]], None]
+Sender = Callable[[Sequence[Decision | Notice]], None]
 
 
 def verdicts_of(
@@ -33,6 +33,7 @@ def emit(job: Job, send: Sender) -> Findings:
             entries = outbox.owed(connection, [outbox.EVENTS])
             commits = [entry.reference for entry in entries]
             retracted = filter(is_event, retracted_in(connection, commits))
+            advice = sorted(advice_in(connection, commits), key=lambda one: one.text)
             decisions = sorted(
                 [*retracted, *verdicts_of(connection, job.config, commits)], key=_order
             )
@@ -40,5 +41,5 @@ def emit(job: Job, send: Sender) -> Findings:
             with job.ledger.write([]) as connection:
                 runs.leave_marks(connection, {outbox.EVENTS: "emitted"})
         with paying(job, entries):
-            send(decisions)
-    return Findings(events=len(decisions))
+            send([*advice, *decisions])
+    return Findings(events=len(advice) + len(decisions))

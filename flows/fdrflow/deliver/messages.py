@@ -13,7 +13,7 @@ from fdrflow.model.wording import for_chat, for_markdown, printable, shortened
 Severity = Literal["failure", "warning", "info"]
 """Never Apprise's `success`, which closes an open alert in most alerting services."""
 
-_WARNINGS = {"warnings", "reconsider", "quarantine", "retractions"}
+_WARNINGS = {"warnings", "reconsider", "quarantine", "retractions", "stop_harm", "check_data"}
 _SLACK_BLOCK = 3000
 _AROUND_TITLE = 20  # Apprise's markup, where the title shares the message.
 _HIGH_PRIORITY = 2

@@ -75,7 +75,7 @@ class Checked(Findings):
 
 def check(job: Job, pulls: Sequence[Pull]) -> Checked:
     checked = Checked(rows := rows_of(pulls))
-    if not (results := np.flatnonzero(results_among(rows))).size:
+    if not (results := np.flatnonzero(results_among(rows) | rows.flags("is_look"))).size:
         return checked
     checks, reasons = row_checks(job.config, job.latest_completion), rows.column("reasons")
     found = []
@@ -235,7 +235,12 @@ def _out_of_range(row: Row) -> str:
     return f"p_value {row.p_value} is outside [0, 1]{hint}"
 
 
-def _split_p_values(rows: Table[Row]) -> ArrayLike:
+def mismatches(rows: Table[Row]) -> list[float | None]:
+    """Return the p-value of each row that fails the sample-ratio check, and None for the others."""
+    return [p if p < _MISMATCH_P else None for p in _split_p_values(rows)]
+
+
+def _split_p_values(rows: Table[Row]) -> list[float]:
     def p_value(control: float | None, treatment: float | None, planned: float | None) -> float:
         if control is None or treatment is None or planned is None:
             return np.nan

@@ -6,6 +6,7 @@ from itertools import starmap
 
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import setting
+from fdrflow.intake.looks import Follower
 from fdrflow.intake.pull import Claimed
 from fdrflow.model.fields import CONVERSIONS, MEANS, USERS, VARIANCES
 from fdrflow.model.names import (
@@ -31,9 +32,7 @@ _METRICS_SEEN = "metrics seen"
 
 def reinterpret(connection: Connection, config: Config) -> None:
     """Bring the undecided rows into line with [metrics], whether or not their files remain."""
-    units = {name: family.unit for name, family in config.families.items() if family.unit}
-    digest = derive_id(config.model_dump(include={"metrics"}), config.defaults.unit, units)
-    if runs.mark_of(connection, INTERPRETED) == digest:
+    if is_interpreted(connection, config):
         return
     metrics, epochs = config.metric_rules(), families.current_epochs(connection)
     pairs = ((copy, metrics.applied(copy)) for copy in intake.all_copies(connection))
@@ -44,8 +43,19 @@ def reinterpret(connection: Connection, config: Config) -> None:
             _recast(connection, now, then.role, setting(config, now.family, "alternative", stored))
     intake.save_copies(connection, [now for _, now in changed], (c.copy_id for c, _ in changed))
     _note_metrics(connection, intake.known_metrics(connection))
+    Follower(connection, config).renew()
     evidence.mark_stale(connection, evidence.all_keys(connection))
-    runs.leave_marks(connection, {INTERPRETED: digest})
+    runs.leave_marks(connection, {INTERPRETED: _digest(config)})
+
+
+def is_interpreted(connection: Connection, config: Config) -> bool:
+    return runs.mark_of(connection, INTERPRETED) == _digest(config)
+
+
+def _digest(config: Config) -> str:
+    sections = {"": config.defaults, **config.families}
+    rules = {name: [one.unit, one.min_days] for name, one in sections.items()}
+    return derive_id(config.model_dump(include={"metrics"}), rules)
 
 
 def _recast(connection: Connection, copy: Copy, was: str, alternative: str) -> None:

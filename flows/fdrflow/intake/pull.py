@@ -63,7 +63,7 @@ def _rules_digest(config: Config, source: Source, epochs: dict[str, Epoch]) -> s
     return derive_id(
         source.model_dump(exclude={"stale_after_days"}, exclude_defaults=True),
         {
-            name: [own.procedure, own.alternative, own.expectations]
+            name: [own.procedure, own.alternative, own.expectations, own.unit, own.planned_days]
             for name, own in sections.items()
         },
         config.model_dump(include={"timezone", "allow_new_families", "metrics"}),
@@ -123,7 +123,8 @@ def claim(
     sources = {RESULTS, *(source.name for source in config.sources)}
     gone = {key for one in pulls for key, marker in one.gone.items() if markers.get(key) == marker}
     gone |= {key for key, unit in stored.items() if unit.source not in sources}
-    unchecked = rows.among("family", held) & results_among(rows) & ~rows.flags("reasons")
+    subjects = results_among(rows) | rows.flags("is_look")
+    unchecked = rows.among("family", held) & subjects & ~rows.flags("reasons")
     claimed, unfinished = Claimed(stored, gone, rows), rows[unchecked].distinct("unit_id")
     for unit in (unit for pulled in pulls for unit in pulled.units):
         if markers.get(unit.unit_id) != unit.previous and not unit.passed:

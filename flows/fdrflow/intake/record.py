@@ -8,6 +8,7 @@ from fdrflow.audiences import announce, raise_notices
 from fdrflow.intake import warnings
 from fdrflow.intake.checks import Checked
 from fdrflow.intake.evidence import keep, metrics_seen, unused_sections
+from fdrflow.intake.looks import record_looks
 from fdrflow.intake.placing import Stored, place
 from fdrflow.intake.pull import claim, rows_of
 from fdrflow.intake.registering import Registrar
@@ -77,6 +78,7 @@ def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded
         announce(connection, job.config, stamp, [*placed.opened, *revised])
         raised = [
             *on_units,
+            *record_looks(connection, job, claimed.rows, stamp),
             *filter(None, [unused_sections(job.config, metrics_seen(connection))]),
             *warnings.on_arrival(connection, job, placed, found.lone),
         ]

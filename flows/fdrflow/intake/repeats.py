@@ -306,7 +306,10 @@ def _revision_ids(row: Row) -> list[str]:
 def _revision(row: Row, used: Used, stamp: Stamp) -> Revision:
     assert row.completed_at is not None
     started_afresh = row.started_at is not None and row.started_at > used.completed_at
-    ended_later = not row.first_seen and row.completed_at - used.completed_at >= _RERUN_AFTER
+    ended_later = (
+        not (row.first_seen or used.is_look)
+        and row.completed_at - used.completed_at >= _RERUN_AFTER
+    )
     return Revision(
         **{name: getattr(row, name) for name in field_names(Result) if name != "read_by"},
         read_by=stamp.run_id,
@@ -318,7 +321,7 @@ def _revision(row: Row, used: Used, stamp: Stamp) -> Revision:
         rerun=used.source != UNREPORTED
         and (started_afresh or (ended_later and not row.started_at)),
         withdrawn=False,
-        announced=not adds_nothing(row, used),
+        announced=not (adds_nothing(row, used) or (used.is_look and used.p_value is not None)),
         seen_at=stamp.at,
         run_id=stamp.run_id,
         commit_id=stamp.commit_id,

@@ -5,12 +5,15 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 from fdrcore.experiments import Experiment
 from fdrflow.model import comparisons
+from fdrflow.model.advice import Course, course_of
 from fdrflow.model.comparisons import Weighed
-from fdrflow.model.metrics import Margin, as_key
+from fdrflow.model.looks import past_plan, series_of
+from fdrflow.model.metrics import Margin, as_key, is_better
 from fdrflow.model.names import combined_id, hypothesis_id, name_key
 from fdrflow.model.notices import Kind, notice
 from fdrflow.model.reasons import Code, Reason, because
@@ -39,6 +42,7 @@ _NO_EVIDENCE: dict[str, Any] = {
     **dict.fromkeys(("test", "effect", "relative_effect", "std_error", "relative_error")),
     **{"doubt": None, "version": None, "p_value": 1.0, "p_is_bound": False, "quarantined": True},
     **{"said": Said(True, row_role="primary"), "higher_is_better": True, "role": "primary"},
+    **{"is_look": False, "share": None},
 }
 _OF_THE_DRIVER = (
     "variant metric role effect relative_effect relative_error control_share said higher_is_better "
@@ -75,6 +79,7 @@ def hypothesis_of(members: Sequence[Member], settings: Settings) -> Hypothesis:
         claims=whole.claims,
     )
     made.completed_at, made.p_value = max(one.row.completed_at for one in claims), whole.p_value
+    made.is_look = any(one.row.is_look for one in claims)
     made.team = row.team or min((one.team for one in members if one.team), default="")
     if settings.takes_e_values:
         made.e_value = 1 / whole.p_value if whole.p_value else math.inf
@@ -85,7 +90,16 @@ def hypothesis_of(members: Sequence[Member], settings: Settings) -> Hypothesis:
 class Claims:
     """One family's experiment, on the evidence so far and as [metrics] now reads it."""
 
-    def __init__(self, evidence: Evidence, of: Named, settings: Settings) -> None:
+    def __init__(
+        self,
+        evidence: Evidence,
+        of: Named,
+        settings: Settings,
+        min_days: float,
+        hold: Reason | None = None,
+    ) -> None:
+        """`hold` keeps every arm back, for a reason that its rows do not show."""
+        self._timeline, self._min_days, self._hold = evidence.timeline, min_days, hold
         self._evidence, self._settings, self._metrics = evidence, settings, evidence.metrics
         self._names = of.family, of.experiment_id
         own, self._foreign, guardrails = list[Result](), list[Result](), list[Result]()
@@ -112,17 +126,20 @@ class Claims:
         """By arm, the guardrails that have come for it. Those under None are for every arm."""
         self._weighed = [*self._claims, *(map(self._weigh, guardrails) if self._rows else ())]
         self._declared = self._metrics.guardrails()
+        self._sources = {series_of(row): row for row in own}
+        self.courses = (
+            [self._course(one) for one in self._weighed] if self._timeline.watches else []
+        )
 
     @cached_property
     def waits(self) -> Reason | None:
         """Why it cannot be tested yet. That never depends on its results."""
         if not self._rows and self._unread:
             return because(Code.QUARANTINED, self._unread[0].reason.rstrip("."))
+        if not self._rows and (names := sorted(self._unstated.values())):
+            return because(Code.PRIMARY_UNSTATED, examples(names), as_key(names[0]))
         if not self._rows:
-            names = sorted(self._unstated.values())
-            return because(
-                Code.PRIMARY_UNSTATED, examples(names), as_key(names[0] if names else "")
-            )
+            return because(Code.NO_PRIMARY if self._evidence.results else Code.RUNNING)
         for name in sorted(name for name, required in self._declared.items() if required):
             if lacking := [
                 row.variant for arm, row in self._arms.items() if name in self._absent(arm)
@@ -130,6 +147,16 @@ class Claims:
                 some = f" for {examples(sorted(lacking))}" * (len(lacking) < len(self._arms))
                 return self._in_quarantine or because(Code.GUARDRAIL_AWAITED, name, some)
         return self._in_quarantine
+
+    @property
+    def p_value(self) -> float:
+        return self._whole.p_value if self._rows else 1.0
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether every claim and guardrail has its final result, or its last planned look."""
+        ended = (one.has_ended for one in self.courses)
+        return bool(self._rows) and all(ended)
 
     def members(self) -> list[Member]:
         """Return the rows that its decision settles, each claim with what holds its arm back."""
@@ -164,7 +191,8 @@ class Claims:
             yield notice(Kind.UNSTATED_ROLE, metric, text, family=family)
         for row in (row for theirs in self._guarding.values() for row in theirs):
             margin = self._margin(row)
-            if margin and comparisons.is_too_tight(row, margin, self._settings):
+            is_whole = (self._timeline.share_of(row) or 1) == 1
+            if margin and is_whole and comparisons.is_too_tight(row, margin, self._settings):
                 text = (
                     f"The margin of {margin.spelled(margin.size)} on {quoted(row.metric)} is so "
                     f"tight for the size of {quoted(row.experiment_id)} that an arm which did no "
@@ -178,11 +206,24 @@ class Claims:
             return (*self._against_ship(decision), *self._evidence.reruns_against(decision))
         if not self._rows:
             return ()
-        verdict, _, cautions = self._ruling(decision.threshold)
+        verdict, driver, cautions = self._ruling(decision.threshold)
         if verdict == decision.verdict:
             return ()
         if verdict == Verdict.ROLL_BACK:
             return cautions
+        if late := [
+            one for one in self._held[name_key(driver.row.variant)] if one.code == Code.PAST_PLAN
+        ]:
+            is_news = (decision.verdict, verdict) == (Verdict.INCONCLUSIVE, Verdict.REVIEW)
+            return (late[0],) if is_news else ()
+        if (
+            verdict == Verdict.SHIP
+            and decision.is_look
+            and self.courses
+            and any(not one.row.is_look for one in self._claims)
+        ):
+            plan = self._timeline.plan_of(driver.row)
+            return (past_plan(plan),) if plan and plan.end else ()
         if verdict == Verdict.SHIP and self.waits:
             return ()
         if (decision.verdict, verdict) == (Verdict.REVIEW, Verdict.SHIP):
@@ -197,6 +238,8 @@ class Claims:
         if now is None:
             role = self._metrics.setting(decision.metric, "role") or "secondary"
             yield because(Code.ROLE_CHANGED, quoted(decision.metric), role)
+        elif decision.is_look and now.row.completed_at > decision.completed_at:
+            yield from self._against_early_ship(decision, now)
         elif decision.claims * now.comparison.better <= max(decision.threshold, decision.p_value):
             # A guardrail that has been declared since was never asked of it.
             yield from self._holds(absences=False)[name_key(decision.variant)]
@@ -207,8 +250,25 @@ class Claims:
         else:
             yield because(Code.CORRECTED, figures(now.row), ", which is no discovery")
 
+    def _against_early_ship(self, decision: Decision, now: Weighed) -> Iterator[Reason]:
+        """It is not tested again, so later looks count against it only for a loss or a spike."""
+        arm, plan = now.comparison.arm, self._timeline.plan_of(now.row)
+        source = self._sources.get(series_of(now.row), now.row)
+        is_weak = decision.claims * now.comparison.better > decision.threshold
+        was_spike = is_weak and self._timeline.path_of(source, None, self._settings).jumped
+        if plan and (was_spike or is_better(now.row) is False):
+            yield because(Code.GAIN_GONE, plan.day(now.row.completed_at), change(now.row))
+        for one in self.courses:
+            if one.weighed.comparison.arm in (arm, None) and one.weighed is not now:
+                harmed = one.weighed.comparison in self._whole.harms and one.has_ended
+                yield from filter(None, [one.alarm or (one.weighed.fault if harmed else None)])
+
     def _ruling(self, threshold: float) -> tuple[str, Weighed, tuple[Reason, ...]]:
         verdict, found, _ = self._whole.ruling(threshold)
+        alarms = [(one.alarmed_at, one.weighed, one.alarm) for one in self.courses if one.alarm]
+        if alarms and verdict != "ship":
+            _, harmed, alarm = min(alarms, key=itemgetter(0))
+            return Verdict.ROLL_BACK.value, harmed, (alarm,)
         driver = next(one for one in self._weighed if one.comparison is found)
         if verdict == "roll_back" or found.kind != "claim":
             return verdict, driver, (driver.fault,)
@@ -230,7 +290,13 @@ class Claims:
         for one in self._weighed:
             if not one.comparison.clears(alpha):
                 faults[one.comparison.arm].append(one.fault)
-        faults[None] += filter(None, [self._in_quarantine])
+        faults[None] += filter(None, [self._in_quarantine, self._hold])
+        for course in self.courses:
+            faults[course.weighed.comparison.arm][:0] = filter(None, [course.alarm])
+            faults[None] += filter(None, [course.jump])
+        for claim in self._claims:
+            source = self._sources.get(series_of(claim.row), claim.row)
+            faults[claim.comparison.arm] += self._timeline.holds(source, self._min_days)
         holds = {}
         for arm, row in self._arms.items():
             found = [*faults[arm], *faults[None]]
@@ -263,7 +329,9 @@ class Claims:
         if len(others) > _MOST_ARMS_NAMED:
             yield because(Code.MORE_ARMS, len(others) - _MOST_ARMS_NAMED)
         for guard in (*self._guarding[arm], *self._guarding[None]):
-            yield comparisons.ruled_out(guard, self._margin(guard), self._settings)
+            yield comparisons.ruled_out(
+                guard, self._margin(guard), self._settings, self._timeline.share_of(guard)
+            )
         yield from (because(Code.GUARDRAIL_ABSENT, name) for name in self._absent(arm))
 
     def _roles(self, own: list[Result], held: list[Quarantined]) -> tuple[dict[str, str], set[str]]:
@@ -295,12 +363,20 @@ class Claims:
         )
         fits = not rival and (arm is not None or not key or "" in self._arms)
         name = guardrail_name(row, self._arms.get(key, model))
-        found = comparisons.guardrail(row, arm, name, self._margin(row), self._settings)
+        found = comparisons.guardrail(
+            row, arm, name, self._margin(row), self._settings, self._timeline.share_of(row)
+        )
         if fits:
             self._guarding[arm].append(row)
         elif not found.comparison.clears(self._settings.alpha):
             return found._replace(comparison=replace(found.comparison, doubted=True))
         return found
+
+    def _course(self, one: Weighed) -> Course:
+        is_claim = one.comparison.kind == "claim"
+        row = self._sources.get(series_of(one.row), one.row) if is_claim else one.row
+        margin = None if is_claim else self._margin(row)
+        return course_of(one, row, margin, self._timeline, self._settings, len(self._weighed))
 
     def _absent(self, arm: str) -> list[str]:
         come = (*self._guarding.get(arm, ()), *self._guarding.get(None, ()))
@@ -342,6 +418,7 @@ class Claims:
             decision_id=combined_id(*self._names),
             quarantined=isinstance(row, Member) and row.quarantined,
             cautions=(),
+            share=self._timeline.share_of(row),
         )
 
 

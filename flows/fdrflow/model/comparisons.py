@@ -1,11 +1,13 @@
 """One row as evidence under `unit = "experiment"`: its one-sided p-values, and its precision."""
 
 import math
+from dataclasses import replace
 from decimal import Decimal
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from fdrcore.experiments import Comparison
+from fdrcore.watching import watched_p_value, z_needed
 from fdrflow.model.metrics import OF_DIRECTION, Margin, is_better
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import Member, Result
@@ -15,7 +17,19 @@ from fdrflow.model.wording import hypothesis_name, labelled
 
 _QUANTILE = NormalDist().inv_cdf
 _SMALLEST_TAIL = 1e-300
+_SOONEST = 1e-3
 _SCALES = {True: Margin(0, True), False: Margin(0, False)}
+
+
+Pair = tuple[float, float]
+
+
+class Measured(Protocol):
+    effect: float | None
+    relative_effect: float | None
+    std_error: float | None
+    relative_error: float | None
+    control_share: float | None
 
 
 class Estimate(NamedTuple):
@@ -24,9 +38,10 @@ class Estimate(NamedTuple):
     gain: float
     error: float
 
-    def worst(self, alpha: float) -> float:
+    def worst(self, alpha: float, share: float | None = None) -> float:
         """Return the loss that a one-sided test at alpha rules out anything beyond."""
-        return -_QUANTILE(alpha) * self.error - self.gain
+        needed = -_QUANTILE(alpha) if share is None else z_needed(alpha, max(share, _SOONEST))
+        return needed * self.error - self.gain
 
 
 class Weighed(NamedTuple):
@@ -42,12 +57,18 @@ def claim(row: Result, arm: str, settings: Settings) -> Weighed:
         unread = because(Code.CLAIM_QUARANTINED, hypothesis_name(None, row.variant, row.metric))
         return Weighed(row, Comparison(arm, 1, 1, doubted=True), unread)
     better, worse, doubt = _signed(row, settings)
+    better = _watched(better, row.share if isinstance(row, Member) else None)
     fault = doubt or because(Code.METRIC_WORSE, name, _figures(row))
     return Weighed(row, Comparison(arm, better, worse, doubted=bool(doubt)), fault)
 
 
 def guardrail(
-    row: Result, arm: str | None, name: str, margin: Margin | None, settings: Settings
+    row: Result,
+    arm: str | None,
+    name: str,
+    margin: Margin | None,
+    settings: Settings,
+    share: float | None = None,
 ) -> Weighed:
     better, worse, doubt = _signed(row, settings)
     if doubt or (margin and row.doubt):
@@ -61,20 +82,24 @@ def guardrail(
         fault = because(Code.NO_STANDARD_ERROR, name)
         if margin.is_relative and row.relative_effect is None:
             fault = because(Code.NO_CONTROL_MEAN, name, limit)
-        # One that is shown to be better is within any margin.
+        better = _watched(better, share)  # One that is shown to be better is within any margin.
         return Weighed(
             row, Comparison(arm, better, worse, "margin", better > settings.alpha), fault
         )
     tested = Comparison.of_guardrail(
         arm, effect=found.gain, standard_error=found.error, margin=margin.size
     )
-    fault = because(Code.MARGIN_NOT_SHOWN, name, margin.spelled(found.worst(settings.alpha)), limit)
+    tested = replace(tested, better=_watched(tested.better, share))
+    worst = margin.spelled(found.worst(settings.alpha, share))
+    fault = because(Code.MARGIN_NOT_SHOWN, name, worst, limit)
     if tested.worse <= settings.alpha:
         fault = because(Code.PAST_MARGIN, name, margin.spelled(-found.gain), limit)
     return Weighed(row, tested, fault)
 
 
-def ruled_out(row: Result, margin: Margin | None, settings: Settings) -> Reason:
+def ruled_out(
+    row: Result, margin: Margin | None, settings: Settings, share: float | None
+) -> Reason:
     """Say what a guardrail's interval rules out."""
     scale, name = (
         margin or _SCALES[row.relative_effect is not None],
@@ -83,7 +108,7 @@ def ruled_out(row: Result, margin: Margin | None, settings: Settings) -> Reason:
     found = None if row.doubt else estimate(row, settings, relative=scale.is_relative)
     if found is None:
         return because(Code.GUARDRAIL_IMPRECISE, name)
-    if (worst := found.worst(settings.alpha)) < 0:
+    if (worst := found.worst(settings.alpha, share)) < 0:
         return because(Code.GUARDRAIL_BETTER, name, scale.spelled(-worst))
     within = f", within its margin of {margin.spelled(margin.size)}" if margin else ""
     return because(Code.GUARDRAIL_AT_MOST, name, scale.spelled(worst), within)
@@ -131,6 +156,29 @@ def implied_error(row: Result, settings: Settings, slack: float = 0) -> float | 
     return abs(row.effect) / -_QUANTILE(max(tail, _SMALLEST_TAIL))
 
 
+def score(row: Result, settings: Settings, margin: Margin | None = None) -> float | None:
+    """Return a row's z-score, above 0 where it is better than the control, or than its margin."""
+    if row.doubt and row.doubt.code == Code.LOOK_UNUSABLE and row.effect is None:
+        return None
+    if margin:
+        found = estimate(row, settings, relative=margin.is_relative)
+        return found and (found.gain + margin.size) / found.error
+    better, worse = _tails(row, settings)
+    if row.e_value is not None or row.effect is None:
+        return None
+    if min(better, worse) < _SMALLEST_TAIL and row.std_error:
+        return (row.effect if row.higher_is_better else -row.effect) / row.std_error
+    return _z_of(better) if better < worse else -_z_of(worse)
+
+
+def _z_of(tail: float) -> float:
+    return -_QUANTILE(min(max(tail, _SMALLEST_TAIL), 1 - 1e-12))
+
+
+def _watched(p: float, share: float | None) -> float:
+    return p if share is None else watched_p_value(_z_of(p), share)
+
+
 def _signed(row: Result, settings: Settings) -> tuple[float, float, Reason | None]:
     """A doubt about the sign alone matters only if the row is significant one way or the other."""
     better, worse = _tails(row, settings)
@@ -156,3 +204,30 @@ def _tails(row: Result, settings: Settings) -> tuple[float, float]:
 
 def _figures(row: Result) -> str:
     return f"{change(row)}, p {'<' if row.p_is_bound else '='} {row.p_value:.3g}"
+
+
+def note_precision(
+    row: Measured,
+    users: Pair | None,
+    conversions: Pair | None,
+    means: Pair | None,
+    variances: Pair | None,
+) -> None:
+    """Give a row what its arms' figures say of its effect. Each pair has the control's first."""
+    if users and conversions and min(users) > 0 and not (means and variances):
+        means = conversions[0] / users[0], conversions[1] / users[1]
+        # One conversion and one failure more, so that no events at all are no certainty.
+        rates = (conversions[0] + 1) / (users[0] + 2), (conversions[1] + 1) / (users[1] + 2)
+        variances = rates[0] * (1 - rates[0]), rates[1] * (1 - rates[1])
+    if not means:
+        return
+    error = None
+    if users and variances and min(users) > 0 and min(variances) >= 0:
+        parts = variances[0] / users[0], variances[1] / users[1]
+        if 0 < sum(parts) < math.inf:
+            error, row.control_share = math.sqrt(sum(parts)), parts[0] / sum(parts)
+    # A given effect may be in other units, or be adjusted and so more precise.
+    if error and (row.effect is None or abs(row.effect - means[1] + means[0]) < error / 100):
+        row.std_error = error
+    if means[0] > 0 and math.isfinite(ratio := means[1] / means[0]):
+        row.relative_effect, row.relative_error = ratio - 1, error and error / means[0]

@@ -131,6 +131,13 @@ FIELDS = {
 }
 
 
+PLAN_FIELDS: dict[str, tuple[str, ...]] = {
+    "planned_end": ("plannedenddate", "plannedendat", "plannedendtime"),
+    "planned_days": ("plannedduration", "planneddurationdays"),
+}
+"""Columns that are read only where some family has `unit = "experiment"`."""
+
+
 STREAM_FIELDS: dict[str, tuple[str, ...]] = {"batch": (), "lags": (), "decision_times": ()}
 """Columns of onlineFDR's data frames, which only one-file commands read."""
 

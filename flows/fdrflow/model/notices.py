@@ -10,6 +10,7 @@ class Kind(StrEnum):
     """What a notice is about. The reader adds kinds of its own, which end with their file's."""
 
     BOUND = "bound"
+    CHECK_DATA = "check_data"
     COARSE = "coarse"
     DEPENDENCE = "dependence"
     EXPIRED = "expired"
@@ -18,6 +19,7 @@ class Kind(StrEnum):
     NEW_FAMILY = "new_family"
     NOT_BACK = "not_back"
     OVERDUE = "overdue"
+    PLAN_CHANGED = "plan_changed"
     POINTING = "pointing"
     REGISTERED_LATE = "registered_late"
     REVERSAL = "reversal"
@@ -25,6 +27,8 @@ class Kind(StrEnum):
     SIMILAR_FAMILY = "similar_family"
     STALE = "stale"
     STARVED = "starved"
+    STOP_FUTILE = "stop_futile"
+    STOP_HARM = "stop_harm"
     STOPPED = "stopped"
     TIGHT_MARGIN = "tight_margin"
     TIMEZONE = "timezone"
@@ -40,6 +44,9 @@ class Kind(StrEnum):
 
 SECOND_THOUGHTS = (Kind.LATE_GUARDRAIL, Kind.POINTING, Kind.REVERSAL)
 """The kinds that put an earlier verdict in doubt. Their subject is its decision's id."""
+
+ADVICE = (Kind.STOP_HARM, Kind.CHECK_DATA, Kind.STOP_FUTILE)
+"""The kinds that are about a running experiment, the most urgent first. Their subject is its id."""
 
 
 def notice_id(kind: str, family: str, subject: object) -> str:

@@ -48,6 +48,17 @@ class Code(StrEnum):
     NO_CONTROL_MEAN = "no_control_mean"
     GUARDRAIL_RENAMED = "guardrail_renamed"
     CLAIM_QUARANTINED = "claim_quarantined"
+    # While an experiment runs.
+    HARM_ALARM = "harm_alarm"
+    FUTILE = "futile"
+    JUMPED = "jumped"
+    JUMPED_TO_HARM = "jumped_to_harm"
+    LOOKS_STOPPED = "looks_stopped"
+    LOOK_UNUSABLE = "look_unusable"
+    TOO_EARLY = "too_early"
+    PAST_PLAN = "past_plan"
+    UNFINISHED = "unfinished"
+    GAIN_GONE = "gain_gone"
     # What a ship says of the rest of its experiment.
     OTHER_ARM = "other_arm"
     OTHER_ARM_HELD = "other_arm_held"
@@ -96,6 +107,22 @@ _CLAUSES = {
         "to the `aliases` of {0}; if not, give it a `role` under [metrics]"
     ),
     Code.CLAIM_QUARANTINED: "its row {} is in quarantine",
+    Code.HARM_ALARM: "{} was clearly harmed by day {:.3g}, and stands at {}",
+    Code.FUTILE: "no arm has more than a 2% chance of winning by the planned end",
+    Code.JUMPED: (
+        "{} jumped between two looks by more than its new users can explain, so only the look at "
+        "the planned end counts"
+    ),
+    Code.JUMPED_TO_HARM: (
+        "{} looks harmful ({}), but jumped between two looks by more than its new users can "
+        "explain. Check its data now, and stop it if they are right"
+    ),
+    Code.LOOKS_STOPPED: "its looks stopped on {}. If it has ended, give it a `completed_at`",
+    Code.LOOK_UNUSABLE: "its look cannot be used: {}",
+    Code.TOO_EARLY: "it had run for only {:.3g} of the {:g} days that an early ship needs",
+    Code.PAST_PLAN: "its result is not of its planned end, {}, or came too long after that",
+    Code.UNFINISHED: "{} has no final result, and the experiment has no plan",
+    Code.GAIN_GONE: "by day {:.3g} its gain had gone ({})",
     Code.OTHER_ARM: "{} ({}) {}",
     Code.OTHER_ARM_HELD: "{} ({}) {}, and is held back as {}",
     Code.MORE_ARMS: "{:,} more did no better, or are held back",

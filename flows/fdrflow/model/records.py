@@ -100,6 +100,11 @@ class Result(Named):
     control_share: float | None
     """The part of the effect's variance that is the control's, which other arms share."""
     started_at: datetime | None
+    planned_end: datetime | None
+    is_look: bool
+    """Whether its experiment was still running. `completed_at` then dates the look."""
+    is_sequential: bool
+    """Whether its platform has made the p-value one that may be watched."""
     said: Said
     role: str
     """This and the next three fields are what `Metrics` makes of `said`."""
@@ -136,6 +141,44 @@ class Member(Result):
     """It could not be read, and stands in at p = 1."""
     cautions: tuple[Reason, ...]
     """For a claim, why its arm is not clear."""
+    share: float | None
+    """The share of its plan that had passed, if its p-value has to allow for being watched."""
+
+
+@dataclass(slots=True)
+class Look(Result):
+    """An arm's results on one metric, from its experiment's start up to `completed_at`."""
+
+    look_id: str
+    treatment_users: float | None
+    added: list[float | None] | None
+    """Where a source gives only each day's new users, the arms' figures for that day."""
+    is_last: bool
+    """Whether that day ended the experiment."""
+    seen_at: datetime
+    number: int
+    """This and the rest follow from the looks before it. It is 0 for one that does not count."""
+    totals: list[float | None] | None
+    jumped: bool
+    alarms: list[list[float]] | None
+    """The time and the size of each new record in the evidence of harm."""
+    superseded_at: datetime | None
+
+
+@dataclass(slots=True)
+class Watch(Named):
+    """An experiment that is followed while it runs. Its plan froze when it was first seen."""
+
+    watch_id: str
+    """The id that its decision will have."""
+    started_at: datetime
+    planned_end: datetime | None
+    first_seen_at: datetime
+    read_by: str
+    threshold: float | None = None
+    """A copy of its deposit's."""
+    next_look_by: datetime | None = None
+    is_silent: bool = False
 
 
 @dataclass(slots=True)
@@ -238,7 +281,7 @@ class Revision(Result):
     withdrawn: bool
     """Its file or table has since given another result."""
     announced: bool
-    """False where the figures are the same, and only their direction is now read otherwise."""
+    """False where only the direction is now read otherwise, or the decision was on a look."""
     seen_at: datetime
     run_id: str
     commit_id: str
@@ -313,6 +356,9 @@ class Experiment:
     quarantine: list[Quarantined] = field(default_factory=list)
     registrations: list[Registration] = field(default_factory=list)
     running: list[Running] = field(default_factory=list)
+    watches: list[Watch] = field(default_factory=list)
+    looks: list[Look] = field(default_factory=list)
+    """Only those that still count, unless more were asked for."""
     retractions: list[Retraction] = field(default_factory=list)
     awaited: list[Copy] = field(default_factory=list)
     """The rows that an undo took away, and that no source has given again."""
@@ -343,6 +389,8 @@ class Standing:
     action: str | None = None
     action_by: str | None = None
     action_at: datetime | None = None
+    day: float | None = None
+    chance_to_ship: float | None = None
     run_id: str = ""
     """The run that first published it."""
 
@@ -362,6 +410,12 @@ class Batch:
     """The epoch's `places` just before this batch was tested."""
     run_id: str
     commit_id: str
+    night: datetime | None = None
+    """While experiments hold deposits, the time on their clock. A registration's batch has none."""
+    opened: dict[str, float] | None = None
+    """The planned end, in days, of each experiment that got its deposit."""
+    through: datetime | None = None
+    """The epoch's `decided_through` after it."""
 
 
 @dataclass(slots=True)

@@ -17,6 +17,7 @@ from fdrflow.model.records import (
     Registration,
     Said,
     Stamp,
+    Watch,
     part_of,
 )
 from fdrflow.model.settings import Settings
@@ -101,37 +102,44 @@ def stand_ins(
         expires = one.registered_at + 2 * overdue
         if one.withdrawn_at is None and expires > as_of:
             continue
-        names = one.family, one.experiment_id, one.variant, one.metric
-        yield Copy(
-            **part_of(replace(one, source=UNREPORTED, position="(no result)"), Named),
-            # A window that ends just as the time runs out is the one that it belongs to.
-            completed_at=one.withdrawn_at or expires - timedelta(seconds=1),
-            p_value=1.0,
-            p_is_bound=False,
-            p_step=0.0,
-            test=None,
-            e_value=0.0,
-            effect=None,
-            relative_effect=None,
-            std_error=None,
-            relative_error=None,
-            control_share=None,
-            started_at=one.started_at,
-            said=Said(row_higher=True, row_role="primary"),
-            higher_is_better=True,
-            direction_stated=True,
-            doubt=None,
-            version=None,
-            read_by="",
-            copy_id=one.registration_id,
-            hypothesis_id=hypothesis_id(*names, "primary"),
-            unit_id="",
-            role="primary",
-            raw="",
-            status=CopyStatus.WAITING,
-            withdrawn=False,
-            run_id=stamp.run_id,
-        )
+        # A window that ends just as the time runs out is the one that it belongs to.
+        yield no_result(one, one.withdrawn_at or expires - timedelta(seconds=1), stamp)
+
+
+def no_result(one: Registration | Watch, at: datetime, stamp: Stamp) -> Copy:
+    names = one.family, one.experiment_id, one.variant, one.metric
+    return Copy(
+        **part_of(replace(one, source=UNREPORTED, position="(no result)"), Named),
+        completed_at=at,
+        p_value=1.0,
+        p_is_bound=False,
+        p_step=0.0,
+        test=None,
+        e_value=0.0,
+        effect=None,
+        relative_effect=None,
+        std_error=None,
+        relative_error=None,
+        control_share=None,
+        started_at=one.started_at,
+        planned_end=None,
+        is_look=False,
+        is_sequential=False,
+        said=Said(row_higher=True, row_role="primary"),
+        higher_is_better=True,
+        direction_stated=True,
+        doubt=None,
+        version=None,
+        read_by="",
+        copy_id="",
+        hypothesis_id=hypothesis_id(*names, "primary"),
+        unit_id="",
+        role="primary",
+        raw="",
+        status=CopyStatus.WAITING,
+        withdrawn=False,
+        run_id=stamp.run_id,
+    )
 
 
 def threshold_told(one: Registration) -> str:

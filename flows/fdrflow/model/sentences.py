@@ -1,5 +1,7 @@
 """Decisions, revisions and retractions, put into words."""
 
+from datetime import timedelta
+
 from fdrflow.model.metrics import is_better
 from fdrflow.model.reasons import OF_ARMS, Code, Reason, because, joined
 from fdrflow.model.records import Decision, Result, Retraction, Revision
@@ -85,6 +87,10 @@ def _of_experiment(decision: Decision) -> str:
         f"{labelled('metric', decision.metric) or 'effect'} {change(decision)}",
         "; ".join(map(str, decision.cautions)),
     )
+    start, end, at = decision.started_at, decision.planned_end, decision.completed_at
+    if decision.discovery and start and end and at < end:
+        day, days = ((one - start) / timedelta(days=1) for one in (at, end))
+        gain += f" already on day {day:.3g} of {days:.3g}"
     if decision.verdict == "review" and decision.role == "primary" and is_better(decision):
         text = f"{gain}, but {against}"
     elif against:

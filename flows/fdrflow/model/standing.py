@@ -6,22 +6,23 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from itertools import chain
 
+from fdrflow.model.advice import describe
 from fdrflow.model.claims import Claims
+from fdrflow.model.looks import past_plan
 from fdrflow.model.metrics import Metrics
 from fdrflow.model.names import derive_id
 from fdrflow.model.reasons import Code, Reason, because, joined
 from fdrflow.model.records import CopyStatus, Decision, Experiment, Named, Standing
 from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.sentences import is_near_miss, reasons_to_review, summary_of
-from fdrflow.model.settings import Settings
 from fdrflow.model.verdicts import Evidence, Verdict, same_arm
 from fdrflow.model.wording import hypothesis_name, labelled
 
 _MOST_NAMED = 3
 
 
-SettingsAt = Callable[[str, int | None], Settings | None]
-"""Gives a family's settings in an epoch, or with None those that it would be decided under."""
+ClaimsOf = Callable[[Evidence, Named, int | None], Claims | None]
+"""Gives an experiment's claims if it is its family's unit: in that epoch, or with None today."""
 
 
 class Stage(StrEnum):
@@ -38,9 +39,7 @@ class Assessment:
     """Each decision that something now speaks against, with what does."""
 
 
-def assess(
-    experiment: Experiment, metrics: Metrics, settings_at: SettingsAt
-) -> Iterator[Assessment]:
+def assess(experiment: Experiment, metrics: Metrics, claims_of: ClaimsOf) -> Iterator[Assessment]:
     """Yield a standing for each family and spelling that has a primary row, or may yet have one."""
     evidence = Evidence(experiment, metrics)
     decided = defaultdict(list)
@@ -49,12 +48,16 @@ def assess(
     pending: dict[tuple[str, str], Standing] = {}
     for row, stage, reason in _pending(experiment, evidence):
         if row.experiment_id and (names := (row.family, row.experiment_id)) not in pending:
-            settings = settings_at(row.family, None)
-            if reason.code == Code.UNDECIDED and settings and settings.by_experiment:
-                reason = Claims(evidence, row, settings).waits or reason
+            watch = evidence.timeline.watches.get(names) if stage == Stage.RUNNING else None
+            is_weighed = (watch or reason.code == Code.UNDECIDED) and names not in decided
+            claims = claims_of(evidence, row, None) if is_weighed else None
+            if claims and (not watch or claims.has_ended):
+                stage, reason = Stage.WAITING, claims.waits or because(Code.UNDECIDED)
             pending[names] = _standing(row, stage, reason.code, f"{stage.title()}: {reason}.")
+            if claims and watch and stage == Stage.RUNNING:
+                describe(pending[names], claims.courses, watch, claims.waits)
     for names, theirs in decided.items():
-        found = _assessed(theirs, evidence, settings_at)
+        found = _assessed(theirs, evidence, claims_of)
         waiting = pending.pop(names, None)
         # Another arm or metric may still be a discovery.
         goes_on = waiting and waiting.reason_code == Code.UNDECIDED
@@ -100,10 +103,10 @@ def _harms_first(decision: Decision) -> tuple[bool, str]:
     return decision.verdict != Verdict.ROLL_BACK, decision.variant
 
 
-def _assessed(decisions: list[Decision], evidence: Evidence, settings_at: SettingsAt) -> Assessment:
+def _assessed(decisions: list[Decision], evidence: Evidence, claims_of: ClaimsOf) -> Assessment:
     def reasons_against(one: Decision) -> tuple[Reason, ...]:
-        if one.claims and (settings := settings_at(one.family, one.epoch)):
-            return Claims(evidence, one, settings).against(one)
+        if one.claims and (claims := claims_of(evidence, one, one.epoch)):
+            return claims.against(one)
         return evidence.against_verdict(one)
 
     against = {one.decision_id: why for one in decisions if (why := reasons_against(one))}
@@ -124,6 +127,14 @@ def _assessed(decisions: list[Decision], evidence: Evidence, settings_at: Settin
     standing.team = lead.team or min((one.team for one in decisions if one.team), default="")
     standing.variant = lead.variant if lead.is_conclusive else ""
     standing.reconsider = bool(telling)
+    plan = evidence.timeline.plan_of(lead) if lead.claims else None
+    if plan:
+        standing.started_at, standing.planned_end = plan
+        standing.day = plan.day(lead.completed_at)
+    if plan and plan.end and not lead.is_conclusive and code == Code.PAST_PLAN:
+        # It was never tested on this result, which only a person can weigh.
+        standing.verdict, standing.reconsider = Verdict.REVIEW.value, False
+        standing.reason = f"Review: it would now pass, but {past_plan(plan)}."
     standing.p_value, standing.threshold = lead.p_value, lead.threshold
     standing.effect, standing.relative_effect = lead.effect, lead.relative_effect
     return Assessment(standing, doubted)
@@ -142,7 +153,11 @@ def _about(action: str, decision: Decision) -> str:
 def _code(decision: Decision) -> Code:
     if decision.verdict == Verdict.REVIEW:
         return reasons_to_review(decision)[0].code
-    if decision.verdict == Verdict.ROLL_BACK and decision.role == "guardrail":
+    if (
+        decision.claims
+        and decision.verdict == Verdict.ROLL_BACK
+        and decision.cautions[0].code != Code.METRIC_WORSE
+    ):
         return decision.cautions[0].code
     if decision.is_conclusive:
         return Code.IMPROVED if decision.verdict == Verdict.SHIP else Code.HARMED
@@ -166,7 +181,7 @@ def _pending(experiment: Experiment, evidence: Evidence) -> Iterator[tuple[Named
         if evidence.role_of(entry) == "primary":
             yield entry, Stage.WAITING, because(Code.QUARANTINED, entry.reason.rstrip("."))
     registered = (one for one in experiment.registrations if one.decision_id is None)
-    running = sorted(chain[Named](registered, experiment.running), key=in_order)
+    running = sorted(chain[Named](experiment.watches, registered, experiment.running), key=in_order)
     yield from ((row, Stage.RUNNING, because(Code.RUNNING)) for row in running)
     if not (evidence.arms or experiment.decisions or running):
         for row in chain[Named](copies, held):

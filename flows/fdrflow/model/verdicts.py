@@ -3,8 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from datetime import datetime
 from enum import StrEnum
 
+from fdrflow.model.looks import Timeline
 from fdrflow.model.metrics import Metrics, is_better, is_unstated
 from fdrflow.model.names import name_key
 from fdrflow.model.reasons import Code, Reason, because
@@ -61,7 +63,10 @@ class Evidence:
     A result under another spelling, or in another family, can hold a ship back but never make one.
     """
 
-    def __init__(self, experiment: Experiment, metrics: Metrics) -> None:
+    def __init__(
+        self, experiment: Experiment, metrics: Metrics, until: datetime | None = None
+    ) -> None:
+        """With `until`, it is the evidence as it stood just before that time."""
         self.metrics, self.members = metrics, experiment.members
         self._revisions = [metrics.revisited(one) for one in experiment.revisions]
         self._corrections = latest_corrections(self._revisions)
@@ -77,6 +82,10 @@ class Evidence:
             *(one for theirs in self._corrections.values() for one in theirs),
             *(one for one in self._revisions if one.rerun and not one.withdrawn),
         ]
+        self.timeline = Timeline(experiment.watches, map(metrics.applied, experiment.looks), until)
+        if until:
+            self.results = [one for one in self.results if one.completed_at < until]
+        self.results = self.timeline.among(self.results, decided=bool(experiment.members))
         self.awaited = [metrics.applied(copy) for copy in experiment.awaited]
         self.held = [
             entry

@@ -12,9 +12,9 @@ from prefect.runtime import flow_run
 
 from fdrflow.job import Job
 from fdrflow.model.errors import RunError, UnavailableError
-from fdrflow.model.names import derive_id
+from fdrflow.model.names import combined_id, derive_id
 from fdrflow.model.notices import spelled
-from fdrflow.model.records import Decision, Retraction
+from fdrflow.model.records import Decision, Notice, Retraction
 from fdrflow.model.summary import Summary
 from fdrflow.model.verdicts import Verdict
 from fdrflow.model.wording import for_chat, row_name, shortened
@@ -29,7 +29,7 @@ _LABELS = ("family", "team", "experiment_id", "variant", "metric")
 _TABLE = (*_LABELS, "completed_at", "p_value", "threshold", "effect", "verdict")
 
 
-def send_events(decisions: Sequence[Decision]) -> None:
+def send_events(decisions: Sequence[Decision | Notice]) -> None:
     """Post the events and wait for the answer. `emit_event` would not say if one was lost."""
     with get_client(sync_client=True) as client:
         for start in range(0, len(decisions), _EVENTS_PER_REQUEST):
@@ -70,26 +70,34 @@ def conclude(job: Job, summary: Summary) -> dict[str, Any]:
     return result
 
 
-def _event(decision: Decision) -> Event:
-    kind = "retraction" if isinstance(decision, Retraction) else "verdict"
+def _event(news: Decision | Notice) -> Event:
+    if isinstance(news, Notice):
+        key, name, event = news.notice_id, str(news.subject), f"experiment.{news.kind}"
+        resource = f"experiment.{combined_id(news.family, name)}"
+        payload: Record = {"family": news.family, "team": news.team or None, "experiment_id": name}
+        payload |= {"advice": news.kind, "reason": news.text, "run_id": news.run_id}
+    else:
+        key, name, payload = news.decision_id, row_name(news), _payload(news)
+        event = f"{'retraction' if isinstance(news, Retraction) else 'verdict'}.{news.verdict}"
+        resource = f"decision.{key}"
     labels = {
-        "prefect.resource.id": f"fdrflow.decision.{decision.decision_id}",
-        "prefect.resource.name": row_name(decision),
-        **{f"fdrflow.{name}": value for name in _LABELS if (value := getattr(decision, name))},
+        "prefect.resource.id": f"fdrflow.{resource}",
+        "prefect.resource.name": name,
+        **{f"fdrflow.{label}": payload[label] for label in _LABELS if payload.get(label)},
     }
     return Event.model_validate(
         {
             # An event that is sent again after a crash has the same id.
-            "id": uuid.UUID(derive_id(decision.decision_id, decision.commit_id)),
-            "event": f"fdrflow.{kind}.{decision.verdict}",
-            "resource": {name: shortened(text, _LONGEST_LABEL) for name, text in labels.items()},
+            "id": uuid.UUID(derive_id(key, news.commit_id)),
+            "event": f"fdrflow.{event}",
+            "resource": {label: shortened(text, _LONGEST_LABEL) for label, text in labels.items()},
             "related": [
                 {
                     "prefect.resource.id": f"prefect.flow-run.{flow_run.id}",
                     "prefect.resource.role": "flow-run",
                 }
             ],
-            "payload": _payload(decision),
+            "payload": payload,
         }
     )
 

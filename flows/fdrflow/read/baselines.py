@@ -169,7 +169,9 @@ class Baselines:
 
     def _pair(self, group: list[Row]) -> dict[Row, Baseline]:
         baselines = [row for row in group if row.is_baseline]
-        treatments = [row for row in group if not row.is_baseline and not row.running]
+        treatments = [
+            row for row in group if not row.is_baseline and (row.is_look or not row.running)
+        ]
         if self._per_arm and len(baselines) == len(group) and any(r.is_context for r in group):
             self._values.concerns.note(
                 "lone_baseline",
@@ -206,7 +208,7 @@ class Baselines:
             place = f"its baseline row ({one.raw.position})"
             if one.unreadable:
                 return Baseline(None, f"{place} is bad: {'; '.join(one.unreadable.values())}")
-            if one.running:
+            if one.running and not row.is_look:
                 return Baseline(None, f"{place} is still running, or has no end date")
             if one is not first and self._content(one) != self._content(first):
                 return Baseline(None, _several_baselines(first, one, baselines))

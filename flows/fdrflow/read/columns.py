@@ -22,7 +22,7 @@ from fdrstore.sources.table import RawRow
 # What R and pandas call a lone vector that was saved with no name, and a column of row names.
 _UNNAMED_VECTOR = ("", "x", "v1", "0")
 _ROW_NAMES = ("", "Unnamed: 0", "...1", "rownames", "Row.names")
-_NEVER_ESSENTIAL = frozenset(("status", "started_at", "direction"))
+_NEVER_ESSENTIAL = frozenset(("status", "started_at", "direction", *fields.PLAN_FIELDS))
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,22 @@ class Layout:
 
 
 class ColumnFinder:
-    """`standalone` is for one-file commands, where only the p-value is required."""
+    """`standalone` is for one-file commands, where only the p-value is required.
 
-    def __init__(self, reading: Reading, *, standalone: bool = False) -> None:
+    `follows` says that some family follows its experiments while they run.
+    """
+
+    def __init__(
+        self, reading: Reading, *, standalone: bool = False, follows: bool = False
+    ) -> None:
         self._reading = reading
-        self._standalone = standalone
+        self._standalone, self._follows = standalone, follows
         copies = {"version": reading.version, "snapshot": reading.snapshot}
         self._declared = reading.columns | {key: name for key, name in copies.items() if name}
         stream = fields.STREAM_FIELDS if standalone else {}
         self._released_aliases = self._aliases(fields.RELEASED_FIELDS | stream)
         self._later_aliases = self._aliases(fields.LATER_FIELDS)
+        self._plan_aliases = self._aliases(fields.PLAN_FIELDS) if follows else {}
         self._known = {*self._released_aliases, *map(header_key, self._declared.values())} - {""}
 
     def count_known(self, header: Sequence[str]) -> int:
@@ -78,6 +84,10 @@ class ColumnFinder:
         released = self._as_released(header)
         preset = self._preset(header)
         found = self._columns(header, preset, established=released is not None)
+        for index, name in enumerate(header):
+            # The column may have been mapped to `completed_at` too.
+            if field := self._plan_aliases.get(header_key(name)):
+                found.setdefault(field, index)
         present = {*found, *reading.constants}
         named_by_file = reading.id_from_filename or bool(
             preset and stem and "experiment_id" not in present
@@ -103,7 +113,10 @@ class ColumnFinder:
         needs.require_results(layout.confidence_level, standalone=self._standalone)
         needs.require_clear_scale(p_name, layout.p_scale)
         if not self._standalone:
-            needs.require_identity(named=named_by_file, dated=bool(layout.completed_at_from))
+            by_looks = self._follows and "snapshot" in found
+            needs.require_identity(
+                named=named_by_file, dated=bool(layout.completed_at_from) or by_looks
+            )
         return layout
 
     def _aliases(self, known: Mapping[str, tuple[str, ...]]) -> dict[str, str]:

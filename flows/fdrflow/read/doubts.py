@@ -9,14 +9,13 @@ from fdrcore.splits import fits_usual_split
 from fdrcore.summary_tests import Computed
 from fdrcore.two_sample import Alternative
 from fdrflow.model import fields
+from fdrflow.model.comparisons import Pair, note_precision
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.wording import quoted
 from fdrflow.read.baselines import Baseline, Sureness, sureness_of
 from fdrflow.read.columns import Layout
 from fdrflow.read.rows import Row
 from fdrflow.read.values import Values
-
-Pair = tuple[float, float]
 
 _NEAR_ONE = (0.5, 2)
 _SHARE_NEAR_ONE = 2 / 3
@@ -90,23 +89,7 @@ class Arms:
         row.control_conversions, row.treatment_conversions = conversions or nothing
         row.control_mean, row.treatment_mean = means or nothing
         row.control_variance, row.treatment_variance = variances or nothing
-        if users and conversions and min(users) > 0 and not (means and variances):
-            means = conversions[0] / users[0], conversions[1] / users[1]
-            # One conversion and one failure more, so that no events at all are no certainty.
-            rates = (conversions[0] + 1) / (users[0] + 2), (conversions[1] + 1) / (users[1] + 2)
-            variances = rates[0] * (1 - rates[0]), rates[1] * (1 - rates[1])
-        if not means:
-            return
-        error = None
-        if users and variances and min(users) > 0 and min(variances) >= 0:
-            parts = variances[0] / users[0], variances[1] / users[1]
-            if 0 < sum(parts) < math.inf:
-                error, row.control_share = math.sqrt(sum(parts)), parts[0] / sum(parts)
-        # A given effect may be in other units, or be adjusted and so more precise.
-        if error and (row.effect is None or abs(row.effect - means[1] + means[0]) < error / 100):
-            row.std_error = error
-        if means[0] > 0 and math.isfinite(ratio := means[1] / means[0]):
-            row.relative_effect, row.relative_error = ratio - 1, error and error / means[0]
+        note_precision(row, users, conversions, means, variances)
 
     def _variances(self) -> Pair:
         given = self._values.given
@@ -219,7 +202,7 @@ class Doubts:
         return None
 
     def _check_split(self, row: Row, arms: Arms) -> None:
-        users = arms.known_users() if row.planned_split is None else None
+        users = arms.known_users() if row.planned_split is None and not row.running else None
         if not users or min(users) == 0 or (users[0] - users[1]) ** 2 < 9 * sum(users):
             return  # Within three standard errors of an even split, as nearly all are.
         if not fits_usual_split(users):

@@ -44,6 +44,9 @@ class FamilyRules(NamedTuple):
     zone: tzinfo
     alternative: Alternative
     takes_e_values: bool
+    follows: bool
+    """Whether its running rows are looks."""
+    planned_days: float | None
 
 
 class Evidence:
@@ -146,6 +149,7 @@ class Evidence:
         p = values.read(row, "sequential_p_value" if sequential else "p_value", self.p_column.parse)
         if p is not None:
             row.p_value, row.p_is_bound, row.p_step = p
+            row.is_sequential = sequential
             return
         if "p_value" not in row.unreadable and not sequential:
             self._compute_p_value(row, alternative, arms, baseline)

@@ -66,7 +66,10 @@ class Reader:
         self._standalone = standalone
         now = (now or datetime.now(UTC)).astimezone(UTC)
         self._around = Surroundings(reading, self._rules_of, config.metric_rules(), now)
-        self.finder = ColumnFinder(reading, standalone=standalone)
+        follows = config.follows_experiments or any(
+            one and one.get("unit") == "experiment" for one in frozen.values()
+        )
+        self.finder = ColumnFinder(reading, standalone=standalone, follows=follows)
 
     def file_options(self, max_rows: int) -> FileOptions:
         reading = self._reading
@@ -150,12 +153,18 @@ class Reader:
 
     def _family_rules(self, family: str) -> FamilyRules:
         stored = self._frozen.get(family)
-        zone, alternative, procedure = (
+        zone, alternative, procedure, unit = (
             setting(self._config, family, key, stored)
-            for key in ("timezone", "alternative", "procedure")
+            for key in ("timezone", "alternative", "procedure", "unit")
         )
         e_values = procedure in fdrcore.names() and fdrcore.lookup(procedure).takes_e_values
-        return FamilyRules(ZoneInfo(zone), alternative, e_values)
+        return FamilyRules(
+            ZoneInfo(zone),
+            alternative,
+            e_values,
+            unit == "experiment",
+            self._config.family_setting(family, "planned_days"),
+        )
 
 
 def _encoding_warnings(table: RawTable, rows: list[Row]) -> list[ReadWarning]:
@@ -200,14 +209,15 @@ class Interpreter:
         columns = dict(layout.columns)
         if layout.id_from_filename:
             columns.pop("experiment_id", None)
-        now = around.now if layout.completed_at_from == "first_seen" else None
-        self._supplies_dates = bool(now) or "completed_at" in fallback
+        dates_ends = layout.completed_at_from == "first_seen"
+        self._supplies_dates = dates_ends or "completed_at" in fallback
         self.origin = Origin(label, table, layout.columns, reading, layout.id_from_filename)
         self._values = values = Values(table, reading, columns, fallback, layout.optional)
         self._rules_of = around.rules_of
         self._filter = Filter(self.origin, reading) if reading.filter else None
+        zone = reading.timezone or (preset.timezone if preset else None)
         self._timing = Timing(
-            values, reading.timezone or (preset.timezone if preset else None), now
+            values, zone, around.now, dates_ends=dates_ends, adds_up=not reading.cumulative
         )
         self._traits = MetricTraits(values, around.metrics)
         self._metrics = around.metrics
@@ -232,11 +242,14 @@ class Interpreter:
                 self._tell_metrics_apart(rows)
             baselines = self._baselines.mark(rows)
             for row in rows:
-                if not (row.running or row.is_context or "row" in row.unreadable):
+                row.is_look &= row.running and not row.is_baseline
+                if row.is_look or not (row.running or row.is_context or "row" in row.unreadable):
                     self._evidence.read(row, self._rules_of(row.family), baselines.get(row))
                     self._traits.read_direction(row)
                     if row.p_value is None and row.variant.lower() in ("control", "baseline"):
-                        row.is_context = not self._values.has(row, "p_value", "e_value")
+                        is_an_arm = not self._values.has(row, "p_value", "e_value")
+                        row.is_context = is_an_arm and not row.running
+                        row.is_look &= not is_an_arm
         except AmbiguousError as error:
             raise SettingNeededError(f"{row.raw.position if row else 'a row'}: {error}") from None
         self._weigh_table(rows)
@@ -280,9 +293,11 @@ class Interpreter:
             row.is_context = True
             return
         self._traits.read_role(row)
-        self._timing.read(row, self._rules_of(row.family).zone)
-        has_own_date = row.completed_at and (
-            not self._supplies_dates or values.own_cell(row, "completed_at")
+        self._timing.read(row, self._rules_of(row.family))
+        has_own_date = (
+            row.completed_at
+            and not (row.is_look and row.first_seen)
+            and (not self._supplies_dates or values.own_cell(row, "completed_at"))
         )
         if not has_own_date and is_footer(row, values):
             row.is_context, row.running = True, False

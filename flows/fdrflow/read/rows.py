@@ -77,6 +77,11 @@ class Row:
     released: Released | None = None
     """Set only where that reading differs from this one."""
     started_at: datetime | None = None
+    planned_end: datetime | None = None
+    is_look: bool = False
+    """A running row whose figures are read. `completed_at` then dates the look."""
+    is_last: bool = False
+    is_sequential: bool = False
     first_seen: bool = False
     """Whether `completed_at` is only the time of this reading."""
     version: float | None = None

@@ -1,12 +1,13 @@
 """When an experiment began and ended, whether it still runs, and which copy of it a row is."""
 
 import re
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
 from fdrflow.model.wording import quoted
 from fdrflow.read.cells import is_empty, parse_number
+from fdrflow.read.evidence import FamilyRules
 from fdrflow.read.headers import header_key, pasteable
 from fdrflow.read.rows import Row
 from fdrflow.read.times import in_utc, is_calendar_date, plain_moment
@@ -27,34 +28,88 @@ _DOTTED = re.compile(r"\d{1,4}\.(\d+)")
 _MOST_MINOR_RELEASES = 24
 _EARLIEST_TIME = 631_152_000  # 1990. A smaller version is a counter.
 _DAY = 86_400
+_LONGEST_PLAN = 3_650
 _MOST_REMEMBERED = 4096
 
 
 class Timing:
-    """`zone` is the source's own. `now` dates the rows that have no date, if they are to get it."""
+    """`zone` is the source's own. `now` dates a look that has no date, and perhaps an end."""
 
-    def __init__(self, values: Values, zone: str | None, now: datetime | None) -> None:
+    def __init__(
+        self, values: Values, zone: str | None, now: datetime, *, dates_ends: bool, adds_up: bool
+    ) -> None:
         self._values = values
         self._zone = ZoneInfo(zone) if zone else None
-        self._now = now
+        self._now, self._dates_ends, self._adds_up = now, dates_ends, adds_up
         self._dated = "completed_at" in values.given
         self._is_plain = not values.given & {"version", "snapshot", "status", "started_at"}
         self._placed: dict[tuple[str | None, tzinfo], datetime] = {}
 
-    def read(self, row: Row, family_zone: tzinfo) -> None:
+    def read(self, row: Row, rules: FamilyRules) -> None:
+        said_running = self._read_end(row, rules.zone)
+        if rules.follows:
+            self._read_plan(row, rules)
+            self._read_look(row, rules.zone, said_running)
+        elif self._adds_up:
+            row.blame("snapshot", '`cumulative = false` needs a family with `unit = "experiment"`')
+
+    def _read_plan(self, row: Row, rules: FamilyRules) -> None:
+        values, start = self._values, row.started_at
+        end = self._moment(row, "planned_end", rules.zone)
+        days = values.read(row, "planned_days", values.number)
+        if start and not end and 0 < (length := days or rules.planned_days or 0) <= _LONGEST_PLAN:
+            end = start + timedelta(days=length)
+        if start and end and start < end:
+            row.planned_end = end
+        elif end or days or (rules.planned_days and row.running):
+            text = (
+                "{examples} has no plan, and so no early ship: it needs a `started_at` that lies "
+                "before its planned end"
+            )
+            values.concerns.note("no_plan", text, row.experiment_id, row.family)
+
+    def _read_look(self, row: Row, family_zone: tzinfo, said_running: bool | None) -> None:
+        columns = self._values.columns
+        taken = self._moment(row, "snapshot", family_zone) if "snapshot" in columns else None
+        # Then nothing says that it has ended, and a copy from after its plan is not its result.
+        is_only_planned = row.planned_end and columns.get("planned_end", -1) == columns.get(
+            "completed_at"
+        )
+        if (
+            taken
+            and not row.unreadable
+            and (row.first_seen or is_only_planned or not row.completed_at)
+        ):
+            ended = said_running is False
+            row.running, row.completed_at, row.first_seen = (
+                not ended,
+                taken if ended else None,
+                False,
+            )
+        if taken and self._adds_up and not row.running:
+            row.running = row.is_last = True
+        if row.running and row.experiment_id and not (row.unreadable.keys() & {"snapshot"}):
+            row.is_look, row.completed_at, row.first_seen = True, taken or self._now, not taken
+
+    def _read_end(self, row: Row, family_zone: tzinfo) -> bool | None:
+        """Return what its status says of its running."""
         values = self._values
         row.completed_at = self._moment(row, "completed_at", family_zone)
-        said_running = None
+        said_running = status = None
         if not self._is_plain:
             row.version = values.read(row, "version", self._version)
             row.started_at = self._moment(row, "started_at", family_zone)
-            said_running = values.read(row, "status", _is_running)
+            said_running = status = values.read(row, "status", _is_running)
             if "snapshot" in values.given and self._is_early_copy(row, family_zone):
                 said_running = True
             elif not said_running:
                 self._doubt_version(row)
         no_end = row.completed_at is None and "completed_at" not in row.unreadable
-        if no_end and self._now and (said_running is False or not (self._dated or said_running)):
+        if (
+            no_end
+            and self._dates_ends
+            and (said_running is False or not (self._dated or said_running))
+        ):
             row.completed_at, row.first_seen = self._now, True
         elif said_running or (no_end and self._dated):
             row.running = bool(row.experiment_id) or "experiment_id" not in values.given
@@ -67,8 +122,11 @@ class Timing:
                     'counts as running. Fill that in, or set `completed_at_from = "first_seen"`',
                     row.experiment_id,
                 )
+        return status
 
     def _moment(self, row: Row, field: str, family_zone: tzinfo) -> datetime | None:
+        if field not in self._values.given:
+            return None
         cell = row.cell(field)
         if plain := plain_moment(cell):
             return in_utc(plain, self._zone or family_zone)

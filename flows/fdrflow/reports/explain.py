@@ -24,6 +24,7 @@ from fdrflow.model.records import (
     Named,
     Quarantined,
     Registration,
+    Result,
     Standing,
     field_names,
 )
@@ -111,6 +112,9 @@ def _accounts(
         *_taken_back(traces),
         *_undecided(config, traces, {epoch.family: epoch for epoch in epochs}, held_up),
     ]
+    for look in traces.looks if not (traces.decisions or traces.copies) else ():
+        headline = f"Look {look.number:,}, of {moment(look.completed_at)}."
+        accounts.append(Account(_title(look), headline, list(_read(look))))
     for entry in traces.quarantine:
         if entry.resolved_at is None or not accounts:
             accounts.append(_quarantined(entry))
@@ -234,7 +238,7 @@ def _why_waiting(config: Config, copy: Copy, epoch: Epoch | None) -> str:
     return f"Its window closes on {moment(closes)}; the first run after that decides it.{whole}"
 
 
-def _read(copy: Copy) -> Paragraphs:
+def _read(copy: Result) -> Paragraphs:
     yield "Result", f"p = {copy.p_value:.3g}. {measured(copy)}"
     yield from origin(copy)
 

@@ -156,6 +156,11 @@ def _claims(members: list[Member], decision: Decision) -> tuple[str, str]:
         for one in claims
     )
     times = f"{decision.claims:,} times " * (decision.claims > 1)
+    if shares := [one.share for one in claims if one.share is not None]:
+        listed += (
+            f". It was watched as it ran, and {max(shares):.0%} of its plan had passed, so each "
+            "p-value is first raised to allow for that"
+        )
     return "Claims", (
         f"{listed}. The experiment's p-value is {times}the smallest one-sided p-value among its "
         "clear arms, or 1 if none is clear."

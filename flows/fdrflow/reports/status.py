@@ -11,7 +11,15 @@ from fdrflow.deciding.budget import trouble
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.notices import Kind
 from fdrflow.model.records import Epoch, part_of
-from fdrstore.ledger import families, history, intake, notices, outbox, registrations, runs
+from fdrstore.ledger import (
+    evidence,
+    families,
+    history,
+    notices,
+    outbox,
+    registrations,
+    runs,
+)
 from fdrstore.ledger.database import Connection
 from fdrstore.records import OutboxEntry, Run
 
@@ -104,7 +112,7 @@ def status_of(config: Config, connection: Connection) -> Status:
             for name in sorted({*epochs, *waiting, *registered, *config.families})
         ],
         quarantined=history.count_quarantined(connection),
-        running=intake.count_running(connection),
+        running=evidence.count_running(connection),
         undelivered=_undelivered(outbox.owed(connection)),
         warnings=[
             StandingWarning(**part_of(one, StandingWarning)) for one in notices.warnings(connection)

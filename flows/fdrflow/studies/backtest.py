@@ -25,6 +25,7 @@ from fdrflow.model.table import Table
 from fdrflow.model.wording import counted, hypothesis_name
 from fdrflow.read.rows import results_among
 from fdrflow.reports.impact import by_metric
+from fdrflow.studies import savings
 from fdrflow.studies.lineup import guarantee_of
 from fdrflow.studies.one_file import Intake, Sidenotes, decide_all, remarks_on, taken_in
 from fdrstore.ledger.history import OF_A_RESULT, Measurement
@@ -45,7 +46,7 @@ class Turn(NamedTuple):
 
 def _turns(planned: Planned) -> Iterator[tuple[str, Turn]]:
     decided, members = planned.decisions.grouped("family"), planned.members.grouped("family")
-    for made in planned.advances:
+    for made in (one for one in planned.advances if one.outcomes):
         family = made.epoch.family
         theirs = list(planned.decisions[decided[family]]), planned.members[members.get(family, [])]
         yield family, Turn(made.settings, *theirs)
@@ -227,6 +228,7 @@ def backtest(
     intakes: dict[bool, Intake] = {}
     warnings: dict[str, Notice] = {}
     rows: list[Comparison] = []
+    saved: list[str] | None = None
     with ExitStack() as stack:
         for configs in lineups:
             yardsticks: dict[str, Yardstick] = {}
@@ -237,8 +239,8 @@ def backtest(
                     intakes[e_values] = stack.enter_context(taken_in(results, config))
                     warnings |= {one.notice_id: one for one in intakes[e_values].warnings}
                 planned, raised = decide_all(intakes[e_values], config)
-                if not planned.advances:
-                    raise UsageError(f"all the experiments wait, {_WHY_THEY_WAIT}")
+                if not planned.decisions:
+                    raise UsageError(f"all the experiments are running, or wait {_WHY_THEY_WAIT}")
                 waiting = len(
                     intakes[e_values].experiments
                     - set(planned.decisions.each("family", "experiment_id"))
@@ -247,6 +249,9 @@ def backtest(
                 for one in raised:
                     under = f"Under {name}{at_alpha}: " * (one.kind in (Kind.STARVED, Kind.STOPPED))
                     warnings.setdefault(under + one.notice_id, replace(one, text=under + one.text))
+                if saved is None:
+                    job = replace(intakes[e_values].job, config=config)
+                    saved = list(savings.lines(list(savings.calls(job, planned)), name))
                 for family, turn in _turns(planned):
                     if family not in yardsticks:
                         yardsticks[family] = Yardstick(turn)
@@ -254,11 +259,13 @@ def backtest(
             rows += [row for one in yardsticks.values() for row in one.baselines()]
     first, config = next(iter(intakes.values())), next(iter(lineups[0].values()))
     remarks = [*remarks_on(first, config), *_remarks(first, lineups[0])]
-    remarks += [
-        f"Not tested: {counted(waiting, 'experiment waits', 'experiments wait')} {_WHY_THEY_WAIT}."
-    ] * bool(waiting)
+    if waiting:
+        untested = counted(waiting, "experiment runs or waits", "experiments run or wait")
+        remarks.append(f"Not tested: {untested} {_WHY_THEY_WAIT}.")
     reading = Sidenotes(first.untested, first.quarantined, list(warnings.values()), remarks)
-    return Backtest(sorted(rows, key=lambda row: row.family), reading, list(case_for(rows)))
+    return Backtest(
+        sorted(rows, key=lambda row: row.family), reading, [*case_for(rows), *(saved or ())]
+    )
 
 
 def _remarks(intake: Intake, configs: Mapping[str, Config]) -> Iterator[str]:

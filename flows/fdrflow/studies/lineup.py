@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import fdrcore
 from fdrcore.simulation import BASELINES
-from fdrflow.config.keys import RESULTS, Config, Section, Source, parameter_names
+from fdrflow.config.keys import RESULTS, Config, Family, Section, Source, parameter_names
 from fdrflow.config.loading import config_for
 from fdrflow.config.settings import settings_for
 from fdrflow.model.errors import UsageError
@@ -14,6 +14,7 @@ from fdrflow.model.wording import suggestion
 from fdrstore.sources.listing import is_url
 
 _S = TypeVar("_S", bound=Section)
+_PLAN = {"planned_days", "min_days"}
 
 
 class Promise(NamedTuple):
@@ -69,7 +70,7 @@ def lineups_for(
 ) -> list[dict[str, Config]]:
     """Return `configs_for` at each value of `alpha`, which here may be a list.
 
-    A `project` gives its metrics, its unit, and its sources or the one that would read `file`.
+    A `project` gives its metrics, unit and plans, and its sources or the one for `file`.
     """
     if project and settings.keys().isdisjoint(("unit", "combine", "directions")):
         units = {project.family_setting(name, "unit") for name in project.families or [""]}
@@ -119,16 +120,22 @@ def _within(project: Config, sources: list[Source], config: Config) -> Config:
     metrics = {
         name: over(project.metrics.get(name, one), one) for name, one in config.metrics.items()
     }
+    plans = {name: _plan_of(one) for name, one in project.families.items()}
     return project.model_copy(
         update={
             "sources": [over(source, config.sources[0]) for source in sources],
             "metrics": project.metrics | metrics,
             "timezone": config.timezone or project.timezone,
             "limits": over(project.limits, config.limits),
-            "defaults": config.defaults,
-            "families": {},
+            "defaults": over(_plan_of(project.defaults), config.defaults),
+            "families": {} if _PLAN & config.defaults.model_fields_set else plans,
+            "allow_new_families": True,
         }
     )
+
+
+def _plan_of(family: Family) -> Family:
+    return Family(**family.model_dump(include=_PLAN, exclude_none=True))
 
 
 def procedures_for(names: Iterable[str], settings: Mapping[str, object]) -> list[fdrcore.Procedure]:

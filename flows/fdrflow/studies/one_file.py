@@ -37,7 +37,7 @@ from fdrflow.read.cells import is_empty, parse_count, parse_number
 from fdrflow.read.rows import Row
 from fdrflow.read.sources import Pull
 from fdrstore.bulk import Record
-from fdrstore.ledger import evidence, families, history, notices
+from fdrstore.ledger import evidence, families, history, notices, watches
 from fdrstore.ledger.database import scratch_ledger
 from fdrstore.warehouse.exports import as_exported
 from fdrstore.warehouse.layout import COLUMNS
@@ -63,7 +63,7 @@ class Intake:
     numbers: dict[tuple[str, str], int]
     """Each row's place in that table, by its source and position."""
     experiments: set[tuple[str, str]]
-    """Those that have a valid primary row, each with its family."""
+    """Those that have a valid primary row or a look, each with its family."""
     untested: Counter[str]
     quarantined: list[Quarantined]
     warnings: list[Notice]
@@ -93,13 +93,20 @@ def taken_in(results: "Results | None", config: Config) -> Iterator[Intake]:
         checked = check(job, [tabled(pulled)])
         recorded = record(job, [pulled], checked)
         waiting = families.waiting_rows(connection, families.count_waiting(connection))
+        followed = {(one.family, one.experiment_id) for one in watches.every(connection)}
+        if followed:
+            # Running experiments are taken as far as the last date that there is.
+            rows = checked.table
+            dates = rows[rows.numbers("completed_at") <= job.latest_completion.timestamp()]
+            job = replace(job, as_of=max(dates.column("completed_at")))
+            columns.discard("batch")
         yield Intake(
             job,
             name,
             columns,
             checked.table,
             {place: n for n, place in enumerate(checked.table.each("source", "position"))},
-            set(waiting.each("family", "experiment_id")),
+            set(waiting.each("family", "experiment_id")) | followed,
             recorded.rows - Counter(waiting=recorded.rows["waiting"]),
             history.quarantined(connection),
             notices.warnings(connection),
@@ -256,6 +263,7 @@ def decide(results: Results, config: Config) -> Decided:
 def _standings(job: Job, planned: Planned) -> list[Standing]:
     with job.ledger.write() as connection:
         apply(job, connection, planned, job.stamp())
+        watches.mark_silent(connection, job.as_of)
         found = [
             one.standing for one in assessed(connection, job.config, evidence.all_keys(connection))
         ]

@@ -3,9 +3,12 @@
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
+from statistics import NormalDist
+from typing import NamedTuple
 
 import fdrcore
-from fdrcore.planning import users_per_arm
+from fdrcore.planning import users_per_arm, users_per_arm_for_means
+from fdrcore.watching import z_needed
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
@@ -78,8 +81,15 @@ def outlook_for(
     )
 
 
+class Control(NamedTuple):
+    """A rate, or a mean with the variance of single users."""
+
+    level: float
+    variance: float | None = None
+
+
 def users_needed(
-    outlook: Outlook, baseline: float, lift: float, power: float
+    outlook: Outlook, control: Control, lift: float, power: float, *, watched: bool
 ) -> tuple[int | None, int]:
     """Return the users per arm at the family's threshold, and at an uncorrected alpha."""
     if outlook.procedure.takes_e_values:
@@ -87,10 +97,16 @@ def users_needed(
             f"{outlook.family} is decided on e-values, which a z-test's sample size does not "
             "cover; leave out --baseline and --lift to see the e-value that it needs"
         )
-    alternative = outlook.settings.alternative
-    at = partial(users_per_arm, baseline=baseline, lift=lift, power=power, alternative=alternative)
+    alternative, threshold = outlook.settings.alternative, outlook.threshold
+    at = partial(users_per_arm, baseline=control.level)
+    if control.variance is not None:
+        at = partial(users_per_arm_for_means, mean=control.level, variance=control.variance)
+    if watched and outlook.settings.by_experiment and threshold > 0:
+        tails = 2 if alternative == "two-sided" else 1
+        threshold = tails * NormalDist().cdf(-z_needed(threshold / tails))
+    at = partial(at, lift=lift, power=power, alternative=alternative)
     try:
-        needed = at(threshold=outlook.threshold) if outlook.threshold > 0 else None
+        needed = at(threshold=threshold) if threshold > 0 else None
         return needed, at(threshold=outlook.procedure.alpha)
     except ValueError as error:
         raise UsageError(str(error)) from None

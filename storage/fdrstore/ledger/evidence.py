@@ -24,7 +24,8 @@ def experiments_of(connection: sa.Connection, keys: Collection[str]) -> dict[str
     found: dict[str, Experiment] = defaultdict(Experiment)
     for name, (kind, table) in _PARTS.items() if keys else ():
         if bulk.has_rows(connection, table):
-            for row in bulk.load_in(connection, kind, table.c.experiment_key, keys):
+            latest = [table.c.superseded_at.is_(None)] if name == "looks" else []
+            for row in bulk.load_in(connection, kind, table.c.experiment_key, keys, *latest):
                 getattr(found[row.experiment_key], name).append(row)
     return dict(found)
 
@@ -41,11 +42,9 @@ def keys_with_verdicts(connection: sa.Connection) -> list[str]:
     return sorted(set(connection.scalars(query)))
 
 
-def waiting_standings(connection: sa.Connection, codes: Iterable[str]) -> list[Standing]:
+def standings_with(connection: sa.Connection, codes: Iterable[str]) -> list[Standing]:
     column = tables.experiments.c
-    return bulk.load_in(
-        connection, Standing, column.reason_code, codes, column.verdict == "waiting"
-    )
+    return bulk.load_in(connection, Standing, column.reason_code, codes)
 
 
 def add_results(connection: sa.Connection, read: Table[SourceResult], stamp: Stamp) -> None:
@@ -111,3 +110,8 @@ def save_standings(
     bulk.store(connection, table, changed)
     owed = (one.run_id for one in (*stored.values(), *changed))
     outbox.owe_warehouse(connection, "experiments", owed, stamp.at)
+
+
+def count_running(connection: sa.Connection) -> int:
+    running = tables.experiments.c.verdict == "running"
+    return connection.scalar(sa.select(sa.func.count()).where(running)) or 0

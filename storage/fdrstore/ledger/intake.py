@@ -37,6 +37,7 @@ class Used:
     said: Said
     doubt: Reason | None
     version: float | None
+    is_look: bool
     hypothesis_id: str
 
 
@@ -54,10 +55,6 @@ def read_units(connection: sa.Connection, source: str | None = None) -> dict[str
     query = bulk.select_as(Unit, units)
     found = bulk.load(connection, Unit, query.where(units.c.source == source) if source else query)
     return {unit.unit_id: unit for unit in found}
-
-
-def count_running(connection: sa.Connection) -> int:
-    return int(connection.scalar(sa.select(sa.func.sum(units.c.running))) or 0)
 
 
 def save_units(connection: sa.Connection, read: Sequence[Unit], gone: Iterable[str] = ()) -> None:
@@ -163,6 +160,12 @@ def known_revisions(connection: sa.Connection, ids: Iterable[str]) -> set[str]:
 
 def save_revisions(connection: sa.Connection, changed: Sequence[Revision]) -> None:
     bulk.store_over(connection, revisions.c.revision_id, changed)
+
+
+def supersede_copies(connection: sa.Connection, kept_as: Sequence[Revision]) -> None:
+    """Keep as revisions the waiting rows of experiments that were decided without them."""
+    bulk.delete_in(connection, copies.c.hypothesis_id, (one.hypothesis_id for one in kept_as))
+    save_revisions(connection, kept_as)
 
 
 def revisions_from(connection: sa.Connection, sources: Iterable[str]) -> list[Revision]:

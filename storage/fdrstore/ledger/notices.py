@@ -7,7 +7,7 @@ from itertools import starmap
 
 import sqlalchemy as sa
 
-from fdrflow.model.notices import SECOND_THOUGHTS
+from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS
 from fdrflow.model.records import Decision, Notice, Quarantined, Registration, Retraction, Revision
 from fdrstore import bulk
 from fdrstore.ledger.tables import (
@@ -90,7 +90,9 @@ def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
     found = sa.func.count(sa.case((IS_CONCLUSIVE, 1)))
     totals = sa.select(*groups, sa.func.count(), found).where(_unheard_verdict()).group_by(*groups)
     raised = bulk.load_in(connection, Notice, notices.c.commit_id, commit_ids)
-    raised = [one for one in raised if not (one.resolved_at and one.kind in SECOND_THOUGHTS)]
+    raised = [
+        one for one in raised if not (one.resolved_at and one.kind in (*SECOND_THOUGHTS, *ADVICE))
+    ]
     subjects = (one.subject for one in raised if one.kind in SECOND_THOUGHTS and one.subject)
     doubted = bulk.load_in(connection, Decision, decisions.c.decision_id, subjects)
     return News(
@@ -144,3 +146,12 @@ def _unheard_verdict() -> sa.ColumnElement[bool]:
 def _unheard(key: sa.ColumnElement[str], *same: sa.ColumnElement[bool]) -> sa.ColumnElement[bool]:
     """Leave out what a lost ledger had announced, which the recovery marks by its id."""
     return ~sa.exists().where(marks.c.name == key, *same)
+
+
+def advice_in(connection: sa.Connection, commit_ids: Collection[str]) -> list[Notice]:
+    standing = notices.c.kind.in_(list(map(str, ADVICE))), notices.c.resolved_at.is_(None)
+    return bulk.load_in(connection, Notice, notices.c.commit_id, commit_ids, *standing)
+
+
+def forget(connection: sa.Connection, gone: Iterable[Notice]) -> None:
+    bulk.delete_in(connection, notices.c.notice_id, (one.notice_id for one in gone))

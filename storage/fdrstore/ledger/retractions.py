@@ -4,23 +4,28 @@ from collections.abc import Sequence
 
 import sqlalchemy as sa
 
-from fdrflow.model.records import Copy, Decision, Epoch, Retraction, Revision
+from fdrflow.model.records import Batch, Copy, Decision, Epoch, Retraction, Revision
 from fdrstore import bulk
 from fdrstore.ledger.tables import (
     batches,
     copies,
     decisions,
     epochs,
+    looks,
     members,
     results,
     retractions,
     revisions,
     runs,
+    watches,
 )
 
 
 def last_deciding_run(connection: sa.Connection, family: str | None) -> str | None:
-    query = sa.select(batches.c.run_id).order_by(batches.c.decided_at.desc()).limit(1)
+    by_a_run = batches.c.run_id.in_(sa.select(runs.c.run_id))  # A registration has batches too.
+    query = (
+        sa.select(batches.c.run_id).where(by_a_run).order_by(batches.c.decided_at.desc()).limit(1)
+    )
     run_id: str | None = connection.scalar(
         query.where(batches.c.family == family) if family else query
     )
@@ -40,8 +45,16 @@ def first_batches_of(connection: sa.Connection, run_id: str) -> dict[tuple[str, 
     started = sa.select(runs.c.started_at).where(runs.c.run_id == run_id).scalar_subquery()
     theirs |= (column.claims > 0) & guarded & (column.decided_at >= started)
     query = sa.select(column.family, column.epoch, sa.func.min(column.batch)).where(theirs)
-    found = connection.execute(query.group_by(column.family, column.epoch))
-    return {(family, epoch): batch for family, epoch, batch in found}
+    found = list(connection.execute(query.group_by(column.family, column.epoch)))
+    # Any later night may have stood on a look or a plan, even one that decided nothing.
+    night = batches.c
+    seen = sa.union(*(sa.select(t.c.family).where(t.c.read_by == run_id) for t in (looks, watches)))
+    stood = (night.run_id == run_id) | (night.family.in_(seen) & (night.decided_at >= started))
+    nights = sa.select(night.family, night.epoch, sa.func.min(night.batch)).where(stood)
+    found += connection.execute(nights.group_by(night.family, night.epoch))
+    return {
+        (family, epoch): batch for family, epoch, batch in sorted(map(tuple, found), reverse=True)
+    }
 
 
 def decisions_from(
@@ -53,10 +66,10 @@ def decisions_from(
     return bulk.load(connection, Decision, query.where(*later))
 
 
-def retract(connection: sa.Connection, retracted: Sequence[Retraction]) -> None:
-    """Move one epoch's decisions, which must be all of those from some batch on."""
+def retract(connection: sa.Connection, first: Batch, retracted: Sequence[Retraction]) -> None:
+    """Take back an epoch's batches from `first` on. `retracted` must be all their decisions."""
     bulk.store(connection, retractions, retracted)
-    ids, first = [one.decision_id for one in retracted], retracted[0]
+    ids = [one.decision_id for one in retracted]
     bulk.delete_in(connection, decisions.c.decision_id, ids)
     bulk.delete_in(connection, members.c.decision_id, ids)
     column = batches.c

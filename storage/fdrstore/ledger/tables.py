@@ -108,6 +108,13 @@ copies = _table(
     sa.Index("ix_ledger_copies_status_family", "status", "family"),
     indexed=_OF_INTAKE,
 )
+watches = _table("watches", records.Watch, "watch_id", indexed=["experiment_key", "family"])
+looks = _table(
+    "looks",
+    records.Look,
+    "look_id",
+    sa.Index("ix_ledger_looks_experiment_key", "experiment_key", "superseded_at"),
+)
 awaited = _table("awaited", records.Copy, "copy_id", indexed=["experiment_key"])
 quarantine = _table(
     "quarantine", records.Quarantined, "quarantine_id", indexed=[*_OF_INTAKE, "commit_id"]

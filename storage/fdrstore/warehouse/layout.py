@@ -38,7 +38,7 @@ _PUBLISHED = {
     "experiments": (
         "family experiment_id team verdict variant reason reason_code reconsider advice p_value "
         "threshold effect relative_effect started_at planned_end evidence_at action action_by "
-        "action_at run_id"
+        "action_at day chance_to_ship run_id"
     ),
     "results": " ".join(field_names(SourceResult)),
 }

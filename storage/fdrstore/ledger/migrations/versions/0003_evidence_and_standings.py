@@ -44,7 +44,9 @@ def upgrade() -> None:
     _complete_revisions()
     _keep_what_was_said()
     _code_reasons()
-    _add("members", {}, {"cautions": TEXT})
+    _add("members", {}, {"cautions": TEXT, "share": REAL})
+    _add("batches", {}, {"night": TIME, "opened": JSON, "through": TIME})
+    _let_empty_batches_go()
     for table in ("decisions", "retractions"):
         _add(table, {"claims": WHOLE}, {"notes": TEXT})
     for table in KEYS:
@@ -60,6 +62,24 @@ def upgrade() -> None:
             else f"CREATE TRIGGER ledger_{table}_no_change BEFORE UPDATE OR TRUNCATE "
             f"ON ledger_{table} EXECUTE FUNCTION ledger_refuse_change()"
         )
+
+
+def _let_empty_batches_go() -> None:
+    """A night that only raised deposits has no retraction to show when it is undone."""
+    kept = (
+        "OLD.tests > 0 AND NOT EXISTS (SELECT 1 FROM ledger_retractions r "
+        "WHERE r.decided_commit_id = OLD.commit_id AND r.family = OLD.family)"
+    )
+    if _is_sqlite():
+        op.execute("DROP TRIGGER IF EXISTS ledger_batches_no_delete")
+    op.execute(
+        f"CREATE TRIGGER ledger_batches_no_delete BEFORE DELETE ON ledger_batches WHEN {kept} "
+        "BEGIN SELECT RAISE(ABORT, 'decisions are append-only'); END"
+        if _is_sqlite()
+        else "CREATE OR REPLACE FUNCTION ledger_batches_guard() RETURNS trigger LANGUAGE plpgsql "
+        f"AS $$ BEGIN IF {kept} THEN RAISE EXCEPTION 'decisions are append-only'; END IF; "
+        "RETURN OLD; END $$"
+    )
 
 
 def _complete_revisions() -> None:
@@ -87,7 +107,9 @@ def _keep_what_was_said() -> None:
     """Who gave a direction or a role was not kept, so these are marked as not exact."""
     for table in WITH_RESULTS:
         figures = "relative_effect", "std_error", "relative_error", "control_share"
-        _add(table, {"said": TEXT}, {"started_at": TIME} | dict.fromkeys(figures, REAL))
+        plan = dict.fromkeys(("started_at", "planned_end"), TIME)
+        flags = dict.fromkeys(("is_look", "is_sequential"), FLAG)
+        _add(table, {"said": TEXT} | flags, plan | dict.fromkeys(figures, REAL))
         if table != "copies":
             _add(table, {"role": TEXT}, {})
         role = "role" if table == "copies" else "'primary'"
@@ -145,6 +167,29 @@ def _add_tables() -> None:
     )
     required.pop("copy_id")
     _create("awaited", "copy_id", required, optional, "experiment_key")
+    for name in ("hypothesis_id", "unit_id", "raw", "status", "withdrawn", "run_id"):
+        del required[name]
+    _create(
+        "looks",
+        "look_id",
+        required | {"is_last": FLAG, "seen_at": TIME, "number": WHOLE, "jumped": FLAG},
+        optional
+        | {"treatment_users": REAL, "superseded_at": TIME}
+        | dict.fromkeys(("added", "totals", "alarms"), JSON),
+    )
+    indexed = ["experiment_key", "superseded_at"]
+    op.create_index("ix_ledger_looks_experiment_key", "ledger_looks", indexed)
+    _create(
+        "watches",
+        "watch_id",
+        NAMES
+        | PLACE
+        | {"experiment_key": TEXT, "read_by": TEXT, "is_silent": FLAG}
+        | dict.fromkeys(("started_at", "first_seen_at"), TIME),
+        {"planned_end": TIME, "threshold": REAL, "next_look_by": TIME},
+        "experiment_key",
+        "family",
+    )
     named = NAMES | PLACE | {"experiment_key": TEXT, "unit_id": TEXT}
     _create("running", "running_id", named, {"started_at": TIME}, "experiment_key", "unit_id")
     statistics = "users", "conversions", "mean", "variance"
@@ -166,6 +211,7 @@ def _add_tables() -> None:
         dict.fromkeys(texts.split(), TEXT) | {"reconsider": FLAG},
         dict.fromkeys(("advice", "action", "action_by"), TEXT)
         | dict.fromkeys(("p_value", "threshold", "effect", "relative_effect"), REAL)
+        | dict.fromkeys(("day", "chance_to_ship"), REAL)
         | dict.fromkeys(("started_at", "planned_end", "evidence_at", "action_at"), TIME),
         "experiment_key",
         "run_id",
