@@ -52,6 +52,8 @@ constraints: .venv/installed-dev
 .venv/installed-dev: .venv/pyvenv.cfg pyproject.toml constraints.txt
 	@echo "Installing fdrflow and its test tools into .venv; the first time takes a few minutes."
 	$(INSTALL) --editable '.[dask,dev]'
+	@# It pins an old NumPy and pandas, but the tests use only parts that work with ours.
+	$(INSTALL) --no-deps gbstats==0.8.0
 	@touch $@ .venv/installed
 
 .venv/installed-slow: .venv/installed-dev

@@ -21,6 +21,8 @@ class Marker:
     """The position of each quarantined row, by its entry's id."""
     causes: list[str] = field(default_factory=list)
     """The warnings that its rows give cause for."""
+    arms: dict[str, list[int]] = field(default_factory=dict)
+    """Where it has a row for each arm, how sure it is of each experiment's baseline."""
     unfinished: str | None = None
     """Set, to a value that no other run has seen, where it must be read again."""
 

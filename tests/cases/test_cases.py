@@ -174,7 +174,7 @@ def test_nothing_is_decided_until_the_named_fix_is_made(project, way, file, fix)
 
 @each_way
 def test_unmarked_ratios_are_warned_of(project, way):
-    assert unwrapped(way(project, "ratio-effect.csv")[1]).count('effect_scale = "ratio"') == 1
+    assert unwrapped(way(project, "ratio-effect.csv")[1]).count("none of them ships") == 1
 
 
 def test_stated_directions_turn_reviews_into_verdicts(project):

@@ -43,12 +43,12 @@ def shipped(*command):
 def test_each_platforms_export_is_decided(platform):
     assert f"an export of {platform}" in init_from(f"exports/{platform}.csv").stdout
     assert shipped("decide", f"{platform}.csv") == SHIPPED[platform]
-    variant, metric = max(SHIPPED[platform])
+    _, metric = max(SHIPPED[platform])
     config, section = Path("fdrflow.toml"), f"[metrics.{metric}]\n"
     assert section in config.read_text()
     config.write_text(config.read_text().replace(f"{section}# role", f"{section}role"))
     assert fdrflow("run", "--direct").exit_code == 0
-    assert shipped("decisions") <= {(variant, metric)}
+    assert shipped("decisions") <= SHIPPED[platform]
     assert "waiting" not in fdrflow("experiments").stdout
 
 

@@ -192,7 +192,8 @@ def test_says_so_when_gamma_runs_out(name):
 @every_procedure
 def test_names_the_keywords_that_its_test_takes(name):
     procedure = fdrcore.create(name)
-    assert tuple(inspect.signature(procedure.test).parameters)[1:] == procedure.conflict_keywords
+    keywords = [name for name in inspect.signature(procedure.test).parameters if name != "claims"]
+    assert tuple(keywords[1:]) == procedure.conflict_keywords
 
 
 @every_procedure

@@ -16,9 +16,8 @@ def read(content, name="results.csv", *, config=None, now=None, **source):
     document = {"sources": [{"path": name, **source}], **(config or {})}
     loaded = parse_config(document, Path.cwd(), origin="the test")
     data = content.encode() if isinstance(content, str) else content
-    return Reader(loaded, loaded.sources[0], {}, now=now).read_file(
-        data, Path(name), name, loaded.limits.rows
-    )
+    reader = Reader(loaded, loaded.sources[0], {}, now=now)
+    return reader.measure(reader.open_file(data, Path(name), name, loaded.limits.rows), ())
 
 
 def column(field, content, name="results.csv", **keys):

@@ -1,11 +1,12 @@
 """Trying every connection that a configuration names, and keeping nothing."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from fdrflow import audiences, night, preflight
+from fdrflow.admin.understanding import understanding
 from fdrflow.config import secrets
 from fdrflow.config.databases import database_url, open_warehouse
 from fdrflow.config.keys import Config, Source
@@ -18,7 +19,7 @@ from fdrflow.model.errors import StorageError
 from fdrflow.model.records import Notice
 from fdrflow.model.wording import counted
 from fdrflow.night import rehearsed
-from fdrflow.read.sources import source_of
+from fdrflow.read.sources import Pull, source_of
 from fdrstore.engines import database_file
 from fdrstore.ledger.database import scratch_ledger
 
@@ -30,15 +31,29 @@ class Trial:
     passed: bool | None
     """None if it was not tried."""
     warns: bool = False
+    details: Sequence[str] = ()
 
 
 def check(config: Config, *, send: bool) -> Iterator[Trial]:
     """Try each part once, whatever became of the others. Raises UsageError as a run would."""
     preflight.refuse_unusable(config)
     job = Job(config, parse_as_of(None, config))
-    seen: set[str] = set()
+    pulls: list[Pull] = []
     for source in job.sources:
-        yield _tried(f"source {source.name}", partial(_read, job, source, seen))
+        known = len(pulls)
+        yield _tried(f"source {source.name}", partial(_read, job, source, pulls))
+        reads = (unit.read for one in pulls[known:] for unit in one.units if unit.read)
+        for text in dict.fromkeys(one.text for read in reads for one in read.warnings):
+            yield Trial(f"source {source.name}", secrets.scrub(text), True, warns=True)
+    if pulls:
+        examples: list[str] = []
+
+        def rehearse() -> str:
+            examples.extend(map(secrets.scrub, understanding(config, pulls)))
+            return "decided on a ledger in memory, and understood like this"
+
+        yield replace(_tried("the rows", rehearse), details=examples)
+    seen = {metric for one in pulls for metric in one.table.distinct("metric")}
     if unused := unused_sections(config, seen):
         yield Trial("[metrics]", unused.text, True, warns=True)
     yield _tried("the ledger", partial(_write_and_roll_back, job))
@@ -58,14 +73,14 @@ def _tried(subject: str, attempt: Callable[[], str]) -> Trial:
         return Trial(secrets.scrub(subject), reason, False)
 
 
-def _read(job: Job, source: Source, metrics: set[str]) -> str:
+def _read(job: Job, source: Source, pulls: list[Pull]) -> str:
     """An empty ledger has the source read in full, and even if the real one is down."""
     pulled = pull(replace(job, rehearsal=scratch_ledger()), source)
     if pulled.failures:
         raise StorageError("; ".join(pulled.failures))
     if not pulled.units:
         raise StorageError("no file matches, so none could be tried; check its `path`")
-    metrics.update(pulled.table.distinct("metric"))
+    pulls.append(pulled)
     unit = source_of(job.config, source).unit_name
     units = f" from {counted(len(pulled.units), unit)}" if unit else ""
     return f"read {counted(len(pulled.table), 'row')}{units}"

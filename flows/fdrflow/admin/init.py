@@ -13,8 +13,13 @@ from pathlib import Path
 from string import Template
 
 from fdrflow.admin.survey import MetricSeen, Survey, survey
+from fdrflow.admin.understanding import understanding
+from fdrflow.config.loading import load_config
+from fdrflow.intake.pull import pull
+from fdrflow.job import Job
 from fdrflow.model.errors import UsageError
 from fdrflow.read.headers import toml_key, toml_line
+from fdrstore.ledger.database import scratch_ledger
 
 _SAMPLE_SOURCE = """\
 # inbox/synthetic.csv is made-up data. Before you bring your own, delete it, state.db and
@@ -78,6 +83,7 @@ class Started:
     """What the export showed, and what was assumed."""
     open_questions: list[str] = field(default_factory=list)
     can_run: bool = True
+    examples: list[str] = field(default_factory=list)
 
 
 def start_with_sample(folder: Path) -> Started:
@@ -105,7 +111,12 @@ def start_from(folder: Path, export: Path) -> Started:
     # Rows that are dated today would wait until tomorrow for their day to close.
     batch = "run" if seen.is_undated else "day"
     _write({config: _configuration(source, _metric_sections(seen), batch, f"# {_PLAN}")})
-    return Started([config], seen.found, seen.open_questions, seen.is_readable)
+    examples = []
+    if seen.is_readable:
+        written = load_config(config)
+        job = Job(written, datetime.now(UTC), rehearsal=scratch_ledger())
+        examples = list(understanding(written, [pull(job, written.sources[0])]))
+    return Started([config], seen.found, seen.open_questions, seen.is_readable, examples)
 
 
 def _new_config(folder: Path) -> Path:

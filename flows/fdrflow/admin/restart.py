@@ -61,7 +61,7 @@ def restart_family(config: Config, name: str, reason: str, *, dry_run: bool = Fa
         )
         families.save_epochs(connection, [epoch])
         running = len(watches.undecided(connection, [family]))
-        watches.forget_thresholds(connection, family)
+        watches.reset_thresholds(connection, family, {})
     frozen = Settings(**last.settings)
     size = max(round(last.tests / max(last.batches, 1) / (2 if frozen.separate else 1)), 1)
     before = frozen.for_one_comparison(last.next_threshold or REJECT_NOTHING)

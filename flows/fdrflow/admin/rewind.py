@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from fdrflow import audiences
 from fdrflow.audiences import announce
 from fdrflow.config.keys import Config
-from fdrflow.deciding.budget import Tally
+from fdrflow.deciding.budget import Budget, Tally
 from fdrflow.deciding.hypotheses import window_of
 from fdrflow.deciding.replay import replay
 from fdrflow.intake.copies import copy_ids
@@ -94,7 +94,6 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
             _retraction(one, members.get(one.decision_id, ()), order, stamp) for one in decisions
         ]
         retractions.retract(connection, undone[0], retracted)
-        watches.forget_thresholds(connection, family)
         rewound.add(family)
         restored = []
         for row in _rows_behind(decisions, members):
@@ -115,7 +114,11 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
         reach.retracted += retracted
         reach.restored += restored
     for family in rewound:
-        _save_epochs(connection, [one for key, one in sorted(epochs.items()) if key[0] == family])
+        theirs = [one for key, one in sorted(epochs.items()) if key[0] == family]
+        last = theirs[-1]
+        deposits = Budget.of(last, Settings(**last.settings)).deposits if last.settings else {}
+        watches.reset_thresholds(connection, family, {k: d.threshold for k, d in deposits.items()})
+        _save_epochs(connection, theirs)
     intake.save_copies(connection, _with_ids(reach.restored), ())
     ids = {one.decision_id for one in reach.retracted}
     void += (one for one in revisions if one.hypothesis_id in misread)

@@ -3,28 +3,41 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
 from fdrflow.config.loading import parse_config
+from fdrflow.intake import pull
+from fdrflow.job import Job
 from fdrflow.model.errors import SettingNeededError, StorageError, UsageError
 from fdrflow.model.metrics import doubt_if_unstated
 from fdrflow.model.names import name_key
-from fdrflow.model.wording import counted, quoted, shortened
+from fdrflow.model.reasons import Code
+from fdrflow.model.wording import counted, examples, quoted, shortened
 from fdrflow.read import presets
 from fdrflow.read.headers import Keys, Setting, header_key, pasteable
-from fdrflow.read.reader import Reader, ReadRows
+from fdrflow.read.reader import ReadRows
 from fdrflow.read.rows import Row
 from fdrflow.read.selection import advice_on_copies, difference_among
-from fdrstore.sources import files
+from fdrflow.read.untested import is_untested
+from fdrstore.ledger.database import scratch_ledger
 
 _SNAPSHOT_NAMES = ("asof", "asofdate", "snapshot", "snapshotdate", "snapshotat")
+_ASKED = (
+    Code.P_TOO_SMALL,
+    Code.MAY_BE_ERRORS,
+    Code.MARKED_FAILED,
+    Code.IS_CONTROL,
+    Code.NO_CONTROL,
+)
 _ASSUMPTIONS = {
     "id_from_filename": "It names no experiment, so the file's name is the id",
     "completed_at_from": "It has no end date, so its experiments are taken to have ended",
     "columns": "Some columns were guessed from their names",
     "p_scale": "Its significance is not written as a plain p-value",
-    "snapshot": "It holds daily copies, of which only the final one is tested",
+    "snapshot": "It holds daily rows, each of which is a look at its experiment",
+    "cumulative": "Their counts do not grow, so each is taken for one day's new users",
     "filter": "It holds segments, of which only the whole is tested",
 }
 
@@ -73,13 +86,14 @@ def survey(export: Path) -> Survey:
     if not read.rows:
         raise UsageError(f"{export} has no rows")
     results = [row for row in read.rows if row.is_result]
-    metrics = list(_metrics(results))
+    metrics = list(_metrics([row for row in read.rows if row.is_result or row.is_look]))
     return Survey(
         keys,
         [_described(read.rows, keys), *assumed],
         [
             *(one.text[0].upper() + one.text[1:] for one in read.warnings),
             *_questions(results, metrics),
+            *_on_plans(read.rows),
         ],
         metrics,
         is_undated=any(row.first_seen for row in results),
@@ -88,19 +102,17 @@ def survey(export: Path) -> Survey:
 
 
 def _read(export: Path, keys: Keys) -> ReadRows:
-    source = {"path": str(export), **keys}
-    config = parse_config({"sources": [source]}, Path.cwd(), origin=str(export))
-    reader = Reader(config, config.sources[0], {})
-    found = ReadRows()
-    listing, most = files.list_files(config.folder, str(export)), config.limits.rows
-    if listing.failures:
-        raise UsageError("\n".join(listing.failures))
-    for file in listing.files:
-        content = file.load(reader.file_options(most)).content
-        read = reader.read_file(content, file.name, file.label, most, file.folders)
-        found.rows += read.rows
-        found.warnings += read.warnings
-    return found
+    document = {"sources": [{"path": str(export), **keys}], "defaults": {"unit": "experiment"}}
+    config = parse_config(document, Path.cwd(), origin=str(export))
+    job = Job(config, datetime.now(UTC), rehearsal=scratch_ledger())
+    pulled = pull.read(job, config.sources[0])
+    if pulled.refusals:
+        raise pulled.refusals[0]
+    if pulled.failures:
+        raise UsageError("\n".join(pulled.failures))
+    reads = [unit.read for unit in pulled.units if unit.read]
+    warnings = dict.fromkeys(one for found in reads for one in found.warnings)
+    return ReadRows([row for found in reads for row in found.rows], list(warnings))
 
 
 def _merged(keys: Keys, advised: Keys) -> dict[str, Setting]:
@@ -118,6 +130,8 @@ def _advised_keys(rows: Sequence[Row]) -> Keys:
         return {}
     origin = rows[0].origin
     keys: dict[str, Setting] = {}
+    if not origin.reading.snapshot and (daily := _daily(rows)):
+        return daily
     if preset := presets.detect(origin.table.header):
         # Spelt out, so that the configuration shows what is assumed.
         keys["format"] = preset.name
@@ -130,6 +144,22 @@ def _advised_keys(rows: Sequence[Row]) -> Keys:
         if (difference := difference_among(copies)) and difference.is_clear:
             return {**difference.keys, **keys}
     return keys
+
+
+def _daily(rows: Sequence[Row]) -> Keys:
+    for copies in _copies(rows):
+        if (found := difference_among(copies)) and found.is_clear and "snapshot" in found.keys:
+            return found.keys
+    return {}
+
+
+def _on_plans(rows: Sequence[Row]) -> Iterator[str]:
+    ended = {row.experiment_id for row in rows if row.is_result or row.is_last or row.planned_end}
+    if endless := sorted({row.experiment_id for row in rows if row.is_look} - ended):
+        yield (
+            f"When {examples(endless)} will end. Until it has a `completed_at`, or a `started_at` "
+            "with `planned_days`, it is watched for harm and cannot ship"
+        )
 
 
 def _copies(rows: Sequence[Row]) -> Iterator[list[Row]]:
@@ -159,12 +189,17 @@ def _tests(results: Sequence[Row]) -> list[str]:
 
 def _questions(results: Sequence[Row], metrics: Sequence[MetricSeen]) -> Iterator[str]:
     if copies := next(_copies(results), None):
-        advice = advice_on_copies(copies) or "If they differ, name a `version` column"
+        advice = advice_on_copies(copies) or "If one corrects another, name a `version` column"
         yield f"Which of the rows for {quoted(copies[0].experiment_id)} counts. {advice}"
     if bad := [row for row in results if row.unreadable or row.p_value is None]:
         fault = next(iter(bad[0].unreadable.values()), "p_value is missing")
         yield f"How to read {counted(len(bad), 'row')}, such as {bad[0].raw.position}: {fault}"
     good = [row for row in results if row.p_value is not None]
+    doubts = {
+        row.doubt.code: row for row in reversed(good) if row.doubt and row.doubt.code in _ASKED
+    }
+    for row in doubts.values():
+        yield f"Whether to trust {row.raw.position}, as {row.doubt}"
     if good and all(row.effect is None for row in good):
         yield (
             "Which way the results point. Until `columns` names an `effect`, a discovery is "
@@ -188,16 +223,18 @@ def _metrics(results: Sequence[Row]) -> Iterator[MetricSeen]:
     """A metric that sounds like a cost is taken for a guardrail, if it never stands alone."""
     rows, experiments = defaultdict(list), defaultdict(set)
     for row in results:
-        if row.metric and row.role != "holdout":
+        if row.metric and not is_untested(row.variant):
             rows[name_key(row.metric)].append(row)
-            experiments[row.family, row.experiment_id].add(name_key(row.metric))
+            if row.role == "primary":
+                experiments[row.family, row.experiment_id].add(name_key(row.metric))
     costs = {key for key, theirs in rows.items() if doubt_if_unstated(theirs[0].metric)}
     guardrails = costs.difference(*(keys for keys in experiments.values() if keys <= costs))
     rivals = set().union(*(k - guardrails for k in experiments.values() if len(k - guardrails) > 1))
     for key, theirs in sorted(rows.items()):
-        said = {row.said.row_role for row in theirs}
+        said = {row.said.row_role or row.said.source_role for row in theirs}
+        said -= {"holdout"}
         role = "guardrail" if key in guardrails else None if key in rivals else "primary"
-        if said != {None}:
+        if said - {None}:
             role = said.pop() if len(said) == 1 else None
         directed = all(row.direction_stated for row in theirs)
         yield MetricSeen(theirs[0].metric, role, None if directed else key in costs)

@@ -29,6 +29,7 @@ def init(
     print(f"Wrote {' and '.join(map(str, started.files))}.")
     for title, lines in (
         (f"What {export} shows:", started.found),
+        ("How it is understood:", [line.removesuffix(".") for line in started.examples]),
         (
             "What fdrflow could not tell. Settle these first, as decisions are final:",
             started.open_questions,
@@ -62,7 +63,8 @@ def check(
         for trial in checking.check(loaded, send=send):
             outcome = "warning" if trial.warns else _OUTCOMES[trial.passed]
             line = f"{outcome:<9}  {trial.subject}: {trial.found}"
-            print(printable(line), flush=True)
+            details = (f"{'':<11}- {one}" for one in trial.details)
+            print(*map(printable, (line, *details)), sep="\n", flush=True)
             failed |= trial.passed is False
     if failed:
         raise typer.Exit(1)

@@ -21,12 +21,14 @@ from pydantic import (
 )
 
 import fdrcore
-from fdrflow.model.fields import FIELDS, OUTCOMES, PLAN_FIELDS
+from fdrflow.model.fields import FIELDS, OUTCOMES, PLAN_FIELDS, WITNESS_FIELDS
 from fdrflow.model.metrics import Margin, Metrics
 from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.wording import suggestion
 
-Format = Literal["growthbook", "statsig", "optimizely", "tea-tasting", "spotify-confidence"]
+Format = Literal[
+    "growthbook", "statsig", "optimizely", "tea-tasting", "spotify-confidence", "statsig-pulse"
+]
 PScale = Literal["fraction", "percent", "confidence", "log10"]
 SELECTS_ON_RESULTS = "keeping rows for their results voids the guarantee"
 
@@ -116,13 +118,15 @@ class Reading(Section):
     p_scale: PScale | None = None
     effect_scale: Literal["difference", "ratio"] | None = None
     confidence_level: float | None = None
+    one_sided: bool | None = None
+    spread: Literal["deviation", "standard_error"] | None = None
     timezone: TimeZone | None = None
 
     @field_validator("columns", "constants")
     @classmethod
     def _known_columns(cls, given: dict[str, Any]) -> dict[str, Any]:
         try:
-            refuse_unknown(given, FIELDS | PLAN_FIELDS, "column")
+            refuse_unknown(given, FIELDS | PLAN_FIELDS | WITNESS_FIELDS, "column")
         except ValueError as error:
             raise ValueError(f'{error}. Write ours = "theirs"') from None
         return given

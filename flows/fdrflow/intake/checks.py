@@ -24,6 +24,7 @@ from fdrflow.intake.pull import rows_of
 from fdrflow.job import Job, release_memory
 from fdrflow.model.errors import CheckError
 from fdrflow.model.fields import NAMES, USERS
+from fdrflow.model.reasons import Code, because
 from fdrflow.model.summary import CheckResult, Findings
 from fdrflow.model.table import Table
 from fdrflow.model.wording import moment, quoted, suggestion
@@ -84,8 +85,11 @@ def check(job: Job, pulls: Sequence[Pull]) -> Checked:
         release_memory(len(rows))  # A validation leaves its frames in reference cycles.
     checked.checks = [_total(parts) for parts in zip(*found, strict=True)]
     valid = results[[not reasons[position] for position in results.tolist()]]
-    _check_families(job, valid, checked, reasons)
-    checked.table = rows.replace(reasons=reasons)
+    unchecked = _check_families(job, valid, checked, reasons)
+    doubted = list(rows[list(unchecked)])
+    for row, column in zip(doubted, unchecked.values(), strict=True):
+        row.suspect(because(Code.NOT_CHECKED, quoted(column)))
+    checked.table = rows.updated(list(unchecked), doubted).replace(reasons=reasons)
     return checked
 
 
@@ -133,8 +137,11 @@ def _total(parts: Sequence[CheckResult]) -> CheckResult:
     return CheckResult(parts[0].check, all(one.success for one in parts), rows, unexpected)
 
 
-def _check_families(job: Job, valid: _Positions, checked: Checked, reasons: _Reasons) -> None:
-    by_family = checked.table[valid].grouped("family")
+def _check_families(
+    job: Job, valid: _Positions, checked: Checked, reasons: _Reasons
+) -> dict[int, str]:
+    """Return the rows that an expectation passed over, each with the column that is empty."""
+    by_family, unchecked = checked.table[valid].grouped("family"), dict[int, str]()
     # Families share a validation only where each row is judged alone, as "unique" is not.
     groups: dict[str, list[str]] = defaultdict(list)
     for family in sorted(by_family):
@@ -159,10 +166,12 @@ def _check_families(job: Job, valid: _Positions, checked: Checked, reasons: _Rea
             continue
         checked.checks += [result.counted() for result in results]
         for result in results:
+            unchecked |= {int(theirs[index]): name for index, name in result.unchecked.items()}
             for index in result.unexpected:
                 reasons[theirs[index]] += (f"it fails the family's {result.name}",)
             if not result.success and not result.unexpected:
                 checked.remarks.append(f"{', '.join(names)}: the new rows fail {result.name}")
+    return unchecked
 
 
 def row_checks(config: Config, latest: datetime) -> list[Check]:

@@ -15,11 +15,6 @@ from fdrflow.model.wording import storable
 from fdrflow.read.rows import Row
 from fdrflow.read.selection import advice_on_copies
 
-_USUAL_ADVICE = (
-    "Remove the wrong one, tell them apart by variant or metric, or name a `version` column so "
-    "that the latest wins"
-)
-
 _Copies = Mapping[str, list[Copy]]
 """By hypothesis."""
 
@@ -178,7 +173,7 @@ def _conflicts(
             reason=storable(
                 "it differs from another copy of the same hypothesis "
                 f"({rivals[copy.copy_id].source}, {rivals[copy.copy_id].position}). "
-                + (advice.get((copy.unit_id, copy.hypothesis_id)) or _USUAL_ADVICE)
+                + (advice.get((copy.unit_id, copy.hypothesis_id)) or _usual_advice(copy, rivals))
             ),
             raw=copy.raw,
             seen_at=stamp.at,
@@ -187,6 +182,16 @@ def _conflicts(
         )
         for copy in disputed
     ]
+
+
+def _usual_advice(copy: Copy, rivals: Mapping[str, Named]) -> str:
+    """A `version` would make the first day's look final."""
+    if getattr(rivals[copy.copy_id], "completed_at", copy.completed_at) != copy.completed_at:
+        return "Remove the wrong one. If they are daily rows, name their date as the `snapshot`"
+    return (
+        "Remove the wrong one, or tell them apart by variant or metric. If one corrects the "
+        "other, name a `version` column; if they are daily copies, a `snapshot` column"
+    )
 
 
 def _follow_conflicts(

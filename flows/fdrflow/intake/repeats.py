@@ -38,7 +38,7 @@ _Names = tuple[str, str, str, str]
 
 def ids_of(row: Row) -> tuple[str, ...]:
     """Return the ids under which the ledger may know a row."""
-    return (row.hypothesis_id, row.released.hypothesis_id) if row.released else (row.hypothesis_id,)
+    return row.hypothesis_id, *(then.hypothesis_id for then in row.released)
 
 
 def keep_first_spellings(connection: Connection, rows: Table[Row]) -> Table[Row]:
@@ -77,14 +77,13 @@ def keep_first_times(connection: Connection, rows: Table[Row]) -> Table[Row]:
     for copy in intake.copies_of_hypotheses(connection, (key for _, key in known_as(movable))):
         times[copy.hypothesis_id].add(copy.completed_at)
 
-    def first(at: datetime, key: str, first_seen: bool, then: Released | None) -> datetime | None:
+    def first(
+        at: datetime, key: str, first_seen: bool, released: Sequence[Released]
+    ) -> datetime | None:
         if first_seen and key in times:
             return min(times[key])
-        return (
-            then.completed_at
-            if then and then.completed_at in times.get(then.hypothesis_id, ())
-            else at
-        )
+        kept = (one for one in released if one.completed_at in times.get(one.hypothesis_id, ()))
+        return next((one.completed_at for one in kept), at)
 
     if not times:
         return rows
@@ -94,9 +93,9 @@ def keep_first_times(connection: Connection, rows: Table[Row]) -> Table[Row]:
 
 def known_as(rows: Table[Row]) -> Iterator[tuple[str, str]]:
     """Yield each row's unit with each of its `ids_of`."""
-    for unit_id, key, then in rows.each("unit_id", "hypothesis_id", "released"):
+    for unit_id, key, released in rows.each("unit_id", "hypothesis_id", "released"):
         yield unit_id, key
-        if then:
+        for then in released:
             yield unit_id, then.hypothesis_id
 
 
@@ -122,8 +121,9 @@ def results_used(
     """
     found = intake.results_used(connection, {key for row in rows for key in ids_of(row)})
     for row in rows:
-        if row.released and (used := found.get(row.released.hypothesis_id)):
-            found.setdefault(row.hypothesis_id, used)
+        for then in row.released:
+            if used := found.get(then.hypothesis_id):
+                found.setdefault(row.hypothesis_id, used)
     if intake.any_combined(connection):
         # An arm that turns up after its experiment was decided as a whole is not tested.
         wholes = {
@@ -231,7 +231,7 @@ def _likenesses(row: Row | Result) -> list[tuple[object, ...]]:
 
 
 def adds_nothing(row: Row, used: Used) -> bool:
-    same = _is_as_used(row, used) or (row.released is not None and _is_as_used(row.released, used))
+    same = _is_as_used(row, used) or any(_is_as_used(then, used) for then in row.released)
     return same or is_older(row.version, used.version)
 
 
@@ -297,7 +297,7 @@ def taken_back(connection: Connection, valid: Table[Row]) -> list[Revision]:
 
 def _revision_ids(row: Row) -> list[str]:
     """Under either direction, where only [metrics] gives it one."""
-    readings: list[Row | Released] = [row, row.released] if row.released else [row]
+    readings: list[Row | Released] = [row, *row.released]
     if row.said.row_higher is None and row.effect and row.said.source_higher is None:
         readings.append(replace(row, higher_is_better=not row.higher_is_better))
     return [_revision_id(one) for one in readings]

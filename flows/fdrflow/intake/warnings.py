@@ -16,6 +16,7 @@ from fdrflow.model.notices import Kind, notice, notice_id
 from fdrflow.model.records import Copy, Fault, Named, Notice, Quarantined
 from fdrflow.model.table import Table
 from fdrflow.model.wording import counted, examples, quoted, suggestion
+from fdrflow.read.baselines import GUESSED_BASELINE
 from fdrstore.bulk import ROWS_HELD, pieces
 from fdrstore.ledger import families, intake
 from fdrstore.ledger.database import Connection
@@ -30,6 +31,8 @@ def on_units(config: Config, claimed: Claimed) -> tuple[list[Notice], dict[str, 
     for unit in claimed.units:
         for kind, text, family in unit.read.warnings if unit.read else ():
             subject = [unit.unit_id, text] if family else unit.unit_id
+            # Each night's file would otherwise say it again.
+            subject = [unit.source, text] if kind == GUESSED_BASELINE else subject
             causes[unit.unit_id].add(cause := notice_id(kind, family, subject))
             text = f"{unit.label or unit.source}: {text}."
             raised.append(notice(kind, subject, text, family=family, cause=cause))

@@ -38,6 +38,7 @@ from fdrflow.model.verdicts import Evidence, Verdict, guardrail_name
 from fdrflow.model.wording import examples, labelled, quoted
 
 _MOST_ARMS_NAMED = 4
+_MAY_HIDE_A_RESULT = (Code.P_TOO_LARGE, Code.MAY_BE_ONE_SIDED, Code.MAY_BE_CONFIDENCE)
 _NO_EVIDENCE: dict[str, Any] = {
     **dict.fromkeys(("test", "effect", "relative_effect", "std_error", "relative_error")),
     **{"doubt": None, "version": None, "p_value": 1.0, "p_is_bound": False, "quarantined": True},
@@ -269,6 +270,9 @@ class Claims:
         if alarms and verdict != "ship":
             _, harmed, alarm = min(alarms, key=itemgetter(0))
             return Verdict.ROLL_BACK.value, harmed, (alarm,)
+        for one in self._claims if verdict == "inconclusive" else ():
+            if one.row.doubt and one.row.doubt.code in _MAY_HIDE_A_RESULT:
+                return Verdict.REVIEW.value, one, (one.row.doubt,)
         driver = next(one for one in self._weighed if one.comparison is found)
         if verdict == "roll_back" or found.kind != "claim":
             return verdict, driver, (driver.fault,)

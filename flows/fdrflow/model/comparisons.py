@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from fdrcore.experiments import Comparison
 from fdrcore.watching import watched_p_value, z_needed
-from fdrflow.model.metrics import OF_DIRECTION, Margin, is_better
+from fdrflow.model.metrics import OF_SIGN, Margin, doubt_on, is_better
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import Member, Result
 from fdrflow.model.sentences import change
@@ -71,7 +71,7 @@ def guardrail(
     share: float | None = None,
 ) -> Weighed:
     better, worse, doubt = _signed(row, settings)
-    if doubt or (margin and row.doubt):
+    if doubt or (margin and doubt_on(row) and not _is_adjusted(row)):
         fault = because(Code.GUARDRAIL_IN_DOUBT, name, str(doubt or row.doubt))
         return Weighed(row, Comparison(arm, better, worse, "guardrail", doubted=True), fault)
     if margin is None:
@@ -105,7 +105,8 @@ def ruled_out(
         margin or _SCALES[row.relative_effect is not None],
         labelled("metric", row.metric) or "the guardrail",
     )
-    found = None if row.doubt else estimate(row, settings, relative=scale.is_relative)
+    is_sound = not doubt_on(row) or _is_adjusted(row)
+    found = estimate(row, settings, relative=scale.is_relative) if is_sound else None
     if found is None:
         return because(Code.GUARDRAIL_IMPRECISE, name)
     if (worst := found.worst(settings.alpha, share)) < 0:
@@ -145,7 +146,14 @@ def estimate(row: Result, settings: Settings, *, relative: bool) -> Estimate | N
         error = own and own * abs(effect / row.effect)
     if effect is None or not error or not math.isfinite(error):
         return None
+    if _is_adjusted(row):
+        return Estimate(-abs(effect), error)
     return Estimate(effect if row.higher_is_better else -effect, error)
+
+
+def _is_adjusted(row: Result) -> bool:
+    """Variance reduction may turn a small effect against its arms. It is then taken as a loss."""
+    return row.doubt is not None and row.doubt.code == Code.EFFECT_AGAINST_ARMS
 
 
 def implied_error(row: Result, settings: Settings, slack: float = 0) -> float | None:
@@ -181,13 +189,13 @@ def _watched(p: float, share: float | None) -> float:
 
 def _signed(row: Result, settings: Settings) -> tuple[float, float, Reason | None]:
     """A doubt about the sign alone matters only if the row is significant one way or the other."""
-    better, worse = _tails(row, settings)
-    if row.effect and not row.doubt:
+    (better, worse), doubt = _tails(row, settings), doubt_on(row)
+    if row.effect and not doubt:
         return better, worse, None
     either = min(better, worse)
-    if either > settings.alpha / 2 and (not row.doubt or row.doubt.code in OF_DIRECTION):
+    if either > settings.alpha / 2 and (not doubt or doubt.code in OF_SIGN):
         return 1.0, either, None
-    return either, either, row.doubt or because(Code.NO_SIGN)
+    return either, either, doubt or because(Code.NO_SIGN)
 
 
 def _tails(row: Result, settings: Settings) -> tuple[float, float]:

@@ -138,6 +138,21 @@ PLAN_FIELDS: dict[str, tuple[str, ...]] = {
 """Columns that are read only where some family has `unit = "experiment"`."""
 
 
+_STATISTIC = ("stat", "statistic", "value", "score")
+WITNESS_FIELDS: dict[str, tuple[str, ...]] = {
+    "statistic": ("z", *(one + kind for one in "tz" for kind in _STATISTIC)),
+    "significant": ("issignificant", "isstatsig", "statisticallysignificant"),
+    **_per_arm("rate", "rate", "cr", "cvr", "ctr", "conversionrate"),
+    "compared_with": tuple(
+        arm + kind + name
+        for arm in ("control", "baseline", "reference")
+        for kind in ("variant", "variation", "arm", "group", "name")
+        for name in ("", "name", "id")
+    ),
+    "failed_check": (),
+}
+"""Columns that give no result, but can speak against one or say which arm is the control."""
+
 STREAM_FIELDS: dict[str, tuple[str, ...]] = {"batch": (), "lags": (), "decision_times": ()}
 """Columns of onlineFDR's data frames, which only one-file commands read."""
 

@@ -29,6 +29,17 @@ _TURNED_AROUND = re.compile(r"\b(?:free|no|non|not|without)\b")
 # Between brackets a hyphen makes a range.
 _GAPS = re.compile(r"[\s_-]+(?![^\[]*\])")
 OF_DIRECTION = (Code.UNSTATED_DIRECTION, Code.DISPUTED_DIRECTION)
+OF_SIGN = (
+    *OF_DIRECTION,
+    Code.EFFECT_AGAINST_ARMS,
+    Code.EFFECT_AGAINST_INTERVAL,
+    Code.MEAN_AGAINST_RATE,
+    Code.REVERSED_COMPARISON,
+    Code.BASELINE_HAS_EFFECT,
+    Code.MAY_BE_RATIO,
+    Code.IS_CONTROL,
+)
+"""These leave the p-value standing, so they matter only where that is small."""
 _R = TypeVar("_R", bound=Result)
 
 
@@ -51,6 +62,12 @@ class Signed(Protocol):
 
 def is_better(row: Signed) -> bool | None:
     return is_gain(row.effect, row.higher_is_better)
+
+
+def doubt_on(row: Result) -> Reason | None:
+    """A p-value that is too large hides nothing if the effect is for the better."""
+    is_harmless = row.doubt and row.doubt.code == Code.P_TOO_LARGE and is_better(row)
+    return None if is_harmless else row.doubt
 
 
 def is_gain(effect: float | None, higher_is_better: bool) -> bool | None:

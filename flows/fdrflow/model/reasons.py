@@ -33,6 +33,18 @@ class Code(StrEnum):
     REVERSED_COMPARISON = "reversed_comparison"
     MAY_BE_RATIO = "may_be_ratio"
     SAMPLE_RATIO = "sample_ratio"
+    P_TOO_SMALL = "p_too_small"
+    P_TOO_LARGE = "p_too_large"
+    MAY_BE_ONE_SIDED = "may_be_one_sided"
+    MAY_BE_CONFIDENCE = "may_be_confidence"
+    MAY_BE_ERRORS = "may_be_errors"
+    NO_VALID_TEST = "no_valid_test"
+    NOT_SEQUENTIAL = "not_sequential"
+    NOT_NON_INFERIOR = "not_non_inferior"
+    MARKED_FAILED = "marked_failed"
+    NOT_CHECKED = "not_checked"
+    IS_CONTROL = "is_control"
+    NO_CONTROL = "no_control"
     # What an experiment's other results say against a ship.
     GUARDRAIL_HARMED = "guardrail_harmed"
     GUARDRAIL_IN_DOUBT = "guardrail_in_doubt"
@@ -155,7 +167,49 @@ _CLAUSES = {
     Code.EFFECT_AGAINST_INTERVAL: "the effect ({:+.3g}) contradicts its own interval, {}",
     Code.TESTS_A_MARGIN: "its p-value tests against a margin of {:+.3g}, not against no change",
     Code.REVERSED_COMPARISON: "the effect is reversed: it is that of {} over {}",
-    Code.MAY_BE_RATIO: "the effect may be a ratio; set `effect_scale`",
+    Code.MAY_BE_RATIO: (
+        'the effect may be a ratio. Set `effect_scale = "ratio"` if 1 means no change, or '
+        '`effect_scale = "difference"`'
+    ),
+    Code.P_TOO_SMALL: (
+        "its p-value of {:.3g} is too small, as {}. Correct the row, or name the right column in `columns`"
+    ),
+    Code.P_TOO_LARGE: (
+        "its p-value of {:.3g} is too large, as {}. If it tests only the good direction, set "
+        "`one_sided = true`"
+    ),
+    Code.MAY_BE_ONE_SIDED: (
+        "its table's p-values look one-sided: {}. If they are, set `one_sided = true`; if not, "
+        "`one_sided = false`"
+    ),
+    Code.MAY_BE_CONFIDENCE: (
+        'its table seems to hold 1 − p: {}. If it does, set `p_scale = "confidence"`; if not, '
+        '`p_scale = "fraction"`'
+    ),
+    Code.MAY_BE_ERRORS: (
+        "a deviation of {:.3g} is very small for single users whose mean is {:.3g}. If it is the "
+        'standard error of that mean, set `spread = "standard_error"`; if not, '
+        '`spread = "deviation"`'
+    ),
+    Code.NO_VALID_TEST: (
+        "it has no interval, and its means and deviations give no valid test under CUPED or for a "
+        "quantile. Export it with its interval"
+    ),
+    Code.NOT_SEQUENTIAL: (
+        "it was run as a sequential test but has no sequential p-value, and its plain one is not "
+        "valid if it was stopped early"
+    ),
+    Code.NOT_NON_INFERIOR: "its source did not show it within its margin of {:+.3g} (p = {:.3g})",
+    Code.MARKED_FAILED: (
+        "its source marks it as not to be used ({} is {}). If that column means something else, "
+        'set `columns = {{ failed_check = "" }}`'
+    ),
+    Code.NOT_CHECKED: "its {} is empty, so the family's expectation could not check it",
+    Code.IS_CONTROL: (
+        "the arm {} seems to be the control, so the comparison may be the wrong way round. Export "
+        "each treatment against it"
+    ),
+    Code.NO_CONTROL: "its arms are compared in pairs, and `baseline` does not name the control",
     Code.SAMPLE_RATIO: "the experiment fails its sample-ratio check (p = {:.3g})",
     Code.GUARDRAIL_HARMED: "{} was harmed ({})",
     Code.GUARDRAIL_IN_DOUBT: "{} may have been harmed: {}",

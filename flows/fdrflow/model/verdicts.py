@@ -7,7 +7,7 @@ from datetime import datetime
 from enum import StrEnum
 
 from fdrflow.model.looks import Timeline
-from fdrflow.model.metrics import Metrics, is_better, is_unstated
+from fdrflow.model.metrics import OF_SIGN, Metrics, doubt_on, is_better, is_unstated
 from fdrflow.model.names import name_key
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import (
@@ -180,7 +180,9 @@ class Evidence:
     def _harms(self, decision: Result, alpha: float, results: Iterable[Result]) -> Iterator[Reason]:
         """These are not corrected for multiplicity: missing a harm is the worse mistake."""
         for one in results:
-            if one.p_value > alpha or (is_better(one) and not one.doubt):
+            doubt = doubt_on(one)
+            stands = not doubt or doubt.code in OF_SIGN
+            if (one.p_value > alpha and stands) or (is_better(one) and not doubt):
                 continue
             detail = str(one.doubt) if one.doubt else figures(one)
             if one.role == "guardrail" and self._guards(one, decision):

@@ -2,15 +2,16 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import timedelta
 from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
 from fdrflow.model import fields
-from fdrflow.model.names import name_key, words_of
+from fdrflow.model.names import derive_id, name_key, words_of
 from fdrflow.model.wording import quoted, shortened
-from fdrflow.read.cells import parse_flag
+from fdrflow.read.cells import parse_flag, parse_name
 from fdrflow.read.headers import header_key, pasteable
 from fdrflow.read.presets import Preset
 from fdrflow.read.rows import Row
@@ -22,7 +23,11 @@ _CUSTOMARY = {"holdout", "default", "off", "false", "current", "existing", "old"
 _CUSTOMARY |= {"champion", "placebo", "statusquo", "base", "nochange", "bau", "disabled"}
 _FILLER = {"group", "arm", "variant", "variation", "version", "cell", "bucket", "var", "v", "the"}
 
+_FIGURE = re.compile(r"\d{3,}|.*\d[.,]\d+%?")
 _BOTH_ARMS = (*fields.CONVERSIONS, *fields.MEANS)
+GUESSED_BASELINE = "guessed_baseline"
+Offers = Mapping[str, Sequence[int]]
+"""What `Baselines.sureness` says of one table or file."""
 _STANDS_FOR_NO_P = ("ref", "(ref)", "reference", "baseline", "control")
 
 
@@ -84,7 +89,7 @@ class Baselines:
             if self._is_subtotal(row):
                 row.is_context, row.running = True, False
             elif not row.is_context:
-                groups[row.family, row.experiment_id, name_key(row.metric) or row.role].append(row)
+                groups[_group_of(row)].append(row)
         ranked = [(group, self._ranks(group)) for group in groups.values()]
         # Where A is a treatment beside a control, it is no baseline where the control is missing.
         treatments = {
@@ -100,18 +105,46 @@ class Baselines:
                 sure = rank >= Sureness.LABELLED or name_key(row.variant) not in treatments
                 if best and rank == best and sure:
                     row.is_baseline = True
+                    if rank < Sureness.LABELLED:
+                        self._note_guess(row.variant)
                     row.is_context = not row.running and "row" not in row.unreadable
         found: dict[Row, Baseline] = {}
         for group in groups.values():
             found |= self._pair(group)
         return found | self._unpaired([row for group in groups.values() for row in group], found)
 
+    def sureness(self, rows: Sequence[Row]) -> dict[str, list[int]]:
+        """Return, by experiment, the baseline that it is least sure of and the surest on offer.
+
+        The first is -1 where a metric has a lone arm, which needs whatever other tables have.
+        """
+        groups, found = defaultdict(list), dict[str, list[int]]()
+        for row in rows if self._per_arm else ():
+            if not row.is_context:
+                groups[_group_of(row)].append(row)
+        for group in groups.values():
+            best, names = max(self._ranks(group)), {row.variant for row in group}
+            need, offer = (
+                int(best) if len(names) > 1 else -1,
+                int(max(best, *map(sureness_of, names))),
+            )
+            least, most = found.get(key := arms_key(group[0]), (need, offer))
+            found[key] = [min(least, need), max(most, offer)]
+        return found
+
+    def _note_guess(self, name: str) -> None:
+        self._values.concerns.note(
+            GUESSED_BASELINE,
+            f"the arm {quoted(name)} is taken for the control, by its name alone. If it is, "
+            f"set {pasteable({'baseline': name})}; if not, name the control there",
+        )
+
     def _unpaired(self, rows: list[Row], paired: dict[Row, Baseline]) -> dict[Row, Baseline]:
         """Say why the treatments that need a baseline row have none."""
         alone = defaultdict(list)
         for row in rows if self._per_arm else ():
             if not (row.is_baseline or row.running or row in paired):
-                alone[row.family, row.experiment_id, name_key(row.metric) or row.role].append(row)
+                alone[_group_of(row)].append(row)
         alike = {_loose_name(row): row for row in rows if row.is_baseline} if alone else {}
         found: dict[Row, Baseline] = {}
         for group in alone.values():
@@ -135,20 +168,24 @@ class Baselines:
 
     def _ranks(self, group: list[Row]) -> list[Sureness]:
         alone = len({row.variant for row in group}) == 1
-        ranks = [self._rank(row, alone=alone) for row in group]
+        named = {self._control_named_by(row) for row in group} - {""}
+        control = named.pop() if len(named) == 1 else ""
+        ranks = [self._rank(row, control, alone=alone) for row in group]
         if not self._comes_first or Sureness.STATED in ranks or self._has_effect(group[0]):
             return ranks
         # A control that has an effect was itself compared with another arm.
-        named = (row for row, rank in zip(group, ranks, strict=True) if rank >= Sureness.LABELLED)
-        first = next((row for row in named if not self._has_effect(row)), group[0]).variant
+        sure = (row for row, rank in zip(group, ranks, strict=True) if rank >= Sureness.LABELLED)
+        first = next((row for row in sure if not self._has_effect(row)), group[0]).variant
         return [Sureness.STATED if row.variant == first else Sureness.NONE for row in group]
 
-    def _rank(self, row: Row, *, alone: bool) -> Sureness:
+    def _rank(self, row: Row, control: str, *, alone: bool) -> Sureness:
         flag = self._values.read(row, "is_baseline", parse_flag) if self._flagged else None
         if flag is not None:
             return Sureness.STATED if flag else Sureness.NONE
         if name_key(row.variant) in self._stated:
             return Sureness.STATED
+        if control:
+            return Sureness.STATED if name_key(row.variant) == control else Sureness.NONE
         rank = sureness_of(row.variant)
         if not rank or self._values.has(row, *_BOTH_ARMS):
             return Sureness.NONE
@@ -158,6 +195,11 @@ class Baselines:
         else:
             is_an_arm = not (alone or self._has_p_value(row) or self._has_effect(row))
         return rank if is_an_arm else Sureness.NONE
+
+    def _control_named_by(self, row: Row) -> str:
+        """A number there is more likely the control's size or level than its name."""
+        name = self._values.glance(row, "compared_with", parse_name) if self._per_arm else None
+        return name_key(name) if name and not _FIGURE.fullmatch(name) else ""
 
     def _has_p_value(self, row: Row) -> bool:
         cell = self._values.cell(row, "p_value")
@@ -176,7 +218,7 @@ class Baselines:
             self._values.concerns.note(
                 "lone_baseline",
                 "there is a baseline row but no treatment for {examples}, so nothing is tested. "
-                "Put all of an experiment's arms in one file or table",
+                "Put all of an experiment's arms in one source",
                 group[0].experiment_id,
                 group[0].family,
             )
@@ -219,6 +261,37 @@ class Baselines:
         return row.variant, *(str(self._values.cell(row, name)) for name in names)
 
 
+def wanted(own: Offers, other: Offers) -> set[str]:
+    """Return the experiments for which one table needs another's rows."""
+    shared = own.keys() & other.keys()
+    return {key for key in shared if own[key][0] < min(other[key][1], Sureness.LABELLED)}
+
+
+def arms_key(row: Row) -> str:
+    """It is short, since each file's marker lists its own. A collision only costs a reading."""
+    return derive_id(row.family, row.experiment_id)[:8]
+
+
+def companions(own: Sequence[Row], others: Iterable[Row]) -> Iterator[Row]:
+    """Yield the rows of other tables that are further arms of these experiments, on that day."""
+    days, arms = defaultdict(set), set()
+    for row in own:
+        days[_group_of(row)].add(None if row.first_seen else row.completed_at)
+        arms.add((_group_of(row), name_key(row.variant)))
+    for row in others:
+        group, at = _group_of(row), row.completed_at
+        near = (
+            not (at and one) or row.first_seen or abs(at - one) <= timedelta(days=1)
+            for one in days.get(group, ())
+        )
+        if (group, name_key(row.variant)) not in arms and any(near):
+            yield row
+
+
+def _group_of(row: Row) -> tuple[str, ...]:
+    return row.family, row.experiment_id, name_key(row.metric) or row.role
+
+
 def _loose_name(row: Row) -> tuple[str, str]:
     return header_key(row.experiment_id), header_key(row.metric or row.role)
 
@@ -233,12 +306,11 @@ def _no_baseline(group: list[Row], alike: Row | None) -> str:
     if len(names) == 1:
         return (
             "there is no baseline row to compare it with. Put all of an experiment's arms in one "
-            "file or table, under the same id and metric"
+            "source, under the same id and metric"
         )
-    example = pasteable({"baseline": names[0]})
     return (
         f"none of the arms {shortened(', '.join(map(quoted, names)), 200)} is known as the "
-        f"baseline. Add its row, or name it in the source, as in {example}"
+        f"baseline. Add its row, or name it in the source with {pasteable({'baseline': '…'})}"
     )
 
 

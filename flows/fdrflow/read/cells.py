@@ -70,6 +70,7 @@ def is_empty(cell: object) -> bool:
 def parse_name(cell: object) -> str:
     """Return a cell as text, whatever type its file gave it."""
     if isinstance(cell, str):
+        cell = cell.rstrip("\0")  # Fixed-width exports pad with it.
         if cell.isascii() and "\0" not in cell:
             name = cell.strip()
         elif UNSTORABLE.search(cell):

@@ -1,13 +1,15 @@
 """Matching a table's header to fdrflow's columns."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fdrflow.config.keys import PScale, Reading
 from fdrflow.model import fields
 from fdrflow.model.errors import ReadingError, SettingNeededError
 from fdrflow.read import presets, requirements
+from fdrflow.read.cells import is_empty
 from fdrflow.read.headers import (
     find_column,
     header_key,
@@ -17,12 +19,15 @@ from fdrflow.read.headers import (
     stated_p_scale,
 )
 from fdrflow.read.presets import Preset
-from fdrstore.sources.table import RawRow
+from fdrflow.read.values import names_a_direction
+from fdrstore.sources.table import RawRow, RawTable
 
 # What R and pandas call a lone vector that was saved with no name, and a column of row names.
 _UNNAMED_VECTOR = ("", "x", "v1", "0")
 _ROW_NAMES = ("", "Unnamed: 0", "...1", "rownames", "Row.names")
 _NEVER_ESSENTIAL = frozenset(("status", "started_at", "direction", *fields.PLAN_FIELDS))
+# These may as well hold a metric's name or a number, so their cells have to show a direction.
+_MAY_HOLD_A_DIRECTION = re.compile(r"(metric|optimi[sz]ation)?(goal|objective|aim|target)|prefer.*")
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ class ColumnFinder:
         stream = fields.STREAM_FIELDS if standalone else {}
         self._released_aliases = self._aliases(fields.RELEASED_FIELDS | stream)
         self._later_aliases = self._aliases(fields.LATER_FIELDS)
+        self._witness_aliases = self._aliases(fields.WITNESS_FIELDS)
         self._plan_aliases = self._aliases(fields.PLAN_FIELDS) if follows else {}
         self._known = {*self._released_aliases, *map(header_key, self._declared.values())} - {""}
 
@@ -88,6 +94,7 @@ class ColumnFinder:
             # The column may have been mapped to `completed_at` too.
             if field := self._plan_aliases.get(header_key(name)):
                 found.setdefault(field, index)
+        self._add_witnesses(header, rows, found)
         present = {*found, *reading.constants}
         named_by_file = reading.id_from_filename or bool(
             preset and stem and "experiment_id" not in present
@@ -107,7 +114,9 @@ class ColumnFinder:
             completed_at_from=reading.completed_at_from or ("first_seen" if undated else None),
             p_scale=reading.p_scale or _preset_scale(preset, p_name),
             effect_scale=reading.effect_scale or _effect_scale(header, found),
-            confidence_level=_level(header, found) or reading.confidence_level,
+            confidence_level=_level(header, found)
+            or reading.confidence_level
+            or (preset.confidence_level if preset else None),
         )
         needs = requirements.Requirements(header, found, reading, stem)
         needs.require_results(layout.confidence_level, standalone=self._standalone)
@@ -213,6 +222,26 @@ class ColumnFinder:
         if closed is None and rivals and requirements.rests_on_the_effect(set(found)):
             raise self._two_candidates("effect", header[found["effect"]], header[rivals[0]])
 
+    def _add_witnesses(
+        self, header: Sequence[str], rows: Sequence[RawRow], found: dict[str, int]
+    ) -> None:
+        """These come last, and are never a reason to refuse a table."""
+        aliases, taken = dict(self._witness_aliases), set(found.values())
+        if "effect" in found and found.keys().isdisjoint(fields.INTERVAL):
+            effect = header_key(header[found["effect"]])
+            ends = self._aliases({end: fields.FIELDS[end] for end in fields.INTERVAL})
+            aliases |= {effect + alias: end for alias, end in ends.items()}
+        said = {*found, *self._declared, *self._reading.constants}
+        for index, key in enumerate(map(header_key, header)):
+            if index in taken:
+                continue
+            if key in aliases:
+                found.setdefault(aliases[key], index)
+            elif _MAY_HOLD_A_DIRECTION.fullmatch(key) and "higher_is_better" not in said:
+                cells = {str(raw.cells[index]) for raw in rows if index < len(raw.cells)}
+                if any(map(names_a_direction, cells)):
+                    found["higher_is_better"] = index
+
     def _later_candidates(self, header: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
         candidates = defaultdict(list)
         for index, name in enumerate(header):
@@ -246,7 +275,7 @@ def _has_row_names(header: Sequence[str], rows: Sequence[RawRow], found: Collect
 
 
 def _preset_scale(preset: Preset | None, p_name: str) -> PScale | None:
-    is_own = preset and header_key(preset.columns["p_value"]) == header_key(p_name)
+    is_own = preset and header_key(preset.columns.get("p_value", "")) == header_key(p_name)
     return preset.p_scale if preset and is_own else None
 
 
@@ -258,3 +287,21 @@ def _effect_scale(header: Sequence[str], found: Mapping[str, int]) -> str | None
 def _level(header: Sequence[str], found: Mapping[str, int]) -> float | None:
     levels = {stated_level(header[found[end]]) for end in fields.INTERVAL if end in found} - {None}
     return levels.pop() if len(levels) == 1 else None
+
+
+def with_variants_merged(table: RawTable) -> RawTable:
+    """dlt puts the values of `p` whose type it did not expect into a column `p__v_double`."""
+    names = [name.partition("__v_")[0] for name in table.header]
+    pairs = [
+        (table.header.index(name), index)
+        for index, name in enumerate(names)
+        if name != table.header[index] and name in table.header
+    ]
+
+    def merged(raw: RawRow) -> RawRow:
+        cells = list(raw.cells)
+        for own, variant in pairs if len(cells) == len(names) else ():
+            cells[own] = cells[variant] if is_empty(cells[own]) else cells[own]
+        return RawRow(raw.position, cells, raw.text, raw.defect)
+
+    return replace(table, rows=list(map(merged, table.rows))) if pairs else table

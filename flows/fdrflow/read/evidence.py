@@ -6,36 +6,33 @@ import statistics
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import tzinfo
-from decimal import Decimal
-from functools import cached_property
 from typing import NamedTuple
 
 from fdrcore import summary_tests
 from fdrcore.summary_tests import Computed
 from fdrcore.two_sample import Alternative
-from fdrflow.config.keys import PScale
 from fdrflow.model import fields
-from fdrflow.model.errors import SettingNeededError
+from fdrflow.model.reasons import Code, because
 from fdrflow.model.wording import quoted
+from fdrflow.read import sides
+from fdrflow.read.arms import Arms, MissingStatisticError
 from fdrflow.read.baselines import Baseline, has_a_row_for_each_arm
-from fdrflow.read.cells import AmbiguousError, PValue, is_empty, parse_p_value, parse_split
+from fdrflow.read.cells import (
+    AmbiguousError,
+    parse_flag,
+    parse_split,
+)
 from fdrflow.read.columns import Layout
-from fdrflow.read.doubts import Arms, Doubts, MissingStatisticError
+from fdrflow.read.crosscheck import Crosscheck
+from fdrflow.read.p_scales import PColumn
 from fdrflow.read.rows import Row
 from fdrflow.read.values import Values
 
+_WITNESSES = {"statistic", "significant"}
+_SEQUENTIAL_INTERVAL = ("sequential_ci_lower", "sequential_ci_upper")
 _HUNDREDTHS = re.compile("[%pP]")
 
 _RELATIVE = re.compile("%|lift|rel|improve|pct|percent", re.IGNORECASE)
-_EXPONENT = re.compile(r"\d[eE]")
-_ROUNDED_ZERO = re.compile(r"[.,]00|%")
-_STEPS_OF_ROUNDING = (0.9e-6, 1.1e-2)
-_AT_LEAST = re.compile(r"\s*(>=|>|≥)")
-_STAND_INS = (-1, -9, -99, -999, 99, 999)  # For a missing value.
-_LARGEST_LOGARITHM = 330
-_SLIP = 1e-6
-_FEWEST_ODD = 3
-_SHARE_ODD = 0.08  # Even with no real effect, a tenth of all −log10 p are above 1.
 
 
 class FamilyRules(NamedTuple):
@@ -47,6 +44,8 @@ class FamilyRules(NamedTuple):
     follows: bool
     """Whether its running rows are looks."""
     planned_days: float | None
+    splits_by_sign: bool
+    """Whether a result's sign chooses what it is tested for, which needs a two-sided p-value."""
 
 
 class Evidence:
@@ -54,14 +53,16 @@ class Evidence:
         self._values = values
         self._layout = layout
         self._is_ratio = layout.effect_scale == "ratio"
+        self._is_adjusted = bool(layout.preset and layout.preset.adjusts_its_effects)
         self._per_arm = has_a_row_for_each_arm(values)
-        wide = (*fields.USERS, *fields.CONVERSIONS, *fields.MEANS, "planned_split")
+        wide = (*fields.USERS, *fields.CONVERSIONS, *fields.MEANS, "planned_split", "control_rate")
         self._has_arms = self._per_arm or not values.given.isdisjoint(wide)
         self._has_error = not values.given.isdisjoint(("std_error", *fields.INTERVAL))
         self._has_sequential = "sequential_p_value" in values.given
         self._parse_effect = self._ratio_less_one if self._is_ratio else values.effect
         self.p_column = PColumn(values, layout.p_scale)
-        self.doubts = Doubts(values, layout, self._parse_effect)
+        self.crosscheck = Crosscheck(values, layout, self._parse_effect)
+        self._has_witnesses = self._has_arms or self._has_error or bool(values.given & _WITNESSES)
 
     def read(self, row: Row, rules: FamilyRules, baseline: Baseline | None) -> None:
         row.effect = self._values.read(row, "effect", self._parse_effect)
@@ -76,12 +77,38 @@ class Evidence:
             # A guardrail is harmed in either direction, depending on its metric.
             alternative = rules.alternative if row.role == "primary" else "two-sided"
             self._read_p_value(row, alternative, arms, baseline)
-        if row.p_value is not None and (arms or baseline or self.doubts.has_checks):
-            self.doubts.weigh(row, arms, baseline)
+        if row.p_value is not None and (self._has_witnesses or baseline):
+            self.crosscheck.against_the_effect(row, arms, baseline)
         if row.effect is not None and self._values.has(row, "effect") and self._has_error:
             row.std_error = self._given_error(row, row.effect, baseline) or row.std_error
         if arms and row.relative_effect is None:
             self._relate_to_control(row)
+        if self._is_adjusted and self._values.has(row, "effect"):
+            # Its standard error then follows from its p-value.
+            row.relative_effect, row.std_error, row.relative_error = row.effect, None, None
+        is_given = not row.test and row.e_value is None
+        if is_given and row.p_value is not None and 0 <= row.p_value <= 1:
+            self._weigh_given(row, rules, baseline)
+
+    def _weigh_given(self, row: Row, rules: FamilyRules, baseline: Baseline | None) -> None:
+        values = self._values
+        witnesses = self.crosscheck.witnesses(row, baseline) if self._has_witnesses else []
+        exact = next((one.least for one in witnesses if one.is_exact), None)
+        if margin := values.glance(row, "margin", values.number):
+            sides.drop_margin(row, margin, abs(row.effect or 0) / exact if exact else None)
+            return
+        is_primary, one_sided = row.role == "primary", values.reading.one_sided
+        if one_sided is None and self._has_error:
+            ends = (sides.is_infinite(values.cell(row, end)) for end in fields.INTERVAL)
+            one_sided = sum(ends) == 1 and self._layout.effect_scale != "ratio"
+        is_two_sided = not one_sided and rules.alternative == "two-sided"
+        needs_two = not is_primary or (rules.splits_by_sign and rules.alternative == "two-sided")
+        if one_sided and needs_two and sides.make_two_sided(row, exact):
+            self.crosscheck.against_the_p_value(
+                row, witnesses, is_two_sided=True, is_as_given=False
+            )
+        else:
+            self.crosscheck.against_the_p_value(row, witnesses, is_two_sided=is_two_sided)
 
     def _given_error(self, row: Row, effect: float, baseline: Baseline | None) -> float | None:
         values, level = self._values, self._layout.confidence_level
@@ -144,12 +171,14 @@ class Evidence:
     def _read_p_value(
         self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
     ) -> None:
-        values = self._values
+        values, preset = self._values, self._layout.preset
         sequential = self._has_sequential and values.has(row, "sequential_p_value")
         p = values.read(row, "sequential_p_value" if sequential else "p_value", self.p_column.parse)
         if p is not None:
             row.p_value, row.p_is_bound, row.p_step = p
-            row.is_sequential = sequential
+            row.is_sequential = sequential or bool(preset and preset.is_sequential)
+            if not sequential and values.glance(row, "is_sequential", parse_flag):
+                row.suspect(because(Code.NOT_SEQUENTIAL))
             return
         if "p_value" not in row.unreadable and not sequential:
             self._compute_p_value(row, alternative, arms, baseline)
@@ -176,12 +205,38 @@ class Evidence:
         row.p_value, row.test = found.p_value, found.method.value
         if row.effect is None or (arms and "effect" in self._values.optional):
             row.effect = found.effect
-        if self._layout.preset and (warning := self._layout.preset.without_p_value):
-            self._values.concerns.note("no_p_value", warning)
+        if self._is_adjusted:
+            self._replace_raw_test(row, alternative)
+
+    def _replace_raw_test(self, row: Row, alternative: Alternative) -> None:
+        """GrowthBook's Bayesian engine gives raw means beside adjusted deviations."""
+        values = self._values
+        if (
+            row.effect is None
+            or not values.has(row, "effect")
+            or not values.has(row, *fields.INTERVAL)
+        ):
+            row.suspect(because(Code.NO_VALID_TEST))
+            return
+        row.remember_reading()
+        try:
+            found = self._from_interval(row, row.effect, alternative)
+        except ValueError as error:
+            row.p_value = None
+            row.blame("p_value", _needed(error, "p_value"))
+            return
+        row.p_value, row.test = found.p_value, found.method.value
+        # It does not depend on the interval's level, which the export does not give.
+        if (chance := values.glance(row, "chance_to_win", values.number)) is not None:
+            tails = 2 if alternative == "two-sided" else 1
+            row.p_value = max(row.p_value, min(tails * min(chance, 1 - chance), 1))
 
     def _from_statistics(
         self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
     ) -> Computed | None:
+        if row.effect is not None and self._values.has(row, *_SEQUENTIAL_INTERVAL):
+            row.is_sequential = True
+            return self._from_interval(row, row.effect, alternative, _SEQUENTIAL_INTERVAL)
         has_own_error = row.effect is not None and self._values.has(
             row, "std_error", *fields.INTERVAL
         )
@@ -213,7 +268,7 @@ class Evidence:
             if "p_value" in values.given:
                 return None
             raise MissingStatisticError(row.take_blame("effect", "effect is missing"))
-        if baseline and baseline.row and self.doubts.has_own_level(baseline.row, row):
+        if baseline and baseline.row and self.crosscheck.has_own_level(baseline.row, row):
             raise ValueError(
                 f"its baseline row ({baseline.row.raw.position}) has an effect too, so the column "
                 f"{values.header('effect')!r} seems to hold each arm's own level. Export the "
@@ -230,12 +285,18 @@ class Evidence:
         error = self._beside_the_effect(row, "std_error")
         return summary_tests.from_standard_error(row.effect, error, alternative)
 
-    def _from_interval(self, row: Row, effect: float, alternative: Alternative) -> Computed:
+    def _from_interval(
+        self,
+        row: Row,
+        effect: float,
+        alternative: Alternative,
+        ends: Sequence[str] = fields.INTERVAL,
+    ) -> Computed:
         if (level := self._layout.confidence_level) is None:
             raise ValueError(
                 "the interval's level is not known. If it is 95%, set `confidence_level = 0.95`"
             )
-        low, high = (self._beside_the_effect(row, end) for end in fields.INTERVAL)
+        low, high = (self._beside_the_effect(row, end) for end in ends)
         estimate = (
             self._values.need(row, "effect", self._values.effect) if self._is_ratio else effect
         )
@@ -274,104 +335,3 @@ def _needed(error: ValueError, field: str) -> str:
     if isinstance(error, MissingStatisticError):
         return f"{error}, and {field} needs it"
     return f"no p-value can be computed: {error}" if field == "p_value" else str(error)
-
-
-class PColumn:
-    def __init__(self, values: Values, scale: PScale | None) -> None:
-        self._values = values
-        self._scale = scale
-        scaled = {"confidence": self._from_confidence, "log10": _from_logarithm}
-        self.parse = scaled.get(scale or "", self._plain)
-
-    def refuse_another_scale(self, rows: Sequence[Row]) -> None:
-        """Where many values are out of range, those that are in range are no p-values either."""
-        if self._scale is not None:
-            return
-        given = [row.p_value for row in rows if row.p_value is not None]
-        odd = [
-            p
-            for p in given
-            if not -_SLIP <= p <= 1 + _SLIP and abs(p) <= _LARGEST_LOGARITHM and p not in _STAND_INS
-        ]
-        # One wrong value, however often it is repeated, is no scale.
-        if len(set(odd)) < _FEWEST_ODD or len(odd) < _SHARE_ODD * len(given):
-            return
-        fixes = [
-            '`p_scale = "log10"` if it holds logarithms of p',
-            '`p_scale = "percent"` if 3 means p = 0.03',
-            '`p_scale = "confidence"` if 97 does',
-        ]
-        if min(odd) < 0 or max(odd) > 100:
-            del fixes[1:]
-        elif statistics.median(given) > 10:
-            del fixes[0]
-        raise SettingNeededError(
-            f"{len(odd):,} of the {len(given):,} values in {self._values.header('p_value')!r} are "
-            f"outside [0, 1], such as {odd[0]:g}, so none is taken for a p-value. Set "
-            f'{", or ".join(fixes)}. If only those rows are wrong, set `p_scale = "fraction"`'
-        )
-
-    def _plain(self, cell: object) -> PValue:
-        p = parse_p_value(cell, percent=self._scale == "percent")
-        if p.value != 0 or _EXPONENT.search(text := str(cell)):
-            return p
-        # 0.00 says only that p is below 0.005. Some programs write it as 0, beside 0.31 and 0.07.
-        step = p.step if _ROUNDED_ZERO.search(text) else self._step_of_rounding
-        return PValue(step / 2, True, step) if step else p
-
-    def _from_confidence(self, cell: object) -> PValue:
-        text = str(cell)
-        at_least = _AT_LEAST.match(text)
-        try:
-            given = parse_p_value(text[at_least.end() if at_least else 0 :], percent=self._percent)
-        except ValueError:
-            raise ValueError(f"{quoted(cell)} is not a number") from None
-        if given.is_bound:  # Less than some confidence: p may be anything up to 1.
-            return PValue(1.0, False, 0.0)
-        p = float(1 - Decimal(repr(given.value)))
-        if p == 0:  # Certainty is always a rounding.
-            return PValue(min(given.step or self._finest_step, 0.01) / 2, True, 0.0)
-        return PValue(p, bool(at_least), 0.0 if at_least else given.step)
-
-    @cached_property
-    def _percent(self) -> bool:
-        """Say whether a confidence is written from 0 to 100."""
-        above_one = (p.value > 1 for p in self._parsed(percent=False))
-        return "%" in self._values.header("p_value") or any(above_one)
-
-    @cached_property
-    def _finest_step(self) -> float:
-        return min((p.step for p in self._parsed(percent=self._percent) if p.step), default=1)
-
-    @cached_property
-    def _step_of_rounding(self) -> float:
-        """Return the last decimal place of a column that is rounded to a few, or else 0."""
-        parsed = self._parsed(percent=self._scale == "percent")
-        steps = [p.step for p in parsed if p.step and p.value]
-        finest = min(steps, default=0)
-        agree = steps.count(finest) >= max(2, len(steps) / 2)
-        return finest if agree and _STEPS_OF_ROUNDING[0] < finest < _STEPS_OF_ROUNDING[1] else 0
-
-    def _parsed(self, *, percent: bool) -> list[PValue]:
-        found = []
-        for cell in self._values.cells("p_value"):
-            try:
-                found += [] if is_empty(cell) else [parse_p_value(cell, percent=percent)]
-            except ValueError:
-                continue  # Its own row is told why.
-        return found
-
-
-def _from_logarithm(cell: object) -> PValue:
-    text = str(cell).strip()
-    at_least = _AT_LEAST.match(text)
-    if text.lstrip("+-").lower() in ("inf", "infinity"):
-        return PValue(0.0, False, 0.0)
-    try:
-        given = parse_p_value(text[at_least.end() if at_least else 0 :])
-    except ValueError:
-        raise ValueError(f"{quoted(cell)} is not a number") from None
-    is_bound = given.is_bound or bool(at_least)
-    if is_bound and given.is_bound == (given.value > 0):  # It bounds p from below.
-        return PValue(1.0, False, 0.0)
-    return PValue(math.pow(10, -abs(given.value)), is_bound, 0.0)

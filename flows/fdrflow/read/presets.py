@@ -3,7 +3,10 @@
 Besides fdrflow's own columns, a preset may name these:
 - `snapshot`, as the source's key of that name.
 - `sequential_p_value`, which outranks `p_value`, since such an experiment may be stopped at will.
-- `compared_with`, the arm that the row's effect is measured from.
+- `sequential_ci_lower` and `sequential_ci_upper`, the interval to test where there is no p-value.
+- `is_sequential`, which says that there should be a sequential p-value.
+- `chance_to_win`, which is only ever used to raise a p-value.
+- `slice`, the part of the users or events that the row is about.
 - `metric_kind`, which tells apart metrics that share a name.
 - `margin`, the effect that the p-value tests against.
 """
@@ -26,8 +29,12 @@ class Preset:
     baseline_comes_first: bool = False
     has_sample_ratio_row: bool = False
     """Whether a row with two counts and no effect is a check of the split, and no metric."""
-    without_p_value: str | None = None
-    """The warning for rows whose p-value fdrflow has to work out."""
+    confidence_level: float | None = None
+    adjusts_its_effects: bool = False
+    """Whether its effects are relative, and its arms' means and deviations do not give them."""
+    is_sequential: bool = False
+    copies_lag: bool = False
+    """Whether a copy from the last 24 hours of an experiment may be its last."""
 
 
 _ALL = (
@@ -41,12 +48,11 @@ _ALL = (
             "sd": "perUserValueStdDev",
             "effect": "percentChange",
             "p_value": "percentChangePValue",
+            "chance_to_win": "chanceToBeatControl",
         },
         baseline_comes_first=True,
-        without_p_value=(
-            "GrowthBook's Bayesian engine gives no p-value, and its chance to win is not 1 − p, "
-            "so p-values were worked out from each arm's mean and deviation"
-        ),
+        confidence_level=0.95,
+        adjusts_its_effects=True,
     ),
     Preset(
         "statsig",
@@ -63,6 +69,23 @@ _ALL = (
             "sequential_p_value": "sequentialTestingAbsoluteDeltaPValue",
             "control_users": "controlUnits",
             "treatment_users": "testUnits",
+            "team": "experimentTeam",
+            "is_sequential": "useSequential",
+        },
+        copies_lag=True,
+    ),
+    Preset(
+        "statsig-pulse",
+        signature=("metric_dimension", "abs_delta", "abs_stderr"),
+        columns={
+            "experiment_id": "name",
+            "variant": "rule",
+            "metric_kind": "metric_type",
+            "slice": "metric_dimension",
+            "effect": "abs_delta",
+            "std_error": "abs_stderr",
+            "control_users": "ctrl_units",
+            "treatment_users": "test_units",
         },
     ),
     Preset(
@@ -82,6 +105,7 @@ _ALL = (
         },
         p_scale="confidence",
         timezone="UTC",
+        is_sequential=True,
     ),
     Preset(
         "tea-tasting",
@@ -105,6 +129,8 @@ _ALL = (
             "p_value": "p-value",
             "higher_is_better": "preference",
             "margin": "null_hypothesis",
+            "sequential_ci_lower": "adjusted ci_lower",
+            "sequential_ci_upper": "adjusted ci_upper",
         },
     ),
 )

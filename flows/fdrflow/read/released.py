@@ -19,7 +19,7 @@ from fdrflow.read.times import in_utc
 from fdrflow.read.values import Values
 
 _SAME_TESTS = (None, Method.Z_TEST.value, Method.WELCH.value)
-_CHANGE_NO_RESULT = {"status", "started_at", "snapshot", "is_baseline", "compared_with", "margin"}
+_CHANGE_NO_RESULT = {"status", "started_at", "snapshot", "is_baseline", "margin"}
 
 
 def add_released_readings(
@@ -39,7 +39,7 @@ def add_released_readings(
         return
     changed = {name for name, _ in layout.columns.items() ^ layout.released.items()}
     every_row = (
-        changed - _CHANGE_NO_RESULT
+        changed - _CHANGE_NO_RESULT - fields.WITNESS_FIELDS.keys()
         or reading.constants.keys() - fields.RELEASED_FIELDS.keys()
         or layout.p_scale in ("confidence", "log10")
         or layout.effect_scale == "ratio"
@@ -53,7 +53,7 @@ def add_released_readings(
         if every_row or recomputed or not row.is_result or release.had_no_effect(row):
             then = release.read(row)
             now = row.hypothesis_id, row.completed_at, row.p_value, row.effect, row.higher_is_better
-            row.released = then if then != now else None
+            row.released += (then,) if then and then != now else ()
 
 
 class _Release:

@@ -5,7 +5,15 @@ from collections.abc import Mapping, Sequence, Set
 
 from fdrflow.config.keys import PScale, Reading
 from fdrflow.model.errors import ReadingError, SettingNeededError
-from fdrflow.model.fields import CONVERSIONS, DEVIATIONS, INTERVAL, MEANS, USERS, VARIANCES
+from fdrflow.model.fields import (
+    CONVERSIONS,
+    DEVIATIONS,
+    INTERVAL,
+    MEANS,
+    PLAN_FIELDS,
+    USERS,
+    VARIANCES,
+)
 from fdrflow.read.headers import (
     Keys,
     header_key,
@@ -65,7 +73,8 @@ class Requirements:
         self._present = {*found, *reading.constants}
         if "is_baseline" in found:
             self._present.add("variant")
-        self._unused = [name for index, name in enumerate(header) if index not in found.values()]
+        taken = {index for field, index in found.items() if field not in PLAN_FIELDS}
+        self._unused = [name for index, name in enumerate(header) if index not in taken]
 
     def require_results(self, confidence_level: float | None, *, standalone: bool) -> None:
         present = self._present

@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from fdrflow.config.keys import Reading
+from fdrflow.model.metrics import OF_SIGN
 from fdrflow.model.names import experiment_key, hypothesis_id
 from fdrflow.model.reasons import Reason
 from fdrflow.model.records import Said
@@ -31,7 +32,7 @@ class Origin:
 
 
 class Released(NamedTuple):
-    """A row as release 0.1.0 read it. Its decisions must not pass for revised or new ones."""
+    """A row as an earlier release read it. Its decisions must not pass for revised or new ones."""
 
     hypothesis_id: str
     completed_at: datetime | None
@@ -74,8 +75,10 @@ class Row:
     """Why a discovery would need review."""
     test: str | None = None
     """The test that gave the p-value, where fdrflow worked it out."""
-    released: Released | None = None
-    """Set only where that reading differs from this one."""
+    released: tuple[Released, ...] = ()
+    """The earlier releases' readings, where they differ from this one."""
+    baseline: str = ""
+    """The arm that it is compared with, where its table names one."""
     started_at: datetime | None = None
     planned_end: datetime | None = None
     is_look: bool = False
@@ -118,6 +121,18 @@ class Row:
         names = self.family, self.experiment_id, self.variant, self.metric
         self.hypothesis_id = hypothesis_id(*names, self.role)
         self.experiment_key = experiment_key(self.experiment_id)
+
+    def remember_reading(self) -> None:
+        """Call it before changing what release 0.2.0 would have left as it is now."""
+        names = self.family, self.experiment_id, self.variant, self.metric, self.role
+        if self.p_value is not None:
+            figures = self.completed_at, self.p_value, self.effect, self.higher_is_better
+            self.released += (Released(hypothesis_id(*names), *figures),)
+
+    def suspect(self, doubt: Reason | None) -> None:
+        """Keep the first doubt, unless this one is about more than the sign."""
+        if doubt and (not self.doubt or (self.doubt.code in OF_SIGN and doubt.code not in OF_SIGN)):
+            self.doubt = doubt
 
     @property
     def is_result(self) -> bool:

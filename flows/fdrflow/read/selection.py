@@ -1,7 +1,7 @@
 """Which rows of a table count: filters, footers, and what tells copies of a result apart."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -148,7 +148,7 @@ def difference_among(rows: Sequence[Row]) -> Difference | None:
     if len(rows) < 2 or any(row.origin is not rows[0].origin for row in rows):
         return None
     origin = rows[0].origin
-    found = []
+    found = list(_daily_copies(rows))
     for index, name in enumerate(origin.table.header):
         cells = [_text(row, index) for row in rows]
         if not name or index in origin.columns.values() or len(set(cells)) < 2:
@@ -162,13 +162,43 @@ def difference_among(rows: Sequence[Row]) -> Difference | None:
             columns = origin.reading.columns | {"metric": name}
             found.append(Difference(name, "If it names the metric", {"columns": columns}))
         elif all(map(_is_time, cells)):
-            found.append(Difference(name, "If it dates daily copies", {"snapshot": name}))
+            found.append(Difference(name, "If it dates daily copies", _as_snapshots(rows, name)))
         elif not all(map(_is_number, cells)):
             whole = [cell for cell in cells if header_key(cell) in _WHOLE_POPULATION]
-            # In alphabetical order, since an export may be sorted by its results.
-            keys: Keys = {"filter": {**origin.reading.filter, name: min(whole or cells)}}
-            found.append(Difference(name, "To keep one of its values", keys, bool(whole)))
+            # Any one value might be a segment, or a regression's covariate.
+            keys: Keys = {"filter": {**origin.reading.filter, name: min(whole, default="…")}}
+            found.append(
+                Difference(name, "To keep the one that is the whole result", keys, bool(whole))
+            )
     return max(found, key=lambda one: one.is_clear, default=None)
+
+
+def _daily_copies(rows: Sequence[Row]) -> Iterator[Difference]:
+    """The column that was taken for an experiment's end may date each day's row."""
+    origin, index = rows[0].origin, rows[0].origin.columns.get("completed_at")
+    is_dated = index is not None and not (origin.reading.snapshot or origin.reading.version)
+    if index is not None and is_dated and len({row.completed_at for row in rows}) == len(rows):
+        name = origin.table.header[index]
+        purpose = 'If it dates daily rows, set `unit = "experiment"` under [defaults]. Then'
+        yield Difference(name, purpose, _as_snapshots(rows, name), header_key(name) == "date")
+
+
+def _as_snapshots(rows: Sequence[Row], name: str) -> Keys:
+    """Results so far have ever more users, and no fewer conversions."""
+    index = rows[0].origin.table.header.index(name)
+    try:
+        days = sorted(rows, key=lambda row: parse_time(row.raw.cells[index]))
+    except (ValueError, TypeError, IndexError, AmbiguousError):
+        days = list(rows)
+    users = [row.treatment_users or 0 for row in days]
+    conversions = [[row.control_conversions or 0, row.treatment_conversions or 0] for row in days]
+    shrinks = any(list(one) != sorted(one) for one in (users, *zip(*conversions, strict=True)))
+    is_daily = (
+        users[0]
+        and (shrinks or users[-1] < 1.2 * users[0])
+        and len(set(users)) + len(set(map(tuple, conversions))) > 2
+    )
+    return {"snapshot": name, "cumulative": False} if is_daily else {"snapshot": name}
 
 
 def _text(row: Row, index: int) -> str:

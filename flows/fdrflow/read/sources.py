@@ -1,7 +1,9 @@
 """The kinds of source. A new kind needs a class here, and its keys in `config/keys.py`."""
 
 import hashlib
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -15,7 +17,9 @@ from fdrflow.model.names import derive_id
 from fdrflow.model.summary import Findings
 from fdrflow.model.table import Table
 from fdrflow.model.wording import counted, storable
+from fdrflow.read.baselines import Offers, wanted
 from fdrflow.read.headers import find_column
+from fdrflow.read.interpreter import Interpreter
 from fdrflow.read.reader import Reader, ReadRows
 from fdrflow.read.rows import Row
 from fdrstore.engines import Url
@@ -55,8 +59,8 @@ class UnitRead:
 class Pull(Findings):
     units: list[UnitRead] = field(default_factory=list)
     gone: dict[str, Marker] = field(default_factory=dict)
-    needs_setting: bool = False
-    """Whether a setting can mend one of its failures."""
+    refusals: list[StorageError] = field(default_factory=list)
+    """The causes of those failures that are of one file."""
     table: Table[Row] = field(default_factory=lambda: Table(Row))
 
 
@@ -119,6 +123,14 @@ def source_of(
     return Frame(config, given.name, results)
 
 
+@dataclass(eq=False)
+class Opened:
+    """A file whose rows are named, and yet to be measured."""
+
+    marker: Marker
+    tables: list[Interpreter]
+
+
 @dataclass
 class Files(Source):
     config: Config
@@ -129,43 +141,95 @@ class Files(Source):
     def pull(self, visit: Visit) -> Pull:
         listing = files.list_files(self.config.folder, self.pattern)
         found = Pull(failures=list(map(storable, listing.failures)))
+        listed = {derive_id(self.name, storable(file.label)): file for file in listing.files}
         if not listing.failures:
-            found.gone = dict(visit.stored)
+            found.gone = {key: one for key, one in visit.stored.items() if key not in listed}
+        opened: dict[str, Opened] = {}
         room = self.config.limits.rows
-        for file in listing.files:
-            label = storable(file.label)
-            unit_id = derive_id(self.name, label)
-            found.gone.pop(unit_id, None)
-            try:
-                unit = self._read(visit, unit_id, file, room)
-            except TooManyRowsError as error:
-                # Taking only the files before it would make every later row late.
-                raise SettingNeededError(f"at {label}, {error}") from None
-            except StorageError as error:
-                found.failures.append(f"{label}: {error}")
-                found.needs_setting |= isinstance(error, SettingNeededError)
-                continue
-            if unit:
-                found.units.append(unit)
-                room -= len(unit.rows)
+
+        def open_all(keys: Iterable[str], *, anyway: bool) -> None:
+            nonlocal room
+            for key in keys:
+                with _noting_failure(found, listed[key]):
+                    read = self._open(visit, key, listed[key], room, anyway=anyway)
+                    if isinstance(read, Opened):
+                        opened[key] = read
+                        room -= sum(len(table.rows) for table in read.tables)
+                    elif read:
+                        found.units.append(read)
+
+        open_all(listed, anyway=False)
+        # An experiment's arms may lie in several files, and in one that has not changed.
+        arms = Shards({key: one.arms for key, one in visit.stored.items() if key in listed})
+        changed = [one.marker.arms for one in opened.values()]
+        changed += [visit.stored[key].arms for key in opened if key in visit.stored]
+        open_all(sorted(arms.wanting(changed) - opened.keys()), anyway=True)
+        due = [key for key in listed if key in opened]
+        found.units = [unit for unit in found.units if unit.unit_id not in opened]
+        arms = Shards(arms.offers | {key: opened[key].marker.arms for key in due})
+        company = {key: sorted(arms.wanted_by(key)) for key in due}
+        open_all(sorted(set().union(*company.values()) - opened.keys()), anyway=True)
+        for key in due:
+            others = [t for other in company[key] if other in opened for t in opened[other].tables]
+            with _noting_failure(found, listed[key]):
+                read = visit.reader.measure(opened[key].tables, others)
+                # A file with no rows is read by every run, so that each can say so.
+                marker = visit.marked(opened[key].marker if read.rows else Marker(), read)
+                found.units.append(UnitRead(key, self.name, visit.stored.get(key), marker, read))
         found.remarks += (f"{self.name}: {text}" for text in _remarks(listing, found))
         return found
 
-    def _read(self, visit: Visit, unit_id: str, file: SourceFile, room: int) -> UnitRead | None:
+    def _open(
+        self, visit: Visit, unit_id: str, file: SourceFile, room: int, *, anyway: bool
+    ) -> Opened | UnitRead | None:
+        """Return None if it is unchanged, and a UnitRead if only its stamp has changed."""
         previous, trusted = visit.markers(unit_id)
-        if trusted.stamp and trusted.stamp == file.stamp():
+        if not anyway and trusted.stamp and trusted.stamp == file.stamp():
             return None
         content, stamp = file.load(visit.reader.file_options(room))
-        marker = Marker(stamp=stamp, content=hashlib.sha256(content).hexdigest())
-        if trusted.content == marker.content:
+        digest = hashlib.sha256(content).hexdigest()
+        if not anyway and trusted.content == digest:
             return UnitRead(unit_id, self.name, previous, replace(trusted, stamp=stamp))
         folders = file.folders
         if visit.one_file:
             folders = replace(folders, only_if_needed=False)  # Nothing was decided before.
-        read = visit.reader.read_file(content, file.name, storable(file.label), room, folders)
-        # A file with no rows is read by every run, so that each can say so.
-        marker = visit.marked(marker if read.rows else Marker(), read)
-        return UnitRead(unit_id, self.name, previous, marker, read)
+        tables = visit.reader.open_file(content, file.name, storable(file.label), room, folders)
+        arms = {key: sureness for table in tables for key, sureness in table.offers.items()}
+        return Opened(Marker(stamp=stamp, content=digest, arms=arms), tables)
+
+
+class Shards:
+    """Which files have arms of the same experiments."""
+
+    def __init__(self, offers: dict[str, Offers]) -> None:
+        self.offers = offers
+        self._holding = defaultdict(set)
+        for unit_id, theirs in offers.items():
+            for key in theirs:
+                self._holding[key].add(unit_id)
+
+    def wanting(self, changed: Iterable[Offers]) -> set[str]:
+        return {u for one in changed for u in self._sharing(one) if wanted(self.offers[u], one)}
+
+    def wanted_by(self, unit_id: str) -> set[str]:
+        own = self.offers[unit_id]
+        return {u for u in self._sharing(own) - {unit_id} if wanted(own, self.offers[u])}
+
+    def _sharing(self, offers: Offers) -> set[str]:
+        return {unit_id for key in offers for unit_id in self._holding.get(key, ())}
+
+
+@contextmanager
+def _noting_failure(found: Pull, file: SourceFile) -> Iterator[None]:
+    label = storable(file.label)
+    try:
+        yield
+    except TooManyRowsError as error:
+        # Taking only the files before it would make every later row late.
+        raise SettingNeededError(f"at {label}, {error}") from None
+    except StorageError as error:
+        found.failures.append(f"{label}: {error}")
+        found.refusals.append(error)
 
 
 def _remarks(listing: Listing, found: Pull) -> Iterator[str]:

@@ -36,11 +36,19 @@ class Timing:
     """`zone` is the source's own. `now` dates a look that has no date, and perhaps an end."""
 
     def __init__(
-        self, values: Values, zone: str | None, now: datetime, *, dates_ends: bool, adds_up: bool
+        self,
+        values: Values,
+        zone: str | None,
+        now: datetime,
+        *,
+        dates_ends: bool,
+        adds_up: bool,
+        lags: bool,
     ) -> None:
         self._values = values
         self._zone = ZoneInfo(zone) if zone else None
         self._now, self._dates_ends, self._adds_up = now, dates_ends, adds_up
+        self._lag = timedelta(days=lags)
         self._dated = "completed_at" in values.given
         self._is_plain = not values.given & {"version", "snapshot", "status", "started_at"}
         self._placed: dict[tuple[str | None, tzinfo], datetime] = {}
@@ -160,7 +168,7 @@ class Timing:
             return day.date() < row.completed_at.astimezone(self._zone or family_zone).date() and (
                 taken < row.completed_at
             )
-        return taken < row.completed_at
+        return taken < row.completed_at - self._lag
 
     def _doubt_version(self, row: Row) -> None:
         if row.version is None or row.completed_at is None or "snapshot" in self._values.given:

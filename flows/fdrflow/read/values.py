@@ -62,12 +62,17 @@ class Values:
         self.optional = optional
         self.concerns = Concerns()
         self._table = table
-        self._reading = reading
+        self.reading = reading
         self._fallback = fallback
         self._time = lru_cache(maxsize=4096, typed=True)(self._parse_time)
 
     def header(self, field: str) -> str:
         return self._table.header[self.columns[field]] if field in self.columns else field
+
+    def unused(self) -> dict[int, str]:
+        """Return the names of the columns that are none of ours, by their indexes."""
+        taken = set(self.columns.values())
+        return {index: name for index, name in enumerate(self._table.header) if index not in taken}
 
     def own_cell(self, row: Row, field: str) -> object:
         """Return the row's cell, or None if it is empty."""
@@ -133,7 +138,7 @@ class Values:
             return None
 
     def _note_unknown(self, field: str, cell: object, remedy: str) -> None:
-        ignore = pasteable({"columns": {**self._reading.columns, field: ""}})
+        ignore = pasteable({"columns": {**self.reading.columns, field: ""}})
         self.concerns.note(
             f"unknown_{field}",
             f"the column {self.header(field)!r} is read as {field}, but has {{examples}}, which "
@@ -169,7 +174,7 @@ class Values:
     @cached_property
     def decimal_mark(self) -> str | None:
         numbers = (*fields.OUTCOMES, *fields.USERS, "users")
-        return self._reading.decimal or self._shown(decimal_mark_of, numbers)
+        return self.reading.decimal or self._shown(decimal_mark_of, numbers)
 
     def _parse_time(self, cell: object) -> datetime:
         return parse_time(cell, self._date_order)
@@ -177,7 +182,7 @@ class Values:
     @cached_property
     def _date_order(self) -> str | None:
         return (
-            self._reading.date_order
+            self.reading.date_order
             or date_order_of(self.cells("completed_at", "version", "snapshot"))
             or date_order_of(self.cells("completed_at", "version", "snapshot", "started_at"))
         )
@@ -269,6 +274,10 @@ class MetricTraits:
 def _shared(said: Said) -> Said:
     """Let all the rows that say the same hold one object."""
     return said
+
+
+def names_a_direction(cell: str) -> bool:
+    return _WORDS.get(header_key(cell)) is not None
 
 
 def parse_direction(cell: object) -> bool | None:

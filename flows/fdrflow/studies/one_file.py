@@ -89,7 +89,7 @@ def taken_in(results: "Results | None", config: Config) -> Iterator[Intake]:
     name = str(results) if isinstance(results, Path) else _PROJECT if results is None else _FRAME
     with ledger.write() as connection:
         pulled = _pull(job, name)
-        columns = _complete(job, [row for unit in pulled.units for row in unit.rows])
+        columns = _complete(job, [row for unit in pulled.units for row in unit.rows], pulled)
         checked = check(job, [tabled(pulled)])
         recorded = record(job, [pulled], checked)
         waiting = families.waiting_rows(connection, families.count_waiting(connection))
@@ -142,22 +142,22 @@ def _pull(job: Job, name: str) -> Pull:
         try:
             found = read(job, source)
         except StorageError as error:
-            mendable = isinstance(error, SettingNeededError)
             place = source.name if name == _PROJECT else name
-            found = Pull(failures=[f"{place}: {error}"], needs_setting=mendable)
+            found = Pull(failures=[f"{place}: {error}"], refusals=[error])
         pulled.add(found)
         pulled.units += found.units
-        pulled.needs_setting |= found.needs_setting and name != _PROJECT
+        pulled.refusals += found.refusals
     if pulled.failures:
         text = "\n".join(pulled.failures)
         how = "as a keyword" if name == _FRAME else "with --set KEY=VALUE"
-        raise UsageError(f"{text} (here, {how})" if pulled.needs_setting else text)
+        mendable = any(isinstance(one, SettingNeededError) for one in pulled.refusals)
+        raise UsageError(f"{text} (here, {how})" if mendable and name != _PROJECT else text)
     if not any(unit.rows for unit in pulled.units):
         raise UsageError(f"{name} has no rows")
     return pulled
 
 
-def _complete(job: Job, rows: list[Row]) -> set[str]:
+def _complete(job: Job, rows: list[Row], pulled: Pull) -> set[str]:
     """Give an id and a time to the rows of a table that has neither. Return its columns."""
     columns = {name for origin in {row.origin for row in rows} for name in origin.columns}
     columns.update(*(source.constants for source in job.sources))
@@ -166,8 +166,15 @@ def _complete(job: Job, rows: list[Row]) -> set[str]:
     if "experiment_id" not in columns and not any(row.experiment_id for row in rows):
         # Padded where ids break ties between equal times, which keeps the file's order.
         width = len(str(len(rows))) if "completed_at" in columns else 0
+        names = [(row.variant, row.metric) for row in rows]
+        # Numbered apart, a guardrail would hold nothing back.
+        is_whole = job.config.follows_experiments or any(row.role == "guardrail" for row in rows)
+        is_whole &= len(set(names)) == len(names) > 1
+        ids = "all its rows are one experiment, called 1" if is_whole else "the ids are row numbers"
+        if is_whole or any(map(any, names)):
+            pulled.remarks.append(f"There is no experiment_id column, so {ids}.")
         for number, row in enumerate(rows, 1):
-            row.experiment_id = str(number).zfill(width)
+            row.experiment_id = "1" if is_whole else str(number).zfill(width)
             row.derive_ids()
     if "completed_at" not in columns:
         for row in rows:

@@ -1,6 +1,6 @@
 """The experiments that are followed while they run, and their looks."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import datetime
 
 import sqlalchemy as sa
@@ -45,11 +45,11 @@ def mark_silent(connection: sa.Connection, as_of: datetime) -> None:
     save(connection, found)
 
 
-def forget_thresholds(connection: sa.Connection, family: str) -> None:
-    """Call it when a family's deposits are void. The next night makes them afresh."""
+def reset_thresholds(connection: sa.Connection, family: str, kept: Mapping[str, float]) -> None:
+    """Call it when some of a family's deposits are void. The next night makes them afresh."""
     found = undecided(connection, [family])
     for one in found:
-        one.threshold = None
+        one.threshold = kept.get(one.watch_id)
     save(connection, found)
 
 

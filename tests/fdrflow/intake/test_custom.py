@@ -73,6 +73,14 @@ def test_one_on_a_whole_column_only_remarks(project):
         ('type = "expect_column_values_to_be_betwen", column = "a"', "did you mean"),
         (f'{BETWEEN}, column = "a", minimum = 1', "minimum"),
         ('column = "a"', "needs a `type`"),
+        (
+            'type = "expect_column_values_to_match_like_pattern", column="a", like_pattern="x"',
+            "match_regex",
+        ),
+        (
+            'type = "expect_column_values_to_match_regex", column = "a", regex = "("',
+            "cannot be run",
+        ),
     ],
 )
 def test_a_mistaken_one_is_refused_before_the_run(project, expectation, message):
@@ -91,3 +99,11 @@ def test_one_familys_row_does_not_quarantine_anothers(project):
     project.write([row(name, family=family, ticket=ticket) for name, family, ticket in tickets])
     project.night()
     assert set(project.decided()) == {"a", "b"}
+
+
+def test_text_stays_text(project):
+    kind = 'type = "expect_column_values_to_be_in_set"'
+    project.configure(families(f'{kind}, column = "app", value_set = ["1.10", "007"]'))
+    project.write([row(app, family="x", app=app) for app in ("1.10", "007", "1.1")])
+    project.night()
+    assert project.decided().keys() == {"1.10", "007"}

@@ -67,7 +67,8 @@ def test_a_flag_outranks_a_name():
 @pytest.mark.parametrize("names", [("long", "short"), ("1", "2"), ("control", "original")])
 def test_a_baseline_that_is_unclear_is_asked_for(names):
     text = table(f"{names[0]},20000,1000", f"{names[1]},20000,1000", "x,20100,1215")
-    fixed = results(text, **pasted(fault(text)))
+    assert list(pasted(fault(text))) == ["baseline"]
+    fixed = results(text, baseline=names[0])
     assert [row.p_value for row in fixed] == pytest.approx([1, P])
 
 

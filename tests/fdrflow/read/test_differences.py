@@ -14,7 +14,7 @@ def advice(column, *values):
     [
         ("segment", ["Mobile", "All", "Desktop"], '`filter = { segment = "All" }`'),
         ("User type", ["new", "", "old"], '`filter = { "User type" = "" }`'),
-        ("country", ["FR", "DE"], '`filter = { country = "DE" }`'),
+        ("country", ["FR", "DE"], '`filter = { country = "…" }`'),
         ("as_of", ["2025-04-01", "2025-04-02"], '`snapshot = "as_of"`'),
     ],
 )

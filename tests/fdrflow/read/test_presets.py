@@ -6,11 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import tea_tasting
+from statsmodels.stats import proportion
 
 from fdrflow.config.loading import parse_config
 from fdrflow.read.reader import Reader
 from fdrstore.sources.frames import read_frame
-from tests.support.reading import read, results, warnings
+from tests.support.reading import read, results
 
 EXPORTS = Path(__file__).parents[2] / "cases" / "exports"
 
@@ -30,13 +32,22 @@ def test_growthbook_has_its_baseline_first_and_is_named_by_its_file():
     }
 
 
-def test_growthbooks_chance_to_win_is_not_read():
+@pytest.mark.parametrize(
+    ("figures", "p_value", "doubt"),
+    [
+        ("0.9,0.0385,0.0185,0.0585", 0.2, None),
+        ("0.99999,0.0385,0.0185,0.0585", 1.6e-4, None),
+        ("0.5,,,", 7.6e-7, "no_valid_test"),
+    ],
+)
+def test_growthbooks_bayesian_results_are_tested_by_their_interval(figures, p_value, doubt):
     text = (
-        "metric,variation,users,totalValue,perUserValue,perUserValueStdDev,chanceToBeatControl\n"
-        "Revenue,Control,12000,374400,31.2,18.5,\nRevenue,Bundle,12040,390096,32.4,19.1,0.5"
+        "metric,variation,users,totalValue,perUserValue,perUserValueStdDev,chanceToBeatControl,"
+        "percentChange,percentChangeCILower,percentChangeCIUpper\n"
+        f"Revenue,Control,12000,374400,31.2,18.5,,,,\nRevenue,Bundle,12040,390096,32.4,19.1,{figures}"
     )
-    assert [row.p_value for row in results(text)] == pytest.approx([7.6e-7], rel=0.01)
-    assert "Bayesian" in warnings(text)["no_p_value"]
+    [row] = results(text)
+    assert (row.p_value, row.doubt and row.doubt.code) == (pytest.approx(p_value, rel=0.02), doubt)
 
 
 @pytest.mark.parametrize("spelling", [str, str.upper])
@@ -85,11 +96,52 @@ def test_spotify_confidence_gives_its_unadjusted_p_values():
     assert (row.p_value, row.effect) == pytest.approx((4.6188e-6, 0.010448), rel=1e-4)
 
 
-def test_a_reversed_comparison_or_one_against_a_margin_is_doubted():
+def test_a_reversed_comparison_is_doubted():
     row = results(export("spotify-confidence-reversed"))[-1]
     assert (row.variant, "reversed" in str(row.doubt)) == ("short", True)
-    [row] = results("level_1,level_2,difference,p-value,null_hypothesis\nx,y,0.001,1e-9,-0.02")
-    assert "margin" in str(row.doubt)
+
+
+def test_spotify_confidences_tests_against_a_margin_become_tests_of_no_change():
+    counts = [(4600, 4000), (7990, 8000), (2980, 3000)]
+    expected = [
+        proportion.test_proportions_2indep(t, 20000, c, 20000, method="wald").pvalue
+        for t, c in counts
+    ]
+    config = {"defaults": {"unit": "experiment"}}
+    rows = results(export("spotify-confidence-margins"), config=config)
+    assert [row.p_value for row in rows] == pytest.approx(expected, rel=1e-3)
+    assert [(row.doubt, row.higher_is_better) for row in rows] == [(None, x) for x in (1, 1, 0)]
+    [row] = results("level_1,level_2,difference,p-value,null_hypothesis\nx,y,-0.01,0.2,-0.02")
+    assert row.doubt.code == "not_non_inferior"
+
+
+def test_spotify_confidences_sequential_frame_is_tested_by_its_adjusted_interval():
+    rows = results(export("spotify-confidence-sequential"), confidence_level=0.95)
+    assert [(row.p_value > 0.1, row.is_sequential) for row in rows] == [(True, True)] * 2
+
+
+@pytest.mark.parametrize("alternative", ["greater", "less"])
+def test_tea_tastings_one_sided_results_are_its_two_sided_ones(alternative):
+    users = tea_tasting.make_users_data(rng=0, covariates=True, revenue_uplift=0.5)
+
+    def p_values(side):
+        metrics = {
+            name: tea_tasting.Mean(name, f"{name}_covariate", alternative=side)
+            for name in ("sessions", "orders", "revenue")
+        }
+        found = tea_tasting.Experiment(metrics).analyze(users).to_pandas().to_csv()
+        rows = results(found, config={"defaults": {"directions": "separate"}})
+        assert not any(row.doubt for row in rows)
+        return [row.p_value for row in rows]
+
+    assert p_values(alternative) == pytest.approx(p_values("two-sided"), rel=1e-3)
+
+
+def test_statsigs_team_last_copy_and_missing_sequential_p_value():
+    header, _, _, sequential, _ = export("statsig").splitlines()
+    last = sequential.replace("2025-04-03 06", "2025-04-02 06").removesuffix("0.00002")
+    [row] = results(f"{header}\n{last}")
+    assert (row.team, row.doubt.code) == ("web", "not_sequential")
 
 
 def test_growthbook_may_compare_its_control_with_another_baseline():

@@ -38,7 +38,7 @@ EVEN = {"n_c": 1000, "conversions_c": 5, "n_t": 1000, "conversions_t": 14}
 )
 def test_a_row_that_is_now_read_otherwise_keeps_its_released_reading(config, source, cells, then):
     cells = {name: cell for name, cell in ({"p": 0.01} | cells).items() if cell is not None}
-    assert read_one(config, source, **cells).released == THEN._replace(**then)
+    assert read_one(config, source, **cells).released == (THEN._replace(**then),)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_a_row_that_is_now_read_otherwise_keeps_its_released_reading(config, sou
     [EVEN, {"p": "<0.01", "effect": 1}, {"p": 0.1, "effect": "2%**"}, {"estimate": 1, "se": 1}],
 )
 def test_a_row_that_is_read_as_before_or_was_not_read_has_none(cells):
-    assert read_one(**cells).released is None
+    assert read_one(**cells).released == ()
 
 
 def test_a_new_name_yields_to_a_released_one_and_to_a_constant():
@@ -69,6 +69,6 @@ def test_a_new_name_yields_to_a_released_one_and_to_a_constant():
 def test_an_unknown_value_in_a_newly_read_column_only_warns(header, cell):
     found = read(f"id;date;p;{header}\na;2024-03-01;1e-3;{cell}")
     [row], [warning] = found.rows, found.warnings
-    assert (row.is_result, row.unreadable, row.released) == (True, {}, None)
+    assert (row.is_result, row.unreadable, row.released) == (True, {}, ())
     assert header in warning.text
     assert cell.strip('"') in warning.text

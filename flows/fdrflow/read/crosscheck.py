@@ -1,0 +1,360 @@
+"""Most rows say the same thing in several ways. Where those disagree, the row gets a doubt.
+
+A doubt holds a ship back, and changes no p-value and no count.
+"""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import NamedTuple
+
+from fdrcore.splits import fits_usual_split
+from fdrflow.model import fields
+from fdrflow.model.comparisons import Pair
+from fdrflow.model.reasons import Code, Reason, because
+from fdrflow.model.wording import quoted
+from fdrflow.read.arms import Arms
+from fdrflow.read.baselines import Baseline
+from fdrflow.read.cells import parse_flag
+from fdrflow.read.columns import Layout
+from fdrflow.read.rows import Row
+from fdrflow.read.sides import is_infinite, two_sided, z_of
+from fdrflow.read.values import Values
+
+_NEAR_ONE = (0.5, 2)
+_SHARE_NEAR_ONE = 2 / 3
+_A_DIFFERENCE = re.compile("diff|delta|abs", re.IGNORECASE)
+_IN_HUNDREDTHS = re.compile("[%pP]")
+
+# How many times larger than a witness's z-score an honest p-value's may be. Pooled and unpooled
+# errors differ a little, and a sequential p-value outruns its interval once that excludes 0. The
+# arms' own figures know nothing of variance reduction: 3 allows for 89% of it, and 5,
+# where the effect is plainly an adjusted one, for 96%.
+_OWN, _SEQUENTIAL, _RAW, _ADJUSTED, _SLACK = 1.25, 1.6, 3.0, 5.0, 0.5
+_BEYOND_ANY_THRESHOLD = 5.0
+_UNKNOWN_LEVELS = 0.9, 0.99
+_PLAINLY_REAL = {True: 2.0, False: 4.0}
+"""The z-score that no two-sided p above 0.5 can go with, by whether its witness is exact."""
+_MAY_BE_ROUNDED_TO_ZERO = 0.005
+_SURELY_SIGNIFICANT = 0.0005
+_FEWEST_INEXACT_VOTES, _FEWEST_SIGNS = 5, 7
+_MANY_USERS, _LEAST_SPREAD = 500, 0.05
+
+
+class Witness(NamedTuple):
+    """What one part of a row says of its z-score, allowing for rounding."""
+
+    name: str
+    least: float
+    most: float
+    room: float = _OWN
+    is_exact: bool = True
+    """Whether an honest p-value is the very one that it gives."""
+
+    def __str__(self) -> str:
+        return f"{self.name} p = {two_sided((self.least + self.most) / 2):.2g}"
+
+
+class Crosscheck:
+    def __init__(
+        self, values: Values, layout: Layout, parse_effect: Callable[[object], float | None]
+    ) -> None:
+        self._values, self._layout, self._parse_effect = values, layout, parse_effect
+        self._has_interval = values.given.issuperset(fields.INTERVAL)
+        self._is_ratio = layout.effect_scale == "ratio"
+        self._known_differences: set[Row] = set()
+        self._votes: dict[bool, Counter[str]] = defaultdict(Counter)
+        self._examples: dict[str, str] = {}
+        self._two_sided: list[Row] = []
+
+    def against_the_effect(self, row: Row, arms: Arms | None, baseline: Baseline | None) -> None:
+        """Also give a row the effect that its arms show, if it has none."""
+        if arms:
+            self._against_arms(row, arms)
+            self._check_split(row, arms)
+            row.suspect(self._against_spread(row, arms))
+        base = baseline.row if baseline else None
+        if base and row.effect and self.has_own_level(base, row):
+            row.suspect(because(Code.BASELINE_HAS_EFFECT, self._values.header("effect")))
+        if self._has_interval and not self._is_each_arms(baseline, *fields.INTERVAL):
+            row.suspect(self._against_interval(row))
+
+    def against_the_p_value(
+        self,
+        row: Row,
+        witnesses: Sequence[Witness],
+        *,
+        is_two_sided: bool,
+        is_as_given: bool = True,
+    ) -> None:
+        """Call it for a p-value that the source gave."""
+        p, values = row.p_value, self._values
+        assert p is not None
+        if is_two_sided and is_as_given and not row.is_sequential:
+            self._two_sided.append(row)
+            self._vote(row, p, witnesses)
+        flag = values.glance(row, "significant", parse_flag)
+        if not witnesses and flag is None and p < 0.975:
+            return
+        largest = p + row.p_step / 2 if p else _MAY_BE_ROUNDED_TO_ZERO
+        claimed = z_of(largest / 2 if is_two_sided else largest)
+        for one in witnesses:
+            if claimed > one.room * one.most + _SLACK and one.least < _BEYOND_ANY_THRESHOLD:
+                row.suspect(because(Code.P_TOO_SMALL, p, str(one)))
+            elif p > 0.5 and one.least >= _PLAINLY_REAL[one.is_exact] and not row.is_sequential:
+                row.suspect(because(Code.P_TOO_LARGE, p, str(one)))
+        if flag is False and largest < _SURELY_SIGNIFICANT:
+            row.suspect(because(Code.P_TOO_SMALL, p, f"{values.header('significant')!r} says no"))
+        elif flag and p > 0.5:
+            row.suspect(because(Code.P_TOO_LARGE, p, f"{values.header('significant')!r} says yes"))
+        is_large = abs(row.relative_effect or 0) >= 0.05 or not is_two_sided
+        if p >= 0.975 and row.effect and is_large and not (witnesses or row.is_sequential):
+            row.suspect(because(Code.P_TOO_LARGE, p, f"its effect is {row.effect:+.3g}"))
+
+    def witnesses(self, row: Row, baseline: Baseline | None) -> list[Witness]:
+        """Return the exact ones first."""
+        values, found = self._values, []
+        if (statistic := values.glance(row, "statistic", values.number)) is not None:
+            name = f"its {values.header('statistic')!r} gives"
+            found.append(Witness(name, *_range(statistic)))
+        if row.effect is not None and values.has(row, "effect"):
+            found += self._of_the_effect(row, row.effect, baseline)
+        # Deviations may be of events or adjusted, so they speak only where nothing else does.
+        if not found or row.control_conversions is not None:
+            found += _of_arms(row)
+        return found
+
+    def has_own_level(self, baseline: Row, row: Row) -> bool:
+        """Some exports repeat or mirror the treatment's effect on the baseline's row."""
+        effect = self._values.glance(baseline, "effect", self._parse_effect)
+        repeated = self._values.has(row, "p_value") and abs(effect or 0) == abs(row.effect or 0)
+        return bool(effect) and not repeated
+
+    def weigh_table(self, rows: Sequence[Row]) -> None:
+        layout, reading = self._layout, self._values.reading
+        may_be_ratios = "effect" in self._values.columns and not layout.preset
+        if may_be_ratios and layout.effect_scale is None:
+            self._doubt_ratios(rows)
+        doubt = None
+        if layout.p_scale is None and self._wins("confidence"):
+            doubt = because(Code.MAY_BE_CONFIDENCE, self._examples["confidence"])
+        elif reading.one_sided is None and (self._wins("one-sided") or self._follows_signs()):
+            doubt = because(Code.MAY_BE_ONE_SIDED, self._examples["one-sided"])
+        if doubt:
+            self._values.concerns.note("misread_p", f"nothing in it can ship, because {doubt}")
+            for row in self._two_sided:
+                row.doubt = doubt
+
+    def _of_the_effect(self, row: Row, effect: float, baseline: Baseline | None) -> list[Witness]:
+        values, found = self._values, []
+        error = self._in_its_unit(row, "std_error", values.effect)
+        if (
+            error
+            and error > 0
+            and not (self._is_ratio or self._is_each_arms(baseline, "std_error"))
+        ):
+            found.append(
+                Witness("its standard error gives", *_ratio(_range(effect), _range(error)))
+            )
+        if not self._has_interval or self._is_each_arms(baseline, *fields.INTERVAL):
+            return found
+        ends = [self._in_its_unit(row, end, self._parse_effect) for end in fields.INTERVAL]
+        is_open = any(is_infinite(values.cell(row, end)) for end in fields.INTERVAL)
+        known = [end for end in ends if end is not None]
+        if len(known) != 2 - is_open or (len(known) == 2 and not known[0] <= effect <= known[1]):
+            return found
+        if self._is_ratio and min(known) > -1:
+            effect, known = math.log1p(effect), list(map(math.log1p, known))
+        level = self._layout.confidence_level
+        quantiles = [
+            z_of((1 - one) / (2 - is_open)) for one in (level and [level]) or _UNKNOWN_LEVELS
+        ]
+        reaches, step = [abs(end - effect) for end in known], max(map(_step, (effect, *known)))
+        least, most = _ratio(_range(effect), (min(reaches) - step, max(reaches) + step))
+        z = least * quantiles[0], most * quantiles[-1]
+        room = _SEQUENTIAL if least > 1 else _OWN
+        return [*found, Witness("its interval gives about", *z, room, bool(level) or is_open)]
+
+    def _in_its_unit(
+        self, row: Row, field: str, parse: Callable[[object], float | None]
+    ) -> float | None:
+        values = self._values
+        number = values.glance(row, field, parse)
+        cells = (str(values.cell(row, name)) for name in ("effect", field))
+        is_alike = number is not None and len({bool(_IN_HUNDREDTHS.search(c)) for c in cells}) == 1
+        return number if is_alike else None
+
+    def _is_each_arms(self, baseline: Baseline | None, *names: str) -> bool:
+        return bool(baseline and baseline.row and self._values.has(baseline.row, *names))
+
+    def _vote(self, row: Row, p: float, witnesses: Sequence[Witness]) -> None:
+        """Note which readings of its p-value the row bears out, if they can be told apart."""
+        if row.p_is_bound or not witnesses:
+            return
+        one, half_step = witnesses[0], row.p_step / 2
+        low, high = two_sided(1.02 * one.most + 0.01), two_sided(max(0.98 * one.least - 0.01, 0))
+        readings = {
+            "two-sided": [(low, high)],
+            "one-sided": [(low / 2, high / 2), (1 - high / 2, 1 - low / 2)],
+            "confidence": [(1 - high, 1 - low)],
+        }
+        fitting = [
+            name
+            for name, ranges in readings.items()
+            if any(start - half_step <= p <= end + half_step for start, end in ranges)
+        ]
+        if "two-sided" in fitting and len(fitting) > 1:
+            return
+        self._votes[one.is_exact].update([*fitting, "all"])
+        for name in fitting:
+            self._examples.setdefault(name, f"{row.raw.position} has {p:.3g}, where {one}")
+
+    def _wins(self, reading: str) -> bool:
+        exact, rough = self._votes[True], self._votes[False]
+        if exact["all"]:
+            return exact[reading] >= 2 / 3 * exact["all"]
+        return rough[reading] >= max(0.8 * rough["all"], _FEWEST_INEXACT_VOTES)
+
+    def _follows_signs(self) -> bool:
+        """Two-sided, the results of one sign are all above 0.5 less than once in a hundred."""
+        sides = Counter(
+            (row.effect > 0, row.p_value > 0.5)
+            for row in self._two_sided
+            if row.effect and row.p_value is not None and row.p_value != 0.5
+        )
+        for rises in (True, False):
+            large, small = sides[rises, True], sides[not rises, False]
+            if large >= _FEWEST_SIGNS and small and large + small == sides.total():
+                way = "rise" if rises else "fall"
+                self._examples["one-sided"] = f"they are above 0.5 for every {way}, and only there"
+                return not self._votes[True]["two-sided"]
+        return False
+
+    def _against_arms(self, row: Row, arms: Arms) -> None:
+        computed = row.test and not self._values.has(row, "effect")
+        if computed and (self._layout.released or not arms.has("mean")):
+            return
+        levels = [p for p in arms.levels(with_rates=row.effect is not None) if p[0] != p[1]]
+        rises = {treatment > control for control, treatment in levels}
+        if computed:
+            if len(rises) > 1:
+                row.suspect(because(Code.MEAN_AGAINST_RATE))
+        elif row.effect is None:
+            if len(rises) == 1 and "effect" not in row.unreadable:
+                difference = levels[0][1] - levels[0][0]
+                row.effect = difference if math.isfinite(difference) else None
+        elif row.effect and rises == {row.effect < 0}:
+            row.suspect(because(Code.EFFECT_AGAINST_ARMS, row.effect, *levels[0]))
+        elif any(_is_difference(row.effect, pair) for pair in levels):
+            self._known_differences.add(row)
+
+    def _against_spread(self, row: Row, arms: Arms) -> Reason | None:
+        mean, variance, users = row.control_mean, row.control_variance, row.control_users
+        if not (row.test and mean and variance and users and users >= _MANY_USERS):
+            return None
+        if self._values.reading.spread or self._layout.preset or arms.has("variance"):
+            return None
+        least = mean * (1 - mean) / 100 if 0 < mean < 1 else (_LEAST_SPREAD * mean) ** 2
+        return because(Code.MAY_BE_ERRORS, math.sqrt(variance), mean) if variance < least else None
+
+    def _against_interval(self, row: Row) -> Reason | None:
+        values = self._values
+        low, high = (values.glance(row, end, self._parse_effect) for end in fields.INTERVAL)
+        if low is None or high is None or not row.effect:
+            return None
+        if max(low, high) < 0 < row.effect or row.effect < 0 < min(low, high):
+            ends = " to ".join(str(values.cell(row, end)) for end in fields.INTERVAL)
+            return because(Code.EFFECT_AGAINST_INTERVAL, row.effect, quoted(ends))
+        return None
+
+    def _check_split(self, row: Row, arms: Arms) -> None:
+        users = arms.known_users() if row.planned_split is None and not row.running else None
+        if not users or min(users) == 0 or (users[0] - users[1]) ** 2 < 9 * sum(users):
+            return  # Within three standard errors of an even split, as nearly all are.
+        if not fits_usual_split(users) and row.role in ("primary", "guardrail"):
+            self._values.concerns.note(
+                "unplanned_split",
+                "the arms of {examples} fit no usual split, such as 50:50 or 90:10. If users were "
+                "lost from one arm, the result is biased: look for a fault in assignment or "
+                "logging. If the split was meant, give the treatment's share as `planned_split`",
+                row.experiment_id or row.raw.position,
+                row.family,
+            )
+
+    def _doubt_ratios(self, rows: Sequence[Row]) -> None:
+        values, by_family = self._values, defaultdict(list)
+        signed = {row.family for row in rows if row.effect is not None and row.effect < 0}
+        for row in () if _A_DIFFERENCE.search(values.header("effect")) else rows:
+            # Some exports give only the sign, as 1.
+            sized = row.family not in signed and row.effect not in (None, 0, 1)
+            if sized and values.has(row, "effect"):
+                by_family[row.family].append(row)
+        for family, theirs in by_family.items():
+            alike = [row for row in theirs if self._may_be_ratio(row)]
+            # One whose own error or interval gives its p-value settles the column.
+            is_settled = self._votes[True]["two-sided"] > self._votes[True]["all"] / 2
+            if is_settled or len(alike) < _SHARE_NEAR_ONE * len(theirs):
+                continue
+            values.concerns.note(
+                "ratios",
+                f"the effects in {values.header('effect')!r} are all positive and lie near 1, as "
+                'ratios do, so none of them ships. Set `effect_scale = "ratio"` if 1 means no '
+                'change, or `effect_scale = "difference"`',
+                family=family,
+            )
+            for row in theirs:
+                row.suspect(because(Code.MAY_BE_RATIO))
+
+    def _may_be_ratio(self, row: Row) -> bool:
+        if not _NEAR_ONE[0] < (row.effect or 0) < _NEAR_ONE[1] or row in self._known_differences:
+            return False
+        return set(str(self._values.cell(row, "effect"))).isdisjoint("+$€£¥")
+
+
+def _of_arms(row: Row) -> list[Witness]:
+    users = _pair(row.control_users, row.treatment_users)
+    levels = _pair(row.control_mean, row.treatment_mean)
+    variances = _pair(row.control_variance, row.treatment_variance)
+    conversions = _pair(row.control_conversions, row.treatment_conversions)
+    if not users or not min(users):
+        return []
+    step = max(map(_step, levels or [0])) * bool(levels)
+    if conversions and not levels:
+        pooled = sum(conversions) / sum(users)
+        levels = conversions[0] / users[0], conversions[1] / users[1]
+        variances = pooled * (1 - pooled), pooled * (1 - pooled)
+    variance = variances[0] / users[0] + variances[1] / users[1] if variances else 0
+    if not (levels and 0 < variance < math.inf):
+        return []
+    error, gap = math.sqrt(variance), abs(levels[1] - levels[0])
+    least, most, room = max(gap - step, 0) / error, (gap + step) / error, _RAW
+    if row.effect and not _is_difference(row.effect, levels):
+        # It is an adjusted effect, be it absolute or relative.
+        most, room = max(most, abs(row.effect) * max(1, abs(levels[0])) / error), _ADJUSTED
+    return [Witness("its arms' figures give", least, most, room, is_exact=False)]
+
+
+def _pair(control: float | None, treatment: float | None) -> Pair | None:
+    return None if control is None or treatment is None else (control, treatment)
+
+
+def _step(number: float) -> float:
+    """Return the unit of a number's last digit. A whole number may be rounded to that."""
+    return 10.0 ** min(int(Decimal(repr(number)).normalize().as_tuple().exponent), 0)
+
+
+def _range(number: float) -> Pair:
+    half_step = _step(number) / 2
+    return max(abs(number) - half_step, 0), abs(number) + half_step
+
+
+def _ratio(top: Pair, bottom: Pair) -> Pair:
+    return top[0] / bottom[1], top[1] / bottom[0] if bottom[0] > 0 else math.inf
+
+
+def _is_difference(effect: float, levels: Pair) -> bool:
+    difference = levels[1] - levels[0]
+    candidates = (difference, difference / abs(levels[0])) if levels[0] else (difference,)
+    return any(math.isclose(effect, one, rel_tol=0.05) for one in candidates)

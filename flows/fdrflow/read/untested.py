@@ -1,0 +1,247 @@
+"""Rows that look like results and must not ship: other arms, slices, terms and marked rows.
+
+They are told by their names and marks, and never by their figures.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from fdrflow.model import fields
+from fdrflow.model.metrics import Metrics
+from fdrflow.model.names import name_key, words_of
+from fdrflow.model.reasons import Code, Reason, because
+from fdrflow.model.wording import quoted
+from fdrflow.read.baselines import Baseline, Sureness, sureness_of
+from fdrflow.read.cells import is_empty, parse_flag, parse_name, parse_p_value
+from fdrflow.read.columns import Layout
+from fdrflow.read.headers import header_key
+from fdrflow.read.rows import Row
+from fdrflow.read.values import Values
+
+_CATCH_ALL = re.compile(
+    r"multi(ple)?(exposures?|variants?)?|mixed|crossovers?|notset|unset|unassigned|unknown|null"
+    r"|undefined|unexposed|notexposed|excluded|ineligible|notin(the)?(experiment|test)"
+)
+_HOLDOUT = re.compile(r"(global|universal)?hold(out|back)(group)?\d*|.*holdout")
+_INTERCEPT = re.compile(r"\(intercept\)|intercept|const|_cons", re.IGNORECASE)
+_TERM = re.compile(r"|terms?|coef(ficient)?|param(eter)?|variable|predictor|index|unnamed0")
+_SLICE = re.compile(r"(.+?) \([^()]+: .*\)")
+_WHOLE = ("", "!statsig_topline")
+_PAIR = re.compile(r"""\(\s*(['"]?)(.*?)\1,\s*(['"]?)(.*?)\3\s*\)""")
+
+_CHECK = (
+    r"(srm|sampleratio|qa|qc|guardrails?|(data)?quality|health|valid(ation|ity)|sanity)(checks?)?"
+)
+_TRUE_IS_BAD = re.compile(
+    r"(is|has)?(srm|sampleratiomismatch|invalid(ated)?|excluded?|donotuse|corrupt(ed)?|broken"
+    r"|contaminated|deleted|failedchecks?)(flag|detected)?|has(error|warning)s?"
+    rf"|(has)?{_CHECK}(fail(ed|ure)?|warning|alert|issues?|mismatch|breached|violat(ed|ion))"
+)
+_FALSE_IS_BAD = re.compile(
+    rf"(is)?(valid|trusted|trustworthy|reliable|usable|healthy)|({_CHECK}|checks?)(ok|pass(ed)?)"
+)
+_STATUS = re.compile(rf"({_CHECK}|checks?)(status|result|state)?")
+_FAILED = re.compile(r"fail(ed|ing|ure)?|error|bad|red|breached|violated|unhealthy|mismatch|srm")
+_UNUSABLE = re.compile(r"invalid(ated)?|donotuse")
+_REMARKS = re.compile(r"(experiment|test|result|data)?(status|state|flags?|notes?|comments?)")
+_SRM_P = re.compile(r"(srm|sampleratio)p(val(ue)?)?|srm")
+_MISMATCH_P = 0.001
+
+
+class Untested:
+    def __init__(self, values: Values, layout: Layout, metrics: Metrics) -> None:
+        self._values, self._preset, self._metrics = values, layout.preset, metrics
+        unused = values.unused()
+        self._terms = [index for index, name in unused.items() if _TERM.fullmatch(header_key(name))]
+        named = (values.columns.get(field) for field in ("experiment_id", "variant", "metric"))
+        self._terms += [index for index in named if index is not None]
+        self._marks = dict(_marks(values, unused))
+
+    def is_intercept(self, row: Row) -> bool:
+        """It is the control's own level, whose p-value is always tiny."""
+        cells = row.raw.cells
+        found = any(_is_intercept(cells[index]) for index in self._terms if index < len(cells))
+        if found and row.origin.reading.filter:
+            text = "`filter` keeps a regression's intercept, which is no effect and is not tested"
+            self._values.concerns.note("intercept", text)
+        return found
+
+    def name_slices(self, rows: Sequence[Row]) -> None:
+        values, metrics = self._values, {row.metric for row in rows}
+        is_sliced = "slice" in values.given
+        slices = {
+            name
+            for name in metrics
+            if (found := _SLICE.fullmatch(name)) and (found[1] in metrics or self._preset)
+        }
+        for row in rows if slices or is_sliced else ():
+            part = values.glance(row, "slice", parse_name) or ""
+            if part not in _WHOLE:
+                row.metric += f" ({part})"
+            if part not in _WHOLE or row.metric in slices:
+                row.said = row.said._replace(source_role="secondary")
+                row.role = self._metrics.meaning(row.metric, row.said).role
+
+    def name_arms(self, rows: Sequence[Row], baselines: Mapping[Row, Baseline]) -> None:
+        """Keep holdouts, further controls and catch-all arms as context."""
+        roles = {name: _role_of(name) for name in {row.variant for row in rows}}
+        for row in rows if any(roles.values()) else ():
+            role = roles[row.variant]
+            if role == "control":
+                base = baselines.get(row, Baseline(None)).row
+                other = base.variant if base else self._values.glance(row, "compared_with", str)
+                role = "secondary" if sureness_of(other or "") >= Sureness.LABELLED else None
+            if role and not row.is_baseline:
+                row.said, row.role = row.said._replace(row_role=role), role
+
+    def weigh(self, rows: Sequence[Row], baselines: Mapping[Row, Baseline]) -> None:
+        """Call it once the rows have their figures."""
+        values = self._values
+        tested = [row for row in rows if row.p_value is not None]
+        if self._preset and self._preset.has_sample_ratio_row:
+            self._set_aside_sample_ratios(rows)
+            self._read_pairs(tested)
+        for row in tested:
+            base = baselines[row].row if row in baselines else None
+            row.baseline = row.baseline or (base.variant if base else "")
+            if other := values.glance(row, "compared_with", parse_name):
+                row.baseline = other
+                if sureness_of(row.variant) >= Sureness.LABELLED > sureness_of(other) and not base:
+                    _reverse(row, row.variant, other, remember=not self._preset)
+            if row.variant and sureness_of(row.variant) >= Sureness.LABELLED:
+                row.suspect(because(Code.IS_CONTROL, quoted(row.variant)))
+            for one in filter(None, (row, base)) if self._marks else ():
+                row.suspect(self._mark_on(one))
+
+    def _mark_on(self, row: Row) -> Reason | None:
+        for index, is_bad in self._marks.items():
+            cell = row.raw.cells[index] if index < len(row.raw.cells) else None
+            if not is_empty(cell) and is_bad(cell):
+                name = row.origin.table.header[index]
+                return because(Code.MARKED_FAILED, quoted(name), quoted(cell))
+        return None
+
+    def _read_pairs(self, rows: Sequence[Row]) -> None:
+        """tea-tasting names a comparison by both its arms, the control first."""
+        pairs = {row: found.group(2, 4) for row in rows if (found := _PAIR.fullmatch(row.variant))}
+        stated, theirs = set(map(name_key, self._values.reading.baseline)), defaultdict(list)
+        for row, pair in pairs.items():
+            theirs[row.experiment_id].append(pair)
+
+        def rank(name: str) -> Sureness:
+            return Sureness.STATED if name_key(name) in stated else sureness_of(name)
+
+        controls = {}
+        for name, compared in theirs.items():
+            surest = max((arm for pair in compared for arm in pair), key=rank)
+            firsts = {first for first, _ in compared}
+            is_guess = len(firsts) == 1 and rank(surest) < Sureness.CUSTOMARY
+            controls[name] = firsts.pop() if is_guess else surest if rank(surest) else None
+        for row, (first, second) in pairs.items():
+            control = controls[row.experiment_id]
+            row.remember_reading()
+            if control is None:
+                row.suspect(because(Code.NO_CONTROL))
+            elif control == second:
+                _reverse(row, second, first, remember=False)
+            elif control == first:
+                row.variant, row.baseline = second, first
+            if role := (control not in (None, first, second) and "secondary") or _role_of(
+                row.variant
+            ):
+                row.said = row.said._replace(
+                    row_role="holdout" if role == "holdout" else "secondary"
+                )
+
+    def _set_aside_sample_ratios(self, rows: Sequence[Row]) -> None:
+        """The check of the split is no metric. If it fails, no metric beside it is sound."""
+        values = self._values
+        failed = {}
+        for row in rows:
+            counts = [values.glance(row, name, values.count) for name in fields.MEANS]
+            if not all(counts) or values.has(row, "effect") or "row" in row.unreadable:
+                continue
+            row.is_context, row.running = True, False
+            if row.p_value is not None and row.p_value < _MISMATCH_P:
+                failed[row.family, row.experiment_id, row.variant] = row.p_value
+        for row in rows if failed else ():
+            if (p := failed.get((row.family, row.experiment_id, row.variant))) is not None:
+                row.doubt = because(Code.SAMPLE_RATIO, p)
+
+
+def _reverse(row: Row, control: str, treatment: str, *, remember: bool) -> None:
+    if remember:
+        row.remember_reading()
+    row.variant, row.baseline = treatment, control
+    row.suspect(because(Code.REVERSED_COMPARISON, quoted(control), quoted(treatment)))
+
+
+def _is_intercept(cell: object) -> bool:
+    return isinstance(cell, str) and len(cell) < 14 and bool(_INTERCEPT.fullmatch(cell.strip()))
+
+
+def is_untested(arm: str) -> bool:
+    return _role_of(arm) in ("holdout", "secondary")
+
+
+def _role_of(arm: str) -> str | None:
+    key = "".join(words_of(arm))
+    if _HOLDOUT.fullmatch(key):
+        return "holdout"
+    if _CATCH_ALL.fullmatch(key):
+        return "secondary"
+    return "control" if sureness_of(arm) >= Sureness.LABELLED else None
+
+
+def _marks(
+    values: Values, unused: Mapping[int, str]
+) -> Iterator[tuple[int, Callable[[object], bool]]]:
+    """Yield the columns that may mark a row as failed, each with the test of its cells."""
+    if "failed_check" in values.columns:
+        yield values.columns["failed_check"], lambda cell: _flag(cell) is True or _says_failed(cell)
+    if "failed_check" in values.reading.columns:
+        return
+    if "status" in values.columns:
+        yield values.columns["status"], _says_unusable
+    for index, name in unused.items():
+        key = header_key(name)
+        if _TRUE_IS_BAD.fullmatch(key):
+            is_p = bool(_SRM_P.fullmatch(key))
+            yield index, _is_srm if is_p else lambda cell: _flag(cell) is True or _says_failed(cell)
+        elif _FALSE_IS_BAD.fullmatch(key):
+            yield index, lambda cell: _flag(cell) is False or _says_failed(cell)
+        elif _STATUS.fullmatch(key):
+            yield index, _says_failed
+        elif _SRM_P.fullmatch(key):
+            yield index, _is_mismatch
+        elif _REMARKS.fullmatch(key):
+            yield index, _says_unusable
+
+
+def _flag(cell: object) -> bool | None:
+    try:
+        return parse_flag(cell)
+    except ValueError:
+        return None
+
+
+def _says_unusable(cell: object) -> bool:
+    return bool(_UNUSABLE.fullmatch(header_key(str(cell))))
+
+
+def _says_failed(cell: object) -> bool:
+    return bool(_FAILED.fullmatch(header_key(str(cell)))) or _says_unusable(cell)
+
+
+def _is_mismatch(cell: object) -> bool:
+    try:
+        return parse_p_value(cell).value <= _MISMATCH_P
+    except ValueError:
+        return False
+
+
+def _is_srm(cell: object) -> bool:
+    """A column that is just called "srm" may hold a flag or a p-value."""
+    flag = _flag(cell)
+    return _says_failed(cell) or _is_mismatch(cell) if flag is None else flag

@@ -1,0 +1,203 @@
+"""Exports that were once misread. Every value is invented. Each is decided under both units."""
+
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import fdrflow
+from tests.support.project import INBOX
+from tests.support.project import fdrflow as command
+from tests.support.reading import pasted
+
+pytestmark = pytest.mark.ledger_only
+
+FOLDERS = Path(__file__).parent / "misread"
+UNITS = {
+    "row": '[defaults]\nprocedure = "step-down-investing"\ndirections = "separate"\n',
+    "experiment": '[defaults]\nunit = "experiment"\n',
+}
+DATED = 'completed_at_from = "filename"\n'
+GUARDED = DATED + '[metrics.retention]\nrole = "guardrail"'
+NOTHING = "inconclusive"
+
+# The source's keys and any sections after them; then each experiment's verdict, arm and reason.
+CASES = {
+    "control-named-in-column": ("", {"new-checkout": ("ship", "a", "")}),
+    "sharded-arms": ("", {"hero": ("roll_back", "variant_a", "variant_b")}),
+    "tea-tasting-pair-reversed": (DATED, {"button": ("review", "bigger_button", "reversed")}),
+    "not-treatments": ("", {"signup-copy": (NOTHING, None, "")}),
+    "one-sided-guardrail": (GUARDED, {"new-cart": ("review", None, "retention was harmed")}),
+    "non-inferiority-guardrail": (GUARDED, {"autoplay": ("review", "test", "retention was harm")}),
+    "goal-column": ("", {"new-menu": ("roll_back", None, "")}),
+    "ratio-unsaid": (
+        "",
+        {
+            "new-menu": ("review", None, "effect_scale"),
+            "new-font": (NOTHING, None, ""),
+            "new-logo": ("review", None, "effect_scale"),
+        },
+    ),
+    "effect-against-rates": ("", {"later-gate": ("review", None, "0.19 in control and 0.175")}),
+    "p-against-counts": (
+        "",
+        {
+            "new-font": ("review", None, "too small, as its arms' figures give p = 0.66"),
+            "new-menu": (NOTHING, None, ""),
+            "new-cart": (NOTHING, None, ""),
+        },
+    ),
+    "growthbook-bayes-cuped": (DATED, {"same-page-twice": (NOTHING, None, "")}),
+    "errors-as-deviations": (
+        'columns = { control_users = "control_units", treatment_users = "test_units" }',
+        {"new-font": ("review", None, 'spread = "standard_error"')},
+    ),
+    "failed-check-columns": (
+        "",
+        {
+            "new-cart": ("review", None, "'srm_detected' is '1'"),
+            "new-menu": ("review", None, "'guardrail_status' is 'FAIL'"),
+            "new-font": (NOTHING, None, ""),
+        },
+    ),
+    "metric-slice": (DATED, {"menu": (NOTHING, None, "")}),
+    "regression-intercept": ("", {"new-font": (NOTHING, None, "")}),
+    "daily-counts": ("", {"banner": ("waiting", None, "cumulative = false")}),
+    "expectation-passes-empty": (
+        '[[families.default.expectations]]\ntype = "expect_column_values_to_be_between"\n'
+        'column = "days_run"\nmin_value = 7',
+        {
+            "short": ("waiting", None, "quarantine"),
+            "blank": ("review", None, "'days_run' is empty"),
+            "full": (NOTHING, None, ""),
+        },
+    ),
+    "statsig-pulse-summary": ("", {"hero": (NOTHING, None, "")}),
+    "tea-tasting-quantile": (
+        DATED + 'confidence_level = 0.95\n[metrics.median_revenue]\nrole = "primary"',
+        {"new-cart": ("ship", None, "median_revenue")},
+    ),
+    "dlt-variant-column": (
+        "",
+        {
+            "new-font": (NOTHING, None, ""),
+            "new-cart": ("ship", None, ""),
+            "new-menu": (NOTHING, None, ""),
+            "new-logo": ("roll_back", None, ""),
+        },
+    ),
+}
+
+
+def night(project, folder, keys="", unit="experiment"):
+    shutil.copytree(FOLDERS / folder, project.folder / "inbox", dirs_exist_ok=True)
+    project.configure(UNITS[unit], sources=INBOX + keys)
+    return project.night("2025-05-01")
+
+
+@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize("folder", CASES)
+def test_a_case_gets_its_right_answer(project, folder, unit):
+    keys, expected = CASES[folder]
+    night(project, folder, keys, unit)
+    found = {one["experiment_id"]: one for one in project.listed("experiments")}
+    assert {k: (one["verdict"], one["variant"]) for k, one in found.items()} == {
+        name: one[:2] for name, one in expected.items()
+    }, [one["reason"] for one in found.values()]
+    for name, (_, _, words) in expected.items():
+        assert words in found[name]["reason"]
+
+
+def test_every_folder_is_tried():
+    assert {path.name for path in FOLDERS.iterdir()} == CASES.keys()
+
+
+def test_only_a_treatment_is_decided_and_an_intercept_is_not_even_if_it_is_asked_for(project):
+    night(project, "not-treatments", unit="row")
+    night(project, "regression-intercept", unit="row")
+    assert [one["variant"] for one in project.decisions()] == ["test", None]
+    with pytest.raises(fdrflow.UsageError, match="regression's intercept"):
+        fdrflow.decide(FOLDERS / "regression-intercept", filter={"term": "(Intercept)"})
+
+
+@pytest.mark.parametrize("late", ["results-000000000000.csv", "results-000000000001.csv"])
+def test_arms_are_paired_with_a_file_that_an_earlier_night_read(project, late):
+    shutil.copytree(FOLDERS / "sharded-arms", project.folder / "inbox", dirs_exist_ok=True)
+    (project.folder / "inbox" / late).unlink()
+    project.configure(UNITS["row"])
+    project.night("2025-04-02T20:00")
+    assert ("guessed_baseline" in project.warnings()) == late.endswith("0.csv")
+    night(project, "sharded-arms", unit="row")
+    verdicts = {one["variant"]: one["verdict"] for one in project.decisions()}
+    assert verdicts == {"variant_a": "roll_back", "variant_b": "roll_back", "variant_c": NOTHING}
+    assert "guessed_baseline" not in project.warnings()
+    assert project.night("2025-05-02").read == 0
+
+
+def test_one_file_for_each_arm(project):
+    header = "id,date,variant,users,conversions\n"
+    (project.folder / "inbox/1.csv").write_text(header + "e,2025-04-02,A,20000,1000")
+    project.night("2025-04-02T20:00")
+    (project.folder / "inbox/2.csv").write_text(
+        "conversions,users,variant,id,date\n1300,20000,B,e,2025-04-02"
+    )
+    project.night()
+    assert [(one["variant"], one["verdict"]) for one in project.decisions()] == [("B", "ship")]
+    assert not project.quarantine()
+
+
+def test_a_row_that_the_last_release_decided_is_still_a_duplicate(project):
+    """Its one-sided p-value was taken as it stood."""
+    night(project, "one-sided-guardrail", DATED + "one_sided = false", "row")
+    assert project.decided("p_value") == {"new-cart": 1.0}
+    assert night(project, "one-sided-guardrail", DATED, "row").rows == {
+        "duplicate": 2,
+        "running": 0,
+    } | dict.fromkeys(("context", "revision", "quarantined", "decided", "waiting"), 0)
+
+
+@pytest.mark.parametrize(
+    ("control", "treatment"),
+    [("e,CONVERSION", "e,conversion"), ("e,ｃｏｎｖ", "e,conv"), ("e\0,m", "e,m")],
+)
+def test_arms_are_paired_by_the_one_rule_for_names(tmp_path, control, treatment):
+    rows = f"{control},control,20000,1000\n{treatment},b,20000,1300\n"
+    (tmp_path / "a.csv").write_text(f"id,metric,variant,users,conversions\n{rows}", "utf-8")
+    assert fdrflow.decide(tmp_path / "a.csv").verdict.tolist() == ["ship"]
+
+
+def test_a_table_with_no_id_says_what_its_ids_are_and_keeps_its_guardrail(tmp_path):
+    file = tmp_path / "a.csv"
+    file.write_text("variant,users,conversions\ncontrol,20000,1000\nb,20000,1300")
+    assert "the ids are row numbers" in fdrflow.decide(file).attrs["notes"][0]
+    file.write_text("metric,role,p,effect\norders,primary,1e-9,3\nspeed,guardrail,1e-9,-3")
+    assert fdrflow.decide(file).verdict.tolist() == ["review"]
+
+
+def test_init_sees_daily_counts_and_does_not_ship_their_first_day(tmp_path):
+    shown = command("init", tmp_path, "--from", FOLDERS / "daily-counts").stdout
+    [source] = tomllib.loads((tmp_path / "fdrflow.toml").read_text())["sources"]
+    assert (source["snapshot"], source["cumulative"]) == ("date", False)
+    assert "When 'banner' will end" in shown and "conversion" not in pasted(shown)
+    command("run", "--direct", "--config", tmp_path / "fdrflow.toml")
+    said = command("experiments", "--format", "json", "--config", tmp_path / "fdrflow.toml").stdout
+    assert [one["verdict"] for one in json.loads(said)] == ["running"]
+
+
+def test_init_and_check_show_how_a_file_was_understood(tmp_path):
+    rows = [f"hero,2025-04-02 23:30,{one},20000,kim" for one in ("A,1000", "B,1300")]
+    (tmp_path / "a.csv").write_text("\n".join(["id,date,arm,conversions,users,author", *rows]))
+    shown = command("init", tmp_path, "--from", tmp_path / "a.csv").stdout
+    config = tmp_path / "fdrflow.toml"
+    config.write_text(
+        'timezone = "Asia/Tokyo"\n'
+        + config.read_text().replace("\npath", '\ntimezone = "UTC"\npath')
+    )
+    checked = command("check", "--config", config).stdout
+    for text in (shown, checked):
+        assert "'hero' compares 'B' with the control 'A'; is judged on its result (higher" in text
+        assert "From a fresh budget: Ship B" in text and "the columns 'author'" in text
+        assert 'baseline = "A"' in text
+    assert "ended on 2025-04-03 at 08:30 Asia/Tokyo, written '2025-04-02 23:30'" in checked
