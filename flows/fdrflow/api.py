@@ -12,6 +12,7 @@ import pandas as pd
 
 from fdrflow import night, preflight
 from fdrflow.admin.register import Registered, Request, register
+from fdrflow.admin.resolve import Resolution, resolve
 from fdrflow.config.keys import Config
 from fdrflow.config.loading import config_for, load_config
 from fdrflow.job import Results, as_results
@@ -22,7 +23,7 @@ from fdrflow.model.sentences import why_review
 from fdrflow.model.verdicts import Verdict
 from fdrflow.night import Onlooker, watched_by
 from fdrflow.reports import impact, listings, status
-from fdrflow.reports.explain import as_text, explain
+from fdrflow.reports.explain import explain
 from fdrflow.studies import backtest as backtesting
 from fdrflow.studies import one_file
 from fdrflow.studies.backtest import Comparison
@@ -186,18 +187,49 @@ class Project:
         frame.attrs["warnings"] = [spelled(one.family, one.text) for one in found.warnings]
         return frame
 
-    def explain(self, experiment_id: str | int, *, family: str | None = None) -> str:
-        """Say why an experiment was or was not a discovery, or why it is not decided."""
-        return as_text(explain(self._config(), str(experiment_id), family))
+    def explain(
+        self, experiment_id: str | int, *, family: str | None = None, verbose: bool = False
+    ) -> str:
+        """Say what to do about an experiment and why; with `verbose`, for an auditor."""
+        return explain(self._config(), str(experiment_id), family, verbose=verbose)
 
-    def impact(self, *, family: str | None = None, since: str | date | None = None) -> pd.DataFrame:
-        """Estimate what the shipped changes add up to, with a row for each family and metric.
+    def resolve(
+        self,
+        experiment_id: str | int,
+        action: str,
+        *,
+        variant: str | int | None = None,
+        reason: str,
+        by: str | None = None,
+        family: str | None = None,
+    ) -> str:
+        """Record that an experiment was `"launched"` or `"declined"`, and return that as text.
+
+        Any verdict can be resolved either way, and again later. No budget changes.
+        """
+        arm = None if variant is None else str(variant)
+        return resolve(
+            self._config(), Resolution(str(experiment_id), action, reason, arm, by, family)
+        )
+
+    def impact(
+        self,
+        *,
+        family: str | None = None,
+        since: str | date | None = None,
+        until: str | date | None = None,
+        by: str | None = None,
+    ) -> pd.DataFrame:
+        """Estimate what the launches add up to, with a row for each family and metric.
 
         Args:
             family: Only this family's.
             since: Add up only the experiments that ended then or later.
+            until: Add up only those that ended before then.
+            by: With `"team"`, a row for each team too.
         """
-        return frame_of_records(impact.impact(self._config(), family, since), impact.Impact)
+        found = impact.impact(self._config(), impact.Scope(family, since, until, by))
+        return frame_of_records(found, impact.Impact)
 
     def backtest(self, procedures: str | Sequence[str] = (), **settings: Any) -> pd.DataFrame:
         """As `fdrflow.backtest`, on the project's sources and with its metrics and its unit."""

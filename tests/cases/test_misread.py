@@ -152,10 +152,7 @@ def test_a_row_that_the_last_release_decided_is_still_a_duplicate(project):
     """Its one-sided p-value was taken as it stood."""
     night(project, "one-sided-guardrail", DATED + "one_sided = false", "row")
     assert project.decided("p_value") == {"new-cart": 1.0}
-    assert night(project, "one-sided-guardrail", DATED, "row").rows == {
-        "duplicate": 2,
-        "running": 0,
-    } | dict.fromkeys(("context", "revision", "quarantined", "decided", "waiting"), 0)
+    assert +night(project, "one-sided-guardrail", DATED, "row").rows == {"duplicate": 2}
 
 
 @pytest.mark.parametrize(

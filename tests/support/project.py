@@ -158,14 +158,22 @@ class Project:
     def standings(self, column="verdict"):
         return {one["experiment_id"]: one[column] for one in self.listed("experiments")}
 
-    def report_notes(self, card):
-        """Return the rows of one of the report's lists, from the data in its page."""
+    def _of_report(self, table, *columns):
         assert self.command("report", "--out", self.folder / "report.html").exit_code == 0
         page = (self.folder / "report.html").read_text()
         data = json.loads(re.search(r'type="application/json">(.*?)</script>', page)[1])
-        pieces = (zlib.decompress(b64decode(one)) for one in data["tables"]["notes"][1])
-        rows = (one for piece in pieces for one in zip(*json.loads(piece), strict=True))
-        return [one for one in rows if one[0] == card]
+        names, pieces = data["tables"][table]
+        for piece in pieces:
+            found = dict(zip(names, json.loads(zlib.decompress(b64decode(piece))), strict=True))
+            found["state"] = [data["states"][number] for number in found["state"]]
+            yield from zip(*map(found.get, columns), strict=True)
+
+    def report_states(self):
+        """Return each experiment's state and reason, as the report lists them."""
+        return {
+            name: (state, reason)
+            for name, state, reason in self._of_report("experiments", "name", "state", "reason")
+        }
 
     def quarantine(self):
         return self.listed("quarantine")

@@ -3,7 +3,7 @@
 import shlex
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -120,6 +120,23 @@ def register(
         planned_end,
     )
     print(printable(register(load_config(config), request).text))
+
+
+def resolve(
+    experiment_id: Annotated[str, typer.Argument(help="The id, as the source gives it.")],
+    action: Annotated[Literal["launched", "declined"], typer.Argument(help="What was done.")],
+    reason: Annotated[str, typer.Option(help="Why. It is kept, and published.")],
+    variant: Annotated[str | None, typer.Option(help="The arm, if not the verdict's own.")] = None,
+    by: Annotated[str | None, typer.Option(help="Who did it; your login unless given.")] = None,
+    family: Annotated[str | None, typer.Option(help="Its family, if it is in several.")] = None,
+    config: ConfigOption = DEFAULT_CONFIG,
+) -> None:
+    """Record that an experiment was launched or declined, whatever its verdict."""
+    from fdrflow.admin.resolve import Resolution, resolve
+    from fdrflow.config.loading import load_config
+
+    wanted = Resolution(experiment_id, action, reason, variant, by, family)
+    print(printable(resolve(load_config(config), wanted)))
 
 
 def restart(

@@ -43,6 +43,17 @@ DECISION_TABLE = (
     "effect",
     "verdict",
 )
+_IMPACT_TABLE = (
+    "family",
+    "team",
+    "metric",
+    "experiments",
+    "launched",
+    "overridden",
+    "lift",
+    "likely_false",
+    "holdout",
+)
 _TABLE_ROWS = 50
 
 _WIDEST = 100
@@ -149,7 +160,7 @@ def experiments(
     limit: _Limit = None,
     only_open: Annotated[
         bool,
-        typer.Option("--open", help="Only those to ship, roll back, review, reconsider or stop."),
+        typer.Option("--open", help="Only those that need a person, and have had none."),
     ] = False,
 ) -> None:
     """List what to do about each experiment, and why."""
@@ -216,13 +227,16 @@ def explain(
     experiment_id: Annotated[str, typer.Argument(help="The id, as the source gives it.")],
     config: ConfigOption = DEFAULT_CONFIG,
     family: Annotated[str | None, typer.Option(help="Only its rows in this family.")] = None,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Add the budget, the guarantee and the audit trail.")
+    ] = False,
 ) -> None:
-    """Say why an experiment was or was not a discovery, or why it is not decided."""
+    """Say what to do about an experiment and why, how its arms did, and what people did."""
     from fdrflow.config.loading import load_config
-    from fdrflow.reports.explain import as_text, explain
+    from fdrflow.reports.explain import explain
 
     width = min(shutil.get_terminal_size().columns, _WIDEST) if sys.stdout.isatty() else None
-    print(as_text(explain(load_config(config), experiment_id, family), width))
+    print(explain(load_config(config), experiment_id, family, verbose=verbose, width=width))
 
 
 def impact(
@@ -233,23 +247,38 @@ def impact(
         str | None,
         typer.Option(metavar="DATE", help="Add up only the experiments that ended then or later."),
     ] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Add up only those that ended before then.")
+    ] = None,
+    by: Annotated[Literal["team"] | None, typer.Option(help="A row for each team too.")] = None,
 ) -> None:
-    """Estimate what the shipped changes add up to, for each family and metric."""
+    """Estimate what the launches add up to, for each family and metric."""
     from fdrflow.config.loading import load_config
-    from fdrflow.reports.impact import Impact, impact
+    from fdrflow.reports.impact import Impact, Scope, impact
 
-    found = impact(load_config(config), family, since)
-    columns = field_names(Impact)
-    listing(map(asdict, found), columns, form, table_columns=columns[:-1])
+    found = impact(load_config(config), Scope(family, since, until, by))
+    if form is not Format.TABLE:
+        listing(map(asdict, found), field_names(Impact), form, table_columns=())
+    else:
+        rows = (
+            asdict(one)
+            | {"launched": one.shipped, "lift": one.lift or None}
+            | {"likely_false": one.likely_false and round(one.likely_false, 1)}
+            for one in found
+        )
+        listing(rows, _IMPACT_TABLE, form, table_columns=_IMPACT_TABLE)
     if not found:
         say("There are no decisions to add up.")
     elif form is Format.TABLE:
-        for row in found:
-            if row.note:
-                say(f"{' / '.join(filter(None, (row.family, row.metric)))}: {row.note}.")
+        named = (
+            (" / ".join(filter(None, (one.family, one.team, one.metric))), one) for one in found
+        )
+        for name, one in named:
+            if one.note:
+                say(f"{name}: {one.note}.")
         say(
-            "effect_sum is as measured, and winners are partly lucky. adjusted_sum is an estimate "
-            "that allows for luck, with a 95% interval."
+            "The lift allows for the winners' luck, and its range is a 95% interval. `overridden` "
+            "launches were against advice, and about `likely_false` do no good."
         )
 
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from datetime import timedelta
+from functools import cache, partial
 
 from fdrflow.audiences import owe_events, raise_notices
 from fdrflow.config.keys import Config
@@ -22,6 +23,7 @@ from fdrstore.bulk import ROWS_HELD, pieces
 from fdrstore.ledger import evidence, families, notices, watches
 from fdrstore.ledger.database import Connection
 
+_PATIENCE = timedelta(days=7)
 _OF_A_STANDING = "standing"
 _KINDS = {
     **dict.fromkeys(
@@ -82,10 +84,12 @@ def assess_changes(job: Job) -> Findings:
         watches.mark_silent(connection, job.as_of)
         standing = notices.warnings(connection)
         told = [one for one in standing if one.kind in SECOND_THOUGHTS]
-        subjects = {one.subject for one in told}
+        subjects, is_asked = {one.subject for one in told}, evidence.has_actions(connection)
         for keys in pieces(evidence.take_stale(connection), ROWS_HELD):
             experiments = evidence.experiments_of(connection, keys).values()
             found = [one for experiment in experiments for one in assessor.assess(experiment)]
+            for one in filter(partial(_wants_reminding, stamp, is_asked), found):
+                one.standing.remind_at = job.as_of + _PATIENCE
             evidence.save_standings(connection, keys, [one.standing for one in found], stamp)
             _advise(job, connection, stamp, standing, keys, [one.standing for one in found])
             decided |= subjects & {d.decision_id for one in experiments for d in one.decisions}
@@ -96,7 +100,27 @@ def assess_changes(job: Job) -> Findings:
                 if (one.discovery or one.claims) and one.announced
             )
         _renew(connection, job.config, stamp, [n for n in told if n.subject in decided], thoughts)
+        if job.emits_events and {one.notice_id for one in thoughts} - {n.notice_id for n in told}:
+            owe_events(connection, stamp)
+        due = evidence.take_reminders(connection, job.as_of)
+        raise_notices(connection, job.config, stamp, map(_reminder, due))
     return Findings()
+
+
+def _wants_reminding(stamp: Stamp, is_asked: bool, one: Assessment) -> bool:
+    """A family of rows is reminded only once somebody has begun to record what was done."""
+    lead, standing = one.lead, one.standing
+    if lead is None or not standing.is_open:
+        return standing.is_open
+    is_news = standing.reconsider or stamp.at - lead.decided_at < _PATIENCE
+    return lead.announced and is_news and (is_asked or bool(lead.claims))
+
+
+def _reminder(one: Standing) -> Notice:
+    text = f"{quoted(one.experiment_id)}: {one.reason}"
+    return notice(
+        Kind.REMINDER, [one.standing_id, one.question], text, family=one.family, team=one.team
+    )
 
 
 def _advise(

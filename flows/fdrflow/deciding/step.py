@@ -355,7 +355,7 @@ def apply(job: Job, connection: Connection, planned: Planned, stamp: Stamp) -> N
     announce(connection, job.config, stamp, [*decisions.firsts("family", "team"), *registered])
     raise_notices(connection, job.config, stamp, [n for one in advances for n in one.notices])
     conclusive = decisions[~decisions.among("verdict", ["inconclusive"])]
-    if job.emits_events and any(map(audiences.is_event, conclusive)):
+    if job.emits_events and conclusive.flags("announced").any():
         audiences.owe_events(connection, stamp)
 
 

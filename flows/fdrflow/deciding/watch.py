@@ -117,7 +117,13 @@ def _standing(
                 return True  # Until its standing changes.
             case Kind.LEFT_OUT:
                 return family in lacking
-            case Kind.EXPIRED | Kind.REGISTERED_LATE | Kind.NOT_BACK | Kind.PLAN_CHANGED:
+            case (
+                Kind.EXPIRED
+                | Kind.REGISTERED_LATE
+                | Kind.NOT_BACK
+                | Kind.PLAN_CHANGED
+                | Kind.REMINDER
+            ):
                 return warning.run_id == job.run_id  # News, with nothing left to mend.
             case Kind.NEW_FAMILY:
                 return warning.run_id == job.run_id or not stored

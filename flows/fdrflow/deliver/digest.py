@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from fdrflow.audiences import Item, topics_of
 from fdrflow.config.keys import Config
-from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS
+from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS, Kind
 from fdrflow.model.records import (
     Decision,
     Named,
@@ -29,7 +29,7 @@ from fdrstore.warehouse.layout import COLUMNS
 
 _LONGEST_NAME = 80
 _NOTICES: dict[str, str] = {FAILURE: "failures", **dict.fromkeys(SECOND_THOUGHTS, "reconsider")}
-_NOTICES |= {kind: kind.value for kind in ADVICE}
+_NOTICES |= {kind: kind.value for kind in ADVICE} | {Kind.REMINDER: "reminders"}
 _I = TypeVar("_I", bound=Item)
 
 
@@ -125,7 +125,7 @@ def compose(
 
 def _is_actionable(item: Item) -> bool:
     if isinstance(item, Notice):
-        return item.kind in (*SECOND_THOUGHTS, *ADVICE)
+        return item.kind in (*SECOND_THOUGHTS, *ADVICE, Kind.REMINDER)
     return isinstance(item, Decision) and item.is_conclusive
 
 
@@ -216,6 +216,11 @@ def _sections(
         verdict("roll_back", "Roll back"),
         verdict("review", "Review"),
         noticed("reconsider", "Reconsider"),
+        replace(
+            noticed("reminders", "Open for a week"),
+            rest="fdrflow experiments --open",
+            note="Say what you did: fdrflow resolve ID launched|declined --reason …",
+        ),
         decided(
             "near_misses", "Near misses", _near_misses(notable), "--near-misses", WHY_NOT_A_WIN
         ),
@@ -274,6 +279,7 @@ def _title(sections: list[Section[Any]], families: list[str], quiet: str) -> str
         "roll_back": ("to roll back", "to roll back"),
         "review": ("to review", "to review"),
         "reconsider": ("to reconsider", "to reconsider"),
+        "reminders": ("still open", "still open"),
         "quarantine": ("row to fix", "rows to fix"),
         "registrations": ("registered", "registered"),
     }

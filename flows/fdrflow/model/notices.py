@@ -22,6 +22,7 @@ class Kind(StrEnum):
     PLAN_CHANGED = "plan_changed"
     POINTING = "pointing"
     REGISTERED_LATE = "registered_late"
+    REMINDER = "reminder"
     REVERSAL = "reversal"
     SECOND_FAMILY = "second_family"
     SIMILAR_FAMILY = "similar_family"

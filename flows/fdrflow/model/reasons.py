@@ -172,7 +172,8 @@ _CLAUSES = {
         '`effect_scale = "difference"`'
     ),
     Code.P_TOO_SMALL: (
-        "its p-value of {:.3g} is too small, as {}. Correct the row, or name the right column in `columns`"
+        "its p-value of {:.3g} is too small, as {}. Correct the row, or name the right column in "
+        "`columns`"
     ),
     Code.P_TOO_LARGE: (
         "its p-value of {:.3g} is too large, as {}. If it tests only the good direction, set "

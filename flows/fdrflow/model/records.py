@@ -346,6 +346,27 @@ class SourceResult:
 
 
 @dataclass(slots=True)
+class Action:
+    """What a person did about an experiment. It never touches a budget."""
+
+    action_id: str
+    experiment_key: str
+    family: str
+    team: str
+    experiment_id: str
+    variant: str
+    action: str
+    reason: str
+    action_by: str
+    action_at: datetime
+    verdict: str
+    question: str
+    """The standing's, so that a new one opens the experiment again."""
+    run_id: str
+    commit_id: str
+
+
+@dataclass(slots=True)
 class Experiment:
     """All that the ledger holds under one experiment's name, in any spelling and any family."""
 
@@ -360,6 +381,7 @@ class Experiment:
     looks: list[Look] = field(default_factory=list)
     """Only those that still count, unless more were asked for."""
     retractions: list[Retraction] = field(default_factory=list)
+    actions: list[Action] = field(default_factory=list)
     awaited: list[Copy] = field(default_factory=list)
     """The rows that an undo took away, and that no source has given again."""
 
@@ -393,6 +415,15 @@ class Standing:
     chance_to_ship: float | None = None
     run_id: str = ""
     """The run that first published it."""
+    is_open: bool = False
+    remind_at: datetime | None = None
+
+    @property
+    def question(self) -> str:
+        """What it asks of a person, or nothing."""
+        is_asked = self.reconsider or self.advice or self.verdict in ("ship", "roll_back", "review")
+        doubt = self.reason_code if self.reconsider else self.advice or ""
+        return f"{self.verdict} {doubt} {self.variant}" if is_asked else ""
 
 
 @dataclass(slots=True)

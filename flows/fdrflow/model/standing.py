@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from itertools import chain
 
@@ -12,7 +12,7 @@ from fdrflow.model.looks import past_plan
 from fdrflow.model.metrics import Metrics
 from fdrflow.model.names import derive_id
 from fdrflow.model.reasons import Code, Reason, because, joined
-from fdrflow.model.records import CopyStatus, Decision, Experiment, Named, Standing
+from fdrflow.model.records import Action, CopyStatus, Decision, Experiment, Named, Standing
 from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.sentences import is_near_miss, reasons_to_review, summary_of
 from fdrflow.model.verdicts import Evidence, Verdict, same_arm
@@ -37,11 +37,35 @@ class Assessment:
     standing: Standing
     doubted: list[tuple[Decision, tuple[Reason, ...]]] = field(default_factory=list)
     """Each decision that something now speaks against, with what does."""
+    decisions: Sequence[Decision] = ()
+    lead: Decision | None = None
+    headline: str = ""
+    """Its reason, without what that says of other arms and of guardrails."""
+    actions: list[Action] = field(default_factory=list)
+    """Oldest first."""
+    evidence: Evidence | None = None
 
 
 def assess(experiment: Experiment, metrics: Metrics, claims_of: ClaimsOf) -> Iterator[Assessment]:
     """Yield a standing for each family and spelling that has a primary row, or may yet have one."""
     evidence = Evidence(experiment, metrics)
+    in_order = sorted(experiment.actions, key=lambda one: (one.action_at, one.action_id))
+    for found in _assessments(experiment, evidence, claims_of):
+        standing = found.standing
+        names = standing.family, standing.experiment_id
+        found.evidence, found.headline = evidence, found.headline or standing.reason
+        found.actions = [one for one in in_order if (one.family, one.experiment_id) == names]
+        standing.is_open = bool(standing.question)
+        for last in found.actions[-1:]:
+            standing.action, standing.action_by = last.action, last.action_by
+            standing.action_at = last.action_at
+            standing.is_open &= last.question != standing.question
+        yield found
+
+
+def _assessments(
+    experiment: Experiment, evidence: Evidence, claims_of: ClaimsOf
+) -> Iterator[Assessment]:
     decided = defaultdict(list)
     for decision in experiment.decisions:
         decided[decision.family, decision.experiment_id].append(decision)
@@ -114,7 +138,8 @@ def _assessed(decisions: list[Decision], evidence: Evidence, claims_of: ClaimsOf
     lead = leading(decisions, against)
     action = lead.verdict.replace("_", " ").capitalize()
     grounds = because(Code.NEVER_REPORTED) if lead.source == UNREPORTED else summary_of(lead)
-    code, text = _code(lead), f"{_about(action, lead)}: {grounds}{beside(lead, decisions)}."
+    opening = f"{_about(action, lead)}: "
+    code, text = _code(lead), f"{opening}{grounds}{beside(lead, decisions)}."
     # A correction of a row that was no discovery says nothing against another row's verdict.
     telling = [pair for pair in doubted if pair[0].is_conclusive or not lead.is_conclusive]
     if telling:
@@ -137,7 +162,11 @@ def _assessed(decisions: list[Decision], evidence: Evidence, claims_of: ClaimsOf
         standing.reason = f"Review: it would now pass, but {past_plan(plan)}."
     standing.p_value, standing.threshold = lead.p_value, lead.threshold
     standing.effect, standing.relative_effect = lead.effect, lead.relative_effect
-    return Assessment(standing, doubted)
+    found = Assessment(standing, doubted, decisions, lead)
+    if lead.notes and not telling:
+        harms = tuple(one for one in lead.notes if one.code == Code.ARMS_HARMED)
+        found.headline = f"{opening}{summary_of(replace(lead, notes=harms))}."
+    return found
 
 
 def _about(action: str, decision: Decision) -> str:
@@ -184,7 +213,7 @@ def _pending(experiment: Experiment, evidence: Evidence) -> Iterator[tuple[Named
     running = sorted(chain[Named](experiment.watches, registered, experiment.running), key=in_order)
     yield from ((row, Stage.RUNNING, because(Code.RUNNING)) for row in running)
     if not (evidence.arms or experiment.decisions or running):
-        for row in chain[Named](copies, held):
+        for row in chain[Named]((one for one in copies if one.role != "holdout"), held):
             yield row, Stage.WAITING, because(Code.NO_PRIMARY)
 
 

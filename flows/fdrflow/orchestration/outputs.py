@@ -10,11 +10,12 @@ from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.events import Event
 from prefect.runtime import flow_run
 
+from fdrflow.deliver.events import Happening
 from fdrflow.job import Job
 from fdrflow.model.errors import RunError, UnavailableError
 from fdrflow.model.names import combined_id, derive_id
 from fdrflow.model.notices import spelled
-from fdrflow.model.records import Decision, Notice, Retraction
+from fdrflow.model.records import Decision, Retraction
 from fdrflow.model.summary import Summary
 from fdrflow.model.verdicts import Verdict
 from fdrflow.model.wording import for_chat, row_name, shortened
@@ -29,7 +30,7 @@ _LABELS = ("family", "team", "experiment_id", "variant", "metric")
 _TABLE = (*_LABELS, "completed_at", "p_value", "threshold", "effect", "verdict")
 
 
-def send_events(decisions: Sequence[Decision | Notice]) -> None:
+def send_events(decisions: Sequence[Decision | Happening]) -> None:
     """Post the events and wait for the answer. `emit_event` would not say if one was lost."""
     with get_client(sync_client=True) as client:
         for start in range(0, len(decisions), _EVENTS_PER_REQUEST):
@@ -70,12 +71,17 @@ def conclude(job: Job, summary: Summary) -> dict[str, Any]:
     return result
 
 
-def _event(news: Decision | Notice) -> Event:
-    if isinstance(news, Notice):
-        key, name, event = news.notice_id, str(news.subject), f"experiment.{news.kind}"
-        resource = f"experiment.{combined_id(news.family, name)}"
-        payload: Record = {"family": news.family, "team": news.team or None, "experiment_id": name}
-        payload |= {"advice": news.kind, "reason": news.text, "run_id": news.run_id}
+def _event(news: Decision | Happening) -> Event:
+    if isinstance(news, Happening):
+        standing, event = news.standing, f"experiment.{news.kind}"
+        key, name = f"{standing.standing_id} {news.kind}", standing.experiment_id
+        resource = f"experiment.{combined_id(standing.family, name)}"
+        payload = _plain(as_exported("experiments", standing))
+        if news.action:
+            payload |= {
+                "action_variant": news.action.variant or None,
+                "action_reason": news.action.reason,
+            }
     else:
         key, name, payload = news.decision_id, row_name(news), _payload(news)
         event = f"{'retraction' if isinstance(news, Retraction) else 'verdict'}.{news.verdict}"
@@ -103,10 +109,12 @@ def _event(news: Decision | Notice) -> Event:
 
 
 def _payload(decision: Decision) -> Record:
-    row = as_exported("retractions" if isinstance(decision, Retraction) else "decisions", decision)
-    return {
-        k: value.isoformat() if isinstance(value, datetime) else value for k, value in row.items()
-    }
+    table = "retractions" if isinstance(decision, Retraction) else "decisions"
+    return _plain(as_exported(table, decision))
+
+
+def _plain(row: Record) -> Record:
+    return {k: one.isoformat() if isinstance(one, datetime) else one for k, one in row.items()}
 
 
 def _cell(value: object) -> object:

@@ -1,8 +1,10 @@
 "use strict";
 // The report's content, and the spelling of its numbers. A row of a table is known by its number.
 
-const report = JSON.parse(document.getElementById("data").textContent);
-const [columns, batches, notes] = [{}, {}, {}];
+const byId = (id) => document.getElementById(id);
+const report = JSON.parse(byId("data").textContent);
+const [experiments, decisions, batches, notes] = [{}, {}, {}, {}];
+const [HOUR, DAY] = [3600, 86400];
 
 async function unpack([names, pieces], table) {
   for (const name of names) table[name] = [];
@@ -17,46 +19,52 @@ async function unpack([names, pieces], table) {
 }
 
 async function unpackTables() {
-  document.getElementById("data").remove();
-  await unpack(report.tables.decisions, columns);
-  await unpack(report.tables.batches, batches);
-  await unpack(report.tables.notes, notes);
+  byId("data").remove();
+  for (const [name, table] of Object.entries({ experiments, decisions, batches, notes })) {
+    await unpack(report.tables[name], table);
+  }
 }
 
-// Each kind has a shape and a word as well as a colour.
+// Each state has a shape and a word as well as a colour.
+const [INK, MUTED, GOOD, BAD, BLUE, AMBER] = ["ink", "muted", "good", "bad", "link", "amber"].map((name) => `var(--${name})`);
 const LOOKS = {
-  ship: { label: "Ship", glyph: "▲", symbol: "up", colour: "#00795b" },
-  roll_back: { label: "Roll back", glyph: "▼", symbol: "down", colour: "#c2410c" },
-  review: { label: "Review", glyph: "◆", symbol: "diamond", colour: "#1f6fb8" },
-  near_miss: { label: "Near miss", glyph: "○", symbol: "ring", colour: "#b97800" },
-  inconclusive: { label: "Inconclusive", glyph: "•", symbol: "dot", colour: "#9aa3b1" },
+  stop_harm: { label: "Stop: doing harm", glyph: "■", colour: BAD },
+  check_data: { label: "Check the data", glyph: "!", colour: AMBER },
+  stop_futile: { label: "Stop: unlikely to win", glyph: "□", colour: AMBER },
+  roll_back: { label: "Roll back", glyph: "▼", symbol: "down", colour: BAD },
+  reconsider: { label: "Reconsider", glyph: "◆", symbol: "diamond", colour: AMBER },
+  review: { label: "Review", glyph: "◆", symbol: "diamond", colour: BLUE },
+  ship: { label: "Ship", glyph: "▲", symbol: "up", colour: GOOD },
+  running: { label: "Running", glyph: "▸", colour: BLUE },
+  waiting: { label: "Waiting", glyph: "…", colour: MUTED },
+  quarantined: { label: "Quarantined", glyph: "!", colour: AMBER },
+  retracted: { label: "Taken back", glyph: "×", colour: MUTED },
+  near_miss: { label: "Near miss", glyph: "○", symbol: "ring", colour: AMBER },
+  inconclusive: { label: "Inconclusive", glyph: "•", symbol: "dot", colour: "var(--faint)" },
 };
-const looks = report.kinds.map((kind) => LOOKS[kind]);
-const NEAR_MISS = report.kinds.indexOf("near_miss");
-const isDiscovery = (row) => columns.kind[row] < NEAR_MISS;
+const looks = report.states.map((state) => LOOKS[state]);
 const rowsOf = (table) => table.family.map((_, row) => row);
 
 const grouped = (number) => number.toLocaleString("en");
-const brief = (number) =>
-  number !== 0 && Math.abs(number) < 1e-4 ? number.toExponential(2) : String(+number.toPrecision(3));
+const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+
+function brief(number) {
+  const size = Math.abs(number);
+  if ((size && size < 1e-4) || size >= 1e15) return number.toExponential(2);
+  return size >= 1e4 ? compact.format(number) : String(+number.toPrecision(3));
+}
+
 const signed = (number) => (number > 0 ? "+" : "") + brief(number);
+const change = (number, isRelative) => (isRelative ? `${signed(100 * number)}%` : signed(number));
 const day = (seconds) => new Date(seconds * 1000).toISOString().slice(0, 10);
-
-function intervalOf(row) {
-  const [low, high] = [columns.low[row], columns.high[row]];
-  if (low === null) return high === null ? "" : `at most ${signed(high)}`;
-  return high === null ? `at least ${signed(low)}` : `${signed(low)} to ${signed(high)}`;
-}
-
-function whyOf(row) {
-  const threshold = columns.threshold[row];
-  const bar = threshold < 0 ? "with no budget left" : `above the threshold of ${brief(threshold)}`;
-  return columns.why[row] || `p = ${brief(columns.p[row])}, ${bar}`;
-}
 
 // Users' text only ever becomes a text node.
 function element(tag, className, ...children) {
   const made = Object.assign(document.createElement(tag), { className });
   made.append(...children);
   return made;
+}
+
+function setText(id, text) {
+  Object.assign(byId(id), { textContent: text ?? "", hidden: !text });
 }

@@ -1,255 +1,114 @@
-"""Finding each trace of an experiment in the ledger, and telling its story."""
+"""One experiment in a few lines: what to do and why, how its arms did, and what people did."""
 
 import textwrap
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from itertools import starmap
-from typing import Any
+from collections.abc import Iterator
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import overdue_after, settings_for, settings_in_force
-from fdrflow.deciding.hypotheses import window_of
 from fdrflow.deciding.standings import Assessor
-from fdrflow.model import sentences
-from fdrflow.model.errors import FamilyError, UsageError
+from fdrflow.model.actions import action_text
+from fdrflow.model.errors import UsageError
 from fdrflow.model.names import experiment_key, stored_name
-from fdrflow.model.reasons import Code, Reason, joined
-from fdrflow.model.records import (
-    Copy,
-    CopyStatus,
-    Epoch,
-    Experiment,
-    Named,
-    Quarantined,
-    Registration,
-    Result,
-    Standing,
-    field_names,
-)
-from fdrflow.model.registration import awaiting_text, covers, registered_text
-from fdrflow.model.standing import Stage
-from fdrflow.model.wording import moment, printable, quoted, row_name, storable
+from fdrflow.model.reasons import Code
+from fdrflow.model.records import Experiment
+from fdrflow.model.sentences import WHY_NOT_A_WIN, retraction_text
+from fdrflow.model.standing import Assessment
+from fdrflow.model.wording import printable, quoted, shortened, storable
 from fdrflow.read.cells import parse_name
-from fdrflow.reports.grounds import Paragraphs, Sizes, grounds, measured, origin, question
-from fdrstore.ledger import evidence, families, history
+from fdrflow.reports.arms import Line, lines_of
+from fdrflow.reports.impact import signed
+from fdrflow.reports.trail import as_text, owned, trail
+from fdrstore.ledger import evidence, history
 from fdrstore.ledger.database import Connection
 
-_HEADLINES = {
-    "ship": "Ship: a discovery, in the good direction.",
-    "roll_back": "Roll back: a discovery, in the bad direction.",
-    "review": "Review: a discovery, but {caution}.",
-    "inconclusive": "Inconclusive: not a discovery.",
-}
+_MOST_LINES, _MOST_ACTIONS = 20, 3
+_HEADINGS = "arm", "metric", "change", "95% interval", "p", ""
 
 
-@dataclass(frozen=True)
-class Account:
-    """One row's story: a title, a headline, and labelled paragraphs."""
-
-    title: str
-    headline: str
-    paragraphs: list[tuple[str, str]]
-
-
-def explain(config: Config, experiment_id: str, family: str | None = None) -> list[Account]:
-    wanted = parse_name(storable(experiment_id))
+def explain(
+    config: Config, name: str, family: str | None, *, verbose: bool, width: int | None = None
+) -> str:
+    """With no `width`, each paragraph is one line."""
+    name, family = parse_name(storable(name)), family and stored_name(family)
     with open_ledger(config).read() as connection:
-        if accounts := _accounts(config, connection, wanted, family and stored_name(family)):
-            return accounts
-        similar = [] if family else history.ids_containing(connection, wanted, 5)
+        key, assessor = experiment_key(name), Assessor(connection, config)
+        whole = evidence.experiments_of(connection, [key]).get(key, Experiment())
+        found = [one for one in assessor.assess(whole) if family in (None, one.standing.family)]
+        found.sort(key=lambda one: (one.standing.family, one.standing.experiment_id))
+        parts = [
+            part for one in found for part in _parts(one, whole, assessor, width, verbose=verbose)
+        ]
+        if verbose or not parts:
+            parts.append(as_text(trail(config, connection, whole, found, family), width))
+        else:
+            parts.append("For its budget, its guarantee and its audit trail, add --verbose.")
+        if not any(parts):
+            raise not_found(connection, name, family)
+    return "\n\n".join(filter(None, parts))
+
+
+def not_found(connection: Connection, name: str, family: str | None) -> UsageError:
+    similar = [] if family else history.ids_containing(connection, name, 5)
     place = f"the family {quoted(family)}" if family else "the ledger"
     hint = (
         f"Did you mean {' or '.join(map(quoted, similar))}?"
         if similar
         else "No run has read a row of it yet."
     )
-    raise UsageError(f"{place} has no experiment {quoted(wanted)}. {hint}")
+    return UsageError(f"{place} has no experiment {quoted(name)}. {hint}")
 
 
-def as_text(accounts: list[Account], width: int | None = None) -> str:
-    """Lay the accounts out. With no `width`, each paragraph is one line."""
+def _parts(
+    found: Assessment, whole: Experiment, assessor: Assessor, width: int | None, *, verbose: bool
+) -> Iterator[str]:
+    def filled(*texts: str) -> str:
+        lines = (printable(text) for text in texts)
+        return "\n".join(textwrap.fill(line, width) if width else line for line in lines)
 
-    def paragraph(label: str, text: str) -> str:
-        opening, text = f"  {label:<10} ", printable(text)
-        if width is None:
-            return opening + text
-        return textwrap.fill(
-            text,
-            width,
-            initial_indent=opening,
-            subsequent_indent=" " * len(opening),
-            break_on_hyphens=False,
+    standing = found.standing
+    yield filled(
+        owned(standing.experiment_id, standing), standing.reason if verbose else found.headline
+    )
+    lines = lines_of(found, assessor.settings_at(standing.family, found.lead and found.lead.epoch))
+    shown = lines if verbose else lines[:_MOST_LINES]
+    yield _table(shown) + f"\n  … and {len(lines) - len(shown):,} more" * (lines != shown)
+    if standing.reason_code == Code.NEAR_MISS and not verbose:
+        yield filled(WHY_NOT_A_WIN)
+    undone = [
+        one for one in whole.retractions if one.family == standing.family and one.is_conclusive
+    ]
+    if undone and not verbose:
+        yield filled(retraction_text(max(undone, key=lambda one: one.retracted_at)))
+    done = [action_text(one) for one in found.actions[0 if verbose else -_MOST_ACTIONS :]]
+    if standing.is_open:
+        done.append(
+            f"Nobody has acted on it{' since that changed' * bool(done)}. Say what you did with "
+            "`fdrflow resolve`."
         )
+    yield filled(*done)
 
-    return "\n\n".join(
-        "\n".join(
-            [printable(one.title), printable(one.headline), "", *starmap(paragraph, one.paragraphs)]
-        ).rstrip("\n")
-        for one in accounts
+
+def _table(lines: list[Line]) -> str:
+    rows = [_HEADINGS, *map(_cells, lines)]
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    return "\n".join(f"  {'  '.join(row)}".rstrip() for row in zip(*padded, strict=True))
+
+
+def _cells(one: Line) -> tuple[str, ...]:
+    def spelled(number: float | None) -> str:
+        if number is None:
+            return ""
+        return f"{100 * number:+.3g}%" if one.is_relative else signed(number)
+
+    role = [one.role] * (one.role != "primary") + [f"margin {spelled(one.margin)}"] * bool(
+        one.margin
     )
-
-
-def _accounts(
-    config: Config, connection: Connection, experiment_id: str, family: str | None
-) -> list[Account]:
-    key = experiment_key(experiment_id)
-    whole = evidence.experiments_of(connection, [key]).get(key, Experiment())
-    assessed = [
-        a for a in Assessor(connection, config).assess(whole) if family in (None, a.standing.family)
-    ]
-    doubted = {one.decision_id: why for found in assessed for one, why in found.doubted}
-    traces = _in_order(whole, family)
-    held_up = {
-        (one.family, one.experiment_id): "Its experiment waits, for the reason above."
-        for one in (found.standing for found in assessed)
-        if one.verdict == Stage.WAITING and one.reason_code != Code.UNDECIDED
-    }
-    epochs = families.all_epochs(connection)
-    accounts = [
-        *_decided(connection, traces, epochs, doubted),
-        *_taken_back(traces),
-        *_undecided(config, traces, {epoch.family: epoch for epoch in epochs}, held_up),
-    ]
-    for look in traces.looks if not (traces.decisions or traces.copies) else ():
-        headline = f"Look {look.number:,}, of {moment(look.completed_at)}."
-        accounts.append(Account(_title(look), headline, list(_read(look))))
-    for entry in traces.quarantine:
-        if entry.resolved_at is None or not accounts:
-            accounts.append(_quarantined(entry))
-    standings = sorted(
-        (one.standing for one in assessed), key=lambda s: (s.family, s.experiment_id)
+    return (
+        shortened(printable(one.variant), 30),
+        shortened(printable(one.metric), 40),
+        spelled(one.effect),
+        "" if one.low is None else f"{spelled(one.low)} to {spelled(one.high)}",
+        "" if one.p_value is None else f"{one.p_value:.2g}",
+        ", ".join(filter(None, (*role, one.remark))),
     )
-    return [Account(_owned(one.experiment_id, one), one.reason, []) for one in standings] + accounts
-
-
-def _in_order(experiment: Experiment, family: str | None) -> Experiment:
-    def rows(part: str) -> list[Any]:
-        theirs = (row for row in getattr(experiment, part) if family in (None, row.family))
-        return sorted(theirs, key=lambda row: (row.family, row.variant, row.metric, row.position))
-
-    found = Experiment(*map(rows, field_names(Experiment)))
-    found.retractions.sort(key=lambda one: one.retracted_at)
-    found.revisions = sorted((r for r in found.revisions if r.announced), key=lambda r: r.seen_at)
-    return found
-
-
-def _decided(
-    connection: Connection,
-    traces: Experiment,
-    epochs: list[Epoch],
-    doubted: Mapping[str, tuple[Reason, ...]],
-) -> Iterator[Account]:
-    sizes, numbered = Sizes(connection, epochs), {(one.family, one.epoch): one for one in epochs}
-    for decision in sorted(traces.decisions, key=lambda one: (one.family, question(one))):
-        epoch = numbered[decision.family, decision.epoch]
-        caution = sentences.why_review(decision) if decision.verdict == "review" else ""
-        headline = _HEADLINES[decision.verdict].format(caution=caution)
-        if decision.claims:
-            headline = f"Decided as {decision.verdict.replace('_', ' ')}, as one hypothesis."
-        paragraphs = [
-            *grounds(connection, decision, epoch, traces.revisions, sizes),
-            *(
-                ("Registered", registered_text(one))
-                for one in traces.registrations
-                if one.decision_id == decision.decision_id
-            ),
-            *(
-                ("Earlier", sentences.retraction_text(one))
-                for one in traces.retractions
-                if one.decision_id == decision.decision_id
-            ),
-            *origin(decision, decision.run_id),
-        ]
-        title = _title(decision, question(decision))
-        if against := doubted.get(decision.decision_id):
-            headline += f" But reconsider it: {joined(against)}."
-        yield Account(title, headline, paragraphs)
-
-
-def _taken_back(traces: Experiment) -> Iterator[Account]:
-    """Tell of the retractions that no new decision has followed."""
-    decided = {one.decision_id for one in traces.decisions}
-    for key, last in {one.decision_id: one for one in traces.retractions}.items():
-        if key not in decided:
-            theirs = (one for one in traces.retractions if one.decision_id == key)
-            paragraphs = [
-                *(("Earlier", sentences.retraction_text(one)) for one in theirs),
-                ("Next", "A run decides it afresh, unless its row has gone from the source."),
-            ]
-            yield Account(_title(last, question(last)), "Taken back: no verdict.", paragraphs)
-
-
-def _undecided(
-    config: Config,
-    traces: Experiment,
-    current: dict[str, Epoch],
-    held_up: Mapping[tuple[str, str], str],
-) -> Iterator[Account]:
-    def answers(copy: Copy, one: Registration) -> bool:
-        settings = settings_in_force(config, one.family, current.get(one.family))
-        return copy.status == CopyStatus.WAITING and bool(settings and covers(one, copy, settings))
-
-    registered = [one for one in traces.registrations if one.decision_id is None]
-    for one in registered:
-        if not any(answers(copy, one) for copy in traces.copies):
-            headline = "Withdrawn." if one.withdrawn_at else "Registered: no result yet."
-            due = awaiting_text(one, overdue_after(config, one.family), datetime.now(UTC))
-            paragraphs = [("Registered", registered_text(one)), ("Next", due)]
-            yield Account(_title(one), headline, paragraphs)
-    for copy in traces.copies:
-        if copy.status == CopyStatus.WAITING:
-            paragraphs = [
-                (
-                    "Why",
-                    held_up.get((copy.family, copy.experiment_id))
-                    or _why_waiting(config, copy, current.get(copy.family)),
-                ),
-                *(("Registered", registered_text(one)) for one in registered if answers(copy, one)),
-                *_read(copy),
-            ]
-            yield Account(_title(copy), "Waiting.", paragraphs)
-        elif copy.status == CopyStatus.CONTEXT:
-            headline = f"Context: a {copy.role} metric, which spends no budget."
-            yield Account(_title(copy), headline, list(_read(copy)))
-
-
-def _title(row: Named, asked: str = "") -> str:
-    return _owned(row_name(row), row) + asked
-
-
-def _owned(name: str, row: Named | Standing) -> str:
-    team = f", team {row.team}" if row.team else ""
-    return f"{name} (family {row.family}{team})"
-
-
-def _why_waiting(config: Config, copy: Copy, epoch: Epoch | None) -> str:
-    try:
-        settings = settings_for(config, copy.family, epoch.settings if epoch else None)
-    except FamilyError as error:
-        return f"Its family cannot be decided: {error}"
-    closes = copy.completed_at
-    if settings.batch != "run":
-        closes = window_of(closes, settings, epoch.decided_through if epoch else None)[1]
-    whole = " It waits for its experiment's latest row, too." if settings.combined else ""
-    if closes <= datetime.now(UTC):
-        return f"Its window closed on {moment(closes)}, so the next run will decide it.{whole}"
-    return f"Its window closes on {moment(closes)}; the first run after that decides it.{whole}"
-
-
-def _read(copy: Result) -> Paragraphs:
-    yield "Result", f"p = {copy.p_value:.3g}. {measured(copy)}"
-    yield from origin(copy)
-
-
-def _quarantined(entry: Quarantined) -> Account:
-    paragraphs = [
-        ("Why", entry.reason),
-        ("Source", f"{entry.source} {entry.position}: {entry.raw}"),
-    ]
-    if entry.resolved_at:
-        headline = f"Was quarantined, and {entry.resolution} on {moment(entry.resolved_at)}."
-        return Account(_title(entry), headline, paragraphs)
-    advice = ("Next", "Correct the row at its source, and the next run will take it up.")
-    return Account(_title(entry), "Quarantined: not tested.", [*paragraphs, advice])

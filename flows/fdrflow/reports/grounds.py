@@ -11,7 +11,7 @@ from fdrflow.model.records import Batch, Decision, Epoch, Member, Result, Revisi
 from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.settings import Settings
 from fdrflow.model.wording import counted, hypothesis_name, moment, row_name
-from fdrflow.reports.impact import MetricHistory, stored_histories
+from fdrflow.reports.luck import MetricHistory, stored_histories
 from fdrflow.reports.threshold import budget_name, what_set_it
 from fdrstore.ledger import history
 from fdrstore.ledger.database import Connection

@@ -1,117 +1,37 @@
-"""What the shipped changes are worth. See docs/impact.md."""
+"""What the launches are worth. See docs/impact.md."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
-from functools import cached_property
+from operator import attrgetter
+from typing import NamedTuple
 
-import numpy as np
-
-import fdrcore
-from fdrcore.shrinkage import FEWEST_RESULTS, AdjustedEffects, Total, adjust_effects
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.deciding.standings import assessed
 from fdrflow.job import parse_as_of
+from fdrflow.model.actions import Launch, corrected_away, launches
 from fdrflow.model.errors import UsageError
-from fdrflow.model.metrics import is_unstated
-from fdrflow.model.names import stored_name
-from fdrflow.model.reasons import Reason
-from fdrflow.model.records import Epoch
-from fdrflow.model.settings import Settings
+from fdrflow.model.metrics import is_better
+from fdrflow.model.names import name_key, stored_name
+from fdrflow.model.records import Copy, Epoch
+from fdrflow.model.sentences import change
 from fdrflow.model.standing import Assessment
-from fdrflow.model.verdicts import Verdict
-from fdrflow.model.wording import counted, suggestion
+from fdrflow.model.wording import counted, hypothesis_name, suggestion
+from fdrflow.reports.luck import MetricHistory, by_metric, settings_of
 from fdrstore.ledger import evidence, families
 from fdrstore.ledger.database import Connection
-from fdrstore.ledger.history import Measurement, measurements_of
+from fdrstore.ledger.history import OF_A_RESULT, Measurement, measurements_of
 
-Doubted = dict[tuple[str, str, str], tuple[Reason, ...]]
-"""What speaks against a family's ships, by their experiment, variant and metric."""
-
-
-class MetricHistory:
-    """Results are chosen by their places in `rows`. `settings` has each epoch's."""
-
-    def __init__(self, rows: Sequence[Measurement], settings: Mapping[int, Settings]) -> None:
-        self.rows = rows
-        self._one_sided = {n for n, one in settings.items() if one.alternative != "two-sided"}
-        self._on_e_values = {
-            n for n, one in settings.items() if fdrcore.lookup(one.procedure).takes_e_values
-        }
-
-    def obstacle(self, chosen: Sequence[int]) -> str | None:
-        """Say why these results have no adjusted sum, if they have none."""
-        rows = [self.rows[place] for place in chosen]
-        if len({row.higher_is_better for row in rows}) > 1:
-            return (
-                "the results disagree on whether higher is better, so they may be different "
-                "metrics; give each metric a name of its own"
-            )
-        if any(row.epoch in self._on_e_values for row in rows or self.rows):
-            return "an e-value does not say how precisely an effect was measured"
-        if any(row.effect is None or not _is_trusted(row) for row in rows):
-            return "an effect is missing or in doubt"
-        if self._fitted is None:
-            return (
-                f"too few results: an estimate needs {FEWEST_RESULTS} on the metric that have a "
-                "p-value and an effect other than 0"
-            )
-        return None
-
-    def total(self, chosen: Sequence[int]) -> Total | None:
-        if self.obstacle(chosen) or self._fitted is None:
-            return None
-        mask = np.zeros(len(self.rows), dtype=np.bool_)
-        mask[list(chosen)] = True
-        return self._fitted.total(mask)
-
-    def adjusted(self, place: int) -> float:
-        """Return one result's adjusted effect, which is NaN where there is an `obstacle`."""
-        return float(self._fitted.adjusted[place]) if self._fitted else math.nan
-
-    @cached_property
-    def _fitted(self) -> AdjustedEffects | None:
-        effects = np.array([row.effect for row in self.rows], dtype=np.float64)
-        return adjust_effects(effects, [self._two_sided_p(row) for row in self.rows])
-
-    def _two_sided_p(self, row: Measurement) -> float:
-        """A bound stands for its p-value: to drop it would take the winners out of the prior."""
-        if row.epoch in self._on_e_values or not _is_trusted(row):
-            return math.nan
-        one_sided = row.epoch in self._one_sided
-        tail = min(row.p_value, 1 - row.p_value) if one_sided else row.p_value
-        # "0.000" is no proof of an effect that is measured exactly.
-        return min(max(tail, row.p_step / 2) * (2 if one_sided else 1), 1.0)
-
-
-def by_metric(
-    rows: Iterable[Measurement], settings: Mapping[int, Settings]
-) -> dict[str, MetricHistory]:
-    metrics = defaultdict(list)
-    for row in rows:
-        metrics[row.metric].append(row)
-    return {metric: MetricHistory(metrics[metric], settings) for metric in sorted(metrics)}
-
-
-def stored_histories(
-    connection: Connection, epochs: Sequence[Epoch], metric: str | None = None
-) -> dict[str, MetricHistory]:
-    """Take all the epochs of one family: a restart renews the budget, and not the effects."""
-    settings = {epoch.epoch: Settings(**epoch.settings) for epoch in epochs if epoch.settings}
-    return by_metric(measurements_of(connection, epochs[0].family, metric), settings)
-
-
-def _is_trusted(row: Measurement) -> bool:
-    # Not knowing which way a metric should go casts no doubt on how far it went.
-    return not row.doubt or is_unstated(row.doubt)
+_Key = tuple[str, str, str]
+"""An experiment, an arm and a metric."""
 
 
 @dataclass(frozen=True)
 class Impact:
-    """One family's shipped changes on one metric. Sums are in the metric's own units."""
+    """One family's launches on one metric. Sums are in its own units, unless they are relative."""
 
     family: str
     metric: str
@@ -121,31 +41,92 @@ class Impact:
     adjusted_low: float | None
     adjusted_high: float | None
     results: int
-    """All that the family has on the metric, shipped or not."""
+    """All that the family has on the metric, launched or not."""
     note: str | None
+    team: str | None
+    experiments: int
+    overridden: int
+    relative_sum: float | None
+    relative_low: float | None
+    relative_high: float | None
+    likely_false: float | None
+    holdout: str | None
+
+    @property
+    def lift(self) -> str:
+        """The best figure that there is, for people."""
+        figures = self.relative_sum, self.relative_low, self.relative_high
+        form = "{:+.1%}".format
+        if self.relative_sum is None:
+            best = self.effect_sum if self.adjusted_sum is None else self.adjusted_sum
+            figures, form = (best, self.adjusted_low, self.adjusted_high), signed
+        if figures[0] is None or not self.shipped:
+            return ""
+        if figures[1] is None or figures[2] is None:
+            return f"{form(figures[0])} as measured"
+        return f"{form(figures[0])} ({form(figures[1])} to {form(figures[2])})"
 
 
-def impact(
-    config: Config, family: str | None = None, since: str | date | None = None
-) -> list[Impact]:
-    start = None if since is None else parse_as_of(since, config, "--since")
+class Scope(NamedTuple):
+    family: str | None = None
+    since: str | date | None = None
+    until: str | date | None = None
+    by: str | None = None
+
+
+class _Period(NamedTuple):
+    start: datetime | None
+    end: datetime | None
+
+    def holds(self, row: Measurement | Copy) -> bool:
+        at = row.completed_at
+        return (self.start is None or self.start <= at) and (self.end is None or at < self.end)
+
+
+def impact(config: Config, scope: Scope) -> list[Impact]:
     with open_ledger(config).read() as connection:
-        epochs = epochs_by_family(connection)
-        if family is not None:
-            known = {*epochs, *config.families}
-            if stored_name(family) not in known:
-                raise UsageError(f"no family {family!r} has decisions{suggestion(family, known)}")
-            epochs = {
-                name: theirs for name, theirs in epochs.items() if name == stored_name(family)
-            }
-        doubted = doubted_ships(
-            assessed(connection, config, evidence.keys_with_verdicts(connection))
+        found = assessed(connection, config, evidence.keys_with_verdicts(connection))
+        return impact_of(connection, config, found, scope)
+
+
+def impact_of(
+    connection: Connection, config: Config, found: Iterable[Assessment], scope: Scope
+) -> list[Impact]:
+    times = ("--since", scope.since), ("--until", scope.until)
+    period = _Period(*(None if at is None else parse_as_of(at, config, name) for name, at in times))
+    if period.start and period.end and period.end <= period.start:
+        raise UsageError("--until must be after --since")
+    if scope.by not in (None, "team"):
+        raise UsageError(f"launches can be added up by 'team', and not by {scope.by!r}")
+    epochs, theirs, holdouts = epochs_by_family(connection), defaultdict(list), defaultdict(list)
+    known = {*epochs, *config.families}
+    if scope.family is not None and stored_name(scope.family) not in known:
+        raise UsageError(
+            f"no family {scope.family!r} has decisions{suggestion(scope.family, known)}"
         )
-        return [
-            impact_of(name, history, *shipped_in(history, doubted[name], start))
-            for name in sorted(epochs)
-            for history in stored_histories(connection, epochs[name]).values()
-        ]
+    for one in found:
+        theirs[one.standing.family].append(one)
+    for copy in sorted(
+        filter(period.holds, evidence.holdouts(connection)), key=attrgetter("completed_at")
+    ):
+        holdouts[name_key(copy.metric)].append(copy)
+    rows = []
+    for family in sorted(epochs):
+        if scope.family is None or family == stored_name(scope.family):
+            ledger = _Launches(connection, epochs[family], theirs[family])
+            for metric, history in ledger.histories.items():
+                # A holdout in a family of its own measures everybody's launches.
+                held = [
+                    c
+                    for c in holdouts[name_key(metric)]
+                    if c.family == family or c.family not in epochs
+                ]
+                for team, places in _groups(history, period, by_team=bool(scope.by)).items():
+                    own = [
+                        c for c in held if team is None or stored_name(c.team) == stored_name(team)
+                    ]
+                    rows.append(ledger.impact(history, places, team, own[-1:]))
+    return rows
 
 
 def epochs_by_family(connection: Connection) -> dict[str, list[Epoch]]:
@@ -155,47 +136,101 @@ def epochs_by_family(connection: Connection) -> dict[str, list[Epoch]]:
     return dict(found)
 
 
-def doubted_ships(found: Iterable[Assessment]) -> dict[str, Doubted]:
-    by_family: dict[str, Doubted] = defaultdict(dict)
-    for assessment in found:
-        for one, why in assessment.doubted:
-            if one.verdict == Verdict.SHIP:
-                by_family[one.family][one.experiment_id, one.variant, one.metric] = why
-    return by_family
+def signed(number: float) -> str:
+    for size, letter in ((1e9, "B"), (1e6, "M"), (1e3, "k")):
+        if size <= abs(number) < 1e12:
+            return f"{number / size:+.3g}{letter}"
+    return f"{number:+.3g}"
 
 
-def shipped_in(
-    history: MetricHistory, doubted: Doubted, start: datetime | None = None
-) -> tuple[list[int], int]:
-    """Return the places of the ships that stand, and how many others are to be reconsidered."""
-    ships = {
-        place: (row.experiment_id, row.variant, row.metric) in doubted
-        for place, row in enumerate(history.rows)
-        if row.shipped and (start is None or row.completed_at >= start)
-    }
-    return [place for place, in_doubt in ships.items() if not in_doubt], sum(ships.values())
+class _Launches:
+    """One family's results, with those that were launched against advice as they now stand."""
+
+    def __init__(
+        self, connection: Connection, epochs: Sequence[Epoch], found: Sequence[Assessment]
+    ) -> None:
+        self._family = epochs[0].family
+        self._launched: dict[_Key, Launch] = {
+            (one.standing.experiment_id, launch.variant, launch.metric): launch
+            for one in found
+            for launch in launches(one)
+        }
+        self._left_out = {
+            (decision.experiment_id, decision.variant, decision.metric)
+            for one in found
+            for decision in one.decisions
+            if decision.decision_id in corrected_away(one)
+        } - self._launched.keys()
+        rows = {_key(row): row for row in measurements_of(connection, self._family)}
+        for key, launch in self._launched.items():
+            if launch.latest:
+                epoch = rows[key].epoch if key in rows else epochs[-1].epoch
+                rows[key] = Measurement._make((*attrgetter(*OF_A_RESULT)(launch.latest), epoch))
+        self.histories = by_metric(rows.values(), settings_of(epochs))
+
+    def impact(
+        self, history: MetricHistory, places: list[int], team: str | None, holdouts: list[Copy]
+    ) -> Impact:
+        chosen = [place for place in places if _key(history.rows[place]) in self._launched]
+        rows, every = ([history.rows[place] for place in some] for some in (chosen, places))
+        total, obstacle = history.total(chosen), history.obstacle(chosen)
+        one_scale = len({row.higher_is_better for row in rows}) < 2
+        notes = [obstacle] if obstacle else list(_cautions(rows))
+        if rows and one_scale and not rows[0].higher_is_better:
+            notes.insert(0, "lower is better")
+        if left_out := sum(_key(row) in self._left_out for row in every):
+            notes.insert(0, f"{counted(left_out, 'ship')} to reconsider left out")
+        shares = [row.relative_effect for row in rows if row.relative_effect is not None]
+        is_relative = one_scale and 0 < len(shares) == len(rows)
+        relative = history.total(chosen, relative=True) if is_relative else None
+        return Impact(
+            family=self._family,
+            metric=history.rows[0].metric,
+            shipped=len(rows),
+            effect_sum=math.fsum(row.effect or 0 for row in rows) if one_scale else None,
+            adjusted_sum=total.adjusted if total else None,
+            adjusted_low=total.low if total else None,
+            adjusted_high=total.high if total else None,
+            results=len(history.rows),
+            note="; ".join(notes) or None,
+            team=team or None,
+            experiments=len({row.experiment_id for row in every}),
+            overridden=sum(not self._launched[_key(row)].is_advised for row in rows),
+            relative_sum=relative.adjusted if relative else sum(shares) if is_relative else None,
+            relative_low=relative.low if relative else None,
+            relative_high=relative.high if relative else None,
+            likely_false=_likely_false(history, chosen),
+            holdout=next(
+                (
+                    f"{hypothesis_name(c.experiment_id, c.variant, None)}: {change(c)}"
+                    for c in holdouts
+                ),
+                None,
+            ),
+        )
 
 
-def impact_of(family: str, history: MetricHistory, shipped: Sequence[int], left_out: int) -> Impact:
-    rows = [history.rows[place] for place in shipped]
-    total, obstacle = history.total(shipped), history.obstacle(shipped)
-    one_scale = len({row.higher_is_better for row in rows}) < 2
-    notes = [obstacle] if obstacle else list(_cautions(rows))
-    if rows and one_scale and not rows[0].higher_is_better:
-        notes.insert(0, "lower is better")
-    if left_out:
-        notes.insert(0, f"{counted(left_out, 'ship')} to reconsider left out")
-    return Impact(
-        family=family,
-        metric=history.rows[0].metric,
-        shipped=len(rows),
-        effect_sum=math.fsum(row.effect or 0 for row in rows) if one_scale else None,
-        adjusted_sum=total.adjusted if total else None,
-        adjusted_low=total.low if total else None,
-        adjusted_high=total.high if total else None,
-        results=len(history.rows),
-        note="; ".join(notes) or None,
-    )
+def _likely_false(history: MetricHistory, chosen: Sequence[int]) -> float | None:
+    """A launch that measured worse is counted as doing no good."""
+    losses = [place for place in chosen if is_better(history.rows[place]) is False]
+    wins = history.total(sorted(set(chosen) - set(losses)))
+    return wins.false + len(losses) if wins else None
+
+
+def _groups(
+    history: MetricHistory, period: _Period, *, by_team: bool
+) -> Mapping[str | None, list[int]]:
+    places = [place for place, row in enumerate(history.rows) if period.holds(row)]
+    if not by_team:
+        return {None: places}
+    teams = defaultdict(list)
+    for place in places:
+        teams[stored_name(history.rows[place].team)].append(place)
+    return {history.rows[teams[key][0]].team: teams[key] for key in sorted(teams)}
+
+
+def _key(row: Measurement) -> _Key:
+    return row.experiment_id, row.variant, row.metric
 
 
 def _cautions(shipped: Sequence[Measurement]) -> Iterator[str]:
@@ -206,6 +241,6 @@ def _cautions(shipped: Sequence[Measurement]) -> Iterator[str]:
         )
     if rivals := sum(n > 1 for n in Counter(row.experiment_id for row in shipped).values()):
         yield (
-            f"{counted(rivals, 'experiment')} shipped several arms, and all are added although "
-            "you may launch only one"
+            f"{counted(rivals, 'experiment')} shipped several arms, and all are added until "
+            "`fdrflow resolve` says which was launched"
         )

@@ -103,8 +103,7 @@ def experiments(config: Config, wanted: Filters, *, only_open: bool) -> Listed:
     found = [
         one
         for one in sorted(every, key=attrgetter("family", "experiment_id"))
-        if wanted.keep(one)
-        and (not only_open or one.reconsider or one.advice or one.verdict in _ACTED_ON)
+        if wanted.keep(one) and (one.is_open or not only_open)
     ]
     by_age = sorted(
         found, key=lambda one: one.evidence_at.timestamp() if one.evidence_at else math.inf

@@ -4,7 +4,6 @@
 // Where an axis is labelled. Each function takes the range in view and its length in pixels, and
 // returns pairs of a value and its label.
 
-const [HOUR, DAY] = [3600, 86400];
 const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 
 function roundStep(least) {
@@ -22,9 +21,9 @@ const spanOf = (ends, pixels, room) => (Math.abs(ends[1] - ends[0]) * room) / pi
 
 function numberTicks(ends, pixels, { room = 36, least = 0 } = {}) {
   const label = (value) =>
-    value && (Math.abs(value) < 1e-4 || Math.abs(value) >= 1e9)
+    value && (Math.abs(value) < 1e-4 || Math.abs(value) >= 1e15)
       ? (+value.toPrecision(8)).toExponential()
-      : value.toLocaleString("en", { maximumSignificantDigits: 8 });
+      : value.toLocaleString("en", { maximumSignificantDigits: 8, notation: Math.abs(value) >= 1e4 ? "compact" : "standard" });
   const step = Math.max(roundStep(spanOf(ends, pixels, room)), least);
   return multiples(step, ends).map((value) => [value, label(value)]);
 }
@@ -46,14 +45,6 @@ function powerTicks(floor) {
       .filter((power) => (power - floor) % step === 0)
       .map((power) => [power, (power === floor ? "≤ " : "") + label(power)]);
   };
-}
-
-// For an axis on which each whole number is one of `names`.
-function nameTicks(names) {
-  return (ends, pixels) =>
-    multiples(Math.ceil(spanOf(ends, pixels, 17)), ends)
-      .filter((index) => index in names)
-      .map((index) => [index, names[index]]);
 }
 
 function timeTicks(ends, pixels) {
@@ -118,15 +109,12 @@ const SHAPES = {
     return [svg("path", { d: d.join(""), ...paint })];
   },
 
-  // A level line for each item, from `low` to `high`. An open end runs off the chart.
-  spans(series, at) {
-    const rows = new Map();
-    for (const item of series.items) {
-      const [low, high] = [series.low(item), series.high(item)];
-      if (low !== null || high !== null) rows.set(Math.round(at.y(series.y(item))), [low ?? -Infinity, high ?? Infinity]);
-    }
-    const d = [...rows].map(([y, [low, high]]) => `M${at.x(low)} ${y}H${at.x(high)}`).join("");
-    return [svg("path", { d, stroke: series.colour, "stroke-width": rows.size > 60 ? 1 : 2, opacity: 0.45 })];
+  line(series, at, spots) {
+    const points = series.items.map((item) => ({ x: at.x(series.x(item)), y: at.y(series.y(item)), series, item }));
+    spots.push(...points.filter(({ x, y }) => at.holds(x, y)));
+    const d = `M${points.map(({ x, y }) => `${x} ${y}`).join("L")}h0.1`;
+    const dashes = series.dashed ? "6 4" : "none";
+    return [svg("path", { d, fill: "none", stroke: series.colour, "stroke-width": 2, "stroke-dasharray": dashes, "stroke-linecap": "round" })];
   },
 
   // Items are in order of x. Those in one column of pixels become their range and their last value.
@@ -154,10 +142,8 @@ const SHAPES = {
   bars(series, at, spots) {
     return series.items.flatMap((item) => {
       const [left, right, bottom, top] = series.box(item).map((value, side) => (side < 2 ? at.x : at.y)(value));
-      const middle = (top + bottom) / 2;
       if (series.tip) spots.push({ x: (left + right) / 2, y: top, series, item });
-      const bar = svg("path", { d: `M${left} ${bottom}H${right}V${top}H${left}z`, fill: series.colourOf(item) });
-      return series.label ? [bar, svg("text", { x: right + 6, y: middle, dy: "0.35em" }, series.label(item))] : [bar];
+      return [svg("path", { d: `M${left} ${bottom}H${right}V${top}H${left}z`, fill: series.colourOf(item) })];
     });
   },
 };
@@ -166,7 +152,7 @@ function swatch(series) {
   const same = (value) => value;
   const at = { x: same, y: same, holds: () => true };
   const items = series.shape === "marks" ? [11] : [0, 22];
-  const sample = { ...series, items, x: same, y: () => 7, low: () => 0, high: () => 22, filled: false };
+  const sample = { ...series, items, x: same, y: () => 7, filled: false };
   return svg("svg", { width: 22, height: 14, "aria-hidden": true }, ...SHAPES[series.shape](sample, at, []));
 }
 // A chart in a figure: axes, a legend that hides series, a tip under the pointer, and zoom by dragging.
@@ -201,8 +187,8 @@ class Plot {
     this.figure = figure;
     this.area = figure.querySelector(".plot");
     this.legend = element("div", "legend");
-    this.canvas = svg("svg", { role: "img" });
-    this.tip = Object.assign(element("div", "tip"), { hidden: true });
+    this.canvas = svg("svg", { role: "img", tabindex: 0 });
+    this.tip = Object.assign(element("div", "tip"), { hidden: true, role: "status" });
     this.band = Object.assign(element("div", "band"), { hidden: true });
     this.reset = Object.assign(element("button", "reset", "Zoom out"), { type: "button", hidden: true });
     this.area.before(this.legend);
@@ -212,6 +198,8 @@ class Plot {
     this.canvas.onpointermove = (event) => (this.start ? this.drag(event) : this.point(event));
     this.canvas.onpointerup = () => this.release();
     this.canvas.onpointerleave = (event) => (this.tip.hidden ||= event.pointerType !== "touch");
+    this.canvas.onkeydown = (event) => this.step(event);
+    this.canvas.onblur = () => (this.tip.hidden = true);
     new ResizeObserver(() => this.area.clientWidth !== this.width && this.paint()).observe(this.area);
   }
 
@@ -219,7 +207,7 @@ class Plot {
     Object.assign(this, { spec, off: new Set() });
     this.figure.hidden = false;
     this.figure.querySelector("figcaption").textContent = caption;
-    this.canvas.setAttribute("aria-label", this.figure.querySelector("h3, h4").textContent);
+    this.canvas.setAttribute("aria-label", this.figure.querySelector("h3, b").textContent);
     const named = new Map(spec.series.filter((one) => one.name && one.items.length).map((one) => [one.name, one]));
     this.legend.replaceChildren(...[...named.values()].map((one) => this.legendKey(one)));
     this.zoomTo(null);
@@ -262,10 +250,14 @@ class Plot {
       svg("path", { class: spec.x.ticks ? "grid" : "", d: `M${left} ${at.y(value)}H${right}` }),
       svg("text", { x: left - 8, y: at.y(value), dy: "0.35em", "text-anchor": "end" }, text),
     ]);
+    let free = 0;
     for (const [value, text] of spec.x.ticks?.(xEnds, right - left) ?? []) {
       const half = textWidth(text) / 2;
       const x = Math.min(Math.max(at.x(value), half), width - half);
-      frame.push(upright(value, "grid"), svg("text", { x, y: height - 6, "text-anchor": "middle" }, text));
+      frame.push(upright(value, "grid"));
+      if (x - half < free) continue;
+      frame.push(svg("text", { x, y: height - 6, "text-anchor": "middle" }, text));
+      free = x + half + 8;
     }
     if (spec.y.title) {
       const transform = `translate(12 ${(top + bottom) / 2}) rotate(-90)`;
@@ -274,7 +266,7 @@ class Plot {
     const rules = (spec.rules ?? []).flatMap(({ x, label }) => [
       upright(x, "rule"), svg("text", { x: at.x(x) + 4, y: top + 12 }, label),
     ]);
-    this.spots = [];
+    [this.spots, this.current] = [[], -1];
     const drawn = spec.series
       .filter((one) => !this.off.has(one.name))
       .map((one) => svg("g", { "data-series": one.name ?? "" }, ...SHAPES[one.shape](one, at, this.spots)))
@@ -297,7 +289,19 @@ class Plot {
     const distance = (spot) => (this.spec.byColumn ? Math.abs(spot.x - x) : Math.hypot(spot.x - x, spot.y - y));
     const near = this.spots.reduce((best, spot) => (best && distance(best) <= distance(spot) ? best : spot), null);
     this.tip.hidden = !near || (!this.spec.byColumn && distance(near) > REACH);
-    if (this.tip.hidden) return;
+    if (!this.tip.hidden) this.tell(near);
+  }
+
+  step(event) {
+    const [spots, move] = [this.spots.toSorted((a, b) => a.x - b.x), { ArrowRight: 1, ArrowLeft: -1, Home: -Infinity, End: Infinity }[event.key]];
+    if (!move || !spots.length) return;
+    event.preventDefault();
+    this.current = Math.min(Math.max(this.current + move, 0), spots.length - 1);
+    this.tell(spots[this.current]);
+  }
+
+  tell(near) {
+    this.tip.hidden = false;
     this.tip.textContent = near.series.tip(near.item).filter(Boolean).join("\n");
     const { offsetWidth, offsetHeight } = this.tip;
     this.tip.style.left = `${Math.max(Math.min(near.x - offsetWidth / 2, this.width - offsetWidth), 0)}px`;

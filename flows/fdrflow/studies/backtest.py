@@ -24,7 +24,7 @@ from fdrflow.model.settings import Settings
 from fdrflow.model.table import Table
 from fdrflow.model.wording import counted, hypothesis_name
 from fdrflow.read.rows import results_among
-from fdrflow.reports.impact import by_metric
+from fdrflow.reports.luck import by_metric
 from fdrflow.studies import savings
 from fdrflow.studies.lineup import guarantee_of
 from fdrflow.studies.one_file import Intake, Sidenotes, decide_all, remarks_on, taken_in
@@ -68,7 +68,7 @@ class Appraiser:
             member for member in turn.members if not member.quarantined and member.role == "primary"
         ] or turn.decisions
         values = attrgetter(*OF_A_RESULT)
-        rows = (Measurement._make((*values(result), 1, False)) for result in results)
+        rows = (Measurement._make((*values(result), 1)) for result in results)
         self._settings = settings
         self._histories = by_metric(rows, {1: settings})
         self._places = {

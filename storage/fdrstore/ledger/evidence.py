@@ -3,11 +3,21 @@
 import uuid
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from datetime import datetime
 from typing import get_args, get_type_hints
 
 import sqlalchemy as sa
 
-from fdrflow.model.records import Copy, Experiment, Running, SourceResult, Stamp, Standing
+from fdrflow.model.records import (
+    Action,
+    Copy,
+    CopyStatus,
+    Experiment,
+    Running,
+    SourceResult,
+    Stamp,
+    Standing,
+)
 from fdrflow.model.table import Table
 from fdrstore import bulk
 from fdrstore.ledger import outbox, tables
@@ -36,10 +46,46 @@ def all_keys(connection: sa.Connection) -> list[str]:
 
 
 def keys_with_verdicts(connection: sa.Connection) -> list[str]:
-    """Return the experiments whose verdict is one to act on, or may have to become one."""
+    """Return the experiments that were shipped, or that somebody has acted on."""
     column = tables.decisions.c
-    query = sa.select(column.experiment_key).where(column.discovery | (column.claims > 0))
-    return sorted(set(connection.scalars(query)))
+    shipped = sa.select(column.experiment_key).where(column.verdict == "ship")
+    return sorted(connection.scalars(sa.union(shipped, sa.select(tables.actions.c.experiment_key))))
+
+
+def add_actions(connection: sa.Connection, done: Sequence[Action], stamp: Stamp) -> None:
+    bulk.store(connection, tables.actions, done)
+    mark_stale(connection, (one.experiment_key for one in done))
+    outbox.owe_warehouse(connection, "actions", (one.run_id for one in done), stamp.at)
+
+
+def actions_in(connection: sa.Connection, commit_ids: Collection[str]) -> list[Action]:
+    return bulk.load_in(connection, Action, tables.actions.c.commit_id, commit_ids)
+
+
+def has_actions(connection: sa.Connection) -> bool:
+    return bulk.has_rows(connection, tables.actions)
+
+
+def holdouts(connection: sa.Connection) -> list[Copy]:
+    column = tables.copies.c
+    query = bulk.select_as(Copy, tables.copies).where(column.status == CopyStatus.CONTEXT.value)
+    return bulk.load(connection, Copy, query.where(column.role == "holdout"))
+
+
+def results_named(connection: sa.Connection, names: Collection[str]) -> list[SourceResult]:
+    return bulk.load_in(connection, SourceResult, tables.results.c.experiment_id, names)
+
+
+def take_reminders(connection: sa.Connection, as_of: datetime) -> list[Standing]:
+    """Return, once, those that have stood open for too long."""
+    table = tables.experiments
+    due = bulk.load(
+        connection, Standing, bulk.select_as(Standing, table).where(table.c.remind_at <= as_of)
+    )
+    bulk.update_in(
+        connection, table.c.standing_id, (one.standing_id for one in due), remind_at=None
+    )
+    return due
 
 
 def standings_with(connection: sa.Connection, codes: Iterable[str]) -> list[Standing]:
@@ -102,6 +148,8 @@ def save_standings(
     for one in derived:
         before = stored.get(one.standing_id)
         one.run_id = before.run_id if before else stamp.run_id
+        if before and one.is_open and before.is_open and one.question == before.question:
+            one.remind_at = before.remind_at
         if one == before:
             del stored[one.standing_id]
         else:

@@ -118,11 +118,12 @@ class Measurement(NamedTuple):
     p_step: float
     higher_is_better: bool
     doubt: Reason | None
+    team: str
+    relative_effect: float | None
     epoch: int
-    shipped: bool
 
 
-OF_A_RESULT = Measurement._fields[:-2]
+OF_A_RESULT = Measurement._fields[:-1]
 """The fields that a decision and a member both have."""
 
 
@@ -131,12 +132,10 @@ def measurements_of(
 ) -> Iterator[Measurement]:
     """Yield each of a family's decided comparisons once, from all of its epochs."""
     decided = decisions.c
-    ships = decided.verdict == "ship"
-    drove_it = sa.and_(members.c.variant == decided.variant, members.c.metric == decided.metric)
-    alone = sa.select(*decided[OF_A_RESULT], decided.epoch, ships).where(decided.members == 0)
+    alone = sa.select(*decided[OF_A_RESULT], decided.epoch).where(decided.members == 0)
     # Members name one decision only, even where their experiment has one for each direction.
     combined = (
-        sa.select(*members.c[OF_A_RESULT], decided.epoch, sa.and_(ships, drove_it))
+        sa.select(*members.c[OF_A_RESULT], decided.epoch)
         .join_from(decisions, members, members.c.decision_id == decided.decision_id)
         .where(decided.members > 0, ~members.c.quarantined, members.c.role == "primary")
     )

@@ -94,7 +94,6 @@ def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
         one for one in raised if not (one.resolved_at and one.kind in (*SECOND_THOUGHTS, *ADVICE))
     ]
     subjects = (one.subject for one in raised if one.kind in SECOND_THOUGHTS and one.subject)
-    doubted = bulk.load_in(connection, Decision, decisions.c.decision_id, subjects)
     return News(
         list(starmap(Total, bulk.rows_in(connection, totals, decisions.c.commit_id, commit_ids))),
         notable_decisions(connection, commit_ids),
@@ -123,7 +122,7 @@ def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
             registrations.c.decision_id.is_(None),
         ),
         retracted_in(connection, commit_ids),
-        {one.decision_id: one for one in doubted},
+        decisions_by_id(connection, subjects),
     )
 
 
@@ -148,9 +147,16 @@ def _unheard(key: sa.ColumnElement[str], *same: sa.ColumnElement[bool]) -> sa.Co
     return ~sa.exists().where(marks.c.name == key, *same)
 
 
-def advice_in(connection: sa.Connection, commit_ids: Collection[str]) -> list[Notice]:
-    standing = notices.c.kind.in_(list(map(str, ADVICE))), notices.c.resolved_at.is_(None)
+def on_standings(connection: sa.Connection, commit_ids: Collection[str]) -> list[Notice]:
+    """Return the advice and the second thoughts that still stand."""
+    kinds = list(map(str, (*ADVICE, *SECOND_THOUGHTS)))
+    standing = notices.c.kind.in_(kinds), notices.c.resolved_at.is_(None)
     return bulk.load_in(connection, Notice, notices.c.commit_id, commit_ids, *standing)
+
+
+def decisions_by_id(connection: sa.Connection, ids: Iterable[str]) -> dict[str, Decision]:
+    found = bulk.load_in(connection, Decision, decisions.c.decision_id, ids)
+    return {one.decision_id: one for one in found}
 
 
 def forget(connection: sa.Connection, gone: Iterable[Notice]) -> None:

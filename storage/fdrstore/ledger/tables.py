@@ -129,7 +129,7 @@ registrations = _table(
 )
 epochs = _table("epochs", records.Epoch, "family epoch")
 
-# These four are append-only: triggers refuse updates and, but for an undo, deletions.
+# These five are append-only: triggers refuse updates and, but for an undo, deletions.
 batches = _table(
     "batches",
     records.Batch,
@@ -156,6 +156,7 @@ retractions = _table(
     indexed=[*_OF_NEWS, "decision_id", "decided_commit_id"],
 )
 
+actions = _table("actions", records.Action, "action_id", indexed=_OF_NEWS)
 experiments = _table(
     "experiments", records.Standing, "standing_id", indexed=["experiment_key", "run_id"]
 )

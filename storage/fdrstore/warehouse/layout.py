@@ -40,6 +40,10 @@ _PUBLISHED = {
         "threshold effect relative_effect started_at planned_end evidence_at action action_by "
         "action_at day chance_to_ship run_id"
     ),
+    "actions": (
+        "action_id family team experiment_id variant action reason action_by action_at verdict "
+        "run_id"
+    ),
     "results": " ".join(field_names(SourceResult)),
 }
 
@@ -71,6 +75,7 @@ KEYS: Mapping[str, tuple[str, ...]] = {
     "runs": ("run_id",),
     "experiments": ("family", "experiment_id"),
     "results": ("result_id",),
+    "actions": ("action_id",),
 }
 
 View = sa.Select[*tuple[Any, ...]]

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.ledger_only
 
 
 def explained(project, *args):
-    result = project.command("explain", *args)
+    result = project.command("explain", *args, "--verbose")
     assert result.exit_code == 0, result.output
     return result.stdout
 

@@ -363,5 +363,5 @@ def test_a_backtest_says_what_watching_would_have_saved(watched, monkeypatch):
     monkeypatch.chdir(watched.folder)
     said = command("backtest", "--procedure", "step-down-investing").output
     assert "1 shipped early, 1 stopped for harm, 0 stopped as futile" in said
-    assert "saved 18 of their 42 days" in said and "1,100 users" in said
+    assert "saved 19 of their 42 days" in said and "1,200 users" in said
     assert json.loads(command("backtest", "--format", "json").stdout)

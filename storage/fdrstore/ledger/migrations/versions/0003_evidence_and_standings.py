@@ -208,14 +208,28 @@ def _add_tables() -> None:
     _create(
         "experiments",
         "standing_id",
-        dict.fromkeys(texts.split(), TEXT) | {"reconsider": FLAG},
+        dict.fromkeys(texts.split(), TEXT) | {"reconsider": FLAG, "is_open": FLAG},
         dict.fromkeys(("advice", "action", "action_by"), TEXT)
         | dict.fromkeys(("p_value", "threshold", "effect", "relative_effect"), REAL)
         | dict.fromkeys(("day", "chance_to_ship"), REAL)
-        | dict.fromkeys(("started_at", "planned_end", "evidence_at", "action_at"), TIME),
+        | dict.fromkeys(
+            ("started_at", "planned_end", "evidence_at", "action_at", "remind_at"), TIME
+        ),
         "experiment_key",
         "run_id",
     )
+    texts = "experiment_key family team experiment_id variant action reason action_by verdict"
+    done = dict.fromkeys(f"{texts} question run_id commit_id".split(), TEXT) | {"action_at": TIME}
+    _create("actions", "action_id", done, {}, "experiment_key", "commit_id")
+    for change in ("UPDATE", "DELETE"):
+        op.execute(
+            f"CREATE TRIGGER ledger_actions_no_{change.lower()} BEFORE {change} ON ledger_actions "
+            + (
+                "BEGIN SELECT RAISE(ABORT, 'actions are append-only'); END"
+                if _is_sqlite()
+                else "EXECUTE FUNCTION ledger_refuse_change()"
+            )
+        )
     _create("stale", "stale_id", {"experiment_keys": JSON}, {})
 
 
