@@ -36,11 +36,11 @@ duckdb.connect("floor.duckdb").execute("CREATE TABLE results AS SELECT * FROM ro
 BROWSER = """
 import pathlib, sys
 from playwright.sync_api import sync_playwright
-from tests.support.browser import chromium_path
+from tests.support.browser import launch
 with sync_playwright() as playwright:
-    page = playwright.chromium.launch(executable_path=chromium_path(playwright)).new_page()
+    page = launch(playwright).new_page()
     page.goto(pathlib.Path(sys.argv[1]).absolute().as_uri(), timeout=300_000)
-    print(page.wait_for_selector("#explorer[data-showing]", timeout=300_000).inner_text())
+    print(page.wait_for_selector("#page[data-showing]", timeout=300_000).inner_text())
 """
 
 

@@ -248,7 +248,7 @@ def test_a_ship_that_is_corrected_away_is_reconsidered_everywhere(project):
     assert standing["reason"] in project.command("explain", "e1").stdout
     [impact] = project.listed("impact")
     assert (impact["shipped"], "to reconsider" in impact["note"]) == (0, True)
-    assert [note[2:] for note in project.report_notes("reconsider")] == [("e1", standing["reason"])]
+    assert project.report_states()["e1"] == ("reconsider", standing["reason"])
 
 
 def test_a_guardrail_that_is_edited_keeps_the_value_that_was_used(project):

@@ -1,20 +1,29 @@
-"""Finding a browser for the report."""
+"""Finding browsers for the report."""
 
 import shutil
 
 NO_BROWSER = (
-    "The report's browser tests did not run, because no Chromium or Chrome was found. Install one "
-    "(`apt install chromium`, or `.venv/bin/playwright install --with-deps chromium`) and rerun."
-)
-_NAMES = (
-    "chromium",
-    "chromium-browser",
-    "google-chrome",
-    "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome",
+    "Some of the report's tests did not run, because Chromium or Firefox was not found. Install "
+    "both (`apt install chromium firefox-esr`) and rerun."
 )
 
+_NAMES = {
+    "chromium": (
+        "chromium",
+        "chromium-browser",
+        "google-chrome",
+        "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome",
+    ),
+    "firefox": ("firefox-esr", "firefox", "/Applications/Firefox.app/Contents/MacOS/firefox"),
+}
 
-def chromium_path(playwright):
-    """Return the system's browser, else the one that Playwright installs, else None."""
-    found = map(shutil.which, (*_NAMES, playwright.chromium.executable_path))
-    return next(filter(None, found), None)
+
+def launch(playwright, kind="chromium", *, dark=False):
+    """Start the system's own browser, or return None if there is none."""
+    path = next(filter(None, map(shutil.which, _NAMES[kind])), None)
+    if path and kind == "firefox":
+        preferences = {"ui.systemUsesDarkTheme": int(dark)}
+        return playwright.firefox.launch(
+            channel="moz-firefox", executable_path=path, firefox_user_prefs=preferences
+        )
+    return path and playwright.chromium.launch(executable_path=path)

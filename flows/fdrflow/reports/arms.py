@@ -20,15 +20,15 @@ class Line(NamedTuple):
     variant: str
     metric: str
     role: str
-    higher_is_better: bool
-    is_relative: bool
-    effect: float | None
-    low: float | None
-    high: float | None
-    margin: float | None
+    higher_is_better: bool = True
+    is_relative: bool = False
+    effect: float | None = None
+    low: float | None = None
+    high: float | None = None
+    margin: float | None = None
     """The change that would be too much."""
-    p_value: float | None
-    remark: str
+    p_value: float | None = None
+    remark: str = ""
 
 
 def lines_of(found: Assessment, settings: Settings | None) -> list[Line]:
@@ -46,7 +46,7 @@ def lines_of(found: Assessment, settings: Settings | None) -> list[Line]:
     }
     lines = [_line(row, evidence, settings or _ANY_SETTINGS) for row in latest.values()]
     lines += {
-        Line(e.variant, e.metric, evidence.role_of(e), True, False, *[None] * 5, "in quarantine")
+        Line(e.variant, e.metric, evidence.role_of(e), remark="in quarantine")
         for e in evidence.held
         if (e.family, e.experiment_id) == names
     }

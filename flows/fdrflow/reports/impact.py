@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from operator import attrgetter
@@ -56,7 +56,7 @@ class Impact:
     def lift(self) -> str:
         """The best figure that there is, for people."""
         figures = self.relative_sum, self.relative_low, self.relative_high
-        form = "{:+.1%}".format
+        form: Callable[[float], str] = "{:+.1%}".format
         if self.relative_sum is None:
             best = self.effect_sum if self.adjusted_sum is None else self.adjusted_sum
             figures, form = (best, self.adjusted_low, self.adjusted_high), signed

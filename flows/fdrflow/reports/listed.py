@@ -142,9 +142,9 @@ class Listed:
                 series[look.variant, look.metric].append(
                     (brief(plan.day(look.completed_at)), brief(z))
                 )
-        for names, points in sorted(series.items())[:_MOST_PATHS]:
+        for arm, points in sorted(series.items())[:_MOST_PATHS]:
             thinned = points[:: -math.ceil(len(points) / _MOST_POINTS)][::-1]
-            yield hypothesis_name(None, *names), *zip(*thinned, strict=True)
+            yield hypothesis_name(None, *arm), *zip(*thinned, strict=True)
         if series and plan.end and (standing.threshold or 0) > 0:
             limit, days = (standing.threshold or 0) / len(series), plan.day(plan.end)
             shares = [step / 14 for step in range(1, 15)]

@@ -410,6 +410,6 @@ def test_the_command_decides_a_file_as_the_nights_do(tmp_path):
     )
     for name in ("flat and harmed", "no primary", "unproven"):
         assert project.command("explain", name).exit_code == 0
-    assert project.report_notes("reconsider") == []
+    assert "reconsider" not in {state for state, _ in project.report_states().values()}
     shipped = {one["metric"]: one["shipped"] for one in project.listed("impact")}
     assert shipped == {"orders": sum(v == "ship" for v in project.standings().values()), "page": 0}
