@@ -11,11 +11,14 @@ if TYPE_CHECKING:
     from fdrflow.admin.register import Registered
     from fdrflow.api import Project, RunSummary, backtest, decide
     from fdrflow.model.errors import Error, RunError, UsageError
+    from fdrflow.orchestration.blocks import ProjectBlock
     from fdrflow.orchestration.nightly import nightly
+    from fdrflow.orchestration.review import review
 
 __all__ = [
     "Error",
     "Project",
+    "ProjectBlock",
     "Registered",
     "RunError",
     "RunSummary",
@@ -23,11 +26,13 @@ __all__ = [
     "backtest",
     "decide",
     "nightly",
+    "review",
 ]
 
 _HOMES = {
     "Error": "fdrflow.model.errors",
     "Project": "fdrflow.api",
+    "ProjectBlock": "fdrflow.orchestration.blocks",
     "Registered": "fdrflow.admin.register",
     "RunError": "fdrflow.model.errors",
     "RunSummary": "fdrflow.api",
@@ -35,6 +40,7 @@ _HOMES = {
     "backtest": "fdrflow.api",
     "decide": "fdrflow.api",
     "nightly": "fdrflow.orchestration.nightly",
+    "review": "fdrflow.orchestration.review",
 }
 
 if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.

@@ -5,7 +5,6 @@ from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from datetime import date, datetime
 from os import PathLike
-from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
 import pandas as pd
@@ -14,7 +13,7 @@ from fdrflow import night, preflight
 from fdrflow.admin.register import Registered, Request, register
 from fdrflow.admin.resolve import Resolution, resolve
 from fdrflow.config.keys import Config
-from fdrflow.config.loading import config_for, load_config
+from fdrflow.config.loading import config_for, config_path, load_config
 from fdrflow.job import Results, as_results
 from fdrflow.model.errors import RunError
 from fdrflow.model.notices import spelled
@@ -69,7 +68,7 @@ class Project:
     """
 
     def __init__(self, config: str | PathLike[str] = "fdrflow.toml") -> None:
-        self._path = Path(config).expanduser().absolute()
+        self._path = config_path(config)
         self._config()
 
     def __repr__(self) -> str:

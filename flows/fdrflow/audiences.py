@@ -12,10 +12,10 @@ from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe
 from fdrflow.job import Job
 from fdrflow.model.names import derive_id, stored_name
-from fdrflow.model.records import Decision, Notice, Stamp
+from fdrflow.model.records import Decision, Notice, Stamp, Standing
 from fdrflow.model.verdicts import Verdict
 from fdrflow.model.wording import storable
-from fdrstore.ledger import notices, outbox, runs
+from fdrstore.ledger import intake, notices, outbox, runs
 from fdrstore.ledger.database import Connection
 from fdrstore.records import OutboxEntry
 
@@ -121,6 +121,22 @@ def is_event(decision: Decision) -> bool:
 def owe_events(connection: Connection, stamp: Stamp) -> None:
     destination = {outbox.EVENTS: "Prefect's events"}
     outbox.add(connection, outbox.entries_for(destination, "verdicts", stamp.commit_id, stamp.at))
+
+
+def owe_notes(
+    connection: Connection, config: Config, stamp: Stamp, answered: Sequence[Standing]
+) -> None:
+    """Owe a note to each of these experiments that a source with `write_back` has."""
+    names = {(one.family, one.experiment_id) for one in answered}
+    for source in (one.name for one in config.sources if one.write_back and names):
+        destination = {outbox.NOTES: f"the notes for {source}"}
+        entries = [
+            entry
+            for unit in intake.read_units(connection, source).values()
+            if (remote := unit.marker.remote) and (remote.family, remote.experiment_id) in names
+            for entry in outbox.entries_for(destination, source, unit.unit_id, stamp.at)
+        ]
+        outbox.add(connection, entries)
 
 
 def were_emitted(connection: Connection) -> bool:

@@ -14,11 +14,14 @@ from fdrflow import audiences
 from fdrflow.audiences import raise_notices
 from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe, scrub
+from fdrflow.deciding.launches import take_launches
 from fdrflow.deciding.standings import assess_changes
 from fdrflow.deciding.step import Shard, decide, find_shards, lacking_guardrails
 from fdrflow.deciding.watch import watch
+from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.events import Sender, emit
-from fdrflow.deliver.notify import Recipient, notify, preview, recipients
+from fdrflow.deliver.notes import owes_notes, write_back
+from fdrflow.deliver.notify import Recipient, notify, preview, recipients, whole_digest
 from fdrflow.deliver.publish import mark_what_was_announced, publish, refuse_lost_ledger
 from fdrflow.intake.checks import check
 from fdrflow.intake.evidence import reinterpret
@@ -29,7 +32,7 @@ from fdrflow.model.errors import UnavailableError, UsageError
 from fdrflow.model.notices import notice
 from fdrflow.model.summary import Findings, Summary
 from fdrflow.model.wording import counted, moment, storable
-from fdrflow.read.sources import Pull
+from fdrflow.read.units import Pull
 from fdrstore.ledger import families, intake, notices, registrations, runs
 from fdrstore.ledger.database import Connection
 
@@ -56,6 +59,8 @@ class Onlooker:
     progress: Callable[[str], None] = _ignore
     show: Callable[[str], None] = _ignore
     finish: Callable[[Summary], None] = _ignore
+    keep_digest: Callable[[Digest], None] | None = None
+    """It gets all of the run's news as one digest."""
 
 
 onlooker: ContextVar[Onlooker | None] = ContextVar("onlooker", default=None)
@@ -213,6 +218,8 @@ def run_night(
         if lacking := night.between(lacking_guardrails, list(night.summary.failures)):
             night.job = replace(night.job, incomplete=lacking.experiments)
             night.for_each_shard(decide, recorded.held | lacking.families)
+        if any(source.api for source in job.sources):
+            night.once(take_launches)
         night.once(assess_changes)
         night.once(watch, lacking.notices if lacking else [])
         night.once(count, recorded.accepted)
@@ -222,6 +229,10 @@ def run_night(
         published = night.once(publish)
         if send_events:
             night.once(emit, send_events)
+        if night.between(owes_notes):
+            night.once(write_back)
+        if night.onlooker.keep_digest:
+            night.between(whole_digest, night.onlooker.keep_digest)
         night.for_each_recipient(notify)
         if night.once(finish, night.summary) and published:
             night.once(publish)  # The run's own row.

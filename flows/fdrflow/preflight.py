@@ -18,7 +18,7 @@ NO_SOURCE = 'a source is needed, in double brackets: [[sources]] then path = "in
 
 def uses_blocks(config: Config) -> bool:
     text = str(config.model_dump())
-    return secrets.needs_prefect(text) or channels.BLOCK_SCHEME in text
+    return config.names_blocks or secrets.needs_prefect(text) or channels.BLOCK_SCHEME in text
 
 
 def prepare(
@@ -45,7 +45,7 @@ def refuse_unusable(config: Config) -> None:
     """Raise UsageError. Secret blocks are left until they are used, as they need a server."""
     if not secrets.needs_prefect(config.state):
         open_ledger(config)
-    if not secrets.needs_prefect(config.warehouse.url):
+    if not (config.warehouse.block or secrets.needs_prefect(config.warehouse.url)):
         open_warehouse(config)
     for source in config.sources:
         if source.has_place:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import PurePath
 from typing import Any, Literal, NamedTuple
 
 import sqlalchemy as sa
@@ -91,10 +92,12 @@ class Dialect:
     keeps_long_text: Callable[[Any], bool] = _is_unlimited
 
     # As the warehouse
-    warehouse_opening: Sequence[str] = ()
     fragile_file: bool = False
     """A file whose creation was cut short never opens, and a ? in its path misplaces its log."""
     database_is_schema: bool = False
+    default_schema: str = ""
+    dbt_adapter: str | None = None
+    """Where dbt calls it something else."""
     lists_schemas: bool = False
     """Whether a schema is looked for in the list of them all, in any case."""
     scans_rows: bool = False
@@ -174,7 +177,7 @@ DIALECTS = {
     "sqlite": Dialect(
         in_a_file=True,
         reuses_engine=True,
-        driver_arguments=lambda use: {"timeout": use.timeout},
+        driver_arguments=lambda use: {"timeout": use.timeout, "check_same_thread": False},
         opening=lambda use: [
             # A read that is upgraded to a write would ignore the busy time-out.
             "BEGIN" if use.read_only else "BEGIN IMMEDIATE",
@@ -198,6 +201,7 @@ DIALECTS = {
         reflects_types=True,
         keeps_double=lambda found: _name(found) not in ("FLOAT", "REAL"),
         fragile_file=True,
+        default_schema="main",
         retypes="table",
         inserts="arrow",
         row_hash=lambda _, columns: func.mod(func.hash(*columns), _MODULUS),
@@ -215,9 +219,10 @@ DIALECTS = {
         reflects_types=True,
         keeps_time=lambda found: _is_zoned(found) and getattr(found, "precision", 6) in (None, 6),
         keeps_double=lambda found: _name(found) != "REAL",
-        warehouse_opening=["SET LOCAL statement_timeout = '600s'"],
         scans_rows=True,
         retypes="alter",
+        default_schema="public",
+        dbt_adapter="postgres",
         replaces_view="if extended",
         row_hash=_postgresql_hash,
         hash_version=lambda connection: str((connection.dialect.server_version_info or ())[:1]),
@@ -287,6 +292,7 @@ DIALECTS = {
         lists_schemas=True,
         inserts="values",
         row_hash=_redshift_hash,
+        default_schema="public",
     ),
 }
 DIALECTS["mariadb"] = DIALECTS["mysql"]
@@ -308,6 +314,22 @@ def dialect_of(database: sa.URL | sa.Connection) -> Dialect:
 def names_a_file(url: sa.URL) -> bool:
     name = url.database or ":memory:"
     return dialect_of(url).in_a_file and not name.startswith((":memory:", "md:"))
+
+
+def relation_of(url: sa.URL, schema: str | None, table: str) -> str:
+    """Name a table as dbt does: adapter://database/schema/table."""
+    kind = dialect_of(url)
+    database, _, in_url = (url.database or "").partition("/")
+    if kind.in_a_file:
+        database, in_url = PurePath(url.database or "").stem, ""
+    elif kind.database_is_schema:
+        database, in_url = url.host or "", database
+    elif "catalog" in url.query:
+        database, in_url = str(url.query["catalog"]), str(url.query.get("schema", ""))
+    parts = [database, schema or in_url or kind.default_schema, "", ""][:2]
+    named = table.split(".")
+    parts = [*parts[: max(3 - len(named), 0)], *named]
+    return f"{kind.dbt_adapter or url.get_backend_name()}://{'/'.join(filter(None, parts))}"
 
 
 def with_driver(url: sa.URL) -> sa.URL:

@@ -21,6 +21,7 @@ from fdrstore.dialects import (
     names_a_file,
     with_driver,
 )
+from fdrstore.patience import progress
 
 Url = sa.URL
 
@@ -154,6 +155,12 @@ def _new_engine(use: Use, connect_args: Mapping[str, Any]) -> sa.Engine:
         for statement in kind.opening(use):
             connection.exec_driver_sql(statement)
 
+    def go_on(connection: sa.Connection, *_: object) -> None:
+        driver = connection.connection.driver_connection
+        progress(getattr(driver, "interrupt", None) or getattr(driver, "cancel", None))
+
+    sa.event.listen(engine, "before_cursor_execute", go_on)
+    sa.event.listen(engine, "commit", go_on)
     sa.event.listen(engine, "do_connect", connect)
     sa.event.listen(engine, "begin", prepare)
     return engine

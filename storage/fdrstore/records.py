@@ -6,6 +6,22 @@ from typing import Any
 
 
 @dataclass(frozen=True, slots=True)
+class Remote:
+    """An experiment on a platform. Its name and family stay as they were when it was first read."""
+
+    id: str
+    stamp: str
+    name: str
+    family: str
+    experiment_id: str
+    is_read: bool
+    is_unsettled: bool
+    """It has ended, and newer results may yet come."""
+    launch: list[str] | None
+    """The action, the arm, the reason and the time, as the platform has them."""
+
+
+@dataclass(frozen=True, slots=True)
 class Marker:
     """What a file or table held when it was read, and under which rules."""
 
@@ -25,6 +41,7 @@ class Marker:
     """Where it has a row for each arm, how sure it is of each experiment's baseline."""
     unfinished: str | None = None
     """Set, to a value that no other run has seen, where it must be read again."""
+    remote: Remote | None = None
 
 
 @dataclass(slots=True)

@@ -256,7 +256,7 @@ def test_a_guardrail_that_is_edited_keeps_the_value_that_was_used(project):
     project.night()
     project.write([wins("e1"), slower("e1", p_value=1)])
     assert project.night().rows["revision"] == 1
-    explained = project.command("explain", "e1").stdout
+    explained = project.command("explain", "e1", "--verbose").stdout
     assert "was harmed (p = 1e-05" in explained
     assert "the source now has p = 1" in explained
     kept = [one["p_value"] for one in project.published("results") if one["metric"] == "load_time"]

@@ -8,7 +8,7 @@ from functools import partial
 from fdrflow import audiences, night, preflight
 from fdrflow.admin.understanding import understanding
 from fdrflow.config import secrets
-from fdrflow.config.databases import database_url, open_warehouse
+from fdrflow.config.databases import database_of, database_url, open_warehouse
 from fdrflow.config.keys import Config, Source
 from fdrflow.deliver import channels
 from fdrflow.deliver.digest import Digest, Section
@@ -19,8 +19,9 @@ from fdrflow.model.errors import StorageError
 from fdrflow.model.records import Notice
 from fdrflow.model.wording import counted
 from fdrflow.night import rehearsed
-from fdrflow.read.sources import Pull, source_of
-from fdrstore.engines import database_file
+from fdrflow.read.sources import source_of
+from fdrflow.read.units import Pull
+from fdrstore.engines import Url, database_file
 from fdrstore.ledger.database import scratch_ledger
 
 
@@ -82,12 +83,13 @@ def _read(job: Job, source: Source, pulls: list[Pull]) -> str:
         raise StorageError("no file matches, so none could be tried; check its `path`")
     pulls.append(pulled)
     unit = source_of(job.config, source).unit_name
-    units = f" from {counted(len(pulled.units), unit)}" if unit else ""
-    return f"read {counted(len(pulled.table), 'row')}{units}"
+    units = f" from {counted(len(pulled.table.distinct('unit_id')), unit)}" if unit else ""
+    remarks = (f"; {one.removeprefix(f'{source.name}: ')}" for one in pulled.remarks)
+    return f"read {counted(len(pulled.table), 'row')}{units}{''.join(remarks)}"
 
 
 def _write_and_roll_back(job: Job) -> str:
-    if later := _not_yet_created(job.config, job.config.state, "state"):
+    if later := _not_yet_created(database_url(job.config, job.config.state, "state")):
         return later
     with rehearsed(job) as rehearsal:
         night.start(rehearsal)
@@ -95,16 +97,16 @@ def _write_and_roll_back(job: Job) -> str:
 
 
 def _round_trip(config: Config) -> str:
-    if later := _not_yet_created(config, config.warehouse.url, "warehouse.url"):
+    if later := _not_yet_created(database_of(config, config.warehouse, "warehouse.url")[0]):
         return later
     if spoiled := open_warehouse(config).round_trip():
         raise StorageError("; ".join(spoiled))
     return "numbers, long names and times came back whole from a scratch table"
 
 
-def _not_yet_created(config: Config, url: str, key: str) -> str | None:
+def _not_yet_created(url: Url) -> str | None:
     """A file that was created here might belong to another user than the one who runs nights."""
-    file = database_file(database_url(config, url, key))
+    file = database_file(url)
     if file is None or file.exists():
         return None
     folder = next(parent for parent in file.parents if parent.exists())

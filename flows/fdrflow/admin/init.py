@@ -14,6 +14,7 @@ from string import Template
 
 from fdrflow.admin.survey import MetricSeen, Survey, survey
 from fdrflow.admin.understanding import understanding
+from fdrflow.config.keys import APIS
 from fdrflow.config.loading import load_config
 from fdrflow.intake.pull import pull
 from fdrflow.job import Job
@@ -28,6 +29,17 @@ _SAMPLE_SOURCE = """\
 path = "inbox/*.csv"
 snapshot = "as_of"                    # Dates the daily looks at running experiments
 # columns = { p_value = "pval" }      # ours = "theirs", only where the names differ"""
+_PLATFORM_SOURCE = """\
+[[sources]]
+format = "$platform"
+api = "$address"
+api_key = "$key"
+# write_back = true                   # Leave each verdict in the experiment's description"""
+_PLATFORM_METRICS = """\
+# Directions and primary metrics come from the platform.
+# [metrics."Page load time"]
+# role = "guardrail"                  # Wherever the platform has it as a secondary metric
+# margin = "2%"                       # A ship must be shown to cost no more than this"""
 _SAMPLE_METRICS = """\
 [metrics.conversion]
 role = "primary"                      # A ship needs a win on this
@@ -117,6 +129,24 @@ def start_from(folder: Path, export: Path) -> Started:
         job = Job(written, datetime.now(UTC), rehearsal=scratch_ledger())
         examples = list(understanding(written, [pull(job, written.sources[0])]))
     return Started([config], seen.found, seen.open_questions, seen.is_readable, examples)
+
+
+def start_from_platform(folder: Path, platform: str) -> Started:
+    """Nothing is asked of the platform yet. `fdrflow check` does that."""
+    config, variable = _new_config(folder), f"{platform.upper()}_API_KEY"
+    source = Template(_PLATFORM_SOURCE).substitute(
+        platform=platform, address=APIS[platform], key=f"${{{variable}}}"
+    )
+    _write({config: _configuration(source, _PLATFORM_METRICS, "day", f"# {_PLAN}")})
+    questions = [
+        f"Its key. Put one that may read experiments in the environment, as {variable}",
+        "Which families you want. A tag or a project that is declared under [families] is one",
+    ]
+    if platform == "statsig":
+        questions.append(
+            "Which metrics are guardrails. Statsig has none, so name them under [metrics]"
+        )
+    return Started([config], open_questions=questions)
 
 
 def _new_config(folder: Path) -> Path:

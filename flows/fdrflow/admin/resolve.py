@@ -33,7 +33,7 @@ class Resolution(NamedTuple):
     family: str | None = None
 
 
-def resolve(config: Config, wanted: Resolution) -> str:
+def resolve(config: Config, wanted: Resolution, *, emits_events: bool = False) -> str:
     """Return what was recorded, as a sentence. A repeat records nothing."""
     reason, by = (storable(one).strip() for one in (wanted.reason, wanted.by or _user()))
     if wanted.action not in ACTIONS:
@@ -52,7 +52,7 @@ def resolve(config: Config, wanted: Resolution) -> str:
         variant = wanted.variant and parse_name(storable(wanted.variant))
         if done := action_on(found, wanted.action, variant, reason, by, stamp):
             evidence.add_actions(connection, [done], stamp)
-            if audiences.were_emitted(connection):
+            if emits_events or audiences.were_emitted(connection):
                 audiences.owe_events(connection, stamp)
     night = Night(job)
     night.once(assess_changes)

@@ -19,7 +19,7 @@ from fdrflow.model.table import Table
 from fdrflow.model.wording import examples, quoted, shortened
 from fdrflow.read.headers import listed
 from fdrflow.read.rows import Row
-from fdrflow.read.sources import Pull
+from fdrflow.read.units import Pull
 from fdrstore.ledger import evidence
 from fdrstore.ledger.database import scratch_ledger
 

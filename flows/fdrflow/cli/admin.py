@@ -19,13 +19,20 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write them.")] = Path(),
     export: Annotated[
         Path | None,
-        typer.Option("--from", metavar="FILE", help="Configure it to read this export instead."),
+        typer.Option(
+            "--from", metavar="FILE", help="Read this export instead, or `growthbook` or `statsig`."
+        ),
     ] = None,
 ) -> None:
     """Write a commented configuration and an inbox of synthetic results."""
-    from fdrflow.admin.init import start_from, start_with_sample
+    from fdrflow.admin.init import start_from, start_from_platform, start_with_sample
+    from fdrflow.config.keys import APIS
 
-    started = start_from(folder, export) if export else start_with_sample(folder)
+    is_platform = export is not None and str(export) in APIS and not export.exists()
+    if is_platform:
+        started = start_from_platform(folder, str(export))
+    else:
+        started = start_from(folder, export) if export else start_with_sample(folder)
     print(f"Wrote {' and '.join(map(str, started.files))}.")
     for title, lines in (
         (f"What {export} shows:", started.found),
@@ -39,8 +46,8 @@ def init(
             print("", title, *(f"- {printable(line)}." for line in lines), sep="\n")
     move = "" if folder == Path() else f"cd {shlex.quote(str(folder))} && "
     edit = "" if started.can_run else f"edit {started.files[0]}, then "
-    rehearse = " --dry-run" * bool(export)
-    print("\n" * bool(export) + f"Next: {edit}{move}fdrflow run{rehearse}")
+    command = "check" if is_platform else "run --dry-run" if export else "run"
+    print("\n" * bool(export) + f"Next: {edit}{move}fdrflow {command}")
 
 
 def check(

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from fdrflow.config import secrets
-from fdrflow.config.keys import Config
+from fdrflow.config.connectors import connection_of
+from fdrflow.config.keys import Config, Source, WarehouseSection
 from fdrflow.model.errors import UsageError
 from fdrstore.dialects import dialect_of
 from fdrstore.engines import Url, database_file, parse_url
@@ -17,6 +18,18 @@ if TYPE_CHECKING:
 
 def database_url(config: Config, template: str, key: str) -> Url:
     return parse_url(secrets.expand(template, secret=True), config.folder, key)
+
+
+def database_of(
+    config: Config, section: Source | WarehouseSection, key: str
+) -> tuple[Url, dict[str, Any]]:
+    """Return its URL and its driver's arguments."""
+    if not section.block:
+        return database_url(config, section.url or "", key), driver_arguments(section.connect_args)
+    url, arguments = connection_of(section.block)
+    return parse_url(url, config.folder, "block"), driver_arguments(
+        arguments | section.connect_args
+    )
 
 
 def driver_arguments(connect_args: Mapping[str, Any]) -> dict[str, Any]:
@@ -51,7 +64,7 @@ def open_warehouse(config: Config) -> "Warehouse":
     from fdrstore.warehouse.writer import Warehouse
 
     section = config.warehouse
-    url = database_url(config, section.url, "warehouse.url")
+    url, arguments = database_of(config, section, "warehouse.url")
     if section.prefix.lower() == "ledger_":
         raise UsageError('warehouse.prefix: "ledger_" is taken by the ledger\'s own tables')
     return Warehouse(
@@ -59,5 +72,6 @@ def open_warehouse(config: Config) -> "Warehouse":
         schema=section.database_schema,
         prefix=section.prefix,
         timeout=config.delivery.timeout_seconds,
-        connect_args=driver_arguments(section.connect_args),
+        connect_args=arguments,
+        patience=section.timeout_seconds,
     )

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -164,10 +165,25 @@ class Reading(Section):
         return codecs.lookup(name).name
 
 
+APIS = {
+    "growthbook": "https://api.growthbook.io/api/v1",
+    "statsig": "https://statsigapi.net/console/v1",
+}
+"""The platforms that can be asked, each with the address of its hosted service."""
+_FOR_API = {"api_key", "write_back"}
+_FOR_FILES = {"id_from_filename", "encoding", "separator", "sheet", "json_path"}
+_FOR_SQL = {"table", "database_schema", "query", "connect_args", "cursor", "lookback_days"}
+
+
 class Source(Reading):
     name: str = ""
     path: str | None = None
     url: str | None = Field(default=None, repr=False)
+    block: str | None = None
+    api: str | None = None
+    api_key: str | None = Field(default=None, repr=False)
+    write_back: bool = False
+    timeout_seconds: Positive | None = None
     table: str | None = None
     database_schema: str | None = Field(default=None, alias="schema")
     query: str | None = Field(default=None, repr=False)
@@ -179,22 +195,40 @@ class Source(Reading):
     @property
     def has_place(self) -> bool:
         """False if it only says how to read what a caller passes."""
-        return bool(self.path or self.url)
+        return bool(self.path or self.url or self.block or self.api)
+
+    @property
+    def reading(self) -> Reading:
+        """A platform's rows are dated and have their roles, unless they are secondary."""
+        known = {"snapshot": "ds", "confidence_level": 0.95, "constants": {"role": "secondary"}}
+        return self.model_copy(update=known) if self.api else self
+
+    @field_validator("api")
+    @classmethod
+    def _plain_address(cls, address: str) -> str:
+        if not re.fullmatch(r"https?://[^/@?#\s]+(/[^?#\s]*)?", address):
+            raise ValueError('should be like "https://api.growthbook.io/api/v1", with no key in it')
+        return address
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if bool(self.path) == bool(self.url) and (self.path or self.name != RESULTS):
-            raise ValueError("give either `path`, or `url` with `table` or `query`")
-        if self.url and bool(self.table) == bool(self.query):
-            raise ValueError("a source with a `url` needs either `table` or `query`")
-        for_files = {"id_from_filename", "encoding", "separator", "sheet", "json_path"}
-        for_sql = {"table", "database_schema", "query", "connect_args", "cursor", "lookback_days"}
-        if misplaced := self.model_fields_set & (for_files if self.url else for_sql):
+        places = [key for key in ("path", "url", "block", "api") if getattr(self, key)]
+        if len(places) > 1 or not (places or self.name == RESULTS):
+            raise ValueError("give either `path`, or `url` with `table` or `query`, or `api`")
+        kind, is_sql = (*places, "path")[0], bool(self.url or self.block)
+        if is_sql and bool(self.table) == bool(self.query):
+            raise ValueError(f"a source with a `{kind}` needs either `table` or `query`")
+        if self.api and not (self.api_key and self.format in APIS):
+            raise ValueError('`api` needs an `api_key`, and `format = "growthbook"` or `"statsig"`')
+        foreign = _FOR_API | (_FOR_FILES if is_sql else _FOR_SQL)
+        if self.api:
+            foreign = _FOR_SQL | Reading.keys() - {"format", "family", "filter"}
+        if misplaced := self.model_fields_set & foreign:
             key = min(misplaced).removeprefix("database_")
             raise ValueError(
-                f"`{key}` does not apply to a source with a `{'url' if self.url else 'path'}`"
+                f"`{key}` does not apply to a source with {'an' if self.api else 'a'} `{kind}`"
             )
-        if self.url and self.completed_at_from == "filename":
+        if is_sql and self.completed_at_from == "filename":
             raise ValueError('a `url` has no file name; use `completed_at_from = "first_seen"`')
         return self
 
@@ -278,9 +312,17 @@ class Audience(Section):
 
 class WarehouseSection(Section):
     url: str = Field(default="duckdb:///warehouse.duckdb", repr=False)
+    block: str | None = None
     database_schema: str | None = Field(default=None, alias="schema")
     prefix: Annotated[str, Field(max_length=40)] = "fdr_"
     connect_args: dict[str, Any] = Field(default={}, repr=False)
+    timeout_seconds: Positive = 600
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if self.model_fields_set >= {"url", "block"}:
+            raise ValueError("give `url` or `block`, and not both")
+        return self
 
 
 class Limits(Section):
@@ -348,7 +390,13 @@ class Config(Section):
     def _name_sources(cls, sources: list[Source]) -> list[Source]:
         named: dict[str, Source] = {}
         for number, source in enumerate(sources, 1):
-            name = source.name or source.path or source.table or "query"
+            name = (
+                source.name
+                or source.path
+                or source.table
+                or (source.api and source.format)
+                or "query"
+            )
             if name in named and source.name:
                 raise ValueError(f"two sources are named {name!r}")
             name = f"{name} ({number})" if name in named else name
@@ -364,6 +412,10 @@ class Config(Section):
         """Return a family's own value for `key`, else the one under [defaults], else None."""
         own = getattr(self.families.get(family), key, None)
         return getattr(self.defaults, key) if own is None else own
+
+    @property
+    def names_blocks(self) -> bool:
+        return bool(self.warehouse.block) or any(one.block for one in self.sources)
 
     @property
     def follows_experiments(self) -> bool:

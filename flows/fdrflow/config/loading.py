@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ from fdrflow.model.wording import suggestion
 from fdrstore.sources.delimited import decode
 from fdrstore.sources.listing import is_url, without_credentials
 
-_RESOLVED_WHEN_USED = ("state", "url", "notify", "query", "address")
+PROJECT_BLOCK = "fdrflow-project"
+_RESOLVED_WHEN_USED = ("state", "url", "notify", "query", "address", "api_key")
 
 _LONG_STRING = re.compile(r"^[^#\n]*?(\"\"\"|''').*?\1", re.DOTALL | re.MULTILINE)
 _PATH = re.compile(r'\s*path\s*=\s*"([^"]*)"\s*(#.*)?')
@@ -41,21 +43,58 @@ _TEXT = {
 }
 
 
+def config_path(given: str | PathLike[str]) -> Path:
+    """Return what names the same configuration from any folder."""
+    path = Path(given)
+    return path if project_block(path) else path.expanduser().absolute()
+
+
+def project_block(path: Path) -> str | None:
+    """Return the name of the Prefect block that stands in place of a file, if one does."""
+    found = re.fullmatch(rf"prefect-block:/+{PROJECT_BLOCK}/([^/]+)", path.as_posix())
+    return found[1] if found else None
+
+
 def load_config(path: Path) -> Config:
+    if name := project_block(path):
+        block = secrets.block_data(f"{PROJECT_BLOCK}/{name}")
+        return config_of_block(block["config"], block.get("folder"), f"the block {name!r}")
     try:
         text = decode(path.read_bytes(), None)[0]
-        if mistake := next(typing_mistakes(text), None):
-            raise UsageError(f"{path}, {mistake}")
-        document = tomllib.loads(text)
     except FileNotFoundError:
         raise UsageError(
             f"there is no configuration at {path}. Write one with `fdrflow init`, or pass --config"
         ) from None
     except OSError as error:
         raise UsageError(f"{path} cannot be read: {error.strerror}") from None
-    except (tomllib.TOMLDecodeError, StorageError) as error:
+    except StorageError as error:
         raise UsageError(f"{path} is not valid TOML: {error}") from None
-    return parse_config(document, path.resolve().parent, origin=str(path))
+    return parse_config(_document(text, str(path)), path.resolve().parent, origin=str(path))
+
+
+def config_of_block(text: str, folder: str | None, origin: str) -> Config:
+    """A worker's own folder is deleted after each run, and a ledger in it would be too."""
+    config = parse_config(_document(text, origin), Path(folder or "/"), origin=origin)
+    places = [config.state, *[config.warehouse.url] * (not config.warehouse.block)]
+    is_relative = any(re.match(r"\w+:///(?![/~$]|\w:)", url) for url in places) or any(
+        one.path and not (is_url(one.path) or Path(one.path).expanduser().is_absolute())
+        for one in config.sources
+    )
+    if (is_relative or folder) and not Path(folder or "").is_absolute():
+        raise UsageError(
+            f"{origin} needs an absolute `folder`, since its ledger, its warehouse or a source is "
+            "a relative path"
+        )
+    return config
+
+
+def _document(text: str, origin: str) -> dict[str, Any]:
+    if mistake := next(typing_mistakes(text), None):
+        raise UsageError(f"{origin}, {mistake}")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{origin} is not valid TOML: {error}") from None
 
 
 def parse_config(document: dict[str, Any], folder: Path, *, origin: str) -> Config:

@@ -9,6 +9,7 @@ import re
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 from urllib.parse import quote, unquote
 
 from fdrflow.model.errors import Error, UsageError
@@ -28,7 +29,7 @@ _NO_COINCIDENCE = 16
 _KEEP_SECONDS = 60
 
 _hidden: set[str] = set()
-_blocks: dict[str, tuple[float, str]] = {}
+_blocks: dict[str, tuple[float, dict[str, Any]]] = {}
 _server_for_blocks: Callable[[], AbstractContextManager[object]] = nullcontext
 
 
@@ -93,25 +94,35 @@ def describe(error: BaseException) -> str:
     return storable(scrub(text))
 
 
-def _load_block(reference: str) -> str:
-    loaded_at, value = _blocks.get(reference, (0.0, ""))
-    if not value or time.monotonic() - loaded_at > _KEEP_SECONDS:
-        value = _fetch_block(reference.removeprefix(_BLOCK))
-        _blocks[reference] = time.monotonic(), value
-    return value
+def hide(secret: str) -> None:
+    _hidden.update(filter(None, [secret]))
 
 
-def _fetch_block(name: str) -> str:
+def block_data(slug: str) -> dict[str, Any]:
+    """Return a Prefect block's fields, whether or not the package that defines it is installed."""
+    loaded_at, data = _blocks.get(slug, (0.0, {}))
+    if data and time.monotonic() - loaded_at <= _KEEP_SECONDS:
+        return data
+    kind, _, name = slug.partition("/")
     try:
         with _server_for_blocks():
-            from prefect.blocks.system import Secret
+            from prefect import get_client
 
-            value = str(Secret.load(name, _sync=True).get())  # type: ignore[call-arg, union-attr]
+            with get_client(sync_client=True) as client:
+                data = client.read_block_document_by_name(name, kind).data
     except Exception as error:
+        named = f"secret block {name!r}" if kind == "secret" else f"block {slug!r}"
         raise UsageError(
-            f"the Prefect secret block {name!r} cannot be loaded ({type(error).__name__}); "
+            f"the Prefect {named} cannot be loaded ({type(error).__name__}); "
             "check its name and PREFECT_API_URL"
         ) from None
-    if not value:
+    _blocks[slug] = time.monotonic(), data
+    return data
+
+
+def _load_block(reference: str) -> str:
+    name = reference.removeprefix(_BLOCK)
+    if not (value := str(block_data(f"secret/{name}").get("value") or "")):
+        _blocks.pop(f"secret/{name}", None)
         raise UsageError(f"the Prefect secret block {name!r} is empty; give it a value")
     return value

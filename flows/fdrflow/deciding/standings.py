@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import timedelta
 from functools import cache, partial
 
-from fdrflow.audiences import owe_events, raise_notices
+from fdrflow.audiences import owe_events, owe_notes, raise_notices
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_in_force
 from fdrflow.job import Job
@@ -90,7 +90,11 @@ def assess_changes(job: Job) -> Findings:
             found = [one for experiment in experiments for one in assessor.assess(experiment)]
             for one in filter(partial(_wants_reminding, stamp, is_asked), found):
                 one.standing.remind_at = job.as_of + _PATIENCE
-            evidence.save_standings(connection, keys, [one.standing for one in found], stamp)
+            answered = evidence.save_standings(connection, keys, [o.standing for o in found], stamp)
+            old = {one.standing.standing_id for one in found if one.lead and not one.lead.announced}
+            owe_notes(
+                connection, job.config, stamp, [o for o in answered if o.standing_id not in old]
+            )
             _advise(job, connection, stamp, standing, keys, [one.standing for one in found])
             decided |= subjects & {d.decision_id for one in experiments for d in one.decisions}
             doubted = (pair for one in found for pair in one.doubted)

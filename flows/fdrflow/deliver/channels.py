@@ -1,15 +1,12 @@
 """Sending one digest to one URL, through Apprise or a Prefect notification block."""
 
 import logging
-import math
 import re
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
@@ -191,23 +188,14 @@ def _listening() -> Iterator[list[float]]:
 def _send(self: Any, request: Any, **options: Any) -> Any:
     from requests import RequestException
 
+    from fdrstore.sources.http import seconds_to_wait
+
     response = _plain_send(self, request, **options)
     asked = _asked.get()
     if asked is not None and response.status_code in _BUSY:
-        wait = _seconds(response.headers.get("Retry-After", ""))
+        wait = seconds_to_wait(response.headers.get("Retry-After", ""))
         if wait is not None:
             asked.append(wait)
             # The few plugins that read the header would wait by themselves, without a bound.
             raise RequestException("the service is busy")
     return response
-
-
-def _seconds(header: str) -> float | None:
-    """Read a number of seconds or a date."""
-    with suppress(ValueError):
-        return max(float(header), 0) if math.isfinite(float(header)) else None
-    with suppress(ValueError, OverflowError):
-        moment = parsedate_to_datetime(header)
-        ahead = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.now(UTC)
-        return max(ahead.total_seconds(), 0)
-    return None

@@ -104,15 +104,17 @@ def as_text(
     escape: Callable[[str], str] = printable,
     most: int = 10,
     length: Callable[[str], int] = len,
+    *,
+    spaced: bool = False,
 ) -> str:
-    """`length` measures a text as it will be sent; that is what must be within the limit."""
+    """`length` measures a text as it will be sent. Markdown joins lines that are not `spaced`."""
 
     def layout(parts: list[_Part]) -> str:
         lines = (
             f"• {escape(text)}" if kind == "item" else text if kind == "text" else f"\n{text}"
             for kind, text in parts
         )
-        return "\n".join(lines).strip()
+        return ("\n\n".join(map(str.strip, lines)) if spaced else "\n".join(lines)).strip()
 
     return _fitted(digest, layout, limit, most, length)
 

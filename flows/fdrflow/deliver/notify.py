@@ -71,13 +71,20 @@ def notify(job: Job, recipient: Recipient, show: Callable[[str], None]) -> Findi
     return Findings(digests=sent)
 
 
+def whole_digest(job: Job, keep: Callable[[Digest], None]) -> None:
+    """Hand over as one digest all that anyone is owed and has not been sent."""
+    with job.ledger.read() as connection:
+        owed = outbox.owed(connection)
+    entries = [one for one in owed if _is_for_people(one) and one.message_id is None]
+    if message := _compose(job, entries, digest_id=""):
+        keep(message)
+
+
 def preview(job: Job, show: Callable[[str], None]) -> Findings:
     """Show as one digest all that anyone is owed, for a dry run."""
     with job.ledger.read() as connection:
-        entries = [entry for entry in outbox.owed(connection) if _is_for_people(entry)]
         old = runs.count_older(connection, job.run_id, job.as_of - timedelta(days=_LONG_AGO))
-    if message := _compose(job, entries, digest_id=""):
-        show(_printed(message))
+    whole_digest(job, lambda message: show(_printed(message)))
     advice = (
         f"{counted(old, 'discovery', 'discoveries')} from over {_LONG_AGO} days ago would be "
         f"announced as news. To only count them, set `announce_within_days = {_LONG_AGO}` "
@@ -87,7 +94,7 @@ def preview(job: Job, show: Callable[[str], None]) -> Findings:
 
 
 def _is_for_people(entry: OutboxEntry) -> bool:
-    return entry.destination not in (outbox.WAREHOUSE, outbox.EVENTS)
+    return entry.destination not in outbox.NOT_PEOPLE
 
 
 def _compose(job: Job, entries: list[OutboxEntry], digest_id: str) -> Digest | None:

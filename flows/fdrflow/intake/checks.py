@@ -29,7 +29,7 @@ from fdrflow.model.summary import CheckResult, Findings
 from fdrflow.model.table import Table
 from fdrflow.model.wording import moment, quoted, suggestion
 from fdrflow.read.rows import Row, results_among
-from fdrflow.read.sources import Pull
+from fdrflow.read.units import Pull
 
 # A validation takes about 500 bytes for each row.
 _MOST_VALIDATED = 100_000

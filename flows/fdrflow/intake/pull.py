@@ -11,7 +11,8 @@ from fdrflow.model.records import Epoch, Quarantined, Stamp
 from fdrflow.model.table import Table
 from fdrflow.read.reader import Reader
 from fdrflow.read.rows import Row, results_among
-from fdrflow.read.sources import Pull, UnitRead, Visit, source_of
+from fdrflow.read.sources import source_of
+from fdrflow.read.units import Pull, UnitRead, Visit
 from fdrstore.ledger import families, intake
 from fdrstore.records import Marker, Unit
 
@@ -46,7 +47,7 @@ def read(job: Job, source: Source) -> Pull:
     frozen = {family: epoch.settings for family, epoch in epochs.items()}
     now = min(job.as_of, job.started_at)
     visit = Visit(
-        Reader(job.config, source, frozen, standalone=job.one_file, now=now),
+        Reader(job.config, source.reading, frozen, standalone=job.one_file, now=now),
         _rules_digest(job.config, source, epochs),
         {key: unit.marker for key, unit in stored.items()},
         watched,
@@ -61,7 +62,9 @@ def _rules_digest(config: Config, source: Source, epochs: dict[str, Epoch]) -> s
     """Digest whatever could change how an unchanged row is read, checked or warned of."""
     sections = {"": config.defaults, **config.families}
     return derive_id(
-        source.model_dump(exclude={"stale_after_days"}, exclude_defaults=True),
+        source.model_dump(
+            exclude={"stale_after_days", "timeout_seconds", "write_back"}, exclude_defaults=True
+        ),
         {
             name: [own.procedure, own.alternative, own.expectations, own.unit, own.planned_days]
             for name, own in sections.items()
@@ -132,7 +135,7 @@ def claim(
         if unit.read is None:
             claimed.unchanged.append(replace(stored[unit.unit_id], marker=unit.marker))
         elif unit.unit_id in unfinished:
-            again = Marker(unfinished=stamp.commit_id)
+            again = Marker(unfinished=stamp.commit_id, remote=unit.marker.remote)
             claimed.units.append(replace(unit, marker=again, whole=False, watched=()))
         else:
             claimed.units.append(unit)

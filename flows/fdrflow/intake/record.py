@@ -16,7 +16,7 @@ from fdrflow.intake.sorting import Sorted, sort_rows
 from fdrflow.job import Job
 from fdrflow.model.records import CopyStatus
 from fdrflow.model.summary import Findings
-from fdrflow.read.sources import Pull
+from fdrflow.read.units import Pull
 from fdrstore.ledger import evidence, intake, outbox, registrations
 from fdrstore.ledger.database import Connection
 

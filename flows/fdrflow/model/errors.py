@@ -16,6 +16,14 @@ class UnavailableError(StorageError):
     """A database or file is down, locked or changing; a later attempt may work."""
 
 
+class TimeLimitError(StorageError):
+    """Something outside did not answer in time. This run does not wait for it again."""
+
+
+class RefusedError(StorageError):
+    """A service has said no to this very request, and would say so again."""
+
+
 class UsageError(Error):
     """The configuration, an argument or a one-file command's input is wrong: exit status 2."""
 

@@ -419,6 +419,11 @@ class Standing:
     remind_at: datetime | None = None
 
     @property
+    def answer(self) -> str:
+        """It changes whenever a note on its platform should."""
+        return self.question or self.verdict * (self.verdict == "inconclusive")
+
+    @property
     def question(self) -> str:
         """What it asks of a person, or nothing."""
         is_asked = self.reconsider or self.advice or self.verdict in ("ship", "roll_back", "review")

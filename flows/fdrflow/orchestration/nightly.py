@@ -1,27 +1,32 @@
 """The nightly run as a Prefect flow. It is `fdrflow.nightly`, and what deployments run."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import prefect
 from prefect import Flow, State, Task
 from prefect.cache_policies import NO_CACHE
+from prefect.runtime import flow_run
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
+from prefect.tasks import MaterializingTask
 
 from fdrflow import preflight
 from fdrflow.config import secrets
 from fdrflow.config.keys import Config
-from fdrflow.config.loading import load_config
+from fdrflow.config.loading import config_path, load_config, project_block
+from fdrflow.deliver.publish import publish
 from fdrflow.job import Job
 from fdrflow.model.errors import Error, StorageError, UnavailableError, UnexpectedError
 from fdrflow.model.summary import Summary
 from fdrflow.model.wording import printable
 from fdrflow.night import Call, Failed, Onlooker, Performer, failed, onlooker, run_night, watched_by
-from fdrflow.orchestration.outputs import conclude, send_events
+from fdrflow.orchestration import assets
+from fdrflow.orchestration.outputs import conclude, keep_digest, send_events
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -44,8 +49,16 @@ class _Flow(Flow[_P, _T]):
         return changed
 
 
+def _run_name() -> str:
+    """Name a run by its project and its day, as in "checkout 2025-03-01"."""
+    path = config_path(flow_run.parameters.get("config") or "fdrflow.toml")
+    project = project_block(path) or (path.parent.name if path.stem == "fdrflow" else path.stem)
+    day = str(flow_run.parameters.get("as_of") or flow_run.scheduled_start_time)[:10]
+    return re.sub(r"[^\w .-]", "-", f"{project} {day}")
+
+
 def _flow(function: Callable[_P, _T]) -> Flow[_P, _T]:
-    return _Flow(function, name="fdrflow", persist_result=False, retries=0)
+    return _Flow(function, name="fdrflow", flow_run_name=_run_name, persist_result=False, retries=0)
 
 
 class _Sealed:
@@ -63,8 +76,8 @@ def _opened(argument: Any) -> Any:
 
 
 @cache
-def _task_of(step: Callable[_P, _T]) -> Task[_P, _T]:
-    """Make a step a task of the same name."""
+def _task_of(step: Callable[_P, _T], makes: tuple[str, ...]) -> Task[_P, _T]:
+    """Make a step a task of the same name, which `makes` some assets."""
 
     @wraps(step)
     def guarded(*args: _P.args, **kwargs: _P.kwargs) -> _T:
@@ -72,7 +85,8 @@ def _task_of(step: Callable[_P, _T]) -> Task[_P, _T]:
         named = {name: _opened(value) for name, value in kwargs.items()}
         return _without_secrets(lambda: plain(*map(_opened, args), **named))
 
-    return Task(guarded, retry_condition_fn=_may_pass, cache_policy=NO_CACHE, persist_result=False)
+    kind = partial(MaterializingTask, assets=makes, materialized_by="fdrflow") if makes else Task
+    return kind(guarded, retry_condition_fn=_may_pass, cache_policy=NO_CACHE, persist_result=False)
 
 
 def prepared(
@@ -84,7 +98,7 @@ def prepared(
     try:
         job = _without_secrets(
             lambda: preflight.prepare(
-                load_config(config.expanduser().absolute()),
+                load_config(config_path(config)),
                 as_of,
                 reconcile=reconcile,
                 results=results,
@@ -93,7 +107,7 @@ def prepared(
     except Error as error:
         watching.show(f"Error: {error}")
         raise
-    return job, watching
+    return job, replace(watching, keep_digest=keep_digest)
 
 
 class Tasks(Performer):
@@ -101,7 +115,7 @@ class Tasks(Performer):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self._settings = config.runner
+        self._settings, self._config = config.runner, config
 
     def perform(self, call: Call) -> Any:
         try:
@@ -130,7 +144,9 @@ class Tasks(Performer):
 
     def _task(self, call: Call) -> Task[..., Any]:
         title = printable(secrets.scrub(f"{call.step.__name__} {call.subject}".strip()))
-        return _task_of(call.step).with_options(
+        makes = assets.published(self._config) if call.step is publish else []
+        return _task_of(call.step, tuple(makes)).with_options(
+            asset_deps=[*assets.read(self._config)] if makes else None,
             # The name is a template, in which a source's braces would be fields.
             task_run_name=title.replace("{", "{{").replace("}", "}}"),
             retries=len(self.pauses),
@@ -180,7 +196,8 @@ def nightly(
     """Decide every family's closed windows, and return the run's summary.
 
     Args:
-        config: The path of fdrflow.toml on the machine that runs the flow.
+        config: The path of fdrflow.toml on the machine that runs the flow, or
+            prefect-block://fdrflow-project/NAME.
         as_of: Decide the windows that have closed by this time. The default is now.
         reconcile: Read every source in full.
         results: A DataFrame or a path, read beside the configuration's sources.
@@ -195,7 +212,7 @@ def run_flow(config: Path, as_of: str | None, reconcile: bool, watching: Onlooke
     finished: list[Summary] = []
     try:
         with watched_by(replace(watching, finish=finished.append)):
-            state = nightly(str(config.resolve()), as_of, reconcile, return_state=True)
+            state = nightly(str(config_path(config)), as_of, reconcile, return_state=True)
         trouble = None if state.is_completed() else secrets.scrub(state.message or str(state.name))
     except Exception as error:  # Steps raise nothing, so this is between Prefect and its server.
         trouble = secrets.describe(error)

@@ -10,7 +10,9 @@ from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.events import Event
 from prefect.runtime import flow_run
 
+from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.events import Happening
+from fdrflow.deliver.messages import as_text
 from fdrflow.job import Job
 from fdrflow.model.errors import RunError, UnavailableError
 from fdrflow.model.names import combined_id, derive_id
@@ -18,7 +20,7 @@ from fdrflow.model.notices import spelled
 from fdrflow.model.records import Decision, Retraction
 from fdrflow.model.summary import Summary
 from fdrflow.model.verdicts import Verdict
-from fdrflow.model.wording import for_chat, row_name, shortened
+from fdrflow.model.wording import for_chat, for_markdown, row_name, shortened
 from fdrflow.reports import listings
 from fdrstore.bulk import Record
 from fdrstore.warehouse.exports import as_exported
@@ -26,6 +28,7 @@ from fdrstore.warehouse.exports import as_exported
 _EVENTS_PER_REQUEST = 200
 _LONGEST_LABEL = 250
 _MOST_IN_A_TABLE = 500
+_LONGEST_DIGEST = 200_000
 _LABELS = ("family", "team", "experiment_id", "variant", "metric")
 _TABLE = (*_LABELS, "completed_at", "p_value", "threshold", "effect", "verdict")
 
@@ -44,6 +47,11 @@ def send_events(decisions: Sequence[Decision | Happening]) -> None:
                     f"Prefect did not take the verdicts' events ({type(error).__name__}). "
                     "The next run will send them"
                 ) from None
+
+
+def keep_digest(digest: Digest) -> None:
+    body = as_text(digest, _LONGEST_DIGEST, for_markdown, most=50, spaced=True)
+    create_markdown_artifact(f"# {for_markdown(digest.title)}\n\n{body}", "fdrflow-digest")
 
 
 def conclude(job: Job, summary: Summary) -> dict[str, Any]:

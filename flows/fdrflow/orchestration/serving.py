@@ -18,7 +18,7 @@ from pydantic import TypeAdapter, ValidationError
 from fdrflow import preflight
 from fdrflow.config import secrets
 from fdrflow.config.keys import TimeZone
-from fdrflow.config.loading import load_config
+from fdrflow.config.loading import config_path, load_config
 from fdrflow.model.errors import UnavailableError, UsageError
 from fdrflow.model.names import derive_id
 from fdrflow.model.wording import quoted
@@ -77,7 +77,7 @@ def serve(config: Path, cron: str, zone: str | None, *, say: _Print, show: _Prin
         say(f"The schedule is {quoted(cron)} in {when.zone}; it is next due at {due}.")
         with server.prefect_server(lambda: say(_STARTING), scheduler=True):
             server.refuse_unreachable("unset it to use a temporary server")
-            _keep_schedule(_printing_flow(say, show), config.absolute(), when, say)
+            _keep_schedule(_printing_flow(say, show), config_path(config), when, say)
     finally:
         signal.signal(signal.SIGTERM, previous)
 

@@ -84,8 +84,9 @@ class Evidence:
         if arms and row.relative_effect is None:
             self._relate_to_control(row)
         if self._is_adjusted and self._values.has(row, "effect"):
-            # Its standard error then follows from its p-value.
-            row.relative_effect, row.std_error, row.relative_error = row.effect, None, None
+            # Its standard error follows from its p-value, unless that is sequential and may be 1.
+            error = self._given_error(row, row.effect or 0, None) if row.is_sequential else None
+            row.relative_effect, row.std_error, row.relative_error = row.effect, error, error
         is_given = not row.test and row.e_value is None
         if is_given and row.p_value is not None and 0 <= row.p_value <= 1:
             self._weigh_given(row, rules, baseline)
@@ -98,6 +99,9 @@ class Evidence:
             sides.drop_margin(row, margin, abs(row.effect or 0) / exact if exact else None)
             return
         is_primary, one_sided = row.role == "primary", values.reading.one_sided
+        untested_side = {"greater": -1, "less": 1}.get(rules.alternative, 0) * is_primary
+        if untested_side * (row.effect or 0) > 0 and (row.p_value or 0) > 0.5:
+            return  # It is what its family's own one-sided test should give.
         if one_sided is None and self._has_error:
             ends = (sides.is_infinite(values.cell(row, end)) for end in fields.INTERVAL)
             one_sided = sum(ends) == 1 and self._layout.effect_scale != "ratio"

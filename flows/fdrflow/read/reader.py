@@ -50,8 +50,8 @@ class Reader:
         self._frozen = frozen
         self._rules_of = cache(self._family_rules)
         self._standalone = standalone
-        now = (now or datetime.now(UTC)).astimezone(UTC)
-        self._around = Surroundings(reading, self._rules_of, config.metric_rules(), now)
+        self.now = (now or datetime.now(UTC)).astimezone(UTC)
+        self._around = Surroundings(reading, self._rules_of, config.metric_rules(), self.now)
         follows = config.follows_experiments or any(
             one and one.get("unit") == "experiment" for one in frozen.values()
         )

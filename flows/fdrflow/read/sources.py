@@ -2,123 +2,53 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any
 
 from fdrflow.config import keys, secrets
-from fdrflow.config.databases import database_url
+from fdrflow.config.databases import database_of, database_url
 from fdrflow.config.keys import Config
 from fdrflow.model.errors import SettingNeededError, StorageError
 from fdrflow.model.names import derive_id
-from fdrflow.model.summary import Findings
-from fdrflow.model.table import Table
 from fdrflow.model.wording import counted, storable
 from fdrflow.read.baselines import Offers, wanted
 from fdrflow.read.headers import find_column
 from fdrflow.read.interpreter import Interpreter
-from fdrflow.read.reader import Reader, ReadRows
-from fdrflow.read.rows import Row
-from fdrstore.engines import Url
+from fdrflow.read.reader import Reader
+from fdrflow.read.units import Pull, Source, UnitRead, Visit
+from fdrstore.patience import limited
 from fdrstore.records import Marker
 from fdrstore.sources import files
-from fdrstore.sources.listing import Listing, SourceFile
-from fdrstore.sources.sql import MOST_WATCHED, Increment, open_relation
+from fdrstore.sources.listing import Listing, Loaded, SourceFile
+from fdrstore.sources.sql import MOST_WATCHED, Increment, SqlRead, open_relation
 from fdrstore.sources.table import TooManyRowsError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-@dataclass(eq=False)
-class UnitRead:
-    """One file, table, query or frame. `read` is None if only its marker changed."""
-
-    unit_id: str
-    source: str
-    previous: Marker | None
-    marker: Marker
-    read: ReadRows | None = None
-    whole: bool = True
-    watched: Collection[str] = ()
-    """The experiments whose every row was read, where the unit was not read whole."""
-    passed: bool = False
-    """A caller's frame, which no other run can have read, and none can read again."""
-    label: str = ""
-
-    @property
-    def rows(self) -> list[Row]:
-        """Only until they have joined their pull's table."""
-        return self.read.rows if self.read else []
-
-
-@dataclass(eq=False)
-class Pull(Findings):
-    units: list[UnitRead] = field(default_factory=list)
-    gone: dict[str, Marker] = field(default_factory=dict)
-    refusals: list[StorageError] = field(default_factory=list)
-    """The causes of those failures that are of one file."""
-    table: Table[Row] = field(default_factory=lambda: Table(Row))
-
-
-@dataclass(frozen=True)
-class Visit:
-    """What a run knows as it comes to a source."""
-
-    reader: Reader
-    rules: str
-    stored: dict[str, Marker]
-    """By the id of each unit that an earlier run read."""
-    watched: set[str]
-    """The experiments that are waiting or quarantined, if the source `reads_in_part`."""
-    latest_completion: datetime
-    reconcile: bool
-    one_file: bool
-
-    def markers(self, unit_id: str) -> tuple[Marker | None, Marker]:
-        """Return a unit's stored marker, and the same again unless all must be read afresh."""
-        previous = self.stored.get(unit_id)
-        if previous is None or self.reconcile or previous.rules != self.rules:
-            return previous, Marker()
-        recheck_at = previous.recheck_at
-        due = recheck_at is not None and recheck_at <= self.latest_completion.timestamp()
-        return previous, Marker() if due else previous
-
-    def marked(self, marker: Marker, read: ReadRows) -> Marker:
-        # A row that is quarantined for lying in the future becomes valid with no edit.
-        latest = self.latest_completion
-        ahead = [row.completed_at for row in read.rows if (row.completed_at or latest) > latest]
-        recheck_at = min((time.timestamp() for time in ahead if time), default=None)
-        return replace(marker, rules=self.rules, recheck_at=recheck_at)
-
-    def others(self, unit_id: str) -> dict[str, Marker]:
-        return {key: marker for key, marker in self.stored.items() if key != unit_id}
-
-
-class Source(Protocol):
-    unit_name: ClassVar[str | None] = None
-    """What its units are called, if it may have several."""
-    reads_in_part: ClassVar[bool] = False
-
-    def pull(self, visit: Visit) -> Pull:
-        """Read what is new, and write nothing."""
-
-    def refuse_unusable(self) -> None:
-        """Raise UsageError for a mistake that shows without connecting."""
-        return
+_TIMEOUT = 1800
 
 
 def source_of(
     config: Config, given: keys.Source, results: "DataFrame | Path | None" = None
 ) -> Source:
     """`results` is what the caller passed, for the source that has no place of its own."""
-    if given.url:
+    if given.api:
+        from fdrflow.read.platforms.source import FromPlatform
+
+        return FromPlatform(config, given)
+    if given.url or given.block:
         return Sql(config, given)
     if given.path or isinstance(results, Path):
-        return Files(config, given.name, given.path or str(results))
+        return Files(
+            config, given.name, given.path or str(results), given.timeout_seconds or _TIMEOUT
+        )
     assert results is not None
     return Frame(config, given.name, results)
 
@@ -136,10 +66,13 @@ class Files(Source):
     config: Config
     name: str
     pattern: str
+    timeout: float
     unit_name = "file"
 
     def pull(self, visit: Visit) -> Pull:
-        listing = files.list_files(self.config.folder, self.pattern)
+        listing = limited(
+            self.timeout, "its folder", partial(files.list_files, self.config.folder, self.pattern)
+        )
         found = Pull(failures=list(map(storable, listing.failures)))
         listed = {derive_id(self.name, storable(file.label)): file for file in listing.files}
         if not listing.failures:
@@ -184,9 +117,14 @@ class Files(Source):
     ) -> Opened | UnitRead | None:
         """Return None if it is unchanged, and a UnitRead if only its stamp has changed."""
         previous, trusted = visit.markers(unit_id)
-        if not anyway and trusted.stamp and trusted.stamp == file.stamp():
+
+        def load() -> Loaded | None:
+            is_known = not anyway and trusted.stamp and trusted.stamp == file.stamp()
+            return None if is_known else file.load(visit.reader.file_options(room))
+
+        if (loaded := limited(self.timeout, "the file", load)) is None:
             return None
-        content, stamp = file.load(visit.reader.file_options(room))
+        content, stamp = loaded
         digest = hashlib.sha256(content).hexdigest()
         if not anyway and trusted.content == digest:
             return UnitRead(unit_id, self.name, previous, replace(trusted, stamp=stamp))
@@ -230,6 +168,8 @@ def _noting_failure(found: Pull, file: SourceFile) -> Iterator[None]:
     except StorageError as error:
         found.failures.append(f"{label}: {error}")
         found.refusals.append(error)
+    except Exception as error:  # Even a fault of ours or of a library is only this file's.
+        found.failures.append(f"{label}: {secrets.describe(error)}")
 
 
 def _remarks(listing: Listing, found: Pull) -> Iterator[str]:
@@ -271,8 +211,8 @@ class Sql(Source):
     reads_in_part = True
 
     def refuse_unusable(self) -> None:
-        if not secrets.needs_prefect(self.given.url or ""):
-            self._url()
+        if not (self.given.block or secrets.needs_prefect(self.given.url or "")):
+            database_url(self.config, self.given.url or "", f"the url of {self.given.name}")
 
     def pull(self, visit: Visit) -> Pull:
         given, unit_id = self.given, derive_id(self.given.name)
@@ -280,11 +220,20 @@ class Sql(Source):
         # A running experiment may complete without its cursor moving.
         watched = visit.watched | set(trusted.running)
         query = secrets.expand(given.query) if given.query else None
-        with open_relation(
-            self._url(), table=given.table, schema=given.database_schema, query=query
-        ) as relation:
-            increment = self._increment(visit.reader, relation.header, trusted.cursor, watched)
-            found = relation.read(increment, self.config.limits.rows)
+        url, arguments = database_of(self.config, given, f"the url of {given.name}")
+
+        def read_rows() -> SqlRead:
+            with open_relation(
+                url,
+                table=given.table,
+                schema=given.database_schema,
+                query=query,
+                connect_args=arguments,
+            ) as relation:
+                increment = self._increment(visit.reader, relation.header, trusted.cursor, watched)
+                return relation.read(increment, self.config.limits.rows)
+
+        found = limited(given.timeout_seconds or _TIMEOUT, "the database", read_rows)
         content = hashlib.sha256()
         for text in sorted(repr(row.cells) for row in found.table.rows):
             content.update(text.encode(errors="replace"))
@@ -303,9 +252,6 @@ class Sql(Source):
         empty = found.whole and not found.table.rows
         remarks = [f"{given.name}: the database gives no row"] if empty else []
         return Pull([unit], visit.others(unit_id), remarks=remarks)
-
-    def _url(self) -> Url:
-        return database_url(self.config, self.given.url or "", f"the url of {self.given.name}")
 
     def _increment(
         self, reader: Reader, header: list[str], cursor: dict[str, Any] | None, watched: set[str]

@@ -35,7 +35,7 @@ from fdrflow.model.table import Table
 from fdrflow.model.wording import counted
 from fdrflow.read.cells import is_empty, parse_count, parse_number
 from fdrflow.read.rows import Row
-from fdrflow.read.sources import Pull
+from fdrflow.read.units import Pull
 from fdrstore.bulk import Record
 from fdrstore.ledger import evidence, families, history, notices, watches
 from fdrstore.ledger.database import scratch_ledger

@@ -62,6 +62,12 @@ def actions_in(connection: sa.Connection, commit_ids: Collection[str]) -> list[A
     return bulk.load_in(connection, Action, tables.actions.c.commit_id, commit_ids)
 
 
+def actions_by(connection: sa.Connection, names: Iterable[str]) -> list[Action]:
+    """Oldest first."""
+    found = bulk.load_in(connection, Action, tables.actions.c.action_by, names)
+    return sorted(found, key=lambda one: one.action_at)
+
+
 def has_actions(connection: sa.Connection) -> bool:
     return bulk.has_rows(connection, tables.actions)
 
@@ -138,18 +144,20 @@ def take_stale(connection: sa.Connection) -> list[str]:
 
 def save_standings(
     connection: sa.Connection, keys: Collection[str], derived: Sequence[Standing], stamp: Stamp
-) -> None:
-    """Replace these experiments' standings, and owe the warehouse those that differ."""
+) -> list[Standing]:
+    """Replace these experiments' standings, and return those whose answer has changed."""
     table = tables.experiments
     stored = {
         o.standing_id: o for o in bulk.load_in(connection, Standing, table.c.experiment_key, keys)
     }
-    changed = []
+    changed, answered = [], []
     for one in derived:
         before = stored.get(one.standing_id)
         one.run_id = before.run_id if before else stamp.run_id
         if before and one.is_open and before.is_open and one.question == before.question:
             one.remind_at = before.remind_at
+        if one.answer != (before.answer if before else ""):
+            answered.append(one)
         if one == before:
             del stored[one.standing_id]
         else:
@@ -158,6 +166,7 @@ def save_standings(
     bulk.store(connection, table, changed)
     owed = (one.run_id for one in (*stored.values(), *changed))
     outbox.owe_warehouse(connection, "experiments", owed, stamp.at)
+    return answered
 
 
 def count_running(connection: sa.Connection) -> int:

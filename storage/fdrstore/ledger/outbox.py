@@ -12,7 +12,9 @@ from fdrstore.records import OutboxEntry
 
 WAREHOUSE = "warehouse"
 EVENTS = "events"
-"""The two destinations that get no digests."""
+NOTES = "notes"
+NOT_PEOPLE = (WAREHOUSE, EVENTS, NOTES)
+"""The destinations that get no digests."""
 
 
 def entries_for(

@@ -15,7 +15,7 @@ from sqlmodel import Field, SQLModel
 from fdrflow.model import records
 from fdrflow.model.reasons import Code, Reason
 from fdrstore.engines import UtcTime
-from fdrstore.records import Mark, Marker, OutboxEntry, Run, Stale, Unit
+from fdrstore.records import Mark, Marker, OutboxEntry, Remote, Run, Stale, Unit
 
 metadata = sa.MetaData()
 
@@ -45,6 +45,11 @@ def _said(text: str) -> records.Said:
     return records.Said(*json.loads(text))
 
 
+def _marker(value: dict[str, Any]) -> Marker:
+    remote = value.pop("remote", None)
+    return Marker(**value, remote=Remote(**remote) if remote else None)
+
+
 def _reasons(text: str | None) -> tuple[Reason, ...]:
     found = json.loads(text) if text else ()
     return tuple(Reason(Code(code), tuple(arguments)) for code, arguments in found)
@@ -57,7 +62,7 @@ _TYPES: dict[object, sa.types.TypeEngine[Any]] = {
     bool: sa.Boolean(),
     float: sa.Double[float](),
     datetime: UtcTime(),
-    Marker: _stored_as(_JSON, asdict, lambda value: Marker(**value)),
+    Marker: _stored_as(_JSON, asdict, _marker),
     records.Said: _stored_as(sa.String(), _text, _said),
     Reason: _stored_as(
         sa.String(), lambda one: _text(one and [one]), lambda t: t and _reasons(t)[0]

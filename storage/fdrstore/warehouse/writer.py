@@ -1,21 +1,22 @@
 """The warehouse as the rest of fdrflow sees it. Publishing again what was published is harmless."""
 
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sqlalchemy as sa
 from sqlalchemy.schema import DropTable
 
-from fdrflow.model.errors import StorageError
+from fdrflow.model.errors import Error, StorageError, UnavailableError
 from fdrstore import bulk
 from fdrstore.bulk import Record
-from fdrstore.dialects import ColumnType, Dialect, dialect_of
+from fdrstore.dialects import ColumnType, Dialect, diagnosis, dialect_of
 from fdrstore.engines import UtcTime, database_file, explained, open_engine
+from fdrstore.patience import limited
 from fdrstore.warehouse.catalog import Catalog, listed, native_table
 from fdrstore.warehouse.layout import COLUMNS, build_views
 from fdrstore.warehouse.publication import (
@@ -32,6 +33,8 @@ from fdrstore.warehouse.publication import (
 )
 from fdrstore.warehouse.statements import checksum, insert_rows
 
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 PROBE_COLUMNS: dict[str, ColumnType] = {
     "place": sa.Integer(),
     "p_value": sa.Double[float](),
@@ -56,6 +59,24 @@ _CASES: list[tuple[str, str, object]] = [
 ]
 
 
+def _in_time(
+    method: Callable[Concatenate["Warehouse", _P], _T],
+) -> Callable[Concatenate["Warehouse", _P], _T]:
+    """Give up on a statement that hangs, and name the warehouse whatever its driver raises."""
+
+    def guarded(self: "Warehouse", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+        try:
+            return limited(self.patience, "the warehouse", lambda: method(self, *args, **kwargs))
+        except Error:
+            raise
+        except Exception as error:
+            raise UnavailableError(
+                f"the warehouse: {type(error).__name__}: {diagnosis(error)[0]}"
+            ) from None
+
+    return guarded
+
+
 class Warehouse:
     def __init__(
         self,
@@ -65,17 +86,19 @@ class Warehouse:
         prefix: str,
         timeout: float,
         connect_args: Mapping[str, Any] | None = None,
+        patience: float = 600,
     ) -> None:
         self._url = url
         self._dialect = dialect_of(url)
         self._schema = schema or (url.database if self._dialect.database_is_schema else None)
         self._prefix = prefix
-        self._timeout = timeout
+        self._timeout, self.patience = timeout, patience
         self._connect_args = connect_args
         self._layout = _layout(prefix, self._schema, self._dialect)
         self._tables = self._layout.tables
         self._held: tuple[sa.Connection, Catalog] | None = None
 
+    @_in_time
     def publish(self, ledger: sa.Connection, owed: Mapping[str, set[str]]) -> Published:
         """Replace the rows of the runs that each table is `owed`.
 
@@ -92,6 +115,7 @@ class Warehouse:
                 )
             return Publication(connection, catalog, self._layout, ledger).write_owed(owed)
 
+    @_in_time
     def rebuild(self, ledger: sa.Connection) -> SetAside | None:
         """Replace every row. The tables stay, and with them grants and analysts' own views.
 
@@ -100,6 +124,7 @@ class Warehouse:
         with self._open() as (connection, catalog):
             return Publication(connection, catalog, self._layout, ledger).write_all().set_aside
 
+    @_in_time
     def foreign_runs(self, ledger: sa.Connection) -> set[str]:
         """Return the runs that decided or retracted something here, and that the ledger lacks."""
         if self.is_absent():
@@ -138,6 +163,7 @@ class Warehouse:
         with self._open(read_only=True) as (_, catalog):
             return {column.name for column in catalog.missing(self._tables[name])}
 
+    @_in_time
     def round_trip(self) -> list[str]:
         """Write awkward values to a scratch table, and name those that do not come back whole."""
         table = self._table(f"check_{uuid.uuid4().hex[:8]}", PROBE_COLUMNS)
@@ -209,8 +235,6 @@ class Warehouse:
                 connect_args=self._connect_args,
             )
             with engine.begin() as connection:
-                for statement in self._dialect.warehouse_opening:
-                    connection.exec_driver_sql(statement)
                 yield connection
 
 

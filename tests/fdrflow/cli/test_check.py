@@ -14,7 +14,8 @@ from tests.support.recovery import contents
 def checked(project, *args):
     """Return the exit status, and for each subject its outcome and what was found."""
     result = project.command("check", *args)
-    lines = [(line[:9].strip(), *line[11:].split(": ", 1)) for line in result.stdout.splitlines()]
+    tried = (line for line in result.stdout.splitlines() if line[:9].strip())
+    lines = [(line[:9].strip(), *line[11:].split(": ", 1)) for line in tried]
     return result.exit_code, {subject: (outcome, found) for outcome, subject, found in lines}
 
 
@@ -38,6 +39,7 @@ def test_before_the_first_night_it_tries_every_part_and_creates_nothing(any_proj
     assert status == 0
     assert {subject: outcome for subject, (outcome, _) in trials.items()} == {
         "source inbox": "ok",
+        "the rows": "ok",
         "the ledger": "ok",
         "the warehouse": "ok",
         "the json URL of [defaults]": "not tried",

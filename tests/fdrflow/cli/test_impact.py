@@ -60,10 +60,12 @@ def test_neither_since_nor_a_restart_cuts_the_priors_history(project):
     [found] = project.listed("impact", "--since", "2024-03-07", "--family", "Default")
     assert figures(found) == expected(project, rows, completed_at=lambda at: at > "2024-03-07")
     frame = fdrflow.Project(project.path).impact(family="default", since="2024-03-07")
-    assert frame.to_dict("records") == [found]
+    assert frame.astype(object).where(frame.notna(), None).to_dict("records") == [found]
 
     adjusted = adjust_effects(Z / 100, 2 * ndtr(-abs(Z))).adjusted[0]
-    assert f"About {adjusted:+.3g} once luck" in project.command("explain", "e0").stdout
+    assert (
+        f"About {adjusted:+.3g} once luck" in project.command("explain", "e0", "--verbose").stdout
+    )
 
 
 @pytest.mark.parametrize("directions", ["shared", "separate"])

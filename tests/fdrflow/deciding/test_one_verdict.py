@@ -101,7 +101,7 @@ def cases():
     named = (
         one | {"experiment_id": k, "family": k} for k, case in CASES.items() for one in case[0]
     )
-    return decide(list(named))
+    return decide(list(named), effect_scale="difference")
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -148,7 +148,7 @@ def test_a_quarantined_claim_is_still_paid_for_and_a_holdout_is_no_claim():
         ({"effect": 0.01, "std_error": 1}, "2%", "no_control_mean"),
         ({"effect": 2.01, "p_value": 2 * norm.sf(2.01)}, 4, "improved"),
         ({"effect": 2.41, "p_value": 2 * norm.sf(2.41)}, 4, "margin_not_shown"),
-        ({"effect": 2, "ci_lower": 0.04, "ci_upper": 3.96, "p_value": 0.9}, 4, "improved"),
+        ({"effect": 2, "ci_lower": 0.04, "ci_upper": 3.96, "p_value": 0.046}, 4, "improved"),
         ({"effect": 0, "p_value": 1}, 4, "no_standard_error"),
         ({"p_value": 0.7}, 4, "no_standard_error"),
     ],

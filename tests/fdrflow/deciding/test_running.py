@@ -52,6 +52,7 @@ def looks(name, scores, *, start=0, metric="orders", variant="b", ends=False, **
 
 def decide(rows, **settings):
     given = {"unit": "experiment", "snapshot": "ds", "planned_days": 14, "metrics": METRICS}
+    given["effect_scale"] = "difference"
     return fdrflow.decide(pd.DataFrame(rows), **given | settings).set_index("experiment_id")
 
 

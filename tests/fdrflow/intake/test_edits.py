@@ -20,7 +20,7 @@ def test_a_ship_that_now_points_the_other_way_is_to_be_reconsidered(project, edi
     assert +project.night().rows == {"revision": 1}
     assert project.printed[0].startswith("fdrflow (default): 1 to reconsider")
     assert TURNED in project.printed[0]
-    explained = project.command("explain", "a").stdout
+    explained = project.command("explain", "a", "--verbose").stdout
     assert "But reconsider it" in explained and "decided at p = 1e-06, effect +12" in explained
     assert project.decided("verdict") == {"a": "ship"}
 

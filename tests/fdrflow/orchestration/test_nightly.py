@@ -23,7 +23,12 @@ def test_events_are_owed_only_for_recent_verdicts_that_the_flow_decided(project)
     for _ in range(2):
         events.emit(job, sent.extend)
 
-    assert [one.experiment_id for one in sent] == ["recent"]
+    ship, review = sent
+    assert (ship.experiment_id, review.kind, review.standing.experiment_id) == (
+        "recent",
+        "review",
+        "review",
+    )
 
 
 def test_a_frame_is_kept_out_of_the_parameters_that_prefect_stores():

@@ -275,7 +275,7 @@ def test_many_ships_and_large_sums_stay_readable_on_a_phone(browser, busy):
             ends = page.locator(
                 '#p-values text[text-anchor="middle"]:not([transform])'
             ).evaluate_all(
-                "all => all.flatMap(one => [one.getBBox().x, one.getBBox().x + one.getBBox().width])"
+                "all => all.map(one => one.getBBox()).flatMap(box => [box.x, box.x + box.width])"
             )
             assert ends and ends == sorted(ends)
 

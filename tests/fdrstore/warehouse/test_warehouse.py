@@ -22,7 +22,7 @@ def test_values_survive_exactly(project):
     awkward = [
         row("058875", 1e-300, effect=-5e-324, team="Ünï 👩‍🔬"),
         row("'; DROP TABLE x; --", 0.1 + 0.2, completed_at="2024-03-01T23:59:59.999999+05:45"),
-        row("=1+1", 0.0, effect=1.7e308, variant="NULL"),
+        row("=1+1", 0.0, effect=1.7e308, variant="TRUE"),
     ]
     project.write(awkward)
     project.night()

@@ -1,0 +1,72 @@
+"""The write-back step: leaving each verdict on its platform, beside what people wrote there."""
+
+import re
+from collections import defaultdict
+
+from fdrflow.audiences import paying
+from fdrflow.deciding.standings import assessed
+from fdrflow.job import Job
+from fdrflow.model.errors import RefusedError, StorageError
+from fdrflow.model.names import experiment_key
+from fdrflow.model.summary import Findings
+from fdrflow.model.wording import for_chat, shortened
+from fdrstore.ledger import intake, outbox
+
+_OPENING, _CLOSING = "[fdrflow] ", " [/fdrflow]"
+_NOTE = re.compile(rf"{re.escape(_OPENING)}[^\n]*?{re.escape(_CLOSING)}")
+_SHORTEST, _LONGEST = 40, 600
+
+
+def owes_notes(job: Job) -> bool:
+    with job.ledger.read() as connection:
+        return bool(outbox.owed(connection, [outbox.NOTES]))
+
+
+def write_back(job: Job) -> Findings:
+    """A platform that fails keeps its debts, and holds up no other."""
+    from fdrflow.read.platforms.source import platform_of
+
+    findings, owed = Findings(), defaultdict(list)
+    sources = {one.name: one for one in job.config.sources if one.write_back}
+    with job.ledger.exclusive(outbox.NOTES):
+        with job.ledger.read() as connection:
+            for entry in outbox.owed(connection, [outbox.NOTES]):
+                owed[entry.topic, entry.reference].append(entry)
+            units = intake.read_units(connection) if owed else {}
+            remotes = {key: units[key].marker.remote for _, key in owed if key in units}
+            keys = (experiment_key(one.experiment_id) for one in remotes.values() if one)
+            reasons = {
+                (one.standing.family, one.standing.experiment_id): one.standing.reason
+                for one in assessed(connection, job.config, keys)
+            }
+        failed = set()
+        for (source, unit_id), entries in owed.items():
+            if source in failed:
+                continue
+            try:
+                with paying(job, entries):
+                    if source in sources and (remote := remotes.get(unit_id)):
+                        platform = platform_of(sources[source])
+                        reason = reasons.get((remote.family, remote.experiment_id), "No verdict.")
+                        try:
+                            before = platform.description(remote.id)
+                            if (text := with_note(before, reason, platform.longest_note)) != before:
+                                platform.describe(remote.id, text)
+                        except RefusedError as error:
+                            findings.remarks.append(f"{source}: {remote.name} got no note: {error}")
+            except StorageError as error:
+                failed.add(source)
+                findings.failures.append(f"the notes for {source}: {error}")
+    return findings
+
+
+def with_note(description: str, reason: str, longest: int) -> str:
+    """Replace our own note, or add one. Nothing else is ever changed or cut."""
+    found = _NOTE.search(description)
+    before = description[: found.start()] if found else description + "\n\n" * bool(description)
+    after = description[found.end() :] if found else ""
+    room = longest - len(before + _OPENING + _CLOSING + after)
+    if room < _SHORTEST and not found:
+        raise RefusedError("its description has no room left")
+    text = for_chat(reason).replace(_CLOSING.strip(), "")
+    return before + _OPENING + shortened(text, max(min(room, _LONGEST), 10)) + _CLOSING + after

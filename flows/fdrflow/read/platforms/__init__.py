@@ -1,0 +1,1 @@
+"""Experiment platforms that are read through their APIs."""

@@ -1,0 +1,91 @@
+"""What every kind of source is given, and what it gives back."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import ClassVar, Protocol
+
+from fdrflow.model.errors import StorageError
+from fdrflow.model.summary import Findings
+from fdrflow.model.table import Table
+from fdrflow.read.reader import Reader, ReadRows
+from fdrflow.read.rows import Row
+from fdrstore.records import Marker
+
+
+@dataclass(eq=False)
+class UnitRead:
+    """One file, table, query or frame. `read` is None if only its marker changed."""
+
+    unit_id: str
+    source: str
+    previous: Marker | None
+    marker: Marker
+    read: ReadRows | None = None
+    whole: bool = True
+    watched: Collection[str] = ()
+    """The experiments whose every row was read, where the unit was not read whole."""
+    passed: bool = False
+    """A caller's frame, which no other run can have read, and none can read again."""
+    label: str = ""
+
+    @property
+    def rows(self) -> list[Row]:
+        """Only until they have joined their pull's table."""
+        return self.read.rows if self.read else []
+
+
+@dataclass(eq=False)
+class Pull(Findings):
+    units: list[UnitRead] = field(default_factory=list)
+    gone: dict[str, Marker] = field(default_factory=dict)
+    refusals: list[StorageError] = field(default_factory=list)
+    """The causes of those failures that are of one file."""
+    table: Table[Row] = field(default_factory=lambda: Table(Row))
+
+
+@dataclass(frozen=True)
+class Visit:
+    """What a run knows as it comes to a source."""
+
+    reader: Reader
+    rules: str
+    stored: dict[str, Marker]
+    """By the id of each unit that an earlier run read."""
+    watched: set[str]
+    """The experiments that are waiting or quarantined, if the source `reads_in_part`."""
+    latest_completion: datetime
+    reconcile: bool
+    one_file: bool
+
+    def markers(self, unit_id: str) -> tuple[Marker | None, Marker]:
+        """Return a unit's stored marker, and the same again unless all must be read afresh."""
+        previous = self.stored.get(unit_id)
+        if previous is None or self.reconcile or previous.rules != self.rules:
+            return previous, Marker()
+        recheck_at = previous.recheck_at
+        due = recheck_at is not None and recheck_at <= self.latest_completion.timestamp()
+        return previous, Marker() if due else previous
+
+    def marked(self, marker: Marker, read: ReadRows) -> Marker:
+        # A row that is quarantined for lying in the future becomes valid with no edit.
+        latest = self.latest_completion
+        ahead = [row.completed_at for row in read.rows if (row.completed_at or latest) > latest]
+        recheck_at = min((time.timestamp() for time in ahead if time), default=None)
+        return replace(marker, rules=self.rules, recheck_at=recheck_at)
+
+    def others(self, unit_id: str) -> dict[str, Marker]:
+        return {key: marker for key, marker in self.stored.items() if key != unit_id}
+
+
+class Source(Protocol):
+    unit_name: ClassVar[str | None] = None
+    """What its units are called, if it may have several."""
+    reads_in_part: ClassVar[bool] = False
+
+    def pull(self, visit: Visit) -> Pull:
+        """Read what is new, and write nothing."""
+
+    def refuse_unusable(self) -> None:
+        """Raise UsageError for a mistake that shows without connecting."""
+        return
