@@ -6,7 +6,9 @@ COPY fdrcore fdrcore
 COPY storage storage
 COPY flows flows
 RUN python -m venv /opt/fdrflow
-RUN /opt/fdrflow/bin/pip install --no-cache-dir -c constraints.txt ".[dask]"
+# As in: --build-arg EXTRAS=dask,snowflake
+ARG EXTRAS=dask
+RUN /opt/fdrflow/bin/pip install --no-cache-dir -c constraints.txt ".[${EXTRAS}]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/fdrflow /opt/fdrflow

@@ -5,6 +5,8 @@ x-fdrflow: &fdrflow
   build:
     context: ..
     dockerfile: deploy/Dockerfile
+    args:
+      EXTRAS: ${FDRFLOW_EXTRAS:-dask}
   init: true
 
 x-client: &client

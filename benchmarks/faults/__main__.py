@@ -14,7 +14,7 @@ from benchmarks.faults.history import NIGHTS
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.faults", description=__doc__)
-    parser.add_argument("--faults", type=int, default=2000, help="go on until so many have fired")
+    parser.add_argument("--faults", type=int, default=10_000, help="go on until so many have fired")
     parser.add_argument("--seeds", type=int, nargs="+", help="play these histories instead")
     parser.add_argument("--nights", type=int, default=NIGHTS, help="in each history")
     parser.add_argument("--out", type=Path, help="write the page here, if no history differs")

@@ -107,6 +107,24 @@ def _unequal(subject: str, wanted: Iterable[object], found: Iterable[object]) ->
     yield from (f"too many in {subject}: {one}" for one in found - wanted)
 
 
+def after_restore(model: State, stored: Stored) -> Iterator[str]:
+    """Every decision and retraction must be back as it was."""
+    for name, family in model.items():
+        found = stored.families[name]
+        for part, key in (("decided", lambda one: (one.row, *one[2:])), ("retracted", tuple)):
+            ours, theirs = (map(key, getattr(one, part)) for one in (family, found))
+            yield from _unequal(f"the restored ledger's {part} of {name}", ours, theirs)
+    yield from in_ledger(stored, [stored.families])
+
+
+def verdicts_told_again(listener: Webhook, since: int) -> Iterator[str]:
+    """A digest that was owed at the backup may come again, but only under its old id."""
+    known = {body["digest"]["id"] for _, body in listener.accepted[:since]}
+    for _, body in listener.accepted[since:]:
+        if body["digest"]["id"] not in known and body["digest"]["sections"].keys() & {*_VERDICTS}:
+            yield f"after the restore, a verdict was told again: {body['message']}"
+
+
 def in_warehouse(config: Config, stored: Stored) -> Iterator[str]:
     wanted = [
         (one.row.experiment_id, one.row.p_value, one.run_id, *stored.outcomes[one.row[0]])

@@ -1,104 +1,49 @@
-"""One seeded history: nights of changing sources, and commands that meet faults."""
+"""A seeded history of finished results: nights of changing sources, and commands."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from itertools import combinations, product
 from pathlib import Path
 from random import Random
 
-import sqlalchemy as sa
-
 from benchmarks.faults import commands, comparison
 from benchmarks.faults.comparison import DESTINATIONS, State
 from benchmarks.faults.injection import (
-    LEDGER,
-    WAREHOUSE,
     Command,
-    Databases,
-    Faults,
-    Kill,
-    Outage,
-    Process,
-    Report,
 )
 from benchmarks.faults.model import RULES, Family, Row
+from benchmarks.faults.ordeal import Ending, Ordeal, Tally
 from benchmarks.faults.sources import FOLDER, SOURCES, TABLE, TEAMS, Sources
 from tests.support.listeners import Webhook
-from tests.support.project import Project
 from tests.support.servers import Postgres
 
 NIGHTS = 12
 _FIRST_NIGHT = datetime(2024, 3, 2, 2, tzinfo=UTC)
 _ALL = FOLDER, TABLE
-_TO_THE_END = 1_000
-# What a failure must say in each outage. A publish reads the ledger under the warehouse's name.
-_EXCUSES = {
-    LEDGER: ("the ledger:", "the warehouse:"),
-    WAREHOUSE: ("the warehouse:",),
-    "source": _ALL,
-    "listener": ("error=500", "error=503"),
-}
 
 
-class DifferenceError(Exception):
-    """fdrflow did something that the model does not allow."""
-
-
-@dataclass
-class Tally:
-    faults: Counter[str] = field(default_factory=Counter)
-    """Only those that fired."""
-    kills: Counter[str] = field(default_factory=Counter)
-    """By step."""
-    events: Counter[str] = field(default_factory=Counter)
-
-
-@dataclass
-class _Ending:
-    """How a command, or a pair of overlapping runs, ended."""
-
-    reports: list[Report]
-    fired: list[str]
-
-    @property
-    def did_its_work(self) -> bool:
-        """Only a kill or the ledger itself may keep a command from changing the ledger."""
-        return any(not one.killed_in and LEDGER not in one.erred for one in self.reports)
-
-    @property
-    def succeeded(self) -> bool:
-        return not any(one.killed_in or one.failures for one in self.reports)
-
-
-class History:
+class History(Ordeal):
     def __init__(
         self, seed: int, folder: Path, server: Postgres | None, listener: Webhook, tally: Tally
     ) -> None:
-        self._listener, self._tally = listener, tally
-        # Apart, so that the rows do not depend on how the faults happen to fall.
-        self._chance, changes = Random(f"faults {seed}"), Random(f"rows {seed}")
-        files = f"sqlite:///{folder}/state.db", f"duckdb:///{folder}/warehouse.duckdb"
-        urls = (server.new_database(), server.new_database()) if server else files
-        self._databases = Databases(dict(zip((LEDGER, WAREHOUSE), urls, strict=True)), server)
-        project = Project(folder, *urls)
-        project.configure(_settings(listener), sources=SOURCES)
-        self._config, self._sources = project.config, Sources(project, changes)
-        self._ledger = sa.create_engine(urls[0], poolclass=sa.NullPool)
+        super().__init__(seed, folder, server, listener, tally)
+        self._project.configure(_settings(listener), sources=SOURCES)
+        self._config = self._project.config
+        self._sources = Sources(self._project, Random(f"rows {seed}"))
         self._state: State = {name: Family(name) for name in RULES}
         self._rows: dict[str, Row] = {}
         self._runs: list[list[str]] = []
         """The ids of the runs since the last undo. Those that overlapped share a list."""
-        self._points = {"run": 200, "undo": 50, "restart": 5}
-        self.log: list[str] = []
 
     def play(self, nights: int = NIGHTS) -> None:
         """Raise DifferenceError at the first command that leaves what it should not."""
         chance = self._chance
+        backup_night = chance.randrange(nights)
         for night in range(nights):
+            if night == backup_night:
+                self._back_up()
             now = _FIRST_NIGHT + timedelta(days=night)
             self._sources.change(now)
             self._rows |= {row.experiment_id: row for row in self._sources.rows(_ALL)}
@@ -116,6 +61,11 @@ class History:
         self._run(now + timedelta(days=14), faulty=False)
         self._refuse(comparison.by_verify(self._config))
         self._count()
+        heard = len(self._listener.accepted)
+        self._restore(now + timedelta(days=14))
+        self._refuse(comparison.after_restore(self._state, comparison.read_ledger(self._ledger)))
+        self._refuse(comparison.verdicts_told_again(self._listener, heard))
+        self._refuse(comparison.by_verify(self._config))
 
     def _run(self, as_of: datetime, *, faulty: bool = True) -> bool:
         chance = self._chance
@@ -133,7 +83,7 @@ class History:
         return self._compare(self._after_runs(ids, as_of, readable, ending), ending)
 
     def _after_runs(
-        self, ids: list[str], as_of: datetime, readable: list[str], ending: _Ending
+        self, ids: list[str], as_of: datetime, readable: list[str], ending: Ending
     ) -> Iterator[State]:
         """One transaction records the rows, and each family is then decided whole or not at all."""
         reads, deciders = [readable], [*ids] if ending.did_its_work else [*ids, None]
@@ -188,68 +138,7 @@ class History:
         self._tally.events[f"{kind}s"] += self._state != before
         return succeeded
 
-    def _perform(
-        self, kind: str, some: Sequence[Command], *, faulty: bool = True, away: str | None = None
-    ) -> _Ending:
-        chance, listener, fired = self._chance, self._listener, []
-        plans = [self._plan(kind, alone=len(some) == 1) if faulty else Faults() for _ in some]
-        deaf = chance.sample(DESTINATIONS, 3) if faulty and chance.random() < 0.7 else []
-        listener.answers = {path: chance.choice([500, 503, [503]]) for path in deaf}
-        refused = len(listener.attempts) - len(listener.accepted)
-        if len(some) > 1:
-            plans[0].pause, plans[1].outages = self._point(kind), {}
-        self.log.append(f"  {plans}, deaf: {listener.answers}")
-        processes = [Process(some[0], plans[0], self._databases)]
-        if len(some) > 1:
-            fired += ["overlapping run"] * processes[0].has_paused()
-            processes.append(Process(some[1], plans[1], self._databases))
-            processes[1].wait_at_most(chance.uniform(0, 1))
-            processes[0].resume()
-        reports = [process.report() for process in processes]
-        self.log.append(f"  {reports}")
-        for part in plans[0].outages if self._databases.server else ():
-            self._databases.server.set_reachable(self._databases.urls[part], True)
-
-        failures = [failure for one in reports for failure in one.failures]
-        kills = [one.killed_in for one in reports if one.killed_in]
-        erred = set(reports[0].erred)
-        # A server is down for the second run too, even if the first is killed before it notices.
-        if self._databases.server and WAREHOUSE in plans[0].outages:
-            theirs = (failure for one in reports[1:] for failure in one.failures)
-            erred |= {WAREHOUSE for failure in theirs if failure.startswith(_EXCUSES[WAREHOUSE])}
-        outages = sorted(erred)
-        outages += ["listener"] * (len(listener.attempts) - len(listener.accepted) > refused)
-        outages += ["source"] * any(away and away in failure for failure in failures)
-        fired += ["kill"] * len(kills) + [f"{part} outage" for part in outages]
-        self._refuse(one.crash for one in reports if one.crash)
-        excuses = [text for part in outages for text in _EXCUSES[part]]
-        unexplained = (one for one in failures if not any(text in one for text in excuses))
-        self._refuse(f"a failure that no outage explains: {one}" for one in unexplained)
-        if reports[0].points and not outages:
-            self._points[kind] = reports[0].points
-        self._tally.faults.update(fired)
-        self._tally.kills.update(kills)
-        self._tally.events["commands"] += len(some)
-        return _Ending(reports, fired)
-
-    def _plan(self, kind: str, *, alone: bool) -> Faults:
-        chance, faults = self._chance, Faults()
-        last = self._points[kind]
-        if chance.random() < 0.65:
-            last = self._point(kind)
-            faults.kill = Kill(last, chance.choice([0, chance.uniform(0, 0.01)]))
-        # Beside another run, a ledger's outage would allow too many endings to prove much.
-        for part in (WAREHOUSE, LEDGER) if alone else (WAREHOUSE,):
-            if chance.random() < (0.6 if part == WAREHOUSE else 0.45):
-                point = chance.randint(1, last) if chance.random() < 0.85 else 0
-                faults.outages[part] = Outage(point, chance.choice([1, 1, 2, 3, _TO_THE_END]))
-        return faults
-
-    def _point(self, kind: str) -> int:
-        """Choose among as many as the last whole command passed."""
-        return self._chance.randint(1, self._points[kind])
-
-    def _compare(self, allowed: Iterable[State], ending: _Ending, *, delivers: bool = True) -> bool:
+    def _compare(self, allowed: Iterable[State], ending: Ending, *, delivers: bool = True) -> bool:
         stored = comparison.read_ledger(self._ledger)
         self._refuse(comparison.in_ledger(stored, allowed))
         self._state = stored.families
@@ -258,10 +147,6 @@ class History:
             self._refuse(comparison.in_warehouse(self._config, stored))
             self._refuse(comparison.in_digests(self._listener, stored, self._rows))
         return ending.succeeded
-
-    def _refuse(self, differences: Iterable[str]) -> None:
-        if found := list(differences):
-            raise DifferenceError("\n".join(found))
 
     def _count(self) -> None:
         events = self._tally.events

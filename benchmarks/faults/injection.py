@@ -7,6 +7,7 @@ it falls inside a database's own call, which is what a kill's `delay` is for.
 
 import gc
 import json
+import math
 import os
 import resource
 import signal
@@ -15,6 +16,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Mapping
+from concurrent.futures import wait
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from unittest import mock
@@ -22,6 +24,8 @@ from unittest import mock
 import sqlalchemy as sa
 
 from fdrflow import night
+from fdrstore import patience
+from fdrstore.sources import http
 from tests.support.processes import PATIENCE
 from tests.support.servers import Postgres
 
@@ -49,6 +53,8 @@ class Faults:
     pause: int | None = None
     """The point at which the process stops, so that another can start beside it."""
     outages: dict[str, Outage] = field(default_factory=dict)
+    hang: int | None = None
+    """The warehouse never answers its first statement after this point."""
 
 
 @dataclass
@@ -60,6 +66,7 @@ class Report:
     failures: list[str] = field(default_factory=list)
     """Those of every step, including any before a kill."""
     crash: str | None = None
+    hung: bool = False
     points: int | None = None
     """How many it passed, if it came to its end."""
 
@@ -108,6 +115,7 @@ class Process:
             if status == 0 or (status == -signal.SIGKILL and "kill" in last)
             else f"the process ended with status {status}",
             points=last.get("points"),
+            hung="hang" in last,
         )
 
 
@@ -135,7 +143,12 @@ class _Injector:
             return failed(error)
 
         # Steps are tried again as usual, but with no pause.
-        with mock.patch.object(night, "failed", telling), mock.patch.object(night, "time"):
+        with (
+            mock.patch.object(night, "failed", telling),
+            mock.patch.object(night, "time"),
+            mock.patch.object(http, "_PAUSES", (0,)),
+            mock.patch.object(patience, "wait", lambda futures, _: wait(futures, 0.02)),
+        ):
             try:
                 self._pass_point()
                 for failure in command():
@@ -158,6 +171,12 @@ class _Injector:
             if writes or self._has_committed:
                 self._pass_point()
             self._fill_disk_for(part)
+            if part == WAREHOUSE and self._points >= (self._faults.hang or math.inf):
+                self._faults.hang = None
+                self._say("hang", part)
+                # Only this call's limit is cut short, so that a slow machine causes no others.
+                patience._vigil.get().heard_at = -math.inf
+                threading.Event().wait()
 
     def _before_commit(self, connection: sa.Connection) -> None:
         if not connection.invalidated and connection.info.pop("has written", False):
@@ -204,7 +223,9 @@ class _Injector:
 
 def _current_step() -> str:
     """Name the outermost step on the stack, or else the command."""
-    frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())][::-1]
+    # Outside work has a thread of its own, while its step waits in the main one.
+    tops = sys._current_frames()[threading.main_thread().ident], sys._getframe()
+    frames = [frame for top in tops for frame, _ in list(traceback.walk_stack(top))[::-1]]
     for package in (_OF_STEPS, "fdrflow.admin."):
         for frame in frames:
             name = frame.f_code.co_name
@@ -220,5 +241,5 @@ _STEPS = {
     **dict.fromkeys(["decide", "assess_changes"], "deciding"),
     "publish": "publishing",
     "notify": "sending digests",
-    **dict.fromkeys(["undo", "restart_family"], "rewinding or restarting"),
+    **dict.fromkeys(["undo", "restart_family", "resolve"], "rewinding, restarting or resolving"),
 }

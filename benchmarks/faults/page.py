@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from benchmarks.faults.history import NIGHTS, Tally
+from benchmarks.faults.history import NIGHTS
+from benchmarks.faults.ordeal import Tally
 from benchmarks.papers.page import blocks, table
 
 _FAULTS = {
@@ -11,7 +12,9 @@ _FAULTS = {
     "overlapping run": "A second run starts while the first is part-way",
     "ledger outage": "The ledger fails",
     "warehouse outage": "The warehouse fails",
-    "source outage": "A source is gone",
+    "source outage": "A source is gone, or its API fails part-way",
+    "hang": "The warehouse never answers",
+    "restore": "The ledger is restored from an old backup",
     "listener outage": "Listeners refuse their digests",
 }
 _EVENTS = {
@@ -19,6 +22,8 @@ _EVENTS = {
     "commands": "Commands",
     "decisions": "Decisions that stood at the end",
     "late rows": "Of those, late rows",
+    "looks": "Looks at running experiments",
+    "actions": "Actions",
     "revisions": "Revisions",
     "restarts": "Restarts",
     "undos": "Undos",

@@ -14,11 +14,12 @@ TEAMS = ("red", "blue")
 FOLDER, TABLE = "inbox", "results.db"
 """Each source is known by its path."""
 
-SOURCES = f"""{INBOX}
+SOURCES = f"""{INBOX}effect_scale = "difference"
 [[sources]]
 url = "sqlite:///{TABLE}"
 table = "results"
 cursor = "updated_at"
+effect_scale = "difference"
 stale_after_days = 1e6
 """
 

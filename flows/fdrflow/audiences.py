@@ -145,13 +145,18 @@ def were_emitted(connection: Connection) -> bool:
 
 
 @contextmanager
-def paying(job: Job, entries: Sequence[OutboxEntry]) -> Iterator[None]:
-    """Remove the entries if the block ends well; otherwise they stay, with the reason."""
+def paying(job: Job, entries: Sequence[OutboxEntry]) -> Iterator[dict[str, str]]:
+    """Remove the entries if the block ends well; otherwise they stay, with the reason.
+
+    The marks that the block adds to what it is given are left in the same transaction.
+    """
+    marks: dict[str, str] = {}
     try:
-        yield
+        yield marks
     except Exception as error:
         with job.ledger.write([]) as connection:
             outbox.note_failure(connection, entries, describe(error))
         raise
     with job.ledger.write([]) as connection:
         outbox.remove(connection, entries)
+        runs.leave_marks(connection, marks)

@@ -15,6 +15,7 @@ from fdrflow.audiences import raise_notices
 from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe, scrub
 from fdrflow.deciding.launches import take_launches
+from fdrflow.deciding.recovery import recover
 from fdrflow.deciding.standings import assess_changes
 from fdrflow.deciding.step import Shard, decide, find_shards, lacking_guardrails
 from fdrflow.deciding.watch import watch
@@ -22,7 +23,7 @@ from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.events import Sender, emit
 from fdrflow.deliver.notes import owes_notes, write_back
 from fdrflow.deliver.notify import Recipient, notify, preview, recipients, whole_digest
-from fdrflow.deliver.publish import mark_what_was_announced, publish, refuse_lost_ledger
+from fdrflow.deliver.publish import is_behind, publish, refuse_lost_ledger
 from fdrflow.intake.checks import check
 from fdrflow.intake.evidence import reinterpret
 from fdrflow.intake.pull import pull
@@ -184,6 +185,8 @@ class Night:
                 result = Failed(f"{result.reason.rstrip('.')}. The next run will send it")
                 failing |= recipient.destinations
             self._noted(result, f"the digest for {recipient.label}")
+            self._noted(Findings(failures=recipient.refusals))
+            failing |= recipient.destinations if recipient.refusals else set()
         return failing
 
     def between(self, function: Callable[..., Any], *arguments: object) -> Any:
@@ -252,8 +255,8 @@ def start(job: Job) -> Findings:
     if not job.reconcile:
         refuse_lost_ledger(job)
     job.ledger.prepare()
-    if job.reconcile:
-        mark_what_was_announced(job)
+    if job.reconcile and is_behind(job):
+        recover(job)
     with job.ledger.write([]) as connection:
         _refuse_going_back(connection, job)
         runs.start_run(connection, job.run_id, job.started_at, job.as_of)
@@ -265,7 +268,7 @@ def start(job: Job) -> Findings:
 
 def _refuse_going_back(connection: Connection, job: Job) -> None:
     for family in registrations.first_times(connection):
-        last = registrations.last_time(connection, family)
+        last = registrations.last_time(connection, family, job.latest_completion)
         # What happened since this run began is no fault of its time.
         if last and job.as_of < last < job.started_at:
             raise UsageError(

@@ -84,7 +84,7 @@ class Dialect:
     time_type: Callable[[], ColumnType | None] = lambda: None
     text_type: Callable[[sa.String], ColumnType] = lambda kind: kind
     reflects_types: bool = False
-    """Whether its report of a column's type is tested. If not, any type is trusted."""
+    """Whether its report of a column's type is tested. If not, only names are asked for."""
     keeps_time: Callable[[Any], bool] = _is_zoned
     keeps_double: Callable[[Any], bool] = lambda found: True
     keeps_flag: Callable[[Any], bool] = lambda found: isinstance(found, sa.Boolean)
@@ -100,6 +100,14 @@ class Dialect:
     """Where dbt calls it something else."""
     lists_schemas: bool = False
     """Whether a schema is looked for in the list of them all, in any case."""
+    has_keys: bool = False
+    """Whether it enforces a primary key."""
+    key_text: Callable[[], ColumnType | None] = lambda: None
+    """The type of a family's name in a key, where its usual text will not do."""
+    names_query: str = ""
+    """Lists the tables and views of `:schema`, in place of its dialect's own way."""
+    changes_query: str = ""
+    """Its rows change whenever one of the tables `:names` in `:schema` does. It scans none."""
     scans_rows: bool = False
     """Whether it needs an index to delete a run's rows."""
     retypes: Literal["table", "modify", "alter", "column"] = "column"
@@ -153,7 +161,7 @@ def _mysql_opening(use: Use) -> list[str]:
     seconds = max(1, round(use.timeout))
     return [
         f"SET time_zone = '+00:00', sql_safe_updates = 0, lock_wait_timeout = {seconds}, "
-        f"innodb_lock_wait_timeout = {seconds}",
+        f"innodb_lock_wait_timeout = {seconds} /*!80000 , information_schema_stats_expiry = 0 */",
         f"SET SESSION TRANSACTION READ {'ONLY' if use.read_only else 'WRITE'}",
     ]
 
@@ -173,6 +181,14 @@ def _redshift_hash(connection: sa.Connection, columns: Sequence[_Sql]) -> _Sql:
     return func.mod(reduce(lambda seed, part: func.fnv_hash(part, seed), parts, start), _MODULUS)
 
 
+_POSTGRESQL_CHANGES = """
+SELECT relid, pg_relation_filenode(relid), n_tup_ins, n_tup_upd, n_tup_del, (
+    SELECT string_agg(attname || ' ' || atttypid || ' ' || atttypmod, ',' ORDER BY attnum)
+    FROM pg_attribute WHERE attrelid = relid
+) FROM pg_stat_user_tables
+WHERE schemaname = coalesce(:schema, current_schema()) AND relname IN :names ORDER BY relid
+"""
+
 DIALECTS = {
     "sqlite": Dialect(
         in_a_file=True,
@@ -189,6 +205,7 @@ DIALECTS = {
         reflects_types=True,
         keeps_time=lambda found: isinstance(found, sa.DateTime),
         scans_rows=True,
+        has_keys=True,
         retypes="table",
         replaces_view="never",
         inserts="tuples",
@@ -202,6 +219,7 @@ DIALECTS = {
         keeps_double=lambda found: _name(found) not in ("FLOAT", "REAL"),
         fragile_file=True,
         default_schema="main",
+        has_keys=True,
         retypes="table",
         inserts="arrow",
         row_hash=lambda _, columns: func.mod(func.hash(*columns), _MODULUS),
@@ -221,6 +239,8 @@ DIALECTS = {
         keeps_double=lambda found: _name(found) != "REAL",
         scans_rows=True,
         retypes="alter",
+        has_keys=True,
+        changes_query=_POSTGRESQL_CHANGES,
         default_schema="public",
         dbt_adapter="postgres",
         replaces_view="if extended",
@@ -244,6 +264,12 @@ DIALECTS = {
         keeps_long_text=lambda found: _name(found) == "LONGTEXT",
         scans_rows=True,
         retypes="modify",
+        has_keys=True,
+        key_text=lambda: _mysql_text(sa.String(255)),
+        changes_query=(
+            "SELECT table_name, create_time, update_time FROM information_schema.tables WHERE "
+            "table_schema = coalesce(:schema, database()) AND table_name IN :names ORDER BY 1"
+        ),
         row_hash=lambda _, columns: func.crc32(func.concat_ws(",", *map(func.quote, columns))),
     ),
     "snowflake": Dialect(
@@ -292,6 +318,10 @@ DIALECTS = {
         lists_schemas=True,
         inserts="values",
         row_hash=_redshift_hash,
+        names_query=(
+            "SELECT table_name FROM information_schema.tables "
+            "WHERE table_schema = lower(coalesce(:schema, current_schema()))"
+        ),
         default_schema="public",
     ),
 }

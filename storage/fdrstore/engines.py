@@ -11,7 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy import exc
 
-from fdrflow.model.errors import StorageError, UnavailableError, UsageError
+from fdrflow.model.errors import DuplicateError, StorageError, UnavailableError, UsageError
 from fdrstore.dialects import (
     ColumnType,
     Use,
@@ -174,4 +174,5 @@ def explained(subject: str) -> Iterator[None]:
     except (exc.SQLAlchemyError, OSError) as error:
         reason, lasts = diagnosis(getattr(error, "orig", None) or error)
         passing = isinstance(error, exc.OperationalError | exc.InterfaceError) and not lasts
-        raise (UnavailableError if passing else StorageError)(f"{subject}: {reason}") from None
+        lasting = DuplicateError if isinstance(error, exc.IntegrityError) else StorageError
+        raise (UnavailableError if passing else lasting)(f"{subject}: {reason}") from None

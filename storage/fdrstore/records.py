@@ -82,6 +82,10 @@ class OutboxEntry:
     message_id: str | None = None
     attempts: int = 0
     last_error: str | None = None
+    address: str | None = None
+    """The one of its destination's e-mail addresses that it is for."""
+    is_set_aside: bool = False
+    """It was refused for good, and waits for a person."""
 
 
 @dataclass(slots=True)

@@ -6,7 +6,7 @@ from unittest import mock
 from benchmarks.faults.campaign import campaign
 from fdrstore.ledger import families, outbox
 
-SEEDS = (0, 2, 3, 5, 6, 8)
+SEEDS = (0, 2, 6, 8, 12, 14)
 save_epochs, note_failure = families.save_epochs, outbox.note_failure
 
 

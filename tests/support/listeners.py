@@ -131,7 +131,7 @@ class Relay:
 
 class Mailbox:
     def __init__(self):
-        self.messages = []
+        self.messages, self.refusals = [], {}
         self._controller = Controller(
             self, hostname="127.0.0.1", port=free_port(), ready_timeout=60
         )
@@ -140,6 +140,10 @@ class Mailbox:
     def url(self, to="team@example.com"):
         port = self._controller.port
         return f"mailto://127.0.0.1:{port}?from=fdrflow@example.com&to={to}"
+
+    async def handle_RCPT(self, server, session, envelope, address, options):
+        envelope.rcpt_tos += [address] * (address not in self.refusals)
+        return self.refusals.get(address, "250 OK")
 
     async def handle_DATA(self, server, session, envelope):
         self.messages.append(

@@ -351,7 +351,8 @@ class GrowthBook(Server):
             theirs += (
                 " percentChangeCILower percentChangeCIUpper percentChangePValue chanceToBeatControl"
             )
-            names = "numerator denominator mean stddev percentChange ciLow ciHigh pValue chanceToBeatControl"
+            names = "numerator denominator mean stddev percentChange ciLow ciHigh pValue"
+            names += " chanceToBeatControl"
             analysis = dict(zip(names.split(), map(safe, theirs.split()), strict=True))
             analysis["engine"] = self._settings(trial)["statsEngine"]
             return {"variationId": f"v{row['variation']}", "users": USERS, "analyses": [analysis]}

@@ -195,7 +195,11 @@ class Project:
     def _publishing(self):
         """Leave the warehouse's debts in the outbox, as a night does when it is away."""
         with ExitStack() as stack:
-            for module in ("fdrflow.night", "fdrflow.admin.undo") if self.is_quick else ():
+            for module in (
+                ("fdrflow.night", "fdrflow.admin.undo", "fdrflow.deliver.publish")
+                if self.is_quick
+                else ()
+            ):
                 stack.enter_context(mock.patch(f"{module}.publish", lambda job: None))
             yield
 

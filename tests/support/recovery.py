@@ -9,6 +9,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from fdrflow.deliver.publish import PAID, STAMP
 from fdrstore import bulk
 from fdrstore.ledger import notices, outbox, tables
 from tests.support.interrupted import run_in
@@ -70,8 +71,12 @@ def contents(project):
             if table is not tables.runs
         }
     found["ledger_notices"] = [n for n in found["ledger_notices"] if n["kind"] != notices.FAILURE]
-    # Only a run under Prefect leaves this mark.
-    found["ledger_marks"] = [one for one in found["ledger_marks"] if one["name"] != outbox.EVENTS]
+    # Only a run under Prefect leaves the first, and the others are ids and times.
+    found["ledger_marks"] = [
+        one
+        for one in found["ledger_marks"]
+        if one["name"] not in (outbox.EVENTS, STAMP) and one["value"] != PAID
+    ]
     for name in ("decisions", "batches", "quarantine", "revisions", "experiments", "results"):
         found[name] = project.published(name)
     return {name: sorted(map(_spelled, rows)) for name, rows in found.items()}

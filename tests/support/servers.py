@@ -58,6 +58,12 @@ class Postgres:
         )
         return self.url(name)
 
+    def copy_database(self, source, target):
+        self._execute(
+            f"DROP DATABASE IF EXISTS {target} WITH (FORCE)",
+            f"CREATE DATABASE {target} TEMPLATE {source}",
+        )
+
     def set_reachable(self, url, reachable):
         """End one database's sessions and refuse new ones, or let them in again."""
         name = sa.make_url(url).database

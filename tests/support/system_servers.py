@@ -74,6 +74,27 @@ def mariadb_server():
 
 
 @contextmanager
+def mysql_server():
+    """Yield Oracle's own server, which FDRFLOW_MYSQLD names, with primary keys required."""
+    server = os.environ.get("FDRFLOW_MYSQLD") or pytest.skip("FDRFLOW_MYSQLD names no mysqld")
+    with tempfile.TemporaryDirectory(prefix="fdrflow-mysql-") as name:
+        folder, port = Path(name), free_port()
+        common = [
+            server,
+            "--no-defaults",
+            f"--datadir={folder}/data",
+            f"--user={getpass.getuser()}",
+        ]
+        common += ["--innodb-flush-method=nosync", "--skip-log-bin"]
+        output_of([*common, "--initialize-insecure"], folder)
+        command = [*common, "--bind-address=127.0.0.1", f"--port={port}", "--mysqlx=OFF"]
+        command += [f"--socket={folder}/socket", "--sql-require-primary-key=ON"]
+        found = MariaDb(port)
+        with serving(command, folder, found.url):
+            yield found
+
+
+@contextmanager
 def pgbouncer_before(direct_url):
     """Yield a URL that reaches the same database through PgBouncer in transaction mode."""
     pooler, direct, port = program("pgbouncer", "pgbouncer"), sa.make_url(direct_url), free_port()

@@ -101,7 +101,7 @@ def _round_trip(config: Config) -> str:
         return later
     if spoiled := open_warehouse(config).round_trip():
         raise StorageError("; ".join(spoiled))
-    return "numbers, long names and times came back whole from a scratch table"
+    return "numbers, long names and times came back whole from two nights' work on a scratch table"
 
 
 def _not_yet_created(url: Url) -> str | None:

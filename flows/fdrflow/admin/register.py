@@ -11,6 +11,7 @@ from fdrflow.deciding.advance import Occasion, advance
 from fdrflow.deciding.budget import Budget, Deposits, in_days
 from fdrflow.deciding.hypotheses import Window
 from fdrflow.deciding.step import Planned, apply
+from fdrflow.deliver.publish import publish_if_possible, refuse_lost_ledger
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import FamilyError, UsageError
 from fdrflow.model.looks import DAY
@@ -70,11 +71,15 @@ def register(config: Config, request: Request) -> Registered:
     named = _named(config, request)
     if (request.baseline is None) != (request.lift is None):
         raise UsageError("give both the baseline and the lift, as in --baseline 10% --lift 5%")
-    ledger = Job(config, parse_as_of(request.as_of, config)).ledger
+    job = Job(config, parse_as_of(request.as_of, config))
+    if job.as_of > job.latest_completion:
+        raise UsageError(f"--as-of {moment(job.as_of)} is in the future. Give a past time, or none")
+    ledger = job.ledger
     with ledger.read() as connection:  # A mistake must not leave a new ledger behind.
         settings = _settings(config, connection, request, named.family)[1]
         _users(request, settings, threshold=0.05)
         _planned_end(config, request, settings, named.family, parse_as_of(request.as_of, config))
+    refuse_lost_ledger(job)
     ledger.prepare()
     with ledger.write() as connection:
         job = Job(config, parse_as_of(request.as_of, config))  # Now is when the lock is held.
@@ -86,6 +91,7 @@ def register(config: Config, request: Request) -> Registered:
         one, said = change(connection, job, occasion, wanted)
         if end and one.decision_id is None and not request.withdraw:
             one, said = _deposit(connection, job, one, end)
+    publish_if_possible(job)
     users = _users(request, settings, one.threshold) if one.status == Progress.RUNNING else None
     if users:
         said += f" For 80% power, that takes {users:,} users in each arm"
@@ -97,6 +103,9 @@ def _add(
     connection: Connection, job: Job, occasion: Occasion, wanted: Registration
 ) -> tuple[Registration, str]:
     name, known = quoted(row_name(wanted)), _stored(connection, wanted)
+    if known and known.decision_id is None and known.registered_at > job.latest_completion:
+        known = replace(known, registered_at=job.as_of)  # An earlier release took such a slip.
+        registrations.save(connection, [known], occasion.stamp.at)
     if known and known.decision_id is None and known.withdrawn_at:
         known = replace(known, status=Progress.RUNNING, withdrawn_at=None)
         registrations.save(connection, [known], occasion.stamp.at)
@@ -189,7 +198,7 @@ def _withdraw(
         raise UsageError(
             f"{name} is not registered in {wanted.family}{suggestion(row_name(wanted), open_names)}"
         )
-    if known.withdrawn_at is None:
+    if known.withdrawn_at is None or known.withdrawn_at > job.latest_completion:
         seen = intake.sightings(connection, [known.experiment_key])
         if any(covers(known, row, occasion.settings) for row in seen):
             raise UsageError(f"{name} has its result, or is decided, so it cannot be withdrawn")
@@ -245,7 +254,9 @@ def _stored(connection: Connection, wanted: Registration) -> Registration | None
 
 
 def _refuse_going_back(connection: Connection, job: Job, family: str) -> None:
-    if (last := registrations.last_time(connection, family)) and job.as_of < last:
+    if (
+        last := registrations.last_time(connection, family, job.latest_completion)
+    ) and job.as_of < last:
         raise UsageError(
             f"{moment(job.as_of)} is before {family}'s last registration or decision, on "
             f"{moment(last)}. Give a later --as-of, or none"

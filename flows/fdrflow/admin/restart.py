@@ -8,12 +8,14 @@ from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
 from fdrflow.deciding.budget import Budget
+from fdrflow.deliver.publish import publish_if_possible, refuse_lost_ledger
+from fdrflow.job import Job
 from fdrflow.model.errors import FamilyError, UsageError
 from fdrflow.model.names import stored_name
 from fdrflow.model.records import Epoch
 from fdrflow.model.settings import Settings
 from fdrflow.model.wording import storable, suggestion
-from fdrstore.ledger import families, watches
+from fdrstore.ledger import families, outbox, watches
 
 
 class Restart(NamedTuple):
@@ -43,6 +45,7 @@ def restart_family(config: Config, name: str, reason: str, *, dry_run: bool = Fa
         settings = settings_for(config, family, None)
     except FamilyError as error:
         raise UsageError(f"{family}: {error}") from None
+    refuse_lost_ledger(job := Job(config, datetime.now(UTC)))
     ledger = ledger.rehearsal() if dry_run else ledger
     ledger.prepare()
     with ledger.write([family]) as connection:
@@ -62,6 +65,9 @@ def restart_family(config: Config, name: str, reason: str, *, dry_run: bool = Fa
         families.save_epochs(connection, [epoch])
         running = len(watches.undecided(connection, [family]))
         watches.reset_thresholds(connection, family, {})
+        outbox.owe_warehouse(connection, outbox.UNPUBLISHED, [job.run_id], job.as_of)
+    if not dry_run:
+        publish_if_possible(job)
     frozen = Settings(**last.settings)
     size = max(round(last.tests / max(last.batches, 1) / (2 if frozen.separate else 1)), 1)
     before = frozen.for_one_comparison(last.next_threshold or REJECT_NOTHING)

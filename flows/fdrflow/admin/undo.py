@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from fdrflow import preflight
-from fdrflow.admin.rewind import Order, Reach, rewind
 from fdrflow.config.keys import Config
+from fdrflow.deciding.rewind import Order, Reach, rewind
 from fdrflow.deciding.standings import assess_changes
 from fdrflow.deliver.notify import notify
 from fdrflow.deliver.publish import publish, refuse_lost_ledger

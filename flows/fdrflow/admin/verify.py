@@ -3,10 +3,13 @@
 from collections.abc import Collection, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 
 from fdrflow.config.databases import open_ledger, open_warehouse
 from fdrflow.config.keys import Config
+from fdrflow.deciding.recovery import RECOVERING
 from fdrflow.deciding.replay import Replay, replay
+from fdrflow.deliver.publish import PAID, STAMP
 from fdrflow.intake.evidence import is_interpreted
 from fdrflow.intake.looks import Follower
 from fdrflow.model.errors import StorageError, UsageError
@@ -46,7 +49,7 @@ def audit(config: Config) -> Audit:
         ledger.read() as connection,
     ):
         owed = outbox.owed(connection, [outbox.WAREHOUSE])
-        found.unpublished_runs = len({entry.reference for entry in owed})
+        found.unpublished_runs = len({entry.reference for entry in owed if entry.topic in COLUMNS})
         try:
             warehouse = open_warehouse(config)
             with warehouse.held_open():
@@ -65,12 +68,18 @@ def rebuild_warehouse(config: Config) -> SetAside | None:
         if not runs.run_ids(connection):
             raise UsageError("the ledger has no runs, so this would only empty the warehouse")
         _sound_replays(connection)
+    ledger.prepare()
+    with ledger.write([]) as connection:  # So that there is a debt to name in its receipt.
+        outbox.owe_warehouse(connection, outbox.UNPUBLISHED, [""], datetime.now(UTC))
     with ledger.exclusive(outbox.WAREHOUSE):
         with ledger.read() as connection:
             paid = outbox.owed(connection, [outbox.WAREHOUSE])
-            kept = open_warehouse(config).rebuild(connection)
+            debts = outbox.latest_debts(paid)
+            kept = open_warehouse(config).rebuild(connection, debts)
         with ledger.write([]) as connection:
             outbox.remove(connection, paid)
+            runs.leave_marks(connection, dict.fromkeys(debts, PAID))
+            runs.clear_marks(connection, [RECOVERING, STAMP])
     return kept
 
 

@@ -2,13 +2,14 @@
 
 import shlex
 from contextlib import nullcontext
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, share
-from fdrflow.cli.output import progress, say, show
+from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption, share
+from fdrflow.cli.output import listing, progress, say, show
 from fdrflow.config.secrets import scrub
 from fdrflow.model.wording import counted, printable, threshold_text
 
@@ -250,3 +251,46 @@ def verify(
     if found.ledger or found.state or found.warehouse or found.warehouse_failure:
         raise typer.Exit(1)
     print(f"Replayed {counted(found.decisions, 'decision')}: ledger, state and warehouse agree.")
+
+
+def backup(
+    target: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[PATH]", help="A new file, or a folder; the project's unless given."
+        ),
+    ] = None,
+    config: ConfigOption = DEFAULT_CONFIG,
+) -> None:
+    """Copy the ledger as it is at one moment. That is safe during a run."""
+    from fdrflow.admin.backup import backup
+    from fdrflow.config.loading import load_config
+
+    print(f"Wrote {backup(load_config(config), target)}.")
+
+
+def outbox(
+    resend: Annotated[
+        list[str] | None, typer.Option(metavar="ID", help="Send this digest again now.")
+    ] = None,
+    drop: Annotated[list[str] | None, typer.Option(metavar="ID", help="Give this one up.")] = None,
+    form: FormatOption = Format.TABLE,
+    config: ConfigOption = DEFAULT_CONFIG,
+) -> None:
+    """List what is still to be delivered, and the digests that were refused and set aside."""
+    from fdrflow.admin import owed
+    from fdrflow.config.loading import load_config
+    from fdrflow.model.records import field_names
+    from fdrflow.night import Onlooker, watched_by
+
+    loaded = load_config(config)
+    if drop:
+        owed.drop(loaded, drop)
+    with watched_by(Onlooker(show=show)):
+        failures = owed.resend(loaded, resend).failures if resend else []
+    left = owed.debts(loaded)
+    listing(map(asdict, left), field_names(owed.Debt), form)
+    for text in [f"Error: {one}" for one in failures] + ["Nothing is owed."] * (not left):
+        say(text)
+    if failures:
+        raise typer.Exit(1)

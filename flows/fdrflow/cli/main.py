@@ -31,6 +31,8 @@ _COMMANDS: dict[Callable[..., None], str] = {
     reports.impact: "Estimate what the launches are worth.",
     reports.report: "Write one HTML page on every family.",
     admin.verify: "Replay the ledger, and compare the warehouse with it.",
+    admin.backup: "Copy the ledger, even during a run.",
+    admin.outbox: "List, resend or drop what is undelivered.",
     admin.undo: "Take back a run that read wrong data.",
     admin.register: "Make an experiment known before its result.",
     admin.restart: "Give a family a fresh budget.",

@@ -1,7 +1,7 @@
 """Data goes to standard output, and everything else to standard error."""
 
-import csv
 import json
+import re
 import shutil
 import sys
 import textwrap
@@ -14,6 +14,8 @@ from typing import Any
 from fdrflow.cli.options import Format
 from fdrflow.model.wording import for_spreadsheet, printable, threshold_text
 
+# A spreadsheet may split at any of these, and `csv.writer` leaves the last three bare.
+_NEEDS_QUOTES = re.compile(r'[,"\n\r;\t]')
 _UNLIMITED_WIDTH = 100_000
 # The columns that may be wrapped, and to how narrow a width.
 _PROSE = {"reason": 30, "guarantee": 14, "dependence": 20, "parameters": 20}
@@ -59,9 +61,8 @@ def listing(
 ) -> None:
     """Print rows. A table shows only `table_columns`, less those that are empty throughout."""
     if form is Format.CSV:
-        writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows([_csv_cell(row[name]) for name in columns] for row in rows)
+        print(*columns, sep=",")
+        sys.stdout.writelines(",".join([_csv_cell(row[n]) for n in columns]) + "\n" for row in rows)
     elif form is Format.JSON:
         opening = "["
         for row in rows:
@@ -76,14 +77,20 @@ def as_json(value: object, indent: int | None = None) -> str:
     return json.dumps(value, default=datetime.isoformat, indent=indent)
 
 
-def _csv_cell(value: object) -> object:
+def _csv_cell(value: object) -> str:
     if isinstance(value, str):
-        return for_spreadsheet(printable(value) if sys.stdout.isatty() else value)
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, dict | list):
-        return as_json(value)
-    return value.isoformat() if isinstance(value, datetime) else value
+        text = for_spreadsheet(printable(value) if sys.stdout.isatty() else value)
+    elif isinstance(value, dict | list | bool):
+        text = as_json(value)
+    else:
+        return (
+            value.isoformat()
+            if isinstance(value, datetime)
+            else ""
+            if value is None
+            else str(value)
+        )
+    return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
 
 
 def _table(rows: list[Mapping[str, Any]], columns: Sequence[str]) -> None:

@@ -101,7 +101,7 @@ def assess_changes(job: Job) -> Findings:
             thoughts += (
                 _told(one, why)
                 for one, why in doubted
-                if (one.discovery or one.claims) and one.announced
+                if (one.discovery or one.claims or why[0].code == Code.RESTORED) and one.announced
             )
         _renew(connection, job.config, stamp, [n for n in told if n.subject in decided], thoughts)
         if job.emits_events and {one.notice_id for one in thoughts} - {n.notice_id for n in told}:

@@ -146,19 +146,21 @@ def find_shards(job: Job, held: Collection[str]) -> list[Shard]:
     return list(shards.values())
 
 
-def decide(job: Job, shard: Shard) -> Findings:
-    def by_calendar(
-        hypotheses: Table[Hypothesis], theirs: list[int], occasion: Occasion
-    ) -> list[Window]:
+def by_calendar(job: Job) -> Cutter:
+    def cut(hypotheses: Table[Hypothesis], theirs: list[int], occasion: Occasion) -> list[Window]:
         through = occasion.epoch.decided_through
         return closed_windows(hypotheses, theirs, occasion.settings, through, job.as_of)
 
+    return cut
+
+
+def decide(job: Job, shard: Shard) -> Findings:
     try:
         with job.ledger.write(shard) as connection:
             stamp = job.stamp()
             failures: dict[str, str] = {}
             for some in _in_pieces(shard, families.count_waiting(connection)):
-                planned = plan(job, connection, some, stamp, by_calendar)
+                planned = plan(job, connection, some, stamp, by_calendar(job))
                 failures |= planned.failures
                 if planned.advances:
                     apply(job, connection, planned, stamp)

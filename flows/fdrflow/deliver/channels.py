@@ -2,11 +2,13 @@
 
 import logging
 import re
+import smtplib
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
@@ -15,8 +17,9 @@ from fdrflow.config import secrets
 from fdrflow.deliver import messages
 from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.messages import as_text
-from fdrflow.model.errors import StorageError, UnavailableError, UsageError
+from fdrflow.model.errors import RefusedError, StorageError, UnavailableError, UsageError
 from fdrflow.model.wording import for_chat
+from fdrstore.patience import limited
 
 BLOCK_SCHEME = "prefect-block://"
 _LONG_PART = re.compile(r"[\w-]{8,}")
@@ -28,10 +31,20 @@ LONGEST_WAIT = 60
 _MOST_WAITS = 3
 _BUSY = (429, 503)
 
-_asked: ContextVar[list[float] | None] = ContextVar("asked", default=None)
+# These are about the destination as a whole, or about the moment, and not about one digest.
+_MAY_PASS = (401, 404, 408, 425, 429)
 _lock = threading.Lock()
 _senders = 0
-_plain_send: Any = None
+_plain: dict[str, Any] = {}
+
+
+@dataclass
+class _Heard:
+    waits: list[float] = field(default_factory=list)
+    refusals: list[str] = field(default_factory=list)
+
+
+_heard: ContextVar[_Heard | None] = ContextVar("heard", default=None)
 
 
 def resolve(template: str) -> str:
@@ -45,20 +58,31 @@ def refuse_unusable(url: str) -> None:
         raise UsageError(f"name a Prefect block as {BLOCK_SCHEME}TYPE/NAME")
 
 
-def send(url: str, digest: Digest, timeout: float) -> None:
-    """Raise StorageError unless the destination accepted the digest.
+def addresses(url: str) -> list[str]:
+    """Return those of an e-mail URL that has several, since each may fail by itself."""
+    plugin = _plugin(url) if url.startswith("mailto") else None
+    found = list(dict.fromkeys(address for _, address in plugin.targets)) if plugin else []
+    return found if len(found) > 1 else []
 
-    It is an UnavailableError if this run may try again.
+
+def send(url: str, digest: Digest, timeout: float, address: str | None = None) -> None:
+    """Raise StorageError unless the destination, or that one of its addresses, took the digest.
+
+    It is an UnavailableError if this run may try again, and a RefusedError if no run should.
     """
-    through = _send_through_block if url.startswith(BLOCK_SCHEME) else _send_through_apprise
-    patiently(partial(through, url, digest, timeout))
+    if url.startswith(BLOCK_SCHEME):
+        patiently(partial(_send_through_block, url, digest, timeout))
+    else:
+        patiently(partial(_send_through_apprise, url, digest, timeout, address))
 
 
-def _send_through_apprise(url: str, digest: Digest, timeout: float) -> None:
+def _send_through_apprise(url: str, digest: Digest, timeout: float, address: str | None) -> None:
     import apprise
     from apprise.logger import quiet_logs
 
     plugin = _plugin(url)
+    if address:  # One that has left the URL is made up for by those that are there now.
+        plugin.targets = [one for one in plugin.targets if one[1] == address] or plugin.targets
     plugin.socket_connect_timeout = plugin.socket_read_timeout = timeout
     # A plugin logs its tokens. Nothing but the result below listens to a logger with no parent.
     plugin.logger = logging.Logger("apprise", logging.WARNING)
@@ -99,14 +123,13 @@ def _plugin(url: str) -> Any:
         raise UsageError(
             "this is not a URL that Apprise can send to. Write it like "
             "slack://TOKEN/CHANNEL, mailtos://… or, for a webhook, jsons://host/path"
+            + ". For Teams, workflows:// has replaced msteams://"
+            * url.startswith("msteams")
         )
     return plugin
 
 
 def _send_through_block(url: str, digest: Digest, timeout: float) -> None:
-    from concurrent.futures import ThreadPoolExecutor
-    from contextvars import copy_context
-
     from apprise.logger import quiet_logs
     from prefect.blocks.abstract import NotificationBlock
     from prefect.blocks.core import Block
@@ -124,9 +147,8 @@ def _send_through_block(url: str, digest: Digest, timeout: float) -> None:
         with block.raise_on_failure():
             block.notify(body, for_chat(digest.title), _sync=True)  # type: ignore[call-arg,unused-coroutine]
 
-    pool = ThreadPoolExecutor(1)
     try:
-        pool.submit(copy_context().run, notify).result(2 * timeout)
+        limited(2 * timeout, "the block", notify)
     except UsageError:
         raise
     except Exception as error:
@@ -135,8 +157,6 @@ def _send_through_block(url: str, digest: Digest, timeout: float) -> None:
             f"the Prefect block {slug} could not be loaded or did not deliver "
             f"({type(error).__name__})"
         ) from None
-    finally:
-        pool.shutdown(wait=False)
 
 
 def patiently(send: Callable[[], None]) -> None:
@@ -144,12 +164,14 @@ def patiently(send: Callable[[], None]) -> None:
     waited: list[float] = []
     while True:
         try:
-            with _listening() as asked:
+            with _listening() as heard:
                 return send()
         except UnavailableError:
-            if not asked:
+            if heard.refusals and not heard.waits:
+                raise RefusedError(f"it refused the digest ({heard.refusals[0]})") from None
+            if not heard.waits:
                 raise
-        wait = max(asked)
+        wait = max(heard.waits)
         if sum(waited) + wait > LONGEST_WAIT or len(waited) == _MOST_WAITS:
             # Not UnavailableError, after which the run would come back sooner than it was asked to.
             raise StorageError(
@@ -161,28 +183,29 @@ def patiently(send: Callable[[], None]) -> None:
 
 
 @contextmanager
-def _listening() -> Iterator[list[float]]:
-    """Yield the waits that services ask of this context.
+def _listening() -> Iterator[_Heard]:
+    """Yield what servers say in this context, beyond yes or no.
 
-    Apprise shows no response and takes no session, so `Session.send` is wrapped meanwhile.
+    Apprise shows no reply and takes no session, so two methods are wrapped meanwhile.
     """
     from requests import Session
 
-    global _senders, _plain_send
+    global _senders
+    wrapped = (Session, "send", _send), (smtplib.SMTP, "sendmail", _sendmail)
     with _lock:
-        if not _senders:
-            _plain_send, Session.send = Session.send, _send  # type: ignore[method-assign]
+        for owner, name, ours in () if _senders else wrapped:
+            _plain[name] = getattr(owner, name)
+            setattr(owner, name, ours)
         _senders += 1
-    asked: list[float] = []
-    token = _asked.set(asked)
+    token = _heard.set(heard := _Heard())
     try:
-        yield asked
+        yield heard
     finally:
-        _asked.reset(token)
+        _heard.reset(token)
         with _lock:
             _senders -= 1
-            if not _senders:
-                Session.send = _plain_send  # type: ignore[method-assign]
+            for owner, name, _ in () if _senders else wrapped:
+                setattr(owner, name, _plain[name])
 
 
 def _send(self: Any, request: Any, **options: Any) -> Any:
@@ -190,12 +213,33 @@ def _send(self: Any, request: Any, **options: Any) -> Any:
 
     from fdrstore.sources.http import seconds_to_wait
 
-    response = _plain_send(self, request, **options)
-    asked = _asked.get()
-    if asked is not None and response.status_code in _BUSY:
-        wait = seconds_to_wait(response.headers.get("Retry-After", ""))
-        if wait is not None:
-            asked.append(wait)
-            # The few plugins that read the header would wait by themselves, without a bound.
-            raise RequestException("the service is busy")
+    response, heard = _plain["send"](self, request, **options), _heard.get()
+    status = response.status_code
+    if heard and 400 <= status < 500 and status not in _MAY_PASS:
+        heard.refusals.append(f"HTTP {status}")
+    wait = seconds_to_wait(response.headers.get("Retry-After", "")) if status in _BUSY else None
+    if heard and wait is not None:
+        heard.waits.append(wait)
+        # The few plugins that read the header would wait by themselves, without a bound.
+        raise RequestException("the service is busy")
     return response
+
+
+def _sendmail(self: smtplib.SMTP, *arguments: Any, **options: Any) -> Any:
+    codes: dict[str, int] = {}
+    try:
+        # Some have it by now if any are returned, so sending it again would repeat it for them.
+        refused = _plain["sendmail"](self, *arguments, **options)
+        codes = {address: max(code, 500) for address, (code, _) in refused.items()}
+        return refused
+    except smtplib.SMTPRecipientsRefused as error:
+        codes = {address: code for address, (code, _) in error.recipients.items()}
+        raise
+    except smtplib.SMTPDataError as error:
+        codes = {"its content": error.smtp_code}
+        raise
+    finally:
+        if heard := _heard.get():
+            heard.refusals += (
+                f"SMTP refuses {what}" for what, code in codes.items() if code >= 500
+            )

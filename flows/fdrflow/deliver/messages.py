@@ -1,6 +1,7 @@
 """A digest as text, HTML or data, within each service's limits and at the right severity."""
 
 import html
+import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -14,7 +15,10 @@ Severity = Literal["failure", "warning", "info"]
 """Never Apprise's `success`, which closes an open alert in most alerting services."""
 
 _WARNINGS = {"warnings", "reconsider", "quarantine", "retractions", "stop_harm", "check_data"}
+_URGENT = ("stop_harm", "roll_back", "retractions")
+_MOST_URGENT = 200
 _SLACK_BLOCK = 3000
+_TEAMS_CARD = 25_000  # Bytes, of the 28 KB that Teams takes. Apprise would cut at 1,000 letters.
 _AROUND_TITLE = 20  # Apprise's markup, where the title shares the message.
 _HIGH_PRIORITY = 2
 # The attribute by which an alerting service knows a digest that is sent again.
@@ -53,6 +57,9 @@ def prepare(plugin: Any, url: str, digest: Digest) -> Message:
     # These two take no severity from Apprise: every alert would be of moderate priority.
     if key == "alias" and severity(digest) == "failure" and "priority" not in chosen:
         plugin.priority = _HIGH_PRIORITY
+    if "MSTeams" in service:
+        plugin.body_maxlen = _TEAMS_CARD
+        return _chat(plugin, digest, _TEAMS_CARD, is_teams=True)
     if service == "Slack":
         plugin.include_footer = plugin.include_footer and "footer" in chosen
         return _headed(plugin, _chat(plugin, digest, _SLACK_BLOCK))
@@ -67,7 +74,7 @@ def _mail(plugin: Any, digest: Digest) -> Message:
     return Message(printable(digest.title), as_text(digest, plugin.body_maxlen, most=50))
 
 
-def _chat(plugin: Any, digest: Digest, limit: int) -> Message:
+def _chat(plugin: Any, digest: Digest, limit: int, *, is_teams: bool = False) -> Message:
     from apprise.conversion import convert_between
 
     form = plugin.resolve_format("text")
@@ -75,13 +82,14 @@ def _chat(plugin: Any, digest: Digest, limit: int) -> Message:
     def length(text: str) -> int:
         """Apprise escapes a text for its service, which lengthens it."""
         converted = convert_between("text", form, text)  # type: ignore[no-untyped-call]
-        return len(plugin.dialect_convert(converted, form))
+        sent = plugin.dialect_convert(converted, form)
+        return len(json.dumps(sent) if is_teams else sent)
 
     escape = for_markdown if plugin.service_name == "Discord" else for_chat
     title = shortened(escape(digest.title), plugin.title_maxlen or limit // 2)
     if not plugin.title_maxlen or plugin.overflow_amalgamate_title:
         limit -= length(title) + _AROUND_TITLE
-    return Message(title, as_text(digest, limit, escape, length=length))
+    return Message(title, as_text(digest, limit, escape, length=length, spaced=is_teams))
 
 
 def _headed(slack: Any, message: Message) -> Message:
@@ -168,19 +176,37 @@ def _fitted(
 
 
 def _versions(digest: Digest, most: int, longest: int) -> Iterator[list[_Part]]:
-    """Give up items, from the longest section and the later of equals, but never the first."""
-    shown = [min(len(section.records), most) for section in digest.sections]
+    """Give up items, from the longest section and the later of equals, but never the first.
+
+    What must be stopped is cut to its name, and all else left out, before one of those goes.
+    """
+    sections = digest.sections
+    urgent = [index for index, one in enumerate(sections) if one.key in _URGENT]
+    others = [index for index in range(len(sections)) if index not in urgent]
+    shown = [
+        min(len(one.records), _MOST_URGENT if one.key in _URGENT else most) for one in sections
+    ]
     yield list(_parts(digest, shown, longest))
-    while sum(shown) > 1:
-        shown[max(range(len(shown)), key=lambda index: (shown[index], index))] -= 1
+    while sum(shown) > 1 and any(shown[index] for index in others):
+        shown[max(others, key=lambda index: (shown[index], index))] -= 1
         yield list(_parts(digest, shown, longest))
     closing: _Part = "text", f"See fdrflow report. Digest {digest.id[:8]}"
-    for first in digest.sections[:1]:
+    if urgent:
+        yield from (list(_parts(digest, shown, room)) for room in (300, 150) if room < longest)
+        for count in range(max(shown), 0, -1):
+            yield [*(("item", _named_only(sections[index], count)) for index in urgent), closing]
+    for first in [sections[index] for index in urgent or others][:1]:
         item = first.describe(first.records[0])
         for room in range(longest, _SHORTEST_ITEM, -10):
             yield [("item", shortened(f"{first.heading}: {item}", room)), closing]
     yield [("text", digest.opening), closing]
     yield [closing]
+
+
+def _named_only(section: Section[Any], most: int) -> str:
+    names = [getattr(one, "experiment_id", None) or str(one.subject) for one in section.records]
+    more = f" and {len(names) - most:,} more" * (len(names) > most)
+    return f"{section.heading}: {', '.join(shortened(name, 60) for name in names[:most])}{more}"
 
 
 def _parts(digest: Digest, shown: list[int], longest: int) -> Iterator[_Part]:

@@ -12,7 +12,7 @@ from fdrflow.deliver import channels, digest
 from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.messages import as_text
 from fdrflow.job import Job
-from fdrflow.model.errors import UsageError
+from fdrflow.model.errors import RefusedError, StorageError, UsageError
 from fdrflow.model.names import derive_id
 from fdrflow.model.summary import Findings
 from fdrflow.model.wording import counted, printable
@@ -32,6 +32,8 @@ class Recipient:
     label: str
     template: str = field(repr=False)
     destinations: set[str] = field(default_factory=set)
+    refusals: list[str] = field(default_factory=list)
+    """What it refused for good in this run, over all the run's attempts."""
 
 
 def recipients(job: Job, only_topic: str | None = None) -> list[Recipient]:
@@ -41,7 +43,7 @@ def recipients(job: Job, only_topic: str | None = None) -> list[Recipient]:
     templates[PRINTED] = PRINTED
     found: dict[str, Recipient] = {}
     for entry in _rerouted(job):
-        if only_topic in (None, entry.topic):
+        if only_topic in (None, entry.topic) and not entry.is_set_aside:
             template = templates[entry.destination]
             recipient = Recipient(entry.label, template)
             found.setdefault(entry.destination, recipient).destinations.add(entry.destination)
@@ -56,19 +58,37 @@ def recipients(job: Job, only_topic: str | None = None) -> list[Recipient]:
 
 
 def notify(job: Job, recipient: Recipient, show: Callable[[str], None]) -> Findings:
-    """Send what a recipient is owed. `show` prints a digest that has no other destination."""
-    sent = 0
+    """Send what a recipient is owed. `show` prints a digest that has no other destination.
+
+    A digest that may yet be taken holds back the later ones, but only for its own address.
+    """
+    sent, troubles = set[str](), dict[str | None, StorageError]()
+    url = None if recipient.template == PRINTED else channels.resolve(recipient.template)
     with job.ledger.exclusive(min(recipient.destinations)):
-        for digest_id, entries in _sealed(job, recipient).items():
-            with paying(job, entries):
-                message = _compose(job, entries, digest_id)
-                if message and recipient.template == PRINTED:
-                    show(_printed(message))
-                elif message:
-                    url = channels.resolve(recipient.template)
-                    channels.send(url, message, job.config.delivery.timeout_seconds)
-                    sent += 1
-    return Findings(digests=sent)
+        owed = _sealed(job, recipient, channels.addresses(url) if url else [])
+        for (digest_id, address), entries in owed.items():
+            if address in troubles:
+                continue
+            try:
+                with paying(job, entries):
+                    message = _compose(job, entries, digest_id)
+                    if message and url:
+                        channels.send(url, message, job.config.delivery.timeout_seconds, address)
+                        sent.add(digest_id)
+                    elif message:
+                        show(_printed(message))
+            except RefusedError as error:
+                with job.ledger.write([]) as connection:
+                    outbox.set_aside(connection, entries, True)
+                recipient.refusals.append(
+                    f"the digest for {recipient.label}: {error}, so it was set aside. Later ones "
+                    "go on. `fdrflow outbox` sends it again or drops it"
+                )
+            except StorageError as error:
+                troubles[address] = error
+    for trouble in troubles.values():
+        raise trouble
+    return Findings(digests=len(sent))
 
 
 def whole_digest(job: Job, keep: Callable[[Digest], None]) -> None:
@@ -109,16 +129,31 @@ def _printed(message: Digest) -> str:
     return f"{printable(message.title)}\n{body}"
 
 
-def _sealed(job: Job, recipient: Recipient) -> dict[str, list[OutboxEntry]]:
-    """Return a recipient's entries by digest, oldest first. New ones make one new digest."""
+def _sealed(
+    job: Job, recipient: Recipient, addresses: list[str]
+) -> dict[tuple[str, str | None], list[OutboxEntry]]:
+    """Return a recipient's entries by digest and address, oldest first. New ones are one."""
     with job.ledger.write([]) as connection:
-        entries = outbox.owed(connection, recipient.destinations)
-        fresh = [entry for entry in entries if entry.message_id is None]
+        owed = [e for e in outbox.owed(connection, recipient.destinations) if not e.is_set_aside]
+        fresh = [entry for entry in owed if entry.message_id is None]
         digest_id = derive_id(sorted(entry.entry_id for entry in fresh))
-        outbox.seal(connection, fresh, digest_id)
+        entries = [
+            replace(
+                entry,
+                entry_id=derive_id(entry.entry_id, address)
+                if address != entry.address
+                else entry.entry_id,
+                message_id=entry.message_id or digest_id,
+                address=address,
+            )
+            for entry in owed
+            for address in ([entry.address] if entry.address or not addresses else addresses)
+        ]
+        if entries != owed:
+            outbox.replace(connection, owed, entries)
     digests = defaultdict(list)
     for entry in entries:
-        digests[entry.message_id or digest_id].append(entry)
+        digests[entry.message_id or digest_id, entry.address].append(entry)
     return digests
 
 
@@ -140,11 +175,18 @@ def _rerouted(job: Job) -> list[OutboxEntry]:
         return standing
     with job.ledger.write() as connection:
         standing, orphans = split(outbox.owed(connection))
-        heirs = []
+        heirs: list[OutboxEntry] = []
         for entry in orphans:
             current = audiences.destinations(job.config, entry.topic)
             renewed = outbox.entries_for(current, entry.topic, entry.reference, entry.created_at)
-            heirs += [heir for heir in renewed if heir.destination not in entry.peers]
+            new = [heir for heir in renewed if heir.destination not in entry.peers]
+            # The other addresses have had this digest, so only a person can say who should get it.
+            heirs += (
+                replace(heir, address=entry.address, message_id=entry.message_id, is_set_aside=True)
+                if entry.address and entry.is_set_aside
+                else replace(heir, address=entry.address)
+                for heir in new
+            )
         outbox.add(connection, heirs)
         outbox.remove(connection, orphans)
     return standing + heirs

@@ -1,17 +1,18 @@
-"""The publish step, and noticing that the ledger has lost decisions which the warehouse holds."""
+"""The publish step, and noticing that the ledger has lost facts which the warehouse holds."""
 
 from collections import defaultdict
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext, suppress
 
 from fdrflow.audiences import paying
 from fdrflow.config.databases import open_warehouse
+from fdrflow.deciding.recovery import RECOVERING
 from fdrflow.job import Job, release_memory
-from fdrflow.model.errors import StorageError
+from fdrflow.model.errors import Error, StorageError
 from fdrflow.model.summary import Findings
-from fdrflow.model.wording import counted
 from fdrstore.ledger import outbox, runs
 
-_ANNOUNCED = {"decisions": "decision_id", "quarantine": "quarantine_id", "revisions": "revision_id"}
+PAID = "paid"
+STAMP = "the warehouse's stamp"
 
 
 def publish(job: Job) -> Findings:
@@ -22,49 +23,52 @@ def publish(job: Job) -> Findings:
         entries = outbox.owed(connection, [outbox.WAREHOUSE])
         if not entries:
             return Findings()
-        owed = defaultdict(set)
+        owed, debts = defaultdict(set), outbox.latest_debts(entries)
         for entry in entries:
             owed[entry.topic].add(entry.reference)
-        with paying(job, entries), reading:
-            published = open_warehouse(job.config).publish(connection, owed)
+        with paying(job, entries) as marks, reading:
+            if runs.mark_of(connection, RECOVERING):
+                raise StorageError(
+                    "the ledger has taken what it could from the warehouse, which is left as it "
+                    "was. Finish with `fdrflow verify --rebuild-warehouse`"
+                )
+            stamp = runs.mark_of(connection, STAMP)
+            published = open_warehouse(job.config).publish(connection, dict(owed), debts, stamp)
+            marks |= dict.fromkeys(debts, PAID) | {STAMP: published.stamp}
     release_memory(published.decisions)
     return Findings(published=published.decisions, remarks=published.repairs)
 
 
+def publish_if_possible(job: Job) -> None:
+    """Let the warehouse vouch for a fact at once. If it is away, the next run sees to that."""
+    with suppress(Error):
+        publish(job)
+
+
 def refuse_lost_ledger(job: Job) -> None:
-    if lost := lost_runs(job):
-        raise StorageError(
-            f"the warehouse holds decisions of {counted(len(lost), 'run')} that this ledger does "
-            "not know, so the ledger was lost, replaced or restored from an old backup. Nothing "
-            "was decided or sent. Put the right ledger back. If it is gone, run `fdrflow run "
-            "--reconcile` and then `fdrflow verify --rebuild-warehouse`"
-        )
+    if is_behind(job):
+        from fdrstore.warehouse.writer import AHEAD
+
+        raise StorageError(f"{AHEAD}. Nothing was changed or sent")
 
 
-def lost_runs(job: Job) -> set[str]:
-    """Return none if the warehouse is away: digests need not wait, and publish reports it."""
+def is_behind(job: Job) -> bool:
+    """Say no if the warehouse is away: digests need not wait, and publish reports it."""
     ledger = job.ledger
-    if open_warehouse(job.config).is_absent():
-        return set()  # Reading a ledger that does not exist yet would build one in memory.
+    try:
+        warehouse = open_warehouse(job.config)
+    except Error:
+        return False
+    if warehouse.is_absent():
+        return False  # Reading a ledger that does not exist yet would build one in memory.
     # A publish meanwhile would put the warehouse ahead of our view. A dry run holds every lock.
     with (
         nullcontext() if job.rehearsal else ledger.exclusive(outbox.WAREHOUSE),
         ledger.read() as connection,
     ):
+        if runs.mark_of(connection, RECOVERING):
+            return True
         try:
-            return open_warehouse(job.config).foreign_runs(connection)
+            return warehouse.is_ahead(connection)
         except StorageError:
-            return set()
-
-
-def mark_what_was_announced(job: Job) -> None:
-    """Keep out of digests and events whatever the warehouse holds, unless its verdict changes."""
-    if not lost_runs(job):
-        return
-    with job.ledger.read() as connection:
-        known = runs.finished_ids(connection)
-    for table, key in _ANNOUNCED.items():
-        rows = (row for row in open_warehouse(job.config).rows(table) if row["run_id"] not in known)
-        heard = {row[key]: row.get("verdict") or "" for row in rows if row[key]}
-        with job.ledger.write() as connection:
-            runs.leave_marks(connection, heard)
+            return False

@@ -21,7 +21,7 @@ from fdrflow.model.table import Table
 from fdrflow.model.wording import moment, quoted, row_name, storable
 from fdrflow.read.rows import Row
 from fdrstore.bulk import pieces
-from fdrstore.ledger import families, intake, watches
+from fdrstore.ledger import families, intake, outbox, watches
 from fdrstore.ledger.database import Connection
 
 _FIGURES = (*fields.USERS, *fields.CONVERSIONS, *fields.MEANS, *fields.VARIANCES)
@@ -72,6 +72,8 @@ def record_looks(connection: Connection, job: Job, read: Table[Row], stamp: Stam
     for look in looks:
         theirs[combined_id(look.family, look.experiment_id)].append(look)
     touched = [one for key, one in followed.items() if key in theirs or one != stored.get(key)]
+    if touched:
+        outbox.owe_warehouse(connection, outbox.UNPUBLISHED, [stamp.run_id], stamp.at)
     follow = Follower(connection, config)
     for some in pieces(touched, _EXPERIMENTS_AT_ONCE):
         follow.extend(some, theirs, replanned)
@@ -129,6 +131,11 @@ def _watches(
     for row, key in zip(firsts, keys, strict=True):
         if key in stored or (row.family, row.experiment_id) not in decided:
             found[key] = replace(stored[key]) if key in stored else watch_from(row, stamp.run_id)
+        if key in stored and stored[key].next_look_by is None and stored[key].threshold is None:
+            # One that was recovered from the warehouse may now be given its earlier looks.
+            found[key].first_seen_at = min(
+                filter(None, (stored[key].first_seen_at, row.completed_at))
+            )
     planned = in_order[in_order.flags("planned_end")]
     for row in planned.firsts("family", "experiment_id", "planned_end"):
         watch = found.get(combined_id(row.family, row.experiment_id))

@@ -301,14 +301,23 @@ class Claims:
         for claim in self._claims:
             source = self._sources.get(series_of(claim.row), claim.row)
             faults[claim.comparison.arm] += self._timeline.holds(source, self._min_days)
-        holds = {}
+        holds, stronger = {}, self._stronger_than_lost()
         for arm, row in self._arms.items():
             found = [*faults[arm], *faults[None]]
             found += sorted(self._evidence.harms(row, alpha, self._foreign), key=str)
+            if arm in stronger:
+                found += self._evidence.unlike_before(row.decision_id, Verdict.SHIP, row.variant)
             if absences and self._suspects and (absent := self._absent(arm)):
                 found.append(because(Code.GUARDRAIL_RENAMED, absent[0], quoted(self._suspects[0])))
             holds[arm] = tuple(dict.fromkeys(found))
         return holds
+
+    def _stronger_than_lost(self) -> set[object]:
+        """Return the arms that do better than a lost ledger found, which others cannot check."""
+        lost = self._evidence.lost.get(combined_id(*self._names))
+        tested = (one.comparison for one in self._claims)
+        least = lost.p_value * (1 - 1e-9) / max(len(self._claims), 1) if lost else 0
+        return {one.arm for one in tested if one.better < least}
 
     def _notes(self, shipped: Weighed) -> Iterator[Reason]:
         row, arm, holds = shipped.row, name_key(shipped.row.variant), self._held

@@ -16,6 +16,10 @@ class UnavailableError(StorageError):
     """A database or file is down, locked or changing; a later attempt may work."""
 
 
+class DuplicateError(StorageError):
+    """A table refused a row, most likely since it has one with that key."""
+
+
 class TimeLimitError(StorageError):
     """Something outside did not answer in time. This run does not wait for it again."""
 

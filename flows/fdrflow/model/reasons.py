@@ -53,6 +53,7 @@ class Code(StrEnum):
     METRIC_WORSE = "metric_worse"
     METRIC_IN_DOUBT = "metric_in_doubt"
     NOT_BACK = "not_back"
+    RESTORED = "restored"
     GUARDRAIL_UNREAD = "guardrail_unread"
     PAST_MARGIN = "past_margin"
     MARGIN_NOT_SHOWN = "margin_not_shown"
@@ -219,6 +220,7 @@ _CLAUSES = {
     Code.METRIC_WORSE: "{} got worse ({})",
     Code.METRIC_IN_DOUBT: "{} may have got worse: {}",
     Code.NOT_BACK: "{}, by a row that an undo took away and that did not come back",
+    Code.RESTORED: "before the ledger was restored, its verdict was {}",
     Code.CORRECTED: "its result was corrected to {}{}",
     Code.RERUN_DISAGREES: "its rerun points the other way ({})",
     Code.DIRECTION_CHANGED: "as it is read now it points the other way",

@@ -340,6 +340,11 @@ class SourceResult:
     treatment_variance: float | None
     source: str
     position: str
+    higher_is_better: bool
+    relative_effect: float | None
+    e_value: float | None
+    started_at: datetime | None
+    planned_end: datetime | None
     file_hash: str | None
     seen_at: datetime
     run_id: str
@@ -367,6 +372,17 @@ class Action:
 
 
 @dataclass(slots=True)
+class Lost:
+    """A verdict, or an alarm, that the warehouse held and that a restored ledger did not."""
+
+    decision_id: str
+    experiment_key: str
+    variant: str
+    verdict: str
+    p_value: float
+
+
+@dataclass(slots=True)
 class Experiment:
     """All that the ledger holds under one experiment's name, in any spelling and any family."""
 
@@ -382,6 +398,7 @@ class Experiment:
     """Only those that still count, unless more were asked for."""
     retractions: list[Retraction] = field(default_factory=list)
     actions: list[Action] = field(default_factory=list)
+    lost: list[Lost] = field(default_factory=list)
     awaited: list[Copy] = field(default_factory=list)
     """The rows that an undo took away, and that no source has given again."""
 

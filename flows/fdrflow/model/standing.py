@@ -129,9 +129,10 @@ def _harms_first(decision: Decision) -> tuple[bool, str]:
 
 def _assessed(decisions: list[Decision], evidence: Evidence, claims_of: ClaimsOf) -> Assessment:
     def reasons_against(one: Decision) -> tuple[Reason, ...]:
-        if one.claims and (claims := claims_of(evidence, one, one.epoch)):
-            return claims.against(one)
-        return evidence.against_verdict(one)
+        claims = claims_of(evidence, one, one.epoch) if one.claims else None
+        found = claims.against(one) if claims else evidence.against_verdict(one)
+        unlike = evidence.unlike_before(one.decision_id, one.verdict, one.variant)
+        return tuple(dict.fromkeys((*found, *(r for r in unlike if r not in one.cautions))))
 
     against = {one.decision_id: why for one in decisions if (why := reasons_against(one))}
     doubted = [(one, against[one.decision_id]) for one in decisions if one.decision_id in against]

@@ -31,6 +31,9 @@ class Verdict(StrEnum):
     INCONCLUSIVE = "inconclusive"
 
 
+_ENDS_AS: dict[str, str] = {"stop_harm": Verdict.ROLL_BACK}
+
+
 def verdict_of(decision: Decision) -> Verdict:
     if not decision.discovery:
         return Verdict.INCONCLUSIVE
@@ -68,6 +71,7 @@ class Evidence:
     ) -> None:
         """With `until`, it is the evidence as it stood just before that time."""
         self.metrics, self.members = metrics, experiment.members
+        self.lost = {one.decision_id: one for one in experiment.lost}
         self._revisions = [metrics.revisited(one) for one in experiment.revisions]
         self._corrections = latest_corrections(self._revisions)
         decided: dict[str, Result] = {one.hypothesis_id: one for one in experiment.members}
@@ -111,7 +115,20 @@ class Evidence:
                 found.add(because(Code.GUARDRAIL_QUARANTINED, guardrail_name(entry, decision)))
             elif entry.fault == Fault.MALFORMED and self._guards(entry, decision):
                 found.add(because(Code.ROW_MALFORMED, f"{entry.source} {entry.position}"))
+        found.update(self.unlike_before(decision.decision_id, Verdict.SHIP, decision.variant))
         return (*self.corrected_away(decision), *sorted(found, key=str))
+
+    def unlike_before(self, decision_id: str, verdict: str, variant: str) -> Iterator[Reason]:
+        """Say so if a ledger that has since been lost gave another verdict."""
+        before = self.lost.get(decision_id)
+        if (
+            before is None
+            or verdict == _ENDS_AS.get(before.verdict, before.verdict) != Verdict.SHIP
+        ):
+            return
+        if (before.verdict, name_key(before.variant)) != (verdict, name_key(variant)):
+            arm = f" {before.variant}" * (before.verdict == Verdict.SHIP)
+            yield because(Code.RESTORED, f"{before.verdict.replace('_', ' ')}{arm}".strip())
 
     def harms(self, win: Result, alpha: float, results: Iterable[Result]) -> set[Reason]:
         """Return what these results, and those that an undo took away, say against a win."""

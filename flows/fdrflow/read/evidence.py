@@ -85,7 +85,8 @@ class Evidence:
             self._relate_to_control(row)
         if self._is_adjusted and self._values.has(row, "effect"):
             # Its standard error follows from its p-value, unless that is sequential and may be 1.
-            error = self._given_error(row, row.effect or 0, None) if row.is_sequential else None
+            is_wide = row.is_sequential or row.p_value == 1
+            error = self._given_error(row, row.effect or 0, None) if is_wide else None
             row.relative_effect, row.std_error, row.relative_error = row.effect, error, error
         is_given = not row.test and row.e_value is None
         if is_given and row.p_value is not None and 0 <= row.p_value <= 1:

@@ -25,7 +25,9 @@ from fdrstore.warehouse.exports import as_exported, listed_decisions
 from fdrstore.warehouse.layout import COLUMNS
 
 DECISION_COLUMNS = list(COLUMNS["decisions"])
-EXPERIMENT_COLUMNS = [name for name in COLUMNS["experiments"] if name != "run_id"]
+EXPERIMENT_COLUMNS = [
+    name for name in COLUMNS["experiments"] if name not in ("run_id", "standing_id")
+]
 _ACTED_ON = (Verdict.SHIP, Verdict.ROLL_BACK, Verdict.REVIEW)
 QUARANTINE_COLUMNS = list(COLUMNS["quarantine"])
 

@@ -13,6 +13,7 @@ from fdrflow.model.names import derive_id
 from fdrstore.dialects import dialect_of
 from fdrstore.engines import database_file, explained, open_engine
 from fdrstore.ledger import schema
+from fdrstore.ledger.backup import back_up
 
 Connection = sa.Connection
 """An open transaction, which callers only hand on to the queries of this package."""
@@ -61,10 +62,21 @@ class Ledger:
         if self._file is not None:
             with self.exclusive("format"), explained("the ledger"):
                 self._use_write_ahead_log(self._file)
+                with self._transaction(read_only=True) as connection:
+                    found = schema.format_of(connection)
+                if found and found != schema.FORMATS[-1]:
+                    self.back_up(self._file.with_name(f"{self._file.name}.format-{found}.backup"))
         with self._transaction() as connection:
             _lock(connection, None)
             if not schema.is_current(connection):
                 schema.migrate(connection)
+
+    def back_up(self, target: Path) -> None:
+        back_up(self._url, target)
+
+    @property
+    def file(self) -> Path | None:
+        return self._file
 
     def rehearsal(self) -> "Rehearsal":
         absent = self._file is not None and not self._file.exists()

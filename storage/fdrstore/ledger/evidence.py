@@ -78,6 +78,14 @@ def holdouts(connection: sa.Connection) -> list[Copy]:
     return bulk.load(connection, Copy, query.where(column.role == "holdout"))
 
 
+def known_results(connection: sa.Connection, ids: Iterable[str]) -> set[str]:
+    return bulk.stored_keys(connection, tables.results.c.result_id, ids)
+
+
+def known_actions(connection: sa.Connection, ids: Iterable[str]) -> set[str]:
+    return bulk.stored_keys(connection, tables.actions.c.action_id, ids)
+
+
 def results_named(connection: sa.Connection, names: Collection[str]) -> list[SourceResult]:
     return bulk.load_in(connection, SourceResult, tables.results.c.experiment_id, names)
 
@@ -101,7 +109,7 @@ def standings_with(connection: sa.Connection, codes: Iterable[str]) -> list[Stan
 
 def add_results(connection: sa.Connection, read: Table[SourceResult], stamp: Stamp) -> None:
     """Keep those that are new, each where it was first seen."""
-    known = bulk.stored_keys(connection, tables.results.c.result_id, read.column("result_id"))
+    known = known_results(connection, read.column("result_id"))
     new = read[~read.among("result_id", known)].firsts("result_id")
     bulk.store(connection, tables.results, new)
     outbox.owe_warehouse(connection, "results", [stamp.run_id] * bool(new), stamp.at)

@@ -7,7 +7,7 @@ from datetime import datetime
 import sqlalchemy as sa
 
 from fdrstore import bulk
-from fdrstore.ledger.tables import outbox
+from fdrstore.ledger.tables import marks, outbox
 from fdrstore.records import OutboxEntry
 
 WAREHOUSE = "warehouse"
@@ -15,6 +15,11 @@ EVENTS = "events"
 NOTES = "notes"
 NOT_PEOPLE = (WAREHOUSE, EVENTS, NOTES)
 """The destinations that get no digests."""
+
+
+UNPUBLISHED = "unpublished"
+"""A topic for facts that no table shows, but whose loss the warehouse should give away."""
+_MOST_DEBTS = 5
 
 
 def entries_for(
@@ -50,9 +55,20 @@ def owed(
     return bulk.load(connection, OutboxEntry, query)
 
 
-def seal(connection: sa.Connection, entries: Iterable[OutboxEntry], message_id: str) -> None:
-    """Fix the message that these entries travel in, so that a retry has the same id and news."""
-    bulk.update_in(connection, outbox.c.entry_id, _ids(entries), message_id=message_id)
+def latest_debts(entries: Iterable[OutboxEntry]) -> list[str]:
+    """Return a few ids that only a ledger with all these facts has. A run's own row is no fact."""
+    return [entry.entry_id for entry in entries if entry.topic != "runs"][-_MOST_DEBTS:]
+
+
+def knows(connection: sa.Connection, debts: Collection[str]) -> bool:
+    """Say whether each of these is still owed, or was marked as paid."""
+    found = (bulk.stored_keys(connection, key, debts) for key in (outbox.c.entry_id, marks.c.name))
+    return set(debts) <= set().union(*found)
+
+
+def replace(connection: sa.Connection, old: Iterable[OutboxEntry], new: list[OutboxEntry]) -> None:
+    remove(connection, old)
+    add(connection, new)
 
 
 def remove(connection: sa.Connection, entries: Iterable[OutboxEntry]) -> None:
@@ -68,3 +84,7 @@ def note_failure(connection: sa.Connection, entries: Iterable[OutboxEntry], erro
 
 def _ids(entries: Iterable[OutboxEntry]) -> list[str]:
     return [entry.entry_id for entry in entries]
+
+
+def set_aside(connection: sa.Connection, entries: Iterable[OutboxEntry], aside: bool) -> None:
+    bulk.update_in(connection, outbox.c.entry_id, _ids(entries), is_set_aside=aside)

@@ -41,19 +41,22 @@ def first_times(connection: sa.Connection) -> dict[str, datetime]:
     return {family: first for family, first in connection.execute(query)}  # noqa: C416
 
 
-def last_time(connection: sa.Connection, family: str) -> datetime | None:
-    """Return the time, as `--as-of` gave it, of a family's last registration or decision."""
-    latest = sa.select(sa.func.max(_column.registered_at), sa.func.max(_column.withdrawn_at))
+def last_time(connection: sa.Connection, family: str, latest: datetime) -> datetime | None:
+    """Return the time, as `--as-of` gave it, of a family's last registration or decision.
+
+    One after `latest` was a slip, and must not lock the family until then.
+    """
     decided = (
         sa.select(runs.c.as_of)
         .join_from(batches, runs, batches.c.run_id == runs.c.run_id)
-        .where(batches.c.family == family)
+        .where(batches.c.family == family, runs.c.as_of <= latest)
         .order_by(batches.c.epoch.desc(), batches.c.batch.desc())
     )
-    times = (
-        *connection.execute(latest.where(_column.family == family)).one(),
-        connection.scalar(decided.limit(1)),
+    queries = (
+        sa.select(sa.func.max(at)).where(_column.family == family, at <= latest)
+        for at in (_column.registered_at, _column.withdrawn_at)
     )
+    times = map(connection.scalar, (*queries, decided.limit(1)))
     return max(filter(None, times), default=None)
 
 

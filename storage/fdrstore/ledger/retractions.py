@@ -1,10 +1,10 @@
 """Taking decisions out of the ledger, which its triggers allow only beside their retractions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import sqlalchemy as sa
 
-from fdrflow.model.records import Batch, Copy, Decision, Epoch, Retraction, Revision
+from fdrflow.model.records import Batch, Copy, Decision, Epoch, Lost, Retraction, Revision
 from fdrstore import bulk
 from fdrstore.ledger.tables import (
     batches,
@@ -12,6 +12,7 @@ from fdrstore.ledger.tables import (
     decisions,
     epochs,
     looks,
+    lost,
     members,
     results,
     retractions,
@@ -113,3 +114,21 @@ def conclusive(connection: sa.Connection) -> list[Retraction]:
     query = bulk.select_as(Retraction, retractions).where(retractions.c.verdict != "inconclusive")
     newest_first = retractions.c.retracted_at.desc(), retractions.c.retraction_id
     return bulk.load(connection, Retraction, query.order_by(*newest_first))
+
+
+def identities(connection: sa.Connection) -> set[tuple[str, str]]:
+    """Return each retracted decision's id, with the run that had made it."""
+    query = sa.select(retractions.c.decision_id, retractions.c.decided_run_id)
+    return {(key, run_id) for key, run_id in connection.execute(query)}
+
+
+def add(connection: sa.Connection, taken_back: Sequence[Retraction]) -> None:
+    bulk.store(connection, retractions, taken_back)
+
+
+def save_lost(connection: sa.Connection, verdicts: Sequence[Lost]) -> None:
+    bulk.store_over(connection, lost.c.decision_id, verdicts)
+
+
+def forget_lost(connection: sa.Connection, decision_ids: Iterable[str]) -> None:
+    bulk.delete_in(connection, lost.c.decision_id, decision_ids)

@@ -1,6 +1,6 @@
 """The log of runs, and the small facts that one run leaves for later ones."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -118,3 +118,7 @@ def leave_marks(connection: sa.Connection, values: Mapping[str, str]) -> None:
 
 def clear_marks(connection: sa.Connection, names: Iterable[str]) -> None:
     bulk.delete_in(connection, marks.c.name, names)
+
+
+def put_back(connection: sa.Connection, lost: Sequence[Run]) -> None:
+    bulk.store_over(connection, runs.c.run_id, lost)

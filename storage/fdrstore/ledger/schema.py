@@ -16,13 +16,16 @@ VERSION_TABLE = "ledger_format"
 _migrating = threading.Lock()
 
 
+def format_of(connection: sa.Connection) -> str | None:
+    if not sa.inspect(connection).has_table(VERSION_TABLE):
+        return None
+    query = sa.select(sa.column("version_num", sa.String)).select_from(sa.table(VERSION_TABLE))
+    return connection.scalar(query)
+
+
 def is_current(connection: sa.Connection) -> bool:
     """Say whether the ledger needs no migration, and refuse one from a newer release."""
-    if not sa.inspect(connection).has_table(VERSION_TABLE):
-        return False
-    found = connection.scalar(
-        sa.select(sa.column("version_num")).select_from(sa.table(VERSION_TABLE))
-    )
+    found = format_of(connection)
     if found is not None and found not in FORMATS:
         raise StorageError(
             f"the ledger has format {found}, from a newer fdrflow than this one (format "

@@ -165,6 +165,7 @@ actions = _table("actions", records.Action, "action_id", indexed=_OF_NEWS)
 experiments = _table(
     "experiments", records.Standing, "standing_id", indexed=["experiment_key", "run_id"]
 )
+lost = _table("lost", records.Lost, "decision_id", indexed=["experiment_key"])
 stale = _table("stale", Stale, "stale_id")
 
 

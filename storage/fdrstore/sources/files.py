@@ -110,17 +110,18 @@ def _refuse_too_many_rows(
 
 
 def gunzipped(content: bytes, options: FileOptions) -> bytes:
-    """Unpack gzip, and return anything else as it is."""
+    """Unpack gzip, and return anything else as it is. It is measured before any of it is kept."""
     if not content.startswith(b"\x1f\x8b"):
         return content
-    unpacked = io.BytesIO()
     try:
         with gzip.open(io.BytesIO(content)) as packed:
-            while unpacked.write(packed.read(_CHUNK)):
-                options.refuse_oversize(unpacked.tell(), "unpacks to at least")
+            while packed.read(_CHUNK):
+                options.refuse_oversize(packed.tell(), "unpacks to at least")
+            size = packed.tell()
+            packed.seek(0)
+            return packed.read(size)
     except _DAMAGED as error:
         raise _damaged(error) from None
-    return unpacked.getvalue()
 
 
 def is_zip(content: bytes, name: PurePosixPath) -> bool:

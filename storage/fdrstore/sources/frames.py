@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow
+import pyarrow.compute
 import pyarrow.parquet
 
 from fdrflow.model.errors import StorageError
 from fdrstore.sources.table import FileOptions, RawRow, RawTable, TooManyRowsError, spell_uuids
 
+_ROWS_AT_ONCE = 8192
 _PLAIN = frozenset((str, int, bool, type(None)))
 _NAMES_A_TIME = re.compile(r"date|time|complet|end|finish", re.IGNORECASE)
 # What read_csv calls an empty header cell.
@@ -98,21 +100,56 @@ def _plain(cell: object) -> object:
 
 def read_parquet(content: bytes, options: FileOptions) -> RawTable:
     try:
-        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
-        if file.metadata.num_rows > options.max_rows:
+        about = pyarrow.parquet.read_metadata(pyarrow.BufferReader(content))
+        if about.num_rows > options.max_rows:
             raise TooManyRowsError
-        groups = map(file.metadata.row_group, range(file.num_row_groups))
-        options.refuse_oversize(sum(group.total_byte_size for group in groups), "unpacks to")
-        table = file.read().flatten()
-        columns = [spell_uuids(_widened(column).to_pylist()) for column in table.columns]
+        groups = list(map(about.row_group, range(about.num_row_groups)))
+        size = max(
+            sum(one.total_byte_size for one in groups), 8 * about.num_rows * about.num_columns
+        )
+        options.refuse_oversize(size, "unpacks to")
+        # A text that a dictionary repeats is small in the file, and must be measured as it is.
+        chunks = [group.column(place) for group in groups for place in range(about.num_columns)]
+        coded = {one.path_in_schema for one in chunks if one.has_dictionary_page}
+        coded -= {one.path_in_schema for one in chunks if "DELTA_BYTE_ARRAY" in one.encodings}
+        file = pyarrow.parquet.ParquetFile(
+            pyarrow.BufferReader(content), read_dictionary=sorted(coded)
+        )
+        size, parts = 0, []
+        for batch in file.iter_batches(_ROWS_AT_ONCE):
+            size += sum(map(_unpacked_size, batch.columns))
+            options.refuse_oversize(size, "unpacks to at least")
+            parts.append(pyarrow.Table.from_batches([batch]).flatten())
+        names = file.schema_arrow.empty_table().flatten().column_names
+        columns = [
+            spell_uuids([cell for part in parts for cell in _values(part.column(place).chunk(0))])
+            for place in range(len(names))
+        ]
     except (pyarrow.ArrowException, OSError, OverflowError) as error:
         raise StorageError(f"the Parquet file cannot be read ({error}); export it again") from None
     rows = [RawRow(f"row {n}", cells) for n, cells in enumerate(zip(*columns, strict=True), 1)]
-    return RawTable(table.column_names, rows)
+    return RawTable(names, rows)
 
 
-def _widened(column: pyarrow.ChunkedArray) -> pyarrow.ChunkedArray:
-    """Go by a 32-bit float's digits, so that 0.05 does not become 0.05000000074."""
+def _unpacked_size(column: pyarrow.Array) -> int:
+    kind = column.type
+    if pyarrow.types.is_struct(kind):
+        return sum(map(_unpacked_size, column.flatten()))
+    if pyarrow.types.is_nested(kind):
+        return 8 * len(column.values) + _unpacked_size(column.values)
+    if pyarrow.types.is_dictionary(kind) and not pyarrow.types.is_primitive(kind.value_type):
+        lengths = pyarrow.compute.binary_length(column.dictionary).take(column.indices)
+        return int(pyarrow.compute.sum(lengths).as_py() or 0)
+    return int(column.nbytes)
+
+
+def _values(column: pyarrow.Array) -> list[object]:
+    if pyarrow.types.is_dictionary(column.type):
+        # The rows that repeat a text share one copy of it.
+        used = column.indices.drop_null().unique()
+        words = dict(zip(used.to_pylist(), _values(column.dictionary.take(used)), strict=True))
+        return list(map(words.get, column.indices.to_pylist()))
     if pyarrow.types.is_float32(column.type):
-        return column.cast(pyarrow.string()).cast(pyarrow.float64())
-    return column
+        # By its digits, so that 0.05 does not become 0.05000000074.
+        column = column.cast(pyarrow.string()).cast(pyarrow.float64())
+    return list(column.to_pylist())

@@ -10,6 +10,7 @@ from uuid import UUID
 from fdrflow.model.errors import SettingNeededError
 
 HEADER_SEARCH_ROWS = 100
+_LONGEST_CELL = 1_000
 _NUMBER_OR_TIME = re.compile(r"[-+<(]?\.?\d[-+\d.,:/ eETZ%)]*")
 
 
@@ -49,8 +50,9 @@ class RawTable:
     def text_of(self, row: RawRow) -> str:
         if row.text is not None:
             return row.text
+        cells = (one[:_LONGEST_CELL] if isinstance(one, str | bytes) else one for one in row.cells)
         return json.dumps(
-            dict(zip(self.header, row.cells, strict=False)), default=str, ensure_ascii=False
+            dict(zip(self.header, cells, strict=False)), default=str, ensure_ascii=False
         )
 
 

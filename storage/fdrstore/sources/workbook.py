@@ -6,7 +6,9 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from contextlib import suppress
+from itertools import islice, takewhile
+from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import ParseError
 
@@ -23,8 +25,10 @@ from fdrstore.sources.table import (
     is_blank,
 )
 
-_LAST_CELL = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
-# The reader lays a sheet out as a full grid, at about this many bytes for each cell.
+_SHEET = re.compile(r"xl/worksheets/[^/]*\.xml", re.IGNORECASE)
+_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\b[^>]*?\sr=["']([A-Z]{1,3})(\d{1,8})["'][^>]*(?<!/)>""")
+_CHUNK = 2**22
+_FEW_CELLS, _MOST_EMPTY_FOR_EACH = 3_000_000, 20
 _BYTES_PER_CELL = 8
 _DAMAGED = (CalamineError, zipfile.BadZipFile, zlib.error, ParseError, KeyError, ValueError)
 
@@ -90,16 +94,43 @@ def _set_aside(formula: Formula, grid: list[list[Any]], sheet: str, column: str 
 
 
 def _refuse_oversize(content: bytes, options: FileOptions) -> None:
+    """A sheet's own word for its size may be missing or wrong, so its cells are looked through."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         options.refuse_oversize(sum(part.file_size for part in archive.infolist()), "unpacks to")
-        for part in archive.namelist():
-            if part.startswith("xl/worksheets/") and part.endswith(".xml"):
-                with archive.open(part) as sheet:
-                    last = _LAST_CELL.search(sheet.read(4096))
-                if last:
-                    columns = column_number(last[1].decode())
-                    spans = f"reaches cell {last[1].decode()}{int(last[2])}, which takes"
-                    options.refuse_oversize(columns * int(last[2]) * _BYTES_PER_CELL, spans)
+        parts = [one for one in archive.namelist() if _SHEET.fullmatch(one)]
+        if parts and options.sheet:
+            with suppress(KeyError):
+                book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+                parts = [_part_of(options.sheet, book, archive)]
+        spanned = filled = 0
+        for part in parts:
+            rows = columns = 0
+            with archive.open(part) as sheet:
+                while text := sheet.read(_CHUNK):
+                    cells = _FILLED_CELL.findall(text + _rest_of_tag(sheet))
+                    rows = max([rows, *(int(row) for _, row in cells)])
+                    columns = max(
+                        [columns, *map(column_number, {one.decode() for one, _ in cells})]
+                    )
+                    filled += len(cells)
+            spanned += rows * columns
+            _refuse_sparse(spanned, filled, rows, columns, options)
+
+
+def _rest_of_tag(sheet: IO[bytes]) -> bytes:
+    return b"".join(islice(takewhile(b">".__ne__, iter(lambda: sheet.read(1), b"")), 4096)) + b">"
+
+
+def _refuse_sparse(
+    spanned: int, filled: int, rows: int, columns: int, options: FileOptions
+) -> None:
+    """The reader lays a sheet out as a full grid, from A1 to its last cell."""
+    if spanned > _FEW_CELLS + _MOST_EMPTY_FOR_EACH * filled:
+        raise StorageError(
+            f"a sheet reaches row {rows:,} and column {columns:,}, but is nearly empty. Delete the "
+            "stray cell out there, or export the results as CSV"
+        )
+    options.refuse_oversize(spanned * _BYTES_PER_CELL, f"reaches row {rows:,}, which takes")
 
 
 def _sheet_with_results(
@@ -110,7 +141,7 @@ def _sheet_with_results(
             f"there is no sheet {options.sheet!r}; set `sheet` to one of {book.sheet_names}"
         )
     names = [options.sheet] if options.sheet else book.sheet_names
-    grids = {name: _grid(book.get_sheet_by_name(name)) for name in names}
+    grids = {name: _grid(book.get_sheet_by_name(name), options) for name in names}
     known = {
         name: find_header(grid[:HEADER_SEARCH_ROWS], options).known for name, grid in grids.items()
     }
@@ -121,8 +152,10 @@ def _sheet_with_results(
     return best, grids[best]
 
 
-def _grid(sheet: CalamineSheet) -> list[list[Any]]:
+def _grid(sheet: CalamineSheet, options: FileOptions) -> list[list[Any]]:
     """Return the cells. One that is merged down several rows belongs to each of them."""
+    rows, columns = (one + 1 for one in sheet.end or (0, 0))
+    options.refuse_oversize(rows * columns * _BYTES_PER_CELL, f"reaches row {rows:,}, which takes")
     grid = sheet.to_python(skip_empty_area=False)
     for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
         for cells in grid[top + 1 : bottom + 1]:

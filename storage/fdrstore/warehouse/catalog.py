@@ -1,7 +1,8 @@
 """What a warehouse holds, in which types, and how to give it the shape that we publish."""
 
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from itertools import starmap
 from typing import Any
 
 import sqlalchemy as sa
@@ -15,10 +16,19 @@ from fdrstore.warehouse.statements import delete_all
 
 
 def native_table(
-    name: str, columns: Mapping[str, ColumnType], schema: str | None, dialect: Dialect
+    name: str,
+    columns: Mapping[str, ColumnType],
+    key: Collection[str],
+    schema: str | None,
+    dialect: Dialect,
 ) -> sa.Table:
-    native = (sa.Column(column, native_type(kind, dialect)) for column, kind in columns.items())
-    return sa.Table(name, sa.MetaData(schema=schema), *native)
+    def native(column: str, kind: ColumnType) -> sa.Column[Any]:
+        is_key = dialect.has_keys and column in key
+        for_key = dialect.key_text() if is_key and isinstance(kind, sa.Text) else None
+        kind = native_type(kind, dialect) if for_key is None else for_key
+        return sa.Column(column, kind, primary_key=is_key, autoincrement=False)
+
+    return sa.Table(name, sa.MetaData(schema=schema), *starmap(native, columns.items()))
 
 
 def native_type(kind: ColumnType, dialect: Dialect) -> ColumnType:
@@ -56,7 +66,7 @@ class Catalog:
         self._names: set[str] = set()
         self._columns: dict[str, dict[str, ColumnType]] = {}
         if self._has_schema:
-            names = self._inspector.get_table_names(schema) + self._inspector.get_view_names(schema)
+            names = self._listed_names()
             # BigQuery may put the dataset before each name.
             self._names = {name.removeprefix(f"{schema}.").lower() for name in names}
 
@@ -65,9 +75,8 @@ class Catalog:
 
     def columns(self, table: sa.Table) -> Mapping[str, ColumnType]:
         if table.name not in self._columns:
-            exists = self.has(table.name)
-            found = self._inspector.get_columns(table.name, self._schema) if exists else []
-            self._columns[table.name] = {one["name"].lower(): one["type"] for one in found}
+            found = self._reflected(table) if self.has(table.name) else {}
+            self._columns[table.name] = {name.lower(): kind for name, kind in found.items()}
         return self._columns[table.name]
 
     def missing(self, table: sa.Table) -> list[sa.Column[Any]]:
@@ -82,6 +91,15 @@ class Catalog:
             if column.name in found and not holds(found[column.name], column.type, self.dialect)
         ]
 
+    def lacks_key(self, table: sa.Table) -> bool:
+        if not (table.primary_key and self.has(table.name)):
+            return False
+        if {one.name for one in table.primary_key} - {*self.columns(table)}:
+            return True
+        return not self._inspector.get_pk_constraint(table.name, self._schema)[
+            "constrained_columns"
+        ]
+
     def create(self, table: sa.Table) -> None:
         if self._schema and not self._has_schema:
             self._connection.execute(CreateSchema(self._schema))
@@ -93,17 +111,20 @@ class Catalog:
         retyped = self.retyped(table)
         if not self.has(table.name):
             self.create(table)
-        elif retyped and self.dialect.retypes == "table":
+        elif (retyped or self.lacks_key(table)) and self.dialect.retypes == "table":
             # It has no grants to lose, and its views find a table by its name.
             self._connection.execute(DropTable(table))
             self.create(table)
         else:
+            keyed = self._add_key(table, views) if self.lacks_key(table) else ()
             if retyped:
                 delete_all(self._connection, table)
             for column in retyped:
-                self._retype(column, views)
+                if column.name not in keyed:
+                    self._retype(column, views)
             for column in self.missing(table):
-                self._alter(table, f"ADD COLUMN {self._definition(column)}")
+                if column.name not in keyed:
+                    self._alter(table, f"ADD COLUMN {self._definition(column)}")
 
     def index_runs(self, table: sa.Table) -> None:
         """Spare a row store from scanning the table for each night's deletion."""
@@ -118,7 +139,7 @@ class Catalog:
     def define_view(self, name: str, query: View) -> None:
         """Create a view, or replace it and keep its grants and the views that stand on it."""
         if self.dialect.replaces_view == "never":
-            self._drop_view(name)
+            self.drop_view(name)
         view = CreateView(query, name, schema=self._schema, or_replace=self.has(name))
         if self.has(name) and self.dialect.replaces_view == "copying grants":
             text, named = str(view.compile(dialect=self._connection.dialect)), self._quoted(name)
@@ -129,10 +150,45 @@ class Catalog:
                     self._connection.execute(view)
             except sa.exc.ProgrammingError:
                 # It replaces a view only with one that begins with the same columns.
-                self._drop_view(name)
+                self.drop_view(name)
                 self._connection.execute(view)
         else:
             self._connection.execute(view)
+
+    def _listed_names(self) -> list[str]:
+        schema, inspector = self._schema, self._inspector
+        if query := self.dialect.names_query:
+            return list(self._connection.scalars(sa.text(query), {"schema": schema}))
+        return inspector.get_table_names(schema) + inspector.get_view_names(schema)
+
+    def _reflected(self, table: sa.Table) -> dict[str, ColumnType]:
+        if self.dialect.reflects_types:
+            found = self._inspector.get_columns(table.name, self._schema)
+            return {one["name"]: one["type"] for one in found}
+        # Redshift's dialect cannot reflect a column under SQLAlchemy 2.1.
+        nothing = sa.select(sa.text("*")).select_from(table).limit(0)
+        with self._connection.execute(nothing) as result:
+            return dict.fromkeys(map(str, result.keys()), sa.types.NULLTYPE)
+
+    def _add_key(self, table: sa.Table, views: Mapping[str, View]) -> list[str]:
+        """Empty the table, since it may hold a row twice. Return the columns that are now right."""
+        key, found = list(table.primary_key), self.columns(table)
+        if self.dialect.retypes == "alter":
+            # Under a publication, a table with no key refuses DELETE.
+            self._run(f"TRUNCATE {self._quoted(table.name)}")
+            for column in (one for one in self.retyped(table) if one.primary_key):
+                self._retype(column, views)
+        else:
+            delete_all(self._connection, table)
+        # In one statement, as MySQL may refuse any that leaves a table without a key.
+        changes = [
+            f"{'MODIFY' if one.name in found else 'ADD'} COLUMN {self._definition(one)}"
+            for one in key
+            if one.name not in found or self.dialect.retypes == "modify"
+        ]
+        names = ", ".join(map(self._connection.dialect.identifier_preparer.format_column, key))
+        self._alter(table, ", ".join([*changes, f"ADD PRIMARY KEY ({names})"]))
+        return [one.name for one in key]
 
     def _finds_schema(self, schema: str) -> bool:
         if self.dialect.lists_schemas:
@@ -147,13 +203,13 @@ class Catalog:
         elif self.dialect.retypes == "alter":
             for view, query in views.items():
                 if any(part is column for part in visitors.iterate(query)):
-                    self._drop_view(view)
+                    self.drop_view(view)
             self._alter(table, f"ALTER {name} TYPE {column.type.compile(dialect)} USING NULL")
         else:
             self._alter(table, f"DROP COLUMN {name}")
             self._alter(table, f"ADD COLUMN {self._definition(column)}")
 
-    def _drop_view(self, name: str) -> None:
+    def drop_view(self, name: str) -> None:
         if self.has(name):
             self._run(f"DROP VIEW {self._quoted(name)}")
             self._names.remove(name.lower())

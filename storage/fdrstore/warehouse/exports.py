@@ -75,6 +75,8 @@ def _flattened(run: Record) -> Record:
         "discoveries": summary.get("discoveries"),
         "failures": json.dumps(summary.get("failures", [])),
         "checks": json.dumps(summary.get("checks", [])),
+        "undone_run_id": summary.get("undone"),
+        "undone_family": summary.get("family"),
     }
 
 

@@ -32,13 +32,13 @@ _PUBLISHED = {
     ),
     "registrations": (
         f"registration_id {_NAMES} registered_at started_at withdrawn_at status epoch level "
-        "threshold fixed decision_id run_id"
+        "threshold fixed decision_id run_id place"
     ),
     "runs": "run_id started_at finished_at as_of status",
     "experiments": (
         "family experiment_id team verdict variant reason reason_code reconsider advice p_value "
         "threshold effect relative_effect started_at planned_end evidence_at action action_by "
-        "action_at day chance_to_ship run_id"
+        "action_at day chance_to_ship run_id standing_id"
     ),
     "actions": (
         "action_id family team experiment_id variant action reason action_by action_at verdict "
@@ -64,6 +64,7 @@ COLUMNS = {
 COLUMNS["runs"] |= {f"rows_{name}": sa.Integer() for name in ("read", *ROW_COUNTS)}
 COLUMNS["runs"] |= dict.fromkeys(("decisions", "discoveries"), sa.Integer())
 COLUMNS["runs"] |= dict.fromkeys(("failures", "checks"), sa.Text())
+COLUMNS["runs"] |= {"undone_run_id": sa.String(32), "undone_family": sa.Text()}
 
 KEYS: Mapping[str, tuple[str, ...]] = {
     "decisions": ("decision_id",),
@@ -73,7 +74,7 @@ KEYS: Mapping[str, tuple[str, ...]] = {
     "retractions": ("retraction_id",),
     "registrations": ("registration_id",),
     "runs": ("run_id",),
-    "experiments": ("family", "experiment_id"),
+    "experiments": ("standing_id",),
     "results": ("result_id",),
     "actions": ("action_id",),
 }

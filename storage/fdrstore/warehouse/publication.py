@@ -1,6 +1,6 @@
 """One publish: find what has to be mended, give the tables their shape, and write the rows."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import chain, count
 
@@ -11,7 +11,7 @@ from fdrflow.model.names import derive_id
 from fdrstore import bulk
 from fdrstore.dialects import dialect_of
 from fdrstore.engines import explained
-from fdrstore.ledger import runs
+from fdrstore.ledger import outbox, runs
 from fdrstore.ledger import tables as ledger_tables
 from fdrstore.warehouse.catalog import Catalog, listed, native_type
 from fdrstore.warehouse.exports import exported_columns, select_exported
@@ -27,6 +27,8 @@ from fdrstore.warehouse.statements import (
 )
 
 RECEIPTS = "receipts"
+OF_THE_LEDGER = "ledger"
+"""The receipt that names the last debts to be paid, which any later ledger knows."""
 RECEIPT_COLUMNS = {"name": sa.String(32), "definition": sa.String(32), "contents": sa.Text()}
 
 _DECIDING = ("decisions", "batches", "retractions")
@@ -64,12 +66,25 @@ class SetAside:
         return f"{self.decisions:,} decision(s) that the ledger lacks were copied to {self.table}"
 
 
+def is_ahead(
+    connection: sa.Connection, catalog: Catalog, layout: "Layout", ledger: sa.Connection
+) -> bool:
+    """Say whether the warehouse holds anything that the ledger has lost."""
+    receipt = None
+    if not catalog.missing(layout.receipts):
+        receipt = read_receipts(connection, layout.receipts).get(OF_THE_LEDGER)
+    if receipt:
+        return not outbox.knows(ledger, (receipt.contents or "").split())
+    return bool(foreign_runs(connection, catalog, layout.tables, ledger))
+
+
 def foreign_runs(
     connection: sa.Connection,
     catalog: Catalog,
     tables: Mapping[str, sa.Table],
     ledger: sa.Connection,
 ) -> set[str]:
+    """For a warehouse that an earlier release last wrote to."""
     named: set[str] = set()
     for table in (tables[name] for name in _DECIDING if name in tables):
         if "run_id" in catalog.columns(table):
@@ -103,7 +118,7 @@ def set_aside(
     if "decision_id" not in present:
         identity = [name for name in ("family", "epoch", "sequence", "run_id") if name in present]
     else:
-        identity = [name for name in ("decision_id", "run_id") if name in present]
+        identity = [name for name in ("decision_id", "run_id", "verdict") if name in present]
     if not identity:
         return None
     text = native_type(sa.Text(), catalog.dialect)
@@ -128,9 +143,11 @@ def set_aside(
         next(name for name in names if not catalog.has(name)),
         sa.MetaData(schema=table.schema),
         *(sa.Column(column.name, column.type) for column in columns),
+        sa.Column("place", sa.Integer, primary_key=catalog.dialect.has_keys, autoincrement=False),
     )
     catalog.create(copy)
-    return SetAside(insert_rows(connection, copy, lacking), copy.fullname)
+    numbered = (row | {"place": place} for place, row in enumerate(lacking, 1))
+    return SetAside(insert_rows(connection, copy, numbered), copy.fullname)
 
 
 @dataclass(frozen=True)
@@ -149,17 +166,25 @@ class Published:
     decisions: int = 0
     repairs: list[str] = field(default_factory=list)
     set_aside: SetAside | None = None
+    stamp: str = ""
 
 
 def definition_of(connection: sa.Connection, table: sa.Table) -> str:
-    return derive_id(table.c.keys(), dialect_of(connection).hash_version(connection))
+    return derive_id(
+        table.c.keys(), bool(table.primary_key), dialect_of(connection).hash_version(connection)
+    )
 
 
 class Publication:
     """Whichever of its statements fails, and whichever were committed, the next one completes."""
 
     def __init__(
-        self, connection: sa.Connection, catalog: Catalog, layout: Layout, ledger: sa.Connection
+        self,
+        connection: sa.Connection,
+        catalog: Catalog,
+        layout: Layout,
+        ledger: sa.Connection,
+        debts: Sequence[str] = (),
     ) -> None:
         self._connection = connection
         self._catalog = catalog
@@ -169,15 +194,22 @@ class Publication:
         catalog.reshape(layout.receipts, {})
         self._before = read_receipts(connection, layout.receipts)
         self._after: dict[str, Receipt] = {}
+        if debts:  # First, since not every warehouse takes back the rows of a publish that fails.
+            write_receipts(
+                connection, layout.receipts, {OF_THE_LEDGER: Receipt("", " ".join(debts))}
+            )
 
-    def write_owed(self, owed: Mapping[str, set[str]]) -> Published:
+    def write_owed(self, owed: Mapping[str, set[str]], *, is_untouched: bool = False) -> Published:
+        """If nobody has changed it since the last publish, its receipts are taken at their word."""
         tables = self._layout.tables
-        sound = {name: found for name in tables if (found := self._checksum_if_sound(name))}
+        sums = ((name, self._checksum_if_sound(name, is_untouched)) for name in tables)
+        sound = {name: found for name, found in sums if found}
         self._refill([name for name in tables if name not in sound], owed)
         behind = False
         for name, before in sound.items():
             after = self._replace_runs(name, owed.get(name, set()), before)
-            behind |= after.rows != _ledger_rows(self._ledger, name)
+            if name in owed or not is_untouched:
+                behind |= after.rows != _ledger_rows(self._ledger, name)
         if behind:
             # Its receipts are as old as its rows, and rows that have changed since are not counted.
             self._published.repairs.append(
@@ -187,17 +219,19 @@ class Publication:
             self._refill(list(sound), owed, reshape=False)
         return self._finish()
 
-    def write_all(self) -> Published:
-        self._refill(list(self._layout.tables), {})
+    def write_all(self, owed: Mapping[str, set[str]]) -> Published:
+        self._refill(list(self._layout.tables), owed)
         return self._finish()
 
-    def _checksum_if_sound(self, name: str) -> Checksum | None:
+    def _checksum_if_sound(self, name: str, is_untouched: bool) -> Checksum | None:
         """Sum up a table if it is as we left it. Note the damage to one that we had finished."""
         table, receipt = self._layout.tables[name], self._before.get(name)
         if receipt is None or receipt.definition != definition_of(self._connection, table):
             return None
         if not self._catalog.has(table.name):
             damage = "was missing"
+        elif is_untouched:
+            return Checksum.parse(receipt.contents or "")
         elif missing := self._catalog.missing(table):
             damage = f"had lost {listed(missing)}"
         elif retyped := self._catalog.retyped(table):

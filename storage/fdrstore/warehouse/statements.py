@@ -1,6 +1,7 @@
 """Writing, naming and summing up many rows in few statements, within each warehouse's limits."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -133,6 +134,11 @@ class Checksum:
 
     def __sub__(self, other: "Checksum") -> "Checksum":
         return Checksum(self.rows - other.rows, self.hashes - other.hashes)
+
+    @classmethod
+    def parse(cls, text: str) -> "Checksum | None":
+        found = re.fullmatch(r"(\d+) rows, checksum (-?\d+)", text)
+        return cls(int(found[1]), int(found[2])) if found else None
 
     def __str__(self) -> str:
         return f"{self.rows} rows, checksum {self.hashes}"

@@ -1,8 +1,9 @@
 """The warehouse as the rest of fdrflow sees it. Publishing again what was published is harmless."""
 
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
@@ -11,28 +12,37 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import sqlalchemy as sa
 from sqlalchemy.schema import DropTable
 
-from fdrflow.model.errors import Error, StorageError, UnavailableError
+from fdrflow.model.errors import DuplicateError, Error, StorageError, UnavailableError
+from fdrflow.model.names import derive_id
 from fdrstore import bulk
 from fdrstore.bulk import Record
 from fdrstore.dialects import ColumnType, Dialect, diagnosis, dialect_of
 from fdrstore.engines import UtcTime, database_file, explained, open_engine
 from fdrstore.patience import limited
 from fdrstore.warehouse.catalog import Catalog, listed, native_table
-from fdrstore.warehouse.layout import COLUMNS, build_views
+from fdrstore.warehouse.layout import COLUMNS, KEYS, build_views
 from fdrstore.warehouse.publication import (
+    OF_THE_LEDGER,
     REBUILD,
     RECEIPT_COLUMNS,
     RECEIPTS,
     Layout,
     Publication,
     Published,
+    Receipt,
     SetAside,
     definition_of,
-    foreign_runs,
+    is_ahead,
     read_receipts,
+    write_receipts,
 )
-from fdrstore.warehouse.statements import checksum, insert_rows
+from fdrstore.warehouse.statements import checksum, delete_among, insert_rows
 
+AHEAD = (
+    "the warehouse holds facts that this ledger does not know, so the ledger was lost, replaced or "
+    "restored from an old backup. Put the right ledger back. If it is gone, run "
+    f"`fdrflow run --reconcile` and then {REBUILD}"
+)
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 PROBE_COLUMNS: dict[str, ColumnType] = {
@@ -41,6 +51,7 @@ PROBE_COLUMNS: dict[str, ColumnType] = {
     "team": sa.Text(),
     "decided_at": UtcTime(),
     "discovery": sa.Boolean(),
+    "run_id": sa.String(32),
 }
 
 _CASES: list[tuple[str, str, object]] = [
@@ -99,38 +110,61 @@ class Warehouse:
         self._held: tuple[sa.Connection, Catalog] | None = None
 
     @_in_time
-    def publish(self, ledger: sa.Connection, owed: Mapping[str, set[str]]) -> Published:
+    def publish(
+        self,
+        ledger: sa.Connection,
+        owed: Mapping[str, set[str]],
+        debts: Sequence[str] = (),
+        stamp: str | None = None,
+    ) -> Published:
         """Replace the rows of the runs that each table is `owed`.
 
         A table that is new, or is not as it was last published, gets the ledger's whole history.
         `owed` must have been read in the `ledger` transaction, or the two will seem out of step.
+        `debts` are some ids of what is being paid, and `stamp` is that of the last publish.
         """
-        with self._open() as (connection, catalog):
-            if foreign := foreign_runs(connection, catalog, self._tables, ledger):
-                raise StorageError(
-                    f"the warehouse holds decisions of {len(foreign)} run(s) that this ledger does "
-                    "not know, so the ledger was lost, replaced or restored from an old backup. "
-                    f"Put the right ledger back, or run {REBUILD}, which copies them aside and "
-                    "then overwrites them"
+        can_tell = self._dialect.in_a_file or self._dialect.changes_query or not debts
+        is_untouched = bool(can_tell and stamp) and stamp == self._stamp()
+        try:
+            with self._open() as (connection, catalog):
+                if is_ahead(connection, catalog, self._layout, ledger):
+                    raise StorageError(AHEAD)
+                publication = Publication(connection, catalog, self._layout, ledger, debts)
+                published = publication.write_owed(owed, is_untouched=is_untouched)
+        except DuplicateError:
+            with self._open() as (connection, catalog):
+                published = Publication(connection, catalog, self._layout, ledger, debts).write_all(
+                    owed
                 )
-            return Publication(connection, catalog, self._layout, ledger).write_owed(owed)
+            published.repairs.append(
+                "The warehouse already held some new rows, and was filled again."
+            )
+        return replace(published, stamp=self._stamp())
 
     @_in_time
-    def rebuild(self, ledger: sa.Connection) -> SetAside | None:
+    def rebuild(self, ledger: sa.Connection, debts: Sequence[str] = ()) -> SetAside | None:
         """Replace every row. The tables stay, and with them grants and analysts' own views.
 
         Decisions that the ledger lacks are first copied to a new table, which is returned.
         """
         with self._open() as (connection, catalog):
-            return Publication(connection, catalog, self._layout, ledger).write_all().set_aside
+            # Until its last statement, it must still show that the ledger was behind.
+            kept = Publication(connection, catalog, self._layout, ledger).write_all({}).set_aside
+            receipt = Receipt("", " ".join(debts))
+            write_receipts(connection, self._layout.receipts, {OF_THE_LEDGER: receipt})
+        return kept
 
     @_in_time
-    def foreign_runs(self, ledger: sa.Connection) -> set[str]:
-        """Return the runs that decided or retracted something here, and that the ledger lacks."""
+    def is_ahead(self, ledger: sa.Connection) -> bool:
+        """Say whether it holds anything that the ledger has lost."""
         if self.is_absent():
-            return set()
+            return False
         with self._open(read_only=True) as (connection, catalog):
-            return foreign_runs(connection, catalog, self._tables, ledger)
+            return is_ahead(connection, catalog, self._layout, ledger)
+
+    @_in_time
+    def table(self, name: str) -> list[Record]:
+        return list(self.rows(name))
 
     @contextmanager
     def held_open(self) -> Iterator[None]:
@@ -165,15 +199,22 @@ class Warehouse:
 
     @_in_time
     def round_trip(self) -> list[str]:
-        """Write awkward values to a scratch table, and name those that do not come back whole."""
-        table = self._table(f"check_{uuid.uuid4().hex[:8]}", PROBE_COLUMNS)
+        """Do to a scratch table all that two nights do, and name the values that it spoils."""
+        name = f"{self._prefix}check_{uuid.uuid4().hex[:8]}"
+        table = native_table(name, PROBE_COLUMNS, ["place"], self._schema, self._dialect)
         try:
-            with self._open() as (connection, catalog):
-                catalog.create(table)
-                insert_rows(connection, table, probe_rows())
+            for _ in range(2):
+                with self._open() as (connection, catalog):
+                    catalog.reshape(table, {})
+                    catalog.index_runs(table)
+                    catalog.define_view(f"{name}_view", sa.select(table.c.place))
+                    delete_among(connection, table.c.run_id, [name[-8:]])
+                    rows = (row | {"run_id": name[-8:]} for row in probe_rows())
+                    insert_rows(connection, table, rows)
             with self._transaction(read_only=True) as connection:
-                checksum(connection, table)  # Every night depends on this statement too.
+                checksum(connection, table)
                 faults = spoiled(bulk.stream(connection, sa.select(table)))
+            self._stamp()
         except StorageError:
             with suppress(StorageError):
                 self._drop(table)
@@ -181,12 +222,32 @@ class Warehouse:
         self._drop(table)
         return faults
 
-    def _table(self, name: str, columns: Mapping[str, ColumnType]) -> sa.Table:
-        return native_table(self._prefix + name, columns, self._schema, self._dialect)
+    def _stamp(self) -> str:
+        """Return text that changes when someone changes a table, and anyhow every week.
+
+        A file has its time, and a row store its counters. The others count rows without a scan.
+        """
+        week = datetime.now(UTC).isocalendar()[:2]
+        if file := database_file(self._url):
+            parts = (Path(f"{file}{ending}") for ending in ("", ".wal", "-wal"))
+            found = (one.stat() for one in parts if one.exists())
+            return derive_id(week, str(file), [(one.st_mtime_ns, one.st_size) for one in found])
+        tables = [table for name, table in self._tables.items() if name != "runs"]
+        with self._open(read_only=True) as (connection, catalog):
+            if text := self._dialect.changes_query:
+                query = sa.text(text).bindparams(sa.bindparam("names", expanding=True))
+                given = {"schema": self._schema, "names": [one.name for one in tables]}
+                return derive_id(week, repr(connection.execute(query, given).all()))
+            counts = (
+                sa.select(sa.func.count()).select_from(t) for t in tables if catalog.has(t.name)
+            )
+            return derive_id(week, [connection.scalar(query) for query in counts])
 
     def _drop(self, table: sa.Table) -> None:
-        with self._transaction() as connection:
-            connection.execute(DropTable(table))
+        with self._open() as (connection, catalog):
+            catalog.drop_view(f"{table.name}_view")
+            if catalog.has(table.name):
+                connection.execute(DropTable(table))
 
     def _was_whole(self, connection: sa.Connection, catalog: Catalog, name: str) -> bool:
         """Say whether a table once had every column that it has in this release."""
@@ -242,11 +303,13 @@ class Warehouse:
 def _layout(prefix: str, schema: str | None, dialect: Dialect) -> Layout:
     """Give the same tables each time, so that an engine knows their statements again."""
     tables = {
-        name: native_table(prefix + name, columns, schema, dialect)
+        name: native_table(prefix + name, columns, KEYS[name], schema, dialect)
         for name, columns in COLUMNS.items()
     }
     views = {prefix + name: query for name, query in build_views(tables).items()}
-    return Layout(tables, views, native_table(prefix + RECEIPTS, RECEIPT_COLUMNS, schema, dialect))
+    return Layout(
+        tables, views, native_table(prefix + RECEIPTS, RECEIPT_COLUMNS, ["name"], schema, dialect)
+    )
 
 
 def _damaged(table: sa.Table, damage: str) -> StorageError:

@@ -2,7 +2,7 @@
 
 import random
 from concurrent.futures import ThreadPoolExecutor
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
@@ -212,3 +212,17 @@ def test_mistakes_are_refused(project):
             front.register("default", name, **options)
     assert "is before default's last" in project.night("2024-03-05", fails=True).failures[0]
     assert project.listed("status")["families"][0]["registered"] == 1
+
+
+def test_a_time_in_the_future_is_refused_and_a_family_that_has_one_gets_out(project, monkeypatch):
+    project.configure("[defaults]\nregister = true")
+    front = fdrflow.Project(project.path)
+    with pytest.raises(fdrflow.UsageError, match="in the future"):
+        front.register("default", "slip", as_of="2062-03-01")
+    with monkeypatch.context() as released:
+        released.setattr("fdrflow.job.Job.latest_completion", datetime(2999, 1, 1, tzinfo=UTC))
+        front.register("default", "slip", as_of="2062-03-01")
+
+    front.register("default", "next")
+    assert "2062" not in front.register("default", "slip").text
+    assert all(one["registered_at"] < "2062" for one in project.published("registrations"))

@@ -1,8 +1,15 @@
 """The outbox, against real listeners."""
 
+import json
+import re
+from datetime import UTC, datetime
+
 import pytest
 
-from tests.support.listeners import HANG, free_port
+from fdrflow.deliver.messages import as_text
+from fdrflow.job import Job
+from fdrflow.night import Onlooker, run_night
+from tests.support.listeners import HANG, Webhook, free_port
 from tests.support.project import row, synthetic_rows
 
 pytestmark = pytest.mark.ledger_only
@@ -181,3 +188,73 @@ def test_an_unusable_destination_is_refused_before_anything_is_decided(project, 
     assert "teams.red.notify[1]" in result.stderr and message in result.stderr
     assert "s3cr3t" not in result.output
     assert not (project.folder / "state.db").exists()
+
+
+def win_on(project, night, **expected):
+    project.write([row(f"win-{night}", 1e-9, day=night, effect=1)])
+    return project.night(**expected)
+
+
+@pytest.mark.parametrize("answer", ["550 No such user", "450 Try later"])
+def test_a_dead_address_costs_the_others_nothing(project, mailbox, answer):
+    url = mailbox.url("a@example.com,dead@example.com,z@example.com")
+    project.configure(f'{ONE_TRY}[defaults]\nnotify = "{url}"')
+    mailbox.refusals["dead@example.com"] = answer
+
+    def heard(name):
+        theirs = (one for one in mailbox.messages if one["To"] == f"{name}@example.com")
+        return [re.findall(r"win-\d", one.get_body().get_content()) for one in theirs]
+
+    for night in (1, 2, 3):
+        win_on(project, night, fails=True)
+    assert heard("a") == heard("z") == [["win-1"], ["win-2"], ["win-3"]]
+    owed = project.listed("outbox")
+    state = "set aside" if answer.startswith("5") else "owed"
+    assert [(one["address"], one["state"]) for one in owed if one["address"]] == [
+        ("dead@example.com", state)
+    ] * 3
+
+    mailbox.refusals.clear()
+    ids = [part for one in owed if one["address"] for part in ("--resend", one["id"])]
+    assert project.command("outbox", *ids).exit_code == 0
+    assert heard("dead") == heard("a") == [["win-1"], ["win-2"], ["win-3"]]
+
+
+def test_a_digest_that_is_refused_for_good_is_set_aside_and_later_ones_go_on(project, webhook):
+    project.configure(
+        f'[defaults]\nnotify = "{webhook.url()}"\n[operators]\nnotify = "{webhook.url("ops")}"'
+    )
+    webhook.answers["hook"] = [400]
+    win_on(project, 1, fails=True)
+    win_on(project, 2)
+    [alert] = webhook.received("ops")
+    assert "HTTP 400" in alert["message"] and "fdrflow outbox" in alert["message"]
+    assert [named(body, "ship") for body in webhook.received()] == [["win-2"]]
+
+    warehouse, aside = sorted(project.listed("outbox"), key=lambda one: one["state"])
+    for key in (warehouse["id"], "nonesuch"):
+        assert project.command("outbox", "--drop", key).exit_code == 2
+    assert project.command("outbox", "--drop", aside["id"]).exit_code == 0
+    assert project.listed("status")["undelivered"] == []
+
+
+@pytest.mark.parametrize(("limit", "count"), [(300, 4), (2000, 40), (20_000, 60)])
+def test_what_must_be_rolled_back_is_never_the_part_that_is_cut(project, limit, count):
+    wins = [row(f"win-{n}", 1e-12, effect=1) for n in range(40)]
+    project.write([*wins, *(row(f"harm-{n}", 1e-12, effect=-1) for n in range(count))])
+    kept = []
+    run_night(Job(project.config, datetime.now(UTC)), None, Onlooker(keep_digest=kept.append))
+    text = as_text(kept[0], limit)
+    assert len(text) <= limit
+    assert len(set(re.findall(r"harm-\d+", text))) == count
+
+
+def test_teams_gets_a_whole_card_with_a_blank_line_between_items(project, request):
+    request.addfinalizer((webhook := Webhook(tls=True)).close)
+    project.configure(f'[defaults]\nnotify = "workflow://{webhook.address}/flow/sign?verify=no"')
+    project.write([row(f"{'長' * 70}{n}", 1e-12, effect=(-1) ** n) for n in range(120)])
+    project.night()
+    [(_, card)] = webhook.accepted
+    text = card["attachments"][0]["content"]["body"][-1]["text"]
+    assert 10_000 < len(json.dumps(card)) < 28_000
+    assert "Digest" in text[-60:] and "\n•" not in text.replace("\n\n•", "")

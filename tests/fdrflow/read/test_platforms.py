@@ -138,12 +138,12 @@ def test_a_running_experiment_is_watched_until_it_ends(project, serve):
 @pytest.mark.parametrize("ended", [20, None])
 def test_a_guardrail_with_no_result_holds_the_ship(project, serve, ended):
     trial = Trial("a", {"B": (0.3, 0)}, started=30, ended=ended, planned=60, lacks="Latency")
-    serve(trial, config=CONFIG.replace('margin = "5%"', 'role = "guardrail"'))
+    serve(trial)
     project.night()
     assert project.standings()["a"] == ("waiting" if ended else "running")
     trial.change(lacks=None, measured=20 if ended else 0)
     project.night(now=ago(-1))
-    assert project.standings() == {"a": "ship"}
+    assert project.standings() == {"a": "ship"}, project.standings("reason")
 
 
 def test_results_from_before_the_end_are_waited_for_and_then_taken(project, serve, monkeypatch):

@@ -22,24 +22,25 @@ def lose_ledger(project):
             file.unlink()
 
 
-def test_the_runs_of_a_lost_ledger_are_found(project):
-    assert ask(project, "foreign_runs") == set()
+@pytest.mark.parametrize("has_receipts", [True, False])
+def test_a_lost_ledger_is_noticed(project, has_receipts):
+    assert not ask(project, "is_ahead")
     assert not list(project.folder.glob("*.db"))
     project.write([row("a")])
-    first = project.night().run_id
-    project.write([row("b", day=2)], "next.csv")
-    second = project.night().run_id
-    assert ask(project, "foreign_runs") == set()
+    project.night()
+    if not has_receipts:
+        query(project, "DROP TABLE fdr_receipts", "DELETE FROM fdr_batches")
+    assert not ask(project, "is_ahead")
 
     lose_ledger(project)
-    query(project, "DELETE FROM fdr_batches")
-    assert ask(project, "foreign_runs") == {first, second}
+
+    assert ask(project, "is_ahead")
 
 
 def test_a_warehouse_that_is_down_cannot_vouch_for_the_ledger(tmp_path):
     project = Project(tmp_path, warehouse=f"postgresql://me@127.0.0.1:{free_port()}/x")
     with pytest.raises(UnavailableError):
-        ask(project, "foreign_runs")
+        ask(project, "is_ahead")
 
 
 def test_each_rebuild_copies_aside_what_the_ledger_lacks(project):

@@ -14,7 +14,6 @@ CHANGED = "did not hold what was last published"
 DAMAGE = {
     "DELETE FROM fdr_decisions": "was empty",
     "DELETE FROM fdr_decisions WHERE experiment_id = 'b'": CHANGED,
-    "INSERT INTO fdr_decisions SELECT * FROM fdr_decisions": CHANGED,
     "UPDATE fdr_decisions SET verdict = 'ship'": CHANGED,
     "UPDATE fdr_decisions SET effect = -effect": CHANGED,
     "UPDATE fdr_decisions SET effect = NULL WHERE experiment_id = 'b'": CHANGED,

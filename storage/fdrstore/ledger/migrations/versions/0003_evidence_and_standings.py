@@ -46,6 +46,7 @@ def upgrade() -> None:
     _code_reasons()
     _add("members", {}, {"cautions": TEXT, "share": REAL})
     _add("batches", {}, {"night": TIME, "opened": JSON, "through": TIME})
+    _add("outbox", {"is_set_aside": FLAG}, {"address": TEXT})
     _let_empty_batches_go()
     for table in ("decisions", "retractions"):
         _add(table, {"claims": WHOLE}, {"notes": TEXT})
@@ -199,8 +200,9 @@ def _add_tables() -> None:
         NAMES
         | PLACE
         | {"role": TEXT, "completed_at": TIME, "p_value": REAL, "p_is_bound": FLAG}
-        | {"seen_at": TIME, "run_id": TEXT},
+        | {"seen_at": TIME, "run_id": TEXT, "higher_is_better": FLAG},
         {"test": TEXT, "effect": REAL, "std_error": REAL, "file_hash": TEXT}
+        | {"relative_effect": REAL, "e_value": REAL, "started_at": TIME, "planned_end": TIME}
         | {f"{arm}_{one}": REAL for one in statistics for arm in ("control", "treatment")},
         "run_id",
     )
@@ -230,6 +232,8 @@ def _add_tables() -> None:
                 else "EXECUTE FUNCTION ledger_refuse_change()"
             )
         )
+    lost = dict.fromkeys(("experiment_key", "variant", "verdict"), TEXT) | {"p_value": REAL}
+    _create("lost", "decision_id", lost, {}, "experiment_key")
     _create("stale", "stale_id", {"experiment_keys": JSON}, {})
 
 

@@ -52,6 +52,8 @@ class Order:
     run_id: str
     family: str | None
     reason: str
+    is_news: bool = True
+    """False where a lost ledger had carried it out, and told people, already."""
 
 
 @dataclass
@@ -128,11 +130,12 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
     if not reach.is_empty:
         _end_notices(connection, order, ids, stamp)
         runs.clear_marks(connection, ids)
+        retractions.forget_lost(connection, ids)
         intake.read_again(connection, stamp)
         runs.clear_marks(connection, [INTERPRETED])  # The restored rows, and every standing.
         reinterpret(connection, config)
         outbox.owe_warehouse(connection, "revisions", (one.run_id for one in void), stamp.at)
-        _tell(connection, config, reach.retracted, stamp)
+        _tell(connection, config, reach.retracted, stamp, is_news=order.is_news)
     return reach
 
 
@@ -269,10 +272,17 @@ def _end_notices(
 
 
 def _tell(
-    connection: Connection, config: Config, retracted: list[Retraction], stamp: Stamp
+    connection: Connection,
+    config: Config,
+    retracted: list[Retraction],
+    stamp: Stamp,
+    *,
+    is_news: bool,
 ) -> None:
     outbox.owe_warehouse(connection, "decisions", (o.decided_run_id for o in retracted), stamp.at)
     outbox.owe_warehouse(connection, "retractions", (one.run_id for one in retracted), stamp.at)
+    if not is_news:
+        return
     announce(connection, config, stamp, retracted)
     if audiences.were_emitted(connection) and any(map(audiences.is_event, retracted)):
         audiences.owe_events(connection, stamp)
