@@ -1,6 +1,6 @@
 """False ships and power under `unit = "experiment"`, measured through `fdrflow.decide`.
 
-python -m benchmarks.experiments --out docs/benchmarks/experiments.md
+python -m benchmarks.experiments --out benchmarks/experiments.md
 """
 
 import argparse
@@ -164,9 +164,9 @@ def page(workers: int) -> str:
     reasons = Counter(zip(standings.verdict, standings.reason_code, strict=True))
     return blocks(
         "# One verdict for each experiment",
-        'This page measures [`unit = "experiment"`](../experiments.md) at an alpha of 0.05. Every '
+        'This page measures [`unit = "experiment"`](../docs/experiments.md) at an alpha of 0.05. Every '
         "figure comes from rows that went through `fdrflow.decide`, with one family for each "
-        "trial. `python -m benchmarks.experiments --out docs/benchmarks/experiments.md` writes it. "
+        "trial. `python -m benchmarks.experiments --out benchmarks/experiments.md` writes it. "
         "A number after ± is one standard error.",
         "Two experiments end each night on average. Their arms share a control, which correlates "
         "them at 0.5. Effects and margins are in standard errors, and a real effect is 2.8 unless "

@@ -17,7 +17,7 @@ from fdrcore.validation import Floats
 
 Truths = Callable[[np.random.Generator, int], Floats]
 
-_PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks" / "impact.md"
+_PAGE = Path(__file__).with_suffix(".md")
 _SHIP_AT, _WIN_AT = 0.003, 0.05
 _SIZES = (1000, 200, 50, FEWEST_RESULTS)
 _NOTHING = "No effect at all"
@@ -77,7 +77,7 @@ def simulate(draw: Truths, size: int, trials: int, chance: np.random.Generator) 
     return Trials(*np.transpose(rows))
 
 
-def _ratio(top: Floats, bottom: Floats) -> str:
+def ratio_of(top: Floats, bottom: Floats) -> str:
     """Give the ratio of two sums over the trials, with its standard error by the delta method."""
     if not bottom.sum():
         return "–"
@@ -85,22 +85,22 @@ def _ratio(top: Floats, bottom: Floats) -> str:
     return f"{ratio:.3f} ± {math.sqrt(np.sum((top - ratio * bottom) ** 2)) / bottom.sum():.3f}"
 
 
-def _mean(values: Floats) -> str:
+def mean_of(values: Floats) -> str:
     return f"{values.mean():.2f} ± {values.std(ddof=1) / math.sqrt(len(values)):.2f}"
 
 
 def _sums(run: Trials) -> list[str]:
-    return [_ratio(x, run.truth) for x in (run.measured, run.james_stein, run.adjusted)]
+    return [ratio_of(x, run.truth) for x in (run.measured, run.james_stein, run.adjusted)]
 
 
 def _coverage(run: Trials) -> list[str]:
     any_shipped = run.shipped > 0
     covered = any_shipped & (run.low <= run.truth) & (run.truth <= run.high)
-    return [_ratio(covered, any_shipped), _ratio((run.high - run.low) / 2, run.measured)]
+    return [ratio_of(covered, any_shipped), ratio_of((run.high - run.low) / 2, run.measured)]
 
 
 def _false_wins(run: Trials) -> list[str]:
-    return [_mean(x) for x in (run.wins, run.false, run.false_by_prior, run.false_by_p)]
+    return [mean_of(x) for x in (run.wins, run.false, run.false_by_prior, run.false_by_p)]
 
 
 def _seconds(size: int, chance: np.random.Generator) -> float:
@@ -130,7 +130,7 @@ def page(trials: int, timed: int) -> str:
     small, large = _seconds(timed, chance), _seconds(10 * timed, chance)
     return blocks(
         "# Impact benchmark",
-        "How well the [adjusted effects](../impact.md) recover what shipped changes are worth.",
+        "How well the [adjusted effects](../docs/impact.md) recover what shipped changes are worth.",
         "`python -m benchmarks.impact` writes this page. The seed is fixed, so with NumPy "
         f"{np.__version__} only the last section depends on the hardware. Each row has {trials:,} "
         "simulated histories of one metric. Standard errors are log-normal with median 1 and σ "
@@ -146,8 +146,8 @@ def page(trials: int, timed: int) -> str:
             [row for row in rows(_sums, _SIZES) if row[0] != _NOTHING],
         ),
         "With no effect at all the true sum is 0. With 200 results, the adjusted sum is then "
-        f"{_ratio(nothing.adjusted, nothing.measured)} of the measured one, and James-Stein's is "
-        f"{_ratio(nothing.james_stein, nothing.measured)}.",
+        f"{ratio_of(nothing.adjusted, nothing.measured)} of the measured one, and James-Stein's is "
+        f"{ratio_of(nothing.james_stein, nothing.measured)}.",
         "## The interval for the sum",
         "How often the 95% interval contains the true sum, among the histories that shipped "
         "anything, and how far it reaches to each side as a share of the measured sum.",

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "52db30d"
+RELEASE = "119eb06"
 FIRST_DAY = datetime(2020, 1, 1, tzinfo=UTC)
 
 # It leaves out Prefect and Apprise, which a direct run with no destination does not import either.
@@ -31,16 +31,6 @@ rows = pandas.read_csv(sys.argv[1])
 with sqlite3.connect("floor.db") as database:
     rows.to_sql("results", database, index=False)
 duckdb.connect("floor.duckdb").execute("CREATE TABLE results AS SELECT * FROM rows").close()
-"""
-
-BROWSER = """
-import pathlib, sys
-from playwright.sync_api import sync_playwright
-from tests.support.browser import launch
-with sync_playwright() as playwright:
-    page = launch(playwright).new_page()
-    page.goto(pathlib.Path(sys.argv[1]).absolute().as_uri(), timeout=300_000)
-    print(page.wait_for_selector("#page[data-showing]", timeout=300_000).inner_text())
 """
 
 
@@ -100,9 +90,6 @@ class Shape:
     days: int = 100
     families: int = 1_000
     real_share: float = 0.1
-    procedure: str | None = None
-    bare: bool = False
-    """No team, no effect, and times without a zone."""
 
 
 class Company:
@@ -112,19 +99,17 @@ class Company:
         self._folder, self._program, self._shape = folder, program, shape
         self._days = 0
         (folder / "inbox").mkdir(parents=True)
-        chosen = f'[defaults]\nprocedure = "{shape.procedure}"\n' if shape.procedure else ""
-        (folder / "fdrflow.toml").write_text(f'[[sources]]\npath = "inbox/*.csv"\n{chosen}')
+        (folder / "fdrflow.toml").write_text('[[sources]]\npath = "inbox/*.csv"\n')
 
     def add_results(self, rows: int, days: int | None = None) -> Path:
         shape, chance = self._shape, random.Random(self._days)
         days = days or shape.days
-        first = FIRST_DAY.replace(tzinfo=None if shape.bare else UTC) + timedelta(days=self._days)
+        first = FIRST_DAY + timedelta(days=self._days)
         header = ["experiment_id", "family", "completed_at", "p_value", "team", "effect"]
-        width = 4 if shape.bare else 6
         path = self._folder / "inbox" / f"from-day-{self._days}.csv"
         with path.open("w", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(header[:width])
+            writer.writerow(header)
             for number in range(rows):
                 z = chance.gauss() + 2.8 * (chance.random() < shape.real_share)
                 row = (
@@ -135,20 +120,18 @@ class Company:
                     f"team-{chance.randrange(20)}",
                     z / 100,
                 )
-                writer.writerow(row[:width])
+                writer.writerow(row)
         self._days += days
         return path
 
-    def add_copies(self, rows: int, copies: int) -> None:
-        """Write a very long file quickly, as the same rows again and again."""
-        path = self.add_results(rows)
-        with path.open("r+") as file:
-            file.readline()
-            body = file.read()
-            file.writelines(body for _ in range(copies - 1))
+    def append(self, rows: int) -> Cost:
+        """Add a day's rows to the end of the first file, and run."""
+        new = self.add_results(rows, days=1)
+        with (self._folder / "inbox" / "from-day-0.csv").open("a") as file:
+            file.writelines(new.read_text().splitlines(keepends=True)[1:])
+        new.unlink()
+        return self.command("run", "--direct", expect=f"rows: {rows:,} decided")
 
-    def open_report(self) -> Cost:
-        return measure(self._folder, Program(BROWSER, (ROOT,)), "report.html", expect="family-")
 
     def command(self, *args: str, expect: str = "", status: int = 0) -> Cost:
         return measure(self._folder, self._program, *args, expect=expect, status=status)
@@ -156,14 +139,10 @@ class Company:
     def floor(self, file: Path) -> Cost:
         return measure(self._folder, Program(FLOOR), str(file))
 
-    def importing(self, modules: str) -> Cost:
-        """Time some imports alone, with the collector kept out of the way as a command keeps it."""
-        code = f"import atexit, gc; gc.disable(); atexit.register(gc.freeze); import {modules}"
-        return measure(self._folder, Program(code))
 
-    def decide(self, rows: int) -> Cost:
-        return self.command("run", "--direct", expect=f"{rows:,} rows: {rows:,} decided")
+    def decide(self, rows: int, *, direct: bool = True) -> Cost:
+        return self.command("run", *["--direct"] * direct, expect=f"{rows:,} rows: {rows:,} decided")
 
-    def night(self, rows: int, days: int | None = None) -> Cost:
+    def night(self, rows: int, days: int | None = None, *, direct: bool = True) -> Cost:
         self.add_results(rows, days)
-        return self.decide(rows)
+        return self.decide(rows, direct=direct)

@@ -1,5 +1,8 @@
-"""Small files that would take gigabytes, if they were read."""
+"""Small files that would take gigabytes, if they were read. Run it to see what they cost."""
 
+import tempfile
+from pathlib import Path
+from benchmarks.nights import Company, Shape, this_checkout
 import gzip
 import io
 import re
@@ -49,3 +52,22 @@ FILES: dict[str, Callable[[], bytes]] = {
     "nested.parquet": lambda: parquet(nested=True),
     "packed.csv.gz": gzipped,
 }
+
+
+def main() -> None:
+    """Put each file beside a good one, which must be decided while the other is named."""
+    print("| File | Size | The whole run | Memory |\n|---|--:|--:|--:|")
+    for name, make in {"none": bytes, **FILES}.items():
+        with tempfile.TemporaryDirectory() as folder:
+            company = Company(Path(folder), this_checkout(), Shape(families=1))
+            Path(folder, "fdrflow.toml").write_text('[[sources]]\npath = "inbox/*"\n')
+            company.add_results(20)
+            if content := make():
+                Path(folder, "inbox", name).write_bytes(content)
+            cost = company.command("run", "--direct", expect=name * bool(content), status=bool(content))
+            company.command("explain", "experiment-0-19", expect="threshold")
+        print(f"| {name} | {len(content) / 1e3:,.0f} KB | {cost.seconds:.1f} s | {cost.megabytes:.0f} MB |")
+
+
+if __name__ == "__main__":
+    main()

@@ -15,7 +15,7 @@ from fdrcore.summary_tests import from_means, from_rates
 from fdrcore.two_sample import compare_means, compare_rates
 from fdrcore.validation import Floats
 
-_PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks" / "p-values.md"
+_PAGE = Path(__file__).with_suffix(".md")
 _LEVELS = (0.001, 0.0001)
 _SIDES = ("two-sided", "greater", "less")
 _CHUNK = 2000
@@ -179,7 +179,7 @@ def page(trials: int) -> str:
     chance, power_trials = np.random.default_rng(2024), max(_CHUNK, trials // 100)
     return blocks(
         "# p-values benchmark",
-        "How the tests of [p-values from summary statistics](../p-values.md) behave far out in the "
+        "How the tests of [p-values from summary statistics](../docs/p-values.md) behave far out in the "
         "tail. *Plain* is the z-test for conversions and Welch's test for means. *Chosen* is the "
         "test that fdrflow picks for the split. Both are two-sided unless a column says otherwise.",
         "`python -m benchmarks.p_values` writes this page. The seed is fixed, so with NumPy "

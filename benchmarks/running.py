@@ -1,6 +1,6 @@
 """False ships, power and days saved where experiments are watched, measured through the product.
 
-python -m benchmarks.running --out docs/benchmarks/running.md
+python -m benchmarks.running --out benchmarks/running.md
 """
 
 import argparse
@@ -291,10 +291,10 @@ def page(workers: int) -> str:
     )
     return blocks(
         "# Running experiments",
-        "This page measures [watching experiments while they run](../running.md), at an alpha of "
+        "This page measures [watching experiments while they run](../docs/running.md), at an alpha of "
         "0.05 and with `min_days = 7`. Every figure comes from daily looks that went through "
         "`fdrflow.decide`, with one family for each trial. `python -m benchmarks.running --out "
-        "docs/benchmarks/running.md` writes it. A number after ± is one standard error.",
+        "benchmarks/running.md` writes it. A number after ± is one standard error.",
         f"Two experiments start each night on average, each with one treatment and a plan of "
         f"{DAYS} days. *Effects of all sizes* are uniform from 0 to 6 standard errors at the "
         "planned end. A ship is false if its effect is not above 0.",

@@ -1,6 +1,6 @@
 """What withholding results does to the FDR, with and without registration.
 
-Run with `python -m benchmarks.withheld`. It writes docs/benchmarks/withheld.md.
+Run with `python -m benchmarks.withheld`. It writes benchmarks/withheld.md.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from benchmarks.pacing.study import ALPHA, decimal, mean_of, percent, table
 from benchmarks.papers.page import blocks
 from fdrcore.simulation import Estimate
 
-_PAGE = Path(__file__).parents[1] / "docs" / "benchmarks" / "withheld.md"
+_PAGE = Path(__file__).with_suffix(".md")
 
 
 class Setting(NamedTuple):
@@ -179,7 +179,7 @@ def page(setting: Setting, trials: int) -> str:
         "# Withheld results",
         "Suppose that teams report every significant result, and only half of the others. The "
         "family never pays for the tests that it does not see, so its thresholds are too generous. "
-        "With [`register = true`](../registration.md), an experiment that stays unreported for "
+        "With [`register = true`](../docs/registration.md), an experiment that stays unreported for "
         "twice its `overdue_days` is decided at p = 1. This page measures how far that helps.",
         "## False discovery rate",
         f"The target is {ALPHA}. A figure after ± is one standard error.",
@@ -189,7 +189,7 @@ def page(setting: Setting, trials: int) -> str:
         "only when it is decided at p = 1, and the family overspends until then. At the default of "
         "90 days, that leaves the last half of the year unpaid, and the rate is still above the "
         "target. So set `overdue_days` not far above the length of your longest experiment. Better "
-        "still, register [a plan](../running.md): the experiment then pays its deposit as it "
+        "still, register [a plan](../docs/running.md): the experiment then pays its deposit as it "
         "starts, whatever `overdue_days` is.",
         "## Power",
         "The share of the real effects that were found, among the experiments that had ended.",

@@ -1,4 +1,4 @@
-"""The campaign's figures, and docs/benchmarks/faults.md."""
+"""The campaign's figures, and benchmarks/faults/README.md."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -57,10 +57,10 @@ def text(tallies: Mapping[str, Tally]) -> str:
         "# The fault campaign",
         "Runs get killed, overlap, and lose their databases. This campaign does all that to "
         "fdrflow at random, and compares what is left with a plain model of "
-        "[the rules](../guarantees.md#what-the-pipeline-ensures). In "
+        "[the rules](../../docs/guarantees.md#what-the-pipeline-ensures). In "
         f"{total:,} faults, no decision was lost, doubled or changed, and every digest was "
         "delivered.",
-        "`python -m benchmarks.faults --out docs/benchmarks/faults.md` writes this page, unless a "
+        "`python -m benchmarks.faults --out benchmarks/faults/README.md` writes this page, unless a "
         "history differs from the model. It needs Linux and the `dev` extra, and `--seeds` plays "
         "single histories. A seed fixes the rows and the random draws, but overlaps and some kills "
         "depend on timing, so the counts vary a little. `make test-slow` plays a few short "
@@ -71,6 +71,9 @@ def text(tallies: Mapping[str, Tally]) -> str:
         "late or unreadable, earlier rows are edited, and a file may be removed. Then come up to "
         "five runs, and sometimes a `restart` or an `undo`. A night may be missed, or be left as a "
         "fault left it. A last run with no fault ends the history.",
+        "Every second history has running experiments instead, as the family's unit. Their looks "
+        "come from a file or from a listener that answers as Statsig's API does, and people record "
+        "actions on them. Digests and undos are counted only in the other histories.",
         events,
         "Two histories in three have a SQLite ledger and a DuckDB warehouse. The others have "
         "both on a real PostgreSQL server. Digests go to a real HTTP listener.",
@@ -83,11 +86,13 @@ def text(tallies: Mapping[str, Tally]) -> str:
         "to 10 ms later, so that they can fall inside the database's own work. In an outage, "
         "PostgreSQL ends that database's sessions and refuses new ones. For a database in a file, "
         "the system refuses its writes, as on a full disk. Some outages end in time for the run's "
-        "own retry.",
+        "own retry. A hang is a statement that never returns. After a restore, the ledger is "
+        "recovered as the manual says, and a kill may cut that short.",
         kills,
         "## The comparison",
-        "The model is `benchmarks/faults/model.py`. It shares no code with the pipeline, and takes "
-        "its thresholds from a fresh procedure of `fdrcore`.",
+        "The model is `benchmarks/faults/model.py`. Running experiments have theirs in "
+        "`running.py`. They share no code with the pipeline, and take "
+        "their thresholds from a fresh procedure of `fdrcore`.",
         table(
             ["When", "What must hold"],
             [
@@ -104,12 +109,13 @@ def text(tallies: Mapping[str, Tally]) -> str:
                     "Each family and team, reading a digest's id once, has heard every standing "
                     "discovery and revision once, and believes no verdict that was retracted",
                 ],
+                ["After a restore", "Every decision, retraction and action is back as it was"],
                 ["At the end", "`verify` finds no difference"],
             ],
         ),
         "## What it does not cover",
         "It kills processes, and does not cut a machine's power. It runs the steps directly, with "
-        "no Prefect server. It has no registrations, combined experiments or conflicting copies of "
+        "no Prefect server. It has no registrations, guardrails, arms or conflicting copies of "
         "a row. Runs that overlap see the same sources and meet no outage of the ledger, and no "
         "run overlaps an undo.",
     )

@@ -44,6 +44,7 @@ class Running(Trial):
         z = self.scores[self.day - 1]
         named = {"metricID": metric, "metricName": metric, "directionality": "increase"}
         figures = {"absoluteChange": z / 100, "confidenceIntervalDelta": 0.01959964}
+        figures |= dict.fromkeys(("controlUnits", "testUnits"), 1000 * self.day)
         return named | figures | {"pValue": math.erfc(abs(z) / math.sqrt(2))}
 
 

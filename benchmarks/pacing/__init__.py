@@ -1,1 +1,1 @@
-"""Measures step-down investing and the paced rules, and writes docs/benchmarks/pacing.md."""
+"""Measures step-down investing and the paced rules, and writes benchmarks/pacing/README.md."""

@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.pacing import error_rates, monotonicity, power, ships, upworthy
 from benchmarks.pacing.study import ALPHA, PACED, RECOMMENDED, Study
 
-_PAGE = Path(__file__).parents[2] / "docs" / "benchmarks" / "pacing.md"
+_PAGE = Path(__file__).with_name("README.md")
 _SECTIONS: dict[str, tuple[str, Callable[[Study], list[str]]]] = {
     "power": ("Power", power.over_a_year),
     "short": ("Small families", power.in_small_families),
@@ -61,7 +61,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--only", nargs="+", choices=_SECTIONS, help="the sections to run")
     parser.add_argument("--quick", action="store_true", help="two trials, to see that it runs")
     parser.add_argument("--workers", type=int, help="processes; one for each core by default")
-    parser.add_argument("--out", type=Path, help="the page; docs/benchmarks/pacing.md by default")
+    parser.add_argument("--out", type=Path, help="the page; benchmarks/pacing/README.md by default")
     parser.add_argument(
         "--upworthy", type=Path, help="a CSV file with experiment_id, completed_at and p_value"
     )
@@ -86,8 +86,8 @@ def _introduction() -> list[str]:
     return [
         "# Power and error rates",
         f"What the procedures find in simulated families, and what errors they make. The first "
-        f"five sections are about [`{RECOMMENDED}`](../step-down-investing.md), which we "
-        "recommend. The next four are about [the paced rules](../planning.md) and the published "
+        f"five sections are about [`{RECOMMENDED}`](../../docs/step-down-investing.md), which we "
+        "recommend. The next four are about [the paced rules](../../docs/planning.md) and the published "
         "ones, and the last replays real tests. The batching paper is Zrnic, Jiang, Ramdas and "
         "Jordan (2020), The power of batching; `batch-bh` is its algorithm 1.",
         "`python -m benchmarks.pacing --upworthy FILE` writes this page, and `--only` runs single "

@@ -1,4 +1,4 @@
-"""Rerun the source papers' experiments through fdrcore, and write papers.md with its plots."""
+"""Rerun the source papers' experiments through fdrcore, and write README.md with its plots."""
 
 import argparse
 import os
@@ -31,7 +31,7 @@ SECTIONS = {
     "ar-tables": ar_tables,
     "ar-database": ar_database,
 }
-MANUAL = Path(__file__).parents[2] / "docs" / "benchmarks"
+MANUAL = Path(__file__).parent
 SEED = 0
 
 
@@ -47,13 +47,13 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--out",
         type=Path,
-        help="the folder to write to (default: docs/benchmarks, or a temporary one with --quick)",
+        help="the folder to write to (default: benchmarks/papers, or a temporary one with --quick)",
     )
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.sections if name not in SECTIONS]:
         parser.error(f"unknown section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
     folder = options.out or (Path(tempfile.mkdtemp()) if options.quick else MANUAL)
-    plots = folder / "papers"
+    plots = folder / "figures"
     plots.mkdir(parents=True, exist_ok=True)
 
     for name in options.sections or SECTIONS:
@@ -68,8 +68,8 @@ def main(arguments: list[str] | None = None) -> None:
             f"{time.process_time() - start:.0f} CPU-seconds on one of {os.cpu_count()} "
             f"{platform.machine()} cores, with Python {platform.python_version()}."
         )
-        page.update(folder / "papers.md", name, page.blocks(text, footer), order=list(SECTIONS))
-    print(folder / "papers.md")
+        page.update(folder / "README.md", name, page.blocks(text, footer), order=list(SECTIONS))
+    print(folder / "README.md")
 
 
 if __name__ == "__main__":

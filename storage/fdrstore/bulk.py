@@ -188,3 +188,16 @@ def update_in(
 
 def pieces(items: Sequence[_T], size: int) -> Iterator[Sequence[_T]]:
     return (items[start : start + size] for start in range(0, len(items), size))
+
+
+def weighed_pieces(items: Iterable[_T], rows_of: Callable[[_T], int]) -> Iterator[list[_T]]:
+    """Take a few items at a time, so that memory holds only their rows."""
+    piece: list[_T] = []
+    rows = 0
+    for item in items:
+        if piece and rows + rows_of(item) > ROWS_HELD:
+            yield piece
+            piece, rows = [], 0
+        piece.append(item)
+        rows += rows_of(item)
+    yield piece

@@ -42,6 +42,9 @@ class Marker:
     unfinished: str | None = None
     """Set, to a value that no other run has seen, where it must be read again."""
     remote: Remote | None = None
+    size: int = 0
+    rows: int = 0
+    """A file's bytes and rows, by which to tell what was appended to it."""
 
 
 @dataclass(slots=True)

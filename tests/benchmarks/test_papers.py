@@ -9,12 +9,12 @@ from benchmarks.papers.trials import mean, sweep
 
 @pytest.mark.slow
 def test_a_quick_run_writes_every_section_and_one_can_be_rerun_alone(tmp_path):
-    path = tmp_path / "papers.md"
+    path = tmp_path / "README.md"
     main(["--quick", "--out", str(tmp_path)])
     page = path.read_text(encoding="utf-8")
     assert re.findall(r"<!-- section: (\S+) -->", page) == list(SECTIONS)
     images = re.findall(r"!\[.*\]\((.*)\)", page)
-    assert {tmp_path / image for image in images} == set((tmp_path / "papers").iterdir())
+    assert {tmp_path / image for image in images} == set((tmp_path / "figures").iterdir())
     # With no rewards, a constant allocation runs exactly ten tests, here as in the paper.
     assert "| Alpha-spending | 10.000 ± 0.000 [10.000] |" in page
 

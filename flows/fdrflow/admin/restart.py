@@ -64,7 +64,7 @@ def restart_family(config: Config, name: str, reason: str, *, dry_run: bool = Fa
         )
         families.save_epochs(connection, [epoch])
         running = len(watches.undecided(connection, [family]))
-        watches.reset_thresholds(connection, family, {})
+        watches.reset_thresholds(connection, [family], {})
         outbox.owe_warehouse(connection, outbox.UNPUBLISHED, [job.run_id], job.as_of)
     if not dry_run:
         publish_if_possible(job)

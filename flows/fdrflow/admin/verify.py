@@ -13,6 +13,7 @@ from fdrflow.deliver.publish import PAID, STAMP
 from fdrflow.intake.evidence import is_interpreted
 from fdrflow.intake.looks import Follower
 from fdrflow.model.errors import StorageError, UsageError
+from fdrflow.model.records import Epoch
 from fdrflow.model.wording import quoted
 from fdrstore.bulk import Record
 from fdrstore.ledger import families, outbox, runs
@@ -38,7 +39,7 @@ def audit(config: Config) -> Audit:
     with ledger.read() as connection:
         in_use = bool(runs.run_ids(connection))
         for one in _replays(connection):
-            found.decisions += one.decisions
+            found.decisions += len(one.positions)
             found.ledger += one.differences
             found.state += one.state_differences
         if is_interpreted(connection, config):
@@ -67,7 +68,7 @@ def rebuild_warehouse(config: Config) -> SetAside | None:
     with ledger.read() as connection:
         if not runs.run_ids(connection):
             raise UsageError("the ledger has no runs, so this would only empty the warehouse")
-        _sound_replays(connection)
+        _mended_epochs(connection)
     ledger.prepare()
     with ledger.write([]) as connection:  # So that there is a debt to name in its receipt.
         outbox.owe_warehouse(connection, outbox.UNPUBLISHED, [""], datetime.now(UTC))
@@ -87,31 +88,33 @@ def rebuild_state(config: Config) -> None:
     ledger = open_ledger(config)
     ledger.prepare()
     with ledger.write() as connection:
-        wrong = [one for one in _sound_replays(connection) if one.state_differences]
-        families.save_epochs(connection, [one.epoch for one in wrong])
+        families.save_epochs(connection, _mended_epochs(connection))
         Follower(connection, config).renew()
 
 
-def _replays(connection: Connection) -> list[Replay]:
-    return [
-        replay(connection, epoch) for epoch in families.all_epochs(connection) if epoch.settings
-    ]
+def _replays(connection: Connection) -> Iterator[Replay]:
+    return replay(connection, (one for one in families.all_epochs(connection) if one.settings))
 
 
-def _sound_replays(connection: Connection) -> list[Replay]:
-    replays = _replays(connection)
-    if any(one.differences for one in replays):
-        raise StorageError(
-            "the ledger's own decisions differ from their replay, so nothing was rebuilt from "
-            "them. Run `fdrflow verify` to see which, and restore the ledger from a backup"
-        )
-    return replays
+def _mended_epochs(connection: Connection) -> list[Epoch]:
+    """Return those whose stored state is wrong, as they should be."""
+    mended = []
+    for one in _replays(connection):
+        if one.differences:
+            raise StorageError(
+                "the ledger's own decisions differ from their replay, so nothing was rebuilt from "
+                "them. Run `fdrflow verify` to see which, and restore the ledger from a backup"
+            )
+        mended += [one.epoch] * bool(one.state_differences)
+    return mended
 
 
 def table_differences(
     ledger: Connection, warehouse: Warehouse, table: str, owed_runs: Collection[str]
 ) -> Iterator[str]:
     """Name each row that differs. Those of `owed_runs` are not due until the next publish."""
+    if warehouse.is_copy_of(ledger, table):
+        return
     # After an upgrade, the ledger has values for columns that no run has published yet.
     absent = warehouse.absent_columns(table)
     compared = [name for name in COLUMNS[table] if name not in absent]

@@ -5,10 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
-from operator import ne
 from typing import Any, TypeVar
-
-import numpy as np
 
 import fdrcore
 from fdrflow.deciding.advance import with_intervals
@@ -30,6 +27,7 @@ from fdrflow.model.settings import Settings
 from fdrflow.model.table import Table
 from fdrflow.model.verdicts import Verdict, verdict_of
 from fdrflow.model.wording import quoted, row_name
+from fdrstore.bulk import weighed_pieces
 from fdrstore.ledger import history, registrations, watches
 from fdrstore.ledger.database import Connection
 
@@ -42,45 +40,103 @@ _R = TypeVar("_R", Batch, Decision, Epoch, Registration)
 class Replay:
     epoch: Epoch
     """As it should be."""
-    decisions: int = 0
     differences: list[str] = field(default_factory=list)
     """In decisions and batches, which nothing can mend."""
     state_differences: list[str] = field(default_factory=list)
+    stored: Table[Decision] = field(default_factory=lambda: Table(Decision))
+    """It holds those of other families too."""
+    positions: list[int] = field(default_factory=list)
+    """Where its own decisions are in `stored`, in order of testing."""
+    summaries: list[Batch] = field(default_factory=list)
+
+    @property
+    def batches(self) -> dict[int, list[int]]:
+        found = defaultdict(list)
+        for position, number in zip(
+            self.positions, self.stored.at("batch", self.positions), strict=True
+        ):
+            found[number].append(position)
+        return dict(found)
+
+    def note(self, texts: Iterable[str]) -> None:
+        self.differences += (f"{_place(self.epoch)}, {text}" for text in texts)
 
 
-def replay(connection: Connection, epoch: Epoch) -> Replay:
-    result = Replay(epoch)
-    place = f"{epoch.family}, epoch {epoch.epoch}"
+def replay(connection: Connection, epochs: Iterable[Epoch]) -> Iterator[Replay]:
+    """Epochs with the same number and settings are loaded and compared together."""
+    alike = defaultdict(list)
+    for epoch in epochs:
+        alike[epoch.epoch, repr(epoch.settings)].append(epoch)
+    for theirs in alike.values():
+        for some in weighed_pieces(theirs, lambda epoch: epoch.tests):
+            yield from _replayed(connection, some)
+
+
+def _place(epoch: Epoch) -> str:
+    return f"{epoch.family}, epoch {epoch.epoch}"
+
+
+def _replayed(connection: Connection, epochs: list[Epoch]) -> list[Replay]:
     try:
-        differences = list(_replay_batches(connection, result, Settings(**epoch.settings or {})))
+        results = _replay_alike(connection, epochs)
     except (FamilyError, TypeError, ValueError) as error:
-        result.differences.append(f"{place}: it cannot be replayed: {error}")
-        return result
-    result.differences = [f"{place}, {text}" for text in differences]
-    # A procedure's state is too long to show.
-    but_for_state = replace(result.epoch, state=epoch.state, harm_state=epoch.harm_state)
-    texts = list(_differences(epoch, but_for_state))
-    if any(_differences(but_for_state, result.epoch)):
-        texts.insert(0, "its stored state is not what the replay gives")
-    result.state_differences = [f"{place}: {text}" for text in texts]
-    return result
+        if half := len(epochs) // 2:
+            return _replayed(connection, epochs[:half]) + _replayed(connection, epochs[half:])
+        return [Replay(epochs[0], [f"{_place(epochs[0])}: it cannot be replayed: {error}"])]
+    for epoch, result in zip(epochs, results, strict=True):
+        # A procedure's state is too long to show.
+        but_for_state = replace(result.epoch, state=epoch.state, harm_state=epoch.harm_state)
+        texts = list(_differences(epoch, but_for_state))
+        if any(_differences(but_for_state, result.epoch)):
+            texts.insert(0, "its stored state is not what the replay gives")
+        result.state_differences = [f"{_place(epoch)}: {text}" for text in texts]
+    return results
 
 
-def _replay_batches(connection: Connection, result: Replay, settings: Settings) -> Iterator[str]:
-    budget, key = Budget.fresh(settings), (result.epoch.family, result.epoch.epoch)
-    summaries = {one.batch: one for one in history.batches_in_order(connection, *key)}
-    stored = history.decisions_in_order(connection, *key)
-    result.decisions = len(stored)
+def _replay_alike(connection: Connection, epochs: list[Epoch]) -> list[Replay]:
+    settings, names = Settings(**epochs[0].settings or {}), [one.family for one in epochs]
+    stored = history.decisions_in_order(connection, names, epochs[0].epoch)
+    positions, results = stored.grouped("family"), dict[str, Replay]()
+    for epoch in epochs:
+        results[epoch.family] = Replay(
+            epoch, stored=stored, positions=positions.get(epoch.family, [])
+        )
+    for summary in history.batches_in_order(connection, names, epochs[0].epoch):
+        results[summary.family].summaries.append(summary)
+    registered = defaultdict(list)
+    for one in registrations.of_families(connection, names if settings.register else ()):
+        registered[one.family, one.epoch].append(one)
+
     # The stored p-values are tested, so that one damaged member does not spoil every later level.
     members = history.members_behind(connection, stored)
     derived = _derived(stored, settings, members)
     to_test = stored.replace(direction=derived["direction"])
+    outcomes: dict[int, tuple[object, ...]] = {}
+    for result in results.values():
+        theirs = registered[result.epoch.family, result.epoch.epoch]
+        result.note(_replay_batches(result, settings, to_test, theirs, outcomes))
+    columns = zip(*(outcomes[position] for position in range(len(stored))), strict=True)
+    derived |= zip((*Tested._fields, "batch", "sequence"), map(list, columns), strict=False)
+    keys = stored.distinct("experiment_key") if settings.by_experiment else ()
+    watched = stored.among("decision_id", watches.of_experiments(connection, keys))
+    for family, text in _wrong_decisions(stored, derived, settings, members, watched):
+        results[family].note([text])
+    return list(results.values())
+
+
+def _replay_batches(
+    result: Replay,
+    settings: Settings,
+    to_test: Table[Decision],
+    registered: Sequence[Registration],
+    outcomes: dict[int, tuple[object, ...]],
+) -> Iterator[str]:
+    """Also give `outcomes` each position's test, batch and place in the order."""
+    budget, stored, batches = Budget.fresh(settings), result.stored, result.batches
+    summaries = {one.batch: one for one in result.summaries}
     started: dict[int, fdrcore.Started] = {}
-    outcomes: list[Tested] = []
-    numbers: list[int] = []
-    number = 0
+    number, earlier = 0, len(outcomes)
     previous_start: datetime | None = None
-    batches = stored.grouped("batch")
     empty = (key for key, one in summaries.items() if not one.tests)
     for number, batch in enumerate((batches.get(key, []) for key in sorted({*batches, *empty})), 1):
         summary = summaries.pop(number, None)
@@ -89,32 +145,30 @@ def _replay_batches(connection: Connection, result: Replay, settings: Settings) 
             tested = budget.test_night(to_test, batch, Deposits(summary.night, summary.opened))
         else:
             tested = budget.test(to_test, batch, stored.at("place", batch))
-        outcomes += tested
-        numbers += [number] * len(batch)
-        order = list(zip(*(stored.at(name, batch) for name in ORDER_OF_TESTING), strict=True))
+        for position, outcome in zip(batch, tested, strict=True):
+            outcomes[position] = *outcome, number, len(outcomes) - earlier + 1
+        columns = (stored.at(name, batch) for name in ORDER_OF_TESTING if batch[1:])
+        order = list(zip(*columns, strict=True))
         [start] = stored.at("window_start", batch[:1]) or [summary and summary.window_start]
         if order != sorted(order) or (batch and start < (previous_start or start)):
             yield f"batch {number}: it was not tested in order of completion"
         previous_start = start if batch else previous_start
         if summary:
-            found = sum(stored.at("discovery", batch))
-            expected = replace(summary, window_start=start, tests=len(batch), discoveries=found)
-            expected.budget, expected.harm_budget = budget.gains.budget, budget.harm_budget
-            yield from (f"batch {number}: {text}" for text in _differences(summary, expected))
+            expected = {"window_start": start, "tests": len(batch), "budget": budget.gains.budget}
+            expected["discoveries"] = sum(stored.at("discovery", batch))
+            expected["harm_budget"] = budget.harm_budget
+            if any(getattr(summary, name) != value for name, value in expected.items()):
+                texts = _differences(summary, replace(summary, **expected))
+                yield from (f"batch {number}: {text}" for text in texts)
         else:
             yield f"batch {number}: it is missing"
-    keys = stored.distinct("experiment_key") if settings.by_experiment else ()
-    watched = stored.among("decision_id", watches.of_experiments(connection, keys))
-    derived |= zip(Tested._fields, map(list, zip(*outcomes, strict=True)), strict=False)
-    yield from _wrong_decisions(stored, derived | {"batch": numbers}, settings, members, watched)
-    decided_places = dict(stored.each("decision_id", "place")) if settings.register else {}
     yield from (f"batch {missing}: its decisions are missing" for missing in summaries)
-    registered = registrations.of_family(connection, key[0]) if settings.register else []
-    registered = [one for one in registered if one.epoch == key[1]]
     _start(budget, max([result.epoch.places, *(one.place or 0 for one in registered)]), started)
-    yield from _registrations(registered, started, decided_places)
-    places = budget.gains.tests if settings.fixes_thresholds else 0
-    result.epoch = replace(budget.saved_in(result.epoch, number), places=places)
+    if settings.register:
+        ids, places = (stored.at(name, result.positions) for name in ("decision_id", "place"))
+        yield from _registrations(registered, started, dict(zip(ids, places, strict=True)))
+    fixed = budget.gains.tests if settings.fixes_thresholds else 0
+    result.epoch = replace(budget.saved_in(result.epoch, number), places=fixed)
 
 
 def _registrations(
@@ -154,7 +208,8 @@ def _wrong_decisions(
     settings: Settings,
     members: Table[Member],
     watched: Iterable[bool],
-) -> Iterator[str]:
+) -> Iterator[tuple[str, str]]:
+    """Yield each difference with its family."""
     # An experiment that was watched is decided on whichever night its evidence allows.
     starts = [
         start if late or settings.batch == "run" or followed else window_of(end, settings, None)[0]
@@ -164,7 +219,6 @@ def _wrong_decisions(
     ]
     given: dict[str, object] = {
         **replayed,
-        "sequence": np.arange(len(stored)) + 1,
         "procedure": settings.procedure,
         "alpha": settings.alpha,
         "window_start": starts,
@@ -179,10 +233,10 @@ def _wrong_decisions(
     families = dict.fromkeys(stored.distinct("family"), settings)
     expected = with_intervals(expected.updated(chosen, judged), families)
     names = (*given, "variant", "metric", "effect_low", "effect_high")
-    differs = np.fromiter(map(ne, stored.each(*names), expected.each(*names)), np.bool_)
+    differs = stored.differs(expected, names)
     for row, right in zip(stored[differs], expected[differs], strict=True):
         for text in _differences(row, right):
-            yield f"{quoted(row_name(row))} (decision {row.decision_id}): {text}"
+            yield row.family, f"{quoted(row_name(row))} (decision {row.decision_id}): {text}"
 
 
 def _judged(decision: Decision, members: Sequence[Member], settings: Settings) -> Decision:

@@ -1,5 +1,7 @@
 """One transaction that retracts a run's decisions and the later ones that stood on them."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -8,7 +10,7 @@ from fdrflow.audiences import announce
 from fdrflow.config.keys import Config
 from fdrflow.deciding.budget import Budget, Tally
 from fdrflow.deciding.hypotheses import window_of
-from fdrflow.deciding.replay import replay
+from fdrflow.deciding.replay import Replay, replay
 from fdrflow.intake.copies import copy_ids
 from fdrflow.intake.evidence import INTERPRETED, reinterpret
 from fdrflow.intake.looks import watch_from
@@ -16,6 +18,7 @@ from fdrflow.model.errors import StorageError
 from fdrflow.model.names import derive_id, hypothesis_id
 from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS
 from fdrflow.model.records import (
+    Batch,
     Copy,
     CopyStatus,
     Decision,
@@ -45,6 +48,8 @@ from fdrstore.ledger import (
 )
 from fdrstore.ledger.database import Connection
 from fdrstore.records import Unit
+
+_EpochKey = tuple[str, int]
 
 
 @dataclass(frozen=True)
@@ -78,49 +83,34 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
     reach, revisions = Reach(), retractions.every_revision(connection)
     void = [r for r in revisions if r.run_id == order.run_id and order.family in (None, r.family)]
     corrections = latest_corrections(r for r in revisions if r.run_id != order.run_id)
-    misread, rewound = set(), set()
     reach.watches = _forget_looks(connection, order)
     outbox.owe_warehouse(connection, "results", [order.run_id], stamp.at)
-    units = _units_by_label(intake.read_units(connection))
-    epochs = {(one.family, one.epoch): one for one in families.all_epochs(connection)}
-    for (family, number), batch in sorted(first_batches.items()):
-        if order.family not in (None, family):
-            continue
-        epoch = epochs[family, number]
-        decisions = retractions.decisions_from(connection, family, number, batch)
-        members = history.members_of(connection, (one.decision_id for one in decisions))
-        undone = history.batches_in_order(connection, family, number)[batch - 1 :]
-        places, reach.batches = undone[0].places, reach.batches + len(undone)
-        outbox.owe_warehouse(connection, "batches", (one.run_id for one in undone), stamp.at)
-        retracted = [
-            _retraction(one, members.get(one.decision_id, ()), order, stamp) for one in decisions
-        ]
-        retractions.retract(connection, undone[0], retracted)
-        rewound.add(family)
-        restored = []
-        for row in _rows_behind(decisions, members):
-            copy = _copy(row, units, stamp)
-            if row.read_by == order.run_id:
-                misread.add(copy.hypothesis_id)
-            if corrected := corrections.get(copy.hypothesis_id):
-                names = {
-                    name: getattr(row, name) for name in ("experiment_id", "variant", "metric")
-                }
-                restored.append(_copy(replace(corrected[-1], **names), units, stamp))
-            elif not row.is_look:  # A look is still in the ledger, unless this run read it.
-                (lost if row.read_by == order.run_id else restored).append(copy)
-        _reopen_registrations(connection, epoch, decisions, places, stamp)
-        epochs[family, number] = _rewound(
-            connection, replace(epoch, places=places), epochs.get((family, number - 1))
-        )
-        reach.retracted += retracted
-        reach.restored += restored
-    for family in rewound:
-        theirs = [one for key, one in sorted(epochs.items()) if key[0] == family]
-        last = theirs[-1]
-        deposits = Budget.of(last, Settings(**last.settings)).deposits if last.settings else {}
-        watches.reset_thresholds(connection, family, {k: d.threshold for k, d in deposits.items()})
-        _save_epochs(connection, theirs)
+
+    firsts = {key: batch for key, batch in first_batches.items() if order.family in (None, key[0])}
+    undone = retractions.batches_from(connection, firsts)
+    decisions = retractions.decisions_in(connection, undone)
+    members = history.members_of(connection, (one.decision_id for one in decisions))
+    reach.batches = len(undone)
+    reach.retracted = [
+        _retraction(one, members.get(one.decision_id, ()), order, stamp) for one in decisions
+    ]
+    outbox.owe_warehouse(connection, "batches", (one.run_id for one in undone), stamp.at)
+    retractions.retract(connection, undone, reach.retracted)
+
+    units, misread = _units_by_label(intake.read_units(connection)), set()
+    for row in _rows_behind(decisions, members):
+        copy = _copy(row, units, stamp)
+        if row.read_by == order.run_id:
+            misread.add(copy.hypothesis_id)
+        if corrected := corrections.get(copy.hypothesis_id):
+            names = {name: getattr(row, name) for name in ("experiment_id", "variant", "metric")}
+            reach.restored.append(_copy(replace(corrected[-1], **names), units, stamp))
+        elif not row.is_look:  # A look is still in the ledger, unless this run read it.
+            (lost if row.read_by == order.run_id else reach.restored).append(copy)
+    places = {(one.family, one.epoch): one.places for one in reversed(undone)}
+    _reopen_registrations(connection, places, decisions, stamp)
+    _rewind_epochs(connection, places, undone)
+
     intake.save_copies(connection, _with_ids(reach.restored), ())
     ids = {one.decision_id for one in reach.retracted}
     void += (one for one in revisions if one.hypothesis_id in misread)
@@ -200,62 +190,78 @@ def _copy(row: Result, units: Mapping[str, str], stamp: Stamp) -> Copy:
 
 def _reopen_registrations(
     connection: Connection,
-    epoch: Epoch,
+    places: Mapping[_EpochKey, int],
     decisions: Sequence[Decision],
-    places: int,
     stamp: Stamp,
 ) -> None:
     """Reopen those whose decision is gone, and unfix the thresholds that stood on one."""
     ids, changed = {one.decision_id for one in decisions}, []
-    for stored in registrations.of_family(connection, epoch.family):
+    for stored in registrations.of_families(connection, (family for family, _ in places)):
         one = stored
         if one.decision_id in ids:
             status = Progress.WITHDRAWN if one.withdrawn_at else Progress.RUNNING
             one = replace(one, decision_id=None, status=status)
-        if one.epoch == epoch.epoch and (one.place or 0) > places:
+        if (one.place or 0) > places.get((one.family, one.epoch or 0), math.inf):
             one = replace(one, place=None, level=None, threshold=None, fixed=False)
         changed += [one] if one != stored else []
     registrations.save(connection, changed, stamp.at)
 
 
-def _rewound(connection: Connection, epoch: Epoch, previous: Epoch | None) -> Epoch:
-    """Return an epoch as its remaining decisions leave it. With none, its settings are free."""
-    through = previous.decided_through if previous else None
-    if not epoch.places and not history.batches_in_order(connection, epoch.family, epoch.epoch):
-        return Epoch(
-            epoch.family, epoch.epoch, epoch.started_at, epoch.reason, decided_through=through
-        )
-    replayed = replay(connection, epoch)
+def _rewind_epochs(
+    connection: Connection, places: Mapping[_EpochKey, int], undone: Sequence[Batch]
+) -> None:
+    """Leave each epoch as its remaining decisions do. With none, its settings are free."""
+    names = {family for family, _ in places}
+    epochs = {(o.family, o.epoch): o for o in families.all_epochs(connection) if o.family in names}
+    emptied = {(one.family, one.epoch) for one in undone if one.batch == 1 and not one.places}
+    kept = (replace(epochs[key], places=places[key]) for key in sorted(places.keys() - emptied))
+    epochs |= {(one.family, one.epoch): one for one in map(_rewound, replay(connection, kept))}
+    histories: dict[str, list[Epoch]] = defaultdict(list)
+    for key, epoch in epochs.items():
+        if key in emptied:
+            epoch = Epoch(*key, epoch.started_at, epoch.reason)
+        theirs = histories[epoch.family]
+        if key in places and theirs and not epoch.decided_through:
+            epoch.decided_through = theirs[-1].decided_through
+        theirs.append(epoch)
+
+    thresholds, dropped = dict[str, float](), list[Epoch]()
+    for theirs in histories.values():
+        if stored := theirs[-1].settings:
+            deposits = Budget.of(theirs[-1], Settings(**stored)).deposits
+            thresholds |= {key: one.threshold for key, one in deposits.items()}
+        # Of the empty epochs that end a family's history, only the first still marks a restart.
+        while theirs and not theirs[-1].settings and (len(theirs) == 1 or not theirs[-2].settings):
+            dropped.append(theirs.pop())
+        if len(theirs) > 1 and not theirs[-1].settings:
+            theirs[-1] = replace(theirs[-1], decided_through=theirs[-2].decided_through)
+    watches.reset_thresholds(connection, names, thresholds)
+    retractions.drop_epochs(connection, dropped)
+    families.save_epochs(connection, [one for theirs in histories.values() for one in theirs])
+
+
+def _rewound(replayed: Replay) -> Epoch:
+    epoch, kept, through = replayed.epoch, replayed.stored, None
     if replayed.differences:
         raise StorageError(
             f"the earlier decisions of {epoch.family} differ from their replay, so nothing was "
             "undone. Run `fdrflow verify` to see which, and restore the ledger from a backup"
         )
     tally, settings = Tally(), Settings(**epoch.settings or {})
-    kept = history.decisions_in_order(connection, epoch.family, epoch.epoch)
-    for batch in kept.grouped("batch").values():
+    for batch in replayed.batches.values():
         start, last = kept.at("window_start", batch)[0], kept.at("completed_at", batch)[-1]
         tally = tally.after(kept, batch)
         through = (
             max(start, last) if settings.batch == "run" else window_of(start, settings, None)[1]
         )
-    if batches := history.batches_in_order(connection, epoch.family, epoch.epoch):
-        through = batches[-1].through or through
-    return replace(replayed.epoch, tally=tally._asdict(), decided_through=through)
+    if replayed.summaries:
+        through = replayed.summaries[-1].through or through
+    return replace(epoch, tally=tally._asdict(), decided_through=through)
 
 
 def _with_ids(copies: Sequence[Copy]) -> Table[Copy]:
     table = Table.of(Copy, copies)
     return table.replace(copy_id=copy_ids(table))
-
-
-def _save_epochs(connection: Connection, epochs: list[Epoch]) -> None:
-    """Of the empty epochs that end a family's history, only the first still marks a restart."""
-    while epochs and not epochs[-1].settings and (len(epochs) == 1 or not epochs[-2].settings):
-        retractions.drop_epoch(connection, epochs.pop())
-    if len(epochs) > 1 and not epochs[-1].settings:
-        epochs[-1] = replace(epochs[-1], decided_through=epochs[-2].decided_through)
-    families.save_epochs(connection, epochs)
 
 
 def _end_notices(

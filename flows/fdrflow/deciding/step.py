@@ -46,7 +46,7 @@ from fdrflow.model.summary import Findings
 from fdrflow.model.table import Table
 from fdrflow.model.verdicts import Evidence, same_arm
 from fdrflow.model.wording import examples, shortened
-from fdrstore.bulk import ROWS_HELD
+from fdrstore.bulk import weighed_pieces
 from fdrstore.ledger import evidence, families, intake, outbox, registrations, watches
 from fdrstore.ledger.database import Connection, family_lock
 
@@ -159,7 +159,8 @@ def decide(job: Job, shard: Shard) -> Findings:
         with job.ledger.write(shard) as connection:
             stamp = job.stamp()
             failures: dict[str, str] = {}
-            for some in _in_pieces(shard, families.count_waiting(connection)):
+            waiting = families.count_waiting(connection)
+            for some in weighed_pieces(shard, lambda family: waiting.get(family, 0)):
                 planned = plan(job, connection, some, stamp, by_calendar(job))
                 failures |= planned.failures
                 if planned.advances:
@@ -174,19 +175,6 @@ def decide(job: Job, shard: Shard) -> Findings:
     found = decide(job, shard[: len(shard) // 2])
     found.add(decide(job, shard[len(shard) // 2 :]))
     return found
-
-
-def _in_pieces(shard: Shard, waiting: Mapping[str, int]) -> Iterator[Shard]:
-    """Take a few families at a time, so that memory holds only their rows."""
-    piece: Shard = []
-    rows = 0
-    for family in shard:
-        if piece and rows + waiting.get(family, 0) > ROWS_HELD:
-            yield piece
-            piece, rows = [], 0
-        piece.append(family)
-        rows += waiting.get(family, 0)
-    yield piece
 
 
 def plan(job: Job, connection: Connection, shard: Shard, stamp: Stamp, cut: Cutter) -> Planned:

@@ -14,13 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 from fdrcore.two_sample import sample_ratio_p_value
 from fdrflow.config.keys import Config
 from fdrflow.intake.expectations import (
-    Expectation,
     expectations_of,
     judges_rows_alone,
-    validate,
     validate_rows,
 )
 from fdrflow.intake.pull import rows_of
+from fdrflow.intake.validation import Expectation, validate
 from fdrflow.job import Job, release_memory
 from fdrflow.model.errors import CheckError
 from fdrflow.model.fields import NAMES, USERS
@@ -164,7 +163,9 @@ def _check_families(
                     f"family {names[0]}: its expectations could not be checked: {error}"
                 )
             continue
-        checked.checks += [result.counted() for result in results]
+        checked.checks += [
+            CheckResult(o.name, o.success, o.rows, len(o.unexpected)) for o in results
+        ]
         for result in results:
             unchecked |= {int(theirs[index]): name for index, name in result.unchecked.items()}
             for index in result.unexpected:

@@ -1,37 +1,19 @@
-"""A family's own expectations, and the one place that calls Great Expectations."""
+"""A family's own expectations."""
 
-import logging
 import re
-import sys
-import threading
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import UTC, datetime
-from importlib import import_module
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 from fdrflow.config.keys import Config
+from fdrflow.intake.validation import Expectation, Validation, build, validate
 from fdrflow.model.errors import CheckError, ReadingError, UsageError
 from fdrflow.model.fields import FIELDS, NAMES, OUTCOMES
-from fdrflow.model.summary import CheckResult
 from fdrflow.model.table import Table
-from fdrflow.model.wording import shortened, suggestion
 from fdrflow.read.cells import AmbiguousError, decimal_mark_of, is_empty, parse_number
 from fdrflow.read.headers import find_column
 from fdrflow.read.rows import Origin, Row
-
-# Its context is a global, and validations that overlap can check each other's data.
-_validating = threading.RLock()
-_RESULT_FORMAT = {
-    "result_format": "COMPLETE",
-    "partial_unexpected_count": 0,
-    "return_unexpected_index_query": False,
-    "exclude_unexpected_values": True,
-}
-
 
 _PARSED = (*NAMES, "role", "completed_at", "higher_is_better", "planned_split")
 _ROW_BY_ROW = re.compile(
@@ -51,133 +33,6 @@ _have_run: set[str] = set()
 _SELECTS_ON_RESULTS = (
     "looks at an outcome, and holding rows back for their results voids the guarantee"
 )
-
-
-class Expectation(NamedTuple):
-    name: str
-    type: str
-    kwargs: Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class Validation:
-    name: str
-    rows: int
-    success: bool
-    unexpected: Sequence[int]
-    """The rows at fault. An expectation on a whole column names none."""
-    unchecked: Mapping[int, str] = field(default_factory=dict)
-    """The rows that it passed over, each with the column that is empty."""
-
-    def counted(self) -> CheckResult:
-        return CheckResult(self.name, self.success, self.rows, len(self.unexpected))
-
-
-def build(expectation: Expectation, number: int = 0) -> Any:
-    """Return Great Expectations' object, or raise CheckError if it has no such expectation."""
-    with _quietly():
-        from great_expectations.expectations import registry
-
-        known = registry.list_registered_expectation_implementations()
-        if expectation.type not in known:
-            hint = suggestion(expectation.type, known)
-            raise CheckError(f"there is no expectation {expectation.type!r}{hint}")
-        try:
-            kind = registry.get_expectation_impl(expectation.type)
-            return kind(**expectation.kwargs, meta={"number": number})
-        except Exception as error:
-            raise CheckError(f"{expectation.type}: {' '.join(str(error).split())}") from None
-
-
-def validate(columns: Mapping[str, Any], expectations: Sequence[Expectation]) -> list[Validation]:
-    """Run a suite on a table given as columns, and return the results in the suite's order."""
-    with _quietly():
-        import great_expectations as gx
-        import pandas as pd
-        from great_expectations.data_context.types import base
-
-        frame = pd.DataFrame(columns)
-        project = base.DataContextConfig(
-            store_backend_defaults=base.InMemoryStoreBackendDefaults(),
-            analytics_enabled=False,
-            progress_bars=base.ProgressBarsConfig(globally=False),
-        )
-        context = gx.get_context(project_config=project, mode="ephemeral")
-        asset = context.data_sources.add_pandas("pull").add_dataframe_asset("rows")
-        batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
-        built = [build(expectation, number) for number, expectation in enumerate(expectations)]
-        try:
-            suite = gx.ExpectationSuite("fdrflow", expectations=built)
-            found = batch.validate(suite, result_format=_RESULT_FORMAT).results
-        except Exception as error:
-            raise CheckError(shortened(" ".join(str(error).split()), 300)) from None
-    by_number = {one.expectation_config.meta["number"]: one for one in found}  # type: ignore[union-attr]
-    return [
-        _result(expectation.name, len(frame), by_number.get(number))
-        for number, expectation in enumerate(expectations)
-    ]
-
-
-def _result(name: str, rows: int, found: Any) -> Validation:
-    if found is None:
-        raise CheckError(f"{name} gave no result")
-    info = found.exception_info or {}
-    for failure in [info] if "raised_exception" in info else info.values():
-        if failure["raised_exception"]:
-            raise CheckError(f"{name} raised {shortened(str(failure['exception_message']), 300)}")
-    unexpected = [] if found.success else found.result.get("unexpected_index_list") or []
-    return Validation(name, rows, bool(found.success), unexpected)
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Silence the library, and leave its log and its context as the caller had them."""
-    logger = logging.getLogger("great_expectations")
-    with _validating, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        level = logger.level
-        logger.setLevel(logging.CRITICAL)
-        # A quarter of the import, for expectations on whole distributions and their charts.
-        with postponed("altair", "scipy.stats"):
-            from great_expectations.data_context.data_context.context_factory import project_manager
-            from great_expectations.exceptions.exceptions import DataContextRequiredError
-
-        context = None
-        with suppress(DataContextRequiredError):
-            context = project_manager.get_current_project()
-        try:
-            yield
-        finally:
-            project_manager.set_project(context)
-            logger.setLevel(level)
-
-
-class _StandIn(ModuleType):
-    """Imports the real module as soon as anything is asked of it.
-
-    importlib's LazyLoader would not do: an `import` statement alone makes it load.
-    """
-
-    def __getattr__(self, name: str) -> Any:
-        self.withdraw()
-        return getattr(import_module(self.__name__), name)
-
-    def withdraw(self) -> None:
-        if sys.modules.get(self.__name__) is self:
-            sys.modules.pop(self.__name__, None)
-
-
-@contextmanager
-def postponed(*names: str) -> Iterator[None]:
-    """Whatever imports one of these modules in the block pays for it only on first use."""
-    stand_ins = [_StandIn(name) for name in names if name not in sys.modules]
-    for one in stand_ins:
-        sys.modules.setdefault(one.__name__, one)
-    try:
-        yield
-    finally:
-        for one in stand_ins:
-            one.withdraw()
 
 
 def expectations_of(listed: Iterable[dict[str, Any]]) -> list[Expectation]:

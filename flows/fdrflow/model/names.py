@@ -21,9 +21,14 @@ _SHORTEST_MISSPELT = 4
 
 def derive_id(*parts: object) -> str:
     """Return 32 hex digits for JSON-like `parts`. Ledgers store these: never change the recipe."""
-    return hashlib.sha256(_encode(parts).encode()).hexdigest()[:32]
+    try:
+        text = f"[{','.join(['null' if one is None else _quote(one) for one in parts])}]"  # type: ignore[arg-type]
+    except TypeError:  # Not all are text, which is the usual case and much quicker.
+        text = _encode(parts)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
+_quote = json.encoder.encode_basestring_ascii
 # Built once, where json.dumps would build one for each call.
 _encode = json.JSONEncoder(
     separators=(",", ":"), sort_keys=True, default=str, check_circular=False

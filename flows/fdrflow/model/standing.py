@@ -10,7 +10,7 @@ from fdrflow.model.advice import describe
 from fdrflow.model.claims import Claims
 from fdrflow.model.looks import past_plan
 from fdrflow.model.metrics import Metrics
-from fdrflow.model.names import derive_id
+from fdrflow.model.names import derive_id, name_key
 from fdrflow.model.reasons import Code, Reason, because, joined
 from fdrflow.model.records import Action, CopyStatus, Decision, Experiment, Named, Standing
 from fdrflow.model.registration import UNREPORTED
@@ -95,14 +95,18 @@ def leading(decisions: Sequence[Decision], doubted: Mapping[str, object]) -> Dec
 
     An arm that is rolled back is neither shipped nor reviewed, whatever its other metrics say.
     """
-    harms = [one for one in decisions if one.verdict == Verdict.ROLL_BACK]
+    if len(decisions) == 1:
+        return decisions[0]
+    harmed = {name_key(one.variant) for one in decisions if one.verdict == Verdict.ROLL_BACK}
 
     def rank(one: Decision) -> tuple[object, ...]:
-        hopeful = one.is_conclusive and not any(same_arm(one, harm) for harm in harms)
+        hopeful = one.is_conclusive and not (
+            harmed & {name_key(one.variant), ""} if one.variant else harmed
+        )
         order = (one.verdict != Verdict.SHIP) if hopeful else 2 + (one.verdict != Verdict.ROLL_BACK)
         return order, one.decision_id in doubted, one.p_value, one.variant, one.metric
 
-    return decisions[0] if len(decisions) == 1 else min(decisions, key=rank)
+    return min(decisions, key=rank)
 
 
 def beside(lead: Decision, decisions: Sequence[Decision]) -> str:

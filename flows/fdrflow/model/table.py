@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import cache
-from operator import attrgetter
+from operator import attrgetter, ne
 from types import UnionType
 from typing import Any, Generic, TypeVar, get_args, get_type_hints
 
@@ -124,6 +124,14 @@ class Table(Generic[_R]):
 
         found = pc.is_in(self._arrow[name], _packed(self.kind, name, list(wanted)))
         return np.asarray(found.to_numpy(), dtype=np.bool_)
+
+    def differs(self, other: "Table[_R]", names: Iterable[str]) -> Mask:
+        """Say which rows have another value in one of these fields than `other` has there."""
+        found = np.zeros(len(self), np.bool_)
+        for name in names if self else ():
+            if not self._arrow[name].equals(other._arrow[name]):
+                found |= np.fromiter(map(ne, self.column(name), other.column(name)), np.bool_)
+        return found
 
     def distinct(self, name: str) -> set[Any]:
         return set(self._arrow[name].unique().to_pylist()) if self else set()

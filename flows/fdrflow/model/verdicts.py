@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
 from enum import StrEnum
+from functools import cached_property
 
 from fdrflow.model.looks import Timeline
 from fdrflow.model.metrics import OF_SIGN, Metrics, doubt_on, is_better, is_unstated
@@ -109,7 +110,7 @@ class Evidence:
         return (broken and self.metrics.setting(row.metric, "role")) or row.role
 
     def against_shipping(self, decision: Decision) -> tuple[Reason, ...]:
-        found = self.harms(decision, decision.alpha, self.results)
+        found = self.harms(decision, decision.alpha, self._bearing_on(decision))
         for entry in self.held:
             if self.role_of(entry) == "guardrail" and self._guards(entry, decision):
                 found.add(because(Code.GUARDRAIL_QUARANTINED, guardrail_name(entry, decision)))
@@ -179,7 +180,24 @@ class Evidence:
         """A harm that was a discovery keeps its verdict, and so its say, although corrected."""
         return key not in self._corrections or (isinstance(result, Decision) and result.discovery)
 
+    def _bearing_on(self, win: Result) -> list[Result]:
+        """Leave out the results that are plainly about other arms, as there may be thousands."""
+        if not win.variant or win.family not in self.arms:
+            return self.results
+        return [*self._by_arm[name_key(win.variant)], *self._by_arm[None]]
+
+    @cached_property
+    def _by_arm(self) -> dict[str | None, list[Result]]:
+        found = defaultdict(list)
+        for one in self.results:
+            arm = name_key(one.variant)
+            fits = one.role == "primary" or all(arm in theirs for theirs in self.arms.values())
+            found[arm if one.variant and fits else None].append(one)
+        return found
+
     def _own(self, decision: Decision) -> list[Revision]:
+        if not decision.members:
+            return self._corrections.get(decision.decision_id, [])
         latest = (one for theirs in self._corrections.values() for one in theirs)
         return [one for one in latest if _is_own(one, decision)]
 

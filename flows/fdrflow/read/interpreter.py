@@ -1,5 +1,8 @@
 """One table's rows: named and dated, paired with their baselines, and then measured."""
 
+from collections import deque
+from itertools import chain
+from fdrflow.model.names import name_key
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -28,6 +31,7 @@ from fdrflow.read.values import MetricTraits, Values
 from fdrstore.sources.table import RawRow, RawTable
 
 _SPLIT_DECIMAL = re.compile(r"<? ?\d,\d+([eE]-\d+)?\**")
+_CONTEXT_ROWS = 1_000
 _READABLE_TYPES = (str, int, float, Decimal, date)
 
 
@@ -94,6 +98,23 @@ class Interpreter:
             self._tell_metrics_apart(rows)
         self._untested.name_slices(rows)
         return rows
+
+    def narrow(self, old_rows: int) -> set[str] | None:
+        """Drop the experiments that lie wholly among the first rows. Return the others, if any go.
+
+        Each metric's last rows stay too, since some misreadings show only over many rows.
+        """
+        recent: dict[str, deque[Row]] = defaultdict(lambda: deque(maxlen=_CONTEXT_ROWS))
+        for row in self.rows[:old_rows]:
+            recent[row.metric].append(row)
+        due = chain(self.rows[old_rows:], *recent.values(), (r for r in self.rows if r.running))
+        keys = {name_key(row.experiment_id) for row in due}
+        kept = [row for row in self.rows if name_key(row.experiment_id) in keys]
+        if self.offers or len(kept) == len(self.rows):
+            return None
+        self.rows = kept
+        return {row.experiment_id for row in kept}
+
 
     def measured(self, others: Sequence["Interpreter"]) -> list[Row]:
         rows = self.rows

@@ -59,6 +59,8 @@ class Opened:
 
     marker: Marker
     tables: list[Interpreter]
+    part: set[str] | None = None
+    """The experiments to read, if it has only grown."""
 
 
 @dataclass
@@ -87,7 +89,7 @@ class Files(Source):
                     read = self._open(visit, key, listed[key], room, anyway=anyway)
                     if isinstance(read, Opened):
                         opened[key] = read
-                        room -= sum(len(table.rows) for table in read.tables)
+                        room -= read.marker.rows
                     elif read:
                         found.units.append(read)
 
@@ -108,7 +110,10 @@ class Files(Source):
                 read = visit.reader.measure(opened[key].tables, others)
                 # A file with no rows is read by every run, so that each can say so.
                 marker = visit.marked(opened[key].marker if read.rows else Marker(), read)
-                found.units.append(UnitRead(key, self.name, visit.stored.get(key), marker, read))
+                part, previous = opened[key].part, visit.stored.get(key)
+                found.units.append(
+                    UnitRead(key, self.name, previous, marker, read, not part, part or ())
+                )
         found.remarks += (f"{self.name}: {text}" for text in _remarks(listing, found))
         return found
 
@@ -133,7 +138,13 @@ class Files(Source):
             folders = replace(folders, only_if_needed=False)  # Nothing was decided before.
         tables = visit.reader.open_file(content, file.name, storable(file.label), room, folders)
         arms = {key: sureness for table in tables for key, sureness in table.offers.items()}
-        return Opened(Marker(stamp=stamp, content=digest, arms=arms), tables)
+        rows = sum(len(table.rows) for table in tables)
+        marker = Marker(stamp=stamp, content=digest, arms=arms, size=len(content), rows=rows)
+        # Whatever was wrong with its earlier rows must be found again.
+        was_clean = trusted.rows and not (anyway or trusted.bad or trusted.causes or tables[1:])
+        start = memoryview(content)[: trusted.size]
+        has_grown = was_clean and tables and hashlib.sha256(start).hexdigest() == trusted.content
+        return Opened(marker, tables, tables[0].narrow(trusted.rows) if has_grown else None)
 
 
 class Shards:

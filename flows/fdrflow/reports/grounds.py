@@ -76,7 +76,7 @@ def grounds(
     sizes: Sizes,
 ) -> Paragraphs:
     settings = Settings(**epoch.settings or {})
-    batches = history.batches_in_order(connection, decision.family, decision.epoch)
+    batches = history.batches_in_order(connection, [decision.family], decision.epoch)
     if decision.source == UNREPORTED:
         yield "Result", f"{sentences.NEVER_REPORTED.capitalize()}. A result now is a revision."
     else:

@@ -90,7 +90,7 @@ class Note(NamedTuple):
 def _marks(
     connection: Connection, epoch: Epoch, number: int, clock: Clock, doubted: set[str]
 ) -> Iterator[DecisionRow]:
-    for one in history.decisions_in_order(connection, epoch.family, epoch.epoch):
+    for one in history.decisions_in_order(connection, [epoch.family], epoch.epoch):
         state = "near_miss" if sentences.is_near_miss(one) else one.verdict
         yield DecisionRow(
             family=number,
@@ -107,7 +107,7 @@ def _marks(
 
 
 def _budgets(connection: Connection, epoch: Epoch, number: int, clock: Clock) -> Iterator[BatchRow]:
-    for one in history.batches_in_order(connection, epoch.family, epoch.epoch):
+    for one in history.batches_in_order(connection, [epoch.family], epoch.epoch):
         left = brief(one.budget, 3), brief(one.harm_budget, 3)
         yield BatchRow(number, one.epoch, clock(one.window_start), *left)
 

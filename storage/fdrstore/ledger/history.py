@@ -42,11 +42,13 @@ def count_quarantined(connection: sa.Connection) -> int:
     )
 
 
-def decisions_in_order(connection: sa.Connection, family: str, epoch: int) -> Table[Decision]:
-    query = bulk.select_as(Decision, decisions).order_by(decisions.c.sequence)
-    query = query.where(decisions.c.family == family, decisions.c.epoch == epoch)
-    with connection.execute(query, execution_options={"yield_per": bulk.ROWS_HELD}) as rows:
-        return bulk.as_table(Decision, rows)
+def decisions_in_order(
+    connection: sa.Connection, families: Iterable[str], epoch: int
+) -> Table[Decision]:
+    found = bulk.table_in(
+        connection, Decision, decisions.c.family, families, decisions.c.epoch == epoch
+    )
+    return found.sorted_by("family", "sequence")
 
 
 def members_behind(connection: sa.Connection, decided: Table[Decision]) -> Table[Member]:
@@ -54,11 +56,9 @@ def members_behind(connection: sa.Connection, decided: Table[Decision]) -> Table
     return bulk.table_in(connection, Member, members.c.decision_id, wholes)
 
 
-def batches_in_order(connection: sa.Connection, family: str, epoch: int) -> list[Batch]:
-    query = bulk.select_as(Batch, batches).order_by(batches.c.batch)
-    return bulk.load(
-        connection, Batch, query.where(batches.c.family == family, batches.c.epoch == epoch)
-    )
+def batches_in_order(connection: sa.Connection, families: Iterable[str], epoch: int) -> list[Batch]:
+    found = bulk.load_in(connection, Batch, batches.c.family, families, batches.c.epoch == epoch)
+    return sorted(found, key=lambda one: one.batch)
 
 
 def members_of(connection: sa.Connection, decision_ids: Iterable[str]) -> dict[str, list[Member]]:

@@ -31,8 +31,8 @@ def of_experiments(connection: sa.Connection, keys: Iterable[str]) -> list[Regis
     return sorted(bulk.load_in(connection, Registration, _column.experiment_key, keys), key=_order)
 
 
-def of_family(connection: sa.Connection, family: str) -> list[Registration]:
-    return sorted(bulk.load_in(connection, Registration, _column.family, [family]), key=_order)
+def of_families(connection: sa.Connection, families: Iterable[str]) -> list[Registration]:
+    return sorted(bulk.load_in(connection, Registration, _column.family, families), key=_order)
 
 
 def first_times(connection: sa.Connection) -> dict[str, datetime]:

@@ -1,6 +1,8 @@
 """Taking decisions out of the ledger, which its triggers allow only beside their retractions."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from operator import attrgetter
 
 import sqlalchemy as sa
 
@@ -20,6 +22,8 @@ from fdrstore.ledger.tables import (
     runs,
     watches,
 )
+
+_of_batch = attrgetter("family", "epoch", "batch")
 
 
 def last_deciding_run(connection: sa.Connection, family: str | None) -> str | None:
@@ -58,24 +62,29 @@ def first_batches_of(connection: sa.Connection, run_id: str) -> dict[tuple[str, 
     }
 
 
-def decisions_from(
-    connection: sa.Connection, family: str, epoch: int, batch: int
-) -> list[Decision]:
-    column = decisions.c
-    query = bulk.select_as(Decision, decisions).order_by(column.sequence)
-    later = column.family == family, column.epoch == epoch, column.batch >= batch
-    return bulk.load(connection, Decision, query.where(*later))
+def batches_from(connection: sa.Connection, firsts: Mapping[tuple[str, int], int]) -> list[Batch]:
+    """Return, in order, each of these epochs' batches from the given one on."""
+    found = bulk.load_in(connection, Batch, batches.c.family, (family for family, _ in firsts))
+    later = (one for one in found if one.batch >= firsts.get((one.family, one.epoch), math.inf))
+    return sorted(later, key=_of_batch)
 
 
-def retract(connection: sa.Connection, first: Batch, retracted: Sequence[Retraction]) -> None:
-    """Take back an epoch's batches from `first` on. `retracted` must be all their decisions."""
+def decisions_in(connection: sa.Connection, some: Sequence[Batch]) -> list[Decision]:
+    wanted = set(map(_of_batch, some))
+    found = bulk.load_in(connection, Decision, decisions.c.commit_id, (o.commit_id for o in some))
+    theirs = (one for one in found if _of_batch(one) in wanted)
+    return sorted(theirs, key=attrgetter("family", "epoch", "sequence"))
+
+
+def retract(
+    connection: sa.Connection, undone: Sequence[Batch], retracted: Sequence[Retraction]
+) -> None:
+    """Take back the last batches of some epochs. `retracted` must be all their decisions."""
     bulk.store(connection, retractions, retracted)
     ids = [one.decision_id for one in retracted]
     bulk.delete_in(connection, decisions.c.decision_id, ids)
     bulk.delete_in(connection, members.c.decision_id, ids)
-    column = batches.c
-    later = column.family == first.family, column.epoch == first.epoch, column.batch >= first.batch
-    connection.execute(batches.delete().where(*later))
+    _delete(connection, batches, undone)
 
 
 def drop_rows_read_by(connection: sa.Connection, run_id: str, family: str | None) -> list[Copy]:
@@ -96,10 +105,15 @@ def drop_revisions(connection: sa.Connection, dropped: Sequence[Revision]) -> No
     bulk.delete_in(connection, revisions.c.revision_id, (one.revision_id for one in dropped))
 
 
-def drop_epoch(connection: sa.Connection, epoch: Epoch) -> None:
-    connection.execute(
-        epochs.delete().where(epochs.c.family == epoch.family, epochs.c.epoch == epoch.epoch)
-    )
+def drop_epochs(connection: sa.Connection, dropped: Sequence[Epoch]) -> None:
+    _delete(connection, epochs, dropped)
+
+
+def _delete(connection: sa.Connection, table: sa.Table, records: Sequence[object]) -> None:
+    key = table.primary_key.columns
+    if records:
+        statement = table.delete().where(*(one == sa.bindparam(one.name) for one in key))
+        connection.execute(statement, [{c.name: getattr(r, c.name) for c in key} for r in records])
 
 
 def was_undone(connection: sa.Connection, run_id: str) -> bool:

@@ -45,9 +45,11 @@ def mark_silent(connection: sa.Connection, as_of: datetime) -> None:
     save(connection, found)
 
 
-def reset_thresholds(connection: sa.Connection, family: str, kept: Mapping[str, float]) -> None:
-    """Call it when some of a family's deposits are void. The next night makes them afresh."""
-    found = undecided(connection, [family])
+def reset_thresholds(
+    connection: sa.Connection, families: Iterable[str], kept: Mapping[str, float]
+) -> None:
+    """Call it when some of these families' deposits are void. The next night makes them afresh."""
+    found = undecided(connection, list(families))
     for one in found:
         one.threshold = kept.get(one.watch_id)
     save(connection, found)

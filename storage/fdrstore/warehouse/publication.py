@@ -230,12 +230,14 @@ class Publication:
             return None
         if not self._catalog.has(table.name):
             damage = "was missing"
-        elif is_untouched:
+        elif is_untouched and self._catalog.dialect.in_a_file:
             return Checksum.parse(receipt.contents or "")
         elif missing := self._catalog.missing(table):
             damage = f"had lost {listed(missing)}"
         elif retyped := self._catalog.retyped(table):
             damage = f"had the wrong type for {listed(retyped)}"
+        elif is_untouched:  # A server's counters miss a change of columns.
+            return Checksum.parse(receipt.contents or "")
         elif str(found := checksum(self._connection, table)) == receipt.contents:
             return found
         else:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import islice
@@ -21,7 +22,7 @@ _KEYS_PER_STATEMENT = min(dialect.most_keys for dialect in DIALECTS.values())
 _BYTES_PER_STATEMENT = 500_000
 
 
-def among(column: sa.Column[Any], keys: Iterable[str]) -> Iterator[sa.ColumnElement[bool]]:
+def among(column: sa.ColumnElement[Any], keys: Iterable[str]) -> Iterator[sa.ColumnElement[bool]]:
     """Yield conditions that together pick the rows whose `column` is one of `keys`."""
     remaining = iter(sorted(keys))
     while some := list(islice(remaining, _KEYS_PER_STATEMENT)):
@@ -59,16 +60,20 @@ def insert_columns(connection: sa.Connection, table: sa.Table, pieces: Iterable[
 
 
 def _insert_arrow(connection: sa.Connection, table: sa.Table, piece: Columns) -> None:
+    with _staged(connection, table, piece) as rows:
+        connection.execute(table.insert().from_select(table.c.keys(), rows))
+
+
+@contextmanager
+def _staged(connection: sa.Connection, table: sa.Table, piece: Columns) -> Iterator[bulk.Query]:
     """Hand DuckDB whole columns; it is very slow to take rows one by one."""
     import pyarrow
 
-    names = table.c.keys()
-    staged = pyarrow.table({name: piece[name] for name in names})
     driver = connection.connection.driver_connection
     assert driver is not None
-    driver.register("fdrflow_staged", staged)
-    source = sa.table("fdrflow_staged", *map(sa.column, names))
-    connection.execute(table.insert().from_select(names, sa.select(source)))
+    driver.register("fdrflow_staged", pyarrow.table({c.name: piece[c.name] for c in table.c}))
+    columns = (sa.cast(sa.column(one.name), one.type).label(one.name) for one in table.c)
+    yield sa.select(*columns).select_from(sa.table("fdrflow_staged"))
     driver.unregister("fdrflow_staged")
 
 
@@ -145,7 +150,7 @@ class Checksum:
 
 
 def checksum(
-    connection: sa.Connection, table: sa.Table, run_ids: Iterable[str] | None = None
+    connection: sa.Connection, table: sa.FromClause, run_ids: Iterable[str] | None = None
 ) -> Checksum:
     """Sum up a whole table, or the rows of some runs."""
     hashed = dialect_of(connection).row_hash(connection, list(table.c))
@@ -153,3 +158,12 @@ def checksum(
     queries = [query] if run_ids is None else map(query.where, among(table.c.run_id, run_ids))
     parts = (connection.execute(one).one() for one in queries)
     return sum((Checksum(int(rows), int(hashes or 0)) for rows, hashes in parts), Checksum())
+
+
+def checksum_of(connection: sa.Connection, table: sa.Table, pieces: Iterable[Columns]) -> Checksum:
+    """Sum up rows as if they were a table's, in a database that takes Arrow."""
+    total = Checksum()
+    for piece in pieces:
+        with _staged(connection, table, piece) as rows:
+            total += checksum(connection, rows.subquery())
+    return total

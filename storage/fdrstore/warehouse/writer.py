@@ -20,6 +20,7 @@ from fdrstore.dialects import ColumnType, Dialect, diagnosis, dialect_of
 from fdrstore.engines import UtcTime, database_file, explained, open_engine
 from fdrstore.patience import limited
 from fdrstore.warehouse.catalog import Catalog, listed, native_table
+from fdrstore.warehouse.exports import exported_columns
 from fdrstore.warehouse.layout import COLUMNS, KEYS, build_views
 from fdrstore.warehouse.publication import (
     OF_THE_LEDGER,
@@ -36,7 +37,7 @@ from fdrstore.warehouse.publication import (
     read_receipts,
     write_receipts,
 )
-from fdrstore.warehouse.statements import checksum, delete_among, insert_rows
+from fdrstore.warehouse.statements import checksum, checksum_of, delete_among, insert_rows
 
 AHEAD = (
     "the warehouse holds facts that this ledger does not know, so the ledger was lost, replaced or "
@@ -68,6 +69,9 @@ _CASES: list[tuple[str, str, object]] = [
     ("true", "discovery", True),
     ("false", "discovery", False),
 ]
+
+
+_FEW_TO_COMPARE = 1_000  # They are compared one by one in less time than Arrow takes to import.
 
 
 def _in_time(
@@ -189,6 +193,18 @@ class Warehouse:
                 raise _damaged(table, f"has lost {listed(missing)}")
             columns = (c if c.name in present else sa.null().label(c.name) for c in table.c)
             yield from bulk.stream(connection, sa.select(*columns).select_from(table))
+
+    def is_copy_of(self, ledger: sa.Connection, name: str) -> bool:
+        """Say True only if a table holds just the ledger's rows, where that is quick to find."""
+        if self._dialect.inserts != "arrow" or self.is_absent():
+            return False
+        table = self._tables[name]
+        with self._open(read_only=True) as (connection, catalog):
+            if catalog.missing(table) or catalog.retyped(table):
+                return False
+            found = checksum(connection, table)
+            pieces = exported_columns(ledger, name)
+            return found.rows > _FEW_TO_COMPARE and found == checksum_of(connection, table, pieces)
 
     def absent_columns(self, name: str) -> set[str]:
         """Return the columns that the next publish will add to a table."""

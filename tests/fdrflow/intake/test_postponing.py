@@ -3,12 +3,12 @@
 import sys
 from importlib import import_module
 
-from fdrflow.intake.expectations import postponed
+from fdrflow.intake.validation import postponed
 from tests.support.processes import output_of
 
 VALIDATING = """
 import sys
-from fdrflow.intake.expectations import Expectation, validate
+from fdrflow.intake.validation import Expectation, validate
 
 def check():
     small = Expectation("p", "expect_column_values_to_be_between", {"column": "p", "max_value": 1})
@@ -39,3 +39,22 @@ def test_a_module_is_imported_when_it_is_first_used(tmp_path, monkeypatch):
 def test_great_expectations_does_without_them_and_keeps_the_callers_context(tmp_path):
     env = {"GX_ANALYTICS_ENABLED": "false"}
     assert output_of([sys.executable, "-c", VALIDATING], tmp_path, env).split() == ["[]", "True"]
+
+
+AHEAD = """
+import os, sys
+from fdrflow.intake import validation
+
+os.cpu_count = lambda: 2
+small = validation.Expectation("p", "expect_column_values_to_be_between", {"column": "p", "max_value": 1})
+with validation.importing_ahead():
+    [helper] = validation._helpers
+    for _ in range(2):
+        [found] = validation.validate({"p": [0.5, 7]}, [small])
+        print(*found.unexpected, "great_expectations" in sys.modules)
+        helper.kill()
+"""
+
+
+def test_a_second_process_checks_and_the_first_takes_over_if_it_dies(tmp_path):
+    assert output_of([sys.executable, "-c", AHEAD], tmp_path).split() == ["1", "False", "1", "True"]

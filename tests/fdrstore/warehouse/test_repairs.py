@@ -34,7 +34,8 @@ def test_each_kind_of_damage_is_named_and_mended_once(project):
     decisions = decide(project)
     for statement, damage in DAMAGE.items():
         query(project, statement)
-        [repair] = publish(project).repairs
+        repair, *kept = publish(project).repairs
+        assert len(kept) == ("'ship'" in statement)  # A verdict that we lack is never erased.
         assert f"fdr_decisions {damage}, and was filled again" in repair, statement
         assert comparable(project.published()) == decisions
         assert query(project, "SELECT tests, ship FROM fdr_family_status") == [
