@@ -48,7 +48,11 @@ class Program(NamedTuple):
 def this_checkout() -> Program:
     for folder in ("fdrcore", "storage", "flows"):
         compileall.compile_dir(ROOT / folder, quiet=1)  # As an install does.
-    paths = ROOT, ROOT / "storage", ROOT / "flows"
+    return _program(ROOT)
+
+
+def _program(root: Path) -> Program:
+    paths = root, root / "storage", root / "flows"
     return Program("from fdrflow.cli.main import main; main()", paths)
 
 
@@ -59,7 +63,7 @@ def release(folder: Path) -> Program:
     with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
         archive.extractall(folder, filter="data")
     compileall.compile_dir(folder, quiet=1)
-    return Program("from flows.cli.main import main; main()", (folder,))
+    return _program(folder)
 
 
 def measure(folder: Path, program: Program, *args: str, expect: str = "", status: int = 0) -> Cost:

@@ -8,7 +8,7 @@
 1
 """
 
-from fdrcore import experiments, offline, watching
+from fdrcore import experiments, offline, streams, watching
 from fdrcore.batch_rules import BatchBH, BatchBY, BatchPRDS, BatchStBH
 from fdrcore.clock_rules import Addis, AlphaInvesting, DLord, LordPlusPlus, Saffron
 from fdrcore.dependent_rules import ELond, Lond, LondDep, LordDep
@@ -91,5 +91,6 @@ __all__ = [
     "names",
     "offline",
     "restore",
+    "streams",
     "watching",
 ]

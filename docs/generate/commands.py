@@ -1,41 +1,51 @@
 """Every command and option, from the definitions that `--help` prints."""
 
 import inspect
+from collections import Counter
 from enum import EnumType
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import typer
 
-from docs.generate.markup import code, paragraphs, table
+from docs.generate.markup import code, paragraphs
 from fdrflow.cli.main import app
 
 _PLACEHOLDERS = {int: "N", float: "NUMBER", Path: "FILE"}
 
 
 def reference() -> str:
+    """An option that means the same to several commands is described once."""
     commands = typer.main.get_command(app).commands
-    summaries = [[f"[`{name}`](#{name})", one.short_help] for name, one in commands.items()]
+    described = {name: _arguments(one) for name, one in commands.items()}
+    uses = Counter(row for rows in described.values() for row in rows.items())
+    shared = [row for row, count in uses.items() if count > 1]
     return paragraphs(
-        table(["Command", "What it does"], summaries),
-        *(_section(name, command) for name, command in commands.items()),
+        *(_section(name, commands[name], rows, shared) for name, rows in described.items()),
+        "## Shared options",
+        _listed(shared),
     )
 
 
-def _section(name: str, command: Any) -> str:
+def _arguments(command: Any) -> dict[str, str]:
     hints = get_type_hints(inspect.unwrap(command.callback))
-    usage, rows = ["fdrflow", name], []
-    for one in command.params:
-        kind = _plain(hints[one.name])
-        if one.required or one.param_type_name == "argument":
-            usage.append(_spelling(one, kind))
-        if meaning := _meaning(one, kind):
-            rows.append([code(_spelling(one, kind)), meaning])
+    kinds = ((one, _plain(hints[one.name])) for one in command.params)
+    return {_spelling(one, kind): _meaning(one, kind) for one, kind in kinds}
+
+
+def _listed(rows: list[tuple[str, str]]) -> str:
+    return "\n".join(f"- {code(name)}: {meaning}" for name, meaning in rows if meaning)
+
+
+def _section(name: str, command: Any, rows: dict[str, str], shared: list[tuple[str, str]]) -> str:
+    pairs = zip(command.params, rows, strict=True)
+    usage = [text for one, text in pairs if one.required or one.param_type_name == "argument"]
+    common = [f"[{row[0].split()[0]}]" for row in rows.items() if row in shared and row[0] not in usage]
     return paragraphs(
         f"## `{name}`",
-        code(" ".join(usage)),
+        code(" ".join(["fdrflow", name, *usage, *common])),
         inspect.cleandoc(command.help),
-        table(["Argument", "Meaning"], rows) if rows else "",
+        _listed([row for row in rows.items() if row not in shared]),
     )
 
 
@@ -57,6 +67,6 @@ def _meaning(parameter: Any, kind: type) -> str:
     sentences = [parameter.help or ""]
     if choices := list(kind) if isinstance(kind, EnumType) else get_args(kind):
         sentences.append(f"One of {code(*choices)}.")
-    if parameter.default is not None and parameter.default is not False:
-        sentences.append(f"The default is `{parameter.default}`.")
+    if parameter.default not in (None, "") and parameter.default is not False:
+        sentences.append(f"Default: `{parameter.default}`.")
     return " ".join(sentences).strip()

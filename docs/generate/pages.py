@@ -15,7 +15,7 @@ def current() -> dict[Path, str]:
     }
     for name, part in (
         ("commands.md", commands.reference()),
-        ("procedure-list.md", procedures.reference()),
+        ("procedures.md", procedures.reference()),
         ("python.md", python.reference()),
     ):
         page = (DOCS / name).read_text(encoding="utf-8")

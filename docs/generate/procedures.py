@@ -1,25 +1,15 @@
 """Every procedure's guarantee, from the registry."""
 
+from collections import defaultdict
+
 import fdrcore
-from docs.generate.markup import code, paragraphs, table
+from docs.generate.markup import code, table
 
 
 def reference() -> str:
-    overview = []
-    sharing: dict[tuple[str, str], list[str]] = {}
+    alike = defaultdict(list)
     for name in fdrcore.names():
-        rule = fdrcore.lookup(name)
-        promise = rule.guarantee
-        own = [word for word in rule.parameter_names() if word not in ("alpha", "max_p")]
-        overview.append(
-            [code(name), promise.error_rate, promise.dependence, code(*own), rule.summary]
-        )
-        sharing.setdefault((promise.conditions, promise.source), []).append(name)
-    details = [
-        [code(*names), terms or "None.", source] for (terms, source), names in sharing.items()
-    ]
-    return paragraphs(
-        table(["Procedure", "Controls", "Under", "Parameters", "What it does"], overview),
-        "## Conditions and sources",
-        table(["Procedure", "Further conditions", "Source"], details),
-    )
+        promise = fdrcore.lookup(name).guarantee
+        alike[promise.error_rate, promise.dependence].append(name)
+    rows = ([*promise, code(*names)] for promise, names in alike.items())
+    return table(["Controls", "Under", "Procedures"], rows)

@@ -7,14 +7,15 @@ from dataclasses import is_dataclass
 from typing import Any
 
 import fdrflow
-from docs.generate.markup import code, paragraphs, table
+from docs.generate.markup import code, paragraphs
 
-_SECTIONS = {"Args": "Argument", "Attributes": "Attribute", "Raises": "Raises"}
+_SECTIONS = ("Args", "Attributes", "Raises")
 
 
 def reference() -> str:
     members = {name: getattr(fdrflow, name) for name in fdrflow.__all__}
-    members["nightly"] = fdrflow.nightly.fn
+    members |= {"nightly": fdrflow.nightly.fn, "review": fdrflow.review.fn}
+    del members["ProjectBlock"]  # Nearly all of it is Prefect's, and prefect.md has the rest.
     ordered = sorted(members, key=lambda name: _rank(members[name]))
     return paragraphs(*(part for name in ordered for part in _member(name, members[name])))
 
@@ -34,7 +35,6 @@ def _member(name: str, member: Any) -> Iterator[str]:
     if _rank(member) == 1:
         for method_name, method in vars(member).items():
             if not method_name.startswith("_"):
-                yield f"### `{name}.{method_name}`"
                 yield _call(f"{name.lower()}.{method_name}", method)
                 yield from _described(method)
 
@@ -56,8 +56,8 @@ def _described(member: object) -> Iterator[str]:
         title, _, body = block.partition(":\n")
         if title in _SECTIONS:
             entries = (one.split(": ", 1) for one in re.split(r"\n {4}(?=\S)", body))
-            rows = [[code(name.strip()), " ".join(text.split())] for name, text in entries]
-            yield table([_SECTIONS[title], "When" if title == "Raises" else "Meaning"], rows)
+            lead = "Raises " * (title == "Raises")
+            yield "\n".join(f"- {lead}{code(n.strip())}: {' '.join(t.split())}" for n, t in entries)
         elif title == "Returns":
             yield f"**Returns.** {' '.join(body.split())}"
         else:

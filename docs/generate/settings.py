@@ -35,12 +35,12 @@ _SECTIONS = {
 }
 _KINDS = {
     str: "Text",
-    int: "A whole number",
-    float: "A number",
-    bool: "`true`, `false`",
-    list: "A list",
-    dict: "A table",
-    Margin: "A number, or a percentage",
+    int: "Integer",
+    float: "Number",
+    bool: "Boolean",
+    list: "List",
+    dict: "Table",
+    Margin: "Number or percentage",
 }
 # The models leave these unset, so that a frozen value can stand in for them.
 _RESOLVED_LATER = {
@@ -62,8 +62,8 @@ def refill(page: str) -> str:
             if not inherited and not _holds_sections(field.annotation):
                 key = field.alias or name
                 default = _RESOLVED_LATER.get(section, {}).get(key, field.default)
-                facts[key] = [_values(field.annotation), _shown(default)]
-        page = refilled(page, heading, ["Key", "Takes", "Default", "Meaning"], facts)
+                facts[key] = [_values(field.annotation) + _shown(default)]
+        page = refilled(page, heading, ["Key", "Takes (default)", "Meaning"], facts)
     return page
 
 
@@ -81,4 +81,4 @@ def _values(hint: Any) -> str:
 
 
 def _shown(default: object) -> str:
-    return "" if default in (None, "", [], {}) else code(json.dumps(default))
+    return "" if default in (None, "", [], {}) else f" ({code(json.dumps(default))})"

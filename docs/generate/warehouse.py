@@ -1,5 +1,6 @@
 """Each warehouse column's name and type, from the tables and views that are published."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,6 +17,13 @@ _KINDS = {
     sa.Double: "Double",
     sa.String: "Text",
 }
+_HEADER = ["Column", "Type", "Meaning"]
+_COMMON = """
+    family team experiment_id variant metric decision_id epoch batch window_start completed_at
+    started_at decided_at seen_at p_value threshold level discovery effect relative_effect
+    higher_is_better verdict direction procedure alpha budget source position planned_end run_id
+    tests discoveries uncorrected_discoveries ship roll_back review inconclusive last_decided_at
+""".split()  # noqa: SIM905 - a list would take a line for each
 
 
 def published() -> dict[str, Iterable[sa.ColumnElement[Any]]]:
@@ -25,9 +33,17 @@ def published() -> dict[str, Iterable[sa.ColumnElement[Any]]]:
 
 
 def refill(page: str) -> str:
-    for name, columns in published().items():
-        facts = {column.name: [_kind(column)] for column in columns}
-        page = refilled(page, code(name), ["Column", "Type", "Meaning"], facts)
+    """A column that means the same in every table is described once, in the page's first table."""
+    every = {name: list(columns) for name, columns in published().items()}
+    kinds = {one.name: _kind(one) for columns in every.values() for one in columns}
+    page = refilled(page, "Common columns", _HEADER, {name: [kinds[name]] for name in _COMMON})
+    for name, columns in every.items():
+        common = code(*(one.name for one in columns if one.name in _COMMON))
+        page = re.sub(
+            rf"(?ms)(^## `{name}`\n.*?^Common columns: ).*?$", rf"\g<1>{common}.", page, count=1
+        )
+        facts = {one.name: [_kind(one)] for one in columns if one.name not in _COMMON}
+        page = refilled(page, code(name), _HEADER, facts) if facts else page
     return page
 
 

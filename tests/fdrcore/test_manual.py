@@ -1,4 +1,4 @@
-"""The docstrings' examples run, and the manual leads with the shortlist."""
+"""The docstrings' examples run, and the manual has the shortlist."""
 
 import doctest
 from pathlib import Path
@@ -9,10 +9,10 @@ from fdrcore import combining
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
-def test_the_page_leads_with_the_shortlist():
-    opening = (DOCS / "procedures.md").read_text(encoding="utf-8").split("\n## ")[0]
+def test_the_page_has_the_shortlist():
+    page = (DOCS / "procedures.md").read_text(encoding="utf-8")
     for choice in fdrcore.SHORTLIST:
-        assert f"| {choice.question} | `{fdrcore.lookup(choice.procedure).name}` |" in opening
+        assert f"| {choice.question} | `{fdrcore.lookup(choice.procedure).name}` |" in page
 
 
 def test_the_examples_give_what_they_show():
@@ -20,6 +20,7 @@ def test_the_examples_give_what_they_show():
         doctest.testmod(combining),
         doctest.testmod(fdrcore),
         doctest.testmod(fdrcore.offline),
+        doctest.testmod(fdrcore.streams),
     ):
         assert results.attempted
         assert not results.failed

@@ -8,6 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
+PAGES += sorted(page for name in ("fdrcore", "benchmarks") for page in (ROOT / name).rglob("*.md"))
 
 
 def fenced(page):

@@ -29,6 +29,11 @@ _RESULT_FORMAT = {
 }
 
 
+# It imports each of these if it can, though a check of numbers in a frame needs none.
+_OPTIONAL = (
+    "sqlalchemy pyarrow snowflake google boto3 botocore azure databricks pyspark trino psycopg2 "
+    "pymysql sqlalchemy_bigquery sqlalchemy_redshift IPython"
+)
 _helpers: list[subprocess.Popen[bytes]] = []
 
 
@@ -99,6 +104,7 @@ def importing_ahead() -> Iterator[None]:
 def serve() -> None:
     """Answer `validate` until the pipe closes."""
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    sys.modules.update(dict.fromkeys(_OPTIONAL.split()))  # type: ignore[arg-type]
     gc.disable()
     with _quietly():
         gc.freeze()

@@ -146,7 +146,3 @@ def test_bad_usage_says_what_is_wrong(project, args, message):
     assert message in result.stderr
 
 
-def test_the_manuals_library_examples_hold():
-    page = Path(__file__).parents[3] / "docs" / "planning.md"
-    failed, attempted = doctest.testfile(str(page), module_relative=False, encoding="utf-8")
-    assert attempted and not failed

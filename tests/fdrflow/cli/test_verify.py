@@ -1,3 +1,4 @@
+from fdrstore.warehouse import writer
 import pytest
 import sqlalchemy as sa
 
@@ -46,7 +47,9 @@ def test_changed_missing_and_extra_warehouse_rows_are_named_and_rebuilt(decided)
         decided.warehouse_url or f"duckdb:///{decided.folder}/warehouse.duckdb",
         "UPDATE fdr_decisions SET verdict = 'mine' WHERE experiment_id = 'e0-1'",
         "DELETE FROM fdr_decisions WHERE experiment_id = 'e0-2'",
-        "INSERT INTO fdr_decisions SELECT * FROM fdr_decisions WHERE experiment_id = 'e0-3'",
+        "CREATE TABLE one AS SELECT * FROM fdr_decisions WHERE experiment_id = 'e0-3'",
+        "UPDATE one SET decision_id = 'another'",
+        "INSERT INTO fdr_decisions SELECT * FROM one",
         "DELETE FROM fdr_quarantine",
     )
     result = decided.command("verify")
@@ -133,3 +136,13 @@ def test_a_changed_registration_is_named(project, statement, named):
     tamper_with_ledger(project, statement)
     result = project.command("verify")
     assert (result.exit_code, named in result.stdout) == (1, True), result.output
+
+
+def test_one_changed_cell_is_found_in_a_table_that_is_compared_by_checksum(project, monkeypatch):
+    monkeypatch.setattr(writer, "_FEW_TO_COMPARE", 0)
+    project.write(synthetic_rows(30))
+    project.night()
+    url = project.warehouse_url or f"duckdb:///{project.folder}/warehouse.duckdb"
+    assert project.command("verify").exit_code == 0
+    tamper(url, "UPDATE fdr_decisions SET threshold = 1 WHERE experiment_id = 'e0-1'")
+    assert "threshold is 1.0 and the ledger has" in project.command("verify").stdout

@@ -141,7 +141,7 @@ def test_a_guardrail_with_no_result_holds_the_ship(project, serve, ended):
     serve(trial)
     project.night()
     assert project.standings()["a"] == ("waiting" if ended else "running")
-    trial.change(lacks=None, measured=20 if ended else 0)
+    trial.change(lacks=None)
     project.night(now=ago(-1))
     assert project.standings() == {"a": "ship"}, project.standings("reason")
 

@@ -1,3 +1,5 @@
+import sqlite3
+from contextlib import closing
 import pytest
 
 from tests.support import old_ledgers
@@ -39,3 +41,12 @@ def test_a_released_ledger_opens_whole_and_continues(
     assert {one["experiment_id"] for one in stored} < standings.keys()
     assert (standings["arms"]["variant"], standings["bad"]["verdict"]) == ("b", "waiting")
     assert any_project.command("verify").exit_code == 0
+
+
+def test_a_sqlite_ledger_is_backed_up_before_it_is_migrated(project, webhook, monkeypatch):
+    monkeypatch.setenv("FIXTURE_HOOK", webhook.url())
+    stored = old_ledgers.load(project, "0002")
+    project.night("2024-03-07")
+    with closing(sqlite3.connect(project.folder / "state.db.format-0002.backup")) as backup:
+        assert backup.execute("SELECT count(*) FROM ledger_decisions").fetchone() == (len(stored),)
+        assert not backup.execute("SELECT 1 FROM sqlite_master WHERE name = 'ledger_looks'").fetchall()
