@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest \
 	--numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow coverage lint docs reference constraints
+.PHONY: demo test test-slow coverage lint docs reference picture constraints
 
 demo: .venv/installed
 	test -e demo/fdrflow.toml || $(BIN)/fdrflow init demo > /dev/null
@@ -34,6 +34,9 @@ docs: .venv/installed-docs
 
 reference: .venv/installed
 	$(BIN)/python -m docs.generate
+
+picture: .venv/installed-dev
+	$(BIN)/python -m docs.generate.picture
 
 # Moves every pin to the newest release that fits, for all the Pythons that we support.
 constraints: .venv/installed-dev

@@ -25,47 +25,14 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Tutorial: getting-started.md
-  - Concepts:
-      - Concepts and glossary: concepts.md
-      - experiments.md
-      - running.md
-      - procedures.md
-      - Guarantees: guarantees.md
-      - step-down-investing.md
-      - p-values.md
-  - How to:
-      - Read your results: input.md
-      - Read other shapes of table: shapes.md
-      - Read a platform's export: platforms.md
-      - Read files and SQL: sources.md
-      - Schedule and monitor: operating.md
-      - Use it with Prefect: prefect.md
-      - Send digests: notifications.md
-      - Connect a database: databases.md
-      - Plan and compare: planning.md
-      - Register experiments: registration.md
-      - Measure the wins: impact.md
-      - Recover from a mistake: recovering.md
-      - Upgrade: upgrading.md
-  - Reference:
-      - commands.md
-      - configuration.md
-      - python.md
-      - warehouse.md
-      - procedure-list.md
-      - The fdrcore library: library.md
-      - investing.md
-  - Benchmarks:
-      - benchmarks/experiments.md
-      - benchmarks/running.md
-      - benchmarks/pacing.md
-      - benchmarks/p-values.md
-      - benchmarks/impact.md
-      - benchmarks/withheld.md
-      - benchmarks/faults.md
-      - benchmarks/papers.md
-      - benchmarks/speed.md
-      - benchmarks/pipeline.md
-  - Development:
-      - architecture.md
-      - CONTRIBUTING.md
+  - concepts.md
+  - Connect: [input.md, sources.md, growthbook.md, statsig.md, platforms.md]
+  - Plan: [procedures.md, planning.md]
+  - Watch: [running.md]
+  - Decide: [experiments.md, guarantees.md]
+  - Launch: [launching.md, notifications.md]
+  - Add up: [impact.md]
+  - Operate: [operating.md, prefect.md, recovering.md, upgrading.md]
+  - Reference: [commands.md, configuration.md, python.md, warehouse.md]
+  - Evidence: [benchmarks.md, step-down-investing.md, methods.md]
+  - Development: [architecture.md, CONTRIBUTING.md]

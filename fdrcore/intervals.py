@@ -1,4 +1,4 @@
-"""The interval around an effect at its decision's own threshold. See docs/impact.md."""
+"""The interval around an effect at its decision's own threshold. See docs/methods.md."""
 
 from typing import NamedTuple, get_args
 

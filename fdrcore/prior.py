@@ -1,6 +1,6 @@
 """Fits a distribution of true effects, on a grid, to many noisy measurements of them.
 
-Everything here is in units of the median standard error. See docs/impact.md.
+Everything here is in units of the median standard error. See docs/methods.md.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Corrects measured effects for the luck that made them stand out. See docs/impact.md."""
+"""Corrects measured effects for the luck that made them stand out. See docs/methods.md."""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Chooses a test that suits an export's summary statistics. See docs/p-values.md."""
+"""Chooses a test that suits an export's summary statistics. See docs/methods.md."""
 
 import math
 from enum import StrEnum

@@ -1,4 +1,4 @@
-"""Looking at an experiment every day while it runs. docs/running.md has the rules and their proofs.
+"""Looking at an experiment every day while it runs. See docs/step-down-investing.md.
 
 Throughout, `z` is the z-score of all the results so far, above 0 in the good direction, and `share`
 is the share of the planned days that has passed.

@@ -55,7 +55,7 @@ class End(NamedTuple):
 
 
 def endings(experiments: Sequence[Running], through: int) -> dict[str, End]:
-    """Take each closed day in turn, as docs/running.md says."""
+    """Take each closed day in turn, as docs/step-down-investing.md says."""
     procedure, found = fdrcore.create("step-down-investing", alpha=0.05, max_p=0.025), {}
     for day in range(through):
         starts = {one.name: one.start + PLAN for one in experiments if one.start + 1 == day}

@@ -36,60 +36,6 @@ sources:
           - name: effect_low
           - name: effect_high
           - name: claims
-      - name: fdr_experiments
-        description: One row for each experiment, with what to do about it.
-        columns:
-          - name: family
-          - name: experiment_id
-          - name: team
-          - name: verdict
-          - name: variant
-          - name: reason
-          - name: reason_code
-          - name: reconsider
-          - name: advice
-          - name: p_value
-          - name: threshold
-          - name: effect
-          - name: relative_effect
-          - name: started_at
-          - name: planned_end
-          - name: evidence_at
-          - name: action
-          - name: action_by
-          - name: action_at
-          - name: day
-          - name: chance_to_ship
-          - name: run_id
-      - name: fdr_results
-        description: One row for each arm and metric, as the source gave it.
-        columns:
-          - name: result_id
-          - name: family
-          - name: team
-          - name: experiment_id
-          - name: variant
-          - name: metric
-          - name: role
-          - name: completed_at
-          - name: p_value
-          - name: p_is_bound
-          - name: test
-          - name: effect
-          - name: std_error
-          - name: control_users
-          - name: treatment_users
-          - name: control_conversions
-          - name: treatment_conversions
-          - name: control_mean
-          - name: treatment_mean
-          - name: control_variance
-          - name: treatment_variance
-          - name: source
-          - name: position
-          - name: file_hash
-          - name: seen_at
-          - name: run_id
       - name: fdr_batches
         description: One row for each batch of each family's epoch.
         columns:
@@ -186,6 +132,7 @@ sources:
           - name: fixed
           - name: decision_id
           - name: run_id
+          - name: place
       - name: fdr_runs
         description: One row for each run, with what became of the rows that it read.
         columns:
@@ -207,6 +154,82 @@ sources:
           - name: discoveries
           - name: failures
           - name: checks
+          - name: undone_run_id
+          - name: undone_family
+      - name: fdr_experiments
+        description: One row for each experiment, with what to do about it.
+        columns:
+          - name: family
+          - name: experiment_id
+          - name: team
+          - name: verdict
+          - name: variant
+          - name: reason
+          - name: reason_code
+          - name: reconsider
+          - name: advice
+          - name: p_value
+          - name: threshold
+          - name: effect
+          - name: relative_effect
+          - name: started_at
+          - name: planned_end
+          - name: evidence_at
+          - name: action
+          - name: action_by
+          - name: action_at
+          - name: day
+          - name: chance_to_ship
+          - name: run_id
+          - name: standing_id
+      - name: fdr_actions
+        description: What people launched or declined.
+        columns:
+          - name: action_id
+          - name: family
+          - name: team
+          - name: experiment_id
+          - name: variant
+          - name: action
+          - name: reason
+          - name: action_by
+          - name: action_at
+          - name: verdict
+          - name: run_id
+      - name: fdr_results
+        description: One row for each arm and metric, as the source gave it.
+        columns:
+          - name: result_id
+          - name: family
+          - name: team
+          - name: experiment_id
+          - name: variant
+          - name: metric
+          - name: role
+          - name: completed_at
+          - name: p_value
+          - name: p_is_bound
+          - name: test
+          - name: effect
+          - name: std_error
+          - name: control_users
+          - name: treatment_users
+          - name: control_conversions
+          - name: treatment_conversions
+          - name: control_mean
+          - name: treatment_mean
+          - name: control_variance
+          - name: treatment_variance
+          - name: source
+          - name: position
+          - name: higher_is_better
+          - name: relative_effect
+          - name: e_value
+          - name: started_at
+          - name: planned_end
+          - name: file_hash
+          - name: seen_at
+          - name: run_id
       - name: fdr_family_status
         description: A view of each family's latest epoch that has decisions.
         columns:
