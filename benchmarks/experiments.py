@@ -164,7 +164,8 @@ def page(workers: int) -> str:
     reasons = Counter(zip(standings.verdict, standings.reason_code, strict=True))
     return blocks(
         "# One verdict for each experiment",
-        'This page measures [`unit = "experiment"`](../docs/experiments.md) at an alpha of 0.05. Every '
+        'This page measures [`unit = "experiment"`](../docs/experiments.md) at an alpha of '
+        "0.05. Every "
         "figure comes from rows that went through `fdrflow.decide`, with one family for each "
         "trial. `python -m benchmarks.experiments --out benchmarks/experiments.md` writes it. "
         "A number after ± is one standard error.",

@@ -130,7 +130,8 @@ def page(trials: int, timed: int) -> str:
     small, large = _seconds(timed, chance), _seconds(10 * timed, chance)
     return blocks(
         "# Impact benchmark",
-        "How well the [adjusted effects](../docs/impact.md) recover what shipped changes are worth.",
+        "How well the [adjusted effects](../docs/impact.md) recover what shipped changes are "
+        "worth.",
         "`python -m benchmarks.impact` writes this page. The seed is fixed, so with NumPy "
         f"{np.__version__} only the last section depends on the hardware. Each row has {trials:,} "
         "simulated histories of one metric. Standard errors are log-normal with median 1 and σ "

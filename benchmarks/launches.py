@@ -45,7 +45,10 @@ def measure(setting: str, histories: int) -> list[str]:
     return [
         setting,
         mean_of(impact.shipped.to_numpy(float)),
-        *(ratio_of(one.to_numpy(float), lift) for one in (impact.effect_sum / 100, impact.relative_sum)),
+        *(
+            ratio_of(one.to_numpy(float), lift)
+            for one in (impact.effect_sum / 100, impact.relative_sum)
+        ),
         f"{covered.sum()} of {len(covered)}",
         *(mean_of(one.to_numpy(float)) for one in (false, impact.likely_false)),
     ]

@@ -136,16 +136,16 @@ class Company:
         new.unlink()
         return self.command("run", "--direct", expect=f"rows: {rows:,} decided")
 
-
     def command(self, *args: str, expect: str = "", status: int = 0) -> Cost:
         return measure(self._folder, self._program, *args, expect=expect, status=status)
 
     def floor(self, file: Path) -> Cost:
         return measure(self._folder, Program(FLOOR), str(file))
 
-
     def decide(self, rows: int, *, direct: bool = True) -> Cost:
-        return self.command("run", *["--direct"] * direct, expect=f"{rows:,} rows: {rows:,} decided")
+        return self.command(
+            "run", *["--direct"] * direct, expect=f"{rows:,} rows: {rows:,} decided"
+        )
 
     def night(self, rows: int, days: int | None = None, *, direct: bool = True) -> Cost:
         self.add_results(rows, days)

@@ -1,13 +1,14 @@
 """Small files that would take gigabytes, if they were read. Run it to see what they cost."""
 
-import tempfile
-from pathlib import Path
-from benchmarks.nights import Company, Shape, this_checkout
 import gzip
 import io
 import re
+import tempfile
 import zipfile
 from collections.abc import Callable
+from pathlib import Path
+
+from benchmarks.nights import Company, Shape, this_checkout
 
 
 def workbook(*, says_its_size: bool = True) -> bytes:
@@ -64,9 +65,12 @@ def main() -> None:
             company.add_results(20)
             if content := make():
                 Path(folder, "inbox", name).write_bytes(content)
-            cost = company.command("run", "--direct", expect=name * bool(content), status=bool(content))
+            cost = company.command(
+                "run", "--direct", expect=name * bool(content), status=bool(content)
+            )
             company.command("explain", "experiment-0-19", expect="threshold")
-        print(f"| {name} | {len(content) / 1e3:,.0f} KB | {cost.seconds:.1f} s | {cost.megabytes:.0f} MB |")
+        size = f"{len(content) / 1e3:,.0f} KB"
+        print(f"| {name} | {size} | {cost.seconds:.1f} s | {cost.megabytes:.0f} MB |")
 
 
 if __name__ == "__main__":

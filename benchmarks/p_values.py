@@ -179,7 +179,8 @@ def page(trials: int) -> str:
     chance, power_trials = np.random.default_rng(2024), max(_CHUNK, trials // 100)
     return blocks(
         "# p-values benchmark",
-        "How the tests of [p-values from summary statistics](../docs/methods.md) behave far out in the "
+        "How the tests of [p-values from summary statistics](../docs/methods.md) behave far out "
+        "in the "
         "tail. *Plain* is the z-test for conversions and Welch's test for means. *Chosen* is the "
         "test that fdrflow picks for the split. Both are two-sided unless a column says otherwise.",
         "`python -m benchmarks.p_values` writes this page. The seed is fixed, so with NumPy "

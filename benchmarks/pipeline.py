@@ -41,7 +41,9 @@ class Study:
         programs = self.ours, self.released
         return [Company(Path(tempfile.mkdtemp(dir=self.folder)), one, shape) for one in programs]
 
-    def beside_release(self, what: str, pair: Sequence[Company], work: Callable[[Company], Cost]) -> str:
+    def beside_release(
+        self, what: str, pair: Sequence[Company], work: Callable[[Company], Cost]
+    ) -> str:
         ours, theirs = zip(*(map(work, pair) for _ in range(self.rounds)), strict=True)
         return line(what, ours, RELEASED, theirs)
 
@@ -60,8 +62,12 @@ class Study:
         floor, run = ours.floor(ours.add_results(rows)), ours.decide(rows)
         yield line(f"{rows:,} rows in 1,000 families", [run], "the floor", [floor])
         yield line(f"The same in {RELEASED}", [theirs.night(rows)], "the floor", [floor])
-        yield line("`verify` of that ledger", [ours.command("verify", expect="agree")], "its run", [run])
-        yield self.beside_release("100 rows appended to that file", pair, lambda one: one.append(100))
+        yield line(
+            "`verify` of that ledger", [ours.command("verify", expect="agree")], "its run", [run]
+        )
+        yield self.beside_release(
+            "100 rows appended to that file", pair, lambda one: one.append(100)
+        )
 
     def alone(self, rows: int) -> Iterator[str]:
         ours, _ = self.pair(Shape())

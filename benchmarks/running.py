@@ -291,7 +291,8 @@ def page(workers: int) -> str:
     )
     return blocks(
         "# Running experiments",
-        "This page measures [watching experiments while they run](../docs/running.md), at an alpha of "
+        "This page measures [watching experiments while they run](../docs/running.md), at an "
+        "alpha of "
         "0.05 and with `min_days = 7`. Every figure comes from daily looks that went through "
         "`fdrflow.decide`, with one family for each trial. `python -m benchmarks.running --out "
         "benchmarks/running.md` writes it. A number after ± is one standard error.",

@@ -3,13 +3,13 @@
 Run it as `python -m benchmarks.scaling`. All is in one process, so imports are not counted.
 """
 
-from itertools import pairwise
 import argparse
 import gc
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from datetime import date, timedelta
+from itertools import pairwise
 from pathlib import Path
 from random import Random
 
@@ -81,7 +81,9 @@ def costs(shape: str, count: int) -> list[float]:
         undone = undo(config, "last", "To measure it", None, dry_run=False)
         times.append(time.process_time())
     assert found.decisions and summary.read == count, summary.as_text()
-    assert not (summary.failures or found.ledger or found.state or found.warehouse or undone.failures)
+    assert not (
+        summary.failures or found.ledger or found.state or found.warehouse or undone.failures
+    )
     return [later - earlier for earlier, later in pairwise(times)]
 
 

@@ -179,7 +179,8 @@ def page(setting: Setting, trials: int) -> str:
         "# Withheld results",
         "Suppose that teams report every significant result, and only half of the others. The "
         "family never pays for the tests that it does not see, so its thresholds are too generous. "
-        "With [`register = true`](../docs/planning.md#registering-experiments), an experiment that stays unreported for "
+        "With [`register = true`](../docs/planning.md#registering-experiments), an experiment "
+        "that stays unreported for "
         "twice its `overdue_days` is decided at p = 1. This page measures how far that helps.",
         "## False discovery rate",
         f"The target is {ALPHA}. A figure after ± is one standard error.",

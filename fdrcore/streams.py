@@ -42,7 +42,9 @@ def toad(p: ArrayLike, deadlines: ArrayLike, alpha: float = 0.05, gamma: GammaSp
     needed = _in_shares(p, alpha, gamma)
     ends = validation.whole_numbers("deadlines", deadlines, len(needed))
     if (early := np.flatnonzero(ends <= np.arange(len(ends)))).size:
-        raise ValueError(f"deadlines[{early[0]}] must be at least {early[0] + 1}, its own position.")
+        raise ValueError(
+            f"deadlines[{early[0]}] must be at least {early[0] + 1}, its own position."
+        )
     rejected, active, found = np.zeros(len(needed), np.bool_), np.zeros(0, np.intp), 0
     for now in range(len(needed)):
         active = np.append(active[ends[active] > now], now)
@@ -102,7 +104,8 @@ def weighted_gai(
     paid_by = np.concatenate([[0], np.cumsum(terms)])
 
     def shares_from(test: int) -> Floats:
-        return np.diff(np.interp(clock[test:] - clock[test], np.arange(len(paid_by)), paid_by))
+        paid = np.interp(clock[test:] - clock[test], np.arange(len(paid_by)), paid_by)
+        return np.asarray(np.diff(paid))
 
     due, rejected = advance * shares_from(0), np.zeros(len(values), np.bool_)
     for now, value in enumerate(values):
@@ -116,8 +119,10 @@ def _in_shares(p: ArrayLike, alpha: float, gamma: GammaSpec) -> Floats:
     """Return how many rejections there must be for each p-value to be one."""
     values = validation.p_values(p)
     shares = validation.fraction("alpha", alpha) * read_gamma(gamma).terms(1, len(values))
+    needed = np.full(len(values), np.inf)
     with np.errstate(over="ignore"):
-        return np.divide(values, shares, out=np.full(len(values), np.inf), where=shares > 0)
+        np.divide(values, shares, out=needed, where=shares > 0)
+    return needed
 
 
 def _step_up(needed: Floats, earlier: int) -> Mask:

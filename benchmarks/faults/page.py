@@ -60,7 +60,8 @@ def text(tallies: Mapping[str, Tally]) -> str:
         "[the rules](../../docs/guarantees.md#what-the-pipeline-ensures). In "
         f"{total:,} faults, no decision was lost, doubled or changed, and every digest was "
         "delivered.",
-        "`python -m benchmarks.faults --out benchmarks/faults/README.md` writes this page, unless a "
+        "`python -m benchmarks.faults --out benchmarks/faults/README.md` writes this page, "
+        "unless a "
         "history differs from the model. It needs Linux and the `dev` extra, and `--seeds` plays "
         "single histories. A seed fixes the rows and the random draws, but overlaps and some kills "
         "depend on timing, so the counts vary a little. `make test-slow` plays a few short "

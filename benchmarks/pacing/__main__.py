@@ -87,7 +87,8 @@ def _introduction() -> list[str]:
         "# Power and error rates",
         f"What the procedures find in simulated families, and what errors they make. The first "
         f"five sections are about [`{RECOMMENDED}`](../../docs/step-down-investing.md), which we "
-        "recommend. The next four are about [the paced rules](../../docs/planning.md) and the published "
+        "recommend. The next four are about [the paced rules](../../docs/planning.md) and the "
+        "published "
         "ones, and the last replays real tests. The batching paper is Zrnic, Jiang, Ramdas and "
         "Jordan (2020), The power of batching; `batch-bh` is its algorithm 1.",
         "`python -m benchmarks.pacing --upworthy FILE` writes this page, and `--only` runs single "

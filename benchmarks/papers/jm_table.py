@@ -60,7 +60,8 @@ def describe(results: Floats, trials: int, folder: Path) -> str:
         f"and the FDX is the chance that the share of false discoveries ever reaches {_TOLERANCE}. "
         f"{trials:,} trials; the paper has 30,000.",
         "`lord-fdx` runs at its largest tolerance, 0.145, since [the paper's 0.15 is "
-        "refused](../../fdrcore/investing/README.md#the-tolerance-of-lord-fdx). The example as written is `lord-3` "
+        "refused](../../fdrcore/investing/README.md#the-tolerance-of-lord-fdx). The example as "
+        "written is `lord-3` "
         "with w0 = b0 = 0.05, cut off by equation 44. The same rule with no stop, which has no "
         "FDX guarantee, shows what the stop costs.",
         page.table(["Measure", "Rule", *(f"π₁ = {share}" for share in _SHARES)], rows),

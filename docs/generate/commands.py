@@ -40,7 +40,9 @@ def _listed(rows: list[tuple[str, str]]) -> str:
 def _section(name: str, command: Any, rows: dict[str, str], shared: list[tuple[str, str]]) -> str:
     pairs = zip(command.params, rows, strict=True)
     usage = [text for one, text in pairs if one.required or one.param_type_name == "argument"]
-    common = [f"[{row[0].split()[0]}]" for row in rows.items() if row in shared and row[0] not in usage]
+    common = [
+        f"[{row[0].split()[0]}]" for row in rows.items() if row in shared and row[0] not in usage
+    ]
     return paragraphs(
         f"## `{name}`",
         code(" ".join(["fdrflow", name, *usage, *common])),

@@ -42,7 +42,11 @@ def test_they_agree_with_online_fdr():
         streams.toad(P, PLACES[:12] + 3, gamma=[1 / 12] * 12),
         streams.weighted_gai(P, gamma={"name": "jm", "horizon": 9999}),
     )
-    assert [np.flatnonzero(one).tolist() for one in found] == [[0, 5], [0, 1, 3, 4, 5, 7, 8, 11], [0, 1, 3, 5, 8, 11]]
+    assert [np.flatnonzero(one).tolist() for one in found] == [
+        [0, 5],
+        [0, 1, 3, 4, 5, 7, 8, 11],
+        [0, 1, 3, 5, 8, 11],
+    ]
 
 
 def test_weights_move_the_threshold_as_they_say():

@@ -1,22 +1,20 @@
 """One table's rows: named and dated, paired with their baselines, and then measured."""
 
-from collections import deque
-from itertools import chain
-from fdrflow.model.names import name_key
 import re
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from decimal import Decimal
+from itertools import chain
 from pathlib import PurePosixPath
 
 from fdrflow.config.keys import Reading
 from fdrflow.model import fields
 from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.metrics import Metrics
-from fdrflow.model.names import stored_name
+from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.wording import quoted
 from fdrflow.read.baselines import Baseline, Baselines, arms_key, companions, wanted
 from fdrflow.read.cells import AmbiguousError
@@ -114,7 +112,6 @@ class Interpreter:
             return None
         self.rows = kept
         return {row.experiment_id for row in kept}
-
 
     def measured(self, others: Sequence["Interpreter"]) -> list[Row]:
         rows = self.rows

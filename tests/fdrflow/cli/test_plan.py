@@ -1,8 +1,6 @@
 """`fdrflow plan`"""
 
-import doctest
 import math
-from pathlib import Path
 
 import pytest
 
@@ -144,5 +142,3 @@ def test_bad_usage_says_what_is_wrong(project, args, message):
     result = project.command("plan", *args)
     assert (result.exit_code, result.stdout) == (2, "")
     assert message in result.stderr
-
-

@@ -1,9 +1,9 @@
-from fdrstore.warehouse import writer
 import pytest
 import sqlalchemy as sa
 
 import fdrflow
 from fdrstore.ledger import families
+from fdrstore.warehouse import writer
 from tests.support.project import comparable, row, synthetic_rows
 
 

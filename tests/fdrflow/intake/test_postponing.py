@@ -46,7 +46,8 @@ import os, sys
 from fdrflow.intake import validation
 
 os.cpu_count = lambda: 2
-small = validation.Expectation("p", "expect_column_values_to_be_between", {"column": "p", "max_value": 1})
+bound = {"column": "p", "max_value": 1}
+small = validation.Expectation("p", "expect_column_values_to_be_between", bound)
 with validation.importing_ahead():
     [helper] = validation._helpers
     for _ in range(2):

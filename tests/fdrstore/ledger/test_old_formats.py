@@ -1,5 +1,6 @@
 import sqlite3
 from contextlib import closing
+
 import pytest
 
 from tests.support import old_ledgers
@@ -49,4 +50,6 @@ def test_a_sqlite_ledger_is_backed_up_before_it_is_migrated(project, webhook, mo
     project.night("2024-03-07")
     with closing(sqlite3.connect(project.folder / "state.db.format-0002.backup")) as backup:
         assert backup.execute("SELECT count(*) FROM ledger_decisions").fetchone() == (len(stored),)
-        assert not backup.execute("SELECT 1 FROM sqlite_master WHERE name = 'ledger_looks'").fetchall()
+        assert not backup.execute(
+            "SELECT 1 FROM sqlite_master WHERE name = 'ledger_looks'"
+        ).fetchall()
