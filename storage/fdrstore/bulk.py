@@ -190,12 +190,14 @@ def pieces(items: Sequence[_T], size: int) -> Iterator[Sequence[_T]]:
     return (items[start : start + size] for start in range(0, len(items), size))
 
 
-def weighed_pieces(items: Iterable[_T], rows_of: Callable[[_T], int]) -> Iterator[list[_T]]:
+def weighed_pieces(
+    items: Iterable[_T], rows_of: Callable[[_T], int], most: int | None = None
+) -> Iterator[list[_T]]:
     """Take a few items at a time, so that memory holds only their rows."""
     piece: list[_T] = []
     rows = 0
     for item in items:
-        if piece and rows + rows_of(item) > ROWS_HELD:
+        if rows and rows_of(item) and rows + rows_of(item) > (most or ROWS_HELD):
             yield piece
             piece, rows = [], 0
         piece.append(item)

@@ -13,7 +13,7 @@ from fdrflow.config.keys import Config, Source
 from fdrflow.deliver import channels
 from fdrflow.deliver.digest import Digest, Section
 from fdrflow.intake.evidence import unused_sections
-from fdrflow.intake.pull import pull
+from fdrflow.intake.pull import distinct, pull
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import StorageError
 from fdrflow.model.records import Notice
@@ -54,7 +54,7 @@ def check(config: Config, *, send: bool) -> Iterator[Trial]:
             return "decided on a ledger in memory, and understood like this"
 
         yield replace(_tried("the rows", rehearse), details=examples)
-    seen = {metric for one in pulls for metric in one.table.distinct("metric")}
+    seen = distinct(pulls, "metric")
     if unused := unused_sections(config, seen):
         yield Trial("[metrics]", unused.text, True, warns=True)
     yield _tried("the ledger", partial(_write_and_roll_back, job))
@@ -83,9 +83,10 @@ def _read(job: Job, source: Source, pulls: list[Pull]) -> str:
         raise StorageError("no file matches, so none could be tried; check its `path`")
     pulls.append(pulled)
     unit = source_of(job.config, source).unit_name
-    units = f" from {counted(len(pulled.table.distinct('unit_id')), unit)}" if unit else ""
+    counts = [one.read.count for one in pulled.units if one.read and one.read.count]
+    units = f" from {counted(len(counts), unit)}" if unit else ""
     remarks = (f"; {one.removeprefix(f'{source.name}: ')}" for one in pulled.remarks)
-    return f"read {counted(len(pulled.table), 'row')}{units}{''.join(remarks)}"
+    return f"read {counted(sum(counts), 'row')}{units}{''.join(remarks)}"
 
 
 def _write_and_roll_back(job: Job) -> str:

@@ -112,7 +112,7 @@ def _read(export: Path, keys: Keys) -> ReadRows:
         raise UsageError("\n".join(pulled.failures))
     reads = [unit.read for unit in pulled.units if unit.read]
     warnings = dict.fromkeys(one for found in reads for one in found.warnings)
-    return ReadRows([row for found in reads for row in found.rows], list(warnings))
+    return ReadRows([part for found in reads for part in found.parts], list(warnings))
 
 
 def _merged(keys: Keys, advised: Keys) -> dict[str, Setting]:

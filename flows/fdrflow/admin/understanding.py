@@ -12,6 +12,7 @@ from fdrflow.deciding.hypotheses import Window, closed_windows
 from fdrflow.deciding.standings import assessed
 from fdrflow.deciding.step import apply, plan
 from fdrflow.intake.checks import check
+from fdrflow.intake.pull import portions
 from fdrflow.intake.record import record
 from fdrflow.job import Job
 from fdrflow.model.records import Hypothesis, Standing
@@ -19,6 +20,7 @@ from fdrflow.model.table import Table
 from fdrflow.model.wording import examples, quoted, shortened
 from fdrflow.read.headers import listed
 from fdrflow.read.rows import Row
+from fdrflow.read.spool import Spool
 from fdrflow.read.units import Pull
 from fdrstore.ledger import evidence
 from fdrstore.ledger.database import scratch_ledger
@@ -57,8 +59,9 @@ def understanding(config: Config, pulls: Sequence[Pull]) -> Iterator[str]:
 
 
 def _abridged(pulled: Pull) -> Pull:
-    names = list(dict.fromkeys(pulled.table[-_MOST_DECIDED:].column("experiment_key")))
-    return replace(pulled, table=pulled.table[pulled.table.among("experiment_key", names)])
+    rows = portions([pulled])[-1].rows()
+    names = list(dict.fromkeys(rows[-_MOST_DECIDED:].column("experiment_key")))
+    return replace(pulled, table=rows[rows.among("experiment_key", names)], spool=Spool())
 
 
 def _standings(config: Config, pulls: Sequence[Pull]) -> list[Standing]:
@@ -69,7 +72,7 @@ def _standings(config: Config, pulls: Sequence[Pull]) -> list[Standing]:
     with job.ledger.write() as connection:
         checked = check(job, pulls)
         record(job, pulls, checked)
-        families, stamp = sorted(checked.table.distinct("family")), job.stamp()
+        families, stamp = sorted(checked.table().distinct("family")), job.stamp()
         apply(job, connection, plan(job, connection, families, stamp, every_window), stamp)
         return [one.standing for one in assessed(connection, config, evidence.all_keys(connection))]
 

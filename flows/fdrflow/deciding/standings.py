@@ -85,7 +85,7 @@ def assess_changes(job: Job) -> Findings:
         standing = notices.warnings(connection)
         told = [one for one in standing if one.kind in SECOND_THOUGHTS]
         subjects, is_asked = {one.subject for one in told}, evidence.has_actions(connection)
-        for keys in pieces(evidence.take_stale(connection), ROWS_HELD):
+        for keys in evidence.take_stale(connection):
             experiments = evidence.experiments_of(connection, keys).values()
             found = [one for experiment in experiments for one in assessor.assess(experiment)]
             for one in filter(partial(_wants_reminding, stamp, is_asked), found):

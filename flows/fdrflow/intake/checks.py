@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import starmap
@@ -18,7 +18,7 @@ from fdrflow.intake.expectations import (
     judges_rows_alone,
     validate_rows,
 )
-from fdrflow.intake.pull import rows_of
+from fdrflow.intake.pull import Portion, portions, unchecked_among
 from fdrflow.intake.validation import Expectation, validate
 from fdrflow.job import Job, release_memory
 from fdrflow.model.errors import CheckError
@@ -44,7 +44,7 @@ _OF_ALL_ROWS = (
 )
 
 _Positions = NDArray[np.intp]
-_Reasons = list[tuple[str, ...]]
+_Reasons = dict[int, tuple[str, ...]]
 
 _LONGEST_FAMILY = 200  # A family is a database key.
 _MISMATCH_P = 0.001
@@ -65,36 +65,71 @@ class Check:
     bounds: tuple[float | None, float | None] = (1, None)
 
 
+@dataclass(frozen=True)
+class Faults:
+    """What the checks found in one portion, by the positions of its rows."""
+
+    reasons: _Reasons = field(default_factory=lambda: defaultdict(tuple))
+    unchecked: dict[int, str] = field(default_factory=dict)
+    """The rows that an expectation passed over, each with the column that is empty."""
+
+    def applied_to(self, rows: Table[Row]) -> Table[Row]:
+        doubted = list(rows[list(self.unchecked)])
+        for row, column in zip(doubted, self.unchecked.values(), strict=True):
+            row.suspect(because(Code.NOT_CHECKED, quoted(column)))
+        reasons = [self.reasons.get(position, ()) for position in range(len(rows))]
+        return rows.updated(list(self.unchecked), doubted).replace(reasons=reasons)
+
+
 @dataclass(eq=False)
 class Checked(Findings):
-    table: Table[Row]
-    """Every row that was read, each bad one with its `reasons`."""
+    faults: list[tuple[Portion, Faults]] = field(default_factory=list)
     held: set[str] = field(default_factory=set)
     """The families whose rows could not be checked."""
+    unfinished: set[str] = field(default_factory=set)
+    """The units that have such rows."""
+
+    def portions(self) -> Iterator[tuple[Portion, Table[Row]]]:
+        """Yield every row that was read, each bad one with its `reasons`."""
+        return ((portion, faults.applied_to(portion.rows())) for portion, faults in self.faults)
+
+    def table(self) -> Table[Row]:
+        return Table.joined(Row, (rows for _, rows in self.portions()))
+
+
+_Results = dict[tuple[str, str], list[CheckResult]]
+"""By the suite and the check."""
 
 
 def check(job: Job, pulls: Sequence[Pull]) -> Checked:
-    checked = Checked(rows := rows_of(pulls))
-    if not (results := np.flatnonzero(results_among(rows) | rows.flags("is_look"))).size:
-        return checked
-    checks, reasons = row_checks(job.config, job.latest_completion), rows.column("reasons")
-    found = []
-    for some in _in_pieces(rows, results):
-        found.append(_check_rows(rows, some, checks, reasons))
-        release_memory(len(rows))  # A validation leaves its frames in reference cycles.
-    checked.checks = [_total(parts) for parts in zip(*found, strict=True)]
-    valid = results[[not reasons[position] for position in results.tolist()]]
-    unchecked = _check_families(job, valid, checked, reasons)
-    doubted = list(rows[list(unchecked)])
-    for row, column in zip(doubted, unchecked.values(), strict=True):
-        row.suspect(because(Code.NOT_CHECKED, quoted(column)))
-    checked.table = rows.updated(list(unchecked), doubted).replace(reasons=reasons)
+    checked, found = Checked(), defaultdict[tuple[str, str], list[CheckResult]](list)
+    for portion in portions(pulls):
+        checked.faults.append((portion, _check_portion(job, portion.rows(), checked, found)))
+    checked.checks = list(map(_total, found.values()))
     return checked
+
+
+def _check_portion(job: Job, rows: Table[Row], checked: Checked, found: _Results) -> Faults:
+    faults = Faults()
+    if not (results := np.flatnonzero(results_among(rows) | rows.flags("is_look"))).size:
+        return faults
+    checks = row_checks(job.config, job.latest_completion)
+    for some in _in_pieces(rows, results):
+        for result in _check_rows(rows, some, checks, faults.reasons):
+            found["", result.check].append(result)
+        release_memory(len(rows))  # A validation leaves its frames in reference cycles.
+    valid = results[~np.isin(results, list(faults.reasons))]
+    _check_families(job, rows, valid, faults, checked, found)
+    if checked.held:
+        rows = faults.applied_to(rows)
+        checked.unfinished |= rows[unchecked_among(rows, checked.held)].distinct("unit_id")
+    return faults
 
 
 def _in_pieces(rows: Table[Row], positions: _Positions) -> list[_Positions]:
     """Keep the copies of a hypothesis in one piece, where they are counted."""
-    count = -(-len(positions) // _MOST_VALIDATED)
+    if (count := -(-len(positions) // _MOST_VALIDATED)) == 1:
+        return [positions]
     piece = np.fromiter(map(hash, rows.column("hypothesis_id")), np.int64)[positions] % count
     return [positions[piece == number] for number in np.unique(piece)]
 
@@ -114,8 +149,7 @@ def _check_rows(
         for side in (1, 2)
     )
     ids = np.full(len(greater), np.nan)
-    for number, theirs in enumerate(rows.grouped("hypothesis_id").values()):
-        ids[theirs] = number
+    ids[: len(rows)] = rows.codes("hypothesis_id")
     bounded, unique = validate({"greater": greater, "lesser": lesser, "id": ids}, _OF_ALL_ROWS)
     if not bounded.success and not bounded.unexpected:
         raise CheckError("the checks failed without naming a row")
@@ -124,7 +158,7 @@ def _check_rows(
         failing[pairs[index // len(rows)][0].name].append(index % len(rows))
     for one in checks:
         for index, row in zip(failing[one.name], rows[failing[one.name]], strict=True):
-            reasons[positions[index]] += (one.reason(row),)
+            reasons[int(positions[index])] += (one.reason(row),)
     counts = {one.name: len(failing[one.name]) for one in checks} | {
         unique.name: len(unique.unexpected)
     }
@@ -137,42 +171,41 @@ def _total(parts: Sequence[CheckResult]) -> CheckResult:
 
 
 def _check_families(
-    job: Job, valid: _Positions, checked: Checked, reasons: _Reasons
-) -> dict[int, str]:
-    """Return the rows that an expectation passed over, each with the column that is empty."""
-    by_family, unchecked = checked.table[valid].grouped("family"), dict[int, str]()
+    job: Job, rows: Table[Row], valid: _Positions, faults: Faults, checked: Checked, found: _Results
+) -> None:
+    by_family = rows[valid].grouped("family")
     # Families share a validation only where each row is judged alone, as "unique" is not.
     groups: dict[str, list[str]] = defaultdict(list)
     for family in sorted(by_family):
         if listed := job.config.family_setting(family, "expectations"):
             shareable = all(map(judges_rows_alone, expectations_of(listed)))
             groups[json.dumps([listed, shareable or family], default=str)].append(family)
-    pending = list(groups.values())
+    pending = list(groups.items())
     while pending:
-        names = pending.pop()
+        suite, names = pending.pop()
         theirs = valid[[index for family in names for index in by_family[family]]]
         expectations = expectations_of(job.config.family_setting(names[0], "expectations"))
         try:
-            results = validate_rows(checked.table[theirs], expectations)
+            results = validate_rows(rows[theirs], expectations)
         except CheckError as error:
             if len(names) > 1:
-                pending += [names[: len(names) // 2], names[len(names) // 2 :]]
+                pending += [(suite, names[: len(names) // 2]), (suite, names[len(names) // 2 :])]
             else:
                 checked.held.add(names[0])
                 checked.failures.append(
                     f"family {names[0]}: its expectations could not be checked: {error}"
                 )
             continue
-        checked.checks += [
-            CheckResult(o.name, o.success, o.rows, len(o.unexpected)) for o in results
-        ]
         for result in results:
-            unchecked |= {int(theirs[index]): name for index, name in result.unchecked.items()}
+            counted = CheckResult(result.name, result.success, result.rows, len(result.unexpected))
+            found[suite, result.name].append(counted)
+            faults.unchecked.update(
+                (int(theirs[at]), name) for at, name in result.unchecked.items()
+            )
             for index in result.unexpected:
-                reasons[theirs[index]] += (f"it fails the family's {result.name}",)
+                faults.reasons[int(theirs[index])] += (f"it fails the family's {result.name}",)
             if not result.success and not result.unexpected:
                 checked.remarks.append(f"{', '.join(names)}: the new rows fail {result.name}")
-    return unchecked
 
 
 def row_checks(config: Config, latest: datetime) -> list[Check]:

@@ -71,7 +71,9 @@ def _recast(connection: Connection, copy: Copy, was: str, alternative: str) -> N
         copy.p_value = 2 * min(copy.p_value, 1 - copy.p_value)
 
 
-def keep(connection: Connection, claimed: Claimed, accepted: Table[Row], stamp: Stamp) -> set[str]:
+def keep(
+    connection: Connection, claimed: Claimed, read: Table[Row], accepted: Table[Row], stamp: Stamp
+) -> set[str]:
     """Keep the valid and the running rows that were read. Return the experiments to reassess."""
     hashes = {
         one.unit_id: one.marker.content for one in claimed.units if one.marker.stamp is not None
@@ -79,10 +81,9 @@ def keep(connection: Connection, claimed: Claimed, accepted: Table[Row], stamp: 
     for start in range(0, len(accepted), ROWS_HELD):
         some = accepted[start : start + ROWS_HELD]
         evidence.add_results(connection, _as_given(some, hashes, stamp), stamp)
-    _note_metrics(connection, claimed.rows.distinct("metric"))
-    units = claimed.gone | {unit.unit_id for unit in claimed.units}
-    changed = evidence.replace_running(connection, units, _running(claimed.rows))
-    return changed | _come_back(connection, accepted)
+    _note_metrics(connection, read.distinct("metric"))
+    evidence.add_running(connection, running := _running(read))
+    return running.distinct("experiment_key") | _come_back(connection, accepted)
 
 
 def unused_sections(config: Config, seen: Collection[str]) -> Notice | None:

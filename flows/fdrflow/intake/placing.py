@@ -89,6 +89,12 @@ def place(found: Sorted, stored: Stored, claimed: Claimed, stamp: Stamp) -> Plac
     )
 
 
+def moved_away(withdrawn: Sequence[Copy], arrivals: Table[Copy]) -> set[str]:
+    """Return the hypotheses of the copies that their unit now gives under other names."""
+    relabelled = {(copy.unit_id, measurement(copy)) for copy in arrivals}
+    return {one.hypothesis_id for one in withdrawn if (one.unit_id, measurement(one)) in relabelled}
+
+
 def _still_standing(
     stored: list[Copy], arrivals: list[Copy], found: Sorted, coverage: _Coverage
 ) -> Iterator[Copy]:

@@ -51,9 +51,9 @@ class Sorted:
 
 
 def sort_rows(
-    connection: Connection, claimed: Claimed, registrar: Registrar, stamp: Stamp
+    connection: Connection, claimed: Claimed, read: Table[Row], registrar: Registrar, stamp: Stamp
 ) -> Sorted:
-    is_result = results_among(read := claimed.rows)
+    is_result = results_among(read)
     results = repeats.keep_first_spellings(connection, read[is_result])
     results = repeats.keep_first_times(connection, results)
     reread: dict[str, set[str]] = {unit.unit_id: set() for unit in claimed.units}

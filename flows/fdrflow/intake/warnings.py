@@ -17,6 +17,7 @@ from fdrflow.model.records import Copy, Fault, Named, Notice, Quarantined
 from fdrflow.model.table import Table
 from fdrflow.model.wording import counted, examples, quoted, suggestion
 from fdrflow.read.baselines import GUESSED_BASELINE
+from fdrflow.read.rows import Row
 from fdrstore.bulk import ROWS_HELD, pieces
 from fdrstore.ledger import families, intake
 from fdrstore.ledger.database import Connection
@@ -25,69 +26,78 @@ from fdrstore.ledger.intake import Sighting
 _N = TypeVar("_N", bound=Named)
 
 
-def on_units(config: Config, claimed: Claimed) -> tuple[list[Notice], dict[str, set[str]]]:
-    """Return the warnings that last while a file or table stays as it is, and each one's causes."""
-    rows, raised, causes = claimed.rows, [], defaultdict(set)
-    for unit in claimed.units:
-        for kind, text, family in unit.read.warnings if unit.read else ():
-            subject = [unit.unit_id, text] if family else unit.unit_id
-            # Each night's file would otherwise say it again.
-            subject = [unit.source, text] if kind == GUESSED_BASELINE else subject
-            causes[unit.unit_id].add(cause := notice_id(kind, family, subject))
-            text = f"{unit.label or unit.source}: {text}."
-            raised.append(notice(kind, subject, text, family=family, cause=cause))
-    with_teams = rows[rows.flags("team") & ~rows.flags("reasons")]
-    for unit_id, family, spelt in sorted(set(with_teams.each("unit_id", "family", "team"))):
-        team = stored_name(spelt)
-        if team not in config.teams and (hint := suggestion(team, config.teams, 0.8)):
-            text = f"The team {quoted(team)} is not declared{hint}, so it gets no digest."
-            causes[unit_id].add(cause := notice_id(Kind.UNKNOWN_TEAM, family, team))
-            raised.append(notice(Kind.UNKNOWN_TEAM, team, text, family=family, cause=cause))
-    for unit_id, family in set(rows[rows.flags("p_is_bound")].each("unit_id", "family")):
-        causes[unit_id].add(f"{Kind.BOUND}:{family}")
-    stated = rows[rows.flags("direction_stated")]
-    for unit_id, family, metric in set(stated.each("unit_id", "family", "metric")):
-        if doubt_if_unstated(metric):
-            causes[unit_id].add(stated_direction(family, metric))
-    return raised, causes
+class Warnings:
+    """Gathers them portion by portion."""
+
+    def __init__(self, connection: Connection, job: Job, claimed: Claimed) -> None:
+        self._connection, self._job, self._config = connection, job, job.config
+        self._epochs = families.current_epochs(connection)
+        self._raised: list[Notice] = []
+        self._families: set[str] = set()
+        self._with_company: set[str] = set()
+        self.causes: dict[str, set[str]] = defaultdict(set)
+        """By unit, the causes of the warnings that last while it stays as it is."""
+        for unit in claimed.units:
+            for kind, text, family in unit.read.warnings if unit.read else ():
+                subject = [unit.unit_id, text] if family else unit.unit_id
+                # Each night's file would otherwise say it again.
+                subject = [unit.source, text] if kind == GUESSED_BASELINE else subject
+                text = f"{unit.label or unit.source}: {text}."
+                self._raise_on(unit.unit_id, kind, subject, text, family)
+
+    def on_rows(self, rows: Table[Row]) -> None:
+        teams, with_teams = self._config.teams, rows[rows.flags("team") & ~rows.flags("reasons")]
+        for unit_id, family, spelt in sorted(
+            set(with_teams.each("unit_id", "family", "team")) if teams else ()
+        ):
+            team = stored_name(spelt)
+            if team not in teams and (hint := suggestion(team, teams, 0.8)):
+                text = f"The team {quoted(team)} is not declared{hint}, so it gets no digest."
+                self._raise_on(unit_id, Kind.UNKNOWN_TEAM, team, text, family)
+        for unit_id, family in set(rows[rows.flags("p_is_bound")].each("unit_id", "family")):
+            self.causes[unit_id].add(f"{Kind.BOUND}:{family}")
+        stated = rows[rows.flags("direction_stated")]
+        for unit_id, family, metric in set(stated.each("unit_id", "family", "metric")):
+            if doubt_if_unstated(metric):
+                self.causes[unit_id].add(stated_direction(family, metric))
+
+    def on_arrival(self, placed: Placed, lone: Table[Copy]) -> None:
+        """Call it once the rows are saved, since it compares them with all the ledger's."""
+        arrivals = Table.joined(Copy, [Table.of(Copy, placed.arrivals), lone])
+        self._raised += *_left_out(placed.opened), *_bounds(arrivals[arrivals.flags("p_is_bound")])
+        self._families |= arrivals.distinct("family")
+        self._with_company |= intake.with_company(self._connection, lone.distinct("experiment_key"))
+        self._with_company |= {copy.experiment_key for copy in placed.arrivals}
+        guardrails = arrivals[arrivals.among("role", ["guardrail"])]
+        for family, metric in sorted(set(guardrails.each("family", "metric"))):
+            self._raised += unused_margins(self._config, family, self._stored(family), [metric])
+
+    def all(self) -> Iterator[Notice]:
+        config, epochs = self._config, self._epochs
+        yield from self._raised
+        if self._families and not epochs:
+            yield from misplaced_timezone(config)
+        yield from _new_families(config, self._families - epochs.keys(), epochs.keys())
+        spread, with_arms = _spread_and_arms(self._connection, self._with_company, self._job.run_id)
+        for family in sorted(spread.keys() | with_arms.keys()):
+            if shared := spread[family]:
+                others = sorted(set().union(*shared.values()) - {family})
+                yield _second_family(family, sorted(shared), others)
+            if with_arms[family] and tests_rows_apart(config, family, self._stored(family)):
+                procedure = setting(config, family, "procedure", self._stored(family))
+                yield from _dependence(family, procedure, sorted(with_arms[family]))
+
+    def _stored(self, family: str) -> dict[str, Any] | None:
+        return self._epochs[family].settings if family in self._epochs else None
+
+    def _raise_on(self, unit_id: str, kind: str, subject: object, text: str, family: str) -> None:
+        self.causes[unit_id].add(cause := notice_id(kind, family, subject))
+        self._raised.append(notice(kind, subject, text, family=family, cause=cause))
 
 
 def stated_direction(family: str, metric: str) -> str:
     """Return what a unit lists among its causes when its rows give this metric's direction."""
     return notice_id(Kind.POINTING, family, metric)
-
-
-def on_arrival(
-    connection: Connection, job: Job, placed: Placed, lone: Table[Copy]
-) -> Iterator[Notice]:
-    """Call it once the rows are saved, since it compares them with all the ledger's."""
-    config = job.config
-    arrivals = Table.joined(Copy, [Table.of(Copy, placed.arrivals), lone])
-    yield from _left_out(placed.opened)
-    yield from _bounds(arrivals[arrivals.flags("p_is_bound")])
-    if not arrivals:
-        return
-    epochs = families.current_epochs(connection)
-    if not epochs:
-        yield from misplaced_timezone(config)
-    keys = intake.with_company(connection, lone.distinct("experiment_key"))
-    keys |= {copy.experiment_key for copy in placed.arrivals}
-    spread, with_arms = _spread_and_arms(connection, keys)
-    yield from _new_families(config, arrivals.distinct("family") - epochs.keys(), epochs.keys())
-    guardrails = arrivals[arrivals.among("role", ["guardrail"])]
-    for family, metric in sorted(set(guardrails.each("family", "metric"))):
-        stored = epochs[family].settings if family in epochs else None
-        yield from unused_margins(config, family, stored, [metric])
-    primary = arrivals[arrivals.among("role", ["primary"]) & arrivals.among("experiment_key", keys)]
-    for family, theirs in sorted(primary.grouped("family").items()):
-        stored = epochs[family].settings if family in epochs else None
-        ids = set(primary.at("experiment_id", theirs))
-        if shared := sorted(name for name in ids if name in spread):
-            others = sorted({other for name in shared for other in spread[name]} - {family})
-            yield _second_family(family, shared, others)
-        several = sorted(ids & with_arms[family])
-        if several and tests_rows_apart(config, family, stored):
-            yield from _dependence(family, setting(config, family, "procedure", stored), several)
 
 
 def tests_rows_apart(config: Config, family: str, stored: dict[str, Any] | None) -> bool:
@@ -108,17 +118,19 @@ def unused_margins(
 
 
 def _spread_and_arms(
-    connection: Connection, keys: Iterable[str]
-) -> tuple[dict[str, set[str]], dict[str, set[str]]]:
-    """Return each experiment's families if several, and each family's experiments with arms."""
-    spread, with_arms = {}, defaultdict(set)
+    connection: Connection, keys: Iterable[str], run_id: str
+) -> tuple[dict[str, dict[str, set[str]]], dict[str, set[str]]]:
+    """Return, by family, its new experiments that have several families, and those with arms."""
+    spread: dict[str, dict[str, set[str]]] = defaultdict(dict)
+    with_arms = defaultdict(set)
     for some in pieces(sorted(keys), ROWS_HELD):
-        for name, rows in _sightings(connection, some).items():
+        seen = _sightings(connection, some)
+        for new in intake.new_primaries(connection, run_id, some):
+            rows = seen[new.experiment_id]
             if len(theirs := {row.family for row in rows}) > 1:
-                spread[name] = theirs
-            for family in theirs:
-                if _arms(rows, family) > 1:
-                    with_arms[family].add(name)
+                spread[new.family][new.experiment_id] = theirs
+            if _arms(rows, new.family) > 1:
+                with_arms[new.family].add(new.experiment_id)
     return spread, with_arms
 
 

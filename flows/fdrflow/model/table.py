@@ -136,6 +136,22 @@ class Table(Generic[_R]):
     def distinct(self, name: str) -> set[Any]:
         return set(self._arrow[name].unique().to_pylist()) if self else set()
 
+    def codes(self, name: str) -> NDArray[np.int64]:
+        """Number the values of a field, in the order in which they first come."""
+        if not self:
+            return np.zeros(0, np.int64)
+        coded = self._arrow[name].combine_chunks().dictionary_encode(null_encoding="encode")
+        return np.asarray(coded.indices.to_numpy(), dtype=np.int64)
+
+    def largest(self, name: str, *, by: str) -> dict[Any, Any]:
+        """Return one field's largest value for each value of another, where it has any."""
+        found: dict[Any, Any] = {}
+        if self:
+            order = np.argsort(np.nan_to_num(self.numbers(name), nan=-np.inf))
+            last = dict(zip(self._arrow[by].take(order).to_numpy(), order.tolist(), strict=True))
+            found = dict(self[list(last.values())].each(by, name))
+        return {key: value for key, value in found.items() if value is not None}
+
     def grouped(self, *names: str) -> dict[Any, list[int]]:
         """Return the rows' positions by one field's value, or by a tuple of several."""
         groups = defaultdict(list)

@@ -79,11 +79,12 @@ class Baselines:
         self._comes_first = bool(preset and preset.baseline_comes_first)
         self._per_arm = has_a_row_for_each_arm(values)
         self._flagged = "is_baseline" in values.given
+        self._has_any = False
+        self._treatments: set[str] = set()
 
-    def mark(self, rows: Sequence[Row]) -> dict[Row, Baseline]:
-        """Mark the baseline rows, and return the baseline of each treatment that may need one."""
-        if not self._may_have_any(rows):
-            return {}
+    def survey(self, rows: Sequence[Row]) -> list[tuple[list[Row], list[Sureness]]]:
+        """Note what these rows mean for the table's others. Return their groups, with ranks."""
+        self._has_any = self._has_any or self._may_have_any(rows)
         groups: dict[tuple[str, ...], list[Row]] = defaultdict(list)
         for row in rows:
             if self._is_subtotal(row):
@@ -92,26 +93,33 @@ class Baselines:
                 groups[_group_of(row)].append(row)
         ranked = [(group, self._ranks(group)) for group in groups.values()]
         # Where A is a treatment beside a control, it is no baseline where the control is missing.
-        treatments = {
+        self._treatments |= {
             name_key(row.variant)
             for group, ranks in ranked
             if max(ranks) >= Sureness.LABELLED
             for row, rank in zip(group, ranks, strict=True)
             if rank < Sureness.LABELLED
         }
+        return ranked
+
+    def mark(self, rows: Sequence[Row]) -> dict[Row, Baseline]:
+        """Mark the baseline rows, and return the baseline of each treatment that may need one."""
+        if not (self._has_any or self._may_have_any(rows)):
+            return {}
+        ranked = self.survey(rows)
         for group, ranks in ranked:
             best = max(ranks)
             for row, rank in zip(group, ranks, strict=True):
-                sure = rank >= Sureness.LABELLED or name_key(row.variant) not in treatments
+                sure = rank >= Sureness.LABELLED or name_key(row.variant) not in self._treatments
                 if best and rank == best and sure:
                     row.is_baseline = True
                     if rank < Sureness.LABELLED:
                         self._note_guess(row.variant)
                     row.is_context = not row.running and "row" not in row.unreadable
         found: dict[Row, Baseline] = {}
-        for group in groups.values():
+        for group, _ in ranked:
             found |= self._pair(group)
-        return found | self._unpaired([row for group in groups.values() for row in group], found)
+        return found | self._unpaired([row for group, _ in ranked for row in group], found)
 
     def sureness(self, rows: Sequence[Row]) -> dict[str, list[int]]:
         """Return, by experiment, the baseline that it is least sure of and the surest on offer.
@@ -119,7 +127,7 @@ class Baselines:
         The first is -1 where a metric has a lone arm, which needs whatever other tables have.
         """
         groups, found = defaultdict(list), dict[str, list[int]]()
-        for row in rows if self._per_arm else ():
+        for row in rows:
             if not row.is_context:
                 groups[_group_of(row)].append(row)
         for group in groups.values():

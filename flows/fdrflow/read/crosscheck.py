@@ -68,6 +68,11 @@ class Crosscheck:
         self._votes: dict[bool, Counter[str]] = defaultdict(Counter)
         self._examples: dict[str, str] = {}
         self._two_sided: list[Row] = []
+        self._sides: Counter[tuple[bool, bool]] = Counter()
+        self._signed: set[str] = set()
+        self._near_one: dict[str, Counter[bool]] = defaultdict(Counter)
+        self._doubt: Reason | None = None
+        self._with_ratios: set[str] = set()
 
     def against_the_effect(self, row: Row, arms: Arms | None, baseline: Baseline | None) -> None:
         """Also give a row the effect that its arms show, if it has none."""
@@ -132,20 +137,28 @@ class Crosscheck:
         repeated = self._values.has(row, "p_value") and abs(effect or 0) == abs(row.effect or 0)
         return bool(effect) and not repeated
 
-    def weigh_table(self, rows: Sequence[Row]) -> None:
-        layout, reading = self._layout, self._values.reading
-        may_be_ratios = "effect" in self._values.columns and not layout.preset
-        if may_be_ratios and layout.effect_scale is None:
-            self._doubt_ratios(rows)
-        doubt = None
-        if layout.p_scale is None and self._wins("confidence"):
-            doubt = because(Code.MAY_BE_CONFIDENCE, self._examples["confidence"])
-        elif reading.one_sided is None and (self._wins("one-sided") or self._follows_signs()):
-            doubt = because(Code.MAY_BE_ONE_SIDED, self._examples["one-sided"])
-        if doubt:
-            self._values.concerns.note("misread_p", f"nothing in it can ship, because {doubt}")
-            for row in self._two_sided:
-                row.doubt = doubt
+    def tally(self, rows: Sequence[Row]) -> None:
+        """Count what these rows say of their table, and apply what was concluded of it."""
+        self._tally_ratios(rows)
+        for row in self._two_sided:
+            if row.effect and row.p_value is not None and row.p_value != 0.5:
+                self._sides[row.effect > 0, row.p_value > 0.5] += 1
+            row.doubt = self._doubt or row.doubt
+        self._two_sided, self._known_differences = [], set()
+
+    def conclude(self) -> bool:
+        """Weigh the whole table, and say whether that puts any of its rows in doubt."""
+        self._conclude_on_ratios()
+        if self._layout.p_scale is None and self._wins("confidence"):
+            self._doubt = because(Code.MAY_BE_CONFIDENCE, self._examples["confidence"])
+        elif self._values.reading.one_sided is None and (
+            self._wins("one-sided") or self._follows_signs()
+        ):
+            self._doubt = because(Code.MAY_BE_ONE_SIDED, self._examples["one-sided"])
+        if self._doubt:
+            text = f"nothing in it can ship, because {self._doubt}"
+            self._values.concerns.note("misread_p", text)
+        return bool(self._doubt or self._with_ratios)
 
     def _of_the_effect(self, row: Row, effect: float, baseline: Baseline | None) -> list[Witness]:
         values, found = self._values, []
@@ -219,11 +232,7 @@ class Crosscheck:
 
     def _follows_signs(self) -> bool:
         """Two-sided, the results of one sign are all above 0.5 less than once in a hundred."""
-        sides = Counter(
-            (row.effect > 0, row.p_value > 0.5)
-            for row in self._two_sided
-            if row.effect and row.p_value is not None and row.p_value != 0.5
-        )
+        sides = self._sides
         for rises in (True, False):
             large, small = sides[rises, True], sides[not rises, False]
             if large >= _FEWEST_SIGNS and small and large + small == sides.total():
@@ -283,29 +292,33 @@ class Crosscheck:
                 row.family,
             )
 
-    def _doubt_ratios(self, rows: Sequence[Row]) -> None:
-        values, by_family = self._values, defaultdict(list)
-        signed = {row.family for row in rows if row.effect is not None and row.effect < 0}
+    def _tally_ratios(self, rows: Sequence[Row]) -> None:
+        values, layout = self._values, self._layout
+        if "effect" not in values.columns or layout.preset or layout.effect_scale is not None:
+            return
+        self._signed |= {row.family for row in rows if row.effect is not None and row.effect < 0}
         for row in () if _A_DIFFERENCE.search(values.header("effect")) else rows:
             # Some exports give only the sign, as 1.
-            sized = row.family not in signed and row.effect not in (None, 0, 1)
+            sized = row.family not in self._signed and row.effect not in (None, 0, 1)
             if sized and values.has(row, "effect"):
-                by_family[row.family].append(row)
-        for family, theirs in by_family.items():
-            alike = [row for row in theirs if self._may_be_ratio(row)]
-            # One whose own error or interval gives its p-value settles the column.
-            is_settled = self._votes[True]["two-sided"] > self._votes[True]["all"] / 2
-            if is_settled or len(alike) < _SHARE_NEAR_ONE * len(theirs):
-                continue
-            values.concerns.note(
-                "ratios",
-                f"the effects in {values.header('effect')!r} are all positive and lie near 1, as "
-                'ratios do, so none of them ships. Set `effect_scale = "ratio"` if 1 means no '
-                'change, or `effect_scale = "difference"`',
-                family=family,
-            )
-            for row in theirs:
-                row.suspect(because(Code.MAY_BE_RATIO))
+                self._near_one[row.family][self._may_be_ratio(row)] += 1
+                if row.family in self._with_ratios:
+                    row.suspect(because(Code.MAY_BE_RATIO))
+
+    def _conclude_on_ratios(self) -> None:
+        # One whose own error or interval gives its p-value settles the column.
+        if self._votes[True]["two-sided"] > self._votes[True]["all"] / 2:
+            return
+        for family, near in self._near_one.items():
+            if family not in self._signed and near[True] >= _SHARE_NEAR_ONE * near.total():
+                self._with_ratios.add(family)
+                self._values.concerns.note(
+                    "ratios",
+                    f"the effects in {self._values.header('effect')!r} are all positive and lie "
+                    'near 1, as ratios do, so none of them ships. Set `effect_scale = "ratio"` if '
+                    '1 means no change, or `effect_scale = "difference"`',
+                    family=family,
+                )
 
     def _may_be_ratio(self, row: Row) -> bool:
         if not _NEAR_ONE[0] < (row.effect or 0) < _NEAR_ONE[1] or row in self._known_differences:

@@ -2,13 +2,17 @@
 
 import re
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
-from copy import copy
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from decimal import Decimal
+from functools import cached_property
 from itertools import chain
 from pathlib import PurePosixPath
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fdrflow.config.keys import Reading
 from fdrflow.model import fields
@@ -16,12 +20,20 @@ from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.metrics import Metrics
 from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.wording import quoted
-from fdrflow.read.baselines import Baseline, Baselines, arms_key, companions, wanted
+from fdrflow.read.baselines import (
+    Baseline,
+    Baselines,
+    arms_key,
+    companions,
+    has_a_row_for_each_arm,
+    wanted,
+)
 from fdrflow.read.cells import AmbiguousError
 from fdrflow.read.columns import Layout
 from fdrflow.read.evidence import Evidence, FamilyRules
 from fdrflow.read.rows import Origin, Row
 from fdrflow.read.selection import Filter, is_footer
+from fdrflow.read.spool import Part
 from fdrflow.read.times import date_in_name
 from fdrflow.read.timing import Timing
 from fdrflow.read.untested import Untested
@@ -31,6 +43,7 @@ from fdrstore.sources.table import RawRow, RawTable
 _SPLIT_DECIMAL = re.compile(r"<? ?\d,\d+([eE]-\d+)?\**")
 _CONTEXT_ROWS = 1_000
 _READABLE_TYPES = (str, int, float, Decimal, date)
+_Places = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
@@ -41,10 +54,12 @@ class Surroundings:
     rules_of: Callable[[str], FamilyRules]
     metrics: Metrics
     now: datetime
+    portion: int | None
+    """How many rows to work on at once, if not all."""
 
 
 class Interpreter:
-    """Making one names and dates its rows, which is all that other tables need of it."""
+    """It keeps no row, and takes a large table a portion of whole experiments at a time."""
 
     def __init__(
         self, table: RawTable, label: str, layout: Layout, around: Surroundings, stem: str
@@ -80,48 +95,114 @@ class Interpreter:
         self._untested = Untested(values, layout, around.metrics)
         self.layout, self.stem, self.concerns = layout, stem, values.concerns
         self.member: PurePosixPath | None = None
-        self.rows = self._identified()
-        self.offers = self._baselines.sureness(self.rows)
-        # Measuring changes rows, and other tables must get them as they are now.
-        self._as_identified = list(map(copy, self.rows)) if self.offers else []
+        self._portion, self._places = around.portion, np.arange(len(table.rows))
+        self._is_filtered_out = bool(self._filter and table.rows)
+        self.offers: dict[str, list[int]] = {}
+        for places in self._portions() if has_a_row_for_each_arm(values) else ():
+            self.offers |= self._baselines.sureness(self._identified(places))
 
-    def _identified(self) -> list[Row]:
-        origin = self.origin
-        rows = [
-            Row(origin, raw, source=origin.label, position=raw.position)
-            for raw in origin.table.rows
-        ]
-        _for_each(rows, self._identify)
-        if "metric_kind" in self._values.given:
-            self._tell_metrics_apart(rows)
-        self._untested.name_slices(rows)
-        return rows
-
-    def narrow(self, old_rows: int) -> set[str] | None:
-        """Drop the experiments that lie wholly among the first rows. Return the others, if any go.
+    def narrow(self, old_rows: int, running: Collection[str]) -> set[str] | None:
+        """Drop the experiments that ended among the first rows. Return the others, if any go.
 
         Each metric's last rows stay too, since some misreadings show only over many rows.
         """
-        recent: dict[str, deque[Row]] = defaultdict(lambda: deque(maxlen=_CONTEXT_ROWS))
-        for row in self.rows[:old_rows]:
-            recent[row.metric].append(row)
-        due = chain(self.rows[old_rows:], *recent.values(), (r for r in self.rows if r.running))
-        keys = {name_key(row.experiment_id) for row in due}
-        kept = [row for row in self.rows if name_key(row.experiment_id) in keys]
-        if self.offers or len(kept) == len(self.rows):
+        if self.offers:
             return None
-        self.rows = kept
-        return {row.experiment_id for row in kept}
+        values, places = self._values, self._places[:old_rows].tolist()
+        recent: dict[object, deque[int]] = defaultdict(lambda: deque(maxlen=_CONTEXT_ROWS))
+        if names := [name for name in ("metric", "metric_kind", "slice") if name in values.columns]:
+            for place, row in zip(places, self._unread(), strict=False):
+                recent[tuple(self._name(row, name) for name in names)].append(place)
+        else:
+            recent[None].extend(places)
+        due = self._experiments[list(chain(self._places[old_rows:], *recent.values()))]
+        keys = np.append(due, np.array([hash(name_key(name)) for name in running], np.int64))
+        if (kept := np.isin(self._experiments, keys)).all():
+            return None
+        self._places = np.flatnonzero(kept)
+        return {row.experiment_id for row in self._identified(self._places)}
 
-    def measured(self, others: Sequence["Interpreter"]) -> list[Row]:
-        rows = self.rows
+    def measured(self, others: Sequence["Interpreter"]) -> Iterator[Part]:
+        """Yield the rows. They carry the doubts about the whole table only after `conclude`."""
+        portions = self._portions()
+        for places in portions if portions[1:] and "variant" in self._values.given else ():
+            with _needing_settings():
+                self._baselines.survey(self._with_borrowed(self._identified(places), others))
+        for places in portions:
+            rows = self._identified(places)
+            with _needing_settings():
+                baselines = self._baselines.mark(self._with_borrowed(rows, others))
+            self._measure_all(rows, baselines)
+            yield Part(self.origin, places, rows)
+
+    def conclude(self) -> bool:
+        """Weigh the whole table. Say whether its rows must be measured again, to be doubted."""
+        self._evidence.p_column.refuse_another_scale()
+        is_doubted = self._evidence.crosscheck.conclude()
+        if self._filter and self._is_filtered_out:
+            text = f"`filter` keeps none of its rows: {self._filter.describe_values()}"
+            self._values.concerns.note("empty_filter", text)
+        return is_doubted
+
+    def _portions(self) -> list[_Places]:
+        places = self._places
+        if self._portion is None or len(places) <= self._portion:
+            return [places]
+        _, firsts, experiments, sizes = np.unique(
+            self._experiments[places], return_index=True, return_inverse=True, return_counts=True
+        )
+        order, before = np.argsort(firsts), np.empty_like(sizes)
+        before[order] = np.cumsum(sizes[order]) - sizes[order]
+        numbers = (before * -(-len(places) // self._portion) // len(places))[experiments]
+        return [places[numbers == number] for number in np.unique(numbers)]
+
+    @cached_property
+    def _experiments(self) -> NDArray[np.int64]:
+        """A number for each row, which the rows of one experiment share."""
+        keys = (hash(name_key(self._name(row, "experiment_id"))) for row in self._unread())
+        return np.fromiter(keys, np.int64, len(self.origin.table.rows))
+
+    @cached_property
+    def _kinds(self) -> dict[str, set[object]]:
+        """Each metric of the table, with its values in the column `metric_kind`."""
+        found = defaultdict(set)
+        for row in self._unread() if self._values.given & {"metric", "metric_kind"} else ():
+            found[self._name(row, "metric")].add(self._values.cell(row, "metric_kind"))
+        return dict(found)
+
+    def _unread(self) -> Iterator[Row]:
+        """Yield one row again and again, with the cells of each in turn."""
+        row = Row(self.origin, RawRow("", ()))
+        for row.raw in self.origin.table.rows:
+            yield row
+
+    def _name(self, row: Row, field: str) -> str:
         try:
-            baselines = self._baselines.mark([*rows, *self._borrowed(others)])
-        except AmbiguousError as error:
-            raise SettingNeededError(str(error)) from None
+            return self._values.name(row, field)
+        except ValueError:
+            return ""
+
+    def _identified(self, places: _Places) -> list[Row]:
+        origin, raws = self.origin, map(self.origin.table.rows.__getitem__, places.tolist())
+        rows = [Row(origin, raw, source=origin.label, position=raw.position) for raw in raws]
+        _for_each(rows, self._identify)
+        several = {name: kinds for name, kinds in self._kinds.items() if len(kinds - {None}) > 1}
+        for row in rows if several else ():
+            if row.metric in several:
+                row.metric += f" ({self._values.cell(row, 'metric_kind')})"
+                self._traits.read_role(row)
+        told_apart = {f"{name} ({kind})" for name, kinds in several.items() for kind in kinds}
+        self._untested.name_slices(rows, (self._kinds.keys() - several.keys()) | told_apart)
+        return rows
+
+    def _measure_all(self, rows: list[Row], baselines: Mapping[Row, Baseline]) -> None:
         self._untested.name_arms(rows, baselines)
         _for_each(rows, lambda row: self._measure(row, baselines.get(row)))
-        self._weigh_table(rows)
+        self._refuse_unreadable_type([row for row in rows if row.is_result])
+        self._evidence.p_column.tally(rows)
+        self._evidence.crosscheck.tally(rows)
+        if self._filter and any(map(self._filter.keeps, rows)):
+            self._is_filtered_out = False
         self._untested.weigh(rows, baselines)
         for row in rows:
             if "row" not in row.unreadable:
@@ -130,7 +211,6 @@ class Interpreter:
                 higher = row.higher_is_better
                 row.released = tuple(one._replace(higher_is_better=higher) for one in row.released)
             row.derive_ids()
-        return rows
 
     def _measure(self, row: Row, baseline: Baseline | None) -> None:
         row.is_look &= row.running and not row.is_baseline
@@ -142,17 +222,21 @@ class Interpreter:
                 row.is_context = is_an_arm and not row.running
                 row.is_look &= not is_an_arm
 
-    def _borrowed(self, others: Sequence["Interpreter"]) -> Iterator[Row]:
-        """Yield other tables' arms of these experiments, with their cells in this table's order."""
+    def _with_borrowed(self, rows: list[Row], others: Sequence["Interpreter"]) -> list[Row]:
+        """Add other tables' arms of these experiments, with their cells in this table's order."""
+        found = list(rows)
         for other in others if self.offers else ():
-            keys = wanted(self.offers, other.offers)
-            theirs = (row for row in other._as_identified if arms_key(row) in keys) if keys else ()
-            for row in companions(self.rows, theirs) if keys else ():
+            if not (keys := wanted(self.offers, other.offers)):
+                continue
+            ours = [hash(name_key(row.experiment_id)) for row in rows]
+            theirs = other._identified(np.flatnonzero(np.isin(other._experiments, ours)))
+            for row in companions(rows, (row for row in theirs if arms_key(row) in keys)):
                 cells: list[object] = [None] * self._width
                 for name, index in self.origin.columns.items():
                     cells[index] = row.cell(name)
                 raw = RawRow(f"{row.source} {row.position}", cells)
-                yield replace(row, origin=self.origin, raw=raw)
+                found.append(replace(row, origin=self.origin, raw=raw))
+        return found
 
     def is_result(self, raw: RawRow) -> bool:
         """Say whether a row from outside the table's body would read as a result."""
@@ -208,23 +292,6 @@ class Interpreter:
                 )
         return None
 
-    def _tell_metrics_apart(self, rows: Sequence[Row]) -> None:
-        kinds = defaultdict(set)
-        for row in rows:
-            kinds[row.metric].add(self._values.cell(row, "metric_kind"))
-        for row in rows:
-            if len(kinds[row.metric] - {None}) > 1:
-                row.metric += f" ({self._values.cell(row, 'metric_kind')})"
-                self._traits.read_role(row)
-
-    def _weigh_table(self, rows: Sequence[Row]) -> None:
-        self._refuse_unreadable_type([row for row in rows if row.is_result])
-        self._evidence.p_column.refuse_another_scale(rows)
-        self._evidence.crosscheck.weigh_table(rows)
-        if self._filter and rows and not any(map(self._filter.keeps, rows)):
-            text = f"`filter` keeps none of its rows: {self._filter.describe_values(rows)}"
-            self._values.concerns.note("empty_filter", text)
-
     def _refuse_unreadable_type(self, rows: Sequence[Row]) -> None:
         for name, fault in rows[0].unreadable.items() if len(rows) > 1 else ():
             cells = (row.cell(name) for row in rows)
@@ -236,6 +303,14 @@ class Interpreter:
                     f"of the type {kind} ({rows[0].raw.position}: {fault}). Export it as text or "
                     "as a number, or name another in `columns`"
                 )
+
+
+@contextmanager
+def _needing_settings() -> Iterator[None]:
+    try:
+        yield
+    except AmbiguousError as error:
+        raise SettingNeededError(str(error)) from None
 
 
 def _for_each(rows: Sequence[Row], step: Callable[[Row], None]) -> None:

@@ -3,7 +3,8 @@
 import math
 import re
 import statistics
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import cached_property
 
@@ -31,12 +32,16 @@ class PColumn:
         self._scale = scale
         scaled = {"confidence": self._from_confidence, "log10": _from_logarithm}
         self.parse = scaled.get(scale or "", self._plain)
+        self._given = array("d")
 
-    def refuse_another_scale(self, rows: Sequence[Row]) -> None:
+    def tally(self, rows: Sequence[Row]) -> None:
+        self._given.extend([row.p_value for row in rows if row.p_value is not None])
+
+    def refuse_another_scale(self) -> None:
         """Where many values are out of range, those that are in range are no p-values either."""
+        given, self._given = self._given, array("d")
         if self._scale is not None:
             return
-        given = [row.p_value for row in rows if row.p_value is not None]
         odd = [
             p
             for p in given
@@ -101,14 +106,13 @@ class PColumn:
         agree = steps.count(finest) >= max(2, len(steps) / 2)
         return finest if agree and _STEPS_OF_ROUNDING[0] < finest < _STEPS_OF_ROUNDING[1] else 0
 
-    def _parsed(self, *, percent: bool) -> list[PValue]:
-        found = []
+    def _parsed(self, *, percent: bool) -> Iterator[PValue]:
         for cell in self._values.cells("p_value"):
             try:
-                found += [] if is_empty(cell) else [parse_p_value(cell, percent=percent)]
+                if not is_empty(cell):
+                    yield parse_p_value(cell, percent=percent)
             except ValueError:
                 continue  # Its own row is told why.
-        return found
 
 
 def _from_logarithm(cell: object) -> PValue:

@@ -14,11 +14,13 @@ from fdrflow.config.settings import setting
 from fdrflow.model.errors import ReadingError, SettingNeededError
 from fdrflow.model.fields import NAMES
 from fdrflow.model.wording import quoted, storable
+from fdrflow.read import spool as spooling
 from fdrflow.read.columns import ColumnFinder, with_variants_merged
 from fdrflow.read.evidence import FamilyRules
 from fdrflow.read.interpreter import Interpreter, Surroundings
-from fdrflow.read.released import add_released_readings
+from fdrflow.read.released import released_readings
 from fdrflow.read.rows import Origin, ReadWarning, Row
+from fdrflow.read.spool import Part, Spool
 from fdrstore.sources import files
 from fdrstore.sources.listing import NO_FOLDERS, Folders
 from fdrstore.sources.table import FileOptions, RawTable
@@ -26,14 +28,28 @@ from fdrstore.sources.table import FileOptions, RawTable
 
 @dataclass(eq=False)
 class ReadRows:
-    rows: list[Row] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
     warnings: list[ReadWarning] = field(default_factory=list)
+
+    @property
+    def rows(self) -> list[Row]:
+        """All of them only if they were read with no spool, and have not joined a table."""
+        return [row for part in self.parts for row in part.rows]
+
+    @property
+    def count(self) -> int:
+        return sum(len(part.places) for part in self.parts)
+
+    @property
+    def running(self) -> list[str]:
+        return sorted(set().union(*(part.running for part in self.parts)))
 
 
 class Reader:
     """Reads one source. `frozen` holds the stored settings of families that have any.
 
-    `now` is the run's time, which rows get under `completed_at_from = "first_seen"`.
+    `now` is the run's time, which rows get under `completed_at_from = "first_seen"`. With no
+    `spool`, all the rows stay in memory.
     """
 
     def __init__(
@@ -44,6 +60,7 @@ class Reader:
         *,
         standalone: bool = False,
         now: datetime | None = None,
+        spool: Spool | None = None,
     ) -> None:
         self._config = config
         self._reading = reading
@@ -51,7 +68,9 @@ class Reader:
         self._rules_of = cache(self._family_rules)
         self._standalone = standalone
         self.now = (now or datetime.now(UTC)).astimezone(UTC)
-        self._around = Surroundings(reading, self._rules_of, config.metric_rules(), self.now)
+        self._spool, portion = spool, spooling.PORTION if spool else None
+        metrics = config.metric_rules()
+        self._around = Surroundings(reading, self._rules_of, metrics, self.now, portion)
         follows = config.follows_experiments or any(
             one and one.get("unit") == "experiment" for one in frozen.values()
         )
@@ -77,7 +96,7 @@ class Reader:
         max_rows: int,
         folders: Folders = NO_FOLDERS,
     ) -> list[Interpreter]:
-        """Name and date the rows of a file's tables. `measure` does the rest."""
+        """Find a file's tables and their columns. `measure` does the rest."""
 
         def readable(header: Sequence[str]) -> bool:
             try:
@@ -103,20 +122,29 @@ class Reader:
         """`others` are tables of the same source that may hold further arms."""
         found = ReadRows()
         for one in own:
+            company = [other for other in (*own, *others) if other is not one]
             with files.naming(one.member):
-                rows = one.measured([other for other in (*own, *others) if other is not one])
-                self._refuse_strays(one, rows)
-            if not self._standalone:
-                add_released_readings(
-                    rows,
-                    one.layout,
-                    self._reading,
-                    self._rules_of,
-                    one.stem,
-                    has_metrics=bool(self._config.metrics),
-                )
-            found.rows += rows
-            found.warnings += _encoding_warnings(one.origin.table, rows) + one.concerns.warnings()
+                read = self._measured(one, company)
+                if one.conclude():
+                    read = self._measured(one, company)
+                _refuse_result_above_header(one)
+            found.parts += read.parts
+            found.warnings += read.warnings + one.concerns.warnings()
+        return found
+
+    def _measured(self, one: Interpreter, company: Sequence[Interpreter]) -> ReadRows:
+        found, has_metrics = ReadRows(), bool(self._config.metrics)
+        add_released = not self._standalone and released_readings(
+            one.origin, one.layout, self._rules_of, one.stem, has_metrics=has_metrics
+        )
+        for part in one.measured(company):
+            self._refuse_second_header(one.origin, part.rows, one.stem)
+            if add_released:
+                add_released(part.rows)
+            found.warnings = found.warnings or _encoding_warnings(one.origin.table, part.rows)
+            found.parts.append(part)
+            if self._spool:
+                self._spool.hold(part)
         return found
 
     def read_table(self, table: RawTable, label: str) -> ReadRows:
@@ -128,14 +156,6 @@ class Reader:
         table = with_variants_merged(table)
         layout = self.finder.layout(table.header, table.rows, stem)
         return [Interpreter(table, storable(label), layout, self._around, stem)]
-
-    def _refuse_strays(self, interpreter: Interpreter, rows: list[Row]) -> None:
-        if stray := next(filter(interpreter.is_result, interpreter.origin.table.titles), None):
-            raise ReadingError(
-                f"{stray.position} reads as a result, but stands above the header. "
-                "Move the header to the top, or remove that line"
-            )
-        self._refuse_second_header(interpreter.origin, rows, interpreter.stem)
 
     def _refuse_second_header(self, origin: Origin, rows: list[Row], stem: str) -> None:
         """Rows under a header with another order would be read by the wrong columns."""
@@ -170,6 +190,14 @@ class Reader:
             unit == "experiment",
             self._config.family_setting(family, "planned_days"),
             unit == "experiment" or directions == "separate",
+        )
+
+
+def _refuse_result_above_header(interpreter: Interpreter) -> None:
+    if stray := next(filter(interpreter.is_result, interpreter.origin.table.titles), None):
+        raise ReadingError(
+            f"{stray.position} reads as a result, but stands above the header. "
+            "Move the header to the top, or remove that line"
         )
 
 

@@ -22,21 +22,21 @@ _SAME_TESTS = (None, Method.Z_TEST.value, Method.WELCH.value)
 _CHANGE_NO_RESULT = {"status", "started_at", "snapshot", "is_baseline", "margin"}
 
 
-def add_released_readings(
-    rows: list[Row],
+def released_readings(
+    origin: Origin,
     layout: Layout,
-    reading: Reading,
     rules_of: Callable[[str], FamilyRules],
     stem: str,
     *,
     has_metrics: bool,
-) -> None:
-    """Set `released` on the rows that the release read as other results."""
-    if layout.released is None or not rows:
-        return
-    release = _Release(rows[0].origin, layout.released, reading, rules_of, stem)
+) -> Callable[[list[Row]], None] | None:
+    """Return what sets `released` on the rows that the release read as other results."""
+    if layout.released is None:
+        return None
+    reading = origin.reading
+    release = _Release(origin, layout.released, reading, rules_of, stem)
     if not release.given >= {"experiment_id", "completed_at"}:
-        return
+        return None
     changed = {name for name, _ in layout.columns.items() ^ layout.released.items()}
     every_row = (
         changed - _CHANGE_NO_RESULT - fields.WITNESS_FIELDS.keys()
@@ -48,12 +48,16 @@ def add_released_readings(
         or has_metrics
         or changed & {"snapshot", "started_at"}  # They may settle the order of day and month.
     )
-    for row in rows:
-        recomputed = row.p_is_bound or row.test not in _SAME_TESTS
-        if every_row or recomputed or not row.is_result or release.had_no_effect(row):
-            then = release.read(row)
-            now = row.hypothesis_id, row.completed_at, row.p_value, row.effect, row.higher_is_better
-            row.released += (then,) if then and then != now else ()
+
+    def add_to(rows: list[Row]) -> None:
+        for row in rows:
+            recomputed = row.p_is_bound or row.test not in _SAME_TESTS
+            if every_row or recomputed or not row.is_result or release.had_no_effect(row):
+                then = release.read(row)
+                figures = row.completed_at, row.p_value, row.effect, row.higher_is_better
+                row.released += (then,) if then and then != (row.hypothesis_id, *figures) else ()
+
+    return add_to
 
 
 class _Release:

@@ -48,7 +48,7 @@ def is_outcome(origin: Origin, index: int) -> bool:
 class Filter:
     def __init__(self, origin: Origin, reading: Reading) -> None:
         self._wanted: dict[int, set[str]] = {}
-        self._header = origin.table.header
+        self._header, self._rows = origin.table.header, origin.table.rows
         for name, wanted in reading.filter.items():
             ours = name in origin.columns and name not in self._header
             index = origin.columns[name] if ours else find_column(self._header, name)
@@ -68,11 +68,11 @@ class Filter:
             for index, wanted in self._wanted.items()
         )
 
-    def describe_values(self, rows: Sequence[Row]) -> str:
+    def describe_values(self) -> str:
         """Say what the filtered columns hold, for a filter that keeps nothing."""
         described = []
         for index in self._wanted:
-            seen = {quoted(row.raw.cells[index]) for row in rows if index < len(row.raw.cells)}
+            seen = {quoted(raw.cells[index]) for raw in self._rows if index < len(raw.cells)}
             described.append(f"{self._header[index]!r} has {', '.join(sorted(seen)[:5])}")
         return "; ".join(described)
 

@@ -55,7 +55,7 @@ def source_of(
 
 @dataclass(eq=False)
 class Opened:
-    """A file whose rows are named, and yet to be measured."""
+    """A file whose rows are yet to be measured."""
 
     marker: Marker
     tables: list[Interpreter]
@@ -109,7 +109,10 @@ class Files(Source):
             with _noting_failure(found, listed[key]):
                 read = visit.reader.measure(opened[key].tables, others)
                 # A file with no rows is read by every run, so that each can say so.
-                marker = visit.marked(opened[key].marker if read.rows else Marker(), read)
+                marker = opened[key].marker if read.count else Marker()
+                marker = visit.marked(
+                    replace(marker, running=read.running[: MOST_WATCHED + 1]), read
+                )
                 part, previous = opened[key].part, visit.stored.get(key)
                 found.units.append(
                     UnitRead(key, self.name, previous, marker, read, not part, part or ())
@@ -138,13 +141,15 @@ class Files(Source):
             folders = replace(folders, only_if_needed=False)  # Nothing was decided before.
         tables = visit.reader.open_file(content, file.name, storable(file.label), room, folders)
         arms = {key: sureness for table in tables for key, sureness in table.offers.items()}
-        rows = sum(len(table.rows) for table in tables)
+        rows = sum(len(table.origin.table.rows) for table in tables)
         marker = Marker(stamp=stamp, content=digest, arms=arms, size=len(content), rows=rows)
         # Whatever was wrong with its earlier rows must be found again.
         was_clean = trusted.rows and not (anyway or trusted.bad or trusted.causes or tables[1:])
         start = memoryview(content)[: trusted.size]
         has_grown = was_clean and tables and hashlib.sha256(start).hexdigest() == trusted.content
-        return Opened(marker, tables, tables[0].narrow(trusted.rows) if has_grown else None)
+        if not has_grown or len(trusted.running) > MOST_WATCHED:
+            return Opened(marker, tables)
+        return Opened(marker, tables, tables[0].narrow(trusted.rows, trusted.running))
 
 
 class Shards:
@@ -189,7 +194,7 @@ def _remarks(listing: Listing, found: Pull) -> Iterator[str]:
         yield f"passed over as unfinished: {_some(listing.unfinished)}"
     elif not listing.files and not listing.failures:
         yield "no file matches"
-    empty = sum(unit.read is not None and not unit.rows for unit in found.units)
+    empty = sum(unit.read is not None and not unit.read.count for unit in found.units)
     if listing.files and empty == len(listing.files):
         yield f"no row was found in {_some([file.label for file in listing.files])}"
 
@@ -252,11 +257,10 @@ class Sql(Source):
             unit = UnitRead(unit_id, given.name, previous, replace(trusted, cursor=found.cursor))
         else:
             read = visit.reader.read_table(found.table, given.name)
-            running = sorted({row.experiment_id for row in read.rows if row.running})
             marker = Marker(
                 cursor=found.cursor,
                 content=content.hexdigest(),
-                running=running[: MOST_WATCHED + 1],
+                running=read.running[: MOST_WATCHED + 1],
             )
             marker = visit.marked(marker, read)
             unit = UnitRead(unit_id, given.name, previous, marker, read, found.whole, watched)

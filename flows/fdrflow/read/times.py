@@ -53,8 +53,8 @@ _MONTH_NAME = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.
 
 def date_order_of(cells: Iterable[object]) -> str | None:
     """Return "dmy" or "mdy" if the dates in a column allow only one."""
-    texts = {cell.strip() for cell in cells if isinstance(cell, str)}
-    dates = [match for text in texts if (match := _YEAR_LAST.match(text))]
+    matches = (_YEAR_LAST.match(cell.strip()) for cell in cells if isinstance(cell, str))
+    dates = list({match.groups(): match for match in matches if match}.values())
     day_first = [match for match in dates if 12 < int(match[1]) <= 31 and int(match[3]) <= 12]
     month_first = [match for match in dates if 12 < int(match[3]) <= 31 and int(match[1]) <= 12]
     if bool(day_first) == bool(month_first):

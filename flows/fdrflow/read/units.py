@@ -10,6 +10,7 @@ from fdrflow.model.summary import Findings
 from fdrflow.model.table import Table
 from fdrflow.read.reader import Reader, ReadRows
 from fdrflow.read.rows import Row
+from fdrflow.read.spool import Spool
 from fdrstore.records import Marker
 
 
@@ -42,6 +43,8 @@ class Pull(Findings):
     refusals: list[StorageError] = field(default_factory=list)
     """The causes of those failures that are of one file."""
     table: Table[Row] = field(default_factory=lambda: Table(Row))
+    spool: Spool = field(default_factory=Spool)
+    """It has the rows instead, if they are many."""
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,9 @@ class Visit:
 
     def marked(self, marker: Marker, read: ReadRows) -> Marker:
         # A row that is quarantined for lying in the future becomes valid with no edit.
-        latest = self.latest_completion
-        ahead = [row.completed_at for row in read.rows if (row.completed_at or latest) > latest]
-        recheck_at = min((time.timestamp() for time in ahead if time), default=None)
+        latest = self.latest_completion.timestamp()
+        ahead = (time for part in read.parts for time in part.ends[part.ends > latest].tolist())
+        recheck_at = min(ahead, default=None)
         return replace(marker, rules=self.rules, recheck_at=recheck_at)
 
     def others(self, unit_id: str) -> dict[str, Marker]:

@@ -5,7 +5,7 @@ They are told by their names and marks, and never by their figures.
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 from fdrflow.model import fields
 from fdrflow.model.metrics import Metrics
@@ -67,8 +67,9 @@ class Untested:
             self._values.concerns.note("intercept", text)
         return found
 
-    def name_slices(self, rows: Sequence[Row]) -> None:
-        values, metrics = self._values, {row.metric for row in rows}
+    def name_slices(self, rows: Sequence[Row], metrics: Collection[str]) -> None:
+        """`metrics` are those of the whole table."""
+        values = self._values
         is_sliced = "slice" in values.given
         slices = {
             name

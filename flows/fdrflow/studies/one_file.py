@@ -92,11 +92,11 @@ def taken_in(results: "Results | None", config: Config) -> Iterator[Intake]:
         columns = _complete(job, [row for unit in pulled.units for row in unit.rows], pulled)
         checked = check(job, [tabled(pulled)])
         recorded = record(job, [pulled], checked)
+        rows = checked.table()
         waiting = families.waiting_rows(connection, families.count_waiting(connection))
         followed = {(one.family, one.experiment_id) for one in watches.every(connection)}
         if followed:
             # Running experiments are taken as far as the last date that there is.
-            rows = checked.table
             dates = rows[rows.numbers("completed_at") <= job.latest_completion.timestamp()]
             job = replace(job, as_of=max(dates.column("completed_at")))
             columns.discard("batch")
@@ -104,8 +104,8 @@ def taken_in(results: "Results | None", config: Config) -> Iterator[Intake]:
             job,
             name,
             columns,
-            checked.table,
-            {place: n for n, place in enumerate(checked.table.each("source", "position"))},
+            rows,
+            {place: n for n, place in enumerate(rows.each("source", "position"))},
             set(waiting.each("family", "experiment_id")) | followed,
             recorded.rows - Counter(waiting=recorded.rows["waiting"]),
             history.quarantined(connection),

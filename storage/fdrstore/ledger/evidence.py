@@ -2,10 +2,11 @@
 
 import uuid
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import get_args, get_type_hints
 
+import numpy as np
 import sqlalchemy as sa
 
 from fdrflow.model.records import (
@@ -115,14 +116,15 @@ def add_results(connection: sa.Connection, read: Table[SourceResult], stamp: Sta
     outbox.owe_warehouse(connection, "results", [stamp.run_id] * bool(new), stamp.at)
 
 
-def replace_running(
-    connection: sa.Connection, unit_ids: Collection[str], now: Table[Running]
-) -> set[str]:
-    """Say what these units now list as running, and return the keys that this changes."""
+def drop_running(connection: sa.Connection, unit_ids: Collection[str]) -> None:
+    """Forget what these units listed as running."""
     before = bulk.load_in(connection, Running, tables.running.c.unit_id, unit_ids)
     bulk.delete_in(connection, tables.running.c.unit_id, (one.unit_id for one in before))
-    bulk.store(connection, tables.running, now)
-    return {one.experiment_key for one in before} | now.distinct("experiment_key")
+    mark_stale(connection, (one.experiment_key for one in before))
+
+
+def add_running(connection: sa.Connection, listed: Table[Running]) -> None:
+    bulk.store(connection, tables.running, listed)
 
 
 def awaited(connection: sa.Connection) -> list[Copy]:
@@ -143,11 +145,18 @@ def mark_stale(connection: sa.Connection, keys: Iterable[str]) -> None:
     bulk.store(connection, tables.stale, [Stale(uuid.uuid4().hex, list(one)) for one in some])
 
 
-def take_stale(connection: sa.Connection) -> list[str]:
-    lists = connection.scalars(sa.select(tables.stale.c.experiment_keys))
-    if keys := sorted({key for some in lists for key in some}):
-        connection.execute(tables.stale.delete())
-    return keys
+def take_stale(connection: sa.Connection) -> Iterator[list[str]]:
+    """Yield each key once, in pieces. Until its turn, it takes 32 bytes."""
+    query = sa.select(tables.stale.c.experiment_keys).execution_options(yield_per=1)
+    if not (marked := [np.array(some, np.bytes_) for some in connection.scalars(query)]):
+        return
+    connection.execute(tables.stale.delete())
+    keys = np.concatenate(marked)
+    del marked
+    keys.sort()
+    keys = keys[np.append(True, keys[1:] != keys[:-1])]
+    for start in range(0, len(keys), bulk.ROWS_HELD):
+        yield keys[start : start + bulk.ROWS_HELD].astype(str).tolist()
 
 
 def save_standings(

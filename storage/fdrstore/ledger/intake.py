@@ -115,8 +115,27 @@ def with_decisions(connection: sa.Connection, experiment_keys: Collection[str]) 
     return bulk.stored_keys(connection, decisions.c.experiment_key, experiment_keys)
 
 
-def copies_of_units(connection: sa.Connection, unit_ids: Iterable[str]) -> list[Copy]:
-    return bulk.load_in(connection, Copy, copies.c.unit_id, unit_ids)
+def families_in_units(connection: sa.Connection, unit_ids: Iterable[str]) -> set[str]:
+    query = sa.select(copies.c.family).distinct()
+    return {row[0] for row in bulk.rows_in(connection, query, copies.c.unit_id, unit_ids)}
+
+
+def hypotheses_in_units(
+    connection: sa.Connection, unit_ids: Collection[str], families: Sequence[str]
+) -> set[str]:
+    """Return the hypotheses of these families that have a copy in one of these units."""
+    found: set[str] = set()
+    for some in bulk.pieces(families, bulk.ROWS_HELD):
+        query = sa.select(copies.c.hypothesis_id).where(copies.c.family.in_(some))
+        found.update(row[0] for row in bulk.rows_in(connection, query, copies.c.unit_id, unit_ids))
+    return found
+
+
+def first_read(connection: sa.Connection, run_id: str, keys: Iterable[str]) -> Table[Copy]:
+    """Return the copies of these experiments that this run was the first to read."""
+    return bulk.table_in(
+        connection, Copy, copies.c.experiment_key, keys, copies.c.read_by == run_id
+    )
 
 
 def copies_of_hypotheses(connection: sa.Connection, ids: Iterable[str]) -> list[Copy]:
@@ -200,6 +219,13 @@ def sightings(connection: sa.Connection, experiment_keys: Collection[str]) -> li
             key = table.c.experiment_key
             found += bulk.load_in(connection, Sighting, key, experiment_keys, *only)
     return found
+
+
+def new_primaries(connection: sa.Connection, run_id: str, keys: Iterable[str]) -> list[Sighting]:
+    """Return one of each experiment's primary rows, in each family, that this run read first."""
+    new = copies.c.read_by == run_id, copies.c.role == "primary"
+    found = bulk.load_in(connection, Sighting, copies.c.experiment_key, keys, *new)
+    return list({(one.family, one.experiment_id): one for one in found}.values())
 
 
 def with_company(connection: sa.Connection, experiment_keys: Collection[str]) -> set[str]:

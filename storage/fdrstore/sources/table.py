@@ -18,7 +18,7 @@ class TooManyRowsError(SettingNeededError):
     def __init__(self) -> None:
         super().__init__(
             "there are more rows than one pull may read. Bring them in over several runs, "
-            "oldest first, or raise `rows` under [limits] (a million need 1.5 GB of memory)"
+            "oldest first, or raise `rows` under [limits]"
         )
 
 
@@ -42,7 +42,7 @@ class EncodingDoubt(NamedTuple):
 @dataclass
 class RawTable:
     header: list[str]
-    rows: list[RawRow]
+    rows: Sequence[RawRow]
     encoding_doubt: EncodingDoubt | None = None
     titles: list[RawRow] = field(default_factory=list)
     """The rows above the header."""

@@ -6,6 +6,7 @@ import pytest
 
 from fdrflow.intake import checks as suite
 from fdrflow.intake import evidence as step
+from fdrflow.read import spool
 from fdrstore import bulk
 from fdrstore.ledger import families
 from tests.support.project import Project, awkward_rows, comparable, row, synthetic_rows
@@ -19,6 +20,7 @@ def shrink(monkeypatch):
             if name.startswith(("fdrflow", "fdrstore")) and vars(module).get("ROWS_HELD") == usual:
                 monkeypatch.setattr(module, "ROWS_HELD", size)
         monkeypatch.setattr(suite, "_MOST_VALIDATED", 40)
+        monkeypatch.setattr(spool, "PORTION", size)
 
     return to
 
