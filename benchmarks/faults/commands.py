@@ -12,10 +12,13 @@ from fdrflow.model.errors import StorageError
 from fdrflow.night import run_night
 
 
-def run(config: Config, as_of: datetime, run_id: str, *, reconcile: bool = False) -> list[str]:
+def run(
+    config: Config, as_of: datetime, run_id: str, *, reconcile: bool = False, restored: bool = False
+) -> list[str]:
     summary = run_night(Job(config, as_of, reconcile, run_id=run_id))
     # Nobody else writes to the warehouse, so a repair would hide a fault of the publish.
-    assert not [one for one in summary.remarks if "warehouse" in one], summary.remarks
+    # A restore may lose only the runs' own rows, which are no facts.
+    assert restored or not [one for one in summary.remarks if "warehouse" in one], summary.remarks
     return summary.failures
 
 

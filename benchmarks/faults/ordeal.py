@@ -96,17 +96,15 @@ class Ordeal:
         self._copy_ledger(to_backup=False)
         self._tally.faults["restore"] += 1
 
-        def run(faults: Faults, *, reconcile: bool) -> Report:
+        def run(faults: Faults, **how: bool) -> Report:
             run_id = f"{self._chance.getrandbits(128):032x}"
-            command = partial(
-                commands.run, self._project.config, as_of, run_id, reconcile=reconcile
-            )
+            command = partial(commands.run, self._project.config, as_of, run_id, **how)
             self.log.append(f"  {(report := Process(command, faults, self._databases).report())}")
             self._refuse(filter(None, [report.crash]))
             return report
 
         self._listener.answers = {}
-        if not run(Faults(), reconcile=False).failures:
+        if not run(Faults(), restored=True).failures:
             return  # Nothing was lost, or else the comparison will show it.
         if killed_in := run(Faults(Kill(self._point("run"), 0)), reconcile=True).killed_in:
             self._tally.faults["kill"] += 1
@@ -115,7 +113,7 @@ class Ordeal:
         self._refuse(one for one in failures if "--rebuild-warehouse" not in one)
         rebuild = partial(commands.rebuild, self._project.config)
         self._refuse(filter(None, [Process(rebuild, Faults(), self._databases).report().crash]))
-        self._refuse(run(Faults(), reconcile=False).failures)
+        self._refuse(run(Faults()).failures)
 
     def _copy_ledger(self, *, to_backup: bool) -> None:
         server, name = self._databases.server, str(self._ledger.url.database)
@@ -123,6 +121,8 @@ class Ordeal:
         if server:
             server.copy_database(source, target)
             return
+        for ending in ("", "-wal", "-shm"):
+            Path(target + ending).unlink(missing_ok=True)
         with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
             old.backup(new)
 

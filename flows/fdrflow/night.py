@@ -123,6 +123,7 @@ class Night:
         self.job = job
         self.summary = Summary(job.run_id, job.as_of, dry_run=job.rehearsal is not None)
         self.onlooker = watching or onlooker.get() or Onlooker()
+        self.failed_sources: set[str] = set()
         self._plain = Performer(job.config)
         self._performer = performer or self._plain
 
@@ -140,6 +141,8 @@ class Night:
             self.onlooker.progress(f"Reading {source.name}")
             call = Call(pull, f"source {source.name}", (self.job, source))
             pulls.append(self._noted(self._performer.perform(call), call.subject))
+            if not pulls[-1] or pulls[-1].failures:
+                self.failed_sources.add(source.name)
         return [pulled for pulled in pulls if pulled]
 
     def for_each_shard(self, decide: Callable[..., Findings], held: Collection[str]) -> None:
@@ -217,8 +220,10 @@ def run_night(
         pulls = night.for_each_source(pull)
         checked = night.once(check, pulls)
         recorded = night.once(record, pulls, checked) or unrecorded(pulls)
+        is_taken_in = checked and not recorded.held
+        unread = night.failed_sources if is_taken_in else {one.name for one in job.sources}
         del pulls, checked
-        if lacking := night.between(lacking_guardrails, list(night.summary.failures)):
+        if lacking := night.between(lacking_guardrails, list(night.summary.failures), unread):
             night.job = replace(night.job, incomplete=lacking.experiments)
             night.for_each_shard(decide, recorded.held | lacking.families)
         if any(source.api for source in job.sources):

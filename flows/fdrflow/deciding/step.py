@@ -89,7 +89,8 @@ class Lacking(NamedTuple):
     experiments: set[_Names]
 
 
-def lacking_guardrails(job: Job, failures: Sequence[str]) -> Lacking:
+def lacking_guardrails(job: Job, failures: Sequence[str], unread: set[str]) -> Lacking:
+    """`unread` names the sources that may have more to give."""
     config, found = job.config, Lacking([], set(), set())
     if not failures:
         return found
@@ -98,9 +99,12 @@ def lacking_guardrails(job: Job, failures: Sequence[str]) -> Lacking:
     by_source = any(str(one.constants.get("role")).lower() == "guardrail" for one in config.sources)
     with job.ledger.read() as connection:
         usual, epochs = families.guardrail_metrics(connection), families.current_epochs(connection)
+        # A platform gives an experiment's metrics together, so its own failure hides none.
+        units = intake.read_units(connection).values()
+        whole = {one.unit_id for one in units if one.marker.remote and unread <= {one.source}}
         for family in sorted(families.count_waiting(connection)):
             waiting = families.waiting_rows(connection, [family])
-            rows = [row for row in waiting if row.completed_at <= job.as_of]
+            rows = [r for r in waiting if r.completed_at <= job.as_of and r.unit_id not in whole]
             expected = {name_key(metric) for name, metric in usual if name == family}
             if not (declared or by_source or expected or any(row.said.row_role for row in rows)):
                 continue

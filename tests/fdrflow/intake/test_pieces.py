@@ -6,6 +6,8 @@ import pytest
 
 from fdrflow.intake import checks as suite
 from fdrflow.intake import evidence as step
+from fdrflow.intake.pull import portions, pull
+from fdrflow.job import Job, parse_as_of
 from fdrflow.read import spool
 from fdrstore import bulk
 from fdrstore.ledger import families
@@ -65,3 +67,106 @@ def test_a_failure_in_a_late_piece_records_none_of_the_earlier(project, shrink, 
     with project.ledger.read() as connection:
         assert families.count_waiting(connection) == {}
     assert project.night().decisions == len(project.published("results")) == 20
+
+
+def fillers(**columns):
+    return [row(f"filler-{n}", family=f"f{n % 5}", **columns) for n in range(12)]
+
+
+def arm(name, variant, conversions):
+    figures = {"variant": variant, "users": 10_000, "conversions": conversions}
+    return {"experiment_id": name, "completed_at": "2024-03-01"} | figures
+
+
+def test_memory_holds_one_portion_of_a_large_pull(project, shrink):
+    shrink(10)
+    project.write(rows := synthetic_rows(200, families=60))
+    config = project.config
+    pulled = pull(Job(config, parse_as_of(None, config)), config.sources[0])
+    assert not pulled.table and not pulled.units[0].rows
+    tables = [portion.rows() for portion in portions([pulled])]
+    assert max(map(len, tables)) <= 20
+    assert sorted(key for table in tables for key in table.column("experiment_id")) == sorted(
+        one["experiment_id"] for one in rows
+    )
+    assert sum(len(table.distinct("family")) for table in tables) == len(
+        {r["family"] for r in rows}
+    )
+
+
+# In each, what the first row means depends on the last.
+FAR_APART = {
+    "a one-sided p-value": [
+        row("first", 1e-6, effect=0.3),
+        *fillers(),
+        row("last", 0.158655, effect=1.001, std_error=1.001),
+    ],
+    "an effect that is no ratio": [
+        row("first", 1e-6, effect=1.1),
+        *fillers(),
+        row("last", effect=-1),
+    ],
+    "effects that may be ratios": [
+        row("first", 1e-6, effect=3),
+        *fillers(),
+        *(row(f"last-{n}", effect=1.1) for n in range(2)),
+    ],
+    "a slice of a metric": [
+        row("first", 1e-6, effect=0.3, metric="sales (country: FR)"),
+        *fillers(metric="visits"),
+        row("last", metric="sales"),
+    ],
+    "two kinds of one metric": [
+        row("first", 1e-6, effect=0.3, metric="sales", metric_kind="sum"),
+        *fillers(metric="visits"),
+        row("last", metric="sales", metric_kind="count"),
+    ],
+    "an arm that is no baseline": [
+        arm("first", "A", 1_000),
+        arm("first", "B", 1_500),
+        *(arm(f"filler-{n}", name, 1_000) for n in range(6) for name in ("control", "B")),
+        arm("last", "control", 1_000),
+        arm("last", "A", 1_000),
+    ],
+    "its own baseline": [
+        arm("first", "B", 1_500),
+        *(arm(f"filler-{n}", name, 1_000) for n in range(6) for name in ("control", "B")),
+        arm("first", "control", 1_000),
+    ],
+}
+
+
+@pytest.mark.ledger_only
+@pytest.mark.parametrize("rows", FAR_APART.values(), ids=FAR_APART)
+def test_what_a_whole_table_shows_holds_in_every_portion(tmp_path, shrink, rows):
+    def first_of(name, some):
+        project = Project(tmp_path / name)
+        project.write(some)
+        project.night()
+        return project.standings("reason").get("first")
+
+    whole = first_of("whole", rows)
+    assert first_of("without", rows[:-1]) != whole
+    shrink(4)
+    assert first_of("portions", rows) == whole
+
+
+@pytest.mark.ledger_only
+@pytest.mark.parametrize("names", [("f0", "f1"), ("f1", "f0")])
+def test_a_row_that_moves_to_a_family_of_another_portion_is_tested_once(project, shrink, names):
+    shrink(2)
+    for family in names:
+        project.write([row("moved", 0.01, day=20, family=family), *fillers()])
+        project.night("2024-03-10")
+    project.night()
+    moved = [one["family"] for one in project.decisions() if one["experiment_id"] == "moved"]
+    assert moved == [names[1]]
+
+
+@pytest.mark.ledger_only
+def test_a_large_file_that_is_refused_at_its_end_leaves_no_row(project, shrink):
+    shrink(4)
+    project.write([*fillers(), row("unclear") | {"completed_at": "01/02/2024"}], "a.csv")
+    project.write([row("good")], "b.csv")
+    assert "a.csv" in project.night(fails=True).failures[0]
+    assert list(project.decided()) == ["good"]

@@ -212,6 +212,20 @@ def test_a_busy_or_failing_server_is_waited_for(project, serve, waits):
     assert (waits, project.standings()) == ([37, 4], {"win": "ship"})
 
 
+@pytest.mark.parametrize("kind", [Statsig])  # It calls no metric a guardrail.
+@pytest.mark.parametrize(("other", "verdict"), [("", "ship"), ("gone.parquet", "waiting")])
+def test_a_platform_that_is_away_holds_back_no_result_that_it_gave(project, serve, other, verdict):
+    """Another source that cannot be read may still have its guardrails."""
+    server = serve(Trial("win", WIN), config='[defaults]\nunit = "experiment"\n', source=INBOX)
+    project.night(ago(19.5))
+    assert project.standings() == {"win": "waiting"}
+    server.before = lambda *_: (500, {}, {})
+    if other:
+        (project.folder / "inbox" / other).write_bytes(b"PAR1")
+    project.night(ago(18), fails=True)
+    assert project.standings() == {"win": verdict}
+
+
 def test_a_pull_that_fails_part_way_decides_nothing_and_loses_nothing(project, serve):
     server = serve(*quarter())
     server.before = lambda path, query: (
