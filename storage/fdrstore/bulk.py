@@ -1,8 +1,8 @@
 """Statements over many rows, cut to fit every database's limit on bound values."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import islice, starmap
-from operator import attrgetter
+from itertools import islice, repeat, starmap
+from operator import attrgetter, is_
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from fdrflow.model.records import field_names
 from fdrflow.model.table import Table
 from fdrstore.dialects import dialect_of
+from fdrstore.engines import UtcTime
 
 Column = Sequence[Any]
 Columns = Mapping[str, Column]
@@ -29,6 +30,8 @@ Query = sa.Select[*tuple[Any, ...]]
 
 def converted(column: Column, convert: Callable[[Any], Any]) -> Column:
     """Convert each object once, however many rows share it."""
+    if all(map(is_, column, repeat(column[0]))):
+        return [convert(column[0])] * len(column)
     ids = list(map(id, column))
     distinct = dict(zip(ids, column, strict=True))
     results = dict(zip(distinct, map(convert, distinct.values()), strict=True))
@@ -43,22 +46,31 @@ def as_records(columns: Columns) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
+def _column_of(records: Sequence[object] | Table[Any], name: str) -> Column:
+    return (
+        records.column(name) if isinstance(records, Table) else list(map(attrgetter(name), records))
+    )
+
+
 def insert_into_sqlite(
-    connection: sa.Connection, table: sa.Table, columns: Sequence[Column]
+    connection: sa.Connection, table: sa.Table, records: Sequence[object] | Table[Any]
 ) -> None:
-    """Insert the values of each of a table's columns, as its types would have stored them."""
-    given = {}
-    for column, values in zip(table.c, columns, strict=True):
+    """Insert records by the driver alone, as the types of the columns would have stored them."""
+    dialect, given = connection.dialect, {}
+    for column in table.c:
+        values: Any
+        if isinstance(records, Table) and isinstance(column.type, UtcTime):
+            values, convert = records.times_as_text(column.name), None
+        else:
+            values = _column_of(records, column.name)
+            convert = column.type.dialect_impl(dialect).bind_processor(dialect)
         # The driver is ten times slower to bind a None or a bool than a number.
-        if column.nullable and values[0] is None and values.count(None) == len(values):
-            continue
         if isinstance(column.type, sa.Boolean) and not column.nullable:
             values = bytes(values)
-        elif convert := column.type.dialect_impl(connection.dialect).bind_processor(
-            connection.dialect
-        ):
+        elif convert and not isinstance(column.type, sa.Float):
             values = converted(values, convert)
-        given[connection.dialect.identifier_preparer.format_column(column)] = values
+        if not (column.nullable and values[0] is None and values.count(None) == len(values)):
+            given[dialect.identifier_preparer.format_column(column)] = values
     marks = ", ".join("?" * len(given))
     connection.exec_driver_sql(
         f"INSERT INTO {table.name} ({', '.join(given)}) VALUES ({marks})",
@@ -145,15 +157,12 @@ def store(
     connection: sa.Connection, table: sa.Table, records: Sequence[object] | Table[Any]
 ) -> None:
     """Insert records, which have a field for each of the table's columns."""
-    for start in range(0, len(records), _ROWS_PER_STATEMENT):
-        some = records[start : start + _ROWS_PER_STATEMENT]
-        columns = {
-            name: some.column(name) if isinstance(some, Table) else [getattr(r, name) for r in some]
-            for name in table.c.keys()  # noqa: SIM118 - columns are not a dict
-        }
+    for start in range(0, len(records), ROWS_HELD):
+        some = records[start : start + ROWS_HELD]
         if dialect_of(connection).inserts == "tuples":
-            insert_into_sqlite(connection, table, list(columns.values()))
+            insert_into_sqlite(connection, table, some)
         else:
+            columns = {column.name: _column_of(some, column.name) for column in table.c}
             insert_all(connection, table, as_records(columns))
 
 

@@ -217,7 +217,7 @@ def _pending(experiment: Experiment, evidence: Evidence) -> Iterator[tuple[Named
     registered = (one for one in experiment.registrations if one.decision_id is None)
     running = sorted(chain[Named](experiment.watches, registered, experiment.running), key=in_order)
     yield from ((row, Stage.RUNNING, because(Code.RUNNING)) for row in running)
-    if not (evidence.arms or experiment.decisions or running):
+    if not (experiment.decisions or running or evidence.arms):
         for row in chain[Named]((one for one in copies if one.role != "holdout"), held):
             yield row, Stage.WAITING, because(Code.NO_PRIMARY)
 

@@ -7,7 +7,8 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import cache
-from operator import attrgetter, ne
+from itertools import repeat
+from operator import attrgetter, is_, ne
 from types import UnionType
 from typing import Any, Generic, TypeVar, get_args, get_type_hints
 
@@ -76,19 +77,27 @@ class Table(Generic[_R]):
     def column(self, name: str) -> list[Any]:
         if not self or name in self._beside:
             return list(self._beside.get(name, ()))
-        packed, types = self._arrow[name], _types(self.kind)
+        array, types = self._arrow[name], _types(self.kind)
+        if array.null_count == len(self):
+            return [None] * len(self)
         if types[name] is str:
-            return list(packed.to_numpy())
-        values = (packed.drop_null() if packed.null_count else packed).to_numpy()
+            return list(array.to_numpy().tolist())
+        values = (array.drop_null() if array.null_count else array).to_numpy()
         if types[name] is datetime:
             distinct, where = np.unique(values.astype(np.int64), return_inverse=True)
             values = _objects([_EPOCH + timedelta(microseconds=x) for x in distinct.tolist()])[
                 where
             ]
-        if packed.null_count:
+        if array.null_count:
             present, values = values, np.full(len(self), None)
-            values[packed.is_valid().to_numpy()] = present
+            values[array.is_valid().to_numpy()] = present
         return list(values.tolist())
+
+    def times_as_text(self, name: str) -> list[str | None]:
+        """Spell them in UTC, as in 2025-03-01 02:00:00.000000."""
+        import pyarrow as pa
+
+        return list(self._arrow[name].cast(pa.timestamp("us")).cast(pa.string()).to_numpy())
 
     def at(self, name: str, positions: Iterable[int]) -> list[Any]:
         """Look a few values up. The column is kept, so that asking often is cheap."""
@@ -115,6 +124,8 @@ class Table(Generic[_R]):
         """Say which rows have a value that is true, or not empty."""
         if self and _types(self.kind)[name] is str:
             return ~self.among(name, ("", None))
+        if self and _types(self.kind)[name] is bool:
+            return self.among(name, [True])
         return np.fromiter(map(bool, self.column(name)), np.bool_, len(self))
 
     def among(self, name: str, wanted: Collection[object]) -> Mask:
@@ -134,7 +145,7 @@ class Table(Generic[_R]):
         return found
 
     def distinct(self, name: str) -> set[Any]:
-        return set(self._arrow[name].unique().to_pylist()) if self else set()
+        return set(_unpacked(self._arrow[name].unique())) if self else set()
 
     def codes(self, name: str) -> NDArray[np.int64]:
         """Number the values of a field, in the order in which they first come."""
@@ -161,7 +172,12 @@ class Table(Generic[_R]):
 
     def firsts(self, *names: str) -> "Table[_R]":
         """Keep the first of the rows that agree in these fields."""
-        return self[[positions[0] for positions in self.grouped(*names).values()]]
+        groups = np.zeros(len(self), np.int64)
+        for name in names:
+            groups = np.unique(groups * len(self) + self.codes(name), return_inverse=True)[1]
+        kept = np.zeros(len(self), np.bool_)
+        kept[np.unique(groups, return_index=True)[1]] = True
+        return self[kept]
 
     def repeated(self, name: str) -> Mask:
         if not self:
@@ -213,14 +229,31 @@ _types: Callable[[Any], dict[str, Any]] = cache(_schema)
 
 
 def _packed(kind: type, name: str, values: Sequence[Any] | NDArray[Any]) -> Any:
+    return packed(values, _types(kind)[name])
+
+
+def packed(values: Sequence[Any] | NDArray[Any], of_type: type) -> Any:
+    """Return an Arrow array, or NumPy's array of objects for a type that Arrow lacks."""
     import pyarrow as pa
 
     known = {str: pa.large_string(), float: pa.float64(), int: pa.int64(), bool: pa.bool_()}
-    of_arrow = (known | {datetime: pa.timestamp("us", "UTC")}).get(_types(kind)[name])
+    of_arrow = (known | {datetime: pa.timestamp("us", "UTC")}).get(of_type)
     if of_arrow is None:
         return _objects(values)
+    if len(values) > 1 and not isinstance(values, np.ndarray) and _is_constant(values):
+        return pa.repeat(pa.scalar(values[0], of_arrow), len(values))
     # In an array of numbers, NaN stands for no value.
     return pa.array(values, of_arrow, from_pandas=isinstance(values, np.ndarray))
+
+
+def _unpacked(values: Any) -> Any:
+    is_text = values.type == "large_string"
+    return values.to_numpy(zero_copy_only=False) if is_text else values.to_pylist()
+
+
+def _is_constant(values: Sequence[Any]) -> bool:
+    """Most fields of most tables are, and that is far quicker to see than to convert."""
+    return values[0] is values[-1] and all(map(is_, values, repeat(values[0])))
 
 
 def _objects(values: Collection[Any]) -> NDArray[Any]:

@@ -12,6 +12,7 @@ from fdrflow.model.metrics import OF_SIGN, Metrics, doubt_on, is_better, is_unst
 from fdrflow.model.names import name_key
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import (
+    Copy,
     CopyStatus,
     Decision,
     Experiment,
@@ -72,37 +73,59 @@ class Evidence:
     ) -> None:
         """With `until`, it is the evidence as it stood just before that time."""
         self.metrics, self.members = metrics, experiment.members
+        self._experiment, self._until = experiment, until
         self.lost = {one.decision_id: one for one in experiment.lost}
         self._revisions = [metrics.revisited(one) for one in experiment.revisions]
         self._corrections = latest_corrections(self._revisions)
         decided: dict[str, Result] = {one.hypothesis_id: one for one in experiment.members}
         decided |= {one.decision_id: one for one in experiment.decisions if not one.members}
-        self.results: list[Result] = [
-            *(metrics.revisited(one) for key, one in decided.items() if self._stands(key, one)),
-            *(
-                metrics.applied(copy)
-                for copy in experiment.copies
-                if copy.status != CopyStatus.SPARE and copy.hypothesis_id not in self._corrections
-            ),
-            *(one for theirs in self._corrections.values() for one in theirs),
-            *(one for one in self._revisions if one.rerun and not one.withdrawn),
-        ]
-        self.timeline = Timeline(experiment.watches, map(metrics.applied, experiment.looks), until)
-        if until:
-            self.results = [one for one in self.results if one.completed_at < until]
-        self.results = self.timeline.among(self.results, decided=bool(experiment.members))
-        self.awaited = [metrics.applied(copy) for copy in experiment.awaited]
+        self._decided = decided
         self.held = [
             entry
             for entry in experiment.quarantine
             if entry.resolved_at is None and entry.hypothesis_id not in decided
         ]
-        self.arms: dict[str, set[str]] = defaultdict(set)
+
+    # Most experiments are inconclusive, and nothing asks for the next four.
+    @cached_property
+    def timeline(self) -> Timeline:
+        looks = map(self.metrics.applied, self._experiment.looks)
+        return Timeline(self._experiment.watches, looks, self._until)
+
+    @cached_property
+    def results(self) -> list[Result]:
+        metrics, corrections = self.metrics, self._corrections
+        found: list[Result] = [
+            *(
+                metrics.revisited(one)
+                for key, one in self._decided.items()
+                if self._stands(key, one)
+            ),
+            *(
+                metrics.applied(copy)
+                for copy in self._experiment.copies
+                if copy.status != CopyStatus.SPARE and copy.hypothesis_id not in corrections
+            ),
+            *(one for theirs in corrections.values() for one in theirs),
+            *(one for one in self._revisions if one.rerun and not one.withdrawn),
+        ]
+        if self._until:
+            found = [one for one in found if one.completed_at < self._until]
+        return self.timeline.among(found, decided=bool(self.members))
+
+    @cached_property
+    def awaited(self) -> list[Copy]:
+        return list(map(self.metrics.applied, self._experiment.awaited))
+
+    @cached_property
+    def arms(self) -> dict[str, set[str]]:
         """By family, the arms that have a primary row."""
+        found = defaultdict(set)
         rows: Iterable[Result | Quarantined] = (*self.results, *self.held)
         for row in rows:
             if self.role_of(row) == "primary":
-                self.arms[row.family].add(name_key(row.variant))
+                found[row.family].add(name_key(row.variant))
+        return found
 
     def role_of(self, row: Result | Quarantined) -> str:
         """A row may have been too broken to get the role that [metrics] gives it."""

@@ -33,6 +33,12 @@ def _stored_as(
         def process_result_value(self, value: Any, dialect: sa.Dialect) -> Any:
             return read(value)
 
+        def result_processor(self, dialect: sa.Dialect, coltype: Any) -> Any:
+            # Most rows hold one of a few texts, and each cell would cost three calls.
+            is_text = isinstance(kind, sa.String)
+            return remembered if is_text else super().result_processor(dialect, coltype)
+
+    remembered = lru_cache(maxsize=1024)(read)
     return Converted()
 
 
@@ -40,7 +46,6 @@ def _text(value: object) -> str | None:
     return json.dumps(value, separators=(",", ":")) if value else None
 
 
-@lru_cache(maxsize=1024)
 def _said(text: str) -> records.Said:
     return records.Said(*json.loads(text))
 

@@ -11,9 +11,11 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from fdrflow.model.table import packed
 from fdrstore import bulk
 from fdrstore.bulk import Columns, Record, as_columns, as_records
 from fdrstore.dialects import DIALECTS, dialect_of
+from fdrstore.engines import UtcTime
 
 # DuckDB takes this many rows one by one in less time than Arrow and pandas take to import.
 _FEW_ROWS = 16
@@ -71,10 +73,15 @@ def _staged(connection: sa.Connection, table: sa.Table, piece: Columns) -> Itera
 
     driver = connection.connection.driver_connection
     assert driver is not None
-    driver.register("fdrflow_staged", pyarrow.table({c.name: piece[c.name] for c in table.c}))
+    arrays = {one.name: packed(piece[one.name], _plain_type(one)) for one in table.c}
+    driver.register("fdrflow_staged", pyarrow.table(arrays))
     columns = (sa.cast(sa.column(one.name), one.type).label(one.name) for one in table.c)
     yield sa.select(*columns).select_from(sa.table("fdrflow_staged"))
     driver.unregister("fdrflow_staged")
+
+
+def _plain_type(column: sa.Column[Any]) -> type:
+    return datetime if isinstance(column.type, UtcTime) else column.type.python_type
 
 
 def _insert_values(connection: sa.Connection, table: sa.Table, records: list[Record]) -> None:
