@@ -108,6 +108,8 @@ def release_memory(rows: int) -> None:
     if rows <= _MANY_ROWS:
         return
     gc.collect()
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
     # glibc keeps what SQLite and NumPy free, where neither Python nor DuckDB can use it again.
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

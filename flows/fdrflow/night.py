@@ -223,6 +223,7 @@ def run_night(
         is_taken_in = checked and not recorded.held
         unread = night.failed_sources if is_taken_in else {one.name for one in job.sources}
         del pulls, checked
+        release_memory(recorded.read)
         if lacking := night.between(lacking_guardrails, list(night.summary.failures), unread):
             night.job = replace(night.job, incomplete=lacking.experiments)
             night.for_each_shard(decide, recorded.held | lacking.families)

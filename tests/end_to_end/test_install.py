@@ -1,12 +1,14 @@
 """fdrflow installed outside the checkout, in a project with its own `flows` and `storage`."""
 
 import json
+import re
 import shlex
 import shutil
 import sys
 import sysconfig
 from functools import cache
 from pathlib import Path
+from string import Template
 
 import pytest
 
@@ -40,7 +42,8 @@ def copy_as_the_image_does(folder):
                 else:
                     shutil.copy(CHECKOUT / name, folder / target)
     [install] = [line for line in build_stage.splitlines() if "pip install" in line]
-    return shlex.split(install.partition("pip install")[2])
+    defaults = dict(re.findall(r"^ARG (\w+)=(.*)", build_stage, re.MULTILINE))
+    return shlex.split(Template(install.partition("pip install")[2]).substitute(defaults))
 
 
 @pytest.fixture(scope="module")

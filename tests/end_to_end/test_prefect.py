@@ -94,7 +94,7 @@ def test_failures_fail_the_flow_run_while_the_rest_finish(project, api, webhook)
     [flow_run] = api.flow_runs(project)
     assert flow_run["state_type"] == "FAILED"
     assert "3 failures, first: source absent" in flow_run["state"]["message"]
-    [summary] = [one["data"] for one in api.artifacts(flow_run) if one["type"] == "markdown"]
+    [summary] = [one["data"] for one in api.artifacts(flow_run) if one["key"] == "fdrflow-summary"]
     for named in ("source absent", "family x", "the digest for"):
         assert f"FAILED    {named}" in done.stdout
         assert named in summary

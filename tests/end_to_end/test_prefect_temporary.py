@@ -89,14 +89,23 @@ def test_ctrl_c_ends_the_run_and_its_server_without_a_traceback(project, home):
     assert history(home, "SELECT state_type FROM flow_run", project) == {"CRASHED"}
 
 
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 def test_a_killed_run_leaves_no_server_behind(project, home):
     with run_paused(project, users_env({"PREFECT_HOME": str(home)})) as (run, _):
         sockets = psutil.Process(run.pid).net_connections()
-        # The run itself is the server, so there is nothing to leave.
+        # The run itself is the server, and its only child does the checks.
         assert [one.laddr.ip for one in sockets if one.status == "LISTEN"] == ["127.0.0.1"]
-        assert descendants(run) == []
+        children = descendants(run)
+        assert [one for child in children for one in child.net_connections()] == []
         run.kill()
 
+    wait_for(lambda: not any(map(is_alive, children)), "its children to end")
     assert project.night().published == 1
 
 

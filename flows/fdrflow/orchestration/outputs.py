@@ -10,6 +10,7 @@ from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.events import Event
 from prefect.runtime import flow_run
 
+from fdrflow.config.secrets import describe
 from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.events import Happening
 from fdrflow.deliver.messages import as_text
@@ -51,7 +52,10 @@ def send_events(decisions: Sequence[Decision | Happening]) -> None:
 
 def keep_digest(digest: Digest) -> None:
     body = as_text(digest, _LONGEST_DIGEST, for_markdown, most=50, spaced=True)
-    create_markdown_artifact(f"# {for_markdown(digest.title)}\n\n{body}", "fdrflow-digest")
+    try:
+        create_markdown_artifact(f"# {for_markdown(digest.title)}\n\n{body}", "fdrflow-digest")
+    except Exception as error:  # It is only a copy, and `conclude` reports a server that is gone.
+        get_run_logger().warning("The digest was not kept as an artifact: %s", describe(error))
 
 
 def conclude(job: Job, summary: Summary) -> dict[str, Any]:

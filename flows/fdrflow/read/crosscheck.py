@@ -36,7 +36,7 @@ _OWN, _SEQUENTIAL, _RAW, _ADJUSTED, _SLACK = 1.25, 1.6, 3.0, 5.0, 0.5
 _BEYOND_ANY_THRESHOLD = 5.0
 _UNKNOWN_LEVELS = 0.9, 0.99
 _PLAINLY_REAL = {True: 2.0, False: 4.0}
-"""The z-score that no two-sided p above 0.5 can go with, by whether its witness is exact."""
+"""The z-score that no two-sided p above 0.5 can go with, by whether it is of the row's effect."""
 _MAY_BE_ROUNDED_TO_ZERO = 0.005
 _SURELY_SIGNIFICANT = 0.0005
 _FEWEST_INEXACT_VOTES, _FEWEST_SIGNS = 5, 7
@@ -106,9 +106,13 @@ class Crosscheck:
         largest = p + row.p_step / 2 if p else _MAY_BE_ROUNDED_TO_ZERO
         claimed = z_of(largest / 2 if is_two_sided else largest)
         for one in witnesses:
+            # Variance reduction would have moved the effect away from the arms' own difference.
+            is_own = one.is_exact or bool(
+                one.room == _RAW and row.effect and values.has(row, "effect")
+            )
             if claimed > one.room * one.most + _SLACK and one.least < _BEYOND_ANY_THRESHOLD:
                 row.suspect(because(Code.P_TOO_SMALL, p, str(one)))
-            elif p > 0.5 and one.least >= _PLAINLY_REAL[one.is_exact] and not row.is_sequential:
+            elif p > 0.5 and one.least >= _PLAINLY_REAL[is_own] and not row.is_sequential:
                 row.suspect(because(Code.P_TOO_LARGE, p, str(one)))
         if flag is False and largest < _SURELY_SIGNIFICANT:
             row.suspect(because(Code.P_TOO_SMALL, p, f"{values.header('significant')!r} says no"))
@@ -256,6 +260,8 @@ class Crosscheck:
                 row.effect = difference if math.isfinite(difference) else None
         elif row.effect and rises == {row.effect < 0}:
             row.suspect(because(Code.EFFECT_AGAINST_ARMS, row.effect, *levels[0]))
+        elif row.effect and not arms.has("mean") and (rate := _common_rate(row)) is not None:
+            row.suspect(because(Code.EFFECT_AGAINST_ARMS, row.effect, rate, rate))
         elif any(_is_difference(row.effect, pair) for pair in levels):
             self._known_differences.add(row)
 
@@ -298,10 +304,9 @@ class Crosscheck:
             return
         self._signed |= {row.family for row in rows if row.effect is not None and row.effect < 0}
         for row in () if _A_DIFFERENCE.search(values.header("effect")) else rows:
-            # Some exports give only the sign, as 1.
-            sized = row.family not in self._signed and row.effect not in (None, 0, 1)
-            if sized and values.has(row, "effect"):
-                self._near_one[row.family][self._may_be_ratio(row)] += 1
+            if row.effect and row.family not in self._signed and values.has(row, "effect"):
+                if row.effect != 1:  # Some exports give only the sign, as 1.
+                    self._near_one[row.family][self._may_be_ratio(row)] += 1
                 if row.family in self._with_ratios:
                     row.suspect(because(Code.MAY_BE_RATIO))
 
@@ -347,6 +352,15 @@ def _of_arms(row: Row) -> list[Witness]:
         # It is an adjusted effect, be it absolute or relative.
         most, room = max(most, abs(row.effect) * max(1, abs(levels[0])) / error), _ADJUSTED
     return [Witness("its arms' figures give", least, most, room, is_exact=False)]
+
+
+def _common_rate(row: Row) -> float | None:
+    """Counts are exact, whereas two means may be equal only by rounding."""
+    users = _pair(row.control_users, row.treatment_users)
+    counts = _pair(row.control_conversions, row.treatment_conversions)
+    if not (users and counts and min(users)) or counts[0] * users[1] != counts[1] * users[0]:
+        return None
+    return counts[0] / users[0]
 
 
 def _pair(control: float | None, treatment: float | None) -> Pair | None:

@@ -19,6 +19,7 @@ from fdrstore.engines import UtcTime
 
 # DuckDB takes this many rows one by one in less time than Arrow and pandas take to import.
 _FEW_ROWS = 16
+_ROWS_PER_OPENING = 250_000
 _KEYS_PER_STATEMENT = min(dialect.most_keys for dialect in DIALECTS.values())
 # Half of the megabyte that the strictest of these warehouses takes.
 _BYTES_PER_STATEMENT = 500_000
@@ -58,7 +59,15 @@ def insert_columns(connection: sa.Connection, table: sa.Table, pieces: Iterable[
         else:
             insert(connection, table, as_records(piece))
         count += rows
+        if way == "arrow" and count // _ROWS_PER_OPENING > (count - rows) // _ROWS_PER_OPENING:
+            _open_afresh(connection)
     return count
+
+
+def _open_afresh(connection: sa.Connection) -> None:
+    """DuckDB holds a transaction's rows in memory, and every page that it wrote until it closes."""
+    connection.commit()
+    connection.invalidate()
 
 
 def _insert_arrow(connection: sa.Connection, table: sa.Table, piece: Columns) -> None:

@@ -311,8 +311,10 @@ class Warehouse:
                 read_only=read_only,
                 connect_args=self._connect_args,
             )
-            with engine.begin() as connection:
+            with engine.connect() as connection:
+                connection.begin()  # A very large publish commits on its way.
                 yield connection
+                connection.commit()
 
 
 @lru_cache(maxsize=16)

@@ -1,6 +1,7 @@
 """A large run works in pieces, and nothing may depend on where they are cut."""
 
 import sys
+from unittest import mock
 
 import pytest
 
@@ -8,9 +9,11 @@ from fdrflow.intake import checks as suite
 from fdrflow.intake import evidence as step
 from fdrflow.intake.pull import portions, pull
 from fdrflow.job import Job, parse_as_of
+from fdrflow.model.errors import StorageError
 from fdrflow.read import spool
 from fdrstore import bulk
 from fdrstore.ledger import families
+from fdrstore.warehouse import statements
 from tests.support.project import Project, awkward_rows, comparable, row, synthetic_rows
 
 
@@ -22,6 +25,7 @@ def shrink(monkeypatch):
             if name.startswith(("fdrflow", "fdrstore")) and vars(module).get("ROWS_HELD") == usual:
                 monkeypatch.setattr(module, "ROWS_HELD", size)
         monkeypatch.setattr(suite, "_MOST_VALIDATED", 40)
+        monkeypatch.setattr(statements, "_ROWS_PER_OPENING", 8 * size)
         monkeypatch.setattr(spool, "PORTION", size)
 
     return to
@@ -67,6 +71,26 @@ def test_a_failure_in_a_late_piece_records_none_of_the_earlier(project, shrink, 
     with project.ledger.read() as connection:
         assert families.count_waiting(connection) == {}
     assert project.night().decisions == len(project.published("results")) == 20
+
+
+@pytest.mark.parametrize("earlier", [0, 5])
+def test_a_large_publish_that_stops_after_a_commit_is_completed(project, shrink, earlier):
+    project.write(synthetic_rows(earlier + 1, seed=1), "earlier.csv")
+    if earlier:
+        project.night("2024-03-20")
+    shrink(4)
+    project.write([one | {"family": "new"} for one in synthetic_rows(50)])
+
+    def commit_and_stop(connection):
+        connection.commit()
+        raise StorageError("the disk is full")
+
+    with mock.patch.object(statements, "_open_afresh", commit_and_stop):
+        project.night(fails=True)
+    project.night()
+    assert comparable(project.published()) == comparable(project.decisions())
+    assert len(project.decisions()) == earlier + 51
+    assert project.command("verify").exit_code == 0
 
 
 def fillers(**columns):
