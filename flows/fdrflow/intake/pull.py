@@ -170,8 +170,6 @@ class Holdings:
 
 def unchecked_among(rows: Table[Row], held: Collection[str]) -> Mask:
     """Say which rows are valid so far, and of the families whose own checks could not be run."""
-    if not held:
-        return rows.among("family", ())
     subjects = results_among(rows) | rows.flags("is_look")
     return rows.among("family", held) & subjects & ~rows.flags("reasons")
 
