@@ -120,3 +120,23 @@ def test_a_file_that_needs_a_judgement_gets_a_configuration_to_edit():
 def test_nothing_is_written_for_a_file_that_no_setting_can_read(path):
     assert fdrflow("init", "--from", path).exit_code == 2
     assert not Path("fdrflow.toml").exists()
+
+
+def test_the_columns_of_a_table_of_arms_are_guessed_together():
+    header = "Experiment Key,Stopped On,Treatment Group,KPI,Exposed Users,Avg Value,Std Dev"
+    lines = [
+        f"pay,2025-04-02,{arm},{metric},90000,{mean},{sd}"
+        for arm, gain in (("control", 0), ("one_tap", 0.006))
+        for metric, mean, sd in (("conversion", 0.05 + gain, 0.22), ("latency_ms", 640, 380))
+    ]
+    Path("export.csv").write_text("\n".join([header, *lines, ""]))
+    assert "guessed from their names" in fdrflow("init", "--from", "export.csv").stdout
+    assert source()["columns"] == {
+        "variant": "Treatment Group",
+        "users": "Exposed Users",
+        "mean": "Avg Value",
+        "completed_at": "Stopped On",
+        "metric": "KPI",
+    }
+    assert fdrflow("run", "--direct").exit_code == 0
+    assert shipped("decisions") == {("one_tap", "conversion")}

@@ -270,3 +270,23 @@ def test_a_guardrail_that_is_corrected_in_a_new_file_is_a_revision(project):
     assert +project.night().rows == {"revision": 1}
     assert project.quarantine() == []
     assert headings(project) == ["Reconsider"]
+
+
+def test_a_guardrail_with_no_direction_says_so_only_until_it_has_one(project):
+    sections = '[defaults]\nunit = "experiment"\n[metrics.sales]\nrole = "primary"\n'
+    project.configure(sections := f'{sections}[metrics.latency]\nrole = "guardrail"\n')
+    z_scores = {"clean": (6, 0.5), "costly": (6, 8), "slow": (0.2, 8)}
+    project.write(
+        [
+            row(name, "", metric=metric, effect=z, std_error=1)
+            for name, pair in z_scores.items()
+            for metric, z in zip(("sales", "latency"), pair, strict=True)
+        ]
+    )
+    project.night()
+    assert all("nobody has said which way" in one for one in project.standings("reason").values())
+    project.configure(f"{sections}higher_is_better = false")
+    project.night()
+    reasons = project.standings("reason")
+    assert reasons["costly"].endswith("but the guardrail latency was harmed (+8, p = 1.24e-15).")
+    assert reasons["slow"].endswith("it would be rolled back.")

@@ -15,6 +15,7 @@ from tests.support.processes import (
     background,
     completed,
     descendants,
+    is_alive,
     output_of,
     users_env,
 )
@@ -87,13 +88,6 @@ def test_ctrl_c_ends_the_run_and_its_server_without_a_traceback(project, home):
 
     assert len(log.read_text().splitlines()) == 1, log.read_text()
     assert history(home, "SELECT state_type FROM flow_run", project) == {"CRASHED"}
-
-
-def is_alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def test_a_killed_run_leaves_no_server_behind(project, home):

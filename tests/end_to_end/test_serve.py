@@ -1,6 +1,7 @@
 """`fdrflow serve`: a schedule that really fires, and a clean stop."""
 
 import os
+import re
 import signal
 from contextlib import contextmanager
 
@@ -90,6 +91,8 @@ def test_with_no_server_it_fires_from_a_folder_with_its_own_flows(project, webho
     assert "a temporary one with a scheduler is starting" in output
     assert "Traceback" not in output
     assert " | " not in output  # Prefect's log.
+    due, ran = (re.search(f"{words} (.{{16}})", output)[1] for words in ("due at", "Run as of"))
+    assert ran >= due
     assert len(project.published()) == 20
     assert len(webhook.received()) == 1
 

@@ -152,7 +152,9 @@ def start_from_platform(folder: Path, platform: str) -> Started:
 def _new_config(folder: Path) -> Path:
     config = folder / "fdrflow.toml"
     if config.exists():
-        raise UsageError(f"{config} already exists, and was left as it is")
+        raise UsageError(
+            f"{config} already exists, and was left as it is. To start again, delete it"
+        )
     return config
 
 

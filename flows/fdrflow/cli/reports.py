@@ -277,8 +277,11 @@ def impact(
             if one.note:
                 say(f"{name}: {one.note}.")
         say(
-            "The lift allows for the winners' luck, and its range is a 95% interval. `overridden` "
-            "launches were against advice, and about `likely_false` do no good."
+            "A ship counts as launched unless it was declined, and `overridden` launches were "
+            "against advice. A lift with a range, which is a 95% interval, allows for the winners' "
+            "luck; one as measured overstates them."
+            + " About `likely_false` do no good."
+            * any(one.likely_false for one in found)
         )
 
 

@@ -122,7 +122,8 @@ def describe(
         standing.chance_to_ship = _chance(courses, plan, watch.threshold)
         length = f" of {plan.day(plan.end):.3g}" if plan.end else ", with no plan"
         arm = f" in {labelled('arm', row.variant)}" * (len(claims) > 1 and bool(row.variant))
-        so_far = f"{labelled('metric', row.metric) or 'effect'} {change(row)}{arm} so far"
+        name = labelled("metric", row.metric) or ("its result" if row.effect is None else "effect")
+        so_far = f"{name} {change(row)}{arm} so far"
         parts.append(f"day {standing.day:.3g}{length}; {so_far}")
     if watch.threshold:
         parts.append(f"it is sure of a threshold of {threshold_text(watch.threshold)}")

@@ -39,6 +39,7 @@ from fdrflow.model.wording import examples, labelled, quoted
 
 _MOST_ARMS_NAMED = 4
 _MAY_HIDE_A_RESULT = (Code.P_TOO_LARGE, Code.MAY_BE_ONE_SIDED, Code.MAY_BE_CONFIDENCE)
+_ASK_FOR_SETTINGS = {Code.GUARDRAIL_IN_DOUBT, Code.UNSTATED_DIRECTION}
 _NO_EVIDENCE: dict[str, Any] = {
     **dict.fromkeys(("test", "effect", "relative_effect", "std_error", "relative_error")),
     **{"doubt": None, "version": None, "p_value": 1.0, "p_is_bound": False, "quarantined": True},
@@ -209,9 +210,11 @@ class Claims:
             return ()
         verdict, driver, cautions = self._ruling(decision.threshold)
         if verdict == decision.verdict:
-            return ()
+            # A review must not go on asking for a setting that has been given.
+            settled = {one.code for one in decision.cautions} - {one.code for one in cautions}
+            return cautions if verdict == Verdict.REVIEW and settled & _ASK_FOR_SETTINGS else ()
         if verdict == Verdict.ROLL_BACK:
-            return cautions
+            return *cautions, because(Code.NOW_OTHERWISE, "rolled back")
         if late := [
             one for one in self._held[name_key(driver.row.variant)] if one.code == Code.PAST_PLAN
         ]:

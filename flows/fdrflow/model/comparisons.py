@@ -105,9 +105,9 @@ def ruled_out(
         margin or _SCALES[row.relative_effect is not None],
         labelled("metric", row.metric) or "the guardrail",
     )
-    is_sound = not doubt_on(row) or _is_adjusted(row)
-    found = estimate(row, settings, relative=scale.is_relative) if is_sound else None
-    if found is None:
+    if (doubt := doubt_on(row)) and not _is_adjusted(row):
+        return because(Code.GUARDRAIL_UNSIGNED, name, str(doubt))
+    if (found := estimate(row, settings, relative=scale.is_relative)) is None:
         return because(Code.GUARDRAIL_IMPRECISE, name)
     if (worst := found.worst(settings.alpha, share)) < 0:
         return because(Code.GUARDRAIL_BETTER, name, scale.spelled(-worst))

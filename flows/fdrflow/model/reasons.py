@@ -80,6 +80,7 @@ class Code(StrEnum):
     GUARDRAIL_AT_MOST = "guardrail_at_most"
     GUARDRAIL_BETTER = "guardrail_better"
     GUARDRAIL_IMPRECISE = "guardrail_imprecise"
+    GUARDRAIL_UNSIGNED = "guardrail_unsigned"
     GUARDRAIL_ABSENT = "guardrail_absent"
     # What has changed since a verdict.
     CORRECTED = "corrected"
@@ -101,7 +102,8 @@ _CLAUSES = {
     Code.NO_PRIMARY: "only its guardrails or secondary metrics have come",
     Code.PRIMARY_UNSTATED: (
         "nobody has said which of {} decides it. Give each a section such as `[metrics.{}]`, with "
-        'the line `role = "primary"`, `role = "guardrail"` or `role = "secondary"`'
+        'the line `role = "primary"`, `role = "guardrail"` or `role = "secondary"`, and '
+        "`higher_is_better = false` if lower is better"
     ),
     Code.GUARDRAIL_AWAITED: "its required guardrail {} has not come{}",
     Code.GUARDRAIL_UNREAD: "{} is in quarantine until its row is corrected: {}",
@@ -143,6 +145,7 @@ _CLAUSES = {
     Code.GUARDRAIL_AT_MOST: "{} is at most {} worse{}",
     Code.GUARDRAIL_BETTER: "{} is at least {} better",
     Code.GUARDRAIL_IMPRECISE: "{} shows no harm, but has no standard error to rule one out",
+    Code.GUARDRAIL_UNSIGNED: "{} shows no clear change, but {}",
     Code.GUARDRAIL_ABSENT: "{} has not come, so it was not checked",
     Code.NOW_OTHERWISE: "on its results and [metrics] as they now stand, it would be {}",
     Code.NEVER_REPORTED: "no result was reported for its registration, so it counts as p = 1",

@@ -1,9 +1,10 @@
 """The nightly run as a Prefect flow. It is `fdrflow.nightly`, and what deployments run."""
 
 import re
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -30,6 +31,7 @@ from fdrflow.orchestration.outputs import conclude, keep_digest, send_events
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_LONGEST_HEAD_START = 60
 
 
 class _Flow(Flow[_P, _T]):
@@ -93,6 +95,9 @@ def prepared(
     config: Path, as_of: str | datetime | None, reconcile: bool, results: object
 ) -> tuple[Job, Onlooker]:
     """With no onlooker, all that the night has to say goes to Prefect's log."""
+    # Prefect starts a run some seconds early, and one due at midnight would miss the day's close.
+    early = (flow_run.scheduled_start_time - datetime.now(UTC)).total_seconds()
+    time.sleep(early if 0 < early < _LONGEST_HEAD_START else 0)
     logger = prefect.get_run_logger()
     watching = onlooker.get() or Onlooker(logger.debug, logger.info)
     try:

@@ -114,7 +114,10 @@ def parse_flag(cell: object) -> bool:
 def parse_role(cell: object) -> str:
     role = str(cell).strip().lower()
     if role not in ROLES:
-        raise ValueError(f"{quoted(cell)} is not one of {', '.join(ROLES)}")
+        raise ValueError(
+            f"{quoted(cell)} is not one of {', '.join(ROLES)}. Write one of those, or set "
+            '`columns = { role = "" }` and give the roles under [metrics]'
+        )
     return role
 
 

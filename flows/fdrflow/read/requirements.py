@@ -43,7 +43,12 @@ _LIKELY_NAMES = {
         r"(experiment|test|planned|actual)?(end(ed)?|stop(ped)?|finish(ed)?|concluded|closed)"
         r"(at|on|date|time|datetime|ts|day)?(utc)?"
     ),
-    "variant": re.compile(r"(is)?treat(ment|ed)?|cell|version|branch|recipe|experience"),
+    "variant": re.compile(
+        r"(is)?treat(ment|ed)?(group|arm|name)?|cell|version|branch|recipe|experience"
+    ),
+    "users": re.compile(r"(n|num|total|unique|exposed|assigned)?(users|visitors)(exposed|count)?"),
+    "conversions": re.compile(r"(n|num|total)?(conversions|converted)(users|count)?"),
+    "mean": re.compile(r"(metric|kpi)?(avg|average|mean)(value|peruser)?"),
     "p_value": re.compile(r"(?!.*(adj|corr|fdr|srm)).*pval(ue)?.*|sig(2tailed)?|pr[tz]"),
 }
 _NOT_A_P_VALUE = "is a Bayesian chance to win, which is neither p nor 1 − p"
@@ -157,6 +162,12 @@ class Requirements:
         if likely := self._likely("p_value"):
             advice = pasteable(self._mapping({"p_value": likely}))
             return SettingNeededError(f"{lacks}. If {likely!r} holds the p-values, set {advice}")
+        for way in _OF_ARMS[1:]:
+            guessed = {name: self._likely(name) or "" for name in sorted(way - self._present)}
+            if all(guessed.values()) and guessed.keys() != {"variant"}:
+                mapped = self._mapping(guessed)
+                advice = f"If each row has one arm's figures, set {pasteable(mapped)}"
+                return SettingNeededError(f"{lacks}. {advice}", mapped)
         begun = [way for way in ways if (way & self._present) - {"variant", "effect"}]
         begun.sort(key=lambda way: (len(way - self._present), -len(way)))
         missing = sorted(begun[0] - self._present) if begun else []
@@ -175,7 +186,8 @@ class Requirements:
         return SettingNeededError(f"{lacks}. Name yours with {blank}{statistics}{chances}")
 
     def _likely(self, field: str) -> str | None:
-        names = [name for name in self._unused if _LIKELY_NAMES[field].fullmatch(header_key(name))]
+        likely = _LIKELY_NAMES.get(field)
+        names = [name for name in self._unused if likely and likely.fullmatch(header_key(name))]
         return names[0] if len(names) == 1 else None
 
     def _lacks(self, what: str) -> str:
