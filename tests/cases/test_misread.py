@@ -173,6 +173,14 @@ def test_a_table_with_no_id_says_what_its_ids_are_and_keeps_its_guardrail(tmp_pa
     assert fdrflow.decide(file).verdict.tolist() == ["review"]
 
 
+def test_several_experiments_with_guardrails_and_no_ids_are_refused(tmp_path):
+    rows = "orders,primary,1e-9,1\nuptime,guardrail,1e-9,-1\n"
+    (path := tmp_path / "results.csv").write_text(f"metric,role,p_value,effect\n{rows * 2}")
+    refused = command("decide", path)
+    assert (refused.exit_code, refused.stdout) == (2, "")
+    assert "which result each guardrail belongs to" in refused.stderr
+
+
 def test_init_sees_daily_counts_and_does_not_ship_their_first_day(tmp_path):
     shown = command("init", tmp_path, "--from", FOLDERS / "daily-counts").stdout
     [source] = tomllib.loads((tmp_path / "fdrflow.toml").read_text())["sources"]

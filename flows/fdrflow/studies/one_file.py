@@ -168,8 +168,15 @@ def _complete(job: Job, rows: list[Row], pulled: Pull) -> set[str]:
         width = len(str(len(rows))) if "completed_at" in columns else 0
         names = [(row.variant, row.metric) for row in rows]
         # Numbered apart, a guardrail would hold nothing back.
-        is_whole = job.config.follows_experiments or any(row.role == "guardrail" for row in rows)
+        is_guarded = any(row.role == "guardrail" for row in rows)
+        is_whole = is_guarded or job.config.follows_experiments
         is_whole &= len(set(names)) == len(names) > 1
+        if is_guarded and not is_whole:
+            raise UsageError(
+                "there is no column for experiment_id, so nothing shows which result each "
+                "guardrail belongs to. Add one, or name yours with "
+                '`columns = { experiment_id = "…" }`'
+            )
         ids = "all its rows are one experiment, called 1" if is_whole else "the ids are row numbers"
         if is_whole or any(map(any, names)):
             pulled.remarks.append(f"There is no experiment_id column, so {ids}.")
