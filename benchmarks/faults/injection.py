@@ -139,7 +139,9 @@ class _Injector:
         failed = night.failed
 
         def telling(error: BaseException) -> night.Failed:
-            self._say("failure", failed(error).reason)
+            self._say("failure", reason := failed(error).reason)
+            if self._errors_left.get(LEDGER) and reason == "the ledger: disk I/O error":
+                self._say("error", LEDGER)  # A new file is set up without SQLAlchemy.
             return failed(error)
 
         # Steps are tried again as usual, but with no pause.

@@ -36,7 +36,8 @@ _EXCUSES = {
     LEDGER: ("the ledger:", "the warehouse:"),
     WAREHOUSE: ("the warehouse:",),
     "source": (FOLDER, TABLE, "Statsig"),
-    "hang": ("the warehouse gave no answer",),
+    # A reader that hangs keeps a DuckDB file open, and so keeps out the same run's publish.
+    "hang": ("the warehouse gave no answer", "different configuration than existing connections"),
     "listener": ("error=500", "error=503"),
 }
 
