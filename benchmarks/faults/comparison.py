@@ -49,7 +49,7 @@ def read_ledger(engine: sa.Engine) -> Stored:
         decisions = rows(tables.decisions, "epoch", "sequence")
         copies, epochs = rows(tables.copies), rows(tables.epochs)
         revisions, retractions = rows(tables.revisions), rows(tables.retractions)
-        owed = len(rows(tables.outbox))
+        owed = sum(not one.is_withheld for one in rows(tables.outbox))
 
     def family(name: str) -> Family:
         def its(found: Sequence[sa.Row[Any]]) -> list[Any]:

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import product
 from typing import Protocol
 
 from fdrflow.config import secrets
@@ -144,19 +145,39 @@ def were_emitted(connection: Connection) -> bool:
     return runs.mark_of(connection, outbox.EVENTS) is not None
 
 
-@contextmanager
-def paying(job: Job, entries: Sequence[OutboxEntry]) -> Iterator[dict[str, str]]:
-    """Remove the entries if the block ends well; otherwise they stay, with the reason.
+def references_of(item: Item) -> tuple[str, ...]:
+    """Return what an outbox entry may refer to it by."""
+    return (item.commit_id, item.decision_id) if type(item) is Decision else (item.commit_id,)
 
-    The marks that the block adds to what it is given are left in the same transaction.
-    """
-    marks: dict[str, str] = {}
+
+@dataclass
+class Receipt:
+    """What a payment leaves behind, in the transaction that removes its entries."""
+
+    marks: dict[str, str] = field(default_factory=dict)
+    withheld: Sequence[Decision] = ()
+    """The ships that it left out."""
+
+
+@contextmanager
+def paying(job: Job, entries: Sequence[OutboxEntry]) -> Iterator[Receipt]:
+    """Remove the entries if the block ends well; otherwise they stay, with the reason."""
+    receipt = Receipt()
     try:
-        yield marks
+        yield receipt
     except Exception as error:
         with job.ledger.write([]) as connection:
             outbox.note_failure(connection, entries, describe(error))
         raise
     with job.ledger.write([]) as connection:
-        outbox.remove(connection, entries)
-        runs.leave_marks(connection, marks)
+        outbox.replace(connection, entries, list(_kept_for(receipt.withheld, entries)))
+        runs.leave_marks(connection, receipt.marks)
+
+
+def _kept_for(ships: Sequence[Decision], entries: Sequence[OutboxEntry]) -> Iterator[OutboxEntry]:
+    for ship, entry in product(ships, entries):
+        hears = entry.destination == outbox.EVENTS or entry.topic in topics_of(ship)
+        if hears and entry.reference in references_of(ship):
+            key = derive_id(entry.entry_id, ship.decision_id)
+            afresh = replace(entry, entry_id=key, message_id=None, attempts=0, last_error=None)
+            yield replace(afresh, reference=ship.decision_id, is_withheld=True)

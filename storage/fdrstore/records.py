@@ -78,7 +78,7 @@ class OutboxEntry:
     topic: str
     """A warehouse table, or a digest's audience."""
     reference: str
-    """For the warehouse a run's id, and otherwise a transaction's."""
+    """For the warehouse a run's id, and otherwise a transaction's or a withheld ship's."""
     peers: list[str]
     """All the destinations that the audience had, so that a replaced one can hand over."""
     created_at: datetime
@@ -89,6 +89,8 @@ class OutboxEntry:
     """The one of its destination's e-mail addresses that it is for."""
     is_set_aside: bool = False
     """It was refused for good, and waits for a person."""
+    is_withheld: bool = False
+    """It is a ship that was in doubt when its turn came, and is owed only if that doubt ends."""
 
 
 @dataclass(slots=True)

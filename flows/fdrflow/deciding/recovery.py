@@ -9,13 +9,15 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
-from functools import cache
+from functools import cache, partial
 from itertools import groupby
 from operator import itemgetter
 from types import NoneType
 from typing import Any, TypeVar, get_args, get_type_hints
 
 from fdrflow.config.databases import open_warehouse
+from fdrflow.deciding.advance import Occasion
+from fdrflow.deciding.hypotheses import Window
 from fdrflow.deciding.rewind import Order, rewind
 from fdrflow.deciding.step import apply, by_calendar, plan
 from fdrflow.intake.copies import copy_ids, status_if_chosen
@@ -29,6 +31,7 @@ from fdrflow.model.records import (
     Action,
     Copy,
     Epoch,
+    Hypothesis,
     Lost,
     Progress,
     Registration,
@@ -39,6 +42,7 @@ from fdrflow.model.records import (
     Standing,
     Watch,
 )
+from fdrflow.model.standing import Stage
 from fdrflow.model.table import Table
 from fdrstore.bulk import Record
 from fdrstore.ledger import evidence, families, intake, registrations, retractions, runs, watches
@@ -77,6 +81,9 @@ class _Recovery:
         self._registrations = sorted(
             held["registrations"], key=lambda row: (row["registered_at"], row["place"] or 0)
         )
+        self._decided = {(row["decision_id"], row["run_id"]) for row in held["decisions"]}
+        self._passed_over: set[tuple[str, str]] = set()
+        """The experiments with a row that was due on a lost night, which did not decide it."""
 
     def carry_out(self) -> None:
         connection = self._connection
@@ -92,6 +99,7 @@ class _Recovery:
             else:
                 self._decide_again(replace(self._job, as_of=until, run_id=run_id), rows)
         self._register_again(None)
+        self._drop_undone_rows()
         self._follow_again()
         self._act_again()
         runs.put_back(connection, [_run(row) for row in self._runs])
@@ -212,8 +220,41 @@ class _Recovery:
                 begun = Epoch(family, number, batches[0]["decided_at"], reason)
                 begun.decided_through = last.decided_through if last else None
                 families.save_epochs(connection, [begun])
-        planned = plan(job, connection, sorted(epochs), stamp, by_calendar(job))
+        planned = plan(job, connection, sorted(epochs), stamp, partial(self._cut_as_before, job))
         apply(job, connection, planned, stamp)
+
+    def _cut_as_before(
+        self, job: Job, hypotheses: Table[Hypothesis], theirs: list[int], occasion: Occasion
+    ) -> list[Window]:
+        """A night decides only what it did. It may have held a row back, or an undo taken it."""
+        cut, same = by_calendar(job), []
+        for position in (one for due in cut(hypotheses, theirs, occasion) for one in due.positions):
+            key, name = (hypotheses.at(n, [position])[0] for n in ("decision_id", "experiment_id"))
+            if (key, job.run_id) in self._decided:
+                same.append(position)
+            else:
+                self._passed_over.add((occasion.epoch.family, name))
+        return cut(hypotheses, sorted(same), occasion)
+
+    def _drop_undone_rows(self) -> None:
+        """Undoing a correction does not bring back the row that it replaced. Only a source can."""
+        if not any(row["status"] == runs.UNDO for row in self._runs):
+            return
+        connection, held = self._connection, self._held
+        # An earlier release published neither results nor standings.
+        published = {(row["family"], row["experiment_id"]) for row in held["results"]}
+        stages = {(r["family"], r["experiment_id"]): r["verdict"] for r in held["experiments"]}
+
+        def is_gone(one: Copy) -> bool:
+            stage = stages.get(names := (one.family, one.experiment_id))
+            is_missed = stage is None or (stage not in set(Stage) and names in self._passed_over)
+            return names in published and is_missed
+
+        waiting = families.waiting_rows(connection, families.count_waiting(connection))
+        gone = list(filter(is_gone, waiting))
+        intake.save_copies(connection, [], (one.copy_id for one in gone))
+        evidence.save_awaited(connection, gone)
+        evidence.mark_stale(connection, (one.experiment_key for one in gone))
 
     def _follow_again(self) -> None:
         """A plan stays as it was first seen, whatever its source says by now."""

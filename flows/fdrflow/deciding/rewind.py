@@ -121,6 +121,7 @@ def rewind(connection: Connection, config: Config, order: Order, stamp: Stamp) -
         _end_notices(connection, order, ids, stamp)
         runs.clear_marks(connection, ids)
         retractions.forget_lost(connection, ids)
+        outbox.forget(connection, ids)
         intake.read_again(connection, stamp)
         runs.clear_marks(connection, [INTERPRETED])  # The restored rows, and every standing.
         reinterpret(connection, config)

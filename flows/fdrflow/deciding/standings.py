@@ -1,9 +1,10 @@
 """Deriving standings from the ledger, and the step that has their changes told."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from functools import cache, partial
+from typing import NamedTuple
 
 from fdrflow.audiences import owe_events, owe_notes, raise_notices
 from fdrflow.config.keys import Config
@@ -20,7 +21,7 @@ from fdrflow.model.summary import Findings
 from fdrflow.model.verdicts import Evidence
 from fdrflow.model.wording import quoted, row_name
 from fdrstore.bulk import ROWS_HELD, pieces
-from fdrstore.ledger import evidence, families, notices, watches
+from fdrstore.ledger import evidence, families, notices, outbox, watches
 from fdrstore.ledger.database import Connection
 
 _PATIENCE = timedelta(days=7)
@@ -67,13 +68,20 @@ def assessed(connection: Connection, config: Config, keys: Iterable[str]) -> Ite
             yield from assessor.assess(experiment)
 
 
-def still_standing(
-    connection: Connection, config: Config, decisions: Sequence[Decision]
-) -> list[Decision]:
-    """Leave out each ship that has been put in doubt since, so that nobody is told it late."""
+class Sifted(NamedTuple):
+    standing: list[Decision]
+    withheld: list[Decision]
+
+
+def sift(connection: Connection, config: Config, decisions: Collection[Decision]) -> Sifted:
+    """Withhold each ship that has been put in doubt since, so that nobody is told it late."""
     keys = (one.experiment_key for one in decisions if one.verdict == "ship")
     doubted = {one.decision_id for a in assessed(connection, config, keys) for one, _ in a.doubted}
-    return [one for one in decisions if one.verdict != "ship" or one.decision_id not in doubted]
+    found = Sifted([], [])
+    for one in decisions:
+        in_doubt = one.verdict == "ship" and one.decision_id in doubted
+        (found.withheld if in_doubt else found.standing).append(one)
+    return found
 
 
 def assess_changes(job: Job) -> Findings:
@@ -106,6 +114,9 @@ def assess_changes(job: Job) -> Findings:
         _renew(connection, job.config, stamp, [n for n in told if n.subject in decided], thoughts)
         if job.emits_events and {one.notice_id for one in thoughts} - {n.notice_id for n in told}:
             owe_events(connection, stamp)
+        withheld = notices.decisions_by_id(connection, outbox.withheld(connection)).values()
+        cleared = sift(connection, job.config, withheld).standing
+        outbox.release(connection, (one.decision_id for one in cleared))
         due = evidence.take_reminders(connection, job.as_of)
         raise_notices(connection, job.config, stamp, map(_reminder, due))
     return Findings()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-from fdrflow.audiences import Item, topics_of
+from fdrflow.audiences import Item, references_of, topics_of
 from fdrflow.config.keys import Config
 from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS, Kind
 from fdrflow.model.records import (
@@ -65,7 +65,8 @@ def compose(
     wanted = {(entry.topic, entry.reference) for entry in owed}
 
     def topics(item: Item) -> list[str]:
-        return [topic for topic in topics_of(item) if (topic, item.commit_id) in wanted]
+        references = references_of(item)
+        return [topic for topic in topics_of(item) if any((topic, r) in wanted for r in references)]
 
     def heard(items: list[_I]) -> list[_I]:
         def hears(item: Item, topic: str) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fdrflow.audiences import is_event, paying
 from fdrflow.config.keys import Config
-from fdrflow.deciding.standings import assessed, still_standing
+from fdrflow.deciding.standings import Sifted, assessed, sift
 from fdrflow.job import Job
 from fdrflow.model.names import experiment_key
 from fdrflow.model.notices import ADVICE
@@ -28,12 +28,10 @@ class Happening(NamedTuple):
 Sender = Callable[[Sequence[Decision | Happening]], None]
 
 
-def verdicts_of(
-    connection: Connection, config: Config, commit_ids: Sequence[str]
-) -> list[Decision]:
+def verdicts_of(connection: Connection, config: Config, commit_ids: Sequence[str]) -> Sifted:
     """Return the decisions of these transactions that a program should act on, oldest first."""
-    found = list(filter(is_event, notable_decisions(connection, commit_ids)))
-    return sorted(still_standing(connection, config, found), key=_order)
+    found = filter(is_event, notable_decisions(connection, commit_ids))
+    return sift(connection, config, sorted(found, key=_order))
 
 
 def _happenings(connection: Connection, config: Config, commits: list[str]) -> Iterator[Happening]:
@@ -77,12 +75,12 @@ def emit(job: Job, send: Sender) -> Findings:
             commits = [entry.reference for entry in entries]
             retracted = filter(is_event, retracted_in(connection, commits))
             others = list(_happenings(connection, job.config, commits))
-            decisions = sorted(
-                [*retracted, *verdicts_of(connection, job.config, commits)], key=_order
-            )
+            standing, withheld = verdicts_of(connection, job.config, commits)
+            decisions = sorted([*retracted, *standing], key=_order)
         if decisions or others:
             with job.ledger.write([]) as connection:
                 runs.leave_marks(connection, {outbox.EVENTS: "emitted"})
-        with paying(job, entries):
+        with paying(job, entries) as receipt:
+            receipt.withheld = withheld
             send([*decisions, *others])
     return Findings(events=len(others) + len(decisions))

@@ -7,13 +7,14 @@ from datetime import timedelta
 
 from fdrflow import audiences
 from fdrflow.audiences import PRINTED, paying
-from fdrflow.deciding.standings import still_standing
+from fdrflow.deciding.standings import sift
 from fdrflow.deliver import channels, digest
 from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.messages import as_text
 from fdrflow.job import Job
 from fdrflow.model.errors import RefusedError, StorageError, UsageError
 from fdrflow.model.names import derive_id
+from fdrflow.model.records import Decision
 from fdrflow.model.summary import Findings
 from fdrflow.model.wording import counted, printable
 from fdrstore.ledger import outbox, runs
@@ -70,8 +71,8 @@ def notify(job: Job, recipient: Recipient, show: Callable[[str], None]) -> Findi
             if address in troubles:
                 continue
             try:
-                with paying(job, entries):
-                    message = _compose(job, entries, digest_id)
+                with paying(job, entries) as receipt:
+                    message, receipt.withheld = _compose(job, entries, digest_id)
                     if message and url:
                         channels.send(url, message, job.config.delivery.timeout_seconds, address)
                         sent.add(digest_id)
@@ -96,7 +97,8 @@ def whole_digest(job: Job, keep: Callable[[Digest], None]) -> None:
     with job.ledger.read() as connection:
         owed = outbox.owed(connection)
     entries = [one for one in owed if _is_for_people(one) and one.message_id is None]
-    if message := _compose(job, entries, digest_id=""):
+    message, _ = _compose(job, entries, digest_id="")
+    if message:
         keep(message)
 
 
@@ -117,11 +119,14 @@ def _is_for_people(entry: OutboxEntry) -> bool:
     return entry.destination not in outbox.NOT_PEOPLE
 
 
-def _compose(job: Job, entries: list[OutboxEntry], digest_id: str) -> Digest | None:
+def _compose(
+    job: Job, entries: list[OutboxEntry], digest_id: str
+) -> tuple[Digest | None, list[Decision]]:
+    """Return the digest, and the ships that it leaves out."""
     with job.ledger.read() as connection:
         news = news_of(connection, {entry.reference for entry in entries})
-        news = replace(news, notable=still_standing(connection, job.config, news.notable))
-    return digest.compose(job.config, news, entries, digest_id)
+        standing, withheld = sift(connection, job.config, news.notable)
+    return digest.compose(job.config, replace(news, notable=standing), entries, digest_id), withheld
 
 
 def _printed(message: Digest) -> str:

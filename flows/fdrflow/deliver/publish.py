@@ -26,7 +26,7 @@ def publish(job: Job) -> Findings:
         owed, debts = defaultdict(set), outbox.latest_debts(entries)
         for entry in entries:
             owed[entry.topic].add(entry.reference)
-        with paying(job, entries) as marks, reading:
+        with paying(job, entries) as receipt, reading:
             if runs.mark_of(connection, RECOVERING):
                 raise StorageError(
                     "the ledger has taken what it could from the warehouse, which is left as it "
@@ -34,7 +34,7 @@ def publish(job: Job) -> Findings:
                 )
             stamp = runs.mark_of(connection, STAMP)
             published = open_warehouse(job.config).publish(connection, dict(owed), debts, stamp)
-            marks |= dict.fromkeys(debts, PAID) | {STAMP: published.stamp}
+            receipt.marks = dict.fromkeys(debts, PAID) | {STAMP: published.stamp}
     release_memory(published.decisions)
     return Findings(published=published.decisions, remarks=published.repairs)
 

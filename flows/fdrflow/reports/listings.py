@@ -130,7 +130,8 @@ def highlights_of_run(job: Job, most: int) -> list[Record]:
 def verdicts_of_run(job: Job) -> list[Decision]:
     """Return the ships and roll-backs that a run has events for."""
     with job.ledger.read() as connection:
-        return events.verdicts_of(connection, job.config, runs.commits_of(connection, job.run_id))
+        commits = runs.commits_of(connection, job.run_id)
+        return events.verdicts_of(connection, job.config, commits).standing
 
 
 def quarantine(config: Config, *, resolved_too: bool = False) -> list[Record]:

@@ -126,12 +126,15 @@ def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
     )
 
 
-def notable_decisions(connection: sa.Connection, commit_ids: Collection[str]) -> list[Decision]:
-    column = decisions.c
-    notable = column.announced & (IS_CONCLUSIVE | is_significant(decisions))
-    return bulk.load_in(
-        connection, Decision, column.commit_id, commit_ids, notable, _unheard_verdict()
-    )
+def notable_decisions(connection: sa.Connection, references: Collection[str]) -> list[Decision]:
+    """Each reference is the id of a transaction, or of a ship that was withheld."""
+    notable = decisions.c.announced & (IS_CONCLUSIVE | is_significant(decisions))
+    found = {
+        one.decision_id: one
+        for key in decisions.c["commit_id", "decision_id"]
+        for one in bulk.load_in(connection, Decision, key, references, notable, _unheard_verdict())
+    }
+    return list(found.values())
 
 
 def retracted_in(connection: sa.Connection, commit_ids: Collection[str]) -> list[Retraction]:

@@ -52,7 +52,20 @@ def owed(
     query = bulk.select_as(OutboxEntry, outbox).order_by(outbox.c.created_at, outbox.c.entry_id)
     if destinations is not None:
         query = query.where(outbox.c.destination.in_(destinations))
-    return bulk.load(connection, OutboxEntry, query)
+    return bulk.load(connection, OutboxEntry, query.where(~outbox.c.is_withheld))
+
+
+def withheld(connection: sa.Connection) -> list[str]:
+    """Return the ids of the ships that somebody has not been told, as they were in doubt."""
+    return list(connection.scalars(sa.select(outbox.c.reference).where(outbox.c.is_withheld)))
+
+
+def release(connection: sa.Connection, decision_ids: Iterable[str]) -> None:
+    bulk.update_in(connection, outbox.c.reference, decision_ids, is_withheld=False)
+
+
+def forget(connection: sa.Connection, decision_ids: Iterable[str]) -> None:
+    bulk.delete_in(connection, outbox.c.reference, decision_ids)
 
 
 def latest_debts(entries: Iterable[OutboxEntry]) -> list[str]:

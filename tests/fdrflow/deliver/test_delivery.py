@@ -6,8 +6,10 @@ from datetime import UTC, datetime
 
 import pytest
 
+from fdrflow.deliver import events
 from fdrflow.deliver.messages import as_text
 from fdrflow.job import Job
+from fdrflow.model.records import Decision
 from fdrflow.night import Onlooker, run_night
 from tests.support.listeners import HANG, Webhook, free_port
 from tests.support.project import row, synthetic_rows
@@ -258,3 +260,41 @@ def test_teams_gets_a_whole_card_with_a_blank_line_between_items(project, reques
     text = card["attachments"][0]["content"]["body"][-1]["text"]
     assert 10_000 < len(json.dumps(card)) < 28_000
     assert "Digest" in text[-60:] and "\n•" not in text.replace("\n\n•", "")
+
+
+@pytest.mark.parametrize("ending", ["undo", "source", "retraction"])
+def test_a_withheld_ship_goes_to_whoever_missed_it_once_its_doubt_ends(project, webhook, ending):
+    project.configure(
+        f'{ONE_TRY}[defaults]\nnotify = ["{webhook.url("up")}", "{webhook.url("down")}"]'
+    )
+    won, emitted = [row("a", 1e-9, effect=1)], []
+
+    def night():
+        job = Job(project.config, datetime(2024, 4, 1, tzinfo=UTC), emits_events=True)
+        run_night(job)
+        return job
+
+    def ships():
+        events.emit(night(), emitted.extend)
+        heard = (
+            [name for body in webhook.received(path) for name in named(body, "ship")]
+            for path in ("up", "down")
+        )
+        return *heard, [one.experiment_id for one in emitted if type(one) is Decision]
+
+    webhook.answers = {"down": 503}
+    project.write(won)
+    decider = night()
+    webhook.answers = {}
+    project.write([row("a", 0.9, effect=1)])
+    corrector = night()
+    assert ships() == (["a"], [], [])
+    assert project.listed("outbox") == []
+
+    if ending != "source":
+        undone = corrector if ending == "undo" else decider
+        assert project.command("undo", undone.run_id, "--reason", "Wrong").exit_code == 0
+    project.write(won)
+
+    # A retracted ship is decided and told anew, and the withheld one is void.
+    assert ships() == ships() == (["a"] * (1 + (ending == "retraction")), ["a"], ["a"])

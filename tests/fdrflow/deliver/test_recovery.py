@@ -153,6 +153,31 @@ def test_a_lost_undo_is_carried_out_again_and_no_retraction_is_erased(project):
     assert project.standings()["wrong"] == "inconclusive"
 
 
+@pytest.mark.parametrize("in_backup", [True, False])
+@pytest.mark.parametrize("afterwards", ["nothing", "a night", "another metric", "its return"])
+def test_a_row_whose_correction_was_undone_is_not_revived(project, in_backup, afterwards):
+    project.night("2024-03-01")
+    copy(project, "state.db", "backup.db")
+    project.write([row("a", 1e-9, effect=1, metric="m")])
+    project.night("2024-03-01T23:00")
+    if in_backup:
+        copy(project, "state.db", "backup.db")
+    project.write([row("a", 0.5, effect=1, metric="m")])
+    project.night("2024-03-02")
+    assert project.command("undo", "last", "--reason", "Wrong").exit_code == 0
+    other = row("a" if afterwards == "another metric" else "b", 0.01, effect=1, metric="n")
+    project.write([other] if afterwards != "nothing" else [row("b", day=20)])
+    project.night("2024-03-03")
+    if afterwards == "its return":
+        project.write([row("a", 0.4, effect=1, metric="m")])
+        project.night("2024-03-04")
+    before = project.decisions()
+
+    assert "Ship" not in restore(project, "2024-03-05")
+
+    assert comparable(project.decisions()) == comparable(before)
+
+
 @pytest.mark.parametrize("unit", ["row", "experiment"])
 def test_lost_nights_come_back_whole_though_their_files_are_gone_or_corrected(project, unit):
     project.configure(f'[defaults]\nunit = "{unit}"')

@@ -46,7 +46,7 @@ def upgrade() -> None:
     _code_reasons()
     _add("members", {}, {"cautions": TEXT, "share": REAL})
     _add("batches", {}, {"night": TIME, "opened": JSON, "through": TIME})
-    _add("outbox", {"is_set_aside": FLAG}, {"address": TEXT})
+    _add("outbox", {"is_set_aside": FLAG, "is_withheld": FLAG}, {"address": TEXT})
     _let_empty_batches_go()
     for table in ("decisions", "retractions"):
         _add(table, {"claims": WHOLE}, {"notes": TEXT})
