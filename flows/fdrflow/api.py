@@ -17,9 +17,8 @@ from fdrflow.config.loading import config_for, config_path, load_config
 from fdrflow.job import Results, as_results
 from fdrflow.model.errors import RunError
 from fdrflow.model.notices import spelled
-from fdrflow.model.records import Decision, Quarantined, Standing, field_names, part_of
+from fdrflow.model.records import Decision, Quarantined, Standing, Verdict, field_names, part_of
 from fdrflow.model.sentences import why_review
-from fdrflow.model.verdicts import Verdict
 from fdrflow.night import Onlooker, watched_by
 from fdrflow.reports import impact, listings, status
 from fdrflow.reports.explain import explain

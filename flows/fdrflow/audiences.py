@@ -13,8 +13,7 @@ from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe
 from fdrflow.job import Job
 from fdrflow.model.names import derive_id, stored_name
-from fdrflow.model.records import Decision, Notice, Stamp, Standing
-from fdrflow.model.verdicts import Verdict
+from fdrflow.model.records import Decision, Notice, Stamp, Standing, Verdict
 from fdrflow.model.wording import storable
 from fdrstore.ledger import intake, notices, outbox, runs
 from fdrstore.ledger.database import Connection

@@ -7,7 +7,7 @@ import io
 import sys
 import traceback
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Annotated, Any
 
 import typer
@@ -15,6 +15,7 @@ import typer
 from fdrflow.cli import admin, nights, plan, reports, studies
 from fdrflow.cli.output import say
 from fdrflow.config import secrets
+from fdrflow.intake.validation import importing_ahead
 from fdrflow.model.errors import Error, UsageError
 
 _COMMANDS: dict[Callable[..., None], str] = {
@@ -104,4 +105,6 @@ def main() -> None:
     # A run holds millions of small objects, which the default would scan for cycles very often.
     gc.set_threshold(500_000, 50)
     atexit.register(gc.freeze)  # Nor need the interpreter scan them on its way out.
-    app(prog_name="fdrflow")
+    # Before the arguments are parsed, which has imports of its own.
+    with importing_ahead() if sys.argv[1:2] == ["run"] else nullcontext():
+        app(prog_name="fdrflow")

@@ -1,14 +1,12 @@
 """The commands that run a night: `run` and `serve`."""
 
 from contextlib import nullcontext
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption
 from fdrflow.cli.output import progress, say, show
-from fdrflow.intake.validation import importing_ahead
 
 
 def run(
@@ -28,11 +26,6 @@ def run(
     ] = False,
 ) -> None:
     """Pull new results, check and decide them, publish the decisions and send the digests."""
-    with importing_ahead():
-        _run(config, as_of, dry_run=dry_run, direct=direct, reconcile=reconcile)
-
-
-def _run(config: Path, as_of: str | None, *, dry_run: bool, direct: bool, reconcile: bool) -> None:
     from fdrflow import preflight
     from fdrflow.config.loading import load_config
     from fdrflow.night import Onlooker, rehearsed, run_night, watched_by

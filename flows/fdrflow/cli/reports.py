@@ -11,8 +11,7 @@ import typer
 
 from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption
 from fdrflow.cli.output import as_json, listing, progress, say
-from fdrflow.model.records import field_names
-from fdrflow.model.verdicts import Verdict
+from fdrflow.model.records import Verdict, field_names
 from fdrflow.model.wording import counted, moment, printable
 
 if TYPE_CHECKING:

@@ -23,11 +23,12 @@ from fdrflow.model.records import (
     Progress,
     Registration,
     Stamp,
+    Verdict,
 )
 from fdrflow.model.registration import UNREPORTED, Register, closing_notices
 from fdrflow.model.settings import Settings
 from fdrflow.model.table import Table
-from fdrflow.model.verdicts import Evidence, Verdict, verdict_of
+from fdrflow.model.verdicts import Evidence, verdict_of
 
 
 class Outcome(NamedTuple):

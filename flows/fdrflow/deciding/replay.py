@@ -22,10 +22,11 @@ from fdrflow.model.records import (
     Epoch,
     Member,
     Registration,
+    Verdict,
 )
 from fdrflow.model.settings import Settings
 from fdrflow.model.table import Table
-from fdrflow.model.verdicts import Verdict, verdict_of
+from fdrflow.model.verdicts import verdict_of
 from fdrflow.model.wording import quoted, row_name
 from fdrstore.bulk import weighed_pieces
 from fdrstore.ledger import history, registrations, watches

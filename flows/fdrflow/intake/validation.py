@@ -78,6 +78,7 @@ def validate(columns: Mapping[str, Any], expectations: Sequence[Expectation]) ->
             assert helper.stdin and helper.stdout
             helper.stdin.write(pickle.dumps((columns, expectations)))
             helper.stdin.flush()
+            import_module("scipy.special")  # Deciding needs it next, and this wait is free.
             found: list[Validation] = pickle.load(helper.stdout)
             return found
     return _validate_here(columns, expectations)

@@ -6,9 +6,8 @@ from typing import NamedTuple
 from fdrflow.model.errors import UsageError
 from fdrflow.model.names import derive_id, name_key
 from fdrflow.model.reasons import Code
-from fdrflow.model.records import Action, Result, Stamp
+from fdrflow.model.records import Action, Result, Stamp, Verdict
 from fdrflow.model.standing import Assessment
-from fdrflow.model.verdicts import Verdict
 from fdrflow.model.wording import examples, moment, quoted
 
 LAUNCHED, DECLINED = ACTIONS = "launched", "declined"

@@ -30,11 +30,12 @@ from fdrflow.model.records import (
     Result,
     Revision,
     Said,
+    Verdict,
     part_of,
 )
 from fdrflow.model.sentences import change, figures
 from fdrflow.model.settings import Settings
-from fdrflow.model.verdicts import Evidence, Verdict, guardrail_name
+from fdrflow.model.verdicts import Evidence, guardrail_name
 from fdrflow.model.wording import examples, labelled, quoted
 
 _MOST_ARMS_NAMED = 4

@@ -23,6 +23,13 @@ class Stamp(NamedTuple):
     at: datetime
 
 
+class Verdict(StrEnum):
+    SHIP = "ship"
+    ROLL_BACK = "roll_back"
+    REVIEW = "review"
+    INCONCLUSIVE = "inconclusive"
+
+
 class CopyStatus(StrEnum):
     """Where one copy of an undecided hypothesis stands among the others."""
 

@@ -12,10 +12,10 @@ from fdrflow.model.looks import past_plan
 from fdrflow.model.metrics import Metrics
 from fdrflow.model.names import derive_id, name_key
 from fdrflow.model.reasons import Code, Reason, because, joined
-from fdrflow.model.records import Action, CopyStatus, Decision, Experiment, Named, Standing
+from fdrflow.model.records import Action, CopyStatus, Decision, Experiment, Named, Standing, Verdict
 from fdrflow.model.registration import UNREPORTED
 from fdrflow.model.sentences import is_near_miss, reasons_to_review, summary_of
-from fdrflow.model.verdicts import Evidence, Verdict, same_arm
+from fdrflow.model.verdicts import Evidence, same_arm
 from fdrflow.model.wording import hypothesis_name, labelled
 
 _MOST_NAMED = 3

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
-from enum import StrEnum
 from functools import cached_property
 
 from fdrflow.model.looks import Timeline
@@ -21,17 +20,10 @@ from fdrflow.model.records import (
     Quarantined,
     Result,
     Revision,
+    Verdict,
 )
 from fdrflow.model.sentences import figures
 from fdrflow.model.wording import hypothesis_name, quoted, row_name
-
-
-class Verdict(StrEnum):
-    SHIP = "ship"
-    ROLL_BACK = "roll_back"
-    REVIEW = "review"
-    INCONCLUSIVE = "inconclusive"
-
 
 _ENDS_AS: dict[str, str] = {"stop_harm": Verdict.ROLL_BACK}
 

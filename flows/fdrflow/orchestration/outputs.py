@@ -18,9 +18,8 @@ from fdrflow.job import Job
 from fdrflow.model.errors import RunError, UnavailableError
 from fdrflow.model.names import combined_id, derive_id
 from fdrflow.model.notices import spelled
-from fdrflow.model.records import Decision, Retraction
+from fdrflow.model.records import Decision, Retraction, Verdict
 from fdrflow.model.summary import Summary
-from fdrflow.model.verdicts import Verdict
 from fdrflow.model.wording import for_chat, for_markdown, row_name, shortened
 from fdrflow.reports import listings
 from fdrstore.bulk import Record

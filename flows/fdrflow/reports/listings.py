@@ -15,9 +15,8 @@ from fdrflow.job import Job
 from fdrflow.model.errors import UsageError
 from fdrflow.model.names import stored_name
 from fdrflow.model.reasons import Code
-from fdrflow.model.records import Decision, Standing
+from fdrflow.model.records import Decision, Standing, Verdict
 from fdrflow.model.standing import Stage
-from fdrflow.model.verdicts import Verdict
 from fdrflow.model.wording import suggestion
 from fdrstore.bulk import Record
 from fdrstore.ledger import evidence, families, history, runs

@@ -207,7 +207,7 @@ class Publication:
         self._refill([name for name in tables if name not in sound], owed)
         behind = False
         for name, before in sound.items():
-            after = self._replace_runs(name, owed.get(name, set()), before)
+            after = self._replace_runs(name, owed[name], before) if name in owed else before
             if name in owed or not is_untouched:
                 behind |= after.rows != _ledger_rows(self._ledger, name)
         if behind:
