@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import fdrflow
-from tests.support.project import INBOX
+from tests.support.project import INBOX, row
 from tests.support.project import fdrflow as command
 from tests.support.reading import pasted
 
@@ -206,3 +206,12 @@ def test_init_and_check_show_how_a_file_was_understood(tmp_path):
         assert "From a fresh budget: Ship B" in text and "the columns 'author'" in text
         assert 'baseline = "A"' in text
     assert "ended on 2025-04-03 at 08:30 Asia/Tokyo, written '2025-04-02 23:30'" in checked
+
+
+def test_check_and_a_dry_run_name_a_row_that_would_be_quarantined(project):
+    project.write([row("fine"), row("bad", 7)])
+
+    checked, dry = project.command("check").stdout, project.command("run", "--dry-run").stdout
+
+    assert "1 row would go to the quarantine. In 'bad', p_value 7.0 is outside" in checked
+    assert "Rows to fix" in dry and "see the digest above" in dry

@@ -17,7 +17,7 @@ from fdrflow.intake.record import record
 from fdrflow.job import Job
 from fdrflow.model.records import Hypothesis, Standing
 from fdrflow.model.table import Table
-from fdrflow.model.wording import examples, quoted, shortened
+from fdrflow.model.wording import counted, examples, quoted, shortened
 from fdrflow.read.headers import listed
 from fdrflow.read.rows import Row
 from fdrflow.read.spool import Spool
@@ -32,11 +32,12 @@ _END_OF_TIME = datetime(9999, 1, 1, tzinfo=UTC)
 
 
 def understanding(config: Config, pulls: Sequence[Pull]) -> Iterator[str]:
-    """Yield a few experiments as they were read, and the columns that were ignored."""
+    """Yield a few experiments as they were read, a bad row, and the columns that were ignored."""
     pulls = [_abridged(one) for one in pulls]
     rows = Table.joined(Row, (one.table for one in pulls))
     by_verdict = defaultdict(list)
-    for one in _standings(config, pulls):
+    standings, bad = _rehearsed(config, pulls)
+    for one in standings:
         by_verdict[one.verdict].append(one)
     ranked = sorted(
         (place, _MOST_TELLING_FIRST.index(verdict), one.family, one.experiment_id, one.reason)
@@ -48,6 +49,11 @@ def understanding(config: Config, pulls: Sequence[Pull]) -> Iterator[str]:
         read = [row for row in theirs if not (row.is_baseline or row.is_context)] or theirs
         parts = _arms(read), _metrics(read), _end(config, read)
         yield f"{quoted(name)} {'; '.join(filter(None, parts))}. From a fresh budget: {reason}"
+    for row in bad[:1]:
+        yield (
+            f"At least {counted(len(bad), 'row')} would go to the quarantine. "
+            f"In {quoted(row.experiment_id)}, {row.reasons[0].rstrip('.')}."
+        )
     ignored = {
         name: None
         for origin in dict.fromkeys(rows.column("origin"))
@@ -64,7 +70,9 @@ def _abridged(pulled: Pull) -> Pull:
     return replace(pulled, table=rows[rows.among("experiment_key", names)], spool=Spool())
 
 
-def _standings(config: Config, pulls: Sequence[Pull]) -> list[Standing]:
+def _rehearsed(config: Config, pulls: Sequence[Pull]) -> tuple[list[Standing], list[Row]]:
+    """Return the standings from a fresh budget, and the rows that failed a check."""
+
     def every_window(found: Table[Hypothesis], theirs: list[int], at: Occasion) -> list[Window]:
         return closed_windows(found, theirs, at.settings, None, _END_OF_TIME)
 
@@ -72,9 +80,11 @@ def _standings(config: Config, pulls: Sequence[Pull]) -> list[Standing]:
     with job.ledger.write() as connection:
         checked = check(job, pulls)
         record(job, pulls, checked)
-        families, stamp = sorted(checked.table().distinct("family")), job.stamp()
+        rows = checked.table()
+        families, stamp = sorted(rows.distinct("family")), job.stamp()
         apply(job, connection, plan(job, connection, families, stamp, every_window), stamp)
-        return [one.standing for one in assessed(connection, config, evidence.all_keys(connection))]
+        found = assessed(connection, config, evidence.all_keys(connection))
+        return [one.standing for one in found], [row for row in rows if row.reasons]
 
 
 def _arms(rows: Sequence[Row]) -> str:

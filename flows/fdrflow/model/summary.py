@@ -101,13 +101,14 @@ class Summary(Findings):
         if self.decisions:
             lines.append(("Found", self._found()))
         where = "" if self.dry_run else "; see `fdrflow status`"
+        to_fix = "see the digest above" if self.dry_run else "see `fdrflow quarantine`"
         optional = [
             (
                 "Waiting",
                 self.still_waiting,
                 f"{counted(self.still_waiting, 'row')} for a later run",
             ),
-            ("To fix", self.rows["quarantined"], "see `fdrflow quarantine`"),
+            ("To fix", self.rows["quarantined"], to_fix),
             ("Warnings", len(self.warnings), f"{len(self.warnings):,} new{where}"),
             (
                 "Published",
