@@ -82,6 +82,7 @@ class _Recovery:
             held["registrations"], key=lambda row: (row["registered_at"], row["place"] or 0)
         )
         self._decided = {(row["decision_id"], row["run_id"]) for row in held["decisions"]}
+        self._returned = _returned(held["decisions"], held["results"])
         self._passed_over: set[tuple[str, str]] = set()
         """The experiments with a row that was due on a lost night, which did not decide it."""
 
@@ -220,6 +221,8 @@ class _Recovery:
                 begun = Epoch(family, number, batches[0]["decided_at"], reason)
                 begun.decided_through = last.decided_through if last else None
                 families.save_epochs(connection, [begun])
+        if returned := [row for family in epochs for row in self._returned[job.run_id, family]]:
+            self._read_again(returned)
         planned = plan(job, connection, sorted(epochs), stamp, partial(self._cut_as_before, job))
         apply(job, connection, planned, stamp)
 
@@ -294,6 +297,29 @@ class _Recovery:
                     Standing, now | {"reconsider": False, "advice": None}
                 ).question
         evidence.add_actions(connection, lost, self._job.stamp())
+
+
+def _returned(
+    decisions: list[Record], results: list[Record]
+) -> dict[tuple[str, str], list[Record]]:
+    """By deciding run and family, find the results that a source changed and then gave again.
+
+    A result is published only as it was first seen, so its return shows only in its decision.
+    """
+    experiment, name = itemgetter("family", "experiment_id"), itemgetter("variant", "metric")
+    histories, found = defaultdict(list), defaultdict(list)
+    for row in sorted(results, key=itemgetter("seen_at"), reverse=True):
+        histories[experiment(row)].append(row)
+    for one in decisions:
+        history = [row for row in histories[experiment(one)] if row["seen_at"] <= one["decided_at"]]
+        own = [row for row in history if name(row) == name(one)]
+        likeness = [sum(row[key] == one[key] for key in ("p_value", "effect")) for row in own]
+        if own and (best := likeness.index(max(likeness))):
+            # An experiment that was tested whole comes back whole.
+            theirs = own if combined_id(*experiment(one)) != one["decision_id"] else history
+            seen_at = own[best]["seen_at"]
+            found[one["run_id"], one["family"]] += (r for r in theirs if r["seen_at"] == seen_at)
+    return found
 
 
 def _registration(row: Record, known: Registration | None, until: datetime | None) -> Registration:

@@ -179,6 +179,25 @@ def test_a_row_whose_correction_was_undone_is_not_revived(project, in_backup, af
 
 
 @pytest.mark.parametrize("unit", ["row", "experiment"])
+@pytest.mark.parametrize("backed_up", range(3))
+def test_a_result_that_changed_and_changed_back_is_decided_as_it_was(project, unit, backed_up):
+    project.configure(f'[defaults]\nunit = "{unit}"\nbatch = "week"')
+    project.night("2024-03-01")
+    for night, (p, effect) in enumerate([(1e-9, 0.1), (0.5, 0.01), (1e-9, 0.1)]):
+        if night == backed_up:
+            copy(project, "state.db", "backup.db")
+        project.write([row("a", p, effect=effect, variant=arm) for arm in "bc"])
+        project.night(f"2024-03-02T0{night}:00")
+    project.night("2024-03-05")
+    before = project.decisions()
+
+    restore(project, "2024-03-05")
+
+    assert comparable(project.decisions()) == comparable(before)
+    assert project.standings() == {"a": "ship"}
+
+
+@pytest.mark.parametrize("unit", ["row", "experiment"])
 def test_lost_nights_come_back_whole_though_their_files_are_gone_or_corrected(project, unit):
     project.configure(f'[defaults]\nunit = "{unit}"')
     rows = synthetic_rows(90, days=9)
