@@ -20,7 +20,7 @@ from fdrflow.deciding.advance import Occasion
 from fdrflow.deciding.hypotheses import Window
 from fdrflow.deciding.rewind import Order, rewind
 from fdrflow.deciding.step import apply, by_calendar, plan
-from fdrflow.intake.copies import copy_ids, status_if_chosen
+from fdrflow.intake.copies import copy_ids, measurement, status_if_chosen
 from fdrflow.intake.evidence import reinterpret
 from fdrflow.job import Job, new_id
 from fdrflow.model.comparisons import note_precision
@@ -81,7 +81,7 @@ class _Recovery:
         self._registrations = sorted(
             held["registrations"], key=lambda row: (row["registered_at"], row["place"] or 0)
         )
-        self._decided = {(row["decision_id"], row["run_id"]) for row in held["decisions"]}
+        self._deciders = {row["decision_id"]: row["run_id"] for row in held["decisions"]}
         self._returned = _returned(held["decisions"], held["results"])
         self._passed_over: set[tuple[str, str]] = set()
         """The experiments with a row that was due on a lost night, which did not decide it."""
@@ -172,11 +172,25 @@ class _Recovery:
             one for key, one in latest.items() if decided.keys().isdisjoint((key, wholes[key]))
         ]
         outdated = intake.copies_of_hypotheses(connection, (one.hypothesis_id for one in copies))
+        outdated += self._relabelled_as(copies)
         table = Table.of(Copy, copies)
         intake.save_copies(
             connection, table.replace(copy_id=copy_ids(table)), (one.copy_id for one in outdated)
         )
         evidence.mark_stale(connection, table.distinct("experiment_key"))
+
+    def _relabelled_as(self, arrivals: list[Copy]) -> list[Copy]:
+        """Return the waiting rows that their source then gave another family, arm or metric."""
+        given = {(one.source, measurement(one)) for one in arrivals}
+        known = evidence.experiments_of(self._connection, {one.experiment_key for one in arrivals})
+        return [
+            one
+            for experiment in known.values()
+            for one in experiment.copies
+            if one.role == "primary"
+            and (one.source, measurement(one)) in given
+            and one.hypothesis_id not in self._deciders
+        ]
 
     def _copy(self, row: Record) -> Copy:
         one = _record(Copy, row)
@@ -233,7 +247,7 @@ class _Recovery:
         cut, same = by_calendar(job), []
         for position in (one for due in cut(hypotheses, theirs, occasion) for one in due.positions):
             key, name = (hypotheses.at(n, [position])[0] for n in ("decision_id", "experiment_id"))
-            if (key, job.run_id) in self._decided:
+            if self._deciders.get(key) == job.run_id:
                 same.append(position)
             else:
                 self._passed_over.add((occasion.epoch.family, name))

@@ -197,6 +197,29 @@ def test_a_result_that_changed_and_changed_back_is_decided_as_it_was(project, un
     assert project.standings() == {"a": "ship"}
 
 
+@pytest.mark.parametrize(
+    "change",
+    [{"family": "other"}, {"variant": "c"}, {"metric": "n"}, {"role": "guardrail"}],
+    ids=str,
+)
+@pytest.mark.parametrize("unit", ["row", "experiment"])
+def test_a_row_that_was_given_another_place_is_recovered_only_there(project, change, unit):
+    project.configure(f'[defaults]\nunit = "{unit}"')
+    project.night("2024-03-01")
+    copy(project, "state.db", "backup.db")
+    first = row("a", 1e-9, effect=1, family="one", variant="b", metric="m", role="primary")
+    for hour, version in enumerate([first, first | change]):
+        project.write([version, first | {"experiment_id": "b", "p_value": 0.5}])
+        project.night(f"2024-03-01T2{hour}:00")
+    project.night("2024-03-03")
+    project.write([row("later", day=20)])
+    before = project.decisions()
+
+    restore(project, "2024-03-05")
+
+    assert comparable(project.decisions()) == comparable(before)
+
+
 @pytest.mark.parametrize("unit", ["row", "experiment"])
 def test_lost_nights_come_back_whole_though_their_files_are_gone_or_corrected(project, unit):
     project.configure(f'[defaults]\nunit = "{unit}"')
