@@ -227,6 +227,8 @@ sources:
           - name: e_value
           - name: started_at
           - name: planned_end
+          - name: direction_stated
+          - name: doubt
           - name: file_hash
           - name: seen_at
           - name: run_id

@@ -6,46 +6,33 @@ otherwise is flagged, and never ships.
 
 import json
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
-from functools import cache, partial
+from functools import partial
 from itertools import groupby
 from operator import itemgetter
-from types import NoneType
-from typing import Any, TypeVar, get_args, get_type_hints
 
 from fdrflow.config.databases import open_warehouse
-from fdrflow.deciding.advance import Occasion
-from fdrflow.deciding.hypotheses import Window
+from fdrflow.deciding.lost_rows import LostRows, record_of
 from fdrflow.deciding.rewind import Order, rewind
-from fdrflow.deciding.step import apply, by_calendar, plan
-from fdrflow.intake.copies import copy_ids, measurement, status_if_chosen
+from fdrflow.deciding.step import apply, plan
 from fdrflow.intake.evidence import reinterpret
 from fdrflow.job import Job, new_id
-from fdrflow.model.comparisons import note_precision
-from fdrflow.model.fields import CONVERSIONS, MEANS, USERS, VARIANCES
-from fdrflow.model.names import combined_id, experiment_key, hypothesis_id
+from fdrflow.model.names import combined_id, experiment_key
 from fdrflow.model.records import (
     ROW_COUNTS,
     Action,
-    Copy,
     Epoch,
-    Hypothesis,
     Lost,
     Progress,
     Registration,
     Retraction,
-    Said,
-    SourceResult,
     Stamp,
     Standing,
     Watch,
 )
-from fdrflow.model.standing import Stage
-from fdrflow.model.table import Table
 from fdrstore.bulk import Record
-from fdrstore.ledger import evidence, families, intake, registrations, retractions, runs, watches
+from fdrstore.ledger import evidence, families, registrations, retractions, runs, watches
 from fdrstore.ledger.database import Connection
 from fdrstore.records import Run
 from fdrstore.warehouse.layout import COLUMNS
@@ -53,8 +40,6 @@ from fdrstore.warehouse.layout import COLUMNS
 RECOVERING = "recovering"
 """The mark that keeps the warehouse as it is, until somebody asks for it to be rebuilt."""
 
-_R = TypeVar("_R")
-_BLANK: dict[object, object] = {str: "", bool: False, int: 0, float: 0.0, Said: Said(exact=False)}
 _ANNOUNCED = {"decisions": "decision_id", "quarantine": "quarantine_id", "revisions": "revision_id"}
 
 
@@ -81,10 +66,7 @@ class _Recovery:
         self._registrations = sorted(
             held["registrations"], key=lambda row: (row["registered_at"], row["place"] or 0)
         )
-        self._deciders = {row["decision_id"]: row["run_id"] for row in held["decisions"]}
-        self._returned = _returned(held["decisions"], held["results"])
-        self._passed_over: set[tuple[str, str]] = set()
-        """The experiments with a row that was due on a lost night, which did not decide it."""
+        self._rows = LostRows(job, connection, held)
 
     def carry_out(self) -> None:
         connection = self._connection
@@ -96,11 +78,12 @@ class _Recovery:
             until = as_of.get(run_id, at)
             self._register_again(until, but_for=run_id if is_reading else None)
             if is_reading:
-                self._read_again(rows)
+                self._rows.read_again(rows)
             else:
                 self._decide_again(replace(self._job, as_of=until, run_id=run_id), rows)
         self._register_again(None)
-        self._drop_undone_rows()
+        if any(row["status"] == runs.UNDO for row in self._runs):
+            self._rows.drop_undone()
         self._follow_again()
         self._act_again()
         runs.put_back(connection, [_run(row) for row in self._runs])
@@ -133,7 +116,7 @@ class _Recovery:
                 rewind(connection, self._job.config, order, stamp)
         known = retractions.identities(connection)
         lost = (row for row in taken if (row["decision_id"], row["decided_run_id"]) not in known)
-        retractions.add(connection, [_record(Retraction, row, row["decided_at"]) for row in lost])
+        retractions.add(connection, [record_of(Retraction, row, row["decided_at"]) for row in lost])
 
     def _note_verdicts(self) -> None:
         """Keep out of digests and events whatever was told, unless its verdict changes."""
@@ -155,58 +138,9 @@ class _Recovery:
         rows = (
             row for row in held["decisions"] if row["run_id"] not in known and row["decision_id"]
         )
-        verdicts = {row["decision_id"]: _record(Lost, row) for row in (*alarms, *rows)}
+        verdicts = {row["decision_id"]: record_of(Lost, row) for row in (*alarms, *rows)}
         retractions.save_lost(connection, list(verdicts.values()))
         evidence.mark_stale(connection, (one.experiment_key for one in verdicts.values()))
-
-    def _read_again(self, rows: list[Record]) -> None:
-        """They count as gone from their sources, and so give way to whatever those now say."""
-        connection, stamp = self._connection, self._job.stamp()
-        evidence.add_results(
-            connection, Table.of(SourceResult, [_record(SourceResult, r) for r in rows]), stamp
-        )
-        latest = {one.hypothesis_id: one for one in map(self._copy, rows)}
-        wholes = {key: combined_id(one.family, one.experiment_id) for key, one in latest.items()}
-        decided = intake.results_used(connection, {*wholes, *wholes.values()})
-        copies = [
-            one for key, one in latest.items() if decided.keys().isdisjoint((key, wholes[key]))
-        ]
-        outdated = intake.copies_of_hypotheses(connection, (one.hypothesis_id for one in copies))
-        outdated += self._relabelled_as(copies)
-        table = Table.of(Copy, copies)
-        intake.save_copies(
-            connection, table.replace(copy_id=copy_ids(table)), (one.copy_id for one in outdated)
-        )
-        evidence.mark_stale(connection, table.distinct("experiment_key"))
-
-    def _relabelled_as(self, arrivals: list[Copy]) -> list[Copy]:
-        """Return the waiting rows that their source then gave another family, arm or metric."""
-        given = {(one.source, measurement(one)) for one in arrivals}
-        known = evidence.experiments_of(self._connection, {one.experiment_key for one in arrivals})
-        return [
-            one
-            for experiment in known.values()
-            for one in experiment.copies
-            if one.role == "primary"
-            and (one.source, measurement(one)) in given
-            and one.hypothesis_id not in self._deciders
-        ]
-
-    def _copy(self, row: Record) -> Copy:
-        one = _record(Copy, row)
-        one.said = Said(source_higher=one.higher_is_better, source_role=one.role)
-        one.hypothesis_id = hypothesis_id(
-            one.family, one.experiment_id, one.variant, one.metric, one.role
-        )
-        one.direction_stated, one.withdrawn, one.read_by = True, True, row["run_id"]
-        one.status = status_if_chosen(one.role)
-        pairs = (
-            tuple(row[name] for name in names) for names in (USERS, CONVERSIONS, MEANS, VARIANCES)
-        )
-        if one.relative_effect is not None and one.relative_effect == one.effect:
-            return one  # It is an adjusted one, which its arms' figures do not give.
-        note_precision(one, *(None if None in pair else pair for pair in pairs))
-        return one
 
     def _register_again(self, until: datetime | None, but_for: str | None = None) -> None:
         """Each gets its threshold now, as it did when it was made."""
@@ -235,43 +169,11 @@ class _Recovery:
                 begun = Epoch(family, number, batches[0]["decided_at"], reason)
                 begun.decided_through = last.decided_through if last else None
                 families.save_epochs(connection, [begun])
-        if returned := [row for family in epochs for row in self._returned[job.run_id, family]]:
-            self._read_again(returned)
-        planned = plan(job, connection, sorted(epochs), stamp, partial(self._cut_as_before, job))
+        self._rows.take_returned(job.run_id, epochs)
+        planned = plan(
+            job, connection, sorted(epochs), stamp, partial(self._rows.cut_as_before, job)
+        )
         apply(job, connection, planned, stamp)
-
-    def _cut_as_before(
-        self, job: Job, hypotheses: Table[Hypothesis], theirs: list[int], occasion: Occasion
-    ) -> list[Window]:
-        """A night decides only what it did. It may have held a row back, or an undo taken it."""
-        cut, same = by_calendar(job), []
-        for position in (one for due in cut(hypotheses, theirs, occasion) for one in due.positions):
-            key, name = (hypotheses.at(n, [position])[0] for n in ("decision_id", "experiment_id"))
-            if self._deciders.get(key) == job.run_id:
-                same.append(position)
-            else:
-                self._passed_over.add((occasion.epoch.family, name))
-        return cut(hypotheses, sorted(same), occasion)
-
-    def _drop_undone_rows(self) -> None:
-        """Undoing a correction does not bring back the row that it replaced. Only a source can."""
-        if not any(row["status"] == runs.UNDO for row in self._runs):
-            return
-        connection, held = self._connection, self._held
-        # An earlier release published neither results nor standings.
-        published = {(row["family"], row["experiment_id"]) for row in held["results"]}
-        stages = {(r["family"], r["experiment_id"]): r["verdict"] for r in held["experiments"]}
-
-        def is_gone(one: Copy) -> bool:
-            stage = stages.get(names := (one.family, one.experiment_id))
-            is_missed = stage is None or (stage not in set(Stage) and names in self._passed_over)
-            return names in published and is_missed
-
-        waiting = families.waiting_rows(connection, families.count_waiting(connection))
-        gone = list(filter(is_gone, waiting))
-        intake.save_copies(connection, [], (one.copy_id for one in gone))
-        evidence.save_awaited(connection, gone)
-        evidence.mark_stale(connection, (one.experiment_key for one in gone))
 
     def _follow_again(self) -> None:
         """A plan stays as it was first seen, whatever its source says by now."""
@@ -294,82 +196,35 @@ class _Recovery:
                     "threshold": None,
                     "first_seen_at": row["evidence_at"],
                 }
-                lost.append(_record(Watch, row | given, row["started_at"]))
+                lost.append(record_of(Watch, row | given, row["started_at"]))
         watches.save(connection, lost)
 
     def _act_again(self) -> None:
         connection, rows = self._connection, self._held["actions"]
         known = evidence.known_actions(connection, (row["action_id"] for row in rows))
         standings = {(r["family"], r["experiment_id"]): r for r in self._held["experiments"]}
-        lost = [_record(Action, row) for row in rows if row["action_id"] not in known]
+        lost = [record_of(Action, row) for row in rows if row["action_id"] not in known]
         for one in lost:
             # What it answered is not published, so any doubt opens the experiment again.
             if (now := standings.get((one.family, one.experiment_id))) and now[
                 "verdict"
             ] == one.verdict:
-                one.question = _record(
+                one.question = record_of(
                     Standing, now | {"reconsider": False, "advice": None}
                 ).question
         evidence.add_actions(connection, lost, self._job.stamp())
 
 
-def _returned(
-    decisions: list[Record], results: list[Record]
-) -> dict[tuple[str, str], list[Record]]:
-    """By deciding run and family, find the results that a source changed and then gave again.
-
-    A result is published only as it was first seen, so its return shows only in its decision.
-    """
-    experiment, name = itemgetter("family", "experiment_id"), itemgetter("variant", "metric")
-    histories, found = defaultdict(list), defaultdict(list)
-    for row in sorted(results, key=itemgetter("seen_at"), reverse=True):
-        histories[experiment(row)].append(row)
-    for one in decisions:
-        history = [row for row in histories[experiment(one)] if row["seen_at"] <= one["decided_at"]]
-        own = [row for row in history if name(row) == name(one)]
-        likeness = [sum(row[key] == one[key] for key in ("p_value", "effect")) for row in own]
-        if own and (best := likeness.index(max(likeness))):
-            # An experiment that was tested whole comes back whole.
-            theirs = own if combined_id(*experiment(one)) != one["decision_id"] else history
-            seen_at = own[best]["seen_at"]
-            found[one["run_id"], one["family"]] += (r for r in theirs if r["seen_at"] == seen_at)
-    return found
-
-
 def _registration(row: Record, known: Registration | None, until: datetime | None) -> Registration:
     """Return it as it stood then. A new one has no threshold yet."""
     fresh = dict.fromkeys(("epoch", "level", "threshold", "fixed", "place", "decision_id"))
-    one, withdrawn = known or _record(Registration, row | fresh), row["withdrawn_at"]
+    one, withdrawn = known or record_of(Registration, row | fresh), row["withdrawn_at"]
     if one.decision_id:
         return one
     withdrawn = None if withdrawn and until and withdrawn > until else withdrawn
     return replace(
         one, withdrawn_at=withdrawn, status=Progress.WITHDRAWN if withdrawn else Progress.RUNNING
     )
-
-
-def _record(kind: type[_R], row: Record, time: datetime | None = None) -> _R:
-    """Make one of the ledger's records from a warehouse's row. What that lacks is left blank."""
-    given = row | {"experiment_key": experiment_key(row.get("experiment_id") or "")}
-    blanks = _blanks(kind)
-    values = {
-        name: blank if given.get(name) is None else given[name] for name, blank in blanks.items()
-    }
-    return kind(**{name: time if one is datetime else one for name, one in values.items()})
-
-
-def _blanks_of(kind: Any) -> dict[str, object]:
-    return {
-        name: None
-        if NoneType in get_args(hint)
-        else hint
-        if hint is datetime
-        else _BLANK.get(hint, ())
-        for name, hint in get_type_hints(kind).items()
-    }
-
-
-_blanks: Callable[[Any], dict[str, object]] = cache(_blanks_of)
 
 
 def _run(row: Record) -> Run:

@@ -117,6 +117,7 @@ def _as_given(
     return rows.cast(
         SourceResult,
         result_id=[derive_id(key, role, *map(rounded, figures)) for key, role, *figures in given],
+        doubt=[one and json.dumps([one.code, *one.arguments]) for one in rows.column("doubt")],
         file_hash=list(map(hashes.get, rows.column("unit_id"))),
         seen_at=stamp.at,
         run_id=stamp.run_id,

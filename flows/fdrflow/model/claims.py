@@ -309,7 +309,7 @@ class Claims:
         for arm, row in self._arms.items():
             found = [*faults[arm], *faults[None]]
             found += sorted(self._evidence.harms(row, alpha, self._foreign), key=str)
-            if arm in stronger:
+            if arm in stronger and not found:
                 found += self._evidence.unlike_before(row.decision_id, Verdict.SHIP, row.variant)
             if absences and self._suspects and (absent := self._absent(arm)):
                 found.append(because(Code.GUARDRAIL_RENAMED, absent[0], quoted(self._suspects[0])))

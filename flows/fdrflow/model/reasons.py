@@ -54,6 +54,7 @@ class Code(StrEnum):
     METRIC_IN_DOUBT = "metric_in_doubt"
     NOT_BACK = "not_back"
     RESTORED = "restored"
+    RECOVERED = "recovered"
     GUARDRAIL_UNREAD = "guardrail_unread"
     PAST_MARGIN = "past_margin"
     MARGIN_NOT_SHOWN = "margin_not_shown"
@@ -224,6 +225,10 @@ _CLAUSES = {
     Code.METRIC_IN_DOUBT: "{} may have got worse: {}",
     Code.NOT_BACK: "{}, by a row that an undo took away and that did not come back",
     Code.RESTORED: "before the ledger was restored, its verdict was {}",
+    Code.RECOVERED: (
+        "its row was recovered from the warehouse, which does not keep all that could speak "
+        "against it. Put it back in its source, and undo this run"
+    ),
     Code.CORRECTED: "its result was corrected to {}{}",
     Code.RERUN_DISAGREES: "its rerun points the other way ({})",
     Code.DIRECTION_CHANGED: "as it is read now it points the other way",

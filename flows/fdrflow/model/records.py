@@ -352,6 +352,9 @@ class SourceResult:
     e_value: float | None
     started_at: datetime | None
     planned_end: datetime | None
+    direction_stated: bool
+    doubt: str | None
+    """As JSON: the reason's code, and then its arguments."""
     file_hash: str | None
     seen_at: datetime
     run_id: str

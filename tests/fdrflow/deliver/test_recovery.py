@@ -221,6 +221,43 @@ def test_a_row_that_was_given_another_place_is_recovered_only_there(project, cha
 
 
 @pytest.mark.parametrize("unit", ["row", "experiment"])
+@pytest.mark.parametrize("doubt", [{"metric": "latency"}, {"variant": "control"}], ids=str)
+def test_a_decided_row_is_recovered_with_its_doubt(project, unit, doubt):
+    project.configure(f'[defaults]\nunit = "{unit}"')
+    project.night("2024-03-01")
+    copy(project, "state.db", "backup.db")
+    project.write([row("a", 1e-9, effect=1, **doubt)])
+    project.night("2024-03-02")
+    project.write([row("later", day=20)])
+    before = project.decisions(), project.standings("reason")["a"]
+
+    restore(project, "2024-03-05")
+
+    assert comparable(project.decisions()) == comparable(before[0])
+    assert project.standings("reason")["a"] == before[1]
+
+
+@pytest.mark.parametrize("unit", ["row", "experiment"])
+def test_a_recovered_row_that_was_waiting_ships_only_if_a_source_still_has_it(project, unit):
+    project.configure(f'[defaults]\nunit = "{unit}"')
+    project.night("2024-03-01")
+    copy(project, "state.db", "backup.db")
+    kept = row("kept", 1e-9, effect=1)
+    project.write([kept, row("gone", 1e-9, effect=1)])
+    project.night("2024-03-01T23:00")
+    project.write([kept])
+
+    restore(project, "2024-03-05")
+
+    assert project.standings() == {"kept": "ship", "gone": "review"}
+    assert "recovered from the warehouse" in project.standings("reason")["gone"]
+    project.write([kept, row("gone", 1e-9, effect=1)])
+    assert project.command("undo", "last", "--reason", "It is back").exit_code == 0
+    project.night("2024-03-05")
+    assert project.standings() == {"kept": "ship", "gone": "ship"}
+
+
+@pytest.mark.parametrize("unit", ["row", "experiment"])
 def test_lost_nights_come_back_whole_though_their_files_are_gone_or_corrected(project, unit):
     project.configure(f'[defaults]\nunit = "{unit}"')
     rows = synthetic_rows(90, days=9)

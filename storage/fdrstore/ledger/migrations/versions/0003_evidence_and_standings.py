@@ -200,8 +200,8 @@ def _add_tables() -> None:
         NAMES
         | PLACE
         | {"role": TEXT, "completed_at": TIME, "p_value": REAL, "p_is_bound": FLAG}
-        | {"seen_at": TIME, "run_id": TEXT, "higher_is_better": FLAG},
-        {"test": TEXT, "effect": REAL, "std_error": REAL, "file_hash": TEXT}
+        | {"seen_at": TIME, "run_id": TEXT, "higher_is_better": FLAG, "direction_stated": FLAG},
+        {"test": TEXT, "effect": REAL, "std_error": REAL, "doubt": TEXT, "file_hash": TEXT}
         | {"relative_effect": REAL, "e_value": REAL, "started_at": TIME, "planned_end": TIME}
         | {f"{arm}_{one}": REAL for one in statistics for arm in ("control", "treatment")},
         "run_id",
