@@ -153,7 +153,8 @@ def _returned(
     A result is published only as it was first seen, so its return shows only in its decision.
     """
     experiment, name = itemgetter("family", "experiment_id"), itemgetter("variant", "metric")
-    histories, found = defaultdict(list), defaultdict(list)
+    histories = defaultdict(list)
+    found: dict[tuple[str, str], list[Record]] = defaultdict(list)
     for row in sorted(results, key=itemgetter("seen_at"), reverse=True):
         histories[experiment(row)].append(row)
     for one in decisions:
