@@ -250,7 +250,8 @@ def test_a_dry_run_predicts_the_real_run_and_leaves_no_trace(any_project, webhoo
                 "inbox",
             ]
         real = any_project.command("run", "--direct", "--as-of", "2024-03-20").stdout.splitlines()
-        predicted = [line for line in dry.stdout.splitlines() if not line.startswith("Dry run")]
+        said = dry.stdout.replace("see the digest above", "see `fdrflow quarantine`")
+        predicted = [line for line in said.splitlines() if not line.startswith("Dry run")]
         assert predicted == [
             line for line in real if not line.startswith(("Run as", "  Published", "  Sent"))
         ]
