@@ -1,8 +1,10 @@
 """Lets MkDocs follow links that are written for reading the repository as plain files.
 
-The README becomes the home page, and a linked file outside docs/ becomes a page that shows it.
+The README becomes the home page, and a linked file outside docs/ becomes a page that shows it. A
+picture is copied as it is.
 """
 
+import mimetypes
 import posixpath
 import re
 from pathlib import Path
@@ -24,6 +26,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     waiting = [*_TOP_PAGES, *_origins.values()]
     for origin in waiting:  # It grows as links lead out of docs/.
         path, uri = _ROOT / origin, _uri(origin)
+        if _is_picture(origin):
+            files.append(File.generated(config, uri, abs_src_path=str(path)))
+            continue
         text = _as_page(origin)
         if uri not in _origins:
             _origins[uri] = origin
@@ -59,7 +64,13 @@ def _targets(origin: str, text: str) -> list[str]:
 def _uri(origin: str) -> str:
     if origin.startswith("docs/"):
         return origin.removeprefix("docs/")
+    if _is_picture(origin):
+        return f"repository/{origin}"
     return _TOP_PAGES.get(origin) or f"repository/{origin.removesuffix('.md')}.md"
+
+
+def _is_picture(origin: str) -> bool:
+    return (mimetypes.guess_type(origin)[0] or "").startswith("image/")
 
 
 def _as_page(origin: str) -> str:
