@@ -24,7 +24,7 @@ from fdrflow.deliver.events import Sender, emit
 from fdrflow.deliver.notes import owes_notes, write_back
 from fdrflow.deliver.notify import Recipient, notify, preview, recipients, whole_digest
 from fdrflow.deliver.publish import is_behind, publish, refuse_lost_ledger
-from fdrflow.intake.checks import check
+from fdrflow.intake.check_step import check
 from fdrflow.intake.evidence import reinterpret
 from fdrflow.intake.pull import pull
 from fdrflow.intake.record import record, unrecorded

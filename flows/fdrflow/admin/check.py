@@ -12,8 +12,10 @@ from fdrflow.config.databases import database_of, database_url, open_warehouse
 from fdrflow.config.keys import Config, Source
 from fdrflow.deliver import channels
 from fdrflow.deliver.digest import Digest, Section
+from fdrflow.intake import checks
 from fdrflow.intake.evidence import unused_sections
 from fdrflow.intake.pull import distinct, pull
+from fdrflow.intake.validation import SUITE
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import StorageError
 from fdrflow.model.records import Notice
@@ -27,6 +29,8 @@ from fdrstore.ledger.database import scratch_ledger
 
 @dataclass(frozen=True)
 class Trial:
+    """What became of trying one part of a project."""
+
     subject: str
     found: str
     passed: bool | None
@@ -43,8 +47,8 @@ def check(config: Config, *, send: bool) -> Iterator[Trial]:
     for source in job.sources:
         known = len(pulls)
         yield _tried(f"source {source.name}", partial(_read, job, source, pulls))
-        reads = (unit.read for one in pulls[known:] for unit in one.units if unit.read)
-        for text in dict.fromkeys(one.text for read in reads for one in read.warnings):
+        reads = (unit.read for pulled in pulls[known:] for unit in pulled.units if unit.read)
+        for text in dict.fromkeys(warning.text for read in reads for warning in read.warnings):
             yield Trial(f"source {source.name}", secrets.scrub(text), True, warns=True)
     if pulls:
         examples: list[str] = []
@@ -54,6 +58,9 @@ def check(config: Config, *, send: bool) -> Iterator[Trial]:
             return "decided on a ledger in memory, and understood like this"
 
         yield replace(_tried("the rows", rehearse), details=examples)
+    suite = checks.listed(config, job.latest_completion)
+    found = f"new rows must pass the Great Expectations suite {SUITE}"
+    yield Trial("the checks", found, True, details=suite)
     seen = distinct(pulls, "metric")
     if unused := unused_sections(config, seen):
         yield Trial("[metrics]", unused.text, True, warns=True)
@@ -75,17 +82,17 @@ def _tried(subject: str, attempt: Callable[[], str]) -> Trial:
 
 
 def _read(job: Job, source: Source, pulls: list[Pull]) -> str:
-    """An empty ledger has the source read in full, and even if the real one is down."""
+    """Read a source against an empty ledger, so in full, and even if the real ledger is down."""
     pulled = pull(replace(job, rehearsal=scratch_ledger()), source)
     if pulled.failures:
         raise StorageError("; ".join(pulled.failures))
     if not pulled.units:
         raise StorageError("no file matches, so none could be tried; check its `path`")
     pulls.append(pulled)
-    unit = source_of(job.config, source).unit_name
-    counts = [one.read.count for one in pulled.units if one.read and one.read.count]
-    units = f" from {counted(len(counts), unit)}" if unit else ""
-    remarks = (f"; {one.removeprefix(f'{source.name}: ')}" for one in pulled.remarks)
+    unit_name = source_of(job.config, source).unit_name
+    counts = [unit.read.count for unit in pulled.units if unit.read and unit.read.count]
+    units = f" from {counted(len(counts), unit_name)}" if unit_name else ""
+    remarks = (f"; {text.removeprefix(f'{source.name}: ')}" for text in pulled.remarks)
     return f"read {counted(sum(counts), 'row')}{units}{''.join(remarks)}"
 
 
@@ -106,7 +113,10 @@ def _round_trip(config: Config) -> str:
 
 
 def _not_yet_created(url: Url) -> str | None:
-    """A file that was created here might belong to another user than the one who runs nights."""
+    """Say that a database's file will be created, or return None if there is one to try.
+
+    It is not created now, as it might then belong to another user than the one who runs nights.
+    """
     file = database_file(url)
     if file is None or file.exists():
         return None
@@ -132,9 +142,11 @@ def _send(job: Job, template: str) -> str:
 
 
 def _trial_digest(digest_id: str) -> Digest:
-    """It is a warning, since for anything less Opsgenie and Jira would get no request."""
+    """Return a digest of one warning, since for less Opsgenie and Jira would get no request."""
     text = "This is a trial from `fdrflow check --send`. Nothing is wrong."
     notice = Notice(digest_id, "check", family="", team="", text=text, subject=None, cause=None)
     fields = ("family", "kind", "text")
-    section = Section("warnings", "Trial", [notice], lambda one: one.text, fields, "fdrflow check")
+    section = Section(
+        "warnings", "Trial", [notice], lambda item: item.text, fields, "fdrflow check"
+    )
     return Digest(digest_id, "fdrflow: a trial message", "", 0, [], [section])

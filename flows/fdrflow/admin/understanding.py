@@ -11,7 +11,7 @@ from fdrflow.deciding.advance import Occasion
 from fdrflow.deciding.hypotheses import Window, closed_windows
 from fdrflow.deciding.standings import assessed
 from fdrflow.deciding.step import apply, plan
-from fdrflow.intake.checks import check
+from fdrflow.intake.check_step import check
 from fdrflow.intake.pull import portions
 from fdrflow.intake.record import record
 from fdrflow.job import Job

@@ -7,7 +7,7 @@ import io
 import sys
 import traceback
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Annotated, Any
 
 import typer
@@ -15,7 +15,6 @@ import typer
 from fdrflow.cli import admin, nights, plan, reports, studies
 from fdrflow.cli.output import say
 from fdrflow.config import secrets
-from fdrflow.intake.validation import importing_ahead
 from fdrflow.model.errors import Error, UsageError
 
 _COMMANDS: dict[Callable[..., None], str] = {
@@ -105,6 +104,4 @@ def main() -> None:
     # A run holds millions of small objects, which the default would scan for cycles very often.
     gc.set_threshold(500_000, 50)
     atexit.register(gc.freeze)  # Nor need the interpreter scan them on its way out.
-    # Before the arguments are parsed, which has imports of its own.
-    with importing_ahead() if sys.argv[1:2] == ["run"] else nullcontext():
-        app(prog_name="fdrflow")
+    app(prog_name="fdrflow")

@@ -1,300 +1,285 @@
-"""The check step: the checks on every row of the pull, then the families' own expectations."""
+"""The suite that every new result and look must pass, and what it says of a row that does not.
+
+No check may look at a result's size or direction, since holding rows back for their results would
+void the guarantee.
+"""
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from itertools import starmap
+from operator import attrgetter
 from typing import Any
-
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from fdrcore.two_sample import sample_ratio_p_value
 from fdrflow.config.keys import Config
-from fdrflow.intake.expectations import (
-    expectations_of,
-    judges_rows_alone,
-    validate_rows,
-)
-from fdrflow.intake.pull import Portion, portions, unchecked_among
-from fdrflow.intake.validation import Expectation, validate
-from fdrflow.job import Job, release_memory
+from fdrflow.intake.expectations import expectations_of, judges_rows_alone, validate_rows
+from fdrflow.intake.validation import Expectation, Validation, spelled, validate
 from fdrflow.model.errors import CheckError
 from fdrflow.model.fields import NAMES, USERS
 from fdrflow.model.reasons import Code, because
 from fdrflow.model.summary import CheckResult, Findings
-from fdrflow.model.table import Table
 from fdrflow.model.wording import moment, quoted, suggestion
-from fdrflow.read.rows import Row, results_among
-from fdrflow.read.units import Pull
-
-# A validation takes about 500 bytes for each row.
-_MOST_VALIDATED = 100_000
-_OF_ALL_ROWS = (
-    Expectation(
-        "bounds",
-        "expect_column_pair_values_a_to_be_greater_than_b",
-        {"column_A": "greater", "column_B": "lesser", "or_equal": True}
-        | {"ignore_row_if": "either_value_is_missing"},
-    ),
-    # Repeats are only counted here. The intake settles them, because it also sees earlier pulls.
-    Expectation("unique_hypotheses", "expect_column_values_to_be_unique", {"column": "id"}),
-)
-
-_Positions = NDArray[np.intp]
-_Reasons = dict[int, tuple[str, ...]]
+from fdrflow.read.rows import Row
 
 _LONGEST_FAMILY = 200  # A family is a database key.
 _MISMATCH_P = 0.001
 # A huge experiment makes any gap significant, so the gap must also pass this part of the smaller
 # arm's planned share.
 _NEGLIGIBLE_GAP = 0.002
-_OWN_CHECKS = {"experiment_id", "completed_at", "p_value"}
-_ABSENT: dict[str, Sequence[object]] = {"experiment_id": [""]}
+_REQUIRED = ("experiment_id", "completed_at", "p_value")
+_NOT_NULL = "expect_column_values_to_not_be_null"
+_BETWEEN = "expect_column_values_to_be_between"
+_LENGTHS_BETWEEN = "expect_column_value_lengths_to_be_between"
+_names_but_family = attrgetter(*(name for name in NAMES if name != "family"))
 
 
 @dataclass(frozen=True)
 class Check:
-    """Each row's `value` must lie within the `bounds`, or be no number. By default it is a flag."""
+    """An expectation of the suite, with the reason that it gives a row that fails it."""
 
-    name: str
-    value: Callable[[Table[Row]], ArrayLike]
+    expectation: Expectation
     reason: Callable[[Row], str]
-    bounds: tuple[float | None, float | None] = (1, None)
-
-
-@dataclass(frozen=True)
-class Faults:
-    """What the checks found in one portion, by the positions of its rows."""
-
-    reasons: _Reasons = field(default_factory=lambda: defaultdict(tuple))
-    unchecked: dict[int, str] = field(default_factory=dict)
-    """The rows that an expectation passed over, each with the column that is empty."""
-
-    def applied_to(self, rows: Table[Row]) -> Table[Row]:
-        doubted = list(rows[list(self.unchecked)])
-        for row, column in zip(doubted, self.unchecked.values(), strict=True):
-            row.suspect(because(Code.NOT_CHECKED, quoted(column)))
-        reasons = [self.reasons.get(position, ()) for position in range(len(rows))]
-        return rows.updated(list(self.unchecked), doubted).replace(reasons=reasons)
 
 
 @dataclass(eq=False)
 class Checked(Findings):
-    faults: list[tuple[Portion, Faults]] = field(default_factory=list)
+    """The suite's results, remarks and failures."""
+
     held: set[str] = field(default_factory=set)
-    """The families whose rows could not be checked."""
-    unfinished: set[str] = field(default_factory=set)
-    """The units that have such rows."""
-
-    def portions(self) -> Iterator[tuple[Portion, Table[Row]]]:
-        """Yield every row that was read, each bad one with its `reasons`."""
-        return ((portion, faults.applied_to(portion.rows())) for portion, faults in self.faults)
-
-    def table(self) -> Table[Row]:
-        return Table.joined(Row, (rows for _, rows in self.portions()))
+    """The families whose own expectations could not be run. None of their rows has passed."""
 
 
-_Results = dict[tuple[str, str], list[CheckResult]]
-"""By the suite and the check."""
+def check_rows(config: Config, latest_completion: datetime, rows: list[Row]) -> Checked:
+    """Validate the results and looks among `rows`, and give each bad one its `reasons`.
 
-
-def check(job: Job, pulls: Sequence[Pull]) -> Checked:
-    checked, found = Checked(), defaultdict[tuple[str, str], list[CheckResult]](list)
-    for portion in portions(pulls):
-        checked.faults.append((portion, _check_portion(job, portion.rows(), checked, found)))
-    checked.checks = list(map(_total, found.values()))
+    A family's own expectations see only its rows that pass the common ones, and make a row
+    suspect if its cell is empty. If they crash, the family is `held`. If the common ones crash,
+    this raises CheckError.
+    """
+    checked = Checked()
+    if subjects := [row for row in rows if row.is_result or row.is_look]:
+        checked.checks += _run_common(suite(config, latest_completion), subjects)
+        _run_families_own(config, [row for row in subjects if not row.reasons], checked)
     return checked
 
 
-def _check_portion(job: Job, rows: Table[Row], checked: Checked, found: _Results) -> Faults:
-    faults = Faults()
-    if not (results := np.flatnonzero(results_among(rows) | rows.flags("is_look"))).size:
-        return faults
-    checks = row_checks(job.config, job.latest_completion)
-    for some in _in_pieces(rows, results):
-        for result in _check_rows(rows, some, checks, faults.reasons):
-            found["", result.check].append(result)
-        release_memory(len(rows))  # A validation leaves its frames in reference cycles.
-    valid = results[~np.isin(results, list(faults.reasons))]
-    _check_families(job, rows, valid, faults, checked, found)
-    if checked.held:
-        rows = faults.applied_to(rows)
-        checked.unfinished |= rows[unchecked_among(rows, checked.held)].distinct("unit_id")
-    return faults
-
-
-def _in_pieces(rows: Table[Row], positions: _Positions) -> list[_Positions]:
-    """Keep the copies of a hypothesis in one piece, where they are counted."""
-    if (count := -(-len(positions) // _MOST_VALIDATED)) == 1:
-        return [positions]
-    piece = np.fromiter(map(hash, rows.column("hypothesis_id")), np.int64)[positions] % count
-    return [positions[piece == number] for number in np.unique(piece)]
-
-
-def _check_rows(
-    every: Table[Row], positions: _Positions, checks: list[Check], reasons: _Reasons
-) -> list[CheckResult]:
-    """An expectation costs as much as thousands of rows, so one compares every value and bound."""
-    rows, pairs = every[positions], list[Any]()
-    for one in checks:
-        values, (low, high) = np.array(one.value(rows), dtype=float), one.bounds
-        pairs += [(one, values, low)] * (low is not None) + [(one, high, values)] * (
-            high is not None
-        )
-    greater, lesser = (
-        np.concatenate([np.broadcast_to(pair[side], len(rows)) for pair in pairs])
-        for side in (1, 2)
-    )
-    ids = np.full(len(greater), np.nan)
-    ids[: len(rows)] = rows.codes("hypothesis_id")
-    bounded, unique = validate({"greater": greater, "lesser": lesser, "id": ids}, _OF_ALL_ROWS)
-    if not bounded.success and not bounded.unexpected:
-        raise CheckError("the checks failed without naming a row")
-    failing = defaultdict(list)
-    for index in bounded.unexpected:
-        failing[pairs[index // len(rows)][0].name].append(index % len(rows))
-    for one in checks:
-        for index, row in zip(failing[one.name], rows[failing[one.name]], strict=True):
-            reasons[int(positions[index])] += (one.reason(row),)
-    counts = {one.name: len(failing[one.name]) for one in checks} | {
-        unique.name: len(unique.unexpected)
-    }
-    return [CheckResult(name, not count, len(rows), count) for name, count in counts.items()]
-
-
-def _total(parts: Sequence[CheckResult]) -> CheckResult:
-    rows, unexpected = sum(one.rows for one in parts), sum(one.unexpected for one in parts)
-    return CheckResult(parts[0].check, all(one.success for one in parts), rows, unexpected)
-
-
-def _check_families(
-    job: Job, rows: Table[Row], valid: _Positions, faults: Faults, checked: Checked, found: _Results
-) -> None:
-    by_family = rows[valid].grouped("family")
-    # Families share a validation only where each row is judged alone, as "unique" is not.
-    groups: dict[str, list[str]] = defaultdict(list)
-    for family in sorted(by_family):
-        if listed := job.config.family_setting(family, "expectations"):
-            shareable = all(map(judges_rows_alone, expectations_of(listed)))
-            groups[json.dumps([listed, shareable or family], default=str)].append(family)
-    pending = list(groups.items())
-    while pending:
-        suite, names = pending.pop()
-        theirs = valid[[index for family in names for index in by_family[family]]]
-        expectations = expectations_of(job.config.family_setting(names[0], "expectations"))
-        try:
-            results = validate_rows(rows[theirs], expectations)
-        except CheckError as error:
-            if len(names) > 1:
-                pending += [(suite, names[: len(names) // 2]), (suite, names[len(names) // 2 :])]
-            else:
-                checked.held.add(names[0])
-                checked.failures.append(
-                    f"family {names[0]}: its expectations could not be checked: {error}"
-                )
-            continue
-        for result in results:
-            counted = CheckResult(result.name, result.success, result.rows, len(result.unexpected))
-            found[suite, result.name].append(counted)
-            faults.unchecked.update(
-                (int(theirs[at]), name) for at, name in result.unchecked.items()
-            )
-            for index in result.unexpected:
-                faults.reasons[int(theirs[index])] += (f"it fails the family's {result.name}",)
-            if not result.success and not result.unexpected:
-                checked.remarks.append(f"{', '.join(names)}: the new rows fail {result.name}")
-
-
-def row_checks(config: Config, latest: datetime) -> list[Check]:
+def suite(config: Config, latest_completion: datetime) -> list[Check]:
+    """Return the checks that are common to all families."""
     longest = config.limits.identifier_length
-    closed = bool(config.families) and not config.allow_new_families
-    return [
-        Check(
+    longest_family = min(longest, _LONGEST_FAMILY)
+    checks = [
+        _check(
             "readable_cells",
-            lambda rows: [len(one.keys() - _OWN_CHECKS) for one in rows.column("unreadable")],
-            lambda row: "; ".join(v for k, v in row.unreadable.items() if k not in _OWN_CHECKS),
-            (None, 0),
+            "expect_column_values_to_be_null",
+            {"column": "unreadable_cells"},
+            lambda row: _unreadable_cells(row) or "",
         ),
-        _present("experiment_id"),
-        _present("completed_at"),
-        _present("p_value"),
-        Check("p_value_in_range", lambda rows: rows.numbers("p_value"), _out_of_range, (0, 1)),
-        Check(
+        *map(_is_present, _REQUIRED),
+        _check(
+            "p_value_in_range",
+            _BETWEEN,
+            {"column": "p_value", "min_value": 0, "max_value": 1},
+            _out_of_range,
+        ),
+        _check(
             "not_in_the_future",
-            lambda rows: rows.numbers("completed_at"),
-            lambda row: f"completed_at {moment(row.completed_at or latest)} is in the future",
-            (None, latest.timestamp()),
+            _BETWEEN,
+            {"column": "completed_at", "max_value": latest_completion.isoformat()},
+            lambda row: (
+                f"completed_at {moment(row.completed_at or latest_completion)} is in the future"
+            ),
         ),
-        Check(
+        *map(_is_whole, USERS),
+        _check(
             "identifier_length",
-            lambda rows: np.max([rows.lengths(one) for one in NAMES if one != "family"], axis=0),
+            _LENGTHS_BETWEEN,
+            {"column": "longest_name", "max_value": longest},
             lambda row: (
                 f"a name is longer than {longest:,} characters, "
                 "the limit that `identifier_length` sets under [limits]"
             ),
-            (None, longest),
         ),
-        Check(
+        _check(
             "family_length",
-            lambda rows: rows.lengths("family"),
-            lambda row: (
-                f"the family's name is longer than {min(longest, _LONGEST_FAMILY)} characters"
-            ),
-            (None, min(longest, _LONGEST_FAMILY)),
+            _LENGTHS_BETWEEN,
+            {"column": "family", "max_value": longest_family},
+            lambda row: f"the family's name is longer than {longest_family} characters",
         ),
-        Check(
-            "family_declared",
-            lambda rows: rows.among("family", config.families) | (not closed),
-            lambda row: (
-                f"the family {quoted(row.family)} is not declared"
-                f"{suggestion(row.family, config.families)}. "
-                "Correct it, declare it under [families], or set `allow_new_families = true`"
-            ),
-        ),
-        Check("sample_ratio", _split_p_values, _mismatch, (_MISMATCH_P, None)),
     ]
+    if config.families and not config.allow_new_families:
+        checks.append(_is_declared(list(config.families)))
+    ratio = {"column": "sample_ratio_p_value", "min_value": _MISMATCH_P}
+    return [*checks, _check("sample_ratio", _BETWEEN, ratio, _mismatch)]
 
 
-def _present(name: str) -> Check:
-    def value(rows: Table[Row]) -> Any:
-        # Cells that do not line up with the header are one fault, not one for each column.
-        misaligned = ["row" in one for one in rows.column("unreadable")]
-        return ~rows.among(name, _ABSENT.get(name, [None])) | np.array(misaligned)
+def listed(config: Config, latest_completion: datetime) -> list[str]:
+    """Return a line for each expectation of the suite, with the families' own at the end."""
+    common = (check.expectation for check in suite(config, latest_completion))
+    lines = [f"{name}: {spelled(kind, kwargs)}" for name, kind, kwargs in common]
+    sections = {f"families.{name}": section for name, section in config.families.items()}
+    for place, section in {"defaults": config.defaults, **sections}.items():
+        lines += (f"[{place}]: {own.name}" for own in expectations_of(section.expectations or ()))
+    return lines
 
+
+def mismatches(rows: Iterable[Row]) -> list[float | None]:
+    """Return the p-value of each row that fails the sample-ratio check, and None for the others."""
+    p_values = map(_sample_ratio_p_value, rows)
+    return [p if p is not None and p < _MISMATCH_P else None for p in p_values]
+
+
+def _run_common(checks: Sequence[Check], rows: Sequence[Row]) -> list[CheckResult]:
+    columns = _columns(rows)
+    # An expectation on values passes empty cells, so it has nothing to say of an empty column.
+    checks = [
+        check
+        for check in checks
+        if check.expectation.type == _NOT_NULL
+        or any(value is not None for value in columns[check.expectation.columns[0]])
+    ]
+    results = validate(columns, [check.expectation for check in checks])
+    for check, result in zip(checks, results, strict=True):
+        if not result.success and not result.unexpected:
+            raise CheckError(f"{result.name} failed without naming a row")
+        for position in result.unexpected:
+            _add_reason(rows[position], check.reason(rows[position]))
+    return [_total([result]) for result in results]
+
+
+def _columns(rows: Sequence[Row]) -> dict[str, list[Any]]:
+    """Return the table that the common checks see, with None wherever a row has no value."""
+    fields = ("completed_at", "p_value", "family", *USERS)
+    columns = {name: list(map(attrgetter(name), rows)) for name in fields}
+    for name in USERS:
+        columns[f"{name}_rounded"] = [users and round(users, 0) for users in columns[name]]
+    return columns | {
+        "experiment_id": [row.experiment_id or None for row in rows],
+        "unreadable_cells": list(map(_unreadable_cells, rows)),
+        "longest_name": [max(_names_but_family(row), key=len) for row in rows],
+        "sample_ratio_p_value": list(map(_sample_ratio_p_value, rows)),
+    }
+
+
+def _run_families_own(config: Config, rows: Sequence[Row], checked: Checked) -> None:
+    by_family = defaultdict(list)
+    for row in rows:
+        by_family[row.family].append(row)
+    by_name = defaultdict(list)
+    pending = _sharing_a_validation(config, sorted(by_family))
+    while pending:
+        families = pending.pop()
+        their_rows = [row for family in families for row in by_family[family]]
+        expectations = expectations_of(config.family_setting(families[0], "expectations"))
+        try:
+            results = validate_rows(their_rows, expectations)
+        except CheckError as error:
+            if half := len(families) // 2:  # Only the families that cause it are held.
+                pending += [families[:half], families[half:]]
+            else:
+                checked.held.add(families[0])
+                checked.failures.append(
+                    f"family {families[0]}: its expectations could not be checked: {error}"
+                )
+            continue
+        for result in results:
+            by_name[result.name].append(result)
+            for position, column in result.unchecked.items():
+                their_rows[position].suspect(because(Code.NOT_CHECKED, quoted(column)))
+            for position in result.unexpected:
+                _add_reason(their_rows[position], f"it fails the family's {result.name}")
+            if not result.success and not result.unexpected:
+                checked.remarks.append(f"{', '.join(families)}: the new rows fail {result.name}")
+    checked.checks += map(_total, by_name.values())
+
+
+def _sharing_a_validation(config: Config, families: Iterable[str]) -> list[list[str]]:
+    """Group the families that have the same expectations, if those judge each row by itself."""
+    groups = defaultdict(list)
+    for family in families:
+        if given := config.family_setting(family, "expectations"):
+            can_share = all(map(judges_rows_alone, expectations_of(given)))
+            groups[json.dumps(given, default=str), None if can_share else family].append(family)
+    return list(groups.values())
+
+
+def _add_reason(row: Row, reason: str) -> None:
+    """Add a reason once, however many checks or attempts give it."""
+    if reason not in row.reasons:
+        row.reasons += (reason,)
+
+
+def _total(results: Sequence[Validation]) -> CheckResult:
+    return CheckResult(
+        results[0].name,
+        success=all(result.success for result in results),
+        rows=sum(result.rows for result in results),
+        unexpected=sum(len(result.unexpected) for result in results),
+    )
+
+
+def _check(name: str, kind: str, kwargs: dict[str, Any], reason: Callable[[Row], str]) -> Check:
+    return Check(Expectation(name, kind, kwargs), reason)
+
+
+def _is_present(name: str) -> Check:
     def reason(row: Row) -> str:
+        if "row" in row.unreadable:  # Cells that do not line up with the header are one fault.
+            return _unreadable_cells(row) or ""
         cell = str(row.cell(name) or "").strip()
-        absent = f"{name} is missing" + (f" ({quoted(cell)})" if cell else "")
-        return row.unreadable.get(name, absent)
+        missing = f"{name} is missing ({quoted(cell)})" if cell else f"{name} is missing"
+        return row.unreadable.get(name, missing)
 
-    return Check(f"{name}_present", value, reason)
+    return _check(f"{name}_present", _NOT_NULL, {"column": name}, reason)
+
+
+def _is_whole(name: str) -> Check:
+    return _check(
+        f"{name}_whole",
+        "expect_column_pair_values_to_be_equal",
+        {"column_A": name, "column_B": f"{name}_rounded"},
+        lambda row: f"{name} {getattr(row, name)} is not a whole number",
+    )
+
+
+def _is_declared(families: list[str]) -> Check:
+    return _check(
+        "family_declared",
+        "expect_column_values_to_be_in_set",
+        {"column": "family", "value_set": families},
+        lambda row: (
+            f"the family {quoted(row.family)} is not declared{suggestion(row.family, families)}. "
+            "Correct it, declare it under [families], or set `allow_new_families = true`"
+        ),
+    )
+
+
+def _unreadable_cells(row: Row) -> str | None:
+    """Say which cells could not be read, apart from those that have a check of their own."""
+    if not row.unreadable:
+        return None
+    faults = [why for name, why in row.unreadable.items() if name not in _REQUIRED]
+    return "; ".join(faults) if faults else None
 
 
 def _out_of_range(row: Row) -> str:
-    percent = row.p_value is not None and 1 < row.p_value <= 100
-    hint = '; if the column is in percent, set `p_scale = "percent"`' if percent else ""
+    may_be_percent = row.p_value is not None and 1 < row.p_value <= 100
+    hint = '; if the column is in percent, set `p_scale = "percent"`' if may_be_percent else ""
     return f"p_value {row.p_value} is outside [0, 1]{hint}"
 
 
-def mismatches(rows: Table[Row]) -> list[float | None]:
-    """Return the p-value of each row that fails the sample-ratio check, and None for the others."""
-    return [p if p < _MISMATCH_P else None for p in _split_p_values(rows)]
-
-
-def _split_p_values(rows: Table[Row]) -> list[float]:
-    def p_value(control: float | None, treatment: float | None, planned: float | None) -> float:
-        if control is None or treatment is None or planned is None:
-            return np.nan
-        if min(control, treatment) == 0:
-            return 0.0
-        gap = abs(treatment / (control + treatment) - planned)
-        if gap <= _NEGLIGIBLE_GAP * min(planned, 1 - planned):
-            return np.nan
-        return sample_ratio_p_value((control, treatment), planned)
-
-    return list(starmap(p_value, rows.each(*USERS, "planned_split")))
+def _sample_ratio_p_value(row: Row) -> float | None:
+    """Test a row's arms against its planned split, or return None if there is no gap to test."""
+    control, treatment, planned = row.control_users, row.treatment_users, row.planned_split
+    if control is None or treatment is None or planned is None:
+        return None
+    if min(control, treatment) == 0:
+        return 0.0
+    gap = abs(treatment / (control + treatment) - planned)
+    if gap <= _NEGLIGIBLE_GAP * min(planned, 1 - planned):
+        return None
+    return sample_ratio_p_value((control, treatment), planned)
 
 
 def _mismatch(row: Row) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fdrflow.audiences import announce, raise_notices
-from fdrflow.intake.checks import Checked
+from fdrflow.intake.check_step import Checked
 from fdrflow.intake.evidence import keep, metrics_seen, unused_sections
 from fdrflow.intake.looks import record_looks
 from fdrflow.intake.placing import Placed, Stored, moved_away, place

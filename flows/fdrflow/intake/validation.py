@@ -1,50 +1,52 @@
-"""The one place that calls Great Expectations."""
+"""The one place that calls Great Expectations, which is imported only when it is first needed."""
 
-import gc
 import logging
-import os
-import pickle
-import subprocess
-import sys
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from importlib import import_module
-from subprocess import DEVNULL, PIPE
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fdrflow.model.errors import CheckError
 from fdrflow.model.wording import shortened, suggestion
 
-# Its context is a global, and validations that overlap can check each other's data.
+if TYPE_CHECKING:
+    from great_expectations.data_context import AbstractDataContext
+    from great_expectations.datasource.fluent.interfaces import Batch
+
+SUITE = "fdrflow.results"
+COLUMN_KEYS = ("column", "column_A", "column_B")
+
+# The library's current context is a global, so validations must not overlap.
 _validating = threading.RLock()
-_RESULT_FORMAT = {
+# Every other format caps the list of unexpected rows.
+_EVERY_UNEXPECTED_ROW = {
     "result_format": "COMPLETE",
     "partial_unexpected_count": 0,
     "return_unexpected_index_query": False,
     "exclude_unexpected_values": True,
 }
-
-
-# It imports each of these if it can, though a check of numbers in a frame needs none.
-_OPTIONAL = (
-    "sqlalchemy pyarrow snowflake google boto3 botocore azure databricks pyspark trino psycopg2 "
-    "pymysql sqlalchemy_bigquery sqlalchemy_redshift IPython"
-)
-_helpers: list[subprocess.Popen[bytes]] = []
+_LONGEST_ERROR = 300
 
 
 class Expectation(NamedTuple):
+    """One of Great Expectations' expectations, under the name by which a run reports it."""
+
     name: str
     type: str
     kwargs: Mapping[str, Any]
 
+    @property
+    def columns(self) -> list[str]:
+        single = [self.kwargs[key] for key in COLUMN_KEYS if key in self.kwargs]
+        return [str(name) for name in (*single, *self.kwargs.get("column_list", ()))]
+
 
 @dataclass(frozen=True)
 class Validation:
+    """What one expectation found. Rows are given by their positions."""
+
     name: str
     rows: int
     success: bool
@@ -54,159 +56,103 @@ class Validation:
     """The rows that it passed over, each with the column that is empty."""
 
 
-def build(expectation: Expectation, number: int = 0) -> Any:
-    """Return Great Expectations' object, or raise CheckError if it has no such expectation."""
-    with _quietly():
-        from great_expectations.expectations import registry
+def spelled(kind: str, kwargs: Mapping[str, Any]) -> str:
+    """Write an expectation as a call, as in `expect_column_to_exist(column='team')`."""
+    arguments = ", ".join(f"{key}={value!r}" for key, value in kwargs.items())
+    return f"{kind}({arguments})"
 
-        known = registry.list_registered_expectation_implementations()
-        if expectation.type not in known:
-            hint = suggestion(expectation.type, known)
-            raise CheckError(f"there is no expectation {expectation.type!r}{hint}")
-        try:
-            kind = registry.get_expectation_impl(expectation.type)
-            return kind(**expectation.kwargs, meta={"number": number})
-        except Exception as error:
-            raise CheckError(f"{expectation.type}: {' '.join(str(error).split())}") from None
+
+def refuse_unknown(expectation: Expectation) -> None:
+    """Raise CheckError if the library has no such expectation, or it takes other arguments."""
+    with _own_context():
+        _built(expectation, 0)
 
 
 def validate(columns: Mapping[str, Any], expectations: Sequence[Expectation]) -> list[Validation]:
-    """Run a suite on a table given as columns, and return the results in the suite's order."""
-    for helper in () if _is_imported() else _helpers:
-        # Whatever goes wrong there is met again here, where it can be explained.
-        with _validating, suppress(OSError, EOFError, pickle.PickleError):
-            assert helper.stdin and helper.stdout
-            helper.stdin.write(pickle.dumps((columns, expectations)))
-            helper.stdin.flush()
-            import_module("scipy.special")  # Deciding needs it next, and this wait is free.
-            found: list[Validation] = pickle.load(helper.stdout)
-            return found
-    return _validate_here(columns, expectations)
+    """Run expectations as one suite on a table of columns, and return the results in their order.
+
+    Raises CheckError if any of them crashes or gives no result, so none is taken to have passed.
+    """
+    import pandas as pd
+
+    frame = pd.DataFrame(columns)
+    numbered = dict(enumerate(expectations))
+    with _own_context() as context:
+        asset = context.data_sources.add_pandas("sources").add_dataframe_asset("new rows")
+        batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
+        # Naming the rows doubles an expectation's cost, so only those that fail are asked to.
+        results = _run_suite(batch, numbered, "BOOLEAN_ONLY")
+        failed = {number: numbered[number] for number in numbered if not results[number].success}
+        details = _run_suite(batch, failed, _EVERY_UNEXPECTED_ROW) if failed else {}
+    validations = []
+    for number, expectation in numbered.items():
+        found = details[number].result if number in failed else {}
+        unexpected = found.get("unexpected_index_list") or []
+        validations.append(
+            Validation(expectation.name, len(frame), number not in failed, unexpected)
+        )
+    return validations
+
+
+def _run_suite(
+    batch: "Batch", expectations: Mapping[int, Expectation], result_format: Any
+) -> dict[int, Any]:
+    """Return each expectation's result by its number, since the library reorders them."""
+    import great_expectations as gx
+
+    built = [_built(expectation, number) for number, expectation in expectations.items()]
+    try:
+        suite = gx.ExpectationSuite(SUITE, expectations=built)
+        results: list[Any] = batch.validate(suite, result_format=result_format).results
+    except Exception as error:
+        raise CheckError(shortened(" ".join(str(error).split()), _LONGEST_ERROR)) from None
+    by_number = {result.expectation_config.meta["number"]: result for result in results}
+    for number, expectation in expectations.items():
+        if number not in by_number:
+            raise CheckError(f"{expectation.name} gave no result")
+        info = by_number[number].exception_info or {}
+        for failure in [info] if "raised_exception" in info else info.values():
+            if failure["raised_exception"]:
+                message = shortened(str(failure["exception_message"]), _LONGEST_ERROR)
+                raise CheckError(f"{expectation.name} raised {message}")
+    return by_number
+
+
+def _built(expectation: Expectation, number: int) -> Any:
+    from great_expectations.expectations import registry
+
+    known = registry.list_registered_expectation_implementations()
+    if expectation.type not in known:
+        hint = suggestion(expectation.type, known)
+        raise CheckError(f"there is no expectation {expectation.type!r}{hint}")
+    try:
+        kind = registry.get_expectation_impl(expectation.type)
+        return kind(**expectation.kwargs, meta={"number": number})
+    except Exception as error:
+        raise CheckError(f"{expectation.type}: {' '.join(str(error).split())}") from None
 
 
 @contextmanager
-def importing_ahead() -> Iterator[None]:
-    """Have a second process import the library, which takes seconds, and do the block's checks."""
-    if _is_imported() or (os.cpu_count() or 1) < 2:
-        yield
-        return
-    command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
-    helper = subprocess.Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL)
-    _helpers.append(helper)
-    try:
-        yield
-    finally:
-        _helpers.remove(helper)
-        helper.kill()
-        with suppress(OSError):
-            helper.communicate()
-
-
-def serve() -> None:
-    """Answer `validate` until the pipe closes."""
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
-    sys.modules.update(dict.fromkeys(_OPTIONAL.split()))  # type: ignore[arg-type]
-    gc.disable()
-    with _quietly():
-        gc.freeze()
-        gc.enable()
-    while True:
-        pickle.dump(_validate_here(*pickle.load(sys.stdin.buffer)), answers)
-        answers.flush()
-        gc.collect()  # A validation leaves its frames in reference cycles.
-
-
-def _is_imported() -> bool:
-    return "great_expectations" in sys.modules
-
-
-def _validate_here(
-    columns: Mapping[str, Any], expectations: Sequence[Expectation]
-) -> list[Validation]:
-    with _quietly():
-        import great_expectations as gx
-        import pandas as pd
+def _own_context() -> Iterator["AbstractDataContext"]:
+    """Yield a silent context in memory, and then give the calling program its own back."""
+    logger = logging.getLogger("great_expectations")
+    with _validating, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        from great_expectations.data_context import get_context, project_manager
         from great_expectations.data_context.types import base
+        from great_expectations.exceptions import DataContextRequiredError
 
-        frame = pd.DataFrame(columns)
-        project = base.DataContextConfig(
+        callers_level, callers_context = logger.level, None
+        with suppress(DataContextRequiredError):
+            callers_context = project_manager.get_current_project()
+        settings = base.DataContextConfig(
             store_backend_defaults=base.InMemoryStoreBackendDefaults(),
             analytics_enabled=False,
             progress_bars=base.ProgressBarsConfig(globally=False),
         )
-        context = gx.get_context(project_config=project, mode="ephemeral")
-        asset = context.data_sources.add_pandas("pull").add_dataframe_asset("rows")
-        batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
-        built = [build(expectation, number) for number, expectation in enumerate(expectations)]
-        try:
-            suite = gx.ExpectationSuite("fdrflow", expectations=built)
-            found = batch.validate(suite, result_format=_RESULT_FORMAT).results
-        except Exception as error:
-            raise CheckError(shortened(" ".join(str(error).split()), 300)) from None
-    by_number = {one.expectation_config.meta["number"]: one for one in found}  # type: ignore[union-attr]
-    return [
-        _result(expectation.name, len(frame), by_number.get(number))
-        for number, expectation in enumerate(expectations)
-    ]
-
-
-def _result(name: str, rows: int, found: Any) -> Validation:
-    if found is None:
-        raise CheckError(f"{name} gave no result")
-    info = found.exception_info or {}
-    for failure in [info] if "raised_exception" in info else info.values():
-        if failure["raised_exception"]:
-            raise CheckError(f"{name} raised {shortened(str(failure['exception_message']), 300)}")
-    unexpected = [] if found.success else found.result.get("unexpected_index_list") or []
-    return Validation(name, rows, bool(found.success), unexpected)
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Silence the library, and leave its log and its context as the caller had them."""
-    logger = logging.getLogger("great_expectations")
-    with _validating, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        level = logger.level
         logger.setLevel(logging.CRITICAL)
-        # A quarter of the import, for expectations on whole distributions and their charts.
-        with postponed("altair", "scipy.stats"):
-            from great_expectations.data_context.data_context.context_factory import project_manager
-            from great_expectations.exceptions.exceptions import DataContextRequiredError
-
-        context = None
-        with suppress(DataContextRequiredError):
-            context = project_manager.get_current_project()
         try:
-            yield
+            yield get_context(project_config=settings, mode="ephemeral")
         finally:
-            project_manager.set_project(context)
-            logger.setLevel(level)
-
-
-class _StandIn(ModuleType):
-    """Imports the real module as soon as anything is asked of it.
-
-    importlib's LazyLoader would not do: an `import` statement alone makes it load.
-    """
-
-    def __getattr__(self, name: str) -> Any:
-        self.withdraw()
-        return getattr(import_module(self.__name__), name)
-
-    def withdraw(self) -> None:
-        if sys.modules.get(self.__name__) is self:
-            sys.modules.pop(self.__name__, None)
-
-
-@contextmanager
-def postponed(*names: str) -> Iterator[None]:
-    """Whatever imports one of these modules in the block pays for it only on first use."""
-    stand_ins = [_StandIn(name) for name in names if name not in sys.modules]
-    for one in stand_ins:
-        sys.modules.setdefault(one.__name__, one)
-    try:
-        yield
-    finally:
-        for one in stand_ins:
-            one.withdraw()
+            project_manager.set_project(callers_context)
+            logger.setLevel(callers_level)

@@ -14,6 +14,7 @@ from fdrflow.config.secrets import describe
 from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.events import Happening
 from fdrflow.deliver.messages import as_text
+from fdrflow.intake.validation import SUITE
 from fdrflow.job import Job
 from fdrflow.model.errors import RunError, UnavailableError
 from fdrflow.model.names import combined_id, derive_id
@@ -61,6 +62,12 @@ def conclude(job: Job, summary: Summary) -> dict[str, Any]:
     """Leave the artifacts, and return the summary as plain values, or raise RunError with it."""
     get_run_logger().info(summary.as_text())
     create_markdown_artifact(summary.as_markdown(), "fdrflow-summary", f"Run {job.run_id}")
+    if summary.checks:
+        create_table_artifact(
+            [check._asdict() | {"check": _cell(check.check)} for check in summary.checks],
+            "fdrflow-checks",
+            f"The results of the suite {SUITE}, and of the other checks of run {job.run_id}",
+        )
     if summary.decisions:
         rows = listings.highlights_of_run(job, _MOST_IN_A_TABLE)
         create_table_artifact(

@@ -18,7 +18,7 @@ from fdrflow.deciding.budget import Budget
 from fdrflow.deciding.hypotheses import Window, closed_windows
 from fdrflow.deciding.standings import assessed
 from fdrflow.deciding.step import Planned, apply, plan
-from fdrflow.intake.checks import check
+from fdrflow.intake.check_step import check
 from fdrflow.intake.pull import read, tabled
 from fdrflow.intake.record import record
 from fdrflow.job import Job, Results

@@ -40,6 +40,7 @@ def test_before_the_first_night_it_tries_every_part_and_creates_nothing(any_proj
     assert {subject: outcome for subject, (outcome, _) in trials.items()} == {
         "source inbox": "ok",
         "the rows": "ok",
+        "the checks": "ok",
         "the ledger": "ok",
         "the warehouse": "ok",
         "the json URL of [defaults]": "not tried",
@@ -137,3 +138,12 @@ def test_a_mistake_in_the_configuration_has_status_2(project):
     project.configure('[defaults]\nnotify = ["${NOT_SET_ANYWHERE}"]')
 
     assert checked(project) == (2, {})
+
+
+def test_it_lists_the_suite_with_the_families_own_expectations(project):
+    own = '{ type = "expect_column_values_to_not_be_null", column = "team" }'
+    project.configure(f"[families.x]\nexpectations = [{own}]")
+    printed = project.command("check").stdout
+    assert "Great Expectations suite fdrflow.results" in printed
+    assert "p_value_present: expect_column_values_to_not_be_null(column='p_value')" in printed
+    assert "[families.x]: expect_column_values_to_not_be_null(column='team')" in printed

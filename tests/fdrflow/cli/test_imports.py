@@ -28,10 +28,3 @@ def test_a_command_with_no_new_rows_imports_no_heavy_library(project, args, unus
     imported = set(done.stderr.split())
     assert "sqlalchemy" in imported
     assert not imported & unused
-
-
-def test_nothing_heavy_delays_the_start_of_the_process_that_checks_rows():
-    command = [sys.executable, "-P", "-c", LISTING.removesuffix("main()\n")]
-    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
-    assert "fdrflow.intake.validation" in imported
-    assert not {"numpy", "pydantic", "sqlalchemy"} & set(imported)

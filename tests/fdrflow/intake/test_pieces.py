@@ -5,7 +5,6 @@ from unittest import mock
 
 import pytest
 
-from fdrflow.intake import checks as suite
 from fdrflow.intake import evidence as step
 from fdrflow.intake.pull import portions, pull
 from fdrflow.job import Job, parse_as_of
@@ -24,7 +23,6 @@ def shrink(monkeypatch):
         for name, module in list(sys.modules.items()):
             if name.startswith(("fdrflow", "fdrstore")) and vars(module).get("ROWS_HELD") == usual:
                 monkeypatch.setattr(module, "ROWS_HELD", size)
-        monkeypatch.setattr(suite, "_MOST_VALIDATED", 40)
         monkeypatch.setattr(statements, "_ROWS_PER_OPENING", 8 * size)
         monkeypatch.setattr(spool, "PORTION", size)
 

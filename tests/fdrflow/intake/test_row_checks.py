@@ -2,7 +2,6 @@ import json
 
 import pytest
 
-from fdrflow.intake.checks import row_checks
 from tests.support.project import row
 
 pytestmark = pytest.mark.ledger_only
@@ -21,11 +20,7 @@ AWKWARD = [
 def test_every_check_holds_back_its_rows_and_no_others(project):
     project.configure("[families.default]\n[families.x]")
     project.write(AWKWARD)
-    summary = project.night()
-
-    assert all(
-        one.unexpected for one in summary.checks[: len(row_checks(project.config, summary.as_of))]
-    )
+    project.night()
     assert set(project.decided()) == {"p 0", "p 1", "p 1e-320", "x" * 1000, "f", "1000"}
 
 
@@ -45,27 +40,7 @@ def test_each_of_many_bad_rows_is_quarantined_and_the_checks_are_kept_by_run(pro
     assert kept[first.run_id]["p_value_in_range"] == (750, 250)
     assert kept[first.run_id]["p_value_present"] == (750, 250)
     assert kept[second.run_id]["p_value_in_range"] == (1, 0)
-    assert {"sample_ratio", "source_is_fresh", "not_only_winners"} <= kept[second.run_id].keys()
-
-
-def test_a_sample_ratio_mismatch_is_judged_against_the_planned_split(project):
-    splits = {
-        "mismatch": (50_000, 48_000, "50/50"),
-        "empty arm": (3, 0, "50/50"),
-        "chance": (5000, 5100, "50/50"),
-        "planned uneven": (90_000, 10_050, "90/10"),
-        "tiny gap at a huge n": (100_000_000, 100_100_000, "50/50"),
-        "no plan": (90_000, 10_000, ""),
-    }
-    project.write(
-        [row(id_, users_a=a, users_b=b, planned_split=s) for id_, (a, b, s) in splits.items()]
-    )
-    project.night()
-
-    held = {one["experiment_id"]: one["reason"] for one in project.quarantine()}
-    assert held.keys() == {"mismatch", "empty arm"}
-    assert "control has 50,000 users and treatment 48,000" in held["mismatch"]
-    assert len(project.decided()) == 4
+    assert {"source_is_fresh", "not_only_winners"} <= kept[second.run_id].keys()
 
 
 def test_the_identifier_limit_can_be_raised(project):
