@@ -5,7 +5,14 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from fdrcore.exact_test import upper_tail
-from fdrcore.two_sample import Alternative, compare_means, compare_rates, tail_probability
+from fdrcore.two_sample import (
+    LARGEST_Z,
+    Alternative,
+    compare_means,
+    compare_rates,
+    rates_z,
+    tail_probability,
+)
 from fdrcore.validation import fraction
 
 # Beyond this a float no longer holds every whole number.
@@ -132,6 +139,57 @@ def from_interval(
         return Computed(p_value, centre, Method.INTERVAL)
     effect = math.expm1(centre) if estimate is None else estimate - 1
     return Computed(p_value, effect, Method.RATIO_INTERVAL)
+
+
+def margin_z(
+    users: tuple[float, float] | None,
+    conversions: tuple[float, float] | None,
+    means: tuple[float, float] | None,
+    variances: tuple[float, float] | None,
+    *,
+    margin: float,
+    relative: bool,
+    higher_is_better: bool,
+) -> float | None:
+    """Return a z-score that is above 0 where the treatment is within its margin of the control.
+
+    It tests the treatment's mean against the control's, worsened by the margin, so a relative
+    margin needs no division by an estimate. Means and variances are tested as by `from_means`.
+    Without them, counts are tested by `two_sample.rates_z`, which suits rare events.
+
+    Args:
+        users: Like each pair, (control, treatment), or None if it is not known.
+        conversions: How many of the users converted.
+        means: The mean for each user.
+        variances: The sample variance between users.
+        margin: The loss that is tolerable, 0 or more.
+        relative: Whether the margin is a share of the control's mean, and not in its unit.
+        higher_is_better: Whether a fall is the loss.
+
+    Returns:
+        The z-score, or None if the figures allow no test.
+    """
+    from scipy import special
+
+    if not users or min(users) < 1:
+        return None
+    sign = 1 if higher_is_better else -1
+    factor, shift = (1 - sign * margin, 0.0) if relative else (1.0, -sign * margin)
+    if not (means and variances):
+        if conversions and all(0 <= conversions[arm] <= users[arm] for arm in (0, 1)):
+            return sign * rates_z(users, conversions, factor, shift)
+        return None
+    if relative and means[0] < 0:
+        factor = 1 + sign * margin
+    limit, limit_variance = factor * means[0] + shift, factor * factor * variances[0]
+    if min(variances) < 0 or limit_variance + variances[1] == 0:
+        return None
+    try:
+        found = from_means(users, (limit, means[1]), (limit_variance, variances[1]), "two-sided")
+    except ValueError:
+        return None
+    size = min(-float(special.ndtri(found.p_value / 2)), LARGEST_Z)
+    return sign * math.copysign(size, found.effect)
 
 
 def _nearly_even(users: tuple[float, float]) -> bool:

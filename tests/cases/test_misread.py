@@ -148,13 +148,6 @@ def test_one_file_for_each_arm(project):
     assert not project.quarantine()
 
 
-def test_a_row_that_the_last_release_decided_is_still_a_duplicate(project):
-    """Its one-sided p-value was taken as it stood."""
-    night(project, "one-sided-guardrail", DATED + "one_sided = false", "row")
-    assert project.decided("p_value") == {"new-cart": 1.0}
-    assert +night(project, "one-sided-guardrail", DATED, "row").rows == {"duplicate": 2}
-
-
 @pytest.mark.parametrize(
     ("control", "treatment"),
     [("e,CONVERSION", "e,conversion"), ("e,ｃｏｎｖ", "e,conv"), ("e\0,m", "e,m")],

@@ -22,7 +22,7 @@ from pydantic import (
 )
 
 import fdrcore
-from fdrflow.model.fields import FIELDS, OUTCOMES, PLAN_FIELDS, WITNESS_FIELDS
+from fdrflow.model.fields import FIELDS, OUTCOMES, WITNESS_FIELDS
 from fdrflow.model.metrics import Margin, Metrics
 from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.wording import suggestion
@@ -127,7 +127,7 @@ class Reading(Section):
     @classmethod
     def _known_columns(cls, given: dict[str, Any]) -> dict[str, Any]:
         try:
-            refuse_unknown(given, FIELDS | PLAN_FIELDS | WITNESS_FIELDS, "column")
+            refuse_unknown(given, FIELDS | WITNESS_FIELDS, "column")
         except ValueError as error:
             raise ValueError(f'{error}. Write ours = "theirs"') from None
         return given

@@ -33,40 +33,9 @@ INTERVAL = ("ci_lower", "ci_upper")
 OF_ONE_ARM = ("conversions", "mean", "variance", "sd")
 
 
-# Aliases are written as they are compared: in lower case, with only letters and digits.
-RELEASED_FIELDS: dict[str, tuple[str, ...]] = {
-    "experiment_id": ("id", "experiment", "expid", "testid", "experimentkey"),
-    "completed_at": (
-        "date",
-        "completed",
-        "completiondate",
-        "completeddate",
-        "enddate",
-        "endedat",
-        "endtime",
-        "finishedat",
-    ),
-    "p_value": ("p", "pval", "pvals", "pvalues"),
-    "e_value": ("evalues",),
-    "family": (),
-    "team": (),
-    "variant": ("variantid", "variation", "variationid", "arm"),
-    "metric": ("metricid", "metricname"),
-    "role": ("metricrole",),
-    "effect": ("lift", "uplift", "effectsize"),
-    "higher_is_better": (),
-    "planned_split": (),
-    **_per_arm("users", "users", "n", "count", "visitors"),
-    **_per_arm("conversions", "conversions", "successes"),
-    **_per_arm("mean", "mean"),
-    **_per_arm("variance", "variance", "var"),
-}
-"""What release 0.1.0 knew. Never add to it: it says how ledgers of that release were read."""
-
-
 def _interval_end(*words: str) -> tuple[str, ...]:
     intervals = ("ci", "conf", "confint", "confidenceinterval")
-    joined = (one for word in words for ci in intervals for one in (ci + word, word + ci))
+    joined = (name for word in words for ci in intervals for name in (ci + word, word + ci))
     return (*joined, words[0], words[0] + "bound")
 
 
@@ -74,19 +43,19 @@ RATIOS = ("oddsratio", "riskratio", "relativerisk", "hazardratio", "rateratio", 
 
 _DEVIATION = ("sd", "std", "stddev", "stdev", "standarddeviation")
 
+# Aliases are written as they are compared: in lower case, with only letters and digits.
+GROUP_NAMES = ("group", "groupname", "bucket", "condition")
+"""These name an arm only in a table of arms. Beside a p-value they may as well name a segment."""
 
-LATER_FIELDS: dict[str, tuple[str, ...]] = {
+LOOSE_NAMES: dict[str, tuple[str, ...]] = {
     "experiment_id": ("experimentname", "testname"),
     "variant": (
         "variantname",
         "variationname",
         "armname",
-        "group",
-        "groupname",
         "testgroup",
         "experimentgroup",
-        "bucket",
-        "condition",
+        *GROUP_NAMES,
     ),
     "effect": (
         "estimate",
@@ -107,6 +76,15 @@ LATER_FIELDS: dict[str, tuple[str, ...]] = {
         "gooddirection",
         "metricdirection",
     ),
+}
+"""Aliases that count only where a table has no column of the field's other names."""
+
+PLAN_FIELDS: dict[str, tuple[str, ...]] = {
+    "planned_end": ("plannedenddate", "plannedendat", "plannedendtime"),
+    "planned_days": ("plannedduration", "planneddurationdays"),
+}
+
+SUPPORTING_FIELDS: dict[str, tuple[str, ...]] = {
     "lower_is_better": ("smallerisbetter",),
     "direction": (),
     "is_baseline": ("iscontrol",),
@@ -121,21 +99,49 @@ LATER_FIELDS: dict[str, tuple[str, ...]] = {
     "std_error": ("se", "stderr", "standarderror"),
     "ci_lower": _interval_end("lower", "low", "lo"),
     "ci_upper": _interval_end("upper", "high", "hi"),
+    **PLAN_FIELDS,
 }
-"""Columns and names that came since. They yield to the released ones."""
+"""Columns with everyday names, which may mean something else in a table that has p-values."""
 
-
-FIELDS = {
-    name: RELEASED_FIELDS.get(name, ()) + LATER_FIELDS.get(name, ())
-    for name in RELEASED_FIELDS | LATER_FIELDS
+FIELDS: dict[str, tuple[str, ...]] = {
+    "experiment_id": (
+        "id",
+        "experiment",
+        "expid",
+        "testid",
+        "experimentkey",
+        *LOOSE_NAMES["experiment_id"],
+    ),
+    "completed_at": (
+        "date",
+        "completed",
+        "completiondate",
+        "completeddate",
+        "enddate",
+        "endedat",
+        "endtime",
+        "finishedat",
+    ),
+    "p_value": ("p", "pval", "pvals", "pvalues"),
+    "e_value": ("evalues",),
+    "family": (),
+    "team": (),
+    "variant": ("variantid", "variation", "variationid", "arm", *LOOSE_NAMES["variant"]),
+    "metric": ("metricid", "metricname"),
+    "role": ("metricrole",),
+    "is_primary": ("isprimarymetric",),
+    "guardrail_margin": (),
+    "aim": (),
+    "budget_weight": (),
+    "effect": ("lift", "uplift", "effectsize", *LOOSE_NAMES["effect"]),
+    "higher_is_better": LOOSE_NAMES["higher_is_better"],
+    "planned_split": (),
+    **_per_arm("users", "users", "n", "count", "visitors"),
+    **_per_arm("conversions", "conversions", "successes"),
+    **_per_arm("mean", "mean"),
+    **_per_arm("variance", "variance", "var"),
+    **SUPPORTING_FIELDS,
 }
-
-
-PLAN_FIELDS: dict[str, tuple[str, ...]] = {
-    "planned_end": ("plannedenddate", "plannedendat", "plannedendtime"),
-    "planned_days": ("plannedduration", "planneddurationdays"),
-}
-"""Columns that are read only where some family has `unit = "experiment"`."""
 
 
 _STATISTIC = ("stat", "statistic", "value", "score")
@@ -162,5 +168,22 @@ NAMES = ("experiment_id", "family", "team", "variant", "metric")
 _OF_BOTH_ARMS = (*CONVERSIONS, *MEANS, *VARIANCES, *DEVIATIONS)
 
 OUTCOMES = ("p_value", "e_value", "effect", "std_error", *INTERVAL, *_OF_BOTH_ARMS, *OF_ONE_ARM)
+
+RESULTS_IN_ONE_ROW = (
+    {"p_value"},
+    {"e_value"},
+    {*USERS, *CONVERSIONS},
+    {*USERS, *MEANS, *VARIANCES},
+)
+"""Each set of columns gives a whole comparison with no help from a supporting field."""
+
+RESULTS_OF_ARMS = (
+    {*USERS, *MEANS, *DEVIATIONS},
+    {"variant", "users", "conversions"},
+    {"variant", "users", "mean", "sd"},
+    {"variant", "users", "mean", "variance"},
+)
+
+AIMS = ("win", "no_harm")
 
 ROLES = ("primary", "guardrail", "secondary", "holdout")

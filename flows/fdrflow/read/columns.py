@@ -35,8 +35,6 @@ class Layout:
     """What a table's header and its source's settings say together."""
 
     columns: dict[str, int]
-    released: dict[str, int] | None
-    """The columns as release 0.1.0 matched them, or None if it found no results."""
     optional: frozenset[str]
     """Columns in which a value that cannot be read is a warning, and holds no row back."""
     preset: Preset | None
@@ -48,24 +46,24 @@ class Layout:
 
 
 class ColumnFinder:
-    """`standalone` is for one-file commands, where only the p-value is required.
+    """Matches headers for one source. If `standalone`, only the p-value is required."""
 
-    `follows` says that some family follows its experiments while they run.
-    """
-
-    def __init__(
-        self, reading: Reading, *, standalone: bool = False, follows: bool = False
-    ) -> None:
+    def __init__(self, reading: Reading, *, standalone: bool = False) -> None:
         self._reading = reading
-        self._standalone, self._follows = standalone, follows
+        self._standalone = standalone
         copies = {"version": reading.version, "snapshot": reading.snapshot}
         self._declared = reading.columns | {key: name for key, name in copies.items() if name}
-        stream = fields.STREAM_FIELDS if standalone else {}
-        self._released_aliases = self._aliases(fields.RELEASED_FIELDS | stream)
-        self._later_aliases = self._aliases(fields.LATER_FIELDS)
+        aliases = self._aliases(fields.FIELDS | (fields.STREAM_FIELDS if standalone else {}))
+        self._loose_aliases = self._aliases(fields.SUPPORTING_FIELDS) | {
+            alias: field
+            for alias, field in aliases.items()
+            if alias in fields.LOOSE_NAMES.get(field, ())
+        }
+        self._firm_aliases = {
+            alias: field for alias, field in aliases.items() if alias not in self._loose_aliases
+        }
         self._witness_aliases = self._aliases(fields.WITNESS_FIELDS)
-        self._plan_aliases = self._aliases(fields.PLAN_FIELDS) if follows else {}
-        self._known = {*self._released_aliases, *map(header_key, self._declared.values())} - {""}
+        self._known = {*self._firm_aliases, *map(header_key, self._declared.values())} - {""}
 
     def count_known(self, header: Sequence[str]) -> int:
         """Score a row as a header. Words such as "status" count only alone or beside results."""
@@ -74,11 +72,11 @@ class ColumnFinder:
         if preset := self._preset(names):
             keys_of_preset = set(map(header_key, preset.columns.values()))
             return len(keys & (self._known | keys_of_preset))
-        later = self._later_candidates(names, set())
-        present = {self._released_aliases.get(key, "") for key in keys} | later.keys()
+        loose = self._loose_candidates(names, set())
+        present = {self._firm_aliases.get(key, "") for key in keys} | loose.keys()
         present |= {field for field, name in self._declared.items() if header_key(name) in keys}
         has_results = requirements.has_results(present) or any(map(stated_p_scale, names))
-        return len(keys & self._known) + (len(later) if has_results or len(names) == 1 else 0)
+        return len(keys & self._known) + (len(loose) if has_results or len(names) == 1 else 0)
 
     def match(self, header: Sequence[str]) -> dict[str, int]:
         """Return the index of each of our columns that the header has."""
@@ -87,14 +85,19 @@ class ColumnFinder:
     def layout(self, header: Sequence[str], rows: Sequence[RawRow] = (), stem: str = "") -> Layout:
         """Match the header, or raise ReadingError. `stem` is the file's name, if there is one."""
         reading = self._reading
-        released = self._as_released(header)
         preset = self._preset(header)
-        found = self._columns(header, preset, established=released is not None)
+        found = self._find_firm(header, preset)
+        firm = set(found)
+        is_whole = requirements.has_results_in_one_row({*found, *reading.constants})
+        self._add_loose(header, found, is_whole=is_whole)
         for index, name in enumerate(header):
             # The column may have been mapped to `completed_at` too.
-            if field := self._plan_aliases.get(header_key(name)):
+            if (field := self._loose_aliases.get(header_key(name))) in fields.PLAN_FIELDS:
                 found.setdefault(field, index)
+        if "aim" in found and "aim" not in self._declared and _has_directions(rows, found["aim"]):
+            del found["aim"]
         self._add_witnesses(header, rows, found)
+        optional = found.keys() - firm if is_whole else set()
         present = {*found, *reading.constants}
         named_by_file = reading.id_from_filename or bool(
             preset and stem and "experiment_id" not in present
@@ -102,13 +105,10 @@ class ColumnFinder:
         if "experiment_id" not in {*present, *self._declared} and not named_by_file:
             found |= {"experiment_id": 0} if _has_row_names(header, rows, found) else {}
         undated = preset and not self._standalone and "completed_at" not in present
-        asked_for = {*self._declared, *(preset.columns if preset and reading.format else ())}
-        new = found.keys() - released.keys() - asked_for if released is not None else set()
         p_name = header[found["p_value"]] if "p_value" in found else ""
         layout = Layout(
             columns=found,
-            released=released,
-            optional=_NEVER_ESSENTIAL | new,
+            optional=_NEVER_ESSENTIAL | optional,
             preset=preset,
             id_from_filename=named_by_file,
             completed_at_from=reading.completed_at_from or ("first_seen" if undated else None),
@@ -122,10 +122,8 @@ class ColumnFinder:
         needs.require_results(layout.confidence_level, standalone=self._standalone)
         needs.require_clear_scale(p_name, layout.p_scale)
         if not self._standalone:
-            by_looks = self._follows and "snapshot" in found
-            needs.require_identity(
-                named=named_by_file, dated=bool(layout.completed_at_from) or by_looks
-            )
+            dated = bool(layout.completed_at_from) or "snapshot" in found
+            needs.require_identity(named=named_by_file, dated=dated)
         return layout
 
     def _aliases(self, known: Mapping[str, tuple[str, ...]]) -> dict[str, str]:
@@ -142,57 +140,40 @@ class ColumnFinder:
         # Whoever has mapped an export by hand keeps that reading of it.
         return None if "p_value" in self._declared else presets.detect(header)
 
-    def _as_released(self, header: Sequence[str]) -> dict[str, int] | None:
-        try:
-            found = self._find_declared(header, {*fields.RELEASED_FIELDS, "version"})
-            self._add_released(header, found)
-        except ReadingError:
-            return None
-        present = {*found, *self._reading.constants}
-        return found if requirements.has_released_results(present) else None
-
-    def _columns(
-        self, header: Sequence[str], preset: Preset | None, *, established: bool
-    ) -> dict[str, int]:
-        """Where the release found results, newer names fill only the gaps that it left."""
-        found = self._find_declared(header, self._declared)
-        if self._reading.p_scale and "p_value" not in self._declared and not established:
+    def _find_firm(self, header: Sequence[str], preset: Preset | None) -> dict[str, int]:
+        """Match the columns that the settings, our firm aliases or the preset name."""
+        found = {field: find_column(header, name) for field, name in self._declared.items() if name}
+        if preset and not self._has_own_results(header, found):
+            self._add_preset(header, found, preset)
+        self._add_firm(header, found)
+        if preset:
+            self._add_preset(header, found, preset)
+        if self._reading.p_scale and "p_value" not in {*self._declared, *found}:
             scaled = [stated_p_scale(name) == self._reading.p_scale for name in header]
-            found |= {"p_value": scaled.index(True)} if sum(scaled) == 1 else {}
-        if preset and not established:
-            self._add_preset(header, found, preset, closed=())
-        self._add_released(header, found)
-        closed = {*self._reading.constants} if established else set()
-        if preset and established:
-            self._add_preset(header, found, preset, closed)
-        # A variant is part of what identifies a hypothesis, so none is added to an old one.
-        self._add_later(header, found, closed | {"variant"} if established else None)
+            if sum(scaled) == 1:
+                found["p_value"] = scaled.index(True)
         return found
 
-    def _find_declared(self, header: Sequence[str], among: Collection[str]) -> dict[str, int]:
-        return {
-            field: find_column(header, theirs)
-            for field, theirs in self._declared.items()
-            if theirs and field in among
-        }
+    def _has_own_results(self, header: Sequence[str], declared: Collection[str]) -> bool:
+        """Say whether our own names give results. A preset then only fills their gaps."""
+        named = {self._firm_aliases.get(header_key(name), "") for name in header}
+        return requirements.has_results_in_one_row({*named, *declared})
 
-    def _add_preset(
-        self, header: Sequence[str], found: dict[str, int], preset: Preset, closed: Collection[str]
-    ) -> None:
+    def _add_preset(self, header: Sequence[str], found: dict[str, int], preset: Preset) -> None:
         keys = list(map(header_key, header))
-        settled = {*found, *self._declared, *closed}
+        settled = {*found, *self._declared}
         if "p_value" in self._declared:
             settled.add("sequential_p_value")
         for field, name in preset.columns.items():
             if field not in settled and header_key(name) in keys:
                 found[field] = find_column(header, name)
 
-    def _add_released(self, header: Sequence[str], found: dict[str, int]) -> None:
+    def _add_firm(self, header: Sequence[str], found: dict[str, int]) -> None:
         settled = set(found)
         taken = {index for field, index in found.items() if field != "version"}
         # The version column comes last, and doubles as another only if nothing else can.
         for index in sorted(range(len(header)), key=lambda index: index == found.get("version")):
-            field = self._released_aliases.get(header_key(header[index]))
+            field = self._firm_aliases.get(header_key(header[index]))
             if field is None or field in settled or index in taken:
                 continue
             if field not in found:
@@ -203,23 +184,25 @@ class ColumnFinder:
         if self._standalone and not found and unnamed:
             found["p_value"] = len(header) - 1
 
-    def _add_later(
-        self, header: Sequence[str], found: dict[str, int], closed: set[str] | None
-    ) -> None:
-        """`closed` is None for a table that the release refused, where a doubt may be an error."""
-        candidates = self._later_candidates(header, set(found.values()))
+    def _add_loose(self, header: Sequence[str], found: dict[str, int], *, is_whole: bool) -> None:
+        """Fill the gaps by loose aliases. A table whose results are whole skips an unclear one."""
+        taken = set(found.values())
+        if is_whole:
+            keys = enumerate(map(header_key, header))
+            taken |= {index for index, key in keys if key in fields.GROUP_NAMES}
+        candidates = self._loose_candidates(header, taken)
         for field, indexes in candidates.items():
             own = [index for index in indexes if header_key(header[index]) == header_key(field)]
             best = own or indexes
-            if field in found or field in (closed or ()):
+            if field in found or (is_whole and field in self._reading.constants):
                 continue
             if len(best) == 1:
                 found[field] = best[0]
-            elif closed is None and field not in _NEVER_ESSENTIAL:
+            elif not is_whole and field not in _NEVER_ESSENTIAL:
                 raise self._two_candidates(field, header[best[0]], header[best[1]])
         # A standard error belongs to one effect, and gives a wrong p-value with any other.
         rivals = [index for index in candidates["effect"] if index != found.get("effect")]
-        if closed is None and rivals and requirements.rests_on_the_effect(set(found)):
+        if not is_whole and rivals and requirements.rests_on_the_effect(set(found)):
             raise self._two_candidates("effect", header[found["effect"]], header[rivals[0]])
 
     def _add_witnesses(
@@ -237,17 +220,19 @@ class ColumnFinder:
                 continue
             if key in aliases:
                 found.setdefault(aliases[key], index)
-            elif _MAY_HOLD_A_DIRECTION.fullmatch(key) and "higher_is_better" not in said:
-                cells = {str(raw.cells[index]) for raw in rows if index < len(raw.cells)}
-                if any(map(names_a_direction, cells)):
-                    found["higher_is_better"] = index
+            elif (
+                _MAY_HOLD_A_DIRECTION.fullmatch(key)
+                and "higher_is_better" not in said
+                and _has_directions(rows, index)
+            ):
+                found["higher_is_better"] = index
 
-    def _later_candidates(self, header: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
+    def _loose_candidates(self, header: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
         candidates = defaultdict(list)
         for index, name in enumerate(header):
-            field = self._later_aliases.get(header_key(name))
+            field = self._loose_aliases.get(header_key(name))
             if field is None and stated_level(name):
-                end = self._later_aliases.get(key_without_level(name))
+                end = self._loose_aliases.get(key_without_level(name))
                 field = end if end in fields.INTERVAL else None
             if field and index not in taken:
                 candidates[field].append(index)
@@ -262,6 +247,11 @@ class ColumnFinder:
         if first == second:
             return ReadingError(f"{both}. Rename one")
         return SettingNeededError(f"{both}. Choose with {choice}")
+
+
+def _has_directions(rows: Sequence[RawRow], index: int) -> bool:
+    cells = {str(raw.cells[index]) for raw in rows if index < len(raw.cells)}
+    return any(map(names_a_direction, cells))
 
 
 def _has_row_names(header: Sequence[str], rows: Sequence[RawRow], found: Collection[str]) -> bool:

@@ -247,7 +247,7 @@ class Crosscheck:
 
     def _against_arms(self, row: Row, arms: Arms) -> None:
         computed = row.test and not self._values.has(row, "effect")
-        if computed and (self._layout.released or not arms.has("mean")):
+        if computed and not arms.has("mean"):
             return
         levels = [p for p in arms.levels(with_rates=row.effect is not None) if p[0] != p[1]]
         rises = {treatment > control for control, treatment in levels}

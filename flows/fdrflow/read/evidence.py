@@ -41,11 +41,6 @@ class FamilyRules(NamedTuple):
     zone: tzinfo
     alternative: Alternative
     takes_e_values: bool
-    follows: bool
-    """Whether its running rows are looks."""
-    planned_days: float | None
-    splits_by_sign: bool
-    """Whether a result's sign chooses what it is tested for, which needs a two-sided p-value."""
 
 
 class Evidence:
@@ -107,7 +102,7 @@ class Evidence:
             ends = (sides.is_infinite(values.cell(row, end)) for end in fields.INTERVAL)
             one_sided = sum(ends) == 1 and self._layout.effect_scale != "ratio"
         is_two_sided = not one_sided and rules.alternative == "two-sided"
-        needs_two = not is_primary or (rules.splits_by_sign and rules.alternative == "two-sided")
+        needs_two = not is_primary or rules.alternative == "two-sided"
         if one_sided and needs_two and sides.make_two_sided(row, exact):
             self.crosscheck.against_the_p_value(
                 row, witnesses, is_two_sided=True, is_as_given=False
@@ -223,7 +218,6 @@ class Evidence:
         ):
             row.suspect(because(Code.NO_VALID_TEST))
             return
-        row.remember_reading()
         try:
             found = self._from_interval(row, row.effect, alternative)
         except ValueError as error:

@@ -30,6 +30,7 @@ from fdrflow.read.baselines import (
 )
 from fdrflow.read.cells import AmbiguousError
 from fdrflow.read.columns import Layout
+from fdrflow.read.design import read_design
 from fdrflow.read.evidence import Evidence, FamilyRules
 from fdrflow.read.rows import Origin, Row
 from fdrflow.read.selection import Filter, is_footer
@@ -207,9 +208,6 @@ class Interpreter:
         for row in rows:
             if "row" not in row.unreadable:
                 self._metrics.apply(row)
-            if row.released:
-                higher = row.higher_is_better
-                row.released = tuple(one._replace(higher_is_better=higher) for one in row.released)
             row.derive_ids()
 
     def _measure(self, row: Row, baseline: Baseline | None) -> None:
@@ -269,7 +267,8 @@ class Interpreter:
             row.is_context = True
             return
         self._traits.read_role(row)
-        self._timing.read(row, self._rules_of(row.family))
+        self._timing.read(row, self._rules_of(row.family).zone)
+        read_design(row, values)
         has_own_date = (
             row.completed_at
             and not (row.is_look and row.first_seen)

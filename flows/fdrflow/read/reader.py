@@ -18,7 +18,6 @@ from fdrflow.read import spool as spooling
 from fdrflow.read.columns import ColumnFinder, with_variants_merged
 from fdrflow.read.evidence import FamilyRules
 from fdrflow.read.interpreter import Interpreter, Surroundings
-from fdrflow.read.released import released_readings
 from fdrflow.read.rows import Origin, ReadWarning, Row
 from fdrflow.read.spool import Part, Spool
 from fdrstore.sources import files
@@ -66,15 +65,11 @@ class Reader:
         self._reading = reading
         self._frozen = frozen
         self._rules_of = cache(self._family_rules)
-        self._standalone = standalone
         self.now = (now or datetime.now(UTC)).astimezone(UTC)
         self._spool, portion = spool, spooling.PORTION if spool else None
         metrics = config.metric_rules()
         self._around = Surroundings(reading, self._rules_of, metrics, self.now, portion)
-        follows = config.follows_experiments or any(
-            one and one.get("unit") == "experiment" for one in frozen.values()
-        )
-        self.finder = ColumnFinder(reading, standalone=standalone, follows=follows)
+        self.finder = ColumnFinder(reading, standalone=standalone)
 
     def file_options(self, max_rows: int) -> FileOptions:
         reading = self._reading
@@ -133,14 +128,9 @@ class Reader:
         return found
 
     def _measured(self, one: Interpreter, company: Sequence[Interpreter]) -> ReadRows:
-        found, has_metrics = ReadRows(), bool(self._config.metrics)
-        add_released = not self._standalone and released_readings(
-            one.origin, one.layout, self._rules_of, one.stem, has_metrics=has_metrics
-        )
+        found = ReadRows()
         for part in one.measured(company):
             self._refuse_second_header(one.origin, part.rows, one.stem)
-            if add_released:
-                add_released(part.rows)
             found.warnings = found.warnings or _encoding_warnings(one.origin.table, part.rows)
             found.parts.append(part)
             if self._spool:
@@ -178,19 +168,12 @@ class Reader:
 
     def _family_rules(self, family: str) -> FamilyRules:
         stored = self._frozen.get(family)
-        zone, alternative, procedure, unit, directions = (
+        zone, alternative, procedure = (
             setting(self._config, family, key, stored)
-            for key in ("timezone", "alternative", "procedure", "unit", "directions")
+            for key in ("timezone", "alternative", "procedure")
         )
         e_values = procedure in fdrcore.names() and fdrcore.lookup(procedure).takes_e_values
-        return FamilyRules(
-            ZoneInfo(zone),
-            alternative,
-            e_values,
-            unit == "experiment",
-            self._config.family_setting(family, "planned_days"),
-            unit == "experiment" or directions == "separate",
-        )
+        return FamilyRules(ZoneInfo(zone), alternative, e_values)
 
 
 def _refuse_result_above_header(interpreter: Interpreter) -> None:

@@ -6,13 +6,10 @@ from collections.abc import Mapping, Sequence, Set
 from fdrflow.config.keys import PScale, Reading
 from fdrflow.model.errors import ReadingError, SettingNeededError
 from fdrflow.model.fields import (
-    CONVERSIONS,
-    DEVIATIONS,
     INTERVAL,
-    MEANS,
     PLAN_FIELDS,
-    USERS,
-    VARIANCES,
+    RESULTS_IN_ONE_ROW,
+    RESULTS_OF_ARMS,
 )
 from fdrflow.read.headers import (
     Keys,
@@ -24,13 +21,6 @@ from fdrflow.read.headers import (
 )
 from fdrflow.read.times import date_in_name
 
-_RELEASED_RESULTS = ({"p_value"}, {"e_value"}, {*USERS, *CONVERSIONS}, {*USERS, *MEANS, *VARIANCES})
-_OF_ARMS = (
-    {*USERS, *MEANS, *DEVIATIONS},
-    {"variant", "users", "conversions"},
-    {"variant", "users", "mean", "sd"},
-    {"variant", "users", "mean", "variance"},
-)
 _OF_THE_EFFECT = ({"effect", "std_error"}, {"effect", *INTERVAL})
 _SCALES = {
     "confidence": "1 − p, so that 99% means p = 0.01",
@@ -54,17 +44,19 @@ _LIKELY_NAMES = {
 _NOT_A_P_VALUE = "is a Bayesian chance to win, which is neither p nor 1 − p"
 
 
-def has_released_results(present: Set[str]) -> bool:
-    return any(columns <= present for columns in _RELEASED_RESULTS)
+def has_results_in_one_row(present: Set[str]) -> bool:
+    return any(columns <= present for columns in RESULTS_IN_ONE_ROW)
 
 
 def has_results(present: Set[str]) -> bool:
-    return any(columns <= present for columns in (*_RELEASED_RESULTS, *_OF_ARMS, *_OF_THE_EFFECT))
+    return any(
+        columns <= present for columns in (*RESULTS_IN_ONE_ROW, *RESULTS_OF_ARMS, *_OF_THE_EFFECT)
+    )
 
 
 def rests_on_the_effect(present: Set[str]) -> bool:
     """Say whether only a standard error or an interval can give the p-value."""
-    direct = any(columns <= present for columns in (*_RELEASED_RESULTS, *_OF_ARMS))
+    direct = any(columns <= present for columns in (*RESULTS_IN_ONE_ROW, *RESULTS_OF_ARMS))
     return not direct and any(columns <= present for columns in _OF_THE_EFFECT)
 
 
@@ -88,8 +80,10 @@ class Requirements:
         if not has_results(present):
             nothing = not present and not standalone
             lacks = self._lacks("experiment_id or completed_at or " * nothing + "p_value")
-            raise self._no_p_value(lacks, (*_RELEASED_RESULTS[2:], *_OF_ARMS, *_OF_THE_EFFECT))
-        if not has_released_results(present) and self._reading.columns.get("p_value") != "":
+            raise self._no_p_value(
+                lacks, (*RESULTS_IN_ONE_ROW[2:], *RESULTS_OF_ARMS, *_OF_THE_EFFECT)
+            )
+        if not has_results_in_one_row(present) and self._reading.columns.get("p_value") != "":
             self._refuse_to_compute()
         if rests_on_the_effect(present) and "std_error" not in present and not confidence_level:
             raise SettingNeededError(
@@ -162,7 +156,7 @@ class Requirements:
         if likely := self._likely("p_value"):
             advice = pasteable(self._mapping({"p_value": likely}))
             return SettingNeededError(f"{lacks}. If {likely!r} holds the p-values, set {advice}")
-        for way in _OF_ARMS[1:]:
+        for way in RESULTS_OF_ARMS[1:]:
             guessed = {name: self._likely(name) or "" for name in sorted(way - self._present)}
             if all(guessed.values()) and guessed.keys() != {"variant"}:
                 mapped = self._mapping(guessed)

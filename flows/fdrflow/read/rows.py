@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from fdrflow.config.keys import Reading
-from fdrflow.model.metrics import OF_SIGN
+from fdrflow.model.metrics import OF_SIGN, Margin
 from fdrflow.model.names import experiment_key, hypothesis_id
 from fdrflow.model.reasons import Reason
 from fdrflow.model.records import Said
@@ -76,11 +76,21 @@ class Row:
     test: str | None = None
     """The test that gave the p-value, where fdrflow worked it out."""
     released: tuple[Released, ...] = ()
-    """The earlier releases' readings, where they differ from this one."""
+    """Always empty."""
     baseline: str = ""
     """The arm that it is compared with, where its table names one."""
     started_at: datetime | None = None
     planned_end: datetime | None = None
+    planned_days: float | None = None
+    """The start and the plan are only ever the source's own, and never the family's default."""
+    is_primary: bool | None = None
+    margin: Margin | None = None
+    aim: str | None = None
+    budget_weight: float | None = None
+    is_daily: bool = False
+    """Whether its figures are of one day's new users, and not running totals."""
+    abandoned: bool = False
+    """Whether its platform says that the experiment was given up."""
     is_look: bool = False
     """A running row whose figures are read. `completed_at` then dates the look."""
     is_last: bool = False
@@ -121,13 +131,6 @@ class Row:
         names = self.family, self.experiment_id, self.variant, self.metric
         self.hypothesis_id = hypothesis_id(*names, self.role)
         self.experiment_key = experiment_key(self.experiment_id)
-
-    def remember_reading(self) -> None:
-        """Call it before changing what release 0.2.0 would have left as it is now."""
-        names = self.family, self.experiment_id, self.variant, self.metric, self.role
-        if self.p_value is not None:
-            figures = self.completed_at, self.p_value, self.effect, self.higher_is_better
-            self.released += (Released(hypothesis_id(*names), *figures),)
 
     def suspect(self, doubt: Reason | None) -> None:
         """Keep the first doubt, unless this one is about more than the sign."""

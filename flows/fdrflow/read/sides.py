@@ -30,7 +30,6 @@ def make_two_sided(row: Row, least_z: float | None) -> bool:
     p, half_step = row.p_value, row.p_step / 2
     if p > 0.5 and (row.p_is_bound or (p == 1 and not least_z)):
         return False
-    row.remember_reading()
     if p <= 0.5:
         row.p_value, row.p_step = 2 * p, 2 * row.p_step
     else:
@@ -47,7 +46,6 @@ def drop_margin(row: Row, margin: float, error: float | None) -> None:
     if p is None or row.effect is None or not error:
         row.suspect(because(Code.TESTS_A_MARGIN, margin))
         return
-    row.remember_reading()
     row.p_value, row.p_step, row.std_error = two_sided(row.effect / error), 0.0, error
     shows_a_harm = row.p_value <= _USUAL_LEVEL and (row.effect > 0) == (margin > 0)
     if p > _USUAL_LEVEL and not shows_a_harm:

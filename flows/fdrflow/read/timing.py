@@ -5,9 +5,9 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
+from fdrflow.model.fields import PLAN_FIELDS
 from fdrflow.model.wording import quoted
 from fdrflow.read.cells import is_empty, parse_number
-from fdrflow.read.evidence import FamilyRules
 from fdrflow.read.headers import header_key, pasteable
 from fdrflow.read.rows import Row
 from fdrflow.read.times import in_utc, is_calendar_date, plain_moment
@@ -50,39 +50,42 @@ class Timing:
         self._now, self._dates_ends, self._adds_up = now, dates_ends, adds_up
         self._lag = timedelta(days=lags)
         self._dated = "completed_at" in values.given
+        self._has_plan = not values.given.isdisjoint(PLAN_FIELDS)
         self._is_plain = not values.given & {"version", "snapshot", "status", "started_at"}
         self._placed: dict[tuple[str | None, tzinfo], datetime] = {}
 
-    def read(self, row: Row, rules: FamilyRules) -> None:
-        said_running = self._read_end(row, rules.zone)
-        if rules.follows:
-            self._read_plan(row, rules)
-            self._read_look(row, rules.zone, said_running)
-        elif self._adds_up:
-            row.blame("snapshot", '`cumulative = false` needs a family with `unit = "experiment"`')
+    def read(self, row: Row, family_zone: tzinfo) -> None:
+        row.is_daily = self._adds_up
+        said_running = self._read_end(row, family_zone)
+        if self._has_plan:
+            self._read_plan(row, family_zone)
+        self._read_look(row, family_zone, said_running)
 
-    def _read_plan(self, row: Row, rules: FamilyRules) -> None:
+    def _read_plan(self, row: Row, family_zone: tzinfo) -> None:
         values, start = self._values, row.started_at
-        end = self._moment(row, "planned_end", rules.zone)
-        days = values.read(row, "planned_days", values.number)
-        if start and not end and 0 < (length := days or rules.planned_days or 0) <= _LONGEST_PLAN:
-            end = start + timedelta(days=length)
-        if start and end and start < end:
-            row.planned_end = end
-        elif end or days or (rules.planned_days and row.running):
-            text = (
-                "{examples} has no plan, and so no early ship: it needs a `started_at` that lies "
-                "before its planned end"
-            )
+        end = self._moment(row, "planned_end", family_zone)
+        row.planned_days = values.read(row, "planned_days", self._length_of_plan)
+        if start and row.planned_days and not end:
+            # Adding in the family's zone keeps the time of day over a change of the clocks.
+            local_end = start.astimezone(family_zone) + timedelta(days=row.planned_days)
+            end = local_end.astimezone(UTC)
+        if start and end and end <= start:
+            text = "the planned end of {examples} is ignored, as it is not after the start"
             values.concerns.note("no_plan", text, row.experiment_id, row.family)
+        else:
+            row.planned_end = end
+
+    def _length_of_plan(self, cell: object) -> float:
+        if not 0 < (days := self._values.number(cell)) <= _LONGEST_PLAN:
+            raise ValueError(f"{quoted(cell)} is not above 0 and at most {_LONGEST_PLAN:,} days")
+        return days
 
     def _read_look(self, row: Row, family_zone: tzinfo, said_running: bool | None) -> None:
         columns = self._values.columns
         taken = self._moment(row, "snapshot", family_zone) if "snapshot" in columns else None
         # Then nothing says that it has ended, and a copy from after its plan is not its result.
-        is_only_planned = row.planned_end and columns.get("planned_end", -1) == columns.get(
-            "completed_at"
-        )
+        ends_by_plan = columns.get("planned_end", -1) == columns.get("completed_at")
+        is_only_planned = ends_by_plan and row.started_at and row.planned_end
         if (
             taken
             and not row.unreadable

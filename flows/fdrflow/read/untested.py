@@ -95,6 +95,7 @@ class Untested:
                 role = "secondary" if sureness_of(other or "") >= Sureness.LABELLED else None
             if role and not row.is_baseline:
                 row.said, row.role = row.said._replace(row_role=role), role
+                row.is_primary = None
 
     def weigh(self, rows: Sequence[Row], baselines: Mapping[Row, Baseline]) -> None:
         """Call it once the rows have their figures."""
@@ -109,7 +110,7 @@ class Untested:
             if other := values.glance(row, "compared_with", parse_name):
                 row.baseline = other
                 if sureness_of(row.variant) >= Sureness.LABELLED > sureness_of(other) and not base:
-                    _reverse(row, row.variant, other, remember=not self._preset)
+                    _reverse(row, row.variant, other)
             if row.variant and sureness_of(row.variant) >= Sureness.LABELLED:
                 row.suspect(because(Code.IS_CONTROL, quoted(row.variant)))
             for one in filter(None, (row, base)) if self._marks else ():
@@ -141,11 +142,10 @@ class Untested:
             controls[name] = firsts.pop() if is_guess else surest if rank(surest) else None
         for row, (first, second) in pairs.items():
             control = controls[row.experiment_id]
-            row.remember_reading()
             if control is None:
                 row.suspect(because(Code.NO_CONTROL))
             elif control == second:
-                _reverse(row, second, first, remember=False)
+                _reverse(row, second, first)
             elif control == first:
                 row.variant, row.baseline = second, first
             if role := (control not in (None, first, second) and "secondary") or _role_of(
@@ -154,6 +154,7 @@ class Untested:
                 row.said = row.said._replace(
                     row_role="holdout" if role == "holdout" else "secondary"
                 )
+                row.is_primary = None
 
     def _set_aside_sample_ratios(self, rows: Sequence[Row]) -> None:
         """The check of the split is no metric. If it fails, no metric beside it is sound."""
@@ -171,9 +172,7 @@ class Untested:
                 row.doubt = because(Code.SAMPLE_RATIO, p)
 
 
-def _reverse(row: Row, control: str, treatment: str, *, remember: bool) -> None:
-    if remember:
-        row.remember_reading()
+def _reverse(row: Row, control: str, treatment: str) -> None:
     row.variant, row.baseline = treatment, control
     row.suspect(because(Code.REVERSED_COMPARISON, quoted(control), quoted(treatment)))
 

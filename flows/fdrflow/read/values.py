@@ -225,7 +225,22 @@ class MetricTraits:
             read = values.glance if not own and self._has_setting(row, "role") else values.read
             role = read(row, "role", parse_role)
             row.said = _shared(Said(row_role=role) if own else Said(source_role=role))
+        if "is_primary" in values.given:
+            self._read_is_primary(row)
         row.role = self._metrics.meaning(row.metric, row.said).role
+
+    def _read_is_primary(self, row: Row) -> None:
+        row.is_primary = self._values.read(row, "is_primary", parse_flag)
+        if row.is_primary is None:
+            return
+        if role := row.said.row_role:
+            if row.is_primary != (role == "primary"):
+                flag = str(row.is_primary).lower()
+                row.blame("is_primary", f"is_primary is {flag}, but the role is {role}. Keep one")
+        elif row.is_primary:
+            row.said = _shared(row.said._replace(row_role="primary"))
+        elif row.said.source_role in (None, "primary"):
+            row.said = _shared(row.said._replace(source_role="secondary"))
 
     def read_direction(self, row: Row) -> None:
         if not self._has_direction:

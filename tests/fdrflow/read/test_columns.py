@@ -104,3 +104,29 @@ def test_versions_are_numbers_or_times():
     assert version("2024-03-01T23:00+02:00").version < version("1 Mar 2024 22:00").version
     assert "no clear order" in version("v1.10").unreadable["version"]
     assert "neither a number nor a time" in version("final").unreadable["version"]
+
+
+def test_a_loose_name_yields_to_a_firm_one_and_to_a_constant():
+    row = read_one(p=0.1, estimate=5, effect=1, experiment_name="x", group="y")
+    assert (row.experiment_id, row.variant, row.effect) == ("a", "", 1)
+    assert read_one(source={"constants": {"effect": 1}}, p=0.1, estimate=5).effect == 1
+    assert read_one(p=0.1, variant_name="b").variant == "b"
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"),
+    [
+        ("status", "QA"),
+        ("estimate", "big"),
+        ("estimate", '"1,234"'),
+        ("start_date", "01/02/2024"),
+        ("directionality", "?"),
+        ("is_control", "?"),
+    ],
+)
+def test_beside_a_p_value_an_unknown_value_under_a_loose_name_only_warns(header, cell):
+    found = read(f"id;date;p;{header}\na;2024-03-01;1e-3;{cell}")
+    [row], [warning] = found.rows, found.warnings
+    assert (row.is_result, row.unreadable) == (True, {})
+    assert header in warning.text
+    assert cell.strip('"') in warning.text

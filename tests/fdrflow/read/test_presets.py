@@ -55,10 +55,10 @@ def test_statsig_gives_final_copies_and_their_sequential_p_values(spelling):
     header, body = export("statsig").split("\n", 1)
     rows = read(f"{spelling(header)}\n{body}").rows
     assert [(row.running, row.p_value, row.higher_is_better) for row in rows] == [
-        (True, None, True),
+        (True, 1e-7, True),
         (False, 0.000005, True),
         (False, 0.00002, False),
-        (True, None, True),
+        (True, 1e-6, True),
     ]
     assert f"{rows[3].started_at:%F}" == "2025-04-01"
 

@@ -11,14 +11,15 @@ NOW = datetime(2024, 5, 1, 3, tzinfo=UTC)
 @pytest.mark.parametrize("status", ["running", "In progress", "PAUSED"])
 def test_a_status_keeps_an_experiment_running_past_its_planned_end(status):
     row = read_one(p_value=1e-9, status=status, start_date="2024-02-01", role="guardrail")
-    assert (row.running, row.p_value, row.role) == (True, None, "guardrail")
+    assert (row.running, row.is_look, row.role) == (True, True, "guardrail")
     assert row.started_at == datetime(2024, 2, 1, tzinfo=UTC)
 
 
 def test_an_ended_experiment_with_no_date_is_warned_of():
     text = "id,date,status,p\na,,stopped,0.1\nb,,running,0.1\nc,,,0.1"
     fix = pasted(warnings(text)["no_end"])
-    assert column("completed_at", text, now=NOW, **fix) == [NOW, None, None]
+    assert column("running", text, now=NOW, **fix) == [False, True, True]
+    assert column("completed_at", text, now=NOW, **fix)[0] == NOW
 
 
 @pytest.mark.parametrize(
