@@ -8,7 +8,7 @@
 1
 """
 
-from fdrcore import experiments, offline, streams, watching
+from fdrcore import day_shares, experiments, offline, streams, watching
 from fdrcore.batch_rules import BatchBH, BatchBY, BatchPRDS, BatchStBH
 from fdrcore.clock_rules import Addis, AlphaInvesting, DLord, LordPlusPlus, Saffron
 from fdrcore.dependent_rules import ELond, Lond, LondDep, LordDep
@@ -86,6 +86,7 @@ __all__ = [
     "Started",
     "StepDownInvesting",
     "create",
+    "day_shares",
     "experiments",
     "lookup",
     "names",

@@ -192,7 +192,8 @@ def test_says_so_when_gamma_runs_out(name):
 @every_procedure
 def test_names_the_keywords_that_its_test_takes(name):
     procedure = fdrcore.create(name)
-    keywords = [name for name in inspect.signature(procedure.test).parameters if name != "claims"]
+    own = ("claims", "weights", "earns", "cap")  # Those of step-down investing state no overlap.
+    keywords = [name for name in inspect.signature(procedure.test).parameters if name not in own]
     assert tuple(keywords[1:]) == procedure.conflict_keywords
 
 
