@@ -148,7 +148,7 @@ class _Injector:
         with (
             mock.patch.object(night, "failed", telling),
             mock.patch.object(night, "time"),
-            mock.patch.object(http, "_PAUSES", (0,)),
+            mock.patch.object(http, "_RETRY", http._RETRY.new(total=1)),
             mock.patch.object(patience, "wait", lambda futures, _: wait(futures, 0.02)),
         ):
             try:

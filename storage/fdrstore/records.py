@@ -19,6 +19,13 @@ class Remote:
     """It has ended, and newer results may yet come."""
     launch: list[str] | None
     """The action, the arm, the reason and the time, as the platform has them."""
+    is_open: bool = True
+    """Rows were given under `experiment_id`, and none was final. An older marker may be open."""
+    was_seen_running: bool = False
+    abandoned: list[str] = field(default_factory=list)
+    """The ids of its phases or runs that were given up."""
+    remembered: dict[str, Any] = field(default_factory=dict)
+    """What the platform said of this run, and may overwrite."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,8 +1,13 @@
 """Results as GrowthBook's own engine, gbstats, works them out from made-up users."""
 
 import numpy as np
-from gbstats.bayesian.tests import EffectBayesianABTest
-from gbstats.frequentist.tests import SequentialTwoSidedTTest, TwoSidedTTest
+from gbstats.bayesian.tests import EffectBayesianABTest, EffectBayesianConfig, GaussianPrior
+from gbstats.frequentist.tests import (
+    FrequentistConfig,
+    SequentialConfig,
+    SequentialTwoSidedTTest,
+    TwoSidedTTest,
+)
 from gbstats.models import statistics
 from scipy.stats import norm
 
@@ -19,6 +24,15 @@ def mean_of(values):
 
 def plain(rng, lift, users):
     return [mean_of(rng.normal(10 * (1 + one), 4, users)) for one in (0, lift)]
+
+
+def rare(rng, lift, users):
+    """The control is expected to have 20 events."""
+    return counts(*(rng.binomial(users, 20 * (1 + one) / users) for one in (0, lift)), users=users)
+
+
+def counts(*events, users):
+    return [statistics.ProportionStatistic(users, count) for count in events]
 
 
 def cuped(rng, lift, users):
@@ -44,17 +58,26 @@ def quantile(rng, lift, users):
     return arms
 
 
-def export(arms, engine, users, metric="Revenue"):
-    """Return the two rows that its export button writes."""
-    found = ENGINES[engine](*arms).compute_result()
+def export(arms, engine, users, metric="Revenue", prior=None, threshold=0.05):
+    """Return the two rows that its export button writes. `prior` is a mean and a deviation."""
+    config = {
+        "bayesian": EffectBayesianConfig(
+            alpha=threshold,
+            prior_effect=GaussianPrior(prior[0], prior[1] ** 2, True) if prior else GaussianPrior(),
+        ),
+        "frequentist": FrequentistConfig(alpha=threshold),
+        "sequential": SequentialConfig(alpha=threshold),
+    }[engine]
+    found = ENGINES[engine](*arms, config).compute_result()
     rows = [
         {
             "metric": metric,
             "variation": name,
             "users": users,
-            "totalValue": arm.unadjusted_mean * users,
+            "totalValue": arm.unadjusted_mean * arm.n,
+            "perUserValue": arm.unadjusted_mean,
+            "perUserValueStdDev": arm.stddev,
         }
-        | {"perUserValue": arm.unadjusted_mean, "perUserValueStdDev": arm.stddev}
         for name, arm in zip(("Control", "Variation 1"), arms, strict=True)
     ]
     rows[1] |= {

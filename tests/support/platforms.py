@@ -1,4 +1,4 @@
-"""GrowthBook and Statsig on loopback.
+"""GrowthBook as version 5.0.1 was seen to behave, and Statsig as its guides say, on loopback.
 
 Where FDRFLOW_SPECS names a folder with the vendors' spec.yaml and capiopenapi.json, every request
 and reply is validated against them.
@@ -9,21 +9,26 @@ import os
 import re
 import threading
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from statistics import NormalDist
 from urllib.parse import parse_qs, unquote, urlsplit
 
 import numpy as np
-from scipy.stats import norm
 
+from fdrflow.read.platforms.source import FromPlatform
+from fdrflow.read.reader import Reader
+from fdrflow.read.units import Visit
 from tests.support import growthbook
 
 KEY = "secret_key_0123456789abcdef"
 NOW = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
 USERS = 4000
+CONFIG = '[defaults]\nunit = "experiment"\n[metrics.Latency]\nmargin = "5%"\n'
+WIN = {"B": (0.08, 0)}
 
 
 def ago(days):
@@ -32,7 +37,11 @@ def ago(days):
 
 @dataclass
 class Trial:
-    """`arms` has each treatment's true lift in revenue and in latency. Times are in days ago."""
+    """`arms` has each treatment's true lift in revenue and in latency. Times are in days ago.
+
+    `goals` has further primary metrics for GrowthBook, each as two statistics of gbstats.
+    `fields` replaces parts of the experiment as the API describes it.
+    """
 
     name: str
     arms: dict = field(default_factory=lambda: {"B": (0, 0)})
@@ -47,6 +56,12 @@ class Trial:
     description: str = "What people wrote."
     lacks: str | None = None
     phases: int = 1
+    prior: tuple | None = None
+    has_cuped: bool = False
+    threshold: float = 0.05
+    goals: dict = field(default_factory=dict)
+    is_one_sided: bool = False
+    fields: dict = field(default_factory=dict)
     updated: datetime = field(default_factory=lambda: datetime.now(UTC))
 
     def change(self, **fields):
@@ -62,31 +77,33 @@ class Trial:
 
     def export(self, metric, arm):
         """Return the control's and an arm's row of GrowthBook's own export."""
-        found = self.statistics(metric)
-        rows = growthbook.export(
-            [found[0], found[self.names.index(arm)]], self.engine, USERS, metric
-        )
+        found = self.goals.get(metric) or self.statistics(metric)
+        pair = found[0], found[self.names.index(arm)]
+        rows = growthbook.export(pair, self.engine, USERS, metric, self.prior, self.threshold)
         return rows[0] | {"variation": "Old"}, rows[1] | {"variation": arm}
 
     def pulse(self, metric, arm):
         control, test = (self.statistics(metric)[self.names.index(one)] for one in ("Old", arm))
         errors = [float(one.stddev) / USERS**0.5 for one in (control, test)]
         effect, error = float(test.mean - control.mean), float(np.hypot(*errors))
+        sides = 1 if self.is_one_sided else 2
+        is_early = self.engine == "sequential" and self.started - self.measured < (
+            self.planned or 99
+        )
         return {
             "metricID": f"{metric}::user_warehouse",
             "metricName": metric,
             "directionality": "decrease" if metric == "Latency" else "increase",
             "absoluteChange": effect,
-            "confidenceIntervalDelta": 1.959964 * error,
-            "sequentialTestingConfidenceIntervalDelta": (3 if self.engine == "sequential" else -1)
-            * error,
+            "confidenceIntervalDelta": -NormalDist().inv_cdf(0.05 / sides) * error,
+            "sequentialTestingConfidenceIntervalDelta": (3 if is_early else -1) * error,
             "testMean": float(test.mean),
             "controlMean": float(control.mean),
             "testStd": errors[1],
             "controlStd": errors[0],
             "testUnits": USERS,
             "controlUnits": USERS,
-            "pValue": float(2 * norm.sf(abs(effect) / error)),
+            "pValue": sides * NormalDist().cdf(-(abs(effect) if sides == 2 else effect) / error),
         }
 
 
@@ -158,7 +175,7 @@ class Server:
         return next((one for one in self.trials if key in (one.name, f"exp_{one.name}")), None)
 
     def _validate(self, method, path, query, body, reply):
-        if not (spec := _spec(self.spec)):
+        if path == "/settings" or not (spec := _spec(self.spec)):  # Most settings are left out.
             return
         path = self.prefix + re.sub(r"(?<=^/experiments/)(?!results$)[^/]+", "{id}", path)
         declared = spec["paths"][path][method].get("parameters", [])
@@ -184,7 +201,9 @@ class Server:
                     self.rfile.read(int(self.headers["Content-Length"] or 0)) or "null"
                 )
                 server.requests.append((method, path))
-                if not server.admits(self.headers):
+                if not url.path.startswith(server.root):
+                    status, reply, headers = 401, {"message": "jwt malformed"}, {}
+                elif not server.admits(self.headers):
                     status, reply, headers = 401, {"message": f"Bad key {self.headers}"}, {}
                 elif instead := server.before(path, query):
                     status, reply, headers = instead
@@ -214,18 +233,39 @@ _LIMITS = dict.fromkeys(("riskThresholdSuccess", "riskThresholdDanger", "minPerc
 _LIMITS |= dict.fromkeys(("maxPercentChange", "minSampleSize", "targetMDE"), 0)
 _LIMITS |= {"windowSettings": {"type": "none"}}
 _IDS = {"Revenue": "met_revenue", "Latency": "fact__latency"}
+_KINDS = {"ProportionStatistic": "proportion", "QuantileStatistic": "quantile"}
+
+
+def _fact_metric(goal):
+    name, arms = goal
+    return (
+        _COMMON
+        | _LIMITS
+        | {
+            "id": _IDS.get(name, name),
+            "name": name,
+            "datasource": "",
+            "inverse": name in ("Latency", "Errors"),
+            "metricType": _KINDS.get(type(arms[0]).__name__, "mean"),
+            "cappingSettings": {"type": "none"},
+            "priorSettings": {"override": False, "proper": False, "mean": 0, "stddev": 1},
+            "regressionAdjustmentSettings": {"override": False},
+        }
+    )
 
 
 class GrowthBook(Server):
     format, root, prefix, spec = "growthbook", "/api/v1", "/v1", "spec.yaml"
+    group_changed = 100
+    """How many days ago the group of guardrails was last edited."""
 
     def admits(self, headers):
         return headers["Authorization"] == f"Bearer {KEY}"
 
     def reply(self, parts, query, body):
-        def page(name, items, shown=lambda one: one):
+        def page(name, items, shown=lambda item: item):
             limit, offset = (int(query[key][0]) for key in ("limit", "offset"))
-            found = list(filter(None, map(shown, items[offset : offset + limit])))
+            found = list(map(shown, items[offset : offset + limit]))
             more = offset + limit < len(items)
             counts = {"limit": limit, "offset": offset, "count": len(found), "total": len(items)}
             return 200, {
@@ -234,13 +274,16 @@ class GrowthBook(Server):
                 "nextOffset": offset + limit if more else None,
             } | counts
 
+        if unknown := query.keys() - {"limit", "offset"}:  # As 4.4 refuses `sortBy`.
+            return 400, {"message": f"Unrecognized keys: {unknown}"}
         match parts:
             case ["experiments"]:
-                assert (query["sortBy"], query["sortOrder"]) == (["dateUpdated"], ["desc"])
-                newest = sorted(self.trials, key=lambda one: one.updated, reverse=True)
-                return page("experiments", newest, self._experiment)
+                owner = {"ownerEmail": "growth@example.com"}
+                return page("experiments", self.trials, lambda t: self._experiment(t) | owner)
             case ["experiments", "results"]:
-                return page("experimentResults", self.trials, self._result)
+                # It gives the newest snapshot of any kind: here, of an analyst's best segment.
+                reports = [replace(trial, arms={"B": (0.5, 0)}) for trial in self.trials]
+                return page("experimentResults", reports, self._result)
             case ["experiments", key, *rest]:
                 if (trial := self.trial(key)) is None:
                     return 400, {"message": "Could not find experiment with that id"}
@@ -261,16 +304,17 @@ class GrowthBook(Server):
                 own |= {"archived": False, "behavior": {"goal": "increase"} | _LIMITS}
                 return page("metrics", [_COMMON | own])
             case ["fact-metrics"]:
-                own = {"id": _IDS["Latency"], "name": "Latency", "datasource": "", "inverse": True}
-                own |= {"metricType": "mean", "cappingSettings": {"type": "none"}}
-                own |= {
-                    "priorSettings": {"override": False, "proper": False, "mean": 0, "stddev": 1}
-                }
-                own |= {"regressionAdjustmentSettings": {"override": False}}
-                return page("factMetrics", [_COMMON | _LIMITS | own])
+                goals = {name: arms for t in self.trials for name, arms in t.goals.items()}
+                return page("factMetrics", [("Latency", [None]), *goals.items()], _fact_metric)
+            case ["settings"]:
+                prior = {"override": False, "proper": any(trial.prior for trial in self.trials)}
+                defaults = {"priorSettings": prior | {"mean": 0, "stddev": 0.3}}
+                threshold = self.trials[0].threshold
+                return 200, {"settings": {"pValueThreshold": threshold, "metricDefaults": defaults}}
             case ["metric-groups"]:
                 own = {"id": "mg_safety", "name": "Safety", "metrics": [_IDS["Latency"]]}
                 group = _COMMON | own | {"datasource": "", "archived": False}
+                group["dateUpdated"] = _iso(ago(self.group_changed))
                 del group["managedBy"]
                 return 200, {"metricGroups": [group]}
             case ["projects"]:
@@ -283,7 +327,9 @@ class GrowthBook(Server):
             "inProgressConversions": "include",
             "attributionModel": "firstExposure",
             "statsEngine": trial.engine.replace("sequential", "frequentist"),
-            "goals": [{"metricId": _IDS["Revenue"], "overrides": {}}],
+            "goals": [
+                {"metricId": key, "overrides": {}} for key in (_IDS["Revenue"], *trial.goals)
+            ],
             "secondaryMetrics": [],
             "guardrails": [{"metricId": "mg_safety", "overrides": {}}],
         }
@@ -310,7 +356,6 @@ class GrowthBook(Server):
             "description": trial.description,
             "tags": trial.tags,
             "owner": "u_1",
-            "ownerEmail": "growth@example.com",
             "archived": False,
             "status": "draft" if trial.kind == "draft" else "stopped" if has_ended else "running",
             "autoRefresh": False,
@@ -322,7 +367,8 @@ class GrowthBook(Server):
             ],
             "phases": [phase] * trial.phases,
             "settings": self._settings(trial)
-            | {"sequentialTestingEnabled": trial.engine == "sequential"},
+            | {"sequentialTestingEnabled": trial.engine == "sequential"}
+            | {"regressionAdjustmentEnabled": trial.has_cuped},
         }
         if trial.planned:
             found["statusUpdateSchedule"] = {
@@ -337,7 +383,7 @@ class GrowthBook(Server):
                 "releasedVariationId": f"v{trial.launched}",
                 "excludeFromPayload": False,
             }
-        return json.loads(json.dumps(found))
+        return json.loads(json.dumps(found | trial.fields))
 
     def _result(self, trial):
         if trial.measured is None:
@@ -347,13 +393,13 @@ class GrowthBook(Server):
             def safe(name):
                 return float(f"{row.get(name) or 0:.20f}")
 
-            theirs = "totalValue users perUserValue perUserValueStdDev percentChange"
-            theirs += (
+            columns = "totalValue denominator perUserValue perUserValueStdDev percentChange"
+            columns += (
                 " percentChangeCILower percentChangeCIUpper percentChangePValue chanceToBeatControl"
             )
             names = "numerator denominator mean stddev percentChange ciLow ciHigh pValue"
             names += " chanceToBeatControl"
-            analysis = dict(zip(names.split(), map(safe, theirs.split()), strict=True))
+            analysis = dict(zip(names.split(), map(safe, columns.split()), strict=True))
             analysis["engine"] = self._settings(trial)["statsEngine"]
             return {"variationId": f"v{row['variation']}", "users": USERS, "analyses": [analysis]}
 
@@ -362,7 +408,7 @@ class GrowthBook(Server):
                 "metricId": key,
                 "variations": list(map(arm, [rows[0][0], *(pair[1] for pair in rows)])),
             }
-            for metric, key in _IDS.items()
+            for metric, key in (_IDS | {name: name for name in trial.goals}).items()
             if metric != trial.lacks and (rows := [trial.export(metric, one) for one in trial.arms])
         ]
         return {
@@ -390,13 +436,7 @@ class Statsig(Server):
     def reply(self, parts, query, body):
         if parts == ["experiments"]:
             limit, number = (int(query[key][0]) for key in ("limit", "page"))
-            since = query.get("createdStartDate", [""])[0]
-            found = [
-                one
-                for one in self.trials
-                if self._status(one) in query.get("status", [self._status(one)])
-                and str(ago(one.started).date()) >= since
-            ]
+            found = self.trials
             paging = {"itemsPerPage": limit, "pageNumber": number, "previousPage": None}
             paging["nextPage"] = (
                 f"{self.root}/experiments?page={number + 1}"
@@ -416,11 +456,12 @@ class Statsig(Server):
             trial.change(**body)
         if not parts[2:]:
             return 200, {"message": "", "data": self._experiment(trial)}
-        assert query["control"] == ["gOld"]
         pulse = {"ds": str(ago(trial.measured + 1).date())} | {
             key: [trial.pulse(metric, query["test"][0][1:])] * (metric != trial.lacks)
             for key, metric in (("primaryMetrics", "Revenue"), ("secondaryMetrics", "Latency"))
         }
+        if trial.prior:
+            pulse["primaryMetrics"][0]["absoluteChange"] = 10 * trial.prior[0]
         return 200, {"message": "", "data": pulse}
 
     def _status(self, trial):
@@ -469,4 +510,43 @@ class Statsig(Server):
                 "healthCheckStatus": "PASSED",
             }
             | ({"duration": trial.planned} if trial.planned else {})
+            | ({"analyticsType": trial.engine} if trial.engine in ("bayesian", "sprt") else {})
+            | trial.fields
         )
+
+
+class Recording(GrowthBook):
+    """It gives the replies that were recorded from a real server. `replies` has them by path."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.replies = {}
+        self.load(folder)
+
+    def load(self, folder):
+        for request, reply in json.loads((folder / "index.json").read_text()).items():
+            method, url, *remark = request.split()
+            if method == "GET" and not remark and "phase=" not in url:
+                content = json.loads((folder / reply["file"]).read_text("utf-8"))
+                self.replies[urlsplit(url).path.removeprefix(self.root)] = reply["status"], content
+
+    def reply(self, parts, query, body):
+        no_results = 400, {"message": "No results found for that experiment"}
+        return self.replies.get("/" + "/".join(parts), no_results)
+
+
+class Reading:
+    """Pulls from a project's first source as a night does, and keeps only the markers."""
+
+    def __init__(self, project):
+        self._project, self.markers, self.pull = project, {}, None
+
+    def rows(self, now=NOW):
+        """Return the rows that are new or have changed. `pull` then has failures and remarks."""
+        config = self._project.config
+        [source] = config.sources
+        reader = Reader(config, source.reading, {}, now=now)
+        visit = Visit(reader, "rules", dict(self.markers), set(), now, False, False)
+        self.pull = FromPlatform(config, source).pull(visit)
+        self.markers |= {unit.unit_id: unit.marker for unit in self.pull.units}
+        return [row for unit in self.pull.units for row in unit.rows]

@@ -199,8 +199,13 @@ class Source(Reading):
 
     @property
     def reading(self) -> Reading:
-        """A platform's rows are dated and have their roles, unless they are secondary."""
-        known = {"snapshot": "ds", "confidence_level": 0.95, "constants": {"role": "secondary"}}
+        """An API's rows are in fdrflow's own columns, and secondary unless they have a role."""
+        known = {
+            "format": None,
+            "snapshot": "ds",
+            "effect_scale": "difference",
+            "constants": {"role": "secondary"},
+        }
         return self.model_copy(update=known) if self.api else self
 
     @field_validator("api")

@@ -1,25 +1,49 @@
 """The write-back step: leaving each verdict on its platform, beside what people wrote there."""
 
+import json
 import re
 from collections import defaultdict
 
-from fdrflow.audiences import paying
+from fdrflow.audiences import owe_notes, paying
 from fdrflow.deciding.standings import assessed
 from fdrflow.job import Job
 from fdrflow.model.errors import RefusedError, StorageError
 from fdrflow.model.names import experiment_key
 from fdrflow.model.summary import Findings
 from fdrflow.model.wording import for_chat, shortened
-from fdrstore.ledger import intake, outbox
+from fdrstore.ledger import intake, outbox, runs
+from fdrstore.ledger.database import Connection
 
 _OPENING, _CLOSING = "[fdrflow] ", " [/fdrflow]"
 _NOTE = re.compile(rf"{re.escape(_OPENING)}[^\n]*?{re.escape(_CLOSING)}")
 _SHORTEST, _LONGEST = 40, 600
+_WRITING_BACK = "write_back"
+"""The mark that names the sources which had `write_back` on the last night."""
 
 
 def owes_notes(job: Job) -> bool:
+    """Say whether any note is to be written, counting those of a `write_back` that is new."""
+    names = json.dumps(sorted(source.name for source in job.config.sources if source.write_back))
+    with job.ledger.read() as connection:
+        has_changed = (runs.mark_of(connection, _WRITING_BACK) or "[]") != names
+    if has_changed:
+        with job.ledger.write() as connection:
+            _owe_earlier_verdicts(job, connection)
+            runs.leave_marks(connection, {_WRITING_BACK: names})
     with job.ledger.read() as connection:
         return bool(outbox.owed(connection, [outbox.NOTES]))
+
+
+def _owe_earlier_verdicts(job: Job, connection: Connection) -> None:
+    """Owe a note for each verdict that was announced. One that stands already is not rewritten."""
+    remotes = (unit.marker.remote for unit in intake.read_units(connection).values())
+    keys = (experiment_key(remote.experiment_id) for remote in remotes if remote)
+    announced = [
+        found.standing
+        for found in assessed(connection, job.config, keys)
+        if found.lead and found.lead.announced
+    ]
+    owe_notes(connection, job.config, job.stamp(), announced)
 
 
 def write_back(job: Job) -> Findings:

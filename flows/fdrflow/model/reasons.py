@@ -39,6 +39,9 @@ class Code(StrEnum):
     MAY_BE_CONFIDENCE = "may_be_confidence"
     MAY_BE_ERRORS = "may_be_errors"
     NO_VALID_TEST = "no_valid_test"
+    MAY_HOLD_A_PRIOR = "may_hold_a_prior"
+    SIDES_UNKNOWN = "sides_unknown"
+    ARM_DISABLED = "arm_disabled"
     NOT_SEQUENTIAL = "not_sequential"
     NOT_NON_INFERIOR = "not_non_inferior"
     MARKED_FAILED = "marked_failed"
@@ -133,7 +136,10 @@ _CLAUSES = {
         "{} looks harmful ({}), but jumped between two looks by more than its new users can "
         "explain. Check its data now, and stop it if they are right"
     ),
-    Code.LOOKS_STOPPED: "its looks stopped on {}. If it has ended, give it a `completed_at`",
+    Code.LOOKS_STOPPED: (
+        "its looks stopped on {}. Update its results, or if it has ended, stop it on its platform "
+        "or give it a `completed_at`"
+    ),
     Code.LOOK_UNUSABLE: "its look cannot be used: {}",
     Code.TOO_EARLY: "it had run for only {:.3g} of the {:g} days that an early ship needs",
     Code.PAST_PLAN: "its result is not of its planned end, {}, or came too long after that",
@@ -201,9 +207,20 @@ _CLAUSES = {
         "it has no interval, and its means and deviations give no valid test under CUPED or for a "
         "quantile. Export it with its interval"
     ),
+    Code.MAY_HOLD_A_PRIOR: (
+        "its result may hold a Bayesian prior, and its arms' figures allow no test of their own. {}"
+    ),
+    Code.SIDES_UNKNOWN: (
+        "its p-value fits its interval neither as one-sided nor as two-sided. In Statsig, turn "
+        "off its corrections for multiple tests, or read it through the API"
+    ),
+    Code.ARM_DISABLED: (
+        "the group {} was disabled in Statsig, so its users got the default. Reset the experiment "
+        "there to test it again"
+    ),
     Code.NOT_SEQUENTIAL: (
         "it was run as a sequential test but has no sequential p-value, and its plain one is not "
-        "valid if it was stopped early"
+        "valid if it was stopped early. Give it a target duration on its platform"
     ),
     Code.NOT_NON_INFERIOR: "its source did not show it within its margin of {:+.3g} (p = {:.3g})",
     Code.MARKED_FAILED: (

@@ -114,9 +114,7 @@ class ColumnFinder:
             completed_at_from=reading.completed_at_from or ("first_seen" if undated else None),
             p_scale=reading.p_scale or _preset_scale(preset, p_name),
             effect_scale=reading.effect_scale or _effect_scale(header, found),
-            confidence_level=_level(header, found)
-            or reading.confidence_level
-            or (preset.confidence_level if preset else None),
+            confidence_level=_level(header, found) or reading.confidence_level,
         )
         needs = requirements.Requirements(header, found, reading, stem)
         needs.require_results(layout.confidence_level, standalone=self._standalone)

@@ -14,7 +14,7 @@ from fdrcore.two_sample import Alternative
 from fdrflow.model import fields
 from fdrflow.model.reasons import Code, because
 from fdrflow.model.wording import quoted
-from fdrflow.read import sides
+from fdrflow.read import platform_exports, sides
 from fdrflow.read.arms import Arms, MissingStatisticError
 from fdrflow.read.baselines import Baseline, has_a_row_for_each_arm
 from fdrflow.read.cells import (
@@ -48,7 +48,7 @@ class Evidence:
         self._values = values
         self._layout = layout
         self._is_ratio = layout.effect_scale == "ratio"
-        self._is_adjusted = bool(layout.preset and layout.preset.adjusts_its_effects)
+        self._is_growthbook = bool(layout.preset and layout.preset.name == "growthbook")
         self._per_arm = has_a_row_for_each_arm(values)
         wide = (*fields.USERS, *fields.CONVERSIONS, *fields.MEANS, "planned_split", "control_rate")
         self._has_arms = self._per_arm or not values.given.isdisjoint(wide)
@@ -71,18 +71,20 @@ class Evidence:
         else:
             # A guardrail is harmed in either direction, depending on its metric.
             alternative = rules.alternative if row.role == "primary" else "two-sided"
+            control = baseline.row if baseline and self._is_growthbook else None
+            if control and platform_exports.read_growthbook(
+                row, control, self._values, alternative
+            ):
+                return
             self._read_p_value(row, alternative, arms, baseline)
+            if control and row.test:
+                row.suspect(because(Code.NO_VALID_TEST))
         if row.p_value is not None and (self._has_witnesses or baseline):
             self.crosscheck.against_the_effect(row, arms, baseline)
         if row.effect is not None and self._values.has(row, "effect") and self._has_error:
             row.std_error = self._given_error(row, row.effect, baseline) or row.std_error
         if arms and row.relative_effect is None:
             self._relate_to_control(row)
-        if self._is_adjusted and self._values.has(row, "effect"):
-            # Its standard error follows from its p-value, unless that is sequential and may be 1.
-            is_wide = row.is_sequential or row.p_value == 1
-            error = self._given_error(row, row.effect or 0, None) if is_wide else None
-            row.relative_effect, row.std_error, row.relative_error = row.effect, error, error
         is_given = not row.test and row.e_value is None
         if is_given and row.p_value is not None and 0 <= row.p_value <= 1:
             self._weigh_given(row, rules, baseline)
@@ -98,7 +100,9 @@ class Evidence:
         untested_side = {"greater": -1, "less": 1}.get(rules.alternative, 0) * is_primary
         if untested_side * (row.effect or 0) > 0 and (row.p_value or 0) > 0.5:
             return  # It is what its family's own one-sided test should give.
-        if one_sided is None and self._has_error:
+        if one_sided is None and "reach" in values.given:
+            one_sided = platform_exports.is_one_sided(row, values)
+        elif one_sided is None and self._has_error:
             ends = (sides.is_infinite(values.cell(row, end)) for end in fields.INTERVAL)
             one_sided = sum(ends) == 1 and self._layout.effect_scale != "ratio"
         is_two_sided = not one_sided and rules.alternative == "two-sided"
@@ -177,7 +181,8 @@ class Evidence:
         if p is not None:
             row.p_value, row.p_is_bound, row.p_step = p
             row.is_sequential = sequential or bool(preset and preset.is_sequential)
-            if not sequential and values.glance(row, "is_sequential", parse_flag):
+            lacks_one = not sequential and values.glance(row, "is_sequential", parse_flag)
+            if lacks_one and not platform_exports.ran_to_its_target(row, values):
                 row.suspect(because(Code.NOT_SEQUENTIAL))
             return
         if "p_value" not in row.unreadable and not sequential:
@@ -205,30 +210,6 @@ class Evidence:
         row.p_value, row.test = found.p_value, found.method.value
         if row.effect is None or (arms and "effect" in self._values.optional):
             row.effect = found.effect
-        if self._is_adjusted:
-            self._replace_raw_test(row, alternative)
-
-    def _replace_raw_test(self, row: Row, alternative: Alternative) -> None:
-        """GrowthBook's Bayesian engine gives raw means beside adjusted deviations."""
-        values = self._values
-        if (
-            row.effect is None
-            or not values.has(row, "effect")
-            or not values.has(row, *fields.INTERVAL)
-        ):
-            row.suspect(because(Code.NO_VALID_TEST))
-            return
-        try:
-            found = self._from_interval(row, row.effect, alternative)
-        except ValueError as error:
-            row.p_value = None
-            row.blame("p_value", _needed(error, "p_value"))
-            return
-        row.p_value, row.test = found.p_value, found.method.value
-        # It does not depend on the interval's level, which the export does not give.
-        if (chance := values.glance(row, "chance_to_win", values.number)) is not None:
-            tails = 2 if alternative == "two-sided" else 1
-            row.p_value = max(row.p_value, min(tails * min(chance, 1 - chance), 1))
 
     def _from_statistics(
         self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None

@@ -5,7 +5,9 @@ Besides fdrflow's own columns, a preset may name these:
 - `sequential_p_value`, which outranks `p_value`, since such an experiment may be stopped at will.
 - `sequential_ci_lower` and `sequential_ci_upper`, the interval to test where there is no p-value.
 - `is_sequential`, which says that there should be a sequential p-value.
-- `chance_to_win`, which is only ever used to raise a p-value.
+- `target_duration` and `actual_duration`. One that ran to its target needs no sequential p-value.
+- `reach`, half the width of the effect's interval, which shows whether the p-value is one-sided.
+- `total`, an arm's sum, and `chance_to_win`, which gives a Bayesian result's precision.
 - `slice`, the part of the users or events that the row is about.
 - `metric_kind`, which tells apart metrics that share a name.
 - `margin`, the effect that the p-value tests against.
@@ -29,9 +31,6 @@ class Preset:
     baseline_comes_first: bool = False
     has_sample_ratio_row: bool = False
     """Whether a row with two counts and no effect is a check of the split, and no metric."""
-    confidence_level: float | None = None
-    adjusts_its_effects: bool = False
-    """Whether its effects are relative, and its arms' means and deviations do not give them."""
     is_sequential: bool = False
     copies_lag: bool = False
     """Whether a copy from the last 24 hours of an experiment may be its last."""
@@ -49,11 +48,9 @@ _ALL = (
             "effect": "percentChange",
             "p_value": "percentChangePValue",
             "chance_to_win": "chanceToBeatControl",
-            "sequential_p_value": "sequentialPValue",
+            "total": "totalValue",
         },
         baseline_comes_first=True,
-        confidence_level=0.95,
-        adjusts_its_effects=True,
     ),
     Preset(
         "statsig",
@@ -72,8 +69,10 @@ _ALL = (
             "treatment_users": "testUnits",
             "team": "experimentTeam",
             "is_sequential": "useSequential",
-            "sequential_ci_lower": "sequentialLower",
-            "sequential_ci_upper": "sequentialUpper",
+            "metric_kind": "metricType",
+            "reach": "absoluteDeltaCI",
+            "target_duration": "targetDuration",
+            "actual_duration": "actualDuration",
         },
         copies_lag=True,
     ),

@@ -1,9 +1,9 @@
-"""A JSON API: within its rate limit, with retries, and with its key sent nowhere else."""
+"""A JSON API: within its rate limits, with retries, and with its key sent nowhere else."""
 
 import math
 import time
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
@@ -11,15 +11,26 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 import requests
+from requests.adapters import HTTPAdapter
+from urllib3 import Retry
 
 from fdrflow.model.errors import RefusedError, StorageError
 from fdrflow.model.wording import shortened
 from fdrstore.patience import limited
 
-_PAUSES = (1, 4, 16)
-_LONGEST_WAIT = 900
+_RETRIES, _LONGEST_WAIT = 3, 120
+_MAY_PASS = frozenset((408, 429, *range(500, 600)))
+_RETRY = Retry(
+    total=_RETRIES,
+    allowed_methods=None,
+    status_forcelist=_MAY_PASS,
+    backoff_factor=4,
+    retry_after_max=_LONGEST_WAIT,
+    raise_on_status=False,
+)
+_WHOLE_ADDRESS = "`api` must be the address of the API, up to and including its version"
 
-Query = Mapping[str, str | int | list[str]]
+Query = Mapping[str, str | int]
 
 
 class Rate(NamedTuple):
@@ -32,7 +43,7 @@ _sent: dict[tuple[str, Rate], deque[float]] = defaultdict(deque)
 
 
 class Api:
-    """`rate` limits every request, or with `free_reads` only those that change something."""
+    """One service's API. `calls` counts the calls that were made through it."""
 
     def __init__(
         self,
@@ -40,38 +51,30 @@ class Api:
         address: str,
         headers: Mapping[str, str],
         timeout: float,
-        rate: Rate,
-        *,
-        free_reads: bool = False,
+        rates: Sequence[Rate],
     ) -> None:
-        self.name = name
-        self._address, self._headers, self._timeout = address.rstrip("/"), headers, timeout
-        self._rate, self._free_reads = rate, free_reads
+        self.name, self.calls = name, 0
+        self._address, self._headers = address.rstrip("/"), headers
+        self._timeout, self._rates = timeout, rates
         self._session = requests.Session()
+        for scheme in ("http://", "https://"):
+            self._session.mount(scheme, HTTPAdapter(max_retries=_RETRY))
 
     def call(self, method: str, path: str, query: Query | None = None, body: object = None) -> Any:
         """Return the reply's JSON. Only calls that are safe to repeat may be made."""
         subject = f"{self.name}'s {method} {path}"
-        for pause in (*_PAUSES, None):
-            if method != "GET" or not self._free_reads:
-                self._keep_to_rate()
-            try:
-                reply = limited(
-                    self._timeout, subject, lambda: self._send(method, path, query, body)
-                )
-            except requests.RequestException as error:
-                trouble, wait = f"could not be reached ({type(error).__name__})", None
-            else:
-                if reply.status_code not in (408, 429) and reply.status_code < 500:
-                    return self._content(subject, reply)
-                trouble = f"answered {reply.status_code}"
-                wait = seconds_to_wait(reply.headers.get("Retry-After", ""))
-                if wait is None and reply.status_code == 429:
-                    wait = self._rate.seconds
-            if pause is None or (wait or 0) > _LONGEST_WAIT:
-                break
-            time.sleep(pause if wait is None else wait)
-        raise StorageError(f"{subject} {trouble}. The next run will ask again")
+        self.calls += 1
+        self._keep_to_rates()
+        # A reply that trickles in would never meet the socket's own time limit.
+        longest = (_RETRIES + 1) * (self._timeout + _LONGEST_WAIT)
+        try:
+            reply = limited(longest, subject, lambda: self._send(method, path, query, body))
+        except requests.RequestException as error:
+            raise StorageError(
+                f"{subject} gave no answer ({type(error).__name__}). The next run will ask "
+                "again. If it is only slow, raise its `timeout_seconds`"
+            ) from None
+        return self._content(subject, reply)
 
     def _send(self, method: str, path: str, query: Query | None, body: Any) -> requests.Response:
         def sign(request: requests.PreparedRequest) -> requests.PreparedRequest:
@@ -85,18 +88,25 @@ class Api:
             json=body,
             auth=sign,
             allow_redirects=False,
-            timeout=2 * self._timeout,
+            timeout=self._timeout,
         )
 
-    def _keep_to_rate(self) -> None:
-        sent = _sent[self._address, self._rate]
-        if len(sent) >= self._rate.requests:
-            # A second more, as the server counts from when a request reaches it.
-            time.sleep(max(sent.popleft() + self._rate.seconds + 1 - time.monotonic(), 0))
-        sent.append(time.monotonic())
+    def _keep_to_rates(self) -> None:
+        for rate in self._rates:
+            sent = _sent[self._address, rate]
+            if len(sent) >= rate.requests:
+                # A second more, as the server counts from when a request reaches it.
+                time.sleep(max(sent.popleft() + rate.seconds + 1 - time.monotonic(), 0))
+        for rate in self._rates:
+            _sent[self._address, rate].append(time.monotonic())
 
     def _content(self, subject: str, reply: requests.Response) -> Any:
         status = reply.status_code
+        if status in _MAY_PASS:
+            raise StorageError(f"{subject} answered {status}. The next run will ask again")
+        if status in (401, 403) and not self._address.endswith("/v1"):
+            # GrowthBook's own app answers there, and takes the key for a bad login.
+            raise StorageError(f"{subject} answered {status}. {_WHOLE_ADDRESS}")
         if status in (401, 403):
             raise StorageError(
                 f"{subject} answered {status}: the key is wrong, or may not do that. "
@@ -111,8 +121,7 @@ class Api:
             content = reply.json()
         except ValueError:
             raise StorageError(
-                f"{subject} answered {status} with no JSON. `api` must be the address of the API, "
-                "up to and including its version"
+                f"{subject} answered {status} with no JSON. {_WHOLE_ADDRESS}"
             ) from None
         if status >= 400:
             said = content.get("message", "") if isinstance(content, dict) else ""

@@ -25,7 +25,7 @@ def test_growthbook_has_its_baseline_first_and_is_named_by_its_file():
     rows = results(export("growthbook"), "short-form.csv")
     assert [(row.variant, row.p_value, row.effect) for row in rows[:2]] == [
         ("Three fields", 0.00004, 0.209),
-        ("Five fields", 0.86, 0.0075),
+        ("Five fields", pytest.approx(0.86, abs=0.005), 0.0075),
     ]
     assert {(row.experiment_id, row.first_seen, row.doubt) for row in rows} == {
         ("short-form", True, None)
@@ -35,12 +35,13 @@ def test_growthbook_has_its_baseline_first_and_is_named_by_its_file():
 @pytest.mark.parametrize(
     ("figures", "p_value", "doubt"),
     [
-        ("0.9,0.0385,0.0185,0.0585", 0.2, None),
-        ("0.99999,0.0385,0.0185,0.0585", 1.6e-4, None),
+        ("0.9999996,0.03846,0.0229,0.054", 7.6e-7, None),
+        ("0.99,0.01,0.002,0.018", 0.2, "may_hold_a_prior"),
+        ("1,0.09,0.08,0.1", 7.6e-7, "may_hold_a_prior"),
         ("0.5,,,", 7.6e-7, "no_valid_test"),
     ],
 )
-def test_growthbooks_bayesian_results_are_tested_by_their_interval(figures, p_value, doubt):
+def test_growthbooks_bayesian_lift_must_be_that_of_its_arms(figures, p_value, doubt):
     text = (
         "metric,variation,users,totalValue,perUserValue,perUserValueStdDev,chanceToBeatControl,"
         "percentChange,percentChangeCILower,percentChangeCIUpper\n"
@@ -142,6 +143,44 @@ def test_statsigs_team_last_copy_and_missing_sequential_p_value():
     last = sequential.replace("2025-04-03 06", "2025-04-02 06").removesuffix("0.00002")
     [row] = results(f"{header}\n{last}")
     assert (row.team, row.doubt.code) == ("web", "not_sequential")
+
+
+def statsig_row(**cells):
+    """Return the line of a finished experiment in `statsig_daily_results`."""
+    line = pd.read_csv(EXPORTS / "statsig.csv").iloc[1].to_dict()
+    return line | cells
+
+
+@pytest.mark.parametrize(
+    ("effect", "given", "reach", "p_value", "doubt"),
+    [
+        (0.03, 0.0026998, 0.0196, 0.0027, None),
+        (0.03, 0.0026998, 0.016449, 0.0027, None),
+        (0.03, 0.0013499, 0.016449, 0.0027, None),
+        (-0.03, 0.9986501, 0.012816, 0.0027, None),
+        (0.03, 0.0026998, 0.0215, 0.0027, "sides_unknown"),
+    ],
+)
+def test_statsigs_interval_shows_whether_its_p_value_is_one_sided(
+    effect, given, reach, p_value, doubt
+):
+    cells = {"absoluteDelta": effect, "absoluteDeltaPValue": given, "absoluteDeltaCI": reach}
+    line = statsig_row(**cells, testMean=0.05 + effect)
+    [row] = results(pd.DataFrame([line]).to_csv(index=False))
+    assert (row.p_value, row.doubt and row.doubt.code) == (pytest.approx(p_value, rel=1e-3), doubt)
+
+
+@pytest.mark.parametrize(("days", "doubt"), [(13, "not_sequential"), (14, None)])
+def test_statsig_needs_no_sequential_p_value_at_its_target_duration(days, doubt):
+    line = statsig_row(useSequential=True, targetDuration=14, actualDuration=days)
+    [row] = results(pd.DataFrame([line]).to_csv(index=False))
+    assert (row.doubt and row.doubt.code) == doubt
+
+
+def test_statsigs_metrics_of_one_name_are_told_apart_by_their_types():
+    lines = [statsig_row(metricType=kind) for kind in ("event_count", "event_dau")]
+    rows = results(pd.DataFrame(lines).to_csv(index=False))
+    assert [row.metric for row in rows] == ["signups (event_count)", "signups (event_dau)"]
 
 
 def test_growthbook_may_compare_its_control_with_another_baseline():

@@ -1,166 +1,43 @@
-"""GrowthBook's REST API."""
+"""GrowthBook's REST API, from version 4.4."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 from functools import cached_property
-from typing import Annotated, Any, Generic, Literal, TypeVar
-from urllib.parse import quote
-
-from pydantic import AliasChoices, AwareDatetime, BeforeValidator, Field
+from typing import Any, NamedTuple
 
 from fdrflow.model.actions import DECLINED, LAUNCHED
 from fdrflow.model.errors import RefusedError, StorageError
+from fdrflow.model.reasons import Code, because
+from fdrflow.read.platform_figures import ArmSummary, Figures, Lift, MetricSetup, from_growthbook
+from fdrflow.read.platforms import growthbook_replies as replies
 from fdrflow.read.platforms.platform import (
     MOST_LISTINGS,
     PAGE,
-    Changes,
     Found,
+    Label,
     Launch,
     Line,
+    Listed,
     Platform,
-    Reply,
     parsed,
+    path_of,
     share,
 )
-from fdrstore.sources.http import Api, Query, Rate
+from fdrstore.sources.http import Api, Rate
 
-_T = TypeVar("_T", bound=Reply)
-_Time = Annotated[AwareDatetime | None, BeforeValidator(lambda text: text or None)]
 _UNTESTED = {"multi-armed-bandit": "bandit"}
-_LISTS = ("experiments", "experimentResults", "metrics", "factMetrics", "projects")
+_RATES = ("binomial", "proportion", "retention")
+_STRAY_SHARE = 0.01
+"""An arm with no weight and fewer users than this share of the control's never ran."""
+_MISMATCH_P = 0.001
 
 
-class Page(Reply, Generic[_T]):
-    items: list[_T] = Field(validation_alias=AliasChoices(*_LISTS))
-    total: int
-    has_more: bool
-    next_offset: int | None
-
-
-class Variation(Reply):
-    variation_id: str
+class Metric(NamedTuple):
     name: str
-
-
-class Weight(Reply):
-    variation_id: str
-    weight: float
-
-
-class Phase(Reply):
-    date_started: _Time
-    date_ended: _Time
-    traffic_split: list[Weight]
-
-
-class Named(Reply):
-    metric_id: str
-
-
-class Settings(Reply):
-    sequential_testing_enabled: bool = False
-    goals: list[Named]
-    guardrails: list[Named]
-    secondary_metrics: list[Named]
-
-
-class Outcome(Reply):
-    conclusions: str
-    released_variation_id: str
-    exclude_from_payload: bool
-
-
-class Schedule(Reply):
-    stop_at: _Time = None
-
-
-class Experiment(Reply):
-    id: str
-    tracking_key: str
-    date_updated: AwareDatetime
-    type: str
-    status: Literal["draft", "running", "stopped"]
-    project: str
-    description: str
-    tags: list[str]
-    owner: str
-    owner_email: str = ""
-    variations: list[Variation]
-    phases: list[Phase]
-    settings: Settings
-    result_summary: Outcome | None = None
-    status_update_schedule: Schedule | None = None
-
-    @property
-    def untested(self) -> str:
-        if self.type != "standard":
-            return _UNTESTED.get(self.type, self.type)
-        return "draft" if self.status == "draft" or not self.phases else ""
-
-
-class Analysis(Reply):
-    engine: Literal["bayesian", "frequentist"]
-    numerator: float
-    mean: float
-    stddev: float
-    percent_change: float
-    ci_low: float
-    ci_high: float
-    p_value: float = 0
-    chance_to_beat_control: float | None = None
-
-
-class Arm(Reply):
-    variation_id: str
-    users: float | None = None
-    analyses: list[Analysis] = Field(min_length=1)
-
-
-class Measured(Reply):
-    metric_id: str
-    variations: list[Arm]
-
-
-class Dimension(Reply):
-    metrics: list[Measured]
-
-
-class Result(Reply):
-    experiment_id: str
-    date_updated: AwareDatetime
-    phase: int
-    results: list[Dimension]
-
-
-class Whole(Reply):
-    experiment: Experiment
-    result: Result | None = None
-
-
-class Behavior(Reply):
-    goal: Literal["increase", "decrease"]
-
-
-class Project(Reply):
-    id: str
-    name: str
-
-
-class Metric(Project):
-    behavior: Behavior
-
-
-class FactMetric(Project):
-    inverse: bool
-
-
-class Group(Reply):
-    id: str
-    metrics: list[str]
-
-
-class Groups(Reply):
-    metric_groups: list[Group]
+    higher_is_better: bool
+    kind: str
+    prior: replies.Prior | None
+    """None for an older metric, whose own prior the API does not show."""
 
 
 class GrowthBook(Platform):
@@ -168,209 +45,248 @@ class GrowthBook(Platform):
 
     def __init__(self, address: str, key: str, timeout: float) -> None:
         headers = {"Authorization": f"Bearer {key}"}
-        self.api = Api("GrowthBook", address, headers, timeout, Rate(60, 60))
+        self.api = Api("GrowthBook", address, headers, timeout, [Rate(60, 60)])
+        self._experiments: dict[str, replies.Experiment] = {}
+        self._groups: dict[str, replies.MetricGroup] = {}
 
-    def changes(
-        self,
-        cursor: Mapping[str, Any] | None,
-        stamps: Mapping[str, str],
-        unsettled: Collection[str],
-    ) -> Changes:
-        """A new snapshot moves an experiment's `dateUpdated` too."""
-        since = datetime.fromisoformat(cursor["updated"]) if cursor else None
-        listed = self._updated_since(since)
-        due = {
-            key: Whole(experiment=one)
-            for key, one in listed.items()
-            if stamps.get(key) != one.date_updated.isoformat() or key in unsettled
-        }
-        newest = max((one.date_updated for one in listed.values()), default=since)
-        singly = {key for key, one in due.items() if not one.experiment.untested}
-        if len(singly) > 2 + len(stamps) / PAGE:
-            for result in self._all(Result, "/experiments/results"):
-                if result.experiment_id in singly:
-                    due[result.experiment_id].result = result
-            # One that changed meanwhile may have been missed, or paired with other results.
-            later = self._updated_since(newest)
-            singly = {key for key, one in later.items() if one != listed.get(key)}
-        for key in sorted({*singly, *(key for key in unsettled if key not in due)}):
-            if whole := self._whole(key, listed.get(key)):
-                due[key] = whole
-        position = {"updated": newest.isoformat()} if newest else {}
-        return Changes(list(map(self._found, due.values())), position)
-
-    def description(self, experiment: str) -> str:
-        """Its conclusions can be written but not always read, so notes go in the description."""
-        return parsed(
-            self.api, Whole, self.api.call("GET", _path(experiment))
-        ).experiment.description
-
-    def describe(self, experiment: str, text: str) -> None:
-        self.api.call("POST", _path(experiment), body={"description": text})
-
-    def _updated_since(self, since: datetime | None) -> dict[str, Experiment]:
-        """An update moves an experiment to the front, where a second look finds it."""
-        found: dict[str, Experiment] = {}
-        query = {"sortBy": "dateUpdated", "sortOrder": "desc"}
-        for _ in range(MOST_LISTINGS):
-            pages = []
-            for page in self._pages(Experiment, "/experiments", query):
-                pages.append(page)
-                found |= {
-                    one.id: one
-                    for one in page.items
-                    if one.date_updated >= (since or one.date_updated)
-                }
-                if since and page.items and page.items[-1].date_updated < since:
-                    break
-            if len(pages) == 1:
-                return found
-            if len({page.total for page in pages}) == 1 and pages[0].items:
-                since = pages[0].items[0].date_updated
-                if all(one.date_updated == since for one in pages[0].items):
-                    return found  # More than a page share one time, as after an import.
-        raise _restless()
-
-    def _all(self, kind: type[_T], path: str) -> list[_T]:
-        """A deletion between two pages would hide an item."""
-        for _ in range(MOST_LISTINGS):
-            pages = list(self._pages(kind, path, {}))
-            if len({page.total for page in pages}) == 1:
-                return [item for page in pages for item in page.items]
-        raise _restless()
-
-    def _pages(self, kind: type[_T], path: str, query: Query) -> Iterator[Page[_T]]:
-        offset = 0
-        while True:
-            content = self.api.call("GET", path, {**query, "limit": PAGE, "offset": offset})
-            yield (page := parsed(self.api, Page[kind], content))  # type: ignore[valid-type]
-            if not page.has_more:  # An empty page is not the end.
-                return
-            if (page.next_offset or 0) <= offset:
-                raise StorageError(f"GrowthBook's {path} has more, but names no next page")
-            offset = page.next_offset or 0
-
-    def _whole(self, key: str, listed: Experiment | None) -> Whole | None:
+    def listed(self) -> dict[str, Listed]:
+        """Return every experiment by its id. A new snapshot moves its `dateUpdated` too."""
         try:
-            return parsed(self.api, Whole, self.api.call("GET", f"{_path(key)}/results"))
+            groups = parsed(self.api, replies.MetricGroups, self.api.call("GET", "/metric-groups"))
+        except RefusedError as error:
+            if "Unknown API endpoint" not in str(error):
+                raise
+            raise StorageError(
+                "fdrflow needs GrowthBook 4.4 or later, and this server has no /metric-groups. "
+                "Upgrade it, or correct `api`, which ends in /api/v1"
+            ) from None
+        self._groups = {group.id: group for group in groups.metric_groups}
+        experiments = self._all(replies.Experiment, "/experiments")
+        self._experiments = {experiment.id: experiment for experiment in experiments}
+        return {
+            key: Listed(experiment.date_updated.isoformat(), experiment.status == "running")
+            for key, experiment in self._experiments.items()
+        }
+
+    def read(self, key: str, remembered: Mapping[str, Any]) -> Found | None:
+        """Ask for one experiment's results. The list of all results has custom reports in it."""
+        listed = self._experiments.get(key)
+        if listed and _untested(listed):
+            return self._found(listed, None)
+        try:
+            results = parsed(
+                self.api, replies.Results, self.api.call("GET", f"{path_of(key)}/results")
+            )
         except RefusedError as error:
             # It answers 400 to everything, so only its words tell these apart.
-            if "No results found" in str(error):
-                return Whole(experiment=listed) if listed else None
             if "Could not find experiment" in str(error):
                 return None
-            raise
+            if "No results found" not in str(error):
+                raise
+            return self._found(listed or self._experiment(key), None)
+        if listed:
+            results.experiment.owner_email = listed.owner_email  # Only the list has it.
+        return self._found(results.experiment, results.result)
+
+    def description(self, key: str) -> str:
+        """Return the description. Conclusions can be written but not always read."""
+        return self._experiment(key).description
+
+    def describe(self, key: str, text: str) -> None:
+        self.api.call("POST", path_of(key), body={"description": text})
+
+    def _experiment(self, key: str) -> replies.Experiment:
+        return parsed(self.api, replies.Results, self.api.call("GET", path_of(key))).experiment
+
+    def _all(self, kind: type[replies.Item], path: str) -> list[replies.Item]:
+        """Return a whole list. A deletion between two pages would hide an item."""
+        for _ in range(MOST_LISTINGS):
+            pages = list(self._pages(kind, path))
+            if len({page.total for page in pages}) == 1:
+                return [item for page in pages for item in page.items]
+        raise StorageError(f"GrowthBook's {path} kept changing as it was read")
+
+    def _pages(self, kind: type[replies.Item], path: str) -> Iterator[replies.Page[replies.Item]]:
+        offset = 0
+        while True:
+            content = self.api.call("GET", path, {"limit": PAGE, "offset": offset})
+            page = parsed(self.api, replies.Page[kind], content)  # type: ignore[valid-type]
+            yield page
+            if not page.has_more:
+                return
+            if page.next_offset is None or page.next_offset <= offset:
+                raise StorageError(f"GrowthBook's {path} has more, but names no next page")
+            offset = page.next_offset
 
     @cached_property
-    def _metrics(self) -> dict[str, tuple[str, bool]]:
-        """Each one's name, and whether higher is better."""
-        older = self._all(Metric, "/metrics")
-        return {one.id: (one.name, one.behavior.goal == "increase") for one in older} | {
-            one.id: (one.name, not one.inverse) for one in self._all(FactMetric, "/fact-metrics")
+    def _metrics(self) -> dict[str, Metric]:
+        found = {
+            older.id: Metric(older.name, older.behavior.goal == "increase", older.type, None)
+            for older in self._all(replies.OlderMetric, "/metrics")
         }
-
-    @cached_property
-    def _groups(self) -> dict[str, list[str]]:
-        found = parsed(self.api, Groups, self.api.call("GET", "/metric-groups"))
-        return {one.id: one.metrics for one in found.metric_groups}
-
-    @cached_property
-    def _projects(self) -> dict[str, str]:
-        return {one.id: one.name for one in self._all(Project, "/projects")}
-
-    def _found(self, whole: Whole) -> Found:
-        one, result = whole.experiment, whole.result
-        found = Found(one.id, one.tracking_key or one.id, one.untested)
-        found.stamp = one.date_updated.isoformat()
-        if found.untested:
-            return found
-        phase, schedule = one.phases[-1], one.status_update_schedule
-        found.phase, found.team, found.tags = (
-            len(one.phases),
-            one.owner_email or one.owner,
-            one.tags,
-        )
-        found.project = one.project and self._projects.get(one.project, one.project)
-        found.started_at = phase.date_started
-        found.planned_end = schedule.stop_at if schedule else None
-        if one.status == "stopped":
-            found.ended_at, found.launch = phase.date_ended or one.date_updated, _launch(one)
-        if result and result.phase == len(one.phases) - 1 and len(result.results) == 1:
-            found.measured_at = result.date_updated
-            found.lines = list(self._lines(one, result.results[0]))
+        for fact in self._all(replies.FactMetric, "/fact-metrics"):
+            found[fact.id] = Metric(
+                fact.name, not fact.inverse, fact.metric_type, fact.prior_settings
+            )
         return found
 
-    def _lines(self, one: Experiment, result: Dimension) -> Iterator[Line]:
-        settings, measured = one.settings, {m.metric_id: m.variations for m in result.metrics}
-        weights = {arm.variation_id: arm.weight for arm in one.phases[-1].traffic_split}
-        arms = [arm for arm in one.variations if weights.get(arm.variation_id)]
-        named = {None: settings.secondary_metrics, "guardrail": settings.guardrails}
-        roles = {
-            key: role
-            for role, theirs in (named | {"primary": settings.goals}).items()
-            for metric in theirs
-            for key in self._members(metric.metric_id)
+    @cached_property
+    def _projects(self) -> dict[str, replies.Project]:
+        return {project.id: project for project in self._all(replies.Project, "/projects")}
+
+    @cached_property
+    def _organisation(self) -> replies.OrganisationSettings:
+        return parsed(self.api, replies.Organisation, self.api.call("GET", "/settings")).settings
+
+    def _found(self, experiment: replies.Experiment, snapshot: replies.Snapshot | None) -> Found:
+        name, stamp = experiment.tracking_key or experiment.id, experiment.date_updated.isoformat()
+        found = Found(experiment.id, name, stamp, _untested(experiment), tags=experiment.tags)
+        if len(experiment.phases) > 1:
+            found.run = f"phase {len(experiment.phases)}"
+        found.team = experiment.owner_email or experiment.owner
+        found.is_abandoned = experiment.archived and experiment.status != "stopped"
+        if found.untested:
+            return found
+        phase, schedule = experiment.phases[-1], experiment.status_update_schedule
+        project = self._projects.get(experiment.project) if experiment.project else None
+        found.project = project.name if project else experiment.project
+        found.control = experiment.variations[0].name
+        found.started_at = phase.date_started
+        found.planned_end = schedule.stop_at if schedule else None
+        if experiment.status == "stopped":
+            found.ended_at = phase.date_ended or experiment.date_updated
+            found.launch = _launch(experiment)
+        if snapshot and snapshot.phase == len(experiment.phases) - 1 and len(snapshot.results) == 1:
+            found.measured_at = snapshot.date_updated
+            found.lines = list(self._lines(experiment, snapshot))
+        return found
+
+    def _lines(self, experiment: replies.Experiment, snapshot: replies.Snapshot) -> Iterator[Line]:
+        [result] = snapshot.results
+        measured = {
+            metric.metric_id: {arm.variation_id: arm for arm in metric.variations}
+            for metric in result.metrics
         }
-        for key, role in roles.items():
-            name, higher = self._metrics.get(key, (key, None))
-            figures = {arm.variation_id: arm for arm in measured.get(key, ())}
-            for arm in arms:
-                is_control, theirs = arm is one.variations[0], figures.get(arm.variation_id)
-                cells: dict[str, object] = {"is_baseline": is_control}
-                lack = "no result" if theirs is None else "no direction" * (higher is None)
-                if theirs and not lack:
-                    cells |= _cells(theirs, is_control, settings.sequential_testing_enabled)
-                split = share(
-                    weights[arm.variation_id], weights.get(one.variations[0].variation_id)
-                )
-                yield Line(
-                    name, arm.name, role, higher, None if is_control or lack else split, cells, lack
-                )
+        users = {key: arm.users for arms in measured.values() for key, arm in arms.items()}
+        weights = {arm.variation_id: arm.weight for arm in experiment.phases[-1].traffic_split}
+        control_id = experiment.variations[0].variation_id
+        treatments = [
+            Label(arm.name, arm.variation_id)
+            for arm in experiment.variations[1:]
+            if weights.get(arm.variation_id)
+            or users.get(arm.variation_id, 0) > _STRAY_SHARE * users.get(control_id, 0)
+        ]
+        for key, role in self._roles(experiment, snapshot.date_updated, measured).items():
+            metric, arms = self._metrics.get(key), measured.get(key, {})
+            for arm in treatments:
+                figures, split = None, None
+                if metric and users.get(control_id) and users.get(arm.key) and arm.key in arms:
+                    figures = self._figures(experiment, key, arms[control_id], arms[arm.key])
+                if figures and figures.users == (users[control_id], users[arm.key]):
+                    split = share(weights.get(arm.key), weights.get(control_id))
+                if figures and not split and result.checks.srm < _MISMATCH_P:
+                    figures = figures._replace(doubt=because(Code.SAMPLE_RATIO, result.checks.srm))
+                label = Label(metric.name if metric else key, key)
+                higher_is_better = metric.higher_is_better if metric else None
+                yield Line(label, arm, role, higher_is_better, split, figures)
 
-    def _members(self, key: str) -> list[str]:
-        return [key] if key in self._metrics else self._groups.get(key, [key])
+    def _roles(
+        self, experiment: replies.Experiment, measured_at: datetime, measured: Mapping[str, object]
+    ) -> dict[str, str | None]:
+        """Return each metric's role, the weightiest first, with groups spelled out."""
+        settings, roles = experiment.settings, dict[str, str | None]()
+        for role, chosen in (
+            ("primary", settings.goals),
+            ("guardrail", settings.guardrails),
+            (None, settings.secondary_metrics),
+        ):
+            for metric in chosen:
+                group = self._groups.get(metric.metric_id)
+                members = group.metrics if group else [metric.metric_id]
+                if group and group.date_updated > measured_at:
+                    # The API gives a group as it is today, with members that came too late.
+                    members = [key for key in members if key in measured]
+                for key in members:
+                    roles.setdefault(key, role)
+        return roles
+
+    def _figures(
+        self,
+        experiment: replies.Experiment,
+        key: str,
+        control: replies.ArmResult,
+        treatment: replies.ArmResult,
+    ) -> Figures | None:
+        metric, settings, analysis = self._metrics[key], experiment.settings, treatment.analyses[0]
+        is_ratio = bool(analysis.denominator or control.analyses[0].denominator)
+        is_quantile = metric.kind == "quantile"
+        if (is_ratio or metric.kind == "ratio") and not all(
+            arm.analyses[0].denominator for arm in (control, treatment)
+        ):
+            return None
+        setup = MetricSetup(
+            is_rate=metric.kind in _RATES and not is_ratio,
+            counted_users=None if is_quantile else (_counted(control), _counted(treatment)),
+            has_cuped=settings.regression_adjustment_enabled,
+            is_sequential=settings.sequential_testing_enabled,
+        )
+        if analysis.engine == "bayesian" and (is_quantile or setup.has_cuped):
+            setup = setup._replace(has_prior=self._may_have_prior(experiment, key))
+        if is_quantile:
+            project = self._projects.get(experiment.project)
+            threshold = project.settings.p_value_threshold if project else None
+            setup = setup._replace(level=1 - (threshold or self._organisation.p_value_threshold))
+        return from_growthbook(_summary(control), _summary(treatment), _lift(analysis), setup)
+
+    def _may_have_prior(self, experiment: replies.Experiment, key: str) -> bool:
+        """The experiment's setting counts first, then the metric's, then the organisation's."""
+        for override in experiment.settings.metric_overrides:
+            is_set = override.proper_prior_override and override.proper_prior_enabled is not None
+            if override.id == key and is_set:
+                return bool(override.proper_prior_enabled)
+        if (prior := self._metrics[key].prior) is None:
+            return True
+        if not prior.override:
+            prior = self._organisation.metric_defaults.prior_settings
+        return prior.proper
 
 
-def _cells(arm: Arm, is_control: bool, is_sequential: bool) -> dict[str, object]:
-    """It sends 0 for whatever is missing or infinite, and for a p-value under 1e-20."""
-    found = arm.analyses[0]
-    cells: dict[str, object] = {
-        "users": arm.users,
-        "totalValue": found.numerator,
-        "perUserValue": found.mean,
-        "perUserValueStdDev": found.stddev,
-    }
-    if is_control or not (found.ci_low and found.ci_high):
-        return cells
-    cells |= {
-        "percentChange": found.percent_change,
-        "percentChangeCILower": found.ci_low,
-        "percentChangeCIUpper": found.ci_high,
-    }
-    if found.engine == "bayesian":
-        return cells | {"chanceToBeatControl": found.chance_to_beat_control}
-    column = "sequentialPValue" if is_sequential else "percentChangePValue"
-    return cells | {column: found.p_value or None}
+def _untested(experiment: replies.Experiment) -> str:
+    if experiment.type != "standard":
+        return _UNTESTED.get(experiment.type, experiment.type)
+    return "draft" if experiment.status == "draft" or not experiment.phases else ""
 
 
-def _launch(one: Experiment) -> Launch | None:
-    """Only a rollout counts. A winner that was declared may never have been launched."""
-    outcome = one.result_summary
-    for arm in one.variations if outcome and not outcome.exclude_from_payload else ():
-        if outcome and arm.variation_id == outcome.released_variation_id:
+def _counted(arm: replies.ArmResult) -> float:
+    """Return how many users a deviation is over: fewer than all, for some older metrics."""
+    analysis = arm.analyses[0]
+    if analysis.denominator or not analysis.mean:
+        return arm.users
+    return round(analysis.numerator / analysis.mean) or arm.users
+
+
+def _summary(arm: replies.ArmResult) -> ArmSummary:
+    analysis = arm.analyses[0]
+    return ArmSummary(arm.users, analysis.numerator, analysis.mean, analysis.stddev)
+
+
+def _lift(analysis: replies.Analysis) -> Lift | None:
+    if analysis.ci_low >= analysis.ci_high:
+        return None
+    reach = (analysis.ci_high - analysis.ci_low) / 2
+    p_value = analysis.p_value if analysis.engine == "frequentist" else None
+    return Lift(analysis.percent_change, p_value, analysis.chance_to_beat_control, reach)
+
+
+def _launch(experiment: replies.Experiment) -> Launch | None:
+    """Return its rollout. A winner that was only declared may never have been launched."""
+    outcome = experiment.result_summary
+    if outcome is None or outcome.exclude_from_payload:
+        return None
+    for arm in experiment.variations:
+        if arm.variation_id == outcome.released_variation_id:
             reason = outcome.conclusions or f"{arm.name} was rolled out"
-            is_control = arm is one.variations[0]
-            return (
-                Launch(DECLINED, "", reason) if is_control else Launch(LAUNCHED, arm.name, reason)
-            )
+            if arm is experiment.variations[0]:
+                return Launch(DECLINED, "", reason)
+            return Launch(LAUNCHED, arm.name, reason)
     return None
-
-
-def _path(experiment: str) -> str:
-    return f"/experiments/{quote(experiment, safe='')}"
-
-
-def _restless() -> StorageError:
-    return StorageError(
-        "GrowthBook's lists kept changing as they were read. The next run asks again"
-    )

@@ -1,14 +1,16 @@
 """What every platform gives, and the rows that are made of it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from urllib.parse import quote
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic.alias_generators import to_camel
 
 from fdrflow.model.errors import StorageError
+from fdrflow.read.platform_figures import Figures
 from fdrstore.sources.http import Api
 
 _M = TypeVar("_M", bound=BaseModel)
@@ -35,18 +37,27 @@ def parsed(api: Api, kind: type[_M], content: object) -> _M:
         ) from None
 
 
-class Line(NamedTuple):
-    """One arm on one metric. `cells` are named as the platform's own export names them."""
+class UnclearError(StorageError):
+    """One experiment cannot be read tonight. The others go on."""
 
-    metric: str
-    variant: str
+
+class Label(NamedTuple):
+    """A metric or an arm. `key` tells it apart from another of the same name."""
+
+    name: str
+    key: str
+
+
+class Line(NamedTuple):
+    """One treatment against the control, on one metric."""
+
+    metric: Label
+    arm: Label
     role: str | None
     """None for a secondary metric, so that [metrics] can make it a guardrail."""
     higher_is_better: bool | None
     planned_split: float | None
-    cells: Mapping[str, object]
-    lack: str = ""
-    """Why it has no figures."""
+    figures: Figures | None
 
 
 class Launch(NamedTuple):
@@ -57,34 +68,41 @@ class Launch(NamedTuple):
     reason: str
 
 
+class Listed(NamedTuple):
+    """What the list of experiments says of one."""
+
+    stamp: str
+    """It changes whenever the experiment does."""
+    is_running: bool
+    stamp_follows_results: bool = True
+
+
 @dataclass
 class Found:
     """One experiment, whole and as of one moment."""
 
     id: str
     name: str
+    stamp: str
     untested: str = ""
     """What it is, if it is no experiment to test."""
-    phase: int = 1
+    run: str = ""
+    """Such as "phase 2", if its data have started afresh."""
+    is_abandoned: bool = False
     team: str = ""
     project: str = ""
     tags: Sequence[str] = ()
+    control: str = ""
     started_at: datetime | None = None
     planned_end: datetime | None = None
     ended_at: datetime | None = None
     measured_at: datetime | None = None
     lines: list[Line] = field(default_factory=list)
+    needs_a_plan: bool = False
+    """Whether it was designed to be stopped at will, and has no sequential p-value."""
     launch: Launch | None = None
-    stamp: str = ""
-    """It changes whenever its description on the platform does."""
-
-
-@dataclass
-class Changes:
-    found: list[Found]
-    cursor: dict[str, Any]
-    failures: list[str] = field(default_factory=list)
-    """Those of single experiments, which the next run asks for again."""
+    remembered: dict[str, Any] = field(default_factory=dict)
+    """What `Platform.read` is to be given the next time."""
 
 
 class Platform(Protocol):
@@ -93,18 +111,21 @@ class Platform(Protocol):
 
     def __init__(self, address: str, key: str, timeout: float) -> None: ...
 
-    def changes(
-        self,
-        cursor: Mapping[str, Any] | None,
-        stamps: Mapping[str, str],
-        unsettled: Collection[str],
-    ) -> Changes:
-        """Return whatever may have changed since `cursor`, the `unsettled` experiments included."""
+    def listed(self) -> dict[str, Listed]:
+        """Return every experiment by its id. Call it before `read`."""
 
-    def description(self, experiment: str) -> str: ...
+    def read(self, key: str, remembered: Mapping[str, Any]) -> Found | None:
+        """Return an experiment with its results, or None if it has been deleted."""
 
-    def describe(self, experiment: str, text: str) -> None: ...
+    def description(self, key: str) -> str: ...
+
+    def describe(self, key: str, text: str) -> None: ...
 
 
 def share(weight: float | None, of_control: float | None) -> float | None:
+    """Return a treatment's share of the users whom it and the control were meant to get."""
     return weight / (weight + of_control) if weight and of_control else None
+
+
+def path_of(key: str) -> str:
+    return f"/experiments/{quote(key, safe='')}"

@@ -1,46 +1,63 @@
 """Statsig's Console API, version 20240601."""
 
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Any, Generic, Literal, TypeVar
-from urllib.parse import quote
 
 from pydantic import Field
 
 from fdrflow.model.actions import DECLINED, LAUNCHED
 from fdrflow.model.errors import RefusedError, StorageError
+from fdrflow.model.reasons import Code, because
+from fdrflow.model.wording import quoted
+from fdrflow.read.baselines import Sureness, sureness_of
+from fdrflow.read.platform_figures import (
+    Figures,
+    from_standard_errors,
+    sides_of,
+    widened_p_value,
+)
 from fdrflow.read.platforms.platform import (
     MOST_LISTINGS,
     PAGE,
-    Changes,
     Found,
+    Label,
     Launch,
     Line,
+    Listed,
     Platform,
     Reply,
+    UnclearError,
     parsed,
+    path_of,
     share,
 )
-from fdrstore.sources.http import Api, Query, Rate
+from fdrflow.read.sides import z_of
+from fdrstore.sources.http import Api, Rate
 
 _T = TypeVar("_T", bound=Reply)
-_RUNNING = ("active", "assignment_stopped")
-_UNDECIDED = ("setup", *_RUNNING, "experiment_stopped")
-_CORRECTIONS = ("Bonferroni", "BenjaminiHochberg")
-_PLAIN = {"confidence": "95"} | {
-    f"apply{kind}Per{part}": "false" for kind in _CORRECTIONS for part in ("Variant", "Metric")
+_ALPHA = 0.05
+_UNCORRECTED = {
+    "confidence": "95",
+    "applyBonferroniPerVariant": "false",
+    "applyBonferroniPerMetric": "false",
+    "applyBenjaminiHochbergPerVariant": "false",
+    "applyBenjaminiHochbergPerMetric": "false",
 }
+_RUN_IT_AS_FREQUENTIST = "In Statsig, run it again with the analytics type Frequentist"
 
 
 class Group(Reply):
     name: str
     id: str | None = None
     size: float
+    disabled: bool = False
 
 
-class Named(Reply):
+class ChosenMetric(Reply):
     name: str
+    type: str
 
 
 class Owner(Reply):
@@ -66,9 +83,10 @@ class Experiment(Reply):
     groups: list[Group]
     control: str | None = Field(None, alias="controlGroupID")
     launched: str | None = Field(None, alias="launchedGroupID")
-    primary_metrics: list[Named]
-    secondary_metrics: list[Named]
+    primary_metrics: list[ChosenMetric]
+    secondary_metrics: list[ChosenMetric]
     duration: float | None = None
+    analytics_type: str | None = None
     sequential_testing: bool = False
     decision_reason: str | None
     start_time: float | None
@@ -78,6 +96,15 @@ class Experiment(Reply):
     @property
     def stamp(self) -> str:
         return f"{self.last_modified_time} {self.status} {self.launched}"
+
+    @property
+    def is_running(self) -> bool:
+        """A rollout freezes the results, whatever the status then is."""
+        return self.status in ("active", "assignment_stopped") and not self.launched
+
+    @property
+    def analysis(self) -> str:
+        return (self.analytics_type or "frequentist").lower()
 
 
 class Pagination(Reply):
@@ -90,11 +117,14 @@ class Page(Reply):
     pagination: Pagination
 
 
-class One(Reply, Generic[_T]):
+class Single(Reply, Generic[_T]):
     data: _T
 
 
-class Measured(Reply):
+class MetricResult(Reply):
+    """`test_std` and `control_std` are the standard errors of the means."""
+
+    key: str = Field(alias="metricID")
     metric_name: str
     directionality: Literal["increase", "decrease"]
     absolute_change: float | None = None
@@ -102,6 +132,8 @@ class Measured(Reply):
     sequential_testing_confidence_interval_delta: float | None = None
     test_mean: float | None = None
     control_mean: float | None = None
+    test_std: float | None = None
+    control_std: float | None = None
     test_units: float | None = None
     control_units: float | None = None
     p_value: float | None = None
@@ -109,9 +141,9 @@ class Measured(Reply):
 
 class Pulse(Reply):
     ds: date
-    primary_metrics: list[Measured]
-    secondary_metrics: list[Measured]
-    other_metrics: list[Measured] = Field(default_factory=list)
+    primary_metrics: list[MetricResult]
+    secondary_metrics: list[MetricResult]
+    other_metrics: list[MetricResult] = Field(default_factory=list)
 
 
 class Statsig(Platform):
@@ -119,154 +151,209 @@ class Statsig(Platform):
 
     def __init__(self, address: str, key: str, timeout: float) -> None:
         headers = {"STATSIG-API-KEY": key, "STATSIG-API-VERSION": "20240601"}
-        # Only changes are limited: to 100 in 10 seconds, and to 900 in 15 minutes.
-        self.api = Api("Statsig", address, headers, timeout, Rate(10, 10), free_reads=True)
+        self.api = Api("Statsig", address, headers, timeout, [Rate(100, 10), Rate(900, 900)])
+        self._experiments: dict[str, Experiment] = {}
 
-    def changes(
-        self,
-        cursor: Mapping[str, Any] | None,
-        stamps: Mapping[str, str],
-        unsettled: Collection[str],
-    ) -> Changes:
-        """It cannot list by change, so this takes the undecided, the new and the just decided."""
-        day = (datetime.now(UTC) - timedelta(days=2)).date()
-        if cursor:
-            listed = self._listed({"status": list(_UNDECIDED)})
-            listed |= self._listed({"createdStartDate": cursor["day"]})
+    def listed(self) -> dict[str, Listed]:
+        """Return every experiment by its id. New results change nothing in the list."""
+        self._experiments = self._all()
+        return {
+            key: Listed(experiment.stamp, experiment.is_running, not experiment.is_running)
+            for key, experiment in self._experiments.items()
+        }
+
+    def read(self, key: str, remembered: Mapping[str, Any]) -> Found | None:
+        try:
+            experiment = self._experiments.get(key) or self._experiment(key)
+        except RefusedError:
+            return None
+        found = Found(key, key, experiment.stamp, tags=experiment.tags)
+        found.team = experiment.team or (experiment.owner.owner_name if experiment.owner else "")
+        found.remembered = _this_run(experiment, remembered)
+        if found.remembered["run"] > 1:
+            found.run = f"run {found.remembered['run']}"
+        if experiment.status == "setup" or not experiment.start_time:
+            found.untested, found.is_abandoned = "draft", True  # If it has run, it was reset.
+        elif (control := _control(experiment)) is None:
+            found.untested = "uncontrolled experiment"
         else:
-            listed = self._listed({})
-        for key in sorted({*(cursor["open"] if cursor else ()), *unsettled} - listed.keys()):
-            with suppress(RefusedError):  # It was deleted.
-                listed[key] = self._experiment(key)
-        changes, still_open = Changes([], {}), []
-        for key, one in listed.items():
-            is_open = one.status in _UNDECIDED
-            if stamps.get(key) != one.stamp or one.status in _RUNNING or key in unsettled:
-                try:
-                    changes.found.append(self._found(one))
-                except _UnclearError as error:
-                    changes.failures.append(f"{key}: {error}")
-                    is_open = True
-            still_open += [key] * is_open
-        changes.cursor = {"day": day.isoformat(), "open": sorted(still_open)}
-        return changes
+            self._add_results(found, experiment, control)
+        return found
 
-    def description(self, experiment: str) -> str:
-        return self._experiment(experiment).description
+    def description(self, key: str) -> str:
+        return self._experiment(key).description
 
-    def describe(self, experiment: str, text: str) -> None:
-        self.api.call("PATCH", _path(experiment), body={"description": text})
+    def describe(self, key: str, text: str) -> None:
+        self.api.call("PATCH", path_of(key), body={"description": text})
 
     def _experiment(self, key: str) -> Experiment:
-        return parsed(self.api, One[Experiment], self.api.call("GET", _path(key))).data
+        return parsed(self.api, Single[Experiment], self.api.call("GET", path_of(key))).data
 
-    def _listed(self, query: Query) -> dict[str, Experiment]:
-        """Pages are asked for by number, so that no reply can send the key to another address."""
+    def _all(self) -> dict[str, Experiment]:
+        """Ask for pages by number, so that no reply can send the key to another address."""
         for _ in range(MOST_LISTINGS):
             pages: list[Page] = []
             while not pages or pages[-1].pagination.next_page:
                 paging = {"limit": PAGE, "page": len(pages) + 1}
-                content = self.api.call("GET", "/experiments", {**query, **paging})
-                pages.append(parsed(self.api, Page, content))
+                pages.append(parsed(self.api, Page, self.api.call("GET", "/experiments", paging)))
                 if len(pages) > 2 and pages[-1].data == pages[-2].data == pages[-3].data:
                     raise StorageError("Statsig's list of experiments never ends")
             if len({page.pagination.total_items for page in pages}) == 1:
-                return {one.id: one for page in pages for one in page.data}
+                return {experiment.id: experiment for page in pages for experiment in page.data}
         raise StorageError("Statsig's list kept changing as it was read. The next run asks again")
 
-    def _found(self, one: Experiment) -> Found:
-        is_draft = one.status == "setup" or not one.start_time
-        found = Found(one.id, one.id, "draft" * is_draft, stamp=one.stamp, tags=one.tags)
-        if is_draft:
-            return found
-        found.team = one.team or (one.owner.owner_name if one.owner else "")
-        found.started_at = _time(one.start_time)
-        if found.started_at and one.duration:
-            found.planned_end = found.started_at + timedelta(days=one.duration)
-        if one.status not in _RUNNING:
-            found.ended_at = _time(one.end_time or one.decision_time or one.last_modified_time)
-        control = next((group for group in one.groups if group.id == one.control), None)
-        if control is None or one.control is None:
-            raise _UnclearError("it names no control group. Choose one in Statsig")
-        found.launch = _launch(one)
-        arms = [group for group in one.groups if group is not control and group.size]
-        pulses = [self._pulse(one, control, arm) for arm in arms]
-        if len({pulse and pulse.ds for pulse in pulses}) > 1:  # They were loaded meanwhile.
-            pulses = [self._pulse(one, control, arm) for arm in arms]
-        if len({pulse and pulse.ds for pulse in pulses}) > 1:
-            raise _UnclearError("its arms' results are not of one day. Reload them in Statsig")
-        for arm, pulse in zip(arms, pulses, strict=True):
-            if pulse:
-                found.measured_at = datetime.combine(pulse.ds + timedelta(days=1), time(), UTC)
-                found.lines += _lines(one, control, arm, pulse)
-        return found
+    def _add_results(self, found: Found, experiment: Experiment, control: Group) -> None:
+        found.control, found.launch = control.name, _launch(experiment, control)
+        found.needs_a_plan = experiment.analysis == "sprt"
+        found.started_at = started_at = _time(experiment.start_time or 0)
+        if experiment.duration:
+            found.planned_end = started_at + timedelta(days=experiment.duration)
+        if not experiment.is_running:
+            end = experiment.end_time or experiment.decision_time or experiment.last_modified_time
+            found.ended_at = _time(end) if end else None
+        for arm, pulse in self._pulses(experiment, control):
+            measured_at = datetime.combine(pulse.ds + timedelta(days=1), time(), UTC)
+            if measured_at > started_at:  # Earlier ones are from before a reset.
+                found.measured_at = measured_at
+                found.lines += _lines(experiment, found.remembered, control, arm, pulse)
 
-    def _pulse(self, one: Experiment, control: Group, arm: Group) -> Pulse | None:
-        query = {"control": control.id or "", "test": arm.id or "", **_PLAIN}
+    def _pulses(self, experiment: Experiment, control: Group) -> list[tuple[Group, Pulse]]:
+        """Return each arm that ran with its results. A rollout may have resized it to 0."""
+        arms = [group for group in experiment.groups if group is not control]
+        for _ in range(2):  # Results may be loaded between two requests.
+            pulses = [(arm, self._pulse(experiment, control, arm)) for arm in arms]
+            ran = [(arm, pulse) for arm, pulse in pulses if arm.size or _has_users(pulse)]
+            if len({pulse.ds if pulse else None for _, pulse in ran}) <= 1:
+                return [(arm, pulse) for arm, pulse in ran if pulse]
+        raise UnclearError("its arms' results are not of one day. Reload them in Statsig")
+
+    def _pulse(self, experiment: Experiment, control: Group, arm: Group) -> Pulse | None:
+        query = {"control": control.id or "", "test": arm.id or "", **_UNCORRECTED}
+        if experiment.analysis != "frequentist":
+            query["cuped"] = "false"  # Its change may hold a prior, so the raw means must do.
         try:
-            content = self.api.call("GET", f"{_path(one.id)}/pulse_results", query)
+            content = self.api.call("GET", f"{path_of(experiment.id)}/pulse_results", query)
         except RefusedError:
             return None  # It has none yet.
-        return parsed(self.api, One[Pulse], content).data
+        return parsed(self.api, Single[Pulse], content).data
 
 
-class _UnclearError(StorageError):
-    """It concerns one experiment, and the others go on."""
+def _this_run(experiment: Experiment, remembered: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the run's number, its start, its split, and the groups that were ever disabled.
+
+    A reset keeps the id and starts afresh. A rollout overwrites the split.
+    """
+    start = None if experiment.status == "setup" else experiment.start_time
+    run = dict(remembered) or {"run": 1, "start": None}
+    if run["start"] and (start is None or start > run["start"]):
+        run = {"run": run["run"] + 1}
+    run["start"] = start
+    if start and not experiment.launched:
+        run.setdefault("sizes", {group.id or "": group.size for group in experiment.groups})
+    disabled = {group.name for group in experiment.groups if start and group.disabled}
+    run["disabled"] = sorted(disabled.union(run.get("disabled", ())))
+    return run
 
 
-def _lines(one: Experiment, control: Group, arm: Group, pulse: Pulse) -> Iterator[Line]:
-    given = {
-        m.metric_name: m
-        for m in (*pulse.other_metrics, *pulse.secondary_metrics, *pulse.primary_metrics)
+def _control(experiment: Experiment) -> Group | None:
+    """Return the group that is chosen as the control, or else the only one that is so named."""
+    groups = experiment.groups
+    chosen = [group for group in groups if experiment.control and group.id == experiment.control]
+    found = chosen or [group for group in groups if sureness_of(group.name) >= Sureness.LABELLED]
+    return found[0] if len(found) == 1 else None
+
+
+def _has_users(pulse: Pulse | None) -> bool:
+    return pulse is not None and any(result.test_units for result in pulse.primary_metrics)
+
+
+def _lines(
+    experiment: Experiment, run: Mapping[str, Any], control: Group, arm: Group, pulse: Pulse
+) -> Iterator[Line]:
+    results = [*pulse.primary_metrics, *pulse.secondary_metrics, *pulse.other_metrics]
+    by_key = {result.key: result for result in results}
+    primary = _expected(experiment.primary_metrics, pulse.primary_metrics)
+    names = primary | _expected(experiment.secondary_metrics, pulse.secondary_metrics)
+    names |= {result.key: result.metric_name for result in pulse.other_metrics}
+    sizes = run.get("sizes", {})
+    exposed = max(map(_units, results), default=0)
+    disabled = [group.name for group in (arm, control) if group.name in run["disabled"]]
+    for key, name in names.items():
+        result, figures, split = by_key.get(key), None, None
+        if result:
+            figures = _figures(experiment, result)
+        if figures and disabled:
+            figures = figures._replace(doubt=because(Code.ARM_DISABLED, quoted(disabled[0])))
+        # A metric of only some users, such as buyers, need not follow the split.
+        if result and figures and figures.users and _units(result) == exposed:
+            split = share(sizes.get(arm.id), sizes.get(control.id))
+        yield Line(
+            Label(name, key.removeprefix(f"{name}::")),
+            Label(arm.name, arm.id or ""),
+            "primary" if key in primary else None,
+            result.directionality == "increase" if result else None,
+            split,
+            figures,
+        )
+
+
+def _expected(chosen: Sequence[ChosenMetric], results: Sequence[MetricResult]) -> dict[str, str]:
+    """Return the metrics' names by their keys, with those that were chosen and have no result."""
+    names = {result.key: result.metric_name for result in results}
+    lacking = Counter(metric.name for metric in chosen) - Counter(names.values())
+    return names | {
+        f"{metric.name}::{metric.type}": metric.name for metric in chosen if metric.name in lacking
     }
-    primary = {m.metric_name for m in pulse.primary_metrics} | {m.name for m in one.primary_metrics}
-    for name in dict.fromkeys((*given, *sorted(primary), *(m.name for m in one.secondary_metrics))):
-        role, measured = "primary" if name in primary else None, given.get(name)
-        cells: dict[str, object] = {"controlGroupName": control.name}
-        if measured is None or measured.absolute_change is None:
-            yield Line(name, arm.name, role, None, None, cells, "no result")
-            continue
-        cells |= _cells(measured, measured.absolute_change, one.sequential_testing)
-        higher = measured.directionality == "increase"
-        yield Line(name, arm.name, role, higher, share(arm.size, control.size), cells)
 
 
-def _cells(one: Measured, effect: float, is_sequential: bool) -> dict[str, object]:
-    """Its `testStd` and `controlStd` are standard errors, and are left out."""
-    cells: dict[str, object] = {
-        "absoluteDelta": effect,
-        "absoluteDeltaPValue": one.p_value,
-        "useSequential": is_sequential,
-        "controlUnits": one.control_units,
-        "testUnits": one.test_units,
-        "control_mean": one.control_mean,
-        "treatment_mean": one.test_mean,
-    }
-    reach = one.confidence_interval_delta or 0
-    if is_sequential and (watched := one.sequential_testing_confidence_interval_delta or 0) > reach:
-        # It gives no sequential p-value, so the interval is tested.
-        reach, cells["absoluteDeltaPValue"] = watched, None
-        cells |= {"sequentialLower": effect - reach, "sequentialUpper": effect + reach}
-    return cells | ({"ci_lower": effect - reach, "ci_upper": effect + reach} if reach > 0 else {})
+def _units(result: MetricResult) -> float:
+    return (result.control_units or 0) + (result.test_units or 0)
 
 
-def _launch(one: Experiment) -> Launch | None:
-    arm = next((group for group in one.groups if one.launched and group.id == one.launched), None)
-    if one.status == "abandoned":
-        return Launch(DECLINED, "", one.decision_reason or "It was abandoned")
-    if arm is None:
+def _figures(experiment: Experiment, result: MetricResult) -> Figures | None:
+    """Work from the difference and its error, since Statsig's p-value may be one-sided."""
+    users = _pair(result.control_units or None, result.test_units or None)
+    means = _pair(result.control_mean, result.test_mean)
+    errors = _pair(result.control_std, result.test_std)
+    difference, reach = result.absolute_change, result.confidence_interval_delta or 0
+    is_frequentist = experiment.analysis == "frequentist"
+    if users and means and errors:
+        figures = from_standard_errors(users, means, errors)
+        if figures.means and is_frequentist and difference is not None:
+            # Under CUPED the errors go with this difference, whether or not the means do.
+            figures = figures._replace(means=(means[0], means[0] + difference))
+        error = (errors[0] ** 2 + errors[1] ** 2) ** 0.5
+    elif difference is not None and reach > 0:
+        # Taking an interval for one-sided can only widen the error.
+        sides = sides_of(result.p_value or 0, difference, reach) or 1
+        error = reach / z_of(_ALPHA / sides)
+        doubt = None if is_frequentist else because(Code.MAY_HOLD_A_PRIOR, _RUN_IT_AS_FREQUENTIST)
+        figures = Figures(users, means=means, difference=difference, std_error=error, doubt=doubt)
+    else:
         return None
-    reason = one.decision_reason or f"{arm.name} was launched"
-    return (
-        Launch(DECLINED, "", reason)
-        if arm.id == one.control
-        else Launch(LAUNCHED, arm.name, reason)
-    )
+    # After the target date Statsig no longer widens its interval, and no more is needed.
+    widened = result.sequential_testing_confidence_interval_delta or 0
+    if experiment.sequential_testing and difference and error and widened > reach > 0:
+        p_value = widened_p_value(difference / error, reach, widened)
+        return figures._replace(sequential_p_value=p_value)
+    return figures
 
 
-def _time(milliseconds: float | None) -> datetime | None:
-    return datetime.fromtimestamp(milliseconds / 1000, UTC) if milliseconds else None
+def _pair(control: float | None, treatment: float | None) -> tuple[float, float] | None:
+    return None if control is None or treatment is None else (control, treatment)
 
 
-def _path(experiment: str) -> str:
-    return f"/experiments/{quote(experiment, safe='')}"
+def _launch(experiment: Experiment, control: Group) -> Launch | None:
+    if experiment.status == "abandoned":
+        return Launch(DECLINED, "", experiment.decision_reason or "It was abandoned")
+    for arm in experiment.groups:
+        if experiment.launched and arm.id == experiment.launched:
+            reason = experiment.decision_reason or f"{arm.name} was launched"
+            if arm is control:
+                return Launch(DECLINED, "", reason)
+            return Launch(LAUNCHED, arm.name, reason)
+    return None
+
+
+def _time(milliseconds: float) -> datetime:
+    return datetime.fromtimestamp(milliseconds / 1000, UTC)

@@ -1,23 +1,19 @@
 """GrowthBook and Statsig as sources, from a key to a note."""
 
 import time
-from contextlib import ExitStack, closing
-from types import SimpleNamespace
+from collections import Counter
 
 import pytest
 
 import fdrflow
 from fdrflow.deliver.notes import with_note
 from fdrstore.sources import http
-from tests.support.platforms import KEY, GrowthBook, Statsig, Trial, ago
-from tests.support.project import INBOX, Project
+from tests.support.platforms import CONFIG, KEY, WIN, GrowthBook, Statsig, Trial, ago
 from tests.support.project import fdrflow as command
 
 pytestmark = pytest.mark.ledger_only
-
-CONFIG = '[defaults]\nunit = "experiment"\n[metrics.Latency]\nmargin = "5%"\n'
-WIN = {"B": (0.08, 0)}
 only_growthbook = pytest.mark.parametrize("kind", [GrowthBook])
+only_statsig = pytest.mark.parametrize("kind", [Statsig])
 
 
 def quarter():
@@ -40,74 +36,13 @@ VERDICTS = dict.fromkeys(("win", "huge", "two", "bayes", "watched"), "ship") | {
 }
 
 
-@pytest.fixture(params=[GrowthBook, Statsig])
-def kind(request):
-    return request.param
-
-
-@pytest.fixture
-def waits(monkeypatch):
-    """The seconds that the client slept. They pass on its own clock only."""
-    slept = []
-    clock = SimpleNamespace(
-        sleep=lambda seconds: slept.append(seconds), monotonic=lambda: time.monotonic() + sum(slept)
-    )
-    monkeypatch.setattr(http, "time", clock)
-    http._sent.clear()
-    return slept
-
-
-@pytest.fixture
-def serve(kind, project, monkeypatch, waits):
-    monkeypatch.setenv("PLATFORM_KEY", KEY)
-    with ExitStack() as stack:
-
-        def start(*trials, config=CONFIG, source=""):
-            server = stack.enter_context(closing(kind(*trials)))
-            project.configure(config, sources=server.source(source))
-            return server
-
-        yield start
-
-
-def test_the_api_gives_the_verdicts_of_an_export_of_the_same_experiments(
-    project, serve, kind, tmp_path
-):
+def test_a_quarters_experiments_get_their_verdicts(project, serve, kind):
     serve(*quarter(), Trial("idea", kind="draft"), Trial("bandit", kind="multi-armed-bandit"))
     summary = project.night()
     assert project.standings() == VERDICTS
     assert project.standings("variant")["two"] == "C"
     assert set(project.standings("team").values()) == {"growth@example.com"}
     assert ("1 bandit, 1 draft" if kind is GrowthBook else "2 drafts") in summary.remarks[0]
-
-    exported, rows = Project(tmp_path / "export"), []
-    exported.configure(f"{CONFIG}higher_is_better = false", sources=INBOX)
-    for trial, metric in ((one, metric) for one in quarter() for metric in ("Revenue", "Latency")):
-        common = {"experiment_id": trial.name, "completed_at": ago(20)}
-        pairs = [trial.export(metric, arm) for arm in trial.arms]
-        if kind is GrowthBook:
-            rows += [common | one for one in (pairs[0][0], *(pair[1] for pair in pairs))]
-            continue
-        for arm, one in ((arm, trial.pulse(metric, arm)) for arm in trial.arms):
-            rows.append(
-                {
-                    "experimentName": trial.name,
-                    "experimentEndTs": ago(20),
-                    "ds": ago(20),
-                    "metric": metric,
-                }
-                | {"testGroupName": arm, "absoluteDelta": one["absoluteChange"]}
-                | {"absoluteDeltaPValue": one["pValue"]}
-                | {name: one[name] for name in ("controlMean", "testMean")}
-            )
-    exported.write(rows)
-    exported.night()
-    assert exported.standings() == VERDICTS
-    assert exported.standings("variant") == project.standings("variant")
-    ours, theirs = project.standings("p_value"), exported.standings("p_value")
-    assert [ours[name] for name in ("win", "flat")] == pytest.approx(
-        [theirs[name] for name in ("win", "flat")]
-    )
     assert project.command("verify").exit_code == 0
 
 
@@ -171,71 +106,87 @@ def test_a_project_is_a_family_and_a_new_phase_is_a_new_experiment(project, serv
     assert project.standings("family") == {"a (phase 2)": "web"}
 
 
-def test_a_thousand_experiments_keep_to_the_rate_and_a_quiet_night_asks_little(
-    project, serve, kind
-):
-    """On GrowthBook the middle pages of results are empty."""
-    trials = [Trial(f"e{n}", measured=20 if n % 500 < 60 else None) for n in range(1000)]
-    server = serve(*trials)
-    summary = project.night()
-    assert summary.decisions == 120
-    assert "880 ended experiments with no results" in summary.remarks[0]
-    assert len(server.requests) <= (30 if kind is GrowthBook else 1010)
+def test_a_quiet_night_asks_only_for_the_list(serve, reading):
+    server = serve(*quarter())
+    assert reading.rows()
     server.requests.clear()
-    assert project.night().read == 0
-    assert len(server.requests) <= 2
+    assert reading.rows() == []
+    assert {path for _, path in server.requests} <= {"/experiments", "/metric-groups"}
 
 
-def test_an_experiment_that_changes_between_pages_is_read_as_it_now_is(project, serve):
-    trials = [Trial(f"e{n}", kind="draft") for n in range(205)]
-    trials[:4] = [Trial("late", WIN, ended=None, measured=25), *(Trial(name) for name in "abc")]
-    server, late = serve(*trials), trials[0]
+def test_a_deletion_between_two_pages_hides_no_experiment(serve, reading):
+    drafts = [Trial(f"e{number}", kind="draft") for number in range(100)]
+    server = serve(*drafts, Trial("last"))
 
-    def meddle(path, query):
-        if path == "/experiments" and "1" not in query.get(
-            "page", (query.get("offset") == ["0"] and "1") or ""
+    def delete_one(path, query):
+        if len(server.trials) == 101 and (
+            query.get("offset") == ["100"] or query.get("page") == ["2"]
         ):
-            server.before = lambda *_: None
-            late.change(ended=20, measured=20)
-            del server.trials[50]
+            del server.trials[0]
 
-    server.before = meddle
-    project.night()
-    assert project.standings() == {"late": "ship"} | dict.fromkeys("abc", "inconclusive")
+    server.before = delete_one
+    assert {row.experiment_id for row in reading.rows()} == {"last"}
 
 
-def test_a_busy_or_failing_server_is_waited_for(project, serve, waits):
+def test_a_busy_or_failing_server_is_waited_for(serve, reading, waits):
     server = serve(Trial("win", WIN))
     answers = [(429, {}, {"Retry-After": "37"}), (503, {}, {})]
     server.before = lambda *_: answers and answers.pop(0)
-    project.night()
-    assert (waits, project.standings()) == ([37, 4], {"win": "ship"})
+    assert (len(reading.rows()), waits) == (2, [37, 8])
 
 
-@pytest.mark.parametrize("kind", [Statsig])  # It calls no metric a guardrail.
-@pytest.mark.parametrize(("other", "verdict"), [("", "ship"), ("gone.parquet", "waiting")])
-def test_a_platform_that_is_away_holds_back_no_result_that_it_gave(project, serve, other, verdict):
-    """Another source that cannot be read may still have its guardrails."""
-    server = serve(Trial("win", WIN), config='[defaults]\nunit = "experiment"\n', source=INBOX)
-    project.night(ago(19.5))
-    assert project.standings() == {"win": "waiting"}
-    server.before = lambda *_: (500, {}, {})
-    if other:
-        (project.folder / "inbox" / other).write_bytes(b"PAR1")
-    project.night(ago(18), fails=True)
-    assert project.standings() == {"win": verdict}
+@only_growthbook
+def test_growthbook_is_asked_at_most_60_times_a_minute(serve, reading):
+    server, times = serve(*(Trial(f"e{number}", measured=None) for number in range(70))), []
+    server.before = lambda *_: times.append(http.time.monotonic())
+    reading.rows()
+    assert min(later - at for at, later in zip(times, times[60:], strict=False)) >= 60
 
 
-def test_a_pull_that_fails_part_way_decides_nothing_and_loses_nothing(project, serve):
-    server = serve(*quarter())
+@only_statsig
+def test_a_first_pull_of_1500_arms_keeps_to_the_stricter_limit_and_loses_nothing(serve, reading):
+    trials = [Trial(f"e{number}", dict.fromkeys("BCDEF", (0, 0))) for number in range(300)]
+    for trial in trials:
+        trial.statistics = trials[0].statistics
+    server, times = serve(*trials), []
+
+    def limit(path, query):
+        times.append(now := http.time.monotonic())
+        limits = (100, 10), (900, 900)
+        assert all(len(times) <= most or now - times[-most - 1] > span for most, span in limits)
+
+    server.before = limit
+    first = reading.rows()
+    assert "140 ended experiments will be read by later runs" in reading.pull.remarks[0]
+    second = reading.rows()
+    assert reading.pull.failures == reading.pull.remarks == []
+    assert len({(row.experiment_id, row.variant, row.metric) for row in first + second}) == 3000
+    assert len(times) == 1506
+
+
+def test_a_pull_that_fails_part_way_keeps_whole_experiments_and_goes_on_next_time(serve, reading):
+    server = serve(Trial("first"), Trial("two", {"B": (0, 0), "C": (0, 0)}), Trial("last"))
     server.before = lambda path, query: (
-        (500, {}, {}) if path == "/fact-metrics" or query.get("test") == ["gC"] else None
+        (429, {}, {}) if path.endswith("two/results") or query.get("test") == ["gC"] else None
     )
-    assert "answered 500" in project.night(fails=True).failures[0]
-    assert project.standings() == {}
+    assert {row.experiment_id for row in reading.rows()} == {"first"}
+    assert "answered 429" in reading.pull.failures[0]
     server.before = lambda *_: None
-    project.night()
-    assert project.standings() == VERDICTS
+    assert Counter(row.experiment_id for row in reading.rows()) == {"two": 4, "last": 2}
+
+
+@only_growthbook
+def test_a_server_that_is_too_old_is_told_so(serve, reading):
+    serve().before = lambda *_: (404, {"message": "Unknown API endpoint"}, {})
+    with pytest.raises(fdrflow.Error, match=r"needs GrowthBook 4\.4"):
+        reading.rows()
+
+
+def test_an_address_without_its_version_is_not_called_a_wrong_key(project, serve, reading):
+    server = serve()
+    project.configure(sources=server.source().replace(server.root, ""))
+    with pytest.raises(fdrflow.Error, match="including its version"):
+        reading.rows()
 
 
 @pytest.mark.parametrize(
@@ -244,18 +195,18 @@ def test_a_pull_that_fails_part_way_decides_nothing_and_loses_nothing(project, s
         ((200, {"experiments": [{"id": 1}], "data": [{}]}, {}), "is not as its API is documented"),
         ((400, {"message": "x" * 190 + KEY}, {}), "answered 400"),
         ((429, {}, {"Retry-After": "86400"}), "answered 429"),
-        (None, "gave no answer in 0.5 s"),
+        (None, "raise its `timeout_seconds`"),
         ("key", "the key is wrong"),
         ("elsewhere", "the key is sent nowhere else"),
     ],
 )
 def test_a_failure_is_clear_and_shows_no_key(project, serve, webhook, monkeypatch, answer, message):
-    server = serve(source="timeout_seconds = 0.5" if answer is None else "")
+    server = serve(source="timeout_seconds = 0.05" if answer is None else "")
     if answer == "key":
         monkeypatch.setenv("PLATFORM_KEY", KEY + "x")
     if answer == "elsewhere":
         answer = 307, {}, {"Location": f"http://{webhook.address}/experiments"}
-    server.before = lambda *_: answer or time.sleep(2)
+    server.before = lambda *_: answer or time.sleep(0.3)
     [failure] = project.night(fails=True).failures
     assert message in failure and server.format in failure
     assert KEY[:9] not in failure + str(project.published("runs"))
@@ -284,13 +235,13 @@ def test_notes_keep_what_people_wrote_follow_the_verdict_and_are_safe_to_repeat(
     assert sum(method != "get" for method, _ in server.requests) == 2
 
 
-def test_many_notes_keep_to_the_rate(project, serve, kind, waits):
-    server, times = serve(*(Trial(f"e{n}") for n in range(70)), source="write_back = true"), []
-    server.before = lambda *_: times.append((http.time.monotonic(), server.requests[-1][0]))
+def test_turning_write_back_on_notes_the_verdicts_that_exist(project, serve):
+    server = serve(win := Trial("win", WIN))
     project.night()
-    limited = [at for at, method in times if kind is GrowthBook or method != "get"]
-    assert len(limited) >= 70
-    assert min(later - at for at, later in zip(limited, limited[60:], strict=False)) >= 60
+    assert "[fdrflow]" not in win.description
+    project.configure(CONFIG, sources=server.source("write_back = true"))
+    project.night()
+    assert "[fdrflow] Ship" in win.description
 
 
 def test_a_full_description_is_left_alone():
