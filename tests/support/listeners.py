@@ -47,10 +47,12 @@ class Webhook:
     """Answers with `answers[path]`, or else with 200.
 
     An answer is a status, a status and headers, HANG, or a list of these to use up.
+    `answer_to` may choose one by the request's body.
     """
 
     def __init__(self, tls=False):
         self.answers = {}
+        self.answer_to = lambda body: None
         self.attempts = []
         self.times = []
         self.reply = b"ok"
@@ -82,7 +84,7 @@ class Webhook:
                 body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
                 hook.attempts.append((path, body))
                 hook.times.append(time.time())
-                answer = hook.answers.get(path, 200)
+                answer = hook.answer_to(body) or hook.answers.get(path, 200)
                 if isinstance(answer, list):
                     answer = answer.pop(0) if answer else 200
                 if answer == HANG:

@@ -142,24 +142,29 @@ def _sealed(
         owed = [e for e in outbox.owed(connection, recipient.destinations) if not e.is_set_aside]
         fresh = [entry for entry in owed if entry.message_id is None]
         digest_id = derive_id(sorted(entry.entry_id for entry in fresh))
-        entries = [
-            replace(
-                entry,
-                entry_id=derive_id(entry.entry_id, address)
-                if address != entry.address
-                else entry.entry_id,
-                message_id=entry.message_id or digest_id,
-                address=address,
-            )
-            for entry in owed
-            for address in ([entry.address] if entry.address or not addresses else addresses)
-        ]
+        numbered = (replace(entry, message_id=entry.message_id or digest_id) for entry in owed)
+        entries = [part for entry in numbered for part in _by_address(entry, addresses)]
         if entries != owed:
             outbox.replace(connection, owed, entries)
     digests = defaultdict(list)
     for entry in entries:
-        digests[entry.message_id or digest_id, entry.address].append(entry)
+        if not entry.is_set_aside:
+            digests[entry.message_id or digest_id, entry.address].append(entry)
     return digests
+
+
+def _by_address(entry: OutboxEntry, addresses: list[str]) -> list[OutboxEntry]:
+    """Return an entry for each address that is owed this one."""
+    if entry.address and entry.address not in addresses:
+        # The other addresses have had this digest, so only a person can say who should get it.
+        reason = f"{entry.address} has left the URL; `--resend` sends this to all who are in it"
+        return [replace(entry, address=None, is_set_aside=True, last_error=reason)]
+    if entry.address or len(addresses) < 2:
+        return [entry]
+    return [
+        replace(entry, entry_id=derive_id(entry.entry_id, address), address=address)
+        for address in addresses
+    ]
 
 
 def _rerouted(job: Job) -> list[OutboxEntry]:

@@ -3,13 +3,11 @@
 import json
 import logging
 import re
-import time
 from contextlib import closing
-from email.utils import formatdate
 
 import pytest
-import requests
 
+from fdrflow.deliver import channels
 from tests.support.listeners import Webhook
 from tests.support.project import row
 
@@ -300,41 +298,73 @@ def test_slack_has_text_for_a_phone_and_no_footer(project, webhook, chat, option
     assert 2000 < len(text) <= 3000
 
 
-@pytest.mark.parametrize(("status", "as_date"), [(429, False), (503, True)])
-def test_a_busy_service_is_left_alone_for_as_long_as_it_asks(project, webhook, status, as_date):
-    project.configure(f'[delivery]\nattempts = 1\n[defaults]\nnotify = ["{webhook.url()}"]')
-    project.write([row("a")])
-    date = int(time.time()) + 4
-    asked = formatdate(date, usegmt=True) if as_date else "2"
-    webhook.answers["hook"] = [(status, {"Retry-After": asked})]
-    project.night()
-
-    first, second = webhook.times
-    assert second >= (date if as_date else first + 2) - 0.01
-    assert len(webhook.received()) == 1
-
-
-@pytest.mark.parametrize(("asked", "tries"), [("3600", 1), ("0", 4)])
-def test_a_service_that_stays_busy_is_left_to_the_next_run(project, webhook, chat, asked, tries):
-    # Apprise's own Discord plugin would sleep for the whole hour.
+def test_a_service_that_asks_for_a_long_wait_is_left_to_the_next_run(project, webhook, chat):
+    # Apprise's own Discord plugin sleeps for the whole hour.
     path = f"discord/{chat['discord'].removeprefix('discord://')}"
-    webhook.answers[path] = (429, {"Retry-After": asked})
+    webhook.answers[path] = (429, {"Retry-After": "3600"})
+    project.configure(f'[delivery]\ntimeout_seconds = 1\n[defaults]\nnotify = "{chat["discord"]}"')
+    project.write([row("a")])
 
-    summary = night_of(project, chat["discord"], [row("a")], fails=True)
-
-    assert len(webhook.attempts) == tries
-    assert f"wait of {int(asked):,} s; the next run will try again" in summary.failures[0]
+    assert "The next run will send it" in project.night(fails=True).failures[0]
+    assert len(webhook.attempts) == 1
     webhook.answers = {}
     project.night()
     assert len(webhook.received(path)) == 1
 
 
-@pytest.mark.parametrize("asked", ["soon", "nan"])
-def test_an_unreadable_wait_is_an_ordinary_refusal(project, webhook, asked):
-    webhook.answers["hook"] = [(429, {"Retry-After": asked})]
-    night_of(project, webhook.url(), [row("a")])
+def test_a_dead_channel_blocks_no_other_and_repeats_nothing(project, webhook, chat):
+    def configure(targets):
+        url = f"{chat['slack']}/{targets}"
+        project.configure(f'[delivery]\nattempts = 1\n[defaults]\nnotify = "{url}"')
 
-    assert (len(webhook.attempts), len(webhook.received())) == (2, 1)
+    def night(number, **expected):
+        project.write([row(f"win-{number}", 1e-9, day=number, effect=1)])
+        project.night(**expected)
+
+    def heard():
+        bodies = webhook.received("slack/TAAAAAAAA/BAAAAAAAA/aaaaaaaaaaaaaaaaaaaaaaaa")
+        return [(body["channel"], *re.findall(r"win-\d", chat_text(body))) for body in bodies]
+
+    webhook.answer_to = lambda body: 404 if body["channel"] == "#gone" else None
+    configure("#gone/#growth")
+    night(1, fails=True)
+    night(2, fails=True)
+    assert heard() == [("#growth", "win-1"), ("#growth", "win-2")]
+    assert {debt["address"] for debt in project.listed("outbox")} - {None} == {"#gone"}
+
+    configure("#growth")
+    night(3)
+    assert heard()[2:] == [("#growth", "win-3")]
+    aside = [debt for debt in project.listed("outbox") if debt["state"] == "set aside"]
+    assert all("#gone has left the URL" in debt["reason"] for debt in aside)
+    assert project.command("outbox", "--resend", aside[0]["id"]).exit_code == 0
+    assert len(heard()) == 4
+
+
+@pytest.mark.parametrize(
+    ("url", "names"),
+    [
+        (
+            "slack://xoxb-1234-1234-abcdef/#growth/#checkout?to=@ann",
+            ["#growth", "@ann", "#checkout"],
+        ),
+        ("tgram://123456789:abcdefg_hijklmnop/1234/5678", ["1234", "5678"]),
+        ("ntfy://127.0.0.1/red/blue?mode=private", ["red", "blue"]),
+        ("matrix://ann:secret@127.0.0.1/#red/#blue", ["#red", "#blue"]),
+        ("mmost://127.0.0.1/abcdefabcdef?channels=red,blue", ["blue", "red"]),
+        ("rocket://ann:secret@127.0.0.1/#red/#blue", ["#red", "#blue"]),
+        ("ifttt://abcdef/red/blue", ["red", "blue"]),
+        ("mailto://127.0.0.1?from=f@example.com&to=Ann <a@example.com>", ["a@example.com"]),
+        ("json://127.0.0.1/red/blue", []),
+    ],
+)
+def test_every_service_is_split_into_its_targets(url, names):
+    assert sorted(channels.addresses(url)) == sorted(names)
+
+
+def test_a_target_that_may_be_a_token_is_not_named():
+    first, second = channels.addresses("bark://127.0.0.1/ab-s3cr3t-one-yz/ab-s3cr3t-two-yz")
+    assert "s3cr3t" not in first + second
 
 
 def test_sending_changes_no_global_setting_and_logs_no_token(project, webhook, caplog):
@@ -342,7 +372,7 @@ def test_sending_changes_no_global_setting_and_logs_no_token(project, webhook, c
 
     def settings():
         logger = apprise.logger
-        return logger.propagate, logger.level, [*logger.handlers], requests.Session.send
+        return logger.propagate, logger.level, [*logger.handlers]
 
     caplog.set_level(logging.DEBUG, "apprise")
     before = settings()

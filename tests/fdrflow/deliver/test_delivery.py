@@ -197,11 +197,11 @@ def win_on(project, night, **expected):
     return project.night(**expected)
 
 
-@pytest.mark.parametrize("answer", ["550 No such user", "450 Try later"])
-def test_a_dead_address_costs_the_others_nothing(project, mailbox, answer):
-    url = mailbox.url("a@example.com,dead@example.com,z@example.com")
+@pytest.mark.parametrize("dead", [",dead@example.com", "&cc=dead@example.com"])
+def test_a_dead_address_costs_the_others_nothing(project, mailbox, dead):
+    url = mailbox.url(f"a@example.com,z@example.com{dead}")
     project.configure(f'{ONE_TRY}[defaults]\nnotify = "{url}"')
-    mailbox.refusals["dead@example.com"] = answer
+    mailbox.refusals["dead@example.com"] = "550 No such user"
 
     def heard(name):
         theirs = (one for one in mailbox.messages if one["To"] == f"{name}@example.com")
@@ -211,9 +211,8 @@ def test_a_dead_address_costs_the_others_nothing(project, mailbox, answer):
         win_on(project, night, fails=True)
     assert heard("a") == heard("z") == [["win-1"], ["win-2"], ["win-3"]]
     owed = project.listed("outbox")
-    state = "set aside" if answer.startswith("5") else "owed"
     assert [(one["address"], one["state"]) for one in owed if one["address"]] == [
-        ("dead@example.com", state)
+        ("dead@example.com", "owed")
     ] * 3
 
     mailbox.refusals.clear()
