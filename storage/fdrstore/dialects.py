@@ -111,7 +111,9 @@ class Dialect:
     scans_rows: bool = False
     """Whether it needs an index to delete a run's rows."""
     retypes: Literal["table", "modify", "alter", "column"] = "column"
-    replaces_view: Literal["always", "never", "copying grants", "if extended"] = "always"
+    replaces_view: Literal["always", "never", "copying grants", "altering", "if extended"] = (
+        "always"
+    )
     inserts: Literal["records", "tuples", "arrow", "values", "json"] = "records"
     json_rows: str = ""
     """Makes rows of `:staged`, a JSON list of lists of text, and `json_cell` takes a cell."""
@@ -304,6 +306,7 @@ DIALECTS = {
         most_keys=250,  # It takes 256 parameters in a statement.
         time_type=sa.TIMESTAMP,  # The other type is a time with no zone.
         lists_schemas=True,
+        replaces_view="altering",  # Replacing a view would drop its grants.
         inserts="json",
         json_rows="(SELECT explode(from_json(:staged, 'array<array<string>>')) AS cells) AS staged",
         json_cell="cells[{}]",

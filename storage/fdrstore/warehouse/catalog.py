@@ -144,6 +144,9 @@ class Catalog:
         if self.has(name) and self.dialect.replaces_view == "copying grants":
             text, named = str(view.compile(dialect=self._connection.dialect)), self._quoted(name)
             self._run(text.replace(f"VIEW {named} AS", f"VIEW {named} COPY GRANTS AS", 1))
+        elif self.has(name) and self.dialect.replaces_view == "altering":
+            text = str(view.compile(dialect=self._connection.dialect))
+            self._run(text.replace("CREATE OR REPLACE VIEW", "ALTER VIEW", 1))
         elif self.has(name) and self.dialect.replaces_view == "if extended":
             try:
                 with self._connection.begin_nested():

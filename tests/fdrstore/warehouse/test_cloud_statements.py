@@ -133,3 +133,14 @@ def test_statements_stay_within_the_limits(cloud, monkeypatch):
     for text, values in cloud.sent:
         assert len(text) + len(str(values)) < 1_000_000
         assert len(values) <= 256 or cloud.dialect.name == "redshift"
+
+
+def test_databricks_alters_a_view_so_that_it_keeps_its_grants(monkeypatch):
+    cloud, sent = Translating("databricks"), []
+    catalog = empty_catalog(cloud, monkeypatch)
+    monkeypatch.setattr(catalog, "has", lambda name: True)
+    monkeypatch.setattr(catalog, "_run", sent.append)
+    catalog.define_view("summary", sa.select(sa.literal("ship").label("verdict")))
+
+    [statement] = sent
+    assert " ".join(statement.split()) == "ALTER VIEW analytics.summary AS SELECT 'ship' AS verdict"
