@@ -4,11 +4,9 @@ import json
 import re
 import shutil
 import sys
-import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from itertools import zip_longest
 from typing import Any
 
 from fdrflow.cli.options import Format
@@ -16,7 +14,6 @@ from fdrflow.model.wording import for_spreadsheet, printable, threshold_text
 
 # A spreadsheet may split at any of these, and `csv.writer` leaves the last three bare.
 _NEEDS_QUOTES = re.compile(r'[,"\n\r;\t]')
-_UNLIMITED_WIDTH = 100_000
 # The columns that may be wrapped, and to how narrow a width.
 _PROSE = {"reason": 30, "guarantee": 14, "dependence": 20, "parameters": 20}
 
@@ -62,7 +59,8 @@ def listing(
     """Print rows. A table shows only `table_columns`, less those that are empty throughout."""
     if form is Format.CSV:
         print(*columns, sep=",")
-        sys.stdout.writelines(",".join([_csv_cell(row[n]) for n in columns]) + "\n" for row in rows)
+        lines = (",".join([_csv_cell(row[name]) for name in columns]) for row in rows)
+        sys.stdout.writelines(f"{line}\n" for line in lines)
     elif form is Format.JSON:
         opening = "["
         for row in rows:
@@ -82,79 +80,31 @@ def _csv_cell(value: object) -> str:
         text = for_spreadsheet(printable(value) if sys.stdout.isatty() else value)
     elif isinstance(value, dict | list | bool):
         text = as_json(value)
+    elif isinstance(value, datetime):
+        return value.isoformat()
     else:
-        return (
-            value.isoformat()
-            if isinstance(value, datetime)
-            else ""
-            if value is None
-            else str(value)
-        )
+        return "" if value is None else str(value)
     return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
 
 
-def _table(rows: list[Mapping[str, Any]], columns: Sequence[str]) -> None:
-    """Only prose is wrapped: a number or a name that is cut would be misread."""
-    shown = [name for name in columns if any(row[name] not in (None, "") for row in rows)]
-    cells = {name: [_table_cell(name, row[name]) for row in rows] for name in shown}
-    widest = {name: max(map(_width, [name, *cells[name]])) for name in shown}
-    narrowest = {
-        name: min(widest[name], _PROSE.get(name) or max(map(_width, name.split("_") + values)))
-        for name, values in cells.items()
-    }
-    room = shutil.get_terminal_size().columns if sys.stdout.isatty() else _UNLIMITED_WIDTH
-    spare = room + 2 - sum(width + 2 for width in narrowest.values())
-    if spare < 0 or not shown:
-        _records(cells, room)
-        return
-    numeric = {n for n in shown if all(isinstance(row[n], int | float | None) for row in rows)}
-    widths = {}
-    for name in shown:
-        widths[name] = min(widest[name], narrowest[name] + spare)
-        spare -= widths[name] - narrowest[name]
+def _table(rows: list[Mapping[str, Any]], names: Sequence[str]) -> None:
+    """Print the columns that are not empty throughout, within the terminal's width."""
+    from fdrflow.reports.tabular import Column, table_text
 
-    def padded(name: str, text: str) -> str:
-        gap = " " * (widths[name] - _width(text))
-        return gap + text if name in numeric else text + gap
-
-    def print_row(columns: Iterable[list[str]]) -> None:
-        for line in zip_longest(*columns, fillvalue=""):
-            print("  ".join(map(padded, shown, line)).rstrip())
-
-    # Not Rich's table, which takes a millisecond for each row and slows every command's start.
-    headings = [[name] if len(name) <= widths[name] else name.split("_") for name in shown]
-    print_row([""] * (max(map(len, headings)) - len(one)) + one for one in headings)
-    stroke = "─" if (sys.stdout.encoding or "utf-8").lower().startswith("utf") else "-"
-    print(stroke * (sum(widths.values()) + 2 * len(widths) - 2))
-    for row in zip(*cells.values(), strict=True):
-        print_row(map(_wrapped, row, widths.values()))
-
-
-def _wrapped(text: str, width: int) -> list[str]:
-    lines, letters = [text], width
-    while max(map(_width, lines), default=0) > width:  # Some letters take two columns.
-        lines, letters = textwrap.wrap(text, letters, break_on_hyphens=False), letters - 1
-    return lines
-
-
-def _width(text: str) -> int:
-    """Count the columns that a text takes on a terminal."""
-    if text.isascii():
-        return len(text)
-    from rich.cells import cell_len
-
-    return cell_len(text)
-
-
-def _records(cells: Mapping[str, list[str]], room: int) -> None:
-    """Print each row as labelled values, where the terminal is too narrow for columns."""
-    for values in zip(*cells.values(), strict=True):
-        lines = [""]
-        for field in (f"{name}: {text}" for name, text in zip(cells, values, strict=True) if text):
-            if lines[-1] and _width(f"{lines[-1]}  {field}") > room:
-                lines.append("")
-            lines[-1] += f"  {field}" if lines != [""] else field
-        print("\n".join(lines))
+    columns = [
+        Column(
+            name,
+            [_table_cell(name, row[name]) for row in rows],
+            is_numeric=all(isinstance(row[name], int | float | None) for row in rows),
+            wraps_to=_PROSE.get(name),
+        )
+        for name in names
+        if any(row[name] not in (None, "") for row in rows)
+    ]
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+    is_unicode = (sys.stdout.encoding or "utf-8").lower().startswith("utf")
+    if columns:
+        print(table_text(columns, width, ascii_only=not is_unicode))
 
 
 def _table_cell(column: str, value: object) -> str:

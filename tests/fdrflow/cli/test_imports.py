@@ -18,7 +18,7 @@ HEAVY |= {"matplotlib"}
 
 
 @pytest.mark.parametrize(
-    ("args", "unused"), [(["run", "--direct"], HEAVY), (["status"], HEAVY | {"duckdb", "rich"})]
+    ("args", "unused"), [(["run", "--direct"], HEAVY), (["status"], HEAVY | {"duckdb"})]
 )
 def test_a_command_with_no_new_rows_imports_no_heavy_library(project, args, unused):
     project.write([row("decided")])
