@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest \
 	--numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow coverage lint docs reference picture constraints
+.PHONY: demo smoke test test-slow release-check coverage lint docs reference picture constraints
 
 demo: .venv/installed
 	test -e demo/fdrflow.toml || $(BIN)/fdrflow init demo > /dev/null
@@ -14,11 +14,22 @@ demo: .venv/installed
 	$(BIN)/fdrflow report --config demo/fdrflow.toml --out demo/report.html
 	@echo "Next: . .venv/bin/activate && cd demo && fdrflow explain free-shipping"
 
+# A user's first hour, with no test tools: a night as a flow, its replay and its report.
+smoke: .venv/installed
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && cd "$$folder" && \
+		unset PREFECT_API_URL && export PREFECT_HOME="$$folder/prefect" && \
+		$(BIN)/fdrflow init project > /dev/null && cd project && \
+		$(BIN)/fdrflow check && $(BIN)/fdrflow run && $(BIN)/fdrflow verify && \
+		$(BIN)/fdrflow experiments && $(BIN)/fdrflow report --out report.html
+
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
 test-slow: .venv/installed-slow
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not release"
+
+release-check: .venv/installed-slow
+	$(PYTEST) -m release
 
 coverage: .venv/installed-dev
 	$(PYTEST) -m "not slow" --cov

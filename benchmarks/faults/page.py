@@ -64,7 +64,7 @@ def text(tallies: Mapping[str, Tally]) -> str:
         "unless a "
         "history differs from the model. It needs Linux and the `dev` extra, and `--seeds` plays "
         "single histories. A seed fixes the rows and the random draws, but overlaps and some kills "
-        "depend on timing, so the counts vary a little. `make test-slow` plays a few short "
+        "depend on timing, so the counts vary a little. `make release-check` plays a few short "
         "histories, and checks that the comparison catches bugs that are planted in fdrflow.",
         "## The histories",
         f"A history has {NIGHTS} nights, three families with different procedures, two teams, and "

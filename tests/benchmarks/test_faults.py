@@ -8,7 +8,11 @@ import pytest
 
 from tests.support.processes import CHECKOUT, output_of
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.release,
+    pytest.mark.skipif(sys.platform != "linux", reason="needs Linux"),
+]
 
 
 def test_a_few_histories_end_as_the_model_does(tmp_path):

@@ -15,6 +15,7 @@ def headings(page):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_quick_run_writes_every_section_and_a_single_one_keeps_the_rest(tmp_path):
     page, archive = tmp_path / "docs" / "pacing.md", tmp_path / "archive.csv"
     archive.write_text(

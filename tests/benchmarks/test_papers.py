@@ -8,6 +8,7 @@ from benchmarks.papers.trials import mean, sweep
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_quick_run_writes_every_section_and_one_can_be_rerun_alone(tmp_path):
     path = tmp_path / "README.md"
     main(["--quick", "--out", str(tmp_path)])

@@ -22,6 +22,7 @@ def versions(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("seed", "upgrade"), [(0, False), (1, True)])
 def test_a_random_history_ends_in_the_same_decisions(versions, tmp_path, seed, upgrade):
     found = same_decisions.on_history(versions, tmp_path, seed, upgrade=upgrade)
@@ -30,6 +31,7 @@ def test_a_random_history_ends_in_the_same_decisions(versions, tmp_path, seed, u
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_upworthy_is_decided_alike(versions, tmp_path, public_data):
     found = same_decisions.on_file(versions, tmp_path, public_data / "upworthy_tests.csv", "")
     assert found == (4_872, 0, [])

@@ -107,7 +107,10 @@ def write(folder, seed):
 @pytest.mark.parametrize(
     # In the last four, a null ratio is exactly 1, or a harm's one-sided p-value is near 1.
     "seeds",
-    [[*range(25), 41, 89, 100, 137], pytest.param(range(25, 500), marks=pytest.mark.slow)],
+    [
+        [*range(25), 41, 89, 100, 137],
+        pytest.param(range(25, 500), marks=[pytest.mark.slow, pytest.mark.release]),
+    ],
     ids=["some", "many"],
 )
 def test_each_layout_gives_the_truth_a_review_or_a_refusal(tmp_path, seeds):

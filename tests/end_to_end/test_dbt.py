@@ -11,7 +11,7 @@ from tests.support.environments import uv
 from tests.support.processes import CHECKOUT, output_of
 from tests.support.project import row
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.release]
 
 # Installing dbt-core 1.12 fetches a program from outside the package index.
 DBT = ["dbt-core==1.11.16", "dbt-duckdb==1.12.0", f"duckdb=={duckdb.__version__}"]

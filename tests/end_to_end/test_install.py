@@ -15,7 +15,7 @@ import pytest
 from tests.support.processes import CHECKOUT, add_rival_packages, completed, output_of
 from tests.support.project import comparable
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.release]
 
 USERS_SCRIPT = """
 import json
@@ -112,7 +112,7 @@ def test_the_users_imports_and_ours_both_work(installed, tmp_path, way, with_ini
 def test_the_entry_point_of_the_first_release_is_installed(installed, tmp_path):
     code = (
         "import fdrflow\nfrom flows.orchestration import flow\n"
-        "assert flow.nightly is fdrflow.nightly\nprint(flow.__file__)"
+        "assert flow.nightly is fdrflow.nightly.flow\nprint(flow.__file__)"
     )
     venv = installed("wheel")
     assert output_of([venv / "bin/python", "-c", code], tmp_path).startswith(str(venv))

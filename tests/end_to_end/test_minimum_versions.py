@@ -13,7 +13,7 @@ from packaging.version import Version
 from tests.support.processes import CHECKOUT, output_of
 from tests.support.project import Project, comparable, row, synthetic_rows
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.release]
 
 UV = [sys.executable, "-m", "uv"]
 

@@ -106,6 +106,7 @@ def starter(release, tmp_path_factory):
     return lambda: shutil.copytree(original, tmp_path_factory.mktemp("copy") / "demo")
 
 
+@pytest.mark.release
 def test_the_commands_of_its_manual_give_the_same_answers(release, starter):
     lines = "".join(blocks(release, "sh")).replace("\\\n", " ").splitlines()
     shown = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("fdrflow ")]
@@ -212,6 +213,7 @@ def trigger(api, name):
     api.request("POST", f"deployments/{deployment['id']}/create_flow_run", {})
 
 
+@pytest.mark.release
 def test_serve_takes_over_its_deployment_and_a_run_that_waits(release, project, prefect_env):
     api = PrefectApi(prefect_env)
     project.write([row("a")])
@@ -226,6 +228,7 @@ def test_serve_takes_over_its_deployment_and_a_run_that_waits(release, project, 
     assert len(project.published()) == 1
 
 
+@pytest.mark.release
 def test_a_worker_runs_the_deployment_of_its_prefect_yaml(release, tmp_path, prefect_env):
     api, project = PrefectApi(prefect_env), Project(tmp_path / "project")
     project.write([row("a")])
@@ -243,6 +246,7 @@ def test_a_worker_runs_the_deployment_of_its_prefect_yaml(release, tmp_path, pre
     assert "fdrflow-decisions" in {one["key"] for one in api.artifacts(api.ended(project)[0])}
 
 
+@pytest.mark.release
 def test_the_second_manuals_commands_give_the_same_answers(second, tmp_path):
     old(second, (tmp_path, ["init", "starter"]), (tmp_path / "starter", TONIGHT))
     listings, commands = LISTINGS | {"impact"}, []
@@ -264,6 +268,7 @@ def test_the_second_manuals_commands_give_the_same_answers(second, tmp_path):
             assert_same_rows(json.loads(before), json.loads(now), words)
 
 
+@pytest.mark.release
 def test_the_second_manuals_python_programs_give_what_they_show(second):
     pages = [second / "README.md", *sorted((second / "docs").glob("*.md"))]
     tried = 0

@@ -53,7 +53,11 @@ def overlapping(project, procedure, days, seed=0):
         ("addis-star", 6),
         ("addis-spending", 6),
         ("saffron-star", 6),
-        pytest.param("saffron-star", 365, marks=[pytest.mark.slow, pytest.mark.ledger_only]),
+        pytest.param(
+            "saffron-star",
+            365,
+            marks=[pytest.mark.slow, pytest.mark.release, pytest.mark.ledger_only],
+        ),
     ],
 )
 def test_overlapping_experiments_get_the_levels_of_their_decision_times(project, procedure, days):
