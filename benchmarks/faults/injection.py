@@ -177,7 +177,7 @@ class _Injector:
                 self._faults.hang = None
                 self._say("hang", part)
                 # Only this call's limit is cut short, so that a slow machine causes no others.
-                patience._vigil.get().heard_at = -math.inf
+                patience._timer.get().last_progress = -math.inf
                 threading.Event().wait()
 
     def _before_commit(self, connection: sa.Connection) -> None:

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from fdrflow.api import Project, RunSummary, backtest, decide
     from fdrflow.model.errors import Error, RunError, UsageError
     from fdrflow.orchestration.blocks import ProjectBlock
-    from fdrflow.orchestration.nightly import nightly
     from fdrflow.orchestration.review import review
+    from fdrflow.orchestration.subflow import nightly
 
 __all__ = [
     "Error",
@@ -39,7 +39,7 @@ _HOMES = {
     "UsageError": "fdrflow.model.errors",
     "backtest": "fdrflow.api",
     "decide": "fdrflow.api",
-    "nightly": "fdrflow.orchestration.nightly",
+    "nightly": "fdrflow.orchestration.subflow",
     "review": "fdrflow.orchestration.review",
 }
 

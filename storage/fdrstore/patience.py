@@ -13,27 +13,29 @@ from fdrflow.model.errors import TimeLimitError
 _T = TypeVar("_T")
 
 
-class _Vigil:
+class _Timer:
+    """When some work last showed progress, and how to cancel its current call."""
+
     def __init__(self) -> None:
-        self.heard_at, self.is_over = time.monotonic(), False
+        self.last_progress = time.monotonic()
+        self.is_over = False
         self.cancel: Callable[[], object] | None = None
 
-    def give_up(self) -> None:
-        self.is_over = True
+    def cancel_call(self) -> None:
         with suppress(Exception):
             if self.cancel:
                 self.cancel()
 
 
-_vigil: ContextVar[_Vigil | None] = ContextVar("vigil", default=None)
+_timer: ContextVar[_Timer | None] = ContextVar("timer", default=None)
 
 
 def limited(seconds: float, subject: str, work: Callable[[], _T]) -> _T:
-    """Do the work in a thread, and give up once it has shown no `progress` for so long."""
-    vigil, outcome = _Vigil(), Future[_T]()
+    """Do `work` in a thread, or raise TimeLimitError once it shows no `progress` for `seconds`."""
+    timer, outcome = _Timer(), Future[_T]()
 
     def run() -> None:
-        _vigil.set(vigil)
+        _timer.set(timer)
         try:
             outcome.set_result(work())
         except BaseException as error:
@@ -42,7 +44,7 @@ def limited(seconds: float, subject: str, work: Callable[[], _T]) -> _T:
     # A daemon, so that a call which never returns cannot keep the process alive.
     threading.Thread(target=copy_context().run, args=(run,), daemon=True).start()
     try:
-        while (left := vigil.heard_at + seconds - time.monotonic()) > 0:
+        while (left := timer.last_progress + seconds - time.monotonic()) > 0:
             if wait([outcome], left).done:
                 return outcome.result()
         raise TimeLimitError(
@@ -51,14 +53,17 @@ def limited(seconds: float, subject: str, work: Callable[[], _T]) -> _T:
         )
     finally:
         if not outcome.done():
-            vigil.is_over = True
-            threading.Thread(target=vigil.give_up, daemon=True).start()
+            timer.is_over = True
+            threading.Thread(target=timer.cancel_call, daemon=True).start()
 
 
 def progress(cancel: Callable[[], object] | None = None) -> None:
-    """Call it before each outside call. Work that was given up stops here, and so never commits."""
-    if (vigil := _vigil.get()) is None:
+    """Restart the time limit before an outside call, which `cancel` can interrupt.
+
+    Work that was given up raises TimeLimitError here, and so never commits.
+    """
+    if (timer := _timer.get()) is None:
         return
-    if vigil.is_over:
+    if timer.is_over:
         raise TimeLimitError("its time was up")
-    vigil.heard_at, vigil.cancel = time.monotonic(), cancel
+    timer.last_progress, timer.cancel = time.monotonic(), cancel

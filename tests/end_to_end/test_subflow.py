@@ -137,7 +137,7 @@ def test_a_failure_reaches_the_calling_flow_with_the_summary(users_process, api)
 def test_the_server_stores_nothing_of_the_frame(called, api):
     for run in api.flow_runs(called[0]):
         parent = api.request("GET", f"task_runs/{run['parent_task_run_id']}")
-        assert run["parameters"]["results"] == "<DataFrame>"
+        assert run["parameters"]["results"] == "<Withheld>"
         assert "only-in-the-frame" not in api.everything(run) + json.dumps(parent)
 
 
@@ -162,7 +162,7 @@ def test_a_run_that_decides_leaves_a_table_of_its_decisions(called, api):
         "sub-flat": ("inconclusive", 0.6),
     }
     assert ids(json.loads(second["fdrflow-decisions"]["data"])) == ["sub-later"]
-    assert list(idle) == ["fdrflow-summary"]
+    assert set(idle) == {"fdrflow-summary", "fdrflow-checks"}
 
 
 def test_each_ship_and_roll_back_is_an_event_that_holds_its_decision(called, api):

@@ -13,12 +13,19 @@ _NOT_IN_A_KEY = re.compile(r"""[\s\0#?&%"'<>\[\]{}|\\^`]""")
 
 
 def published(config: Config) -> list[str]:
+    """Return the keys of the warehouse's tables."""
     section = config.warehouse
     return _keys(config, section, [section.prefix + name for name in COLUMNS])
 
 
 def read(config: Config) -> list[str]:
-    return [key for one in config.sources if one.table for key in _keys(config, one, [one.table])]
+    """Return the keys of the tables that sources name."""
+    return [
+        key
+        for source in config.sources
+        if source.table
+        for key in _keys(config, source, [source.table])
+    ]
 
 
 def _keys(config: Config, section: Source | WarehouseSection, tables: list[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The nightly run as a Prefect flow. It is `fdrflow.nightly`, and what deployments run."""
+"""The nightly run as a Prefect flow. Deployments run it, and `fdrflow.nightly` calls it."""
 
 import re
 import time
@@ -11,10 +11,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import prefect
 from prefect import Flow, State, Task
+from prefect.assets import materialize
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
-from prefect.tasks import MaterializingTask
 
 from fdrflow import preflight
 from fdrflow.config import secrets
@@ -34,23 +34,6 @@ _T = TypeVar("_T")
 _LONGEST_HEAD_START = 60
 
 
-class _Flow(Flow[_P, _T]):
-    """Prefect would store a frame's every cell on its server, and refuse a large one.
-
-    It has no setting that keeps a parameter back, and `with_options` returns a plain Flow.
-    """
-
-    def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
-        if hasattr(frame := parameters.get("results"), "columns"):
-            parameters = parameters | {"results": f"<{type(frame).__name__}>"}
-        return super().serialize_parameters(parameters)
-
-    def with_options(self, **options: Any) -> Flow[_P, _T]:
-        changed = super().with_options(**options)
-        changed.__class__ = _Flow
-        return changed
-
-
 def _run_name() -> str:
     """Name a run by its project and its day, as in "checkout 2025-03-01"."""
     path = config_path(flow_run.parameters.get("config") or "fdrflow.toml")
@@ -59,42 +42,53 @@ def _run_name() -> str:
     return re.sub(r"[^\w .-]", "-", f"{project} {day}")
 
 
-def _flow(function: Callable[_P, _T]) -> Flow[_P, _T]:
-    return _Flow(function, name="fdrflow", flow_run_name=_run_name, persist_result=False, retries=0)
+def as_nightly_flow(function: Callable[_P, _T], **options: Any) -> Flow[_P, _T]:
+    """Make a flow of a function that takes `nightly`'s parameters."""
+    return Flow(
+        function,
+        name="fdrflow",
+        flow_run_name=_run_name,
+        persist_result=False,
+        retries=0,
+        **options,
+    )
 
 
-class _Sealed:
-    """Keeps Prefect from walking through every row of an argument, looking for futures.
+class Withheld:
+    """An argument that Prefect neither stores nor walks through, looking for futures.
 
-    Prefect's own `opaque` is a tuple, which Dask would deliver as a plain one.
+    Prefect stores only the type's name of a parameter that has no `__dict__` to encode. Its own
+    `opaque` is a tuple, which it would store, and which Dask would deliver as a plain one.
     """
+
+    __slots__ = ("value",)
 
     def __init__(self, value: object) -> None:
         self.value = value
 
 
-def _opened(argument: Any) -> Any:
-    return argument.value if isinstance(argument, _Sealed) else argument
+def _unwrapped(argument: Any) -> Any:
+    return argument.value if isinstance(argument, Withheld) else argument
 
 
 @cache
-def _task_of(step: Callable[_P, _T], makes: tuple[str, ...]) -> Task[_P, _T]:
+def _task_of(step: Callable[..., _T], makes: tuple[str, ...]) -> Task[..., _T]:
     """Make a step a task of the same name, which `makes` some assets."""
 
     @wraps(step)
-    def guarded(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        plain: Callable[..., _T] = step
-        named = {name: _opened(value) for name, value in kwargs.items()}
-        return _without_secrets(lambda: plain(*map(_opened, args), **named))
+    def guarded(*args: Any, **kwargs: Any) -> _T:
+        named = {name: _unwrapped(value) for name, value in kwargs.items()}
+        return _without_secrets(lambda: step(*map(_unwrapped, args), **named))
 
-    kind = partial(MaterializingTask, assets=makes, materialized_by="fdrflow") if makes else Task
-    return kind(guarded, retry_condition_fn=_may_pass, cache_policy=NO_CACHE, persist_result=False)
+    as_task = partial(materialize, *makes, by="fdrflow") if makes else prefect.task
+    decorator = as_task(retry_condition_fn=_may_pass, cache_policy=NO_CACHE, persist_result=False)
+    return decorator(guarded)
 
 
-def prepared(
+def _prepared(
     config: Path, as_of: str | datetime | None, reconcile: bool, results: object
 ) -> tuple[Job, Onlooker]:
-    """With no onlooker, all that the night has to say goes to Prefect's log."""
+    """Return the run's job and who hears of its progress, which by default is Prefect's log."""
     # Prefect starts a run some seconds early, and one due at midnight would miss the day's close.
     early = (flow_run.scheduled_start_time - datetime.now(UTC)).total_seconds()
     time.sleep(early if 0 < early < _LONGEST_HEAD_START else 0)
@@ -124,11 +118,12 @@ class Tasks(Performer):
 
     def perform(self, call: Call) -> Any:
         try:
-            return self._task(call)(*map(_Sealed, call.arguments))
+            return self._task(call)(*map(Withheld, call.arguments))
         except Exception as error:
             return failed(error)
 
     def spread(self, calls: Sequence[Call]) -> Iterator[Any]:
+        """Decide shards side by side on the task runner, and yield each result or failure."""
         done = 0
         try:
             if calls:
@@ -136,7 +131,7 @@ class Tasks(Performer):
                     futures = [
                         runner.submit(
                             self._task(call),
-                            dict(zip(("job", "shard"), map(_Sealed, call.arguments), strict=True)),
+                            dict(zip(("job", "shard"), map(Withheld, call.arguments), strict=True)),
                         )
                         for call in calls
                     ]
@@ -169,6 +164,7 @@ class Tasks(Performer):
 
 
 def _without_secrets(work: Callable[[], _T]) -> _T:
+    """Do the work, and keep secrets out of any error, since Prefect stores it."""
     try:
         return work()
     except Exception as error:
@@ -191,7 +187,7 @@ def _resolved(future: Any) -> Any:
         return failed(error)
 
 
-@_flow
+@as_nightly_flow
 def nightly(
     config: str | Path = "fdrflow.toml",
     as_of: str | datetime | None = None,
@@ -207,13 +203,14 @@ def nightly(
         reconcile: Read every source in full.
         results: A DataFrame or a path, read beside the configuration's sources.
     """
-    job, watching = prepared(Path(config), as_of, reconcile, results)
+    job, watching = _prepared(Path(config), as_of, reconcile, _unwrapped(results))
     summary = run_night(job, Tasks(job.config), watching, send_events)
     watching.finish(summary)
     return conclude(job, summary)
 
 
 def run_flow(config: Path, as_of: str | None, reconcile: bool, watching: Onlooker) -> Summary:
+    """Run the flow for the command line, or raise StorageError if Prefect could not."""
     finished: list[Summary] = []
     try:
         with watched_by(replace(watching, finish=finished.append)):

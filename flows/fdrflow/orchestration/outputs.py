@@ -41,7 +41,7 @@ def send_events(decisions: Sequence[Decision | Happening]) -> None:
             events = map(_event, decisions[start : start + _EVENTS_PER_REQUEST])
             try:
                 client.request(
-                    "POST", "/events", json=[one.model_dump(mode="json") for one in events]
+                    "POST", "/events", json=[event.model_dump(mode="json") for event in events]
                 )
             except Exception as error:
                 raise UnavailableError(
@@ -51,6 +51,7 @@ def send_events(decisions: Sequence[Decision | Happening]) -> None:
 
 
 def keep_digest(digest: Digest) -> None:
+    """Leave the run's whole digest as an artifact."""
     body = as_text(digest, _LONGEST_DIGEST, for_markdown, most=50, spaced=True)
     try:
         create_markdown_artifact(f"# {for_markdown(digest.title)}\n\n{body}", "fdrflow-digest")
@@ -78,9 +79,11 @@ def conclude(job: Job, summary: Summary) -> dict[str, Any]:
     verdicts = listings.verdicts_of_run(job) if summary.decisions else []
     result = summary.to_dict() | {
         "run_id": job.run_id,
-        "warnings": [spelled(one.family, one.text) for one in summary.warnings],
+        "warnings": [spelled(notice.family, notice.text) for notice in summary.warnings],
         **{
-            verdict.value: [_payload(one) for one in verdicts if one.verdict == verdict]
+            verdict.value: [
+                _payload(decision) for decision in verdicts if decision.verdict == verdict
+            ]
             for verdict in (Verdict.SHIP, Verdict.ROLL_BACK)
         },
     }
@@ -132,7 +135,10 @@ def _payload(decision: Decision) -> Record:
 
 
 def _plain(row: Record) -> Record:
-    return {k: one.isoformat() if isinstance(one, datetime) else one for k, one in row.items()}
+    return {
+        name: value.isoformat() if isinstance(value, datetime) else value
+        for name, value in row.items()
+    }
 
 
 def _cell(value: object) -> object:

@@ -31,10 +31,10 @@ def review(experiment_id: str, family: str | None = None, config: str = "fdrflow
     It holds no worker while it waits, and so must run as a deployment.
     """
     loaded, fault = load_config(config_path(config)), ""
-    told = explain(loaded, experiment_id, family, verbose=False, width=90).replace("```", "")
+    explanation = explain(loaded, experiment_id, family, verbose=False, width=90).replace("```", "")
     # A resumed run starts again from the top, and gets each earlier answer back by its key.
     for number in count(1):
-        form = Answer.with_initial_data(description=f"{fault}```\n{told}\n```")
+        form = Answer.with_initial_data(description=f"{fault}```\n{explanation}\n```")
         answer = suspend_flow_run(wait_for_input=form, timeout=None, key=f"answer-{number}")
         assert isinstance(answer, Answer)
         wanted = Resolution(

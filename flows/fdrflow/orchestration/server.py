@@ -58,6 +58,7 @@ def prefect_server(starting: Callable[[], None], *, scheduler: bool = False) -> 
 
 
 def refuse_unreachable(alternative: str) -> None:
+    """Raise UnavailableError, and suggest the `alternative`, if the server does not answer."""
     from prefect import get_client
 
     with get_client(sync_client=True) as client:
@@ -71,7 +72,10 @@ def refuse_unreachable(alternative: str) -> None:
 
 @contextmanager
 def _temporary_server(scheduler: bool) -> Iterator[str]:
-    """Prefect's ephemeral server has no scheduler, writes to our terminal and outlives a kill."""
+    """Run a Prefect server in a thread, and yield its URL.
+
+    Prefect's own ephemeral server has no scheduler, writes to our terminal and outlives a kill.
+    """
     import uvicorn
     from prefect import settings
     from prefect.server.api.server import create_app
@@ -94,9 +98,8 @@ def _temporary_server(scheduler: bool) -> Iterator[str]:
                 )
 
                 async def serve() -> None:
-                    async with app.router.lifespan_context(
-                        app
-                    ):  # Uvicorn would only log a failure.
+                    # Uvicorn would only log a failure to start.
+                    async with app.router.lifespan_context(app):
                         await server.serve([listener])
 
                 def stop() -> None:
@@ -114,7 +117,7 @@ def _temporary_server(scheduler: bool) -> Iterator[str]:
 
 
 def _bypass_proxy() -> None:
-    """A company's proxy cannot reach a server on this machine's loopback."""
+    """Exempt this machine's loopback from any proxy, which could not reach a server there."""
     proxies = urllib.request.getproxies_environment()
     exempt = proxies.pop("no", "")
     if proxies and exempt != "*" and "127.0.0.1" not in exempt.split(","):

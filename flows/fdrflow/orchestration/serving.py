@@ -37,7 +37,7 @@ class Schedule:
 
 
 def checked_schedule(cron: str, zone: str) -> Schedule:
-    """Ask the code that will schedule it, so that what passes here also runs."""
+    """Return a schedule that Prefect's own scheduler accepts, or raise UsageError."""
     from prefect.server.schemas.schedules import CronSchedule
 
     try:
@@ -123,8 +123,9 @@ def _keep_schedule(flow: Any, config: Path, when: Schedule, say: _Print) -> None
 
 
 def _printing_flow(say: _Print, show: _Print) -> Any:
+    """Return the nightly flow, made to print its digests and summary."""
     from fdrflow.night import Onlooker, watched_by
-    from fdrflow.orchestration.nightly import nightly
+    from fdrflow.orchestration.nightly import as_nightly_flow, nightly
 
     def crashed(flow: object, flow_run: object, state: Any) -> None:
         reason = secrets.scrub(state.message or "")
@@ -135,12 +136,10 @@ def _printing_flow(say: _Print, show: _Print) -> Any:
         with watched_by(Onlooker(show=show, finish=lambda summary: show(summary.as_text()))):
             return nightly.fn(*args, **kwargs)
 
-    flow = nightly.with_options(on_crashed=[crashed])
-    flow.fn = printing
-    return flow
+    return as_nightly_flow(printing, on_crashed=[crashed])
 
 
 def _deployment_name(config: Path) -> str:
-    """Two configurations must not share a name: the later would take over the other's runs."""
+    """Name a deployment by its configuration's path, so that none takes over another's runs."""
     folder = re.sub(r"[^\w-]+", "-", config.parent.name).strip("-") or "nightly"
     return f"{folder}-{derive_id(str(config))[:6]}"

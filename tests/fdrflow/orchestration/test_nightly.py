@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pandas as pd
+from prefect import Flow
 
 from fdrflow import nightly, preflight
 from fdrflow.deliver import events
@@ -31,7 +32,13 @@ def test_events_are_owed_only_for_recent_verdicts_that_the_flow_decided(project)
     )
 
 
-def test_a_frame_is_kept_out_of_the_parameters_that_prefect_stores():
-    given = {"reconcile": True, "results": pd.DataFrame([row("a")])}
+def test_a_frame_is_kept_out_of_the_parameters_that_prefect_stores(monkeypatch):
+    def stored(flow, *arguments):
+        return flow.serialize_parameters(
+            dict(zip(flow.parameters.properties, arguments, strict=True))
+        )
+
+    monkeypatch.setattr(Flow, "__call__", stored)
     for flow in (nightly, nightly.with_options(name="ours").with_options(retries=1)):
-        assert flow.serialize_parameters(given) == {"reconcile": True, "results": "<DataFrame>"}
+        assert flow(results=pd.DataFrame([row("a")]))["results"] == "<Withheld>"
+        assert flow(results="results.csv")["results"] == "results.csv"
