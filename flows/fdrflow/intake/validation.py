@@ -12,7 +12,6 @@ from fdrflow.model.errors import CheckError
 from fdrflow.model.wording import shortened, suggestion
 
 if TYPE_CHECKING:
-    from great_expectations.data_context import AbstractDataContext
     from great_expectations.datasource.fluent.interfaces import Batch
 
 SUITE = "fdrflow.results"
@@ -133,14 +132,15 @@ def _built(expectation: Expectation, number: int) -> Any:
 
 
 @contextmanager
-def _own_context() -> Iterator["AbstractDataContext"]:
+def _own_context() -> Iterator[Any]:
     """Yield a silent context in memory, and then give the calling program its own back."""
     logger = logging.getLogger("great_expectations")
     with _validating, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        from great_expectations.data_context import get_context, project_manager
+        from great_expectations import get_context
+        from great_expectations.data_context.data_context.context_factory import project_manager
         from great_expectations.data_context.types import base
-        from great_expectations.exceptions import DataContextRequiredError
+        from great_expectations.exceptions.exceptions import DataContextRequiredError
 
         callers_level, callers_context = logger.level, None
         with suppress(DataContextRequiredError):
