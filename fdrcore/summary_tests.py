@@ -25,6 +25,8 @@ class Method(StrEnum):
     Z_TEST = "the two-proportion z-test"
     EXACT = "Fisher's exact test, as the arms differ in size"
     WELCH = "Welch's t-test"
+    RATIO = "the delta method, on a ratio's sums"
+    CUPED = "a t-test adjusted by CUPED"
     GUARDED_WELCH = "Welch's t-test with a guard against skew, as the arms differ in size"
     STANDARD_ERROR = "a z-test on the effect and its standard error"
     INTERVAL = "a z-test on the confidence interval"
@@ -155,7 +157,8 @@ def margin_z(
 
     It tests the treatment's mean against the control's, worsened by the margin, so a relative
     margin needs no division by an estimate. Means and variances are tested as by `from_means`.
-    Without them, counts are tested by `two_sample.rates_z`, which suits rare events.
+    Counts are tested by `two_sample.rates_z`, which suits rare events, if the means and variances
+    are absent or only restate them.
 
     Args:
         users: Like each pair, (control, treatment), or None if it is not known.
@@ -175,7 +178,7 @@ def margin_z(
         return None
     sign = 1 if higher_is_better else -1
     factor, shift = (1 - sign * margin, 0.0) if relative else (1.0, -sign * margin)
-    if not (means and variances):
+    if not (means and variances) or _restate(users, conversions, means, variances):
         if conversions and all(0 <= conversions[arm] <= users[arm] for arm in (0, 1)):
             return sign * rates_z(users, conversions, factor, shift)
         return None
@@ -190,6 +193,22 @@ def margin_z(
         return None
     size = min(-float(special.ndtri(found.p_value / 2)), LARGEST_Z)
     return sign * math.copysign(size, found.effect)
+
+
+def _restate(
+    users: tuple[float, float],
+    conversions: tuple[float, float] | None,
+    means: tuple[float, float],
+    variances: tuple[float, float],
+) -> bool:
+    """Tell whether the means and sample variances are those of the conversions."""
+    return conversions is not None and all(
+        math.isclose(mean * count, converted)
+        and math.isclose(variance * (count - 1), converted * (1 - mean), rel_tol=1e-6)
+        for count, converted, mean, variance in zip(
+            users, conversions, means, variances, strict=True
+        )
+    )
 
 
 def _nearly_even(users: tuple[float, float]) -> bool:

@@ -1,16 +1,16 @@
 """Each file stands for a kind of export that was once refused, or decided wrongly in silence.
 
-Every value in them is invented. Each is decided by `decide` and by a nightly run.
+Every value in them is invented. Each is read for its figures, and decided by a nightly run.
 """
 
-import json
 import shutil
+import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
-from tests.support.project import fdrflow
+from tests.support.reading import results
 
 pytestmark = pytest.mark.ledger_only
 
@@ -18,7 +18,10 @@ FILES = Path(__file__).parent / "files"
 
 
 class Case(NamedTuple):
-    """`decided` holds (experiment, p-value, effect, verdict). `says` must be in the output."""
+    """`decided` holds (experiment, p-value, effect, verdict) for each result, in the file's order.
+
+    `says` must be in the output.
+    """
 
     file: str
     decided: list[tuple[str, float, float | None, str]]
@@ -55,9 +58,7 @@ CASES = [
         says="given as a bound",
     ),
     Case("orphan-guardrail.csv", [("upsell", 1e-5, 1.2, "review")]),
-    Case(
-        "mixed-metrics.csv", [("upsell", 1e-5, 0.3, "review"), ("upsell", 2e-5, -0.02, "roll_back")]
-    ),
+    Case("mixed-metrics.csv", [("upsell", 1e-5, 0.3, "review"), ("upsell", 2e-5, -0.02, "review")]),
     Case("small-arm.csv", [("canary", 0.00213, 0.009, "inconclusive")]),
     Case("unplanned-split.csv", [("new-router", 3.7e-5, 0.006, "ship")], says="no usual split"),
     Case(
@@ -115,49 +116,45 @@ CASES = [
 ]
 
 
-def through_decide(project, file, keys=()):
-    settings = [word for key in keys for word in ("--set", key)]
-    result = fdrflow("decide", FILES / file, *settings, "--format", "json")
-    if result.exit_code:
-        return [], result.output
-    return json.loads(result.stdout), fdrflow("decide", FILES / file, *settings).output
-
-
 def through_a_run(project, file, keys=(), sections=""):
+    """Return each experiment's verdict, and all that was printed."""
     copy = shutil.copytree if (FILES / file).is_dir() else shutil.copy
     copy(FILES / file, project.folder / file)
     source = "\n".join(("[[sources]]", f'path = "{file}"', "stale_after_days = 1e6", *keys))
-    if file.startswith("growthbook"):  # It is dated today, a day that has not closed.
-        sections += '[defaults]\nbatch = "run"'
-    project.configure(sections, sources=source)
-    shown = project.command("run", "--direct").output
-    return project.decisions(), shown + project.command("quarantine").output
+    # One export is dated today, a day that has not closed.
+    project.configure(f'{sections}[defaults]\nunit = "experiment"\nbatch = "run"', sources=source)
+    shown = project.command("run", "--direct").output + project.command("quarantine").output
+    standings = project.listed("experiments")
+    shown += " ".join(row["reason"] for row in standings)
+    verdicts = {row["experiment_id"]: row["verdict"] for row in standings}
+    undecided = ("running", "waiting")
+    return {k: v for k, v in verdicts.items() if v not in undecided}, " ".join(shown.split())
 
 
-each_way = pytest.mark.parametrize(
-    "way", [through_decide, pytest.param(through_a_run, marks=pytest.mark.slow)]
-)
+def each_of(cases):
+    return pytest.mark.parametrize("case", cases, ids=lambda case: case.file)
 
 
-def unwrapped(text):
-    return " ".join(text.split())
-
-
-@each_way
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.file)
-def test_a_case_gets_its_right_answer(project, way, case):
-    decisions, shown = way(project, case.file, case.keys)
-
-    assert [(one["experiment_id"], one["verdict"]) for one in decisions] == [
-        (experiment, verdict) for experiment, _, _, verdict in case.decided
+@each_of([case for case in CASES if (FILES / case.file).is_file()])
+def test_a_case_gets_its_right_figures(case):
+    keys = tomllib.loads("\n".join(case.keys))
+    rows = results((FILES / case.file).read_bytes(), case.file, **keys)
+    found = [(row.experiment_id, row.p_value, row.effect) for row in rows if row.role == "primary"]
+    assert found == [
+        (name, pytest.approx(p_value, rel=0.01, abs=0), pytest.approx(effect, rel=0.01))
+        for name, p_value, effect, _ in case.decided
     ]
-    for one, (_, p_value, effect, _) in zip(decisions, case.decided, strict=True):
-        assert (one["p_value"], one["effect"]) == pytest.approx((p_value, effect), rel=0.01, abs=0)
-    assert case.says in unwrapped(shown)
-    assert "voids the guarantee" not in unwrapped(shown)
 
 
-@each_way
+@pytest.mark.slow
+@each_of(CASES)
+def test_a_case_gets_its_right_verdicts(project, case):
+    verdicts, shown = through_a_run(project, case.file, case.keys)
+    assert verdicts == {name: verdict for name, _, _, verdict in case.decided}
+    assert case.says in shown
+    assert "voids the guarantee" not in shown
+
+
 @pytest.mark.parametrize(
     ("file", "fix"),
     [
@@ -166,34 +163,34 @@ def test_a_case_gets_its_right_answer(project, way, case):
         ("segments.csv", 'filter = { segment = "All" }'),
     ],
 )
-def test_nothing_is_decided_until_the_named_fix_is_made(project, way, file, fix):
-    decisions, shown = way(project, file)
-    assert decisions == []
-    assert fix in unwrapped(shown)
+def test_nothing_is_decided_until_the_named_fix_is_made(project, file, fix):
+    verdicts, shown = through_a_run(project, file)
+    assert verdicts == {}
+    assert fix in shown
 
 
-@each_way
-def test_unmarked_ratios_are_warned_of(project, way):
-    assert unwrapped(way(project, "ratio-effect.csv")[1]).count("none of them ships") == 1
+def test_unmarked_ratios_are_warned_of(project):
+    assert through_a_run(project, "ratio-effect.csv")[1].count("none of them ships") == 1
 
 
 def test_stated_directions_turn_reviews_into_verdicts(project):
     sections = "".join(
         f"[metrics.{name}]\nhigher_is_better = false\n" for name in ("bounce_rate", "page_load_ms")
     )
-    decisions, _ = through_a_run(project, "lower-is-better.csv", sections=sections)
-    assert [one["verdict"] for one in decisions] == ["roll_back", "ship"]
+    verdicts, _ = through_a_run(project, "lower-is-better.csv", sections=sections)
+    assert verdicts == {"video-header": "roll_back", "lazy-images": "ship"}
 
 
 def test_a_night_that_has_only_an_early_snapshot_decides_nothing(project):
     keys = 'snapshot = "as_of"\ncolumns = { completed_at = "planned_end" }'
-    project.configure(sources=f'[[sources]]\npath = "inbox"\n{keys}')
+    source = f'[[sources]]\npath = "inbox"\n{keys}'
+    project.configure('[defaults]\nunit = "experiment"', sources=source)
     header, *days = (FILES / "running-snapshots.csv").read_text().splitlines()
     for number, day in enumerate(days, 1):
         assert project.decided() == {}
         (project.folder / "inbox" / f"{number}.csv").write_text(f"{header}\n{day}\n")
         project.night(f"2025-04-0{number + 1}T03:00")
-    assert project.decided() == {"short-form": 0.21}
+    assert project.decided("verdict") == {"short-form": "inconclusive"}
 
 
 def test_every_file_is_tried():

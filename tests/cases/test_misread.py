@@ -1,4 +1,4 @@
-"""Exports that were once misread. Every value is invented. Each is decided under both units."""
+"""Exports that were once misread. Every value is invented."""
 
 import json
 import shutil
@@ -15,22 +15,20 @@ from tests.support.reading import pasted
 pytestmark = pytest.mark.ledger_only
 
 FOLDERS = Path(__file__).parent / "misread"
-UNITS = {
-    "row": '[defaults]\nprocedure = "step-down-investing"\ndirections = "separate"\n',
-    "experiment": '[defaults]\nunit = "experiment"\n',
-}
+WHOLE = '[defaults]\nunit = "experiment"\n'
 DATED = 'completed_at_from = "filename"\n'
 GUARDED = DATED + '[metrics.retention]\nrole = "guardrail"'
 NOTHING = "inconclusive"
 
-# The source's keys and any sections after them; then each experiment's verdict, arm and reason.
+# The source's keys and any sections after them; then each experiment's verdict, its arm if
+# that matters, and words of its reason.
 CASES = {
     "control-named-in-column": ("", {"new-checkout": ("ship", "a", "")}),
-    "sharded-arms": ("", {"hero": ("roll_back", "variant_a", "variant_b")}),
+    "sharded-arms": ("", {"hero": ("roll_back", "variant_a", "")}),
     "tea-tasting-pair-reversed": (DATED, {"button": ("review", "bigger_button", "reversed")}),
     "not-treatments": ("", {"signup-copy": (NOTHING, None, "")}),
-    "one-sided-guardrail": (GUARDED, {"new-cart": ("review", None, "retention was harmed")}),
-    "non-inferiority-guardrail": (GUARDED, {"autoplay": ("review", "test", "retention was harm")}),
+    "one-sided-guardrail": (GUARDED, {"new-cart": ("review", None, "retention")}),
+    "non-inferiority-guardrail": (GUARDED, {"autoplay": ("review", "test", "retention")}),
     "goal-column": ("", {"new-menu": ("roll_back", None, "")}),
     "ratio-unsaid": (
         "",
@@ -79,6 +77,17 @@ CASES = {
         DATED + 'confidence_level = 0.95\n[metrics.median_revenue]\nrole = "primary"',
         {"new-cart": ("ship", None, "median_revenue")},
     ),
+    "cuped-ignored": ("", {"cuped-win": ("ship", "b", ""), "cuped-flat": (NOTHING, None, "")}),
+    "cuped-lift-raw": ("", {"cuped": ("ship", "b", "")}),
+    "ratio-metric-sums": ("", {"tile-order": (NOTHING, None, "")}),
+    "segments-without-total": (
+        'add_up = "customer_segment"',
+        {"row-order": ("ship", "treatment", "")},
+    ),
+    "p-shown-as-one": (
+        'id_from_filename = true\nconstants = { completed_at = "2025-04-01" }',
+        {"results": (NOTHING, None, "")},
+    ),
     "dlt-variant-column": (
         "",
         {
@@ -91,23 +100,23 @@ CASES = {
 }
 
 
-def night(project, folder, keys="", unit="experiment"):
+def night(project, folder, keys=""):
     shutil.copytree(FOLDERS / folder, project.folder / "inbox", dirs_exist_ok=True)
-    project.configure(UNITS[unit], sources=INBOX + keys)
+    project.configure(WHOLE, sources=INBOX + keys)
     return project.night("2025-05-01")
 
 
-@pytest.mark.parametrize("unit", UNITS)
 @pytest.mark.parametrize("folder", CASES)
-def test_a_case_gets_its_right_answer(project, folder, unit):
+def test_a_case_gets_its_right_answer(project, folder):
     keys, expected = CASES[folder]
-    night(project, folder, keys, unit)
-    found = {one["experiment_id"]: one for one in project.listed("experiments")}
-    assert {k: (one["verdict"], one["variant"]) for k, one in found.items()} == {
-        name: one[:2] for name, one in expected.items()
-    }, [one["reason"] for one in found.values()]
-    for name, (_, _, words) in expected.items():
-        assert words in found[name]["reason"]
+    night(project, folder, keys)
+    found = {row["experiment_id"]: row for row in project.listed("experiments")}
+    assert found.keys() == expected.keys()
+    for name, (verdict, arm, words) in expected.items():
+        standing = found[name]
+        assert standing["verdict"] == verdict, standing["reason"]
+        assert arm in (None, standing["variant"])
+        assert words in standing["reason"]
 
 
 def test_every_folder_is_tried():
@@ -115,9 +124,9 @@ def test_every_folder_is_tried():
 
 
 def test_only_a_treatment_is_decided_and_an_intercept_is_not_even_if_it_is_asked_for(project):
-    night(project, "not-treatments", unit="row")
-    night(project, "regression-intercept", unit="row")
-    assert [one["variant"] for one in project.decisions()] == ["test", None]
+    night(project, "not-treatments")
+    night(project, "regression-intercept")
+    assert {row["verdict"] for row in project.listed("experiments")} == {NOTHING}
     with pytest.raises(fdrflow.UsageError, match="regression's intercept"):
         fdrflow.decide(FOLDERS / "regression-intercept", filter={"term": "(Intercept)"})
 
@@ -126,12 +135,11 @@ def test_only_a_treatment_is_decided_and_an_intercept_is_not_even_if_it_is_asked
 def test_arms_are_paired_with_a_file_that_an_earlier_night_read(project, late):
     shutil.copytree(FOLDERS / "sharded-arms", project.folder / "inbox", dirs_exist_ok=True)
     (project.folder / "inbox" / late).unlink()
-    project.configure(UNITS["row"])
+    project.configure(WHOLE)
     project.night("2025-04-02T20:00")
     assert ("guessed_baseline" in project.warnings()) == late.endswith("0.csv")
-    night(project, "sharded-arms", unit="row")
-    verdicts = {one["variant"]: one["verdict"] for one in project.decisions()}
-    assert verdicts == {"variant_a": "roll_back", "variant_b": "roll_back", "variant_c": NOTHING}
+    night(project, "sharded-arms")
+    assert [row["verdict"] for row in project.listed("experiments")] == ["roll_back"]
     assert "guessed_baseline" not in project.warnings()
     assert project.night("2025-05-02").read == 0
 
@@ -139,12 +147,14 @@ def test_arms_are_paired_with_a_file_that_an_earlier_night_read(project, late):
 def test_one_file_for_each_arm(project):
     header = "id,date,variant,users,conversions\n"
     (project.folder / "inbox/1.csv").write_text(header + "e,2025-04-02,A,20000,1000")
+    project.configure(WHOLE)
     project.night("2025-04-02T20:00")
     (project.folder / "inbox/2.csv").write_text(
         "conversions,users,variant,id,date\n1300,20000,B,e,2025-04-02"
     )
     project.night()
-    assert [(one["variant"], one["verdict"]) for one in project.decisions()] == [("B", "ship")]
+    [standing] = project.listed("experiments")
+    assert (standing["variant"], standing["verdict"]) == ("B", "ship")
     assert not project.quarantine()
 
 

@@ -107,6 +107,8 @@ class Reading(Section):
     snapshot: str | None = None
     cumulative: bool = True
     filter: dict[str, Texts] = {}
+    add_up: Texts = []
+    ignore: Texts = []
     baseline: Texts = []
     id_from_filename: bool = False
     completed_at_from: Literal["filename", "first_seen"] | None = None

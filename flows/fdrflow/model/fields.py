@@ -1,5 +1,7 @@
 """The columns that fdrflow understands, and the other names that they go by."""
 
+from collections.abc import Sequence
+
 
 def _per_arm(field: str, *words: str) -> dict[str, tuple[str, ...]]:
     arms = {
@@ -30,7 +32,25 @@ DEVIATIONS = ("control_sd", "treatment_sd")
 
 INTERVAL = ("ci_lower", "ci_upper")
 
-OF_ONE_ARM = ("conversions", "mean", "variance", "sd")
+DENOMINATOR = ("denominator_sum", "denominator_sum_squares", "denominator_cross_sum")
+
+COVARIATE = ("covariate_sum", "covariate_sum_squares", "covariate_cross_sum")
+
+OF_ONE_ARM = (
+    "conversions",
+    "mean",
+    "variance",
+    "sd",
+    "sum",
+    "sum_squares",
+    *DENOMINATOR,
+    *COVARIATE,
+)
+
+
+def segment_fields(add_up: Sequence[str]) -> dict[str, str]:
+    """Return a field for each of a source's `add_up` columns, with that column's name."""
+    return {f"add_up {name}": name for name in add_up}
 
 
 def _interval_end(*words: str) -> tuple[str, ...]:
@@ -90,11 +110,29 @@ SUPPORTING_FIELDS: dict[str, tuple[str, ...]] = {
     "is_baseline": ("iscontrol",),
     "status": ("experimentstatus", "teststatus"),
     "started_at": ("started", "startdate", "starttime"),
-    "users": ("n", "count", "visitors", "uniquevisitors", "units", "samplesize", "participants"),
+    "users": (
+        "n",
+        "count",
+        "visitors",
+        "uniquevisitors",
+        "units",
+        "samplesize",
+        "participants",
+        "numusers",
+        "numberofsamples",
+    ),
     "conversions": ("successes", "converted", "converters"),
     "mean": ("avg", "average"),
     "variance": ("var",),
     "sd": _DEVIATION,
+    "sum": ("mainsum", "totalsum", "numeratorsum"),
+    "sum_squares": ("sumofsquares", "mainsumsquares", "totalsumofsquares", "numeratorsumsquares"),
+    "denominator_sum": (),
+    "denominator_sum_squares": (),
+    "denominator_cross_sum": ("maindenominatorsumproduct", "numeratordenominatorsumproduct"),
+    "covariate_sum": (),
+    "covariate_sum_squares": (),
+    "covariate_cross_sum": ("maincovariatesumproduct", "covariatesumproduct"),
     **_per_arm("sd", *_DEVIATION),
     "std_error": ("se", "stderr", "standarderror"),
     "ci_lower": _interval_end("lower", "low", "lo"),
@@ -182,6 +220,8 @@ RESULTS_OF_ARMS = (
     {"variant", "users", "conversions"},
     {"variant", "users", "mean", "sd"},
     {"variant", "users", "mean", "variance"},
+    {"variant", "users", "sum", "sum_squares"},
+    {"variant", "mean", "std_error"},
 )
 
 AIMS = ("win", "no_harm")

@@ -1,24 +1,41 @@
 """The statistics of a comparison's two arms, whether they stand in one row or in two."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
 
 from fdrcore import summary_tests
-from fdrcore.summary_tests import Computed
+from fdrcore.arm_sums import Moments, Sums
+from fdrcore.summary_tests import Computed, Method
 from fdrcore.two_sample import Alternative
+from fdrflow.model import fields
 from fdrflow.model.comparisons import Pair, note_precision
 from fdrflow.read.baselines import Baseline
+from fdrflow.read.cells import AmbiguousError
 from fdrflow.read.rows import Row
 from fdrflow.read.values import Values
+
+_LARGEST_DEVIATION = 1e150
+_UNBALANCED_P = 1e-5
 
 
 class MissingStatisticError(ValueError):
     pass
 
 
+class FromSums(NamedTuple):
+    """What the arms' sums come to. `method` is set for a ratio and for CUPED."""
+
+    means: Pair
+    variances: Pair
+    conversions: Pair | None = None
+    method: Method | None = None
+
+
 class Arms:
     """Each pair is (control, treatment). `baseline` is None where one row holds both arms."""
-
-    __slots__ = ("_fault", "_row", "_sides", "_values")
 
     def __init__(self, values: Values, row: Row, baseline: Baseline | None) -> None:
         self._values = values
@@ -29,11 +46,19 @@ class Arms:
             if baseline
             else ((row, "control_"), (row, "treatment_"))
         )
+        self.has_sums = self.has("sum_squares") or (
+            self.has("sum") and not (self.has("mean") or self.has("conversions"))
+        )
+        base = baseline.row if baseline else None
+        self.have_own_errors = base is not None and any(
+            values.glance(base, name, values.effect) for name in ("std_error", *fields.INTERVAL)
+        )
+        """Whether a standard error or an interval is each arm's, and not the effect's."""
 
     def has(self, statistic: str) -> bool:
-        (first, before_first), (second, before_second) = self._sides
+        (control, control_prefix), (treatment, prefix) = self._sides
         has = self._values.has
-        return has(second, before_second + statistic) or has(first, before_first + statistic)
+        return has(treatment, prefix + statistic) or has(control, control_prefix + statistic)
 
     def users(self) -> Pair:
         return self._need("users", self._values.count)
@@ -41,21 +66,41 @@ class Arms:
     def known_users(self) -> Pair | None:
         return self._glance("users", self._values.count)
 
+    def rest_on_deviations(self) -> bool:
+        """Say whether the variances come from `sd`, which may hold standard errors by mistake."""
+        return self.has("sd") and not (self.has_sums or self.has("variance"))
+
+    def is_ratio(self) -> bool:
+        """Say whether the metric has a denominator. GrowthBook writes 0 for one that has none."""
+        return self.has_sums and self._has_any(fields.DENOMINATOR)
+
     def compare(self, alternative: Alternative) -> Computed:
         """Test the difference. Raise ValueError, and MissingStatisticError for a bad cell."""
+        values = self._values
+        if self.has_sums:
+            means, variances, conversions, method = self._from_sums
+            if conversions:
+                return summary_tests.from_rates(self.users(), conversions, alternative)
+            found = summary_tests.from_means(self.users(), means, variances, alternative)
+            return found._replace(method=method or found.method)
+        if self._rest_on_errors() and not self.has("users"):
+            means = self._need("mean", values.number)
+            error = math.hypot(*self._deviations("std_error"))
+            return summary_tests.from_standard_error(means[1] - means[0], error, alternative)
         users = self.users()
-        if self.has("conversions") and not self.has("variance"):
-            conversions = self._need("conversions", self._values.count)
+        lacks_means = not (self.has("mean") or "mean" in values.given)
+        if (self.has("conversions") or lacks_means) and not self.has("variance"):
+            conversions = self._need("conversions", values.count)
             return summary_tests.from_rates(users, conversions, alternative)
-        if not self.has("mean") and "mean" not in self._values.given and not self.has("variance"):
-            self._need("conversions", self._values.count)
-        means = self._need("mean", self._values.number)
+        means = self._need("mean", values.number)
         return summary_tests.from_means(users, means, self._variances(), alternative)
 
     def levels(self, *, with_rates: bool = False) -> list[Pair]:
         """Return the arms' means and their rates, as far as they can be read."""
         means = self._glance("mean", self._values.number)
         found = [means] if means else []
+        if sums := self._known_sums():
+            found.insert(0, sums.means)
         conversions = self._glance("conversions", self._values.count)
         if conversions and (users := self.known_users()) and min(users) > 0:
             found.append((conversions[0] / users[0], conversions[1] / users[1]))
@@ -63,35 +108,83 @@ class Arms:
         return [*found, rates] if rates and with_rates else found
 
     def keep_in(self, row: Row) -> None:
-        """Keep the arms' figures as evidence, as far as they can be read."""
+        """Give the row the arms' figures, as far as they can be read, and its precision by them."""
         values, nothing = self._values, (None, None)
-        users, conversions = (self._glance(one, values.count) for one in ("users", "conversions"))
-        means, variances = (self._glance(one, values.number) for one in ("mean", "variance"))
-        if (
-            not variances
-            and (sd := self._glance("sd", values.number))
-            and max(map(abs, sd)) < 1e150
-        ):
-            variances = self._squared(sd, users)
+        users, conversions = self.known_users(), self._glance("conversions", values.count)
+        means, variances = self._glance("mean", values.number), None
+        if sums := self._known_sums():
+            means, variances, conversions, _ = sums
+            # One day's values may all be 0 or 1 though another's are not, so days keep both forms.
+            if conversions and not row.is_daily:
+                means = variances = None
+        elif means:
+            with suppress(ValueError, AmbiguousError):
+                variances = self._variances()
         row.control_users, row.treatment_users = users or nothing
         row.control_conversions, row.treatment_conversions = conversions or nothing
         row.control_mean, row.treatment_mean = means or nothing
         row.control_variance, row.treatment_variance = variances or nothing
+        if not users and self._rest_on_errors():
+            with suppress(ValueError, AmbiguousError):
+                errors = self._deviations("std_error")
+                users, variances = (1, 1), (errors[0] ** 2, errors[1] ** 2)
         note_precision(row, users, conversions, means, variances)
 
-    def _variances(self) -> Pair:
-        given = self._values.given
-        only_deviations = not given & {"variance", "control_variance"} and given & {"sd"}
-        if self.has("variance") or not (self.has("sd") or only_deviations):
-            return self._need("variance", self._values.number)
-        if min(deviations := self._need("sd", self._values.number)) < 0:
-            raise ValueError("a standard deviation is negative")
-        return self._squared(deviations, self.users())
+    @cached_property
+    def _from_sums(self) -> FromSums:
+        users, is_ratio = self.users(), self.is_ratio()
+        # Adjusting a ratio would take the covariate's cross sum with the denominator too.
+        second = fields.DENOMINATOR if is_ratio else fields.COVARIATE
+        names = ("sum", "sum_squares", *(second if self._has_any(second) else ()))
+        figures = [self._need(name, self._values.number) for name in names]
+        control, treatment = map(Sums, users, *figures)
+        if is_ratio:
+            return FromSums(*_paired(control.ratio(), treatment.ratio()), method=Method.RATIO)
+        if control.xx or treatment.xx:
+            _refuse_unbalanced(control, treatment)
+            joint = control + treatment
+            adjusted = _paired(control.adjusted(joint), treatment.adjusted(joint))
+            return FromSums(*adjusted, method=Method.CUPED)
+        counts = (control.y, treatment.y) if control.is_count and treatment.is_count else None
+        return FromSums(*_paired(control.mean(), treatment.mean()), counts)
 
-    def _squared(self, deviations: Pair, users: Pair | None) -> Pair:
-        of_means = self._row.origin.reading.spread == "standard_error"
-        scale = users if of_means and users else (1, 1)
-        return deviations[0] * deviations[0] * scale[0], deviations[1] * deviations[1] * scale[1]
+    def _known_sums(self) -> FromSums | None:
+        with suppress(ValueError):
+            return self._from_sums if self.has_sums else None
+        return None
+
+    def _has_any(self, statistics: tuple[str, ...]) -> bool:
+        """Say whether either arm has a cell in these columns that is neither empty nor 0."""
+        values = self._values
+        return any(
+            values.has(row, name) and values.glance(row, name, values.number) != 0
+            for row, _ in self._sides
+            for name in statistics
+        )
+
+    def _rest_on_errors(self) -> bool:
+        others = ("variance", "sd", "conversions")
+        return self.have_own_errors and self.has("std_error") and not any(map(self.has, others))
+
+    def _variances(self) -> Pair:
+        given, of_means = self._values.given, self._values.reading.spread == "standard_error"
+        only_deviations = "sd" in given and not given & {"variance", "control_variance"}
+        if self._rest_on_errors():
+            deviations, of_means = self._deviations("std_error"), True
+        elif self.has("variance") or not (self.has("sd") or only_deviations):
+            return self._need("variance", self._values.number)
+        else:
+            deviations = self._deviations("sd")
+        scale = self.users() if of_means else (1, 1)
+        return deviations[0] ** 2 * scale[0], deviations[1] ** 2 * scale[1]
+
+    def _deviations(self, statistic: str) -> Pair:
+        deviations = self._need(statistic, self._values.number)
+        if min(deviations) < 0:
+            raise ValueError("a standard deviation is negative")
+        if max(deviations) > _LARGEST_DEVIATION:
+            raise ValueError("a standard deviation is out of range")
+        return deviations
 
     def _need(self, statistic: str, parse: Callable[[object], float]) -> Pair:
         if self._fault:
@@ -106,11 +199,30 @@ class Arms:
         return found[0], found[1]
 
     def _glance(self, statistic: str, parse: Callable[[object], float]) -> Pair | None:
-        (first, before_first), (second, before_second) = self._sides
-        control = (
-            None if self._fault else self._values.glance(first, before_first + statistic, parse)
-        )
-        if control is None:
+        (control_row, control_prefix), (treatment_row, prefix) = self._sides
+        glance = self._values.glance
+        if (
+            self._fault
+            or (control := glance(control_row, control_prefix + statistic, parse)) is None
+        ):
             return None
-        treatment = self._values.glance(second, before_second + statistic, parse)
+        treatment = glance(treatment_row, prefix + statistic, parse)
         return None if treatment is None else (control, treatment)
+
+
+def _paired(control: Moments, treatment: Moments) -> tuple[Pair, Pair]:
+    return (control.mean, treatment.mean), (control.variance, treatment.variance)
+
+
+def _refuse_unbalanced(control: Sums, treatment: Sums) -> None:
+    """Adjusting by a covariate that the treatment has moved would bias the effect."""
+    users = control.users, treatment.users
+    means, variances = _paired(control.mean_of_x(), treatment.mean_of_x())
+    if min(users) < 2 or not max(variances):
+        return
+    if summary_tests.from_means(users, means, variances, "two-sided").p_value < _UNBALANCED_P:
+        raise ValueError(
+            f"the covariate's mean is {means[0]:.4g} in the control and {means[1]:.4g} in the "
+            "treatment, which is too far apart for chance. Measure it before each user's first "
+            "exposure, or look for a fault in assignment"
+        )

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
@@ -68,7 +68,9 @@ class Baseline(NamedTuple):
 
 def has_a_row_for_each_arm(values: Values) -> bool:
     given = values.given
-    measured = "mean" in given or {"users", "conversions"} <= given
+    measured = (
+        "mean" in given or {"users", "conversions"} <= given or {"sum", "sum_squares"} <= given
+    )
     return measured and bool(given & {"variant", "is_baseline"}) and given.isdisjoint(_BOTH_ARMS)
 
 
@@ -118,24 +120,23 @@ class Baselines:
                     row.is_context = not row.running and "row" not in row.unreadable
         found: dict[Row, Baseline] = {}
         for group, _ in ranked:
-            found |= self._pair(group)
+            found |= self._pair_by_snapshot(group)
         return found | self._unpaired([row for group, _ in ranked for row in group], found)
 
     def sureness(self, rows: Sequence[Row]) -> dict[str, list[int]]:
         """Return, by experiment, the baseline that it is least sure of and the surest on offer.
 
-        The first is -1 where a metric has a lone arm, which needs whatever other tables have.
+        The first is -1 where a metric has a lone arm on some date, or segments to add up, and so
+        needs whatever other tables have.
         """
         groups, found = defaultdict(list), dict[str, list[int]]()
         for row in rows:
             if not row.is_context:
-                groups[_group_of(row)].append(row)
+                groups[_group_of(row), row.taken_at].append(row)
         for group in groups.values():
             best, names = max(self._ranks(group)), {row.variant for row in group}
-            need, offer = (
-                int(best) if len(names) > 1 else -1,
-                int(max(best, *map(sureness_of, names))),
-            )
+            need = int(best) if len(names) > 1 and not self._values.reading.add_up else -1
+            offer = int(max(best, *map(sureness_of, names)))
             least, most = found.get(key := arms_key(group[0]), (need, offer))
             found[key] = [min(least, need), max(most, offer)]
         return found
@@ -151,7 +152,7 @@ class Baselines:
         """Say why the treatments that need a baseline row have none."""
         alone = defaultdict(list)
         for row in rows if self._per_arm else ():
-            if not (row.is_baseline or row.running or row in paired):
+            if not (row.is_baseline or row in paired) and (row.is_look or not row.running):
                 alone[_group_of(row)].append(row)
         alike = {_loose_name(row): row for row in rows if row.is_baseline} if alone else {}
         found: dict[Row, Baseline] = {}
@@ -217,11 +218,8 @@ class Baselines:
     def _has_effect(self, row: Row) -> bool:
         return bool(self._values.glance(row, "effect", self._values.effect))
 
-    def _pair(self, group: list[Row]) -> dict[Row, Baseline]:
+    def _pair_by_snapshot(self, group: list[Row]) -> dict[Row, Baseline]:
         baselines = [row for row in group if row.is_baseline]
-        treatments = [
-            row for row in group if not row.is_baseline and (row.is_look or not row.running)
-        ]
         if self._per_arm and len(baselines) == len(group) and any(r.is_context for r in group):
             self._values.concerns.note(
                 "lone_baseline",
@@ -230,8 +228,21 @@ class Baselines:
                 group[0].experiment_id,
                 group[0].family,
             )
+        snapshots: dict[datetime | None, list[Row]] = defaultdict(list)
+        for row in group if baselines else ():
+            snapshots[row.taken_at].append(row)
+        return {
+            row: found for rows in snapshots.values() for row, found in self._pair(rows).items()
+        }
+
+    def _pair(self, rows: list[Row]) -> dict[Row, Baseline]:
+        baselines = [row for row in rows if row.is_baseline]
+        treatments = [
+            row for row in rows if not row.is_baseline and (row.is_look or not row.running)
+        ]
         if not baselines:
-            return {}
+            fault = "its snapshot has no baseline row to compare it with"
+            return dict.fromkeys(treatments, Baseline(None, fault))
         copies: dict[tuple[object, ...], list[Row]] = defaultdict(list)
         for row in baselines:
             copies[row.completed_at, row.version].append(row)
@@ -247,10 +258,6 @@ class Baselines:
         return found
 
     def _choose(self, row: Row, baselines: list[Row]) -> Baseline:
-        if "snapshot" in self._values.given and "version" not in self._values.given:
-            baselines = [one for one in baselines if one.version == row.version]
-            if not baselines:
-                return Baseline(None, "its snapshot has no baseline row to compare it with")
         newest = max((one.version or 0) for one in baselines)
         baselines = [one for one in baselines if one.version in (None, newest)]
         first = baselines[0]
@@ -265,7 +272,7 @@ class Baselines:
         return Baseline(first)
 
     def _content(self, row: Row) -> tuple[object, ...]:
-        names = ("users", *fields.OF_ONE_ARM)
+        names = ("users", "std_error", *fields.OF_ONE_ARM)
         return row.variant, *(str(self._values.cell(row, name)) for name in names)
 
 
@@ -281,18 +288,20 @@ def arms_key(row: Row) -> str:
 
 
 def companions(own: Sequence[Row], others: Iterable[Row]) -> Iterator[Row]:
-    """Yield the rows of other tables that are further arms of these experiments, on that day."""
-    days, arms = defaultdict(set), set()
+    """Yield other tables' further arms and segments of these experiments, on the same day."""
+    ends, held = defaultdict(set), set()
     for row in own:
-        days[_group_of(row)].add(None if row.first_seen else row.completed_at)
-        arms.add((_group_of(row), name_key(row.variant)))
+        group = _group_of(row), row.taken_at
+        ends[group].add(None if row.first_seen else row.completed_at)
+        held.add((group, name_key(row.variant)))
     for row in others:
-        group, at = _group_of(row), row.completed_at
+        group, at = (_group_of(row), row.taken_at), row.completed_at
         near = (
-            not (at and one) or row.first_seen or abs(at - one) <= timedelta(days=1)
-            for one in days.get(group, ())
+            not (at and end) or row.first_seen or abs(at - end) <= timedelta(days=1)
+            for end in ends.get(group, ())
         )
-        if (group, name_key(row.variant)) not in arms and any(near):
+        is_new = row.segment or (group, name_key(row.variant)) not in held
+        if is_new and any(near):
             yield row
 
 

@@ -223,6 +223,11 @@ def parse_p_value(cell: object, *, percent: bool = False) -> PValue:
     return PValue(float(number) + 0.0, is_bound, 0.0 if exact else 10.0 ** min(exponent, 0))
 
 
+def last_digit(number: float) -> float:
+    """Return the unit of a number's last digit. A whole number may be rounded to that."""
+    return 10.0 ** min(int(Decimal(repr(number)).normalize().as_tuple().exponent), 0)
+
+
 def parse_split(cell: object, decimal_mark: str | None) -> float:
     """Return the treatment's planned share of the two arms, from 0.1, 10% or 90/10."""
     arms = re.split("[/:]", cell) if isinstance(cell, str) else [cell]

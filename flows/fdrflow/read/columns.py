@@ -26,6 +26,11 @@ from fdrstore.sources.table import RawRow, RawTable
 _UNNAMED_VECTOR = ("", "x", "v1", "0")
 _ROW_NAMES = ("", "Unnamed: 0", "...1", "rownames", "Row.names")
 _NEVER_ESSENTIAL = frozenset(("status", "started_at", "direction", *fields.PLAN_FIELDS))
+_OF_A_TEST = {
+    *("p_value", "e_value", "effect", "std_error", *fields.INTERVAL, "statistic", "significant"),
+    *("sequential_p_value", "sequential_ci_lower", "sequential_ci_upper", "chance_to_win"),
+    *("control_rate", "treatment_rate"),
+}
 # These may as well hold a metric's name or a number, so their cells have to show a direction.
 _MAY_HOLD_A_DIRECTION = re.compile(r"(metric|optimi[sz]ation)?(goal|objective|aim|target)|prefer.*")
 
@@ -43,6 +48,8 @@ class Layout:
     p_scale: PScale | None
     effect_scale: str | None
     confidence_level: float | None
+    subtracts_either_way: bool
+    """Whether its differences may be the control less the treatment."""
 
 
 class ColumnFinder:
@@ -53,6 +60,9 @@ class ColumnFinder:
         self._standalone = standalone
         copies = {"version": reading.version, "snapshot": reading.snapshot}
         self._declared = reading.columns | {key: name for key, name in copies.items() if name}
+        self._declared |= fields.segment_fields(reading.add_up)
+        named = set(map(header_key, self._declared.values()))
+        self._ignored = set(map(header_key, reading.ignore)) - named
         aliases = self._aliases(fields.FIELDS | (fields.STREAM_FIELDS if standalone else {}))
         self._loose_aliases = self._aliases(fields.SUPPORTING_FIELDS) | {
             alias: field
@@ -63,7 +73,7 @@ class ColumnFinder:
             alias: field for alias, field in aliases.items() if alias not in self._loose_aliases
         }
         self._witness_aliases = self._aliases(fields.WITNESS_FIELDS)
-        self._known = {*self._firm_aliases, *map(header_key, self._declared.values())} - {""}
+        self._known = {*self._firm_aliases, *named} - {""}
 
     def count_known(self, header: Sequence[str]) -> int:
         """Score a row as a header. Words such as "status" count only alone or beside results."""
@@ -86,6 +96,7 @@ class ColumnFinder:
         """Match the header, or raise ReadingError. `stem` is the file's name, if there is one."""
         reading = self._reading
         preset = self._preset(header)
+        header = ["(ignored)" if header_key(name) in self._ignored else name for name in header]
         found = self._find_firm(header, preset)
         firm = set(found)
         is_whole = requirements.has_results_in_one_row({*found, *reading.constants})
@@ -97,6 +108,9 @@ class ColumnFinder:
         if "aim" in found and "aim" not in self._declared and _has_directions(rows, found["aim"]):
             del found["aim"]
         self._add_witnesses(header, rows, found)
+        if reading.add_up:
+            found = _without_tests(found)
+            is_whole = False
         optional = found.keys() - firm if is_whole else set()
         present = {*found, *reading.constants}
         named_by_file = reading.id_from_filename or bool(
@@ -110,6 +124,7 @@ class ColumnFinder:
             columns=found,
             optional=_NEVER_ESSENTIAL | optional,
             preset=preset,
+            subtracts_either_way=_is_t_test(header),
             id_from_filename=named_by_file,
             completed_at_from=reading.completed_at_from or ("first_seen" if undated else None),
             p_scale=reading.p_scale or _preset_scale(preset, p_name),
@@ -234,8 +249,7 @@ class ColumnFinder:
                 field = end if end in fields.INTERVAL else None
             if field and index not in taken:
                 candidates[field].append(index)
-        if "estimate1" in map(header_key, header):
-            # R's t.test subtracts its second group from its first, whichever is the control.
+        if _is_t_test(header):
             candidates["effect"].clear()
         return defaultdict(list, {field: found for field, found in candidates.items() if found})
 
@@ -245,6 +259,22 @@ class ColumnFinder:
         if first == second:
             return ReadingError(f"{both}. Rename one")
         return SettingNeededError(f"{both}. Choose with {choice}")
+
+
+def _without_tests(found: Mapping[str, int]) -> dict[str, int]:
+    """Drop the columns that test one segment, since a sum of segments is tested afresh."""
+    kept = {field: index for field, index in found.items() if field not in _OF_A_TEST}
+    if not requirements.has_results({*kept, "variant"}):
+        raise SettingNeededError(
+            "`add_up` needs each arm's users, with their conversions, sums, or mean and variance. "
+            "p-values and effects cannot be added up"
+        )
+    return kept
+
+
+def _is_t_test(header: Sequence[str]) -> bool:
+    """Say whether R's t.test wrote it, which subtracts its second group from its first."""
+    return "estimate1" in map(header_key, header)
 
 
 def _has_directions(rows: Sequence[RawRow], index: int) -> bool:

@@ -7,7 +7,6 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from decimal import Decimal
 from typing import NamedTuple
 
 from fdrcore.splits import fits_usual_split
@@ -17,7 +16,7 @@ from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.wording import quoted
 from fdrflow.read.arms import Arms
 from fdrflow.read.baselines import Baseline
-from fdrflow.read.cells import parse_flag
+from fdrflow.read.cells import last_digit, parse_flag
 from fdrflow.read.columns import Layout
 from fdrflow.read.rows import Row
 from fdrflow.read.sides import is_infinite, two_sided, z_of
@@ -122,6 +121,36 @@ class Crosscheck:
         if p >= 0.975 and row.effect and is_large and not (witnesses or row.is_sequential):
             row.suspect(because(Code.P_TOO_LARGE, p, f"its effect is {row.effect:+.3g}"))
 
+    def against_the_arms(self, row: Row, *, is_two_sided: bool) -> None:
+        """Call it for a p-value that was computed from a stated effect and its error."""
+        self.against_the_p_value(row, _of_arms(row), is_two_sided=is_two_sided, is_as_given=False)
+
+    def effect_of_interval(self, row: Row, baseline: Baseline | None) -> float | None:
+        """Return the middle of a row's interval, if its p-value shows that to be a difference.
+
+        The interval could otherwise be an arm's own, or a ratio's.
+        """
+        values, p, layout = self._values, row.p_value, self._layout
+        if not self._has_interval or self._is_each_arms(baseline, *fields.INTERVAL):
+            return None
+        low, high = (values.glance(row, end, values.effect) for end in fields.INTERVAL)
+        if low is None or high is None or low >= high or not p or row.p_is_bound:
+            return None
+        levels = [layout.confidence_level] if layout.confidence_level else _UNKNOWN_LEVELS
+        least, most = (z_of((1 - level) / 2) for level in (levels[0], levels[-1]))
+        z_range = z_of((p + row.p_step / 2) / 2), z_of(max(p - row.p_step / 2, 0) / 2)
+
+        def fits(low: float, high: float) -> bool:
+            reaches = abs(high + low) / (high - low)
+            return 0.9 * least * reaches - 0.05 <= z_range[1] and (
+                z_range[0] <= 1.1 * most * reaches + 0.05
+            )
+
+        may_be_ratio = self._is_ratio or (low > 0 and fits(math.log(low), math.log(high)))
+        if may_be_ratio or layout.subtracts_either_way or not fits(low, high):
+            return None
+        return low / 2 + high / 2
+
     def witnesses(self, row: Row, baseline: Baseline | None) -> list[Witness]:
         """Return the exact ones first."""
         values, found = self._values, []
@@ -188,7 +217,7 @@ class Crosscheck:
         quantiles = [
             z_of((1 - one) / (2 - is_open)) for one in (level and [level]) or _UNKNOWN_LEVELS
         ]
-        reaches, step = [abs(end - effect) for end in known], max(map(_step, (effect, *known)))
+        reaches, step = [abs(end - effect) for end in known], max(map(last_digit, (effect, *known)))
         least, most = _ratio(_range(effect), (min(reaches) - step, max(reaches) + step))
         z = least * quantiles[0], most * quantiles[-1]
         room = _SEQUENTIAL if least > 1 else _OWN
@@ -247,7 +276,7 @@ class Crosscheck:
 
     def _against_arms(self, row: Row, arms: Arms) -> None:
         computed = row.test and not self._values.has(row, "effect")
-        if computed and not arms.has("mean"):
+        if computed and (arms.has_sums or not arms.has("mean")):
             return
         levels = [p for p in arms.levels(with_rates=row.effect is not None) if p[0] != p[1]]
         rises = {treatment > control for control, treatment in levels}
@@ -269,7 +298,7 @@ class Crosscheck:
         mean, variance, users = row.control_mean, row.control_variance, row.control_users
         if not (row.test and mean and variance and users and users >= _MANY_USERS):
             return None
-        if self._values.reading.spread or self._layout.preset or arms.has("variance"):
+        if self._values.reading.spread or self._layout.preset or not arms.rest_on_deviations():
             return None
         least = mean * (1 - mean) / 100 if 0 < mean < 1 else (_LEAST_SPREAD * mean) ** 2
         return because(Code.MAY_BE_ERRORS, math.sqrt(variance), mean) if variance < least else None
@@ -338,7 +367,8 @@ def _of_arms(row: Row) -> list[Witness]:
     conversions = _pair(row.control_conversions, row.treatment_conversions)
     if not users or not min(users):
         return []
-    step = max(map(_step, levels or [0])) * bool(levels)
+    # Both are rounded alike, so the one with fewer digits has only lost its zeros.
+    step = min(map(last_digit, levels)) if levels else 0
     if conversions and not levels:
         pooled = sum(conversions) / sum(users)
         levels = conversions[0] / users[0], conversions[1] / users[1]
@@ -367,13 +397,8 @@ def _pair(control: float | None, treatment: float | None) -> Pair | None:
     return None if control is None or treatment is None else (control, treatment)
 
 
-def _step(number: float) -> float:
-    """Return the unit of a number's last digit. A whole number may be rounded to that."""
-    return 10.0 ** min(int(Decimal(repr(number)).normalize().as_tuple().exponent), 0)
-
-
 def _range(number: float) -> Pair:
-    half_step = _step(number) / 2
+    half_step = last_digit(number) / 2
     return max(abs(number) - half_step, 0), abs(number) + half_step
 
 

@@ -9,12 +9,13 @@ from datetime import tzinfo
 from typing import NamedTuple
 
 from fdrcore import summary_tests
-from fdrcore.summary_tests import Computed
+from fdrcore.summary_tests import Computed, Method
 from fdrcore.two_sample import Alternative
 from fdrflow.model import fields
 from fdrflow.model.reasons import Code, because
 from fdrflow.model.wording import quoted
 from fdrflow.read import platform_exports, sides
+from fdrflow.read.adjustment import Unadjusted, widen_arms
 from fdrflow.read.arms import Arms, MissingStatisticError
 from fdrflow.read.baselines import Baseline, has_a_row_for_each_arm
 from fdrflow.read.cells import (
@@ -30,6 +31,7 @@ from fdrflow.read.values import Values
 
 _WITNESSES = {"statistic", "significant"}
 _SEQUENTIAL_INTERVAL = ("sequential_ci_lower", "sequential_ci_upper")
+_OF_A_STATED_EFFECT = (Method.STANDARD_ERROR, Method.INTERVAL, Method.RATIO_INTERVAL)
 _HUNDREDTHS = re.compile("[%pP]")
 
 _RELATIVE = re.compile("%|lift|rel|improve|pct|percent", re.IGNORECASE)
@@ -81,13 +83,53 @@ class Evidence:
                 row.suspect(because(Code.NO_VALID_TEST))
         if row.p_value is not None and (self._has_witnesses or baseline):
             self.crosscheck.against_the_effect(row, arms, baseline)
-        if row.effect is not None and self._values.has(row, "effect") and self._has_error:
-            row.std_error = self._given_error(row, row.effect, baseline) or row.std_error
-        if arms and row.relative_effect is None:
-            self._relate_to_control(row)
+        if row.effect is not None and self._values.has(row, "effect"):
+            self._read_precision(row, row.effect, arms, baseline)
+        elif row.effect is None and self._has_error and not self._values.has(row, "effect"):
+            row.effect = self.crosscheck.effect_of_interval(row, baseline)
         is_given = not row.test and row.e_value is None
         if is_given and row.p_value is not None and 0 <= row.p_value <= 1:
             self._weigh_given(row, rules, baseline)
+        if row.is_daily and not row.unreadable and (fault := self._why_unpoolable(row, arms)):
+            row.p_value = None
+            row.blame("p_value", f"with `cumulative = false`, {fault}")
+
+    def _why_unpoolable(self, row: Row, arms: Arms | None) -> str | None:
+        """Days are pooled from each arm's users, with their conversions or mean and variance."""
+        unadjusted = Unadjusted.of(row)
+        if not (arms and unadjusted and unadjusted.parts):
+            return "each arm needs its users, with their conversions, sums, or mean and variance"
+        if arms.is_ratio():
+            return "a ratio metric's days cannot be added up. Export its running totals instead"
+        is_stated = row.effect and self._values.has(row, "effect") and self._has_error
+        if self._is_growthbook or (is_stated and not unadjusted.gives_effect(row.effect or 0)):
+            return (
+                "adjusted effects cannot be added up. Export running totals, or each day's sums "
+                "with their covariate's and no effect"
+            )
+        return None
+
+    def _read_precision(
+        self, row: Row, effect: float, arms: Arms | None, baseline: Baseline | None
+    ) -> None:
+        """Give a row with a stated effect its stated error, and both as shares of the control."""
+        error = self._given_error(row, effect, baseline) if self._has_error else None
+        row.std_error = error or row.std_error
+        if not arms or self._is_growthbook:
+            return
+        unadjusted = Unadjusted.of(row)
+        if row.relative_effect is None:
+            self._relate_to_control(
+                row, self._values.glance(row, "control_mean", self._values.number)
+            )
+        elif unadjusted and error and unadjusted.gives_effect(effect):
+            widen_arms(row, unadjusted)
+        elif unadjusted and error:
+            is_relative = unadjusted.is_relative(error)
+            if is_relative:
+                row.relative_effect, row.relative_error = effect, error
+            elif max(abs(effect), error) < unadjusted.control:
+                self._relate_to_control(row, unadjusted.control, is_absolute=is_relative is False)
 
     def _weigh_given(self, row: Row, rules: FamilyRules, baseline: Baseline | None) -> None:
         values = self._values
@@ -116,7 +158,7 @@ class Evidence:
 
     def _given_error(self, row: Row, effect: float, baseline: Baseline | None) -> float | None:
         values, level = self._values, self._layout.confidence_level
-        base = None if row.test or not baseline else baseline.row
+        base = baseline.row if baseline and row.test not in _OF_A_STATED_EFFECT else None
         if base and values.has(base, "std_error", *fields.INTERVAL):
             return None  # They are each arm's own.
         with suppress(MissingStatisticError, AmbiguousError):
@@ -142,15 +184,16 @@ class Evidence:
             raise MissingStatisticError(field)
         return number
 
-    def _relate_to_control(self, row: Row) -> None:
-        """Take an effect as a share of the control's mean, if it cannot be such a share already."""
+    def _relate_to_control(
+        self, row: Row, level: float | None, *, is_absolute: bool = False
+    ) -> None:
+        """Take an effect as a share of the control's level, unless it may be one already."""
         values = self._values
-        level = values.glance(row, "control_mean", values.number)
-        if row.effect is None or not level or level < 0 or not values.has(row, "effect"):
+        if row.effect is None or not level or level < 0 or self._is_ratio:
             return
         written = f"{values.header('effect')} {values.cell(row, 'effect')}"
         looks_a_share = level > 1 > max(abs(row.effect), row.std_error or 0)
-        if not (self._is_ratio or looks_a_share or _RELATIVE.search(written)):
+        if is_absolute or not (looks_a_share or _RELATIVE.search(written)):
             row.relative_effect = row.effect / level
             row.relative_error = row.std_error and row.std_error / level
 
@@ -210,6 +253,8 @@ class Evidence:
         row.p_value, row.test = found.p_value, found.method.value
         if row.effect is None or (arms and "effect" in self._values.optional):
             row.effect = found.effect
+        if arms and found.method in _OF_A_STATED_EFFECT:
+            self.crosscheck.against_the_arms(row, is_two_sided=alternative == "two-sided")
 
     def _from_statistics(
         self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
@@ -217,20 +262,35 @@ class Evidence:
         if row.effect is not None and self._values.has(row, *_SEQUENTIAL_INTERVAL):
             row.is_sequential = True
             return self._from_interval(row, row.effect, alternative, _SEQUENTIAL_INTERVAL)
-        has_own_error = row.effect is not None and self._values.has(
-            row, "std_error", *fields.INTERVAL
-        )
-        if arms and (arms.has("conversions") or arms.has("mean") or self._needs_arms):
+        has_error = self._values.has(row, "std_error", *fields.INTERVAL)
+        is_stated = row.effect is not None and has_error
+        if arms and is_stated and not (arms.have_own_errors or self._is_growthbook):
+            return self._from_error_or_arms(row, alternative, arms, baseline)
+        if arms and (
+            arms.has_sums or arms.has("conversions") or arms.has("mean") or self._needs_arms
+        ):
             try:
                 return arms.compare(alternative)
             except MissingStatisticError:
                 # Means with no deviations are often shown beside the effect's standard error.
-                complete = arms.has("conversions") or arms.has("sd") or arms.has("variance")
-                if complete or not has_own_error:
+                if not is_stated or any(map(arms.has, ("conversions", "sd", "variance", "sum"))):
                     raise
-        if self._values.has(row, "std_error", *fields.INTERVAL) or self._needs_an_error:
+        if has_error or self._needs_an_error:
             return self._from_error(row, alternative, baseline)
         return None
+
+    def _from_error_or_arms(
+        self, row: Row, alternative: Alternative, arms: Arms, baseline: Baseline | None
+    ) -> Computed | None:
+        """Test the stated effect, unless it restates the arms, whose test suits rare events."""
+        assert row.effect is not None
+        unadjusted = Unadjusted.of(row)
+        if unadjusted and unadjusted.parts:
+            error = self._given_error(row, row.effect, baseline)
+            is_restated = self._is_ratio or unadjusted.gives_effect(row.effect)
+            if is_restated and (error is None or unadjusted.gives_error(error)):
+                return arms.compare(alternative)
+        return self._from_error(row, alternative, baseline)
 
     @property
     def _needs_arms(self) -> bool:

@@ -33,6 +33,7 @@ from fdrflow.read.columns import Layout
 from fdrflow.read.design import read_design
 from fdrflow.read.evidence import Evidence, FamilyRules
 from fdrflow.read.rows import Origin, Row
+from fdrflow.read.segments import Segments
 from fdrflow.read.selection import Filter, is_footer
 from fdrflow.read.spool import Part
 from fdrflow.read.times import date_in_name
@@ -88,6 +89,7 @@ class Interpreter:
         self._traits = MetricTraits(values, around.metrics)
         self._metrics = around.metrics
         self._baselines = Baselines(values, reading.baseline, preset)
+        self._segments = Segments(values)
         self._evidence = Evidence(values, layout)
         self._names = [name for name in fields.NAMES if name in values.given]
         measured = columns.keys() - fields.NAMES - layout.optional
@@ -99,7 +101,8 @@ class Interpreter:
         self._portion, self._places = around.portion, np.arange(len(table.rows))
         self._is_filtered_out = bool(self._filter and table.rows)
         self.offers: dict[str, list[int]] = {}
-        for places in self._portions() if has_a_row_for_each_arm(values) else ():
+        may_borrow = has_a_row_for_each_arm(values) or reading.add_up
+        for places in self._portions() if may_borrow else ():
             self.offers |= self._baselines.sureness(self._identified(places))
 
     def narrow(self, old_rows: int, running: Collection[str]) -> set[str] | None:
@@ -132,7 +135,10 @@ class Interpreter:
         for places in portions:
             rows = self._identified(places)
             with _needing_settings():
-                baselines = self._baselines.mark(self._with_borrowed(rows, others))
+                with_borrowed = self._with_borrowed(rows, others)
+                self._segments.add_up(with_borrowed)
+                baselines = self._baselines.mark(with_borrowed)
+                self._segments.check_splits(baselines)
             self._measure_all(rows, baselines)
             yield Part(self.origin, places, rows)
 
@@ -212,7 +218,9 @@ class Interpreter:
 
     def _measure(self, row: Row, baseline: Baseline | None) -> None:
         row.is_look &= row.running and not row.is_baseline
-        if row.is_look or not (row.running or row.is_context or "row" in row.unreadable):
+        if "add_up" in row.unreadable:
+            row.blame("p_value", row.take_blame("add_up", ""))
+        elif row.is_look or not (row.running or row.is_context or "row" in row.unreadable):
             self._evidence.read(row, self._rules_of(row.family), baseline)
             self._traits.read_direction(row)
             if row.p_value is None and row.variant.lower() in ("control", "baseline"):

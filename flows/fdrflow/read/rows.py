@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from fdrflow.config.keys import Reading
+from fdrflow.model.fields import segment_fields
 from fdrflow.model.metrics import OF_SIGN, Margin
 from fdrflow.model.names import experiment_key, hypothesis_id
 from fdrflow.model.reasons import Reason
@@ -97,6 +98,8 @@ class Row:
     is_sequential: bool = False
     first_seen: bool = False
     """Whether `completed_at` is only the time of this reading."""
+    taken_at: datetime | None = None
+    """The time in its `snapshot` column."""
     version: float | None = None
     control_users: float | None = None
     treatment_users: float | None = None
@@ -140,6 +143,12 @@ class Row:
     @property
     def is_result(self) -> bool:
         return not (self.running or self.is_context)
+
+    @property
+    def segment(self) -> tuple[str, ...]:
+        """Its cells in the source's `add_up` columns."""
+        cells = map(self.cell, segment_fields(self.origin.reading.add_up))
+        return tuple("" if cell is None else str(cell).strip() for cell in cells)
 
     def blame(self, name: str, why: str) -> None:
         """Note why a field has no value."""

@@ -274,7 +274,8 @@ class Sql(Source):
         names = {name: header[index] for name, index in reader.finder.match(header).items()}
         declared = self.given.cursor
         column = header[find_column(header, declared)] if declared else names.get("completed_at")
-        if column is None:
+        # A sum of segments would lack those that a partial read leaves out.
+        if column is None or self.given.add_up:
             return None
         return Increment(
             cursor_column=column,

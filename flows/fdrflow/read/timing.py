@@ -83,6 +83,7 @@ class Timing:
     def _read_look(self, row: Row, family_zone: tzinfo, said_running: bool | None) -> None:
         columns = self._values.columns
         taken = self._moment(row, "snapshot", family_zone) if "snapshot" in columns else None
+        row.taken_at = taken
         # Then nothing says that it has ended, and a copy from after its plan is not its result.
         ends_by_plan = columns.get("planned_end", -1) == columns.get("completed_at")
         is_only_planned = ends_by_plan and row.started_at and row.planned_end
