@@ -93,7 +93,7 @@ class Crosscheck:
         is_two_sided: bool,
         is_as_given: bool = True,
     ) -> None:
-        """Call it for a p-value that the source gave."""
+        """Doubt a row whose witnesses belie its p-value, or its stated effect's."""
         p, values = row.p_value, self._values
         assert p is not None
         if is_two_sided and is_as_given and not row.is_sequential:
@@ -102,7 +102,7 @@ class Crosscheck:
         flag = values.glance(row, "significant", parse_flag)
         if not witnesses and flag is None and p < 0.975:
             return
-        largest = p + row.p_step / 2 if p else _MAY_BE_ROUNDED_TO_ZERO
+        largest = p + row.p_step / 2 if p or row.test else _MAY_BE_ROUNDED_TO_ZERO
         claimed = z_of(largest / 2 if is_two_sided else largest)
         for one in witnesses:
             # Variance reduction would have moved the effect away from the arms' own difference.

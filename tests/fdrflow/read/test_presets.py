@@ -131,7 +131,7 @@ def test_tea_tastings_one_sided_results_are_its_two_sided_ones(alternative):
             for name in ("sessions", "orders", "revenue")
         }
         found = tea_tasting.Experiment(metrics).analyze(users).to_pandas().to_csv()
-        rows = results(found, config={"defaults": {"directions": "separate"}})
+        rows = results(found)
         assert not any(row.doubt for row in rows)
         return [row.p_value for row in rows]
 
