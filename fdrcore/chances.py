@@ -15,6 +15,9 @@ from fdrcore.validation import Floats
 FEWEST_EXPERIMENTS: Final = 50
 """With fewer than this, `fit_prior` fits nothing."""
 
+LONGEST_PLAN: Final = 60
+"""In days. The grid is too coarse for a longer plan, so scale one down to this."""
+
 _EFFECTS = np.arange(-16, 21) / 2
 _SCORE_STEP = 0.08
 _SCORES = np.arange(-75, 151) * _SCORE_STEP
@@ -83,7 +86,7 @@ class ChanceTable:
     ) -> None:
         self._planned_days = planned_days
         self._chances = np.zeros((len(passes) + 1, len(_SCORES)))
-        moves = np.exp(-np.minimum(planned_days * (_SCORES[:, None] - _SCORES) ** 2 / 2, 300))
+        moves = _moves(planned_days)
         tilts = np.exp(np.outer(_SCORES, _EFFECTS)) * np.array(prior.weights)
         for day in range(len(passes), 0, -1):
             time = day / planned_days
@@ -98,6 +101,35 @@ class ChanceTable:
         """Return the chance of a pass after this day, if the experiment goes on."""
         score = z * math.sqrt(day / self._planned_days) if day else 0.0
         return min(float(np.interp(score, _SCORES, self._chances[day])), 1.0)
+
+
+def ends_by_day(
+    effect: float, planned_days: int, passes: Floats, stops: Floats
+) -> tuple[Floats, Floats]:
+    """Return the chance that a known effect passes on each day, and that it ends there unpassed.
+
+    The other arguments are those of `ChanceTable`.
+    """
+    moves = _moves(planned_days)
+    moves /= moves.sum(axis=0)
+    # The grid holds the score less its drift, so that a large effect does not leave it.
+    running = (_SCORES == 0).astype(np.float64)
+    passed, stopped = np.zeros(len(passes)), np.zeros(len(passes))
+    for index, limits in enumerate(zip(passes, stops, strict=True)):
+        time = (index + 1) / planned_days
+        above_pass, above_stop = (_share_above(z * math.sqrt(time) - effect * time) for z in limits)
+        running = moves @ running
+        passed[index] = running @ above_pass
+        stopped[index] = running @ (1 - np.maximum(above_pass, above_stop))
+        running *= np.maximum(above_stop - above_pass, 0)
+    stopped[-1] += running.sum()
+    return passed, stopped
+
+
+def _moves(planned_days: int) -> Floats:
+    """Return how likely a day's move between any two scores is with no effect, up to a factor."""
+    # exp is many times slower where it underflows.
+    return np.exp(-np.minimum(planned_days * (_SCORES[:, None] - _SCORES) ** 2 / 2, 300))
 
 
 def _share_above(score: float) -> Floats:

@@ -18,12 +18,14 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from statistics import NormalDist
+from typing import Final
 
 import numpy as np
 
 from fdrcore import validation
-from fdrcore.chances import USUAL_PRIOR, ChanceTable, EffectPrior, fit_prior
+from fdrcore.chances import LONGEST_PLAN, USUAL_PRIOR, ChanceTable, EffectPrior, fit_prior
 from fdrcore.step_down import DAYS_TO_SETTLE
+from fdrcore.validation import Floats
 
 __all__ = [
     "EffectPrior",
@@ -34,6 +36,7 @@ __all__ = [
     "hope",
     "is_futile",
     "jumps",
+    "limits_by_day",
     "settlement",
     "share",
     "split_gap",
@@ -41,6 +44,9 @@ __all__ = [
     "z_futile",
     "z_needed",
 ]
+
+LARGEST_STEP: Final = 4.0
+"""A look `jumps` if it moves by more standard deviations than this."""
 
 _NORMAL = NormalDist()
 _LONGEST_RUN = 3  # In plans.
@@ -54,12 +60,10 @@ _GOAL, _GOAL_IF_FIXED = 2.8, 2.24
 _LEAST_HOPE, _LEAST_HOPE_TO_EXTEND, _LEAST_HOPE_IF_FIXED = 0.1, 0.2, 0.02
 
 _FOLLOW_UP_POWER = 0.8
-_LARGEST_STEP = 4.0
 _WIDEST_GAP = 2.2
 
-# Chances are tabulated for thresholds a fifth apart, and for plans of up to this many days.
+# Chances are tabulated for thresholds a fifth apart.
 _TABLES_PER_DOUBLING = 4
-_LONGEST_TABULATED_PLAN = 60
 
 
 def checkpoints(planned_days: int, extend: bool) -> tuple[int, ...]:
@@ -141,6 +145,17 @@ def z_futile(
     return goal * math.sqrt(seen) + _NORMAL.inv_cdf(least) * math.sqrt(1 - seen)
 
 
+def limits_by_day(
+    threshold: float, planned_days: int, min_days: int, extend: bool
+) -> tuple[Floats, Floats]:
+    """Return `z_needed` and `z_futile` for every day from the first to the last."""
+    plan = (planned_days, min_days, extend)
+    days = range(1, checkpoints(planned_days, extend)[-1] + 1)
+    passes = np.array([z_needed(threshold, share(day, *plan)) for day in days])
+    stops = np.array([z_futile(day, *plan) for day in days])
+    return passes, stops
+
+
 def chance_to_ship(
     z: float,
     day: int,
@@ -159,9 +174,9 @@ def chance_to_ship(
         return 1.0
     if threshold <= 0 or day >= checkpoints(planned_days, extend)[-1]:
         return 0.0
-    if planned_days > _LONGEST_TABULATED_PLAN:
-        day, min_days = (days * _LONGEST_TABULATED_PLAN // planned_days for days in (day, min_days))
-        planned_days = _LONGEST_TABULATED_PLAN
+    if planned_days > LONGEST_PLAN:
+        day, min_days = (days * LONGEST_PLAN // planned_days for days in (day, min_days))
+        planned_days = LONGEST_PLAN
     step = round(_TABLES_PER_DOUBLING * math.log2(threshold))
     table = _chance_table(planned_days, min_days, extend, step, prior or USUAL_PRIOR)
     return table.chance(z, max(day, 0))
@@ -187,7 +202,7 @@ def jumps(z_before: float, z: float, kept: float) -> bool:
     """
     if not 0 < kept < 1:
         return False
-    return abs(math.sqrt(kept) * z - z_before) / math.sqrt(1 - kept) > _LARGEST_STEP
+    return abs(math.sqrt(kept) * z - z_before) / math.sqrt(1 - kept) > LARGEST_STEP
 
 
 def split_gap(
@@ -243,8 +258,5 @@ def _chance_table(
     planned_days: int, min_days: int, extend: bool, step: int, prior: EffectPrior
 ) -> ChanceTable:
     threshold = 2 ** (step / _TABLES_PER_DOUBLING)
-    plan = (planned_days, min_days, extend)
-    days = range(1, checkpoints(planned_days, extend)[-1] + 1)
-    passes = np.array([z_needed(threshold, share(day, *plan)) for day in days])
-    stops = np.array([z_futile(day, *plan) for day in days])
-    return ChanceTable(planned_days, passes, stops, prior)
+    limits = limits_by_day(threshold, planned_days, min_days, extend)
+    return ChanceTable(planned_days, *limits, prior)

@@ -77,13 +77,10 @@ def summarise(tallies: Sequence[Tally]) -> Performance:
     fdr = _means(np.sum([tally.fdp_moments for tally in tallies], axis=0))
     power = _means(np.sum([tally.power_moments for tally in tallies], axis=0))
     false, found, shares = np.concatenate([tally.endings for tally in tallies]).T
-    mfdr = float(false.mean() / (found.mean() + 1))
-    # The delta method: the ratio varies as the mean of these residuals does.
-    residuals = (false - mfdr * (found + 1)) / (found.mean() + 1)
-    residual, discoveries = _means(_moments(np.column_stack([residuals, found])))
+    [discoveries] = _means(_moments(found[:, np.newaxis]))
     return Performance(
         fdr=fdr[-1],
-        mfdr=Estimate(mfdr, residual.error),
+        mfdr=ratio_of_means(false, found + 1),
         power=power[-1],
         discoveries=discoveries,
         fdr_by_night=fdr,
@@ -91,6 +88,15 @@ def summarise(tallies: Sequence[Tally]) -> Performance:
         power_by_trial=shares,
         _false_and_found=np.array([false, found]),
     )
+
+
+def ratio_of_means(top: Floats, bottom: Floats) -> Estimate:
+    """Return the ratio of two figures' means over the same trials; NaN if the second is 0."""
+    scale = float(bottom.mean()) or np.nan
+    ratio = float(top.mean()) / scale
+    # The delta method: the ratio varies as the mean of these residuals does.
+    residuals = (top - ratio * bottom) / scale
+    return Estimate(ratio, _means(_moments(residuals[:, np.newaxis]))[0].error)
 
 
 def _moments(values: Floats) -> Floats:

@@ -5,13 +5,55 @@
 """
 
 import math
-from typing import get_args
+from typing import NamedTuple, get_args
 
-from fdrcore import validation
+import numpy as np
+
+from fdrcore import day_shares, validation
+from fdrcore.chances import LONGEST_PLAN, ends_by_day
 from fdrcore.procedure import REJECT_NOTHING
 from fdrcore.two_sample import Alternative
 
-__all__ = ["users_per_arm", "users_per_arm_for_means"]
+__all__ = ["Course", "course_of", "effect_for_power", "users_per_arm", "users_per_arm_for_means"]
+
+# In standard errors. It has more power than a float can tell from 1, at any usable threshold.
+_LARGEST_EFFECT = 50.0
+
+
+class Course(NamedTuple):
+    """How a watched experiment goes: its chance of shipping, and the days it runs on average."""
+
+    ships: float
+    days: float
+
+
+def course_of(
+    effect: float, threshold: float, planned_days: int, min_days: int, extend: bool
+) -> Course:
+    """Return the course of one claim under `fdrcore.day_shares`, if its team follows the advice.
+
+    `effect` is in standard errors at the planned end, and `threshold` is one-sided.
+    """
+    days = min(planned_days, LONGEST_PLAN)
+    limits = day_shares.limits_by_day(threshold, days, min_days * days // planned_days, extend)
+    ships, stops = ends_by_day(effect, days, *limits)
+    mean_days = (ships + stops) @ np.arange(1, len(ships) + 1)
+    return Course(float(ships.sum()), float(mean_days) * planned_days / days)
+
+
+def effect_for_power(
+    power: float, threshold: float, planned_days: int, min_days: int, extend: bool
+) -> float:
+    """Return the effect whose `course_of` ships with this chance, or 0 if even none would."""
+    from scipy.optimize import brentq
+
+    power = validation.fraction("power", power)
+    threshold = validation.fraction("threshold", threshold)
+
+    def excess(effect: float) -> float:
+        return course_of(effect, threshold, planned_days, min_days, extend).ships - power
+
+    return 0.0 if excess(0.0) >= 0 else float(brentq(excess, 0.0, _LARGEST_EFFECT))
 
 
 def users_per_arm(

@@ -119,17 +119,24 @@ class Scenario:
                 "correlation and combine act on the arms of one experiment. Set arms to 2 or more."
             )
 
-    def __call__(self, rng: np.random.Generator) -> Stream:
-        from scipy.special import ndtr
-
+    def draw_experiments(
+        self, rng: np.random.Generator
+    ) -> tuple[NDArray[np.int64], NDArray[np.bool_], NDArray[np.bool_]]:
+        """Return the number of experiments on each night, and which help and which do harm."""
         if self.per_night >= 1:
             sizes = 1 + rng.poisson(self.per_night - 1, self.nights)
         else:
             sizes = rng.binomial(1, self.per_night, self.nights)
-        count = int(sizes.sum())
-        draws = rng.random(count)
+        draws = rng.random(int(sizes.sum()))
         helps = draws < self.real_share
         harms = ~helps & (draws < self.real_share + self.harmful_share)
+        return sizes, helps, harms
+
+    def __call__(self, rng: np.random.Generator) -> Stream:
+        from scipy.special import ndtr
+
+        sizes, helps, harms = self.draw_experiments(rng)
+        count = len(helps)
         z = math.sqrt(1 - self.correlation) * rng.standard_normal((count, self.arms))
         z += math.sqrt(self.correlation) * rng.standard_normal((count, 1))
         z += self.effect * (helps.astype(np.float64) - harms)[:, np.newaxis]

@@ -7,11 +7,7 @@ True
 """
 
 import copy
-import os
-import signal
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import closing
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Final
@@ -24,14 +20,12 @@ from fdrcore.experiments import spend
 from fdrcore.performance import Estimate, Performance, Tally, summarise
 from fdrcore.procedure import Procedure
 from fdrcore.scenario import Scenario, Stream
+from fdrcore.trials import generator_for, run_trials
 
 __all__ = ["BASELINES", "Estimate", "Performance", "Scenario", "Stream", "simulate"]
 
 BASELINES: Final = ("uncorrected", "offline-bh")
 """Yardsticks that `simulate` takes beside procedures: p <= alpha, and BH on the whole stream."""
-
-# Fixed, so that sums are taken in the same order whatever the number of workers.
-_TRIALS_PER_TASK = 10
 
 
 def simulate(
@@ -63,20 +57,9 @@ def simulate(
         ValueError: If a name is unknown or given twice, or a value is out of range.
     """
     alpha = validation.fraction("alpha", alpha)
-    trials = validation.whole_number("trials", trials, minimum=2)
-    workers = validation.whole_number(
-        "workers", _cores() if workers is None else workers, minimum=1
-    )
-    rules = _read_procedures(procedures, alpha)
+    rules = read_procedures(procedures, alpha, BASELINES)
     study = _Study(tuple(rules.values()), scenario, alpha, validation.whole_number("seed", seed))
-    tasks = [range(trials)[i : i + _TRIALS_PER_TASK] for i in range(0, trials, _TRIALS_PER_TASK)]
-
-    done: list[list[list[Tally]]] = []
-    with closing(_run(study, tasks, min(workers, len(tasks)))) as results:
-        for task, tallies in zip(tasks, results, strict=True):
-            done.append(tallies)
-            if progress:
-                progress(task.stop)
+    done = run_trials(study.tally, trials, workers, progress)
     performances = {}
     for label, of_rule in zip(rules, zip(*done, strict=True), strict=True):
         overall, *ships = map(summarise, zip(*of_rule, strict=True))
@@ -97,8 +80,7 @@ class _Study:
         return [list(map(Tally.of, of_rule)) for of_rule in np.moveaxis(counts, 0, 2)]
 
     def _trial(self, trial: int) -> list[list[NDArray[np.int64]]]:
-        seed = np.random.SeedSequence(self.seed, spawn_key=(trial,))
-        stream = self.scenario(np.random.default_rng(seed))
+        stream = self.scenario(generator_for(self.seed, trial))
         decide = self._decide_each_side if stream.separate else self._decide
         return [_running_counts(stream, decide(rule, stream)) for rule in self.rules]
 
@@ -155,36 +137,12 @@ def _running_counts(stream: Stream, rejected: NDArray[np.bool_]) -> list[NDArray
     return list(running[:, :, np.cumsum(stream.sizes)])
 
 
-def _run(
-    study: _Study, tasks: Sequence[range], workers: int
-) -> Generator[list[list[Tally]], None, None]:
-    if workers == 1:
-        yield from map(study.tally, tasks)
-        return
-    # Ctrl-C is left to this process, or every worker would print a traceback of its own.
-    ignoring = (signal.SIGINT, signal.SIG_IGN)
-    pool = ProcessPoolExecutor(workers, initializer=signal.signal, initargs=ignoring)
-    try:
-        yield from pool.map(study.tally, tasks)
-    except BrokenExecutor as error:
-        error.add_note(
-            'Call simulate under `if __name__ == "__main__":`, with a scenario that other '
-            "processes can import, or pass workers=1."
-        )
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):  # A container may be allowed fewer than the machine has.
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def _read_procedures(
-    procedures: Iterable[str | Procedure] | Mapping[str, str | Procedure], alpha: float
+def read_procedures(
+    procedures: Iterable[str | Procedure] | Mapping[str, str | Procedure],
+    alpha: float,
+    baselines: Sequence[str],
 ) -> dict[str, Procedure | str]:
+    """Return each procedure by its label. A baseline stays a name."""
     if isinstance(procedures, str | Procedure):
         procedures = [procedures]
     if isinstance(procedures, Mapping):
@@ -197,8 +155,8 @@ def _read_procedures(
             raise ValueError(
                 f"{label} is given twice. Pass a dict to give each a label of its own."
             )
-        if not isinstance(given, Procedure) and given not in BASELINES:
-            validation.refuse_unknown("procedure", [given], (*registry.names(), *BASELINES))
+        if not isinstance(given, Procedure) and given not in baselines:
+            validation.refuse_unknown("procedure", [given], (*registry.names(), *baselines))
             given = registry.create(given, alpha=alpha)
         rules[label] = given
     if not rules:

@@ -1,4 +1,4 @@
-"""Looking at an experiment every day while it runs. See docs/step-down-investing.md.
+"""Daily looks that take the score for a Brownian motion. `fdrcore.day_shares` assumes less.
 
 Throughout, `z` is the z-score of all the results so far, above 0 in the good direction, and `share`
 is the share of the planned days that has passed.
@@ -27,7 +27,8 @@ def watched_p_value(z: float, share: float) -> float:
     """Return a one-sided p-value of which even the smallest, over all the looks, is valid.
 
     A `share` of 1 is the look at the planned end, and no later one counts. It needs traffic that
-    does not speed up.
+    does not speed up, and a planned end that is fixed. By the reflection principle, this is
+    the chance that z * sqrt(share) touches c + 0.25 or ends above c, for the look's own c.
     """
     c = z if _share(share, most=1) == 1 else z * math.sqrt(share) - _SHIFT
     return min(_upper_tail(c) + _upper_tail(c + 2 * _SHIFT), 1.0) if c > 0 else 1.0
