@@ -26,7 +26,7 @@ nav:
   - Home: index.md
   - Tutorial: getting-started.md
   - concepts.md
-  - Connect: [input.md, sources.md, growthbook.md, statsig.md, platforms.md]
+  - Connect: [input.md, sources.md, from-events.md, growthbook.md, statsig.md, platforms.md]
   - Plan: [procedures.md, planning.md]
   - Watch: [running.md]
   - Decide: [experiments.md, guarantees.md]
