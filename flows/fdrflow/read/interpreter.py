@@ -1,14 +1,13 @@
 """One table's rows: named and dated, paired with their baselines, and then measured."""
 
 import re
-from collections import defaultdict, deque
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from decimal import Decimal
 from functools import cached_property
-from itertools import chain
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -43,7 +42,6 @@ from fdrflow.read.values import MetricTraits, Values
 from fdrstore.sources.table import RawRow, RawTable
 
 _SPLIT_DECIMAL = re.compile(r"<? ?\d,\d+([eE]-\d+)?\**")
-_CONTEXT_ROWS = 1_000
 _READABLE_TYPES = (str, int, float, Decimal, date)
 _Places = NDArray[np.intp]
 
@@ -104,27 +102,6 @@ class Interpreter:
         may_borrow = has_a_row_for_each_arm(values) or reading.add_up
         for places in self._portions() if may_borrow else ():
             self.offers |= self._baselines.sureness(self._identified(places))
-
-    def narrow(self, old_rows: int, running: Collection[str]) -> set[str] | None:
-        """Drop the experiments that ended among the first rows. Return the others, if any go.
-
-        Each metric's last rows stay too, since some misreadings show only over many rows.
-        """
-        if self.offers:
-            return None
-        values, places = self._values, self._places[:old_rows].tolist()
-        recent: dict[object, deque[int]] = defaultdict(lambda: deque(maxlen=_CONTEXT_ROWS))
-        if names := [name for name in ("metric", "metric_kind", "slice") if name in values.columns]:
-            for place, row in zip(places, self._unread(), strict=False):
-                recent[tuple(self._name(row, name) for name in names)].append(place)
-        else:
-            recent[None].extend(places)
-        due = self._experiments[list(chain(self._places[old_rows:], *recent.values()))]
-        keys = np.append(due, np.array([hash(name_key(name)) for name in running], np.int64))
-        if (kept := np.isin(self._experiments, keys)).all():
-            return None
-        self._places = np.flatnonzero(kept)
-        return {row.experiment_id for row in self._identified(self._places)}
 
     def measured(self, others: Sequence["Interpreter"]) -> Iterator[Part]:
         """Yield the rows. They carry the doubts about the whole table only after `conclude`."""

@@ -38,7 +38,7 @@ _TIMEOUT = 1800
 def source_of(
     config: Config, given: keys.Source, results: "DataFrame | Path | None" = None
 ) -> Source:
-    """`results` is what the caller passed, for the source that has no place of its own."""
+    """Return the source that `given` configures. One with no place of its own reads `results`."""
     if given.api:
         from fdrflow.read.platforms.source import FromPlatform
 
@@ -59,12 +59,16 @@ class Opened:
 
     marker: Marker
     tables: list[Interpreter]
-    part: set[str] | None = None
-    """The experiments to read, if it has only grown."""
+
+    @property
+    def rows(self) -> int:
+        return sum(len(table.origin.table.rows) for table in self.tables)
 
 
 @dataclass
 class Files(Source):
+    """The files at a path or URL. Each one that is new or has changed is read in full."""
+
     config: Config
     name: str
     pattern: str
@@ -78,7 +82,7 @@ class Files(Source):
         found = Pull(failures=list(map(storable, listing.failures)))
         listed = {derive_id(self.name, storable(file.label)): file for file in listing.files}
         if not listing.failures:
-            found.gone = {key: one for key, one in visit.stored.items() if key not in listed}
+            found.gone = {key: marker for key, marker in visit.stored.items() if key not in listed}
         opened: dict[str, Opened] = {}
         room = self.config.limits.rows
 
@@ -89,14 +93,14 @@ class Files(Source):
                     read = self._open(visit, key, listed[key], room, anyway=anyway)
                     if isinstance(read, Opened):
                         opened[key] = read
-                        room -= read.marker.rows
+                        room -= read.rows
                     elif read:
                         found.units.append(read)
 
         open_all(listed, anyway=False)
         # An experiment's arms may lie in several files, and in one that has not changed.
-        arms = Shards({key: one.arms for key, one in visit.stored.items() if key in listed})
-        changed = [one.marker.arms for one in opened.values()]
+        arms = Shards({key: marker.arms for key, marker in visit.stored.items() if key in listed})
+        changed = [file.marker.arms for file in opened.values()]
         changed += [visit.stored[key].arms for key in opened if key in visit.stored]
         open_all(sorted(arms.wanting(changed) - opened.keys()), anyway=True)
         due = [key for key in listed if key in opened]
@@ -105,25 +109,21 @@ class Files(Source):
         company = {key: sorted(arms.wanted_by(key)) for key in due}
         open_all(sorted(set().union(*company.values()) - opened.keys()), anyway=True)
         for key in due:
-            others = [t for other in company[key] if other in opened for t in opened[other].tables]
+            others = [
+                table for other in company[key] if other in opened for table in opened[other].tables
+            ]
             with _noting_failure(found, listed[key]):
                 read = visit.reader.measure(opened[key].tables, others)
                 # A file with no rows is read by every run, so that each can say so.
-                marker = opened[key].marker if read.count else Marker()
-                marker = visit.marked(
-                    replace(marker, running=read.running[: MOST_WATCHED + 1]), read
-                )
-                part, previous = opened[key].part, visit.stored.get(key)
-                found.units.append(
-                    UnitRead(key, self.name, previous, marker, read, not part, part or ())
-                )
+                marker = visit.marked(opened[key].marker if read.count else Marker(), read)
+                found.units.append(UnitRead(key, self.name, visit.stored.get(key), marker, read))
         found.remarks += (f"{self.name}: {text}" for text in _remarks(listing, found))
         return found
 
     def _open(
         self, visit: Visit, unit_id: str, file: SourceFile, room: int, *, anyway: bool
     ) -> Opened | UnitRead | None:
-        """Return None if it is unchanged, and a UnitRead if only its stamp has changed."""
+        """Open a file, unless it is unchanged: return None then, or a UnitRead for a new stamp."""
         previous, trusted = visit.markers(unit_id)
 
         def load() -> Loaded | None:
@@ -141,15 +141,7 @@ class Files(Source):
             folders = replace(folders, only_if_needed=False)  # Nothing was decided before.
         tables = visit.reader.open_file(content, file.name, storable(file.label), room, folders)
         arms = {key: sureness for table in tables for key, sureness in table.offers.items()}
-        rows = sum(len(table.origin.table.rows) for table in tables)
-        marker = Marker(stamp=stamp, content=digest, arms=arms, size=len(content), rows=rows)
-        # Whatever was wrong with its earlier rows must be found again.
-        was_clean = trusted.rows and not (anyway or trusted.bad or trusted.causes or tables[1:])
-        start = memoryview(content)[: trusted.size]
-        has_grown = was_clean and tables and hashlib.sha256(start).hexdigest() == trusted.content
-        if not has_grown or len(trusted.running) > MOST_WATCHED:
-            return Opened(marker, tables)
-        return Opened(marker, tables, tables[0].narrow(trusted.rows, trusted.running))
+        return Opened(Marker(stamp=stamp, content=digest, arms=arms), tables)
 
 
 class Shards:
@@ -158,16 +150,24 @@ class Shards:
     def __init__(self, offers: dict[str, Offers]) -> None:
         self.offers = offers
         self._holding = defaultdict(set)
-        for unit_id, theirs in offers.items():
-            for key in theirs:
+        for unit_id, experiments in offers.items():
+            for key in experiments:
                 self._holding[key].add(unit_id)
 
     def wanting(self, changed: Iterable[Offers]) -> set[str]:
-        return {u for one in changed for u in self._sharing(one) if wanted(self.offers[u], one)}
+        """Return the files whose arms may need a baseline from one of the changed files."""
+        return {
+            other
+            for arms in changed
+            for other in self._sharing(arms)
+            if wanted(self.offers[other], arms)
+        }
 
     def wanted_by(self, unit_id: str) -> set[str]:
+        """Return the files that may hold a baseline for this file's arms."""
         own = self.offers[unit_id]
-        return {u for u in self._sharing(own) - {unit_id} if wanted(own, self.offers[u])}
+        others = self._sharing(own) - {unit_id}
+        return {other for other in others if wanted(own, self.offers[other])}
 
     def _sharing(self, offers: Offers) -> set[str]:
         return {unit_id for key in offers for unit_id in self._holding.get(key, ())}
@@ -175,6 +175,7 @@ class Shards:
 
 @contextmanager
 def _noting_failure(found: Pull, file: SourceFile) -> Iterator[None]:
+    """Record an error as the failure of one file, so that the others go on."""
     label = storable(file.label)
     try:
         yield
@@ -191,21 +192,23 @@ def _noting_failure(found: Pull, file: SourceFile) -> Iterator[None]:
 def _remarks(listing: Listing, found: Pull) -> Iterator[str]:
     """Say why a source may have given less than was expected of it."""
     if listing.unfinished:
-        yield f"passed over as unfinished: {_some(listing.unfinished)}"
+        yield f"passed over as unfinished: {_first_few(listing.unfinished)}"
     elif not listing.files and not listing.failures:
         yield "no file matches"
     empty = sum(unit.read is not None and not unit.read.count for unit in found.units)
     if listing.files and empty == len(listing.files):
-        yield f"no row was found in {_some([file.label for file in listing.files])}"
+        yield f"no row was found in {_first_few([file.label for file in listing.files])}"
 
 
-def _some(labels: list[str]) -> str:
+def _first_few(labels: list[str]) -> str:
     more = f" and {counted(len(labels) - 3, 'other file')}" if len(labels) > 3 else ""
     return storable(", ".join(labels[:3])) + more
 
 
 @dataclass
 class Frame(Source):
+    """A DataFrame that the caller passed."""
+
     config: Config
     name: str
     frame: "DataFrame"
@@ -222,6 +225,8 @@ class Frame(Source):
 
 @dataclass
 class Sql(Source):
+    """A table or query, read from where the last run stopped."""
+
     config: Config
     given: keys.Source
     reads_in_part = True

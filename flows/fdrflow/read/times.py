@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from dateutil import parser
@@ -18,65 +19,47 @@ _EPOCH_SECONDS = (631_152_000, 10**10)
 _SPREADSHEET_DAY_ZERO = datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = (32_874, 80_000)
 # Only abbreviations with one meaning: CST, IST and BST each have several.
-_ZONE_HOURS = {
-    "Z": 0,
-    "UTC": 0,
-    "GMT": 0,
-    "CET": 1,
-    "CEST": 2,
-    "JST": 9,
-    "EST": -5,
-    "EDT": -4,
-    "MST": -7,
-    "MDT": -6,
-    "PST": -8,
-    "PDT": -7,
-}
+_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "JST": 9}
+_ZONE_HOURS |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 
 _ISO = re.compile(
     r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)?)?|\d{8}T\d{4,6}(Z|[+-]\d{4})?"
 )
 _NUMBER = re.compile(r"\d+([.,]\d+)?([eE]\+?\d\d?)?")
 _CUT_SHORT = re.compile(r"\d([.,]\d{1,5})?[eE]\+?\d+")
+# dateutil reads only the day: in a time of day it would take 13:30 14:00, and GMT+1 as GMT-1.
 _CLOCK = re.compile(
     r"(?:(?<=\d)T|,? (?:at )?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([ap])\.?m\b\.?)?",
     re.IGNORECASE,
 )
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?(\d\d))?(?: ?\[.+\]| \(.+\)| [A-Z]{3,5})?")
-_YEAR_FIRST = re.compile(r"(\d{4})([-/.]) ?(\d\d?)\2 ?(\d\d?)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)")
+_HAS_ONE_ORDER = re.compile(
+    r"^\d{4}([-/.] ?\d\d?){2}$|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE
+)
 _DATE_IN_NAME = re.compile(
     r"(?<!\d)(20\d\d)([-_.]?)(0[1-9]|1[0-2])\2([0-2]\d|3[01])(?:[T_-]?\d{6}Z?)?(?!\d)"
 )
-_MONTH_NAME = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 
 
 def date_order_of(cells: Iterable[object]) -> str | None:
     """Return "dmy" or "mdy" if the dates in a column allow only one."""
     matches = (_YEAR_LAST.match(cell.strip()) for cell in cells if isinstance(cell, str))
-    dates = list({match.groups(): match for match in matches if match}.values())
-    day_first = [match for match in dates if 12 < int(match[1]) <= 31 and int(match[3]) <= 12]
-    month_first = [match for match in dates if 12 < int(match[3]) <= 31 and int(match[1]) <= 12]
-    if bool(day_first) == bool(month_first):
+    dates = {(int(match[1]), int(match[3]), int(match[4])) for match in matches if match}
+    day_first = any(12 < first <= 31 and second <= 12 for first, second, _ in dates)
+    month_first = any(12 < second <= 31 and first <= 12 for first, second, _ in dates)
+    if day_first == month_first:
         return None
     # 24/01/15, 24/01/16 is far likelier to begin with the year than to span years on one day.
-    years_first = all(
-        len(match[4]) == 2 and int(match[4]) <= 31 and int(match[1]) >= 20 for match in dates
-    )
-    if (
-        day_first
-        and years_first
-        and len({match[4] for match in dates}) >= len({match[1] for match in dates})
-    ):
+    firsts, _, lasts = map(set, zip(*dates, strict=True))
+    if min(firsts) >= 20 and max(lasts) <= 31 and len(lasts) >= len(firsts):
         return None
     return "dmy" if day_first else "mdy"
 
 
 def plain_moment(cell: object) -> datetime | None:
     """Return what `parse_time` would of an ISO time of day, and None for any other cell."""
-    if not (
-        isinstance(cell, str) and 18 < len(cell) < 40 and cell[4] == "-" and _ISO.fullmatch(cell)
-    ):
+    if not (isinstance(cell, str) and len(cell) > 18 and _ISO.fullmatch(cell)):
         return None
     try:
         found = datetime.fromisoformat(cell)
@@ -86,7 +69,10 @@ def plain_moment(cell: object) -> datetime | None:
 
 
 def parse_time(cell: object, date_order: str | None = None) -> datetime:
-    """Return a time, with a zone only if the cell gives one. A date alone is its midnight."""
+    """Return a time, with a zone only if the cell gives one. A date alone is its midnight.
+
+    Raise ValueError for what is no time, and AmbiguousError if `date_order` is needed.
+    """
     try:
         found = _read(cell, date_order)
     except (ValueError, OverflowError) as error:
@@ -115,11 +101,12 @@ def is_calendar_date(cell: object, parsed: datetime) -> bool:
 
 
 def in_utc(moment: datetime, zone: tzinfo) -> datetime:
+    """Return a time in UTC. One that has no zone of its own is in `zone`."""
     return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).astimezone(UTC)
 
 
 class _ExplainedError(ValueError):
-    pass
+    """Its text is meant for the user, unlike that of a library's ValueError."""
 
 
 def _read(cell: object, date_order: str | None) -> datetime:
@@ -130,25 +117,25 @@ def _read(cell: object, date_order: str | None) -> datetime:
     text = " ".join(str(cell).split())
     if len(text) > 100:
         raise ValueError
-    if _ISO.fullmatch(text):
-        return datetime.fromisoformat(text)
     if _NUMBER.fullmatch(text):
         if _CUT_SHORT.fullmatch(text):
             raise _ExplainedError("a spreadsheet has dropped its last digits; export it as text")
         return _from_number(Decimal(text.replace(",", ".")))
+    if _ISO.fullmatch(text):
+        return datetime.fromisoformat(text)
     clock = _CLOCK.search(text)
     if clock is None:
         day = text.removesuffix(" UTC")  # R prints midnight so.
         return datetime.combine(_date(day, date_order), time(), None if day == text else UTC)
     day, rest = text[: clock.start()], text[clock.end() :].strip()
-    if year := re.search(
-        r"(?:^| )((?:19|20)\d\d)$", rest
-    ):  # As `date` prints it: the year is last.
+    # The command `date` prints the year last.
+    if year := re.search(r"(?:^| )((?:19|20)\d\d)$", rest):
         day, rest = f"{day} {year[1]}", rest[: year.start()]
-    return datetime.combine(_date(day, date_order), _clock(clock), _zone(rest))
+    return datetime.combine(_date(day, date_order), _time_of_day(clock), _zone(rest))
 
 
 def _from_number(number: Decimal) -> datetime:
+    """Read a spreadsheet's serial day, an epoch in any unit, or digits such as 20240314."""
     if _SPREADSHEET_DAYS[0] <= number < _SPREADSHEET_DAYS[1]:
         return _SPREADSHEET_DAY_ZERO + timedelta(seconds=round(number * 86_400))
     for per_second in (1, 10**3, 10**6, 10**9):
@@ -160,36 +147,41 @@ def _from_number(number: Decimal) -> datetime:
     return datetime.fromisoformat(f"{digits[:8]}T{digits[8:] or '00'}")
 
 
+@lru_cache(maxsize=4096)
 def _date(text: str, date_order: str | None) -> date:
-    if match := _YEAR_FIRST.fullmatch(text):
-        return date(int(match[1]), int(match[3]), int(match[4]))
-    if match := _YEAR_LAST.fullmatch(text):
-        first, second, last = int(match[1]), int(match[3]), int(match[4])
-        short_year = len(match[4]) == 2
-        if date_order is None and first != second:
-            if min(first, second) > 12 or max(first, second) > 31:
-                raise ValueError
-            raise AmbiguousError(
-                f"the column does not show whether {quoted(text)} has the day or the month first",
-                '`date_order = "dmy"` or `"mdy"`',
-            )
-        if date_order == "ymd":
-            return date(2000 + first, second, last)
-        day, month = (second, first) if date_order == "mdy" else (first, second)
-        return date(last + (0 if not short_year else 2000 if last < 69 else 1900), month, day)
-    if not _MONTH_NAME.search(text):
+    """Read a day that is written without a time."""
+    if numeric := _YEAR_LAST.fullmatch(text):
+        return _ordered(numeric, date_order)
+    if not _HAS_ONE_ORDER.search(text):
         raise ValueError
     # dateutil fills in whatever is missing; two different fillings expose that.
-    one, other = (
+    found, other = (
         parser.parse(text, default=default, yearfirst=date_order == "ymd", ignoretz=True)
         for default in (datetime(2001, 1, 1), datetime(2002, 3, 3))
     )
-    if one != other or one.time() != time():
+    if found != other or found.time() != time():
         raise ValueError
-    return one.date()
+    return found.date()
 
 
-def _clock(match: re.Match[str]) -> time:
+def _ordered(numeric: re.Match[str], date_order: str | None) -> date:
+    """Read a date such as 03/04/2024. dateutil would swap a day and month that do not fit."""
+    first, second, last = int(numeric[1]), int(numeric[3]), int(numeric[4])
+    if date_order is None and first != second:
+        if min(first, second) > 12 or max(first, second) > 31:
+            raise ValueError
+        raise AmbiguousError(
+            f"the column does not show whether {quoted(numeric[0])} has the day or the month first",
+            '`date_order = "dmy"` or `"mdy"`',
+        )
+    if date_order == "ymd":
+        return date(2000 + first, second, last)
+    day, month = (second, first) if date_order == "mdy" else (first, second)
+    century = 0 if len(numeric[4]) == 4 else 2000 if last < 69 else 1900
+    return date(century + last, month, day)
+
+
+def _time_of_day(match: re.Match[str]) -> time:
     hour = int(match[1])
     if match[5]:
         if not 1 <= hour <= 12:
@@ -199,6 +191,7 @@ def _clock(match: re.Match[str]) -> time:
 
 
 def _zone(text: str) -> tzinfo | None:
+    """Read an offset, a clear abbreviation or a name such as Europe/Paris."""
     if not text:
         return None
     if text.upper() in _ZONE_HOURS:

@@ -8,20 +8,18 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from fdrflow.model.errors import StorageError
-from fdrstore.sources.delimited import decode, read_delimited, rough_lines, skim_delimited
+from fdrstore.sources.delimited import decode, read_delimited
 from fdrstore.sources.json_rows import read_json
 from fdrstore.sources.listing import Listing, is_never_data, is_unfinished, is_url
 from fdrstore.sources.local_files import list_local
-from fdrstore.sources.table import FileOptions, RawTable, TooManyRowsError
+from fdrstore.sources.table import HEADER_SEARCH_ROWS, FileOptions, RawTable, TooManyRowsError
 
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _LOOKS_LIKE_JSON = re.compile(r'\s*(\[\s*[{\]]|\{\s*")')
-_LINES_THAT_SHOW_JSON = 100
 
 _CHUNK = 2**24
 _DAMAGED = (OSError, EOFError, ValueError, NotImplementedError, zlib.error, zipfile.BadZipFile)
@@ -40,6 +38,8 @@ def list_files(folder: Path, pattern: str) -> Listing:
 
 
 class FileTable(NamedTuple):
+    """A table, with its file's name less the suffix."""
+
     table: RawTable
     stem: str
     member: PurePosixPath | None = None
@@ -81,32 +81,18 @@ def parse(content: bytes, suffix: str, options: FileOptions) -> RawTable:
         from fdrstore.sources.frames import read_parquet
 
         return read_parquet(content, options)
-    lines = suffix.lower() in (".jsonl", ".ndjson")
-    named_json = lines or suffix.lower() == ".json"
-    if max(content.count(b"\n"), content.count(b"\r")) >= options.max_rows:
-        _refuse_too_many_rows(content, options, lines=lines, named_json=named_json)
+    suffix = suffix.lower()
+    # Counted before anything is copied, so that this refusal is quick and small.
+    line_count = max(content.count(b"\n"), content.count(b"\r"))
+    if suffix != ".json" and line_count > options.max_rows + HEADER_SEARCH_ROWS:
+        raise TooManyRowsError
     text, doubt = decode(content, options.encoding)
-    if named_json or _LOOKS_LIKE_JSON.match(text):
-        table = read_json(text, options, lines=lines)
+    is_lines = suffix in (".jsonl", ".ndjson")
+    if is_lines or suffix == ".json" or _LOOKS_LIKE_JSON.match(text):
+        table = read_json(text, options, lines=is_lines)
     else:
         table = read_delimited(text, options)
     return replace(table, encoding_doubt=doubt)
-
-
-def _refuse_too_many_rows(
-    content: bytes, options: FileOptions, *, lines: bool, named_json: bool
-) -> None:
-    """Count before anything is copied or kept, so that a refusal is quick and small."""
-    top = "".join(islice(rough_lines(content, options.encoding), _LINES_THAT_SHOW_JSON))
-    text = rough_lines(content, options.encoding)
-    if lines:
-        rows: Iterator[object] = (line for line in text if line.strip())
-    elif top and not (named_json or _LOOKS_LIKE_JSON.match(top)):
-        rows = skim_delimited(text, options)
-    else:
-        return  # A document's lines say nothing of its rows.
-    if next(islice(rows, options.max_rows, None), None):
-        raise TooManyRowsError
 
 
 def gunzipped(content: bytes, options: FileOptions) -> bytes:
@@ -161,6 +147,7 @@ def _path(member: zipfile.ZipInfo) -> PurePosixPath:
 
 
 def _is_data(member: zipfile.ZipInfo) -> bool:
+    """Say whether a member of a zip file could hold results."""
     path = _path(member)
     return not (
         member.filename.endswith(("/", "\\"))

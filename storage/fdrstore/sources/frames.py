@@ -22,6 +22,7 @@ _UNNAMED = re.compile(r"Unnamed: \d+(_level_\d+)?")
 
 
 def read_frame(frame: pd.DataFrame, options: FileOptions) -> RawTable:
+    """Return a DataFrame's columns, and the levels of its index that hold ids or dates."""
     if len(frame) > options.max_rows:
         raise TooManyRowsError
     labels = [_label(label) for label in frame.columns]
@@ -61,6 +62,7 @@ def _index_columns(
 
 
 def _cells(column: "pd.Series[Any]") -> list[object]:
+    """Return a column as plain Python values, with None for whatever is missing."""
     dtype: Any = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         categories = [*_cells(pd.Series(dtype.categories)), None]
@@ -99,19 +101,21 @@ def _plain(cell: object) -> object:
 
 
 def read_parquet(content: bytes, options: FileOptions) -> RawTable:
+    """Return a Parquet file's table, measuring each batch before it is unpacked."""
     try:
-        about = pyarrow.parquet.read_metadata(pyarrow.BufferReader(content))
-        if about.num_rows > options.max_rows:
+        metadata = pyarrow.parquet.read_metadata(pyarrow.BufferReader(content))
+        if metadata.num_rows > options.max_rows:
             raise TooManyRowsError
-        groups = list(map(about.row_group, range(about.num_row_groups)))
+        groups = list(map(metadata.row_group, range(metadata.num_row_groups)))
         size = max(
-            sum(one.total_byte_size for one in groups), 8 * about.num_rows * about.num_columns
+            sum(group.total_byte_size for group in groups),
+            8 * metadata.num_rows * metadata.num_columns,
         )
         options.refuse_oversize(size, "unpacks to")
         # A text that a dictionary repeats is small in the file, and must be measured as it is.
-        chunks = [group.column(place) for group in groups for place in range(about.num_columns)]
-        coded = {one.path_in_schema for one in chunks if one.has_dictionary_page}
-        coded -= {one.path_in_schema for one in chunks if "DELTA_BYTE_ARRAY" in one.encodings}
+        chunks = [group.column(place) for group in groups for place in range(metadata.num_columns)]
+        coded = {chunk.path_in_schema for chunk in chunks if chunk.has_dictionary_page}
+        coded -= {chunk.path_in_schema for chunk in chunks if "DELTA_BYTE_ARRAY" in chunk.encodings}
         file = pyarrow.parquet.ParquetFile(
             pyarrow.BufferReader(content), read_dictionary=sorted(coded)
         )
@@ -132,6 +136,7 @@ def read_parquet(content: bytes, options: FileOptions) -> RawTable:
 
 
 def _unpacked_size(column: pyarrow.Array) -> int:
+    """Return the bytes that a column would take if every repeated value were written out."""
     kind = column.type
     if pyarrow.types.is_struct(kind):
         return sum(map(_unpacked_size, column.flatten()))

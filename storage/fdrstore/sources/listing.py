@@ -45,6 +45,7 @@ def is_url(path: str) -> bool:
 
 
 def without_credentials(text: str) -> str:
+    """Remove the user, password and query from every URL in a text."""
     return _QUERY.sub("", _USER_AND_PASSWORD.sub("", text))
 
 
@@ -67,12 +68,12 @@ class Folders:
 
     values: Mapping[str, str]
     only_if_needed: bool = False
-    """For a file that release 0.1.0 found too: a new family or variant would be decided again."""
+    """Set under a wildcard pattern, whose folders are columns only for a file that needs them."""
 
     @classmethod
     def above(cls, path: PurePath, *, only_if_needed: bool = False) -> Self:
-        pairs = filter(None, map(_PARTITION.fullmatch, path.parts[:-1]))
-        values = {unquote(one[1]): "" if one[2] == _HIVE_NULL else unquote(one[2]) for one in pairs}
+        pairs = (match.groups() for match in map(_PARTITION.fullmatch, path.parts[:-1]) if match)
+        values = {unquote(key): "" if text == _HIVE_NULL else unquote(text) for key, text in pairs}
         return cls(values, only_if_needed)
 
     def within(self, member: PurePath | None) -> Self:
@@ -80,6 +81,7 @@ class Folders:
         return type(self)({**self.values, **self.above(member).values}) if member else self
 
     def added_to(self, table: RawTable, options: FileOptions) -> RawTable:
+        """Return the table with a column for each folder."""
         keys = self._keys(table, options)
         if not keys or self._unneeded(table, options):
             return table
@@ -101,7 +103,7 @@ class Folders:
         return self.only_if_needed and options.readable(table.header)
 
     def _keys(self, table: RawTable, options: FileOptions) -> list[str]:
-        """A column that the file has itself, under whatever name, stays the file's."""
+        """Return the folders to add as columns, less those that the file has under any name."""
         own = {name.casefold() for name in table.header}
         keys = [key for key in self.values if key.casefold() not in own]
         if not keys or not table.header:
@@ -111,7 +113,7 @@ class Folders:
             for count in range(_MOST_CLASHES + 1)
             for clashing in combinations(keys, count)
         )
-        return next((some for some in choices if options.readable([*table.header, *some])), keys)
+        return next((kept for kept in choices if options.readable([*table.header, *kept])), keys)
 
 
 NO_FOLDERS = Folders({})
@@ -140,6 +142,8 @@ class StillWrittenError(UnavailableError):
 
 @dataclass
 class SourceFile(ABC):
+    """One file of a source, on this machine or in an object store."""
+
     label: str
     """Names the file in messages and in the ledger."""
     name: PurePath
@@ -150,6 +154,7 @@ class SourceFile(ABC):
         """Return text that changes whenever the file does, or "" if there is none."""
 
     def load(self, options: FileOptions) -> Loaded:
+        """Return the whole content, trying again for a moment while the file is being written."""
         for pause in _PAUSES:
             time.sleep(pause)
             if loaded := self._load_if_still(options):
@@ -163,6 +168,8 @@ class SourceFile(ABC):
 
 @dataclass
 class Listing:
+    """What a source's `path` was found to name."""
+
     files: list[SourceFile] = field(default_factory=list)
     unfinished: list[str] = field(default_factory=list)
     """The labels of files that were passed over."""

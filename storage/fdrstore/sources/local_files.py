@@ -6,9 +6,11 @@ import re
 import stat
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePath
+
+import psutil
 
 from fdrflow.model.errors import StorageError
 from fdrstore.sources.listing import (
@@ -53,9 +55,9 @@ class LocalFile(SourceFile):
                 options.refuse_oversize(len(content), "has at least")
                 return Loaded(content, "")
             content = self.path.read_bytes()
-            if age < _STALLED_SECONDS and may_end_mid_line(content):
+            if age < _STALLED_SECONDS and _may_end_mid_line(content):
                 time.sleep(max(0, _QUIET_SECONDS - age))
-                if is_open_for_writing(self.path):
+                if _is_open_for_writing(self.path):
                     return None
             if _stamp(self.path.stat()) != _stamp(before):
                 return None
@@ -64,7 +66,7 @@ class LocalFile(SourceFile):
 
 
 def list_local(folder: Path, pattern: str) -> Listing:
-    """List what `pattern` names, from `folder`."""
+    """List the files that a path, folder or wildcard pattern names, starting from `folder`."""
     given = Path(pattern).expanduser()
     target, listing = folder / given, Listing()
     if target.exists() and not target.is_dir():
@@ -75,7 +77,7 @@ def list_local(folder: Path, pattern: str) -> Listing:
         root, paths = target, set(_in_partitions(target))
     else:
         root = folder / next(
-            one for one in (given, *given.parents) if not _WILDCARD.search(str(one))
+            path for path in (given, *given.parents) if not _WILDCARD.search(str(path))
         )
         if root == target or not root.is_dir():
             link = next(filter(_is_dangling, (root, *root.parents)), None)
@@ -96,7 +98,7 @@ def list_local(folder: Path, pattern: str) -> Listing:
 
 
 def _in_partitions(folder: Path) -> Iterator[Path]:
-    """Only key=value folders are entered. Any other, such as archive/, is no part of the source."""
+    """Yield what a folder and its key=value subfolders hold. No other folder is entered."""
     try:
         paths = list(folder.iterdir())
     except OSError as error:
@@ -117,7 +119,7 @@ def _lost_folders(pattern: Path, folder: Path) -> Iterator[Path]:
     for parent in pattern.parents:
         if _WILDCARD.search(str(parent)):
             yield from (
-                one for one in _matches(parent, folder) if not one.suffix and _is_dangling(one)
+                path for path in _matches(parent, folder) if not path.suffix and _is_dangling(path)
             )
 
 
@@ -148,22 +150,15 @@ def _explained() -> Iterator[None]:
         raise StorageError(f"the file cannot be read ({error.strerror})") from None
 
 
-def may_end_mid_line(content: bytes) -> bool:
+def _may_end_mid_line(content: bytes) -> bool:
     return bool(content) and not (content.startswith(_SELF_CHECKING) or content.endswith(_ENDINGS))
 
 
-def is_open_for_writing(path: Path) -> bool:
-    """Only Linux tells, and only of this machine's processes that this user may inspect."""
+def _is_open_for_writing(path: Path) -> bool:
+    """Say whether a process that we may inspect is writing the file. Only Linux tells."""
     target = str(path.resolve())
-    with suppress(OSError):
-        return any(_writes(one, target) for one in Path("/proc").iterdir() if one.name.isdigit())
-    return False
-
-
-def _writes(process: Path, target: str) -> bool:
-    with suppress(OSError), os.scandir(process / "fd") as descriptors:
-        for one in descriptors:
-            with suppress(OSError):
-                if str(Path(one).readlink()) == target and Path(one).lstat().st_mode & stat.S_IWUSR:
-                    return True
-    return False
+    return psutil.LINUX and any(
+        file.path == target and file.mode != "r"
+        for process in psutil.process_iter(["open_files"], ad_value=())
+        for file in process.info["open_files"]
+    )

@@ -56,6 +56,7 @@ class StoredFile(SourceFile):
 
 
 def list_stored(url: str) -> Listing:
+    """List the files that a URL names: one object, a prefix or a wildcard pattern."""
     protocol = url.partition("://")[0].rpartition("::")[2]
     with _explained(without_credentials(url)):
         store, path = _open(url, protocol)
@@ -110,7 +111,7 @@ def _stamp(details: _Details) -> str:
 
 @contextmanager
 def _explained(subject: str) -> Iterator[None]:
-    """Each driver has errors of its own, which may quote the URL."""
+    """Turn a driver's error into ours, without the credentials of any URL that it quotes."""
     try:
         yield
     except StorageError:

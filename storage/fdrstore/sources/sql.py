@@ -20,6 +20,7 @@ from fdrstore.sources.table import RawRow, RawTable, TooManyRowsError, spell_uui
 
 _TIMEOUT = 60.0
 MOST_WATCHED = 900
+"""With more open experiments than this, a table is read whole."""
 _SECONDS_SINCE_1970 = range(10**9, 10**10)
 _COMMENT = r"--[^\n]*+|/\*(?>.*?\*/)"
 _QUOTED_OR_LAST_SEMICOLON = re.compile(
@@ -42,12 +43,16 @@ class Increment:
 
 @dataclass(frozen=True)
 class SqlRead:
+    """The rows that were read, the cursor for the next read, and whether none was left out."""
+
     table: RawTable
     cursor: dict[str, Any] | None
     whole: bool
 
 
 class SqlRelation:
+    """A table or query on an open connection."""
+
     def __init__(self, connection: sa.Connection, relation: sa.FromClause) -> None:
         self._connection = connection
         self._relation = relation
@@ -56,11 +61,14 @@ class SqlRelation:
             self.header = [str(name) for name in result.keys()]  # noqa: SIM118
             described = result.cursor.description
         # Snowflake's ID is `id` in the header, and is not found by that name in quotes.
-        self._spelled = {name: one[0] for name, one in zip(self.header, described, strict=True)}
+        self._spelled = {
+            name: column[0] for name, column in zip(self.header, described, strict=True)
+        }
         unnamed = self._dialect.unnamed_utc_type
-        self._in_utc = [unnamed is not None and one[1] == unnamed for one in described]
+        self._in_utc = [unnamed is not None and column[1] == unnamed for column in described]
 
     def read(self, increment: Increment | None, max_rows: int) -> SqlRead:
+        """Read the recent and the watched rows, or all of them where that alone is safe."""
         # The next cursor is fixed before the rows are read: whatever commits in between is either
         # read now or missing from that cursor's count.
         cursor = recent = None
@@ -92,7 +100,7 @@ class SqlRelation:
         return sa.literal(value, sa.BigInteger() if isinstance(value, int) else None)
 
     def _rows_before(self, name: str, bound: object) -> list[str]:
-        """The span shows a late row even on a night when an old one is purged."""
+        """Return the count and span of the rows before `bound`. A purge can mask the count."""
         column = self._column(name)
         figures = self._select(sa.func.count(), sa.func.min(column), sa.func.max(column))
         found = self._connection.execute(figures.where(column < self._bound(bound))).one()
@@ -159,6 +167,7 @@ def open_relation(
     query: str | None,
     connect_args: Mapping[str, Any] | None = None,
 ) -> Iterator[SqlRelation]:
+    """Connect read-only to a table or a query, of which exactly one is given."""
     file = database_file(url)
     if file is not None and not file.exists():
         raise StorageError(f"{file} does not exist; correct the source's `url`")

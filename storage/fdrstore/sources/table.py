@@ -24,6 +24,8 @@ class TooManyRowsError(SettingNeededError):
 
 @dataclass(slots=True)
 class RawRow:
+    """A row's cells as its source gave them, and where it stands there."""
+
     position: str
     cells: Sequence[object]
     text: str | None = None
@@ -33,7 +35,7 @@ class RawRow:
 
 
 class EncodingDoubt(NamedTuple):
-    """The file is not Unicode. That matters only if a cell in use has more than ASCII."""
+    """Says that a file's encoding was guessed, which matters if a name has more than ASCII."""
 
     looks_western: bool
     likeliest: str
@@ -41,6 +43,8 @@ class EncodingDoubt(NamedTuple):
 
 @dataclass
 class RawTable:
+    """A source's column names and rows, before any cell is interpreted."""
+
     header: list[str]
     rows: Sequence[RawRow]
     encoding_doubt: EncodingDoubt | None = None
@@ -48,9 +52,12 @@ class RawTable:
     """The rows above the header."""
 
     def text_of(self, row: RawRow) -> str:
+        """Return a row as its file spells it, or else as JSON."""
         if row.text is not None:
             return row.text
-        cells = (one[:_LONGEST_CELL] if isinstance(one, str | bytes) else one for one in row.cells)
+        cells = (
+            cell[:_LONGEST_CELL] if isinstance(cell, str | bytes) else cell for cell in row.cells
+        )
         return json.dumps(
             dict(zip(self.header, cells, strict=False)), default=str, ensure_ascii=False
         )
@@ -58,6 +65,8 @@ class RawTable:
 
 @dataclass(frozen=True)
 class FileOptions:
+    """A source's settings and limits for reading a file."""
+
     known_columns: Callable[[Sequence[str]], int]
     """Counts the column names that it recognises, to tell the header from titles above it."""
     max_bytes: int
@@ -118,6 +127,7 @@ def find_header(rows: Sequence[Sequence[object]], options: FileOptions) -> Heade
 
 
 def _stacked_headers(rows: list[list[str]], options: FileOptions) -> Iterator[Header]:
+    """Yield each pair of rows that could be a header, with groups above their columns' names."""
     for start in range(len(rows) - 1):
         upper, lower = rows[start : start + 2]
         if is_blank(upper) or is_blank(lower) or any(map(_NUMBER_OR_TIME.fullmatch, lower)):
@@ -151,6 +161,6 @@ def _joined(upper: list[str], lower: list[str], options: FileOptions) -> list[st
 
 
 def _index_names(row: list[str], options: FileOptions) -> list[str]:
-    """pandas gives the names of its index a third row, which is otherwise empty."""
+    """Return the names of a pandas index, which get a third header row that is otherwise empty."""
     names = row[: row.index("")] if "" in row else []
     return names if is_blank(row[len(names) :]) and options.known_columns(names) else []

@@ -1,15 +1,12 @@
 """Spreadsheets: xlsx and the other formats that calamine reads."""
 
 import io
-import posixpath
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice, takewhile
-from typing import IO, Any, NamedTuple
-from xml.etree import ElementTree
+from collections import defaultdict
+from contextlib import closing
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
@@ -25,117 +22,75 @@ from fdrstore.sources.table import (
     is_blank,
 )
 
+_Grid = list[list[Any]]
+
 _SHEET = re.compile(r"xl/worksheets/[^/]*\.xml", re.IGNORECASE)
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\b[^>]*?\sr=["']([A-Z]{1,3})(\d{1,8})["'][^>]*(?<!/)>""")
-_CHUNK = 2**22
+_FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
+_ASKS_TO_CALCULATE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_CHUNK, _LONGEST_TAG = 2**22, 4096
 _FEW_CELLS, _MOST_EMPTY_FOR_EACH = 3_000_000, 20
 _BYTES_PER_CELL = 8
 _DAMAGED = (CalamineError, zipfile.BadZipFile, zlib.error, ParseError, KeyError, ValueError)
 
-_ANY_FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
-_SUMS_A_COLUMN = re.compile(
-    r"(SUM|AVERAGE|COUNTA?|SUBTOTAL)\((\d+,)?\$?([A-Z]+)\$?\d*:\$?\3\$?\d*\)"
-)
-# A program that opens and saves without calculating keeps the zeros and drops the request.
-_TOO_MANY_ZEROS = 3
-
-
-class Formula(NamedTuple):
-    row: int
-    column: int
-    """Both count from 0."""
-    text: str
-    result: str | None
-
-    @property
-    def is_total(self) -> bool:
-        return bool(_SUMS_A_COLUMN.fullmatch(self.text))
-
 
 def read_workbook(content: bytes, options: FileOptions) -> RawTable:
+    """Return the table of the sheet that `options` names, or else of the one that has results."""
     try:
-        if content.startswith(b"PK"):
-            _refuse_oversize(content, options)
+        has_formulas = content.startswith(b"PK") and _survey(content, options)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         name, grid = _sheet_with_results(book, options)
-        formulas = []
-        if content.startswith(b"PK"):
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                formulas = uncalculated_formulas(archive, name)
+        filled = [(number, cells) for number, cells in enumerate(grid, 1) if not is_blank(cells)]
+        header = find_header([cells for _, cells in filled[:HEADER_SEARCH_ROWS]], options)
+        heads = [cells for _, cells in filled[header.start : header.end]]
+        body = {number: cells for number, cells in filled[header.end :] if cells not in heads}
+        if len(body) > options.max_rows:
+            raise TooManyRowsError
+        if has_formulas and header.known:
+            known = [column if options.known_columns([column]) else "" for column in header.names]
+            _refuse_uncalculated(content, name, known, body)
     except _DAMAGED as error:
         raise StorageError(f"the workbook cannot be opened ({error}); save it again") from None
-    filled = [(number, cells) for number, cells in enumerate(grid, 1) if not is_blank(cells)]
-    if not filled:
-        return RawTable([], [])
-    header = find_header([cells for _, cells in filled[:HEADER_SEARCH_ROWS]], options)
-    if len(filled) - header.end > options.max_rows:
-        raise TooManyRowsError
-    used = {place: one for place, one in enumerate(header.names) if options.known_columns([one])}
-    for formula in formulas:
-        if formula.row >= filled[header.end - 1][0]:
-            _set_aside(formula, grid, name, used.get(formula.column))
-    heads = [cells for _, cells in filled[header.start : header.end]]
-    body = filled[header.end :]
-    rows = [RawRow(f"{name} row {n}", cells) for n, cells in body if cells not in heads]
-    titles = [RawRow(f"{name} row {n}", cells) for n, cells in filled[: header.start]]
+    rows = [RawRow(f"{name} row {number}", cells) for number, cells in body.items()]
+    titles = [RawRow(f"{name} row {number}", cells) for number, cells in filled[: header.start]]
     return RawTable(header.names, rows, titles=titles)
 
 
-def _set_aside(formula: Formula, grid: list[list[Any]], sheet: str, column: str | None) -> None:
-    """Empty an uncalculated cell that no result depends on, and refuse any other."""
-    if column and not formula.is_total:
-        raise StorageError(
-            f"{sheet} row {formula.row + 1} has a formula for {column!r} that seems never to have "
-            "been calculated. Open the workbook, recalculate every formula and save it, "
-            "or export the values as CSV"
-        )
-    if formula.row < len(grid) and formula.column < len(grid[formula.row]):
-        grid[formula.row][formula.column] = ""
+def _survey(content: bytes, options: FileOptions) -> bool:
+    """Refuse an xlsx file that would take too much memory, and say whether it has any formula.
 
-
-def _refuse_oversize(content: bytes, options: FileOptions) -> None:
-    """A sheet's own word for its size may be missing or wrong, so its cells are looked through."""
+    calamine lays a sheet out as a full grid, from A1 to its last cell. The size that a sheet
+    states may be missing or wrong, so its cells are looked through first.
+    """
+    spanned, filled, has_formulas = 0, 0, False
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         options.refuse_oversize(sum(part.file_size for part in archive.infolist()), "unpacks to")
-        parts = [one for one in archive.namelist() if _SHEET.fullmatch(one)]
-        if parts and options.sheet:
-            with suppress(KeyError):
-                book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-                parts = [_part_of(options.sheet, book, archive)]
-        spanned = filled = 0
-        for part in parts:
-            rows = columns = 0
+        for part in filter(_SHEET.fullmatch, archive.namelist()):
+            rows, columns, text = 0, 0, b""
             with archive.open(part) as sheet:
-                while text := sheet.read(_CHUNK):
-                    cells = _FILLED_CELL.findall(text + _rest_of_tag(sheet))
+                while chunk := sheet.read(_CHUNK):
+                    text = text[-_LONGEST_TAG:] + chunk
+                    cells = _FILLED_CELL.findall(text)
                     rows = max([rows, *(int(row) for _, row in cells)])
-                    columns = max(
-                        [columns, *map(column_number, {one.decode() for one, _ in cells})]
-                    )
+                    columns = max([columns, *map(_column_number, {name for name, _ in cells})])
                     filled += len(cells)
+                    has_formulas |= bool(_FORMULA.search(text))
             spanned += rows * columns
-            _refuse_sparse(spanned, filled, rows, columns, options)
+            if spanned > _FEW_CELLS + _MOST_EMPTY_FOR_EACH * filled:
+                raise StorageError(
+                    f"a sheet reaches row {rows:,} and column {columns:,}, but is nearly empty. "
+                    "Delete the stray cell out there, or export the results as CSV"
+                )
+            options.refuse_oversize(spanned * _BYTES_PER_CELL, f"reaches row {rows:,}, which takes")
+    return has_formulas
 
 
-def _rest_of_tag(sheet: IO[bytes]) -> bytes:
-    return b"".join(islice(takewhile(b">".__ne__, iter(lambda: sheet.read(1), b"")), 4096)) + b">"
+def _column_number(letters: bytes) -> int:
+    """Return 1 for A, and 27 for AA."""
+    return sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
 
 
-def _refuse_sparse(
-    spanned: int, filled: int, rows: int, columns: int, options: FileOptions
-) -> None:
-    """The reader lays a sheet out as a full grid, from A1 to its last cell."""
-    if spanned > _FEW_CELLS + _MOST_EMPTY_FOR_EACH * filled:
-        raise StorageError(
-            f"a sheet reaches row {rows:,} and column {columns:,}, but is nearly empty. Delete the "
-            "stray cell out there, or export the results as CSV"
-        )
-    options.refuse_oversize(spanned * _BYTES_PER_CELL, f"reaches row {rows:,}, which takes")
-
-
-def _sheet_with_results(
-    book: CalamineWorkbook, options: FileOptions
-) -> tuple[str, list[list[Any]]]:
+def _sheet_with_results(book: CalamineWorkbook, options: FileOptions) -> tuple[str, _Grid]:
     if options.sheet is not None and options.sheet not in book.sheet_names:
         raise SettingNeededError(
             f"there is no sheet {options.sheet!r}; set `sheet` to one of {book.sheet_names}"
@@ -152,9 +107,9 @@ def _sheet_with_results(
     return best, grids[best]
 
 
-def _grid(sheet: CalamineSheet, options: FileOptions) -> list[list[Any]]:
-    """Return the cells. One that is merged down several rows belongs to each of them."""
-    rows, columns = (one + 1 for one in sheet.end or (0, 0))
+def _grid(sheet: CalamineSheet, options: FileOptions) -> _Grid:
+    """Return a sheet's cells. One that is merged down several rows belongs to each of them."""
+    rows, columns = (last + 1 for last in sheet.end or (0, 0))
     options.refuse_oversize(rows * columns * _BYTES_PER_CELL, f"reaches row {rows:,}, which takes")
     grid = sheet.to_python(skip_empty_area=False)
     for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
@@ -164,45 +119,37 @@ def _grid(sheet: CalamineSheet, options: FileOptions) -> list[list[Any]]:
     return grid
 
 
-def uncalculated_formulas(archive: zipfile.ZipFile, sheet: str) -> list[Formula]:
-    if "xl/workbook.xml" not in archive.namelist():
-        return []
-    book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-    content = archive.read(_part_of(sheet, book, archive))
-    if not _ANY_FORMULA.search(content):
-        return []
-    formulas = list(_formulas(content))
-    zeros = [formula for formula in formulas if formula.result == "0"]
-    requested = any(one.get("fullCalcOnLoad") in ("1", "true") for one in book.findall("{*}calcPr"))
-    placeholders = zeros if requested or len(formulas) == len(zeros) >= _TOO_MANY_ZEROS else []
-    return placeholders + [formula for formula in formulas if formula.result is None]
+def _refuse_uncalculated(
+    content: bytes, name: str, known: list[str], body: dict[int, list[Any]]
+) -> None:
+    """Refuse a formula that holds a placeholder, which would be read as a p-value of 0.
+
+    `known` has the name of each column that is read, and `body` the rows by their numbers. A
+    placeholder counts if the workbook asks to be calculated, or its column's formulas all hold one.
+    """
+    places = [place for place, column in enumerate(known) if column]
+    if not any(_may_be_placeholder(cells[place]) for cells in body.values() for place in places):
+        return
+    import openpyxl  # calamine shows no formulas.
+
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        asks_to_calculate = _ASKS_TO_CALCULATE.search(archive.read("xl/workbook.xml"))
+    formulas = defaultdict(list)
+    with closing(openpyxl.load_workbook(io.BytesIO(content), read_only=True)) as book:
+        for row in book[name].iter_rows(max_row=max(body), max_col=len(known)):
+            for place in places:
+                if row[place].data_type == "f" and row[place].row in body:
+                    formulas[place].append(row[place].row)
+    for place, numbers in formulas.items():
+        suspects = [number for number in numbers if _may_be_placeholder(body[number][place])]
+        if suspects and (asks_to_calculate or suspects == numbers):
+            raise StorageError(
+                f"{name} row {suspects[0]} has a formula for {known[place]!r} that seems never to "
+                "have been calculated. Open the workbook, recalculate every formula and save it, "
+                "or export the values as CSV"
+            )
 
 
-def column_number(letters: str) -> int:
-    """Return 1 for A, and 27 for AA."""
-    return sum((ord(letter) - 64) * 26**place for place, letter in enumerate(letters[::-1]))
-
-
-def _part_of(sheet: str, book: ElementTree.Element, archive: zipfile.ZipFile) -> str:
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    targets = {link.get("Id"): link.attrib["Target"] for link in links}
-    entry = {one.get("name"): one for one in book.findall("{*}sheets/{*}sheet")}[sheet]
-    link = {key.rpartition("}")[2]: value for key, value in entry.items()}["id"]
-    part = posixpath.normpath(posixpath.join("xl", targets[link])).lstrip("/")
-    return {name.lower(): name for name in archive.namelist()}[part.lower()]
-
-
-def _formulas(content: bytes) -> Iterator[Formula]:
-    row = 0
-    for _, element in ElementTree.iterparse(io.BytesIO(content)):
-        if element.tag.rpartition("}")[2] != "row":
-            continue
-        # A row or cell with no address follows the one before it.
-        row, column = int(element.get("r") or row + 1), 0
-        for cell in element:
-            column = column_number(cell.get("r", "").rstrip("0123456789")) or column + 1
-            if (text := cell.findtext("{*}f")) is not None:
-                result = cell.findtext("{*}v")
-                is_text = cell.get("t") in ("str", "inlineStr")
-                yield Formula(row - 1, column - 1, text, result or ("" if is_text else None))
-        element.clear()
+def _may_be_placeholder(cell: object) -> bool:
+    """Say whether a cell holds what programs that cannot calculate store for a formula."""
+    return cell in (0, "") and cell is not False

@@ -59,7 +59,7 @@ LOCKED = ONE.replace(b"\x14\x03\x14\x00\x00", b"\x14\x03\x14\x00\x01")
         (zipped({"a.csv": results("a"), "b.csv": "x,y\n1,2"}), "in b.csv, there is no column"),
         (zipped({f"{n}.csv": results(n) for n in range(3)}), "`rows` under"),
         (zipped({f"{n}.csv": "\n" * 6000 for n in range(2)}), "unpacks to 12,000 bytes"),
-        (zipped({f"{n}.gz": gzip.compress(b"\n" * 6000) for n in range(2)}), "`file_bytes`"),
+        (zipped({f"{n}.gz": gzip.compress(b" " * 6000) for n in range(2)}), "`file_bytes`"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

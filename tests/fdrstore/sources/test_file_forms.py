@@ -1,6 +1,5 @@
 """Every ordinary form of a file gives the rows of the clean one."""
 
-import csv
 import gzip
 import io
 import json
@@ -12,6 +11,8 @@ import pandas as pd
 import pytest
 
 from fdrflow.model.errors import StorageError
+from fdrstore.sources.files import parse
+from fdrstore.sources.table import FileOptions
 from tests.support.reading import column, read
 
 HEADER = ["experiment_id", "team", "completed_at", "p_value", "effect"]
@@ -28,7 +29,7 @@ RECORDS = json.loads(FRAME.to_json(orient="records", date_format="iso"))
 def assert_clean(content, name="results.csv", **keys):
     rows = read(content, name, **keys).rows
     assert [row.unreadable for row in rows] == [{}] * len(ROWS)
-    expected = [[*one[:2], one[2].replace(tzinfo=UTC), *one[3:]] for one in ROWS]
+    expected = [[*row[:2], row[2].replace(tzinfo=UTC), *row[3:]] for row in ROWS]
     assert [[getattr(row, field) for field in HEADER] for row in rows] == expected
 
 
@@ -45,10 +46,31 @@ def workbook(merged=(), **sheets):
     return saved.getvalue()
 
 
-@pytest.mark.parametrize("mark", ["", "\ufeff"], ids=["unmarked", "marked"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
-def test_unicode_needs_no_setting(encoding, mark):
-    assert_clean((mark + CLEAN).encode(encoding))
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le"])
+def test_a_byte_order_mark_outranks_the_setting(encoding):
+    assert_clean(("\ufeff" + CLEAN).encode(encoding))
+    assert_clean(("\ufeff" + CLEAN).encode(encoding), encoding="cp1251")
+
+
+@pytest.mark.parametrize("team", ["€5", "Ärger ÖÜ", "ÀÉÎÕÜ", "→✓★", "検索", "charset=latin1 é"])
+def test_valid_utf8_is_never_taken_for_another_encoding(team):
+    found = read(f"id;team;date;p\na;{team};2024-03-01;0,5\n")
+    assert (found.rows[0].team, found.warnings) == (team, [])
+
+
+@pytest.mark.parametrize("text", [CLEAN, "id,date,p\na,2024-03-01,0.05\n"])
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf16_with_no_mark_needs_the_setting(encoding, text):
+    with pytest.raises(StorageError, match="set `encoding`"):
+        read(text.encode(encoding))
+    assert column("p_value", text.encode(encoding), encoding=encoding)[0] == 0.05
+
+
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+def test_a_file_of_two_encodings_is_refused(mark):
+    start = f"{mark}team,id,date,p\nDvořak,a,2024-03-01,0.5\n".encode()
+    with pytest.raises(StorageError, match="set `encoding`"):
+        read(start + "Café,b,2024-03-01,0.5\n".encode("cp1252"))
 
 
 def test_a_western_code_page_is_read_with_a_warning():
@@ -86,7 +108,7 @@ TEXT_FORMS = {
     "pipes": CLEAN.replace(",", "|"),
     "semicolons": CLEAN.replace(",", ";"),
     "padded": CLEAN.replace(",", " , "),
-    "sep line": "sep=^\r\n" + CLEAN.replace(",", "^"),
+    "sep line": "sep=;\r\n" + CLEAN.replace(",", ";"),
     "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=","),
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
     "all quoted": FRAME.to_csv(index=False, quoting=1),
@@ -109,6 +131,21 @@ TEXT_FORMS = {
 @pytest.mark.parametrize("form", TEXT_FORMS)
 def test_delimited_text(form):
     assert_clean(TEXT_FORMS[form])
+
+
+@pytest.mark.parametrize("separator", ["^", " "])
+def test_an_unusual_separator_needs_the_setting(separator):
+    text = FRAME.to_csv(index=False, sep=separator)
+    with pytest.raises(StorageError, match="no column for"):
+        read(text)
+    assert_clean(text, separator=separator)
+
+
+@pytest.mark.parametrize("header", ["", "p_value\n"])
+def test_a_lone_column_is_not_split_at_its_decimal_commas(header):
+    options = FileOptions(lambda names: names.count("p_value"), max_bytes=99, max_rows=9)
+    table = parse(f'{header}0,03\n\n"0,5"\n'.encode(), ".csv", options)
+    assert [row.cells for row in table.rows] == [["0,03"], ["0,5"]]
 
 
 @pytest.mark.parametrize("orient", ["records", "columns", "index", "split", "table"])
@@ -328,6 +365,5 @@ def test_sixteen_bytes_are_a_uuid_unless_they_are_text(ids, read_as):
     assert column("experiment_id", FRAME[:2].assign(experiment_id=ids).to_parquet()) == read_as
 
 
-def test_a_long_cell_is_read_and_the_csv_module_keeps_its_own_limit():
+def test_a_long_cell_is_read():
     assert_clean(FRAME.assign(note="x" * 200_000).to_csv(index=False))
-    assert csv.field_size_limit() == 131_072

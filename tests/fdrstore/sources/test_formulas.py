@@ -70,7 +70,10 @@ def test_calculated_formulas_are_read():
 
 
 @pytest.mark.parametrize("write", [by_xlsxwriter, by_openpyxl])
-def test_a_formula_that_no_result_depends_on_is_an_empty_cell(write):
-    rows = read(write([*table("days"), ["Total", None, "=AVERAGE(C2:C4)"]])).rows
-    assert [row.p_value for row in rows] == [0.5, 0.5, 0.5, None]
-    assert {row.raw.cells[-1] for row in rows} == {""}
+def test_a_formula_in_a_column_that_is_not_read_does_no_harm(write):
+    assert column("p_value", write([*table("days"), ["d", "2024-03-01", 0]])) == [0.5, 0.5, 0.5, 0]
+
+
+def test_false_is_no_placeholder():
+    content = by_xlsxwriter(table("higher_is_better"), (False, False, "FALSE"))
+    assert column("higher_is_better", content) == [False] * 3

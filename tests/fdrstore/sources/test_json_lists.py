@@ -29,7 +29,6 @@ def found(document, name="results.json", **keys):
         {"data": {"experiment": "a", "results": [{"date": "2025-04-02", "p": 0.01}]}},
         [{"page": 1, "items": [ROW]}],
         [ROW | {"history": [{"date": "2025-04-01", "p_value": 0.9}]}],
-        ROW | {"more": {"history": [{"date": "2025-04-01", "p_value": 0.9}]}},
     ],
 )
 def test_the_list_of_results_is_found_at_any_depth(document):
@@ -59,6 +58,23 @@ def test_several_lists_need_the_setting_that_the_message_gives():
     assert found(document, json_path="data.none") == []
     with pytest.raises(StorageError, match=r"no list at 'final'.*'data.final', 'data.interim'"):
         found(document, json_path="final")
+
+
+def test_a_result_that_holds_a_list_of_results_needs_the_setting():
+    document = ROW | {"history": [{"date": "2025-04-01", "p_value": 0.9}]}
+    with pytest.raises(StorageError, match=r"both 'history' and '\$' hold rows"):
+        found(document)
+    assert found(document, json_path="$") == [("a", "", 0.01)]
+
+
+def test_a_second_list_is_not_left_out_in_silence():
+    with pytest.raises(StorageError, match="both 'results' and 'guardrails' hold rows"):
+        found({"results": [ROW], "guardrails": [{"metric": "load", "effect": 3}]})
+
+
+def test_a_long_id_keeps_its_digits_beside_a_missing_one():
+    columns = {"id": {"0": 2**60 + 1}, "p": {"0": 0.1, "1": 0.2}, "date": {"0": "2025-04-02"}}
+    assert [row[0] for row in found(columns)] == [str(2**60 + 1), ""]
 
 
 def test_an_empty_nested_list_is_no_fault():

@@ -3,16 +3,11 @@
 import pytest
 
 from benchmarks.oversized import FILES
-from tests.support.project import row
-
-pytestmark = pytest.mark.ledger_only
+from fdrflow.model.errors import StorageError
+from tests.support.reading import read
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_it_is_refused_by_name_and_the_good_file_is_decided(project, name):
-    (project.folder / "inbox" / name).write_bytes(FILES[name]())
-    project.write([row("good")])
-    [failure] = project.night(fails=True).failures
-    assert failure.startswith(f"inbox/{name}: ")
-    assert "nearly empty" in failure or "over the limit" in failure
-    assert list(project.decided()) == ["good"]
+def test_it_is_refused_before_it_is_unpacked(name):
+    with pytest.raises(StorageError, match=r"nearly empty|over the limit of 100,000,000"):
+        read(FILES[name](), name, config={"limits": {"file_bytes": 10**8}})

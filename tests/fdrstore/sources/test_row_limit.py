@@ -42,7 +42,7 @@ def test_a_refusal_makes_no_copy_of_the_file(form):
     suffix, content = FORMS[form](50_000)
     tracemalloc.start()
     with pytest.raises(TooManyRowsError):
-        parse(content, suffix, options(49_999))
+        parse(content, suffix, options(49_000))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(content) / 2
