@@ -78,3 +78,13 @@ def test_at_the_margin_rare_events_keep_both_tails_within_their_level(users, rel
 )
 def test_figures_that_allow_no_test_give_none(figures):
     assert margin_z(*figures, margin=0.02, relative=True, higher_is_better=True) is None
+
+
+def test_means_that_only_restate_the_counts_leave_the_counts_their_test():
+    users, counts = (50_000, 5_000), (9, 0)
+    means = (9 / 50_000, 0.0)
+    variances = (9 * (1 - means[0]) / 49_999, 0.0)
+    keys = {"margin": 0.1, "relative": True, "higher_is_better": False}
+    assert margin_z(users, counts, means, variances, **keys) == of_counts(users, counts, 0.1)
+    wider = (4 * variances[0], variances[0])
+    assert margin_z(users, counts, means, wider, **keys) != of_counts(users, counts, 0.1)

@@ -184,7 +184,7 @@ FIELDS: dict[str, tuple[str, ...]] = {
 
 _STATISTIC = ("stat", "statistic", "value", "score")
 WITNESS_FIELDS: dict[str, tuple[str, ...]] = {
-    "statistic": ("z", *(one + kind for one in "tz" for kind in _STATISTIC)),
+    "statistic": ("z", *(letter + kind for letter in "tz" for kind in _STATISTIC)),
     "significant": ("issignificant", "isstatsig", "statisticallysignificant"),
     **_per_arm("rate", "rate", "cr", "cvr", "ctr", "conversionrate"),
     "compared_with": tuple(

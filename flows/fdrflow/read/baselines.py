@@ -206,7 +206,7 @@ class Baselines:
         return rank if is_an_arm else Sureness.NONE
 
     def _control_named_by(self, row: Row) -> str:
-        """A number there is more likely the control's size or level than its name."""
+        """Return the control that a row names. A number there is more likely its size or level."""
         name = self._values.glance(row, "compared_with", parse_name) if self._per_arm else None
         return name_key(name) if name and not _FIGURE.fullmatch(name) else ""
 
@@ -258,17 +258,17 @@ class Baselines:
         return found
 
     def _choose(self, row: Row, baselines: list[Row]) -> Baseline:
-        newest = max((one.version or 0) for one in baselines)
-        baselines = [one for one in baselines if one.version in (None, newest)]
+        newest = max((baseline.version or 0) for baseline in baselines)
+        baselines = [baseline for baseline in baselines if baseline.version in (None, newest)]
         first = baselines[0]
-        for one in baselines:
-            place = f"its baseline row ({one.raw.position})"
-            if one.unreadable:
-                return Baseline(None, f"{place} is bad: {'; '.join(one.unreadable.values())}")
-            if one.running and not row.is_look:
+        for baseline in baselines:
+            place = f"its baseline row ({baseline.raw.position})"
+            if baseline.unreadable:
+                return Baseline(None, f"{place} is bad: {'; '.join(baseline.unreadable.values())}")
+            if baseline.running and not row.is_look:
                 return Baseline(None, f"{place} is still running, or has no end date")
-            if one is not first and self._content(one) != self._content(first):
-                return Baseline(None, _several_baselines(first, one, baselines))
+            if baseline is not first and self._content(baseline) != self._content(first):
+                return Baseline(None, _several_baselines(first, baseline, baselines))
         return Baseline(first)
 
     def _content(self, row: Row) -> tuple[object, ...]:
@@ -283,7 +283,7 @@ def wanted(own: Offers, other: Offers) -> set[str]:
 
 
 def arms_key(row: Row) -> str:
-    """It is short, since each file's marker lists its own. A collision only costs a reading."""
+    """Return a short key for a row's experiment. A collision only costs a needless reading."""
     return derive_id(row.family, row.experiment_id)[:8]
 
 

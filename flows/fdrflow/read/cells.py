@@ -61,7 +61,7 @@ class AmbiguousError(Exception):
 def is_empty(cell: object) -> bool:
     """Say whether a number, time or flag is absent. Not for names: NA may be North America."""
     if isinstance(cell, str):
-        return cell.strip().lower() in _NOTHING
+        return not cell[-1:].isdigit() and cell.strip().lower() in _NOTHING
     if isinstance(cell, Decimal):
         return cell.is_nan()
     return cell is None or cell != cell

@@ -25,7 +25,6 @@ from fdrflow.read.values import Values
 _NEAR_ONE = (0.5, 2)
 _SHARE_NEAR_ONE = 2 / 3
 _A_DIFFERENCE = re.compile("diff|delta|abs", re.IGNORECASE)
-_IN_HUNDREDTHS = re.compile("[%pP]")
 
 # How many times larger than a witness's z-score an honest p-value's may be. Pooled and unpooled
 # errors differ a little, and a sequential p-value outruns its interval once that excludes 0. The
@@ -62,6 +61,7 @@ class Crosscheck:
     ) -> None:
         self._values, self._layout, self._parse_effect = values, layout, parse_effect
         self._has_interval = values.given.issuperset(fields.INTERVAL)
+        self._has_flag = "significant" in values.given
         self._is_ratio = layout.effect_scale == "ratio"
         self._known_differences: set[Row] = set()
         self._votes: dict[bool, Counter[str]] = defaultdict(Counter)
@@ -74,7 +74,7 @@ class Crosscheck:
         self._with_ratios: set[str] = set()
 
     def against_the_effect(self, row: Row, arms: Arms | None, baseline: Baseline | None) -> None:
-        """Also give a row the effect that its arms show, if it has none."""
+        """Doubt an effect that the row's other figures belie. With none, take the arms'."""
         if arms:
             self._against_arms(row, arms)
             self._check_split(row, arms)
@@ -98,21 +98,25 @@ class Crosscheck:
         assert p is not None
         if is_two_sided and is_as_given and not row.is_sequential:
             self._two_sided.append(row)
-            self._vote(row, p, witnesses)
-        flag = values.glance(row, "significant", parse_flag)
+            if witnesses and not row.p_is_bound:
+                self._vote(row, p, witnesses)
+        flag = values.glance(row, "significant", parse_flag) if self._has_flag else None
         if not witnesses and flag is None and p < 0.975:
             return
         largest = p + row.p_step / 2 if p or row.test else _MAY_BE_ROUNDED_TO_ZERO
         claimed = z_of(largest / 2 if is_two_sided else largest)
-        for one in witnesses:
+        for witness in witnesses:
             # Variance reduction would have moved the effect away from the arms' own difference.
-            is_own = one.is_exact or bool(
-                one.room == _RAW and row.effect and values.has(row, "effect")
+            is_own = witness.is_exact or bool(
+                witness.room == _RAW and row.effect and values.has(row, "effect")
             )
-            if claimed > one.room * one.most + _SLACK and one.least < _BEYOND_ANY_THRESHOLD:
-                row.suspect(because(Code.P_TOO_SMALL, p, str(one)))
-            elif p > 0.5 and one.least >= _PLAINLY_REAL[is_own] and not row.is_sequential:
-                row.suspect(because(Code.P_TOO_LARGE, p, str(one)))
+            if (
+                claimed > witness.room * witness.most + _SLACK
+                and witness.least < _BEYOND_ANY_THRESHOLD
+            ):
+                row.suspect(because(Code.P_TOO_SMALL, p, str(witness)))
+            elif p > 0.5 and witness.least >= _PLAINLY_REAL[is_own] and not row.is_sequential:
+                row.suspect(because(Code.P_TOO_LARGE, p, str(witness)))
         if flag is False and largest < _SURELY_SIGNIFICANT:
             row.suspect(because(Code.P_TOO_SMALL, p, f"{values.header('significant')!r} says no"))
         elif flag and p > 0.5:
@@ -122,7 +126,7 @@ class Crosscheck:
             row.suspect(because(Code.P_TOO_LARGE, p, f"its effect is {row.effect:+.3g}"))
 
     def against_the_arms(self, row: Row, *, is_two_sided: bool) -> None:
-        """Call it for a p-value that was computed from a stated effect and its error."""
+        """Doubt a row whose stated effect and error give a p-value that its arms belie."""
         self.against_the_p_value(row, _of_arms(row), is_two_sided=is_two_sided, is_as_given=False)
 
     def effect_of_interval(self, row: Row, baseline: Baseline | None) -> float | None:
@@ -152,7 +156,7 @@ class Crosscheck:
         return low / 2 + high / 2
 
     def witnesses(self, row: Row, baseline: Baseline | None) -> list[Witness]:
-        """Return the exact ones first."""
+        """Return what each part of a row says of its z-score, the exact ones first."""
         values, found = self._values, []
         if (statistic := values.glance(row, "statistic", values.number)) is not None:
             name = f"its {values.header('statistic')!r} gives"
@@ -165,7 +169,7 @@ class Crosscheck:
         return found
 
     def has_own_level(self, baseline: Row, row: Row) -> bool:
-        """Some exports repeat or mirror the treatment's effect on the baseline's row."""
+        """Say whether a baseline has an effect that is no copy or mirror of the treatment's."""
         effect = self._values.glance(baseline, "effect", self._parse_effect)
         repeated = self._values.has(row, "p_value") and abs(effect or 0) == abs(row.effect or 0)
         return bool(effect) and not repeated
@@ -195,7 +199,7 @@ class Crosscheck:
 
     def _of_the_effect(self, row: Row, effect: float, baseline: Baseline | None) -> list[Witness]:
         values, found = self._values, []
-        error = self._in_its_unit(row, "std_error", values.effect)
+        error = values.glance_in_effects_unit(row, "std_error", values.effect)
         if (
             error
             and error > 0
@@ -206,7 +210,9 @@ class Crosscheck:
             )
         if not self._has_interval or self._is_each_arms(baseline, *fields.INTERVAL):
             return found
-        ends = [self._in_its_unit(row, end, self._parse_effect) for end in fields.INTERVAL]
+        ends = [
+            values.glance_in_effects_unit(row, end, self._parse_effect) for end in fields.INTERVAL
+        ]
         is_open = any(is_infinite(values.cell(row, end)) for end in fields.INTERVAL)
         known = [end for end in ends if end is not None]
         if len(known) != 2 - is_open or (len(known) == 2 and not known[0] <= effect <= known[1]):
@@ -214,36 +220,27 @@ class Crosscheck:
         if self._is_ratio and min(known) > -1:
             effect, known = math.log1p(effect), list(map(math.log1p, known))
         level = self._layout.confidence_level
-        quantiles = [
-            z_of((1 - one) / (2 - is_open)) for one in (level and [level]) or _UNKNOWN_LEVELS
-        ]
+        levels = [level] if level else _UNKNOWN_LEVELS
+        quantiles = [z_of((1 - coverage) / (2 - is_open)) for coverage in levels]
         reaches, step = [abs(end - effect) for end in known], max(map(last_digit, (effect, *known)))
         least, most = _ratio(_range(effect), (min(reaches) - step, max(reaches) + step))
         z = least * quantiles[0], most * quantiles[-1]
         room = _SEQUENTIAL if least > 1 else _OWN
         return [*found, Witness("its interval gives about", *z, room, bool(level) or is_open)]
 
-    def _in_its_unit(
-        self, row: Row, field: str, parse: Callable[[object], float | None]
-    ) -> float | None:
-        values = self._values
-        number = values.glance(row, field, parse)
-        cells = (str(values.cell(row, name)) for name in ("effect", field))
-        is_alike = number is not None and len({bool(_IN_HUNDREDTHS.search(c)) for c in cells}) == 1
-        return number if is_alike else None
-
     def _is_each_arms(self, baseline: Baseline | None, *names: str) -> bool:
         return bool(baseline and baseline.row and self._values.has(baseline.row, *names))
 
     def _vote(self, row: Row, p: float, witnesses: Sequence[Witness]) -> None:
         """Note which readings of its p-value the row bears out, if they can be told apart."""
-        if row.p_is_bound or not witnesses:
-            return
-        one, half_step = witnesses[0], row.p_step / 2
-        low, high = two_sided(1.02 * one.most + 0.01), two_sided(max(0.98 * one.least - 0.01, 0))
+        witness, half_step = witnesses[0], row.p_step / 2
+        low, high = (
+            two_sided(1.02 * witness.most + 0.01),
+            two_sided(max(0.98 * witness.least - 0.01, 0)),
+        )
         readings = {
             "two-sided": [(low, high)],
-            "one-sided": [(low / 2, high / 2), (1 - high / 2, 1 - low / 2)],
+            "witness-sided": [(low / 2, high / 2), (1 - high / 2, 1 - low / 2)],
             "confidence": [(1 - high, 1 - low)],
         }
         fitting = [
@@ -253,9 +250,9 @@ class Crosscheck:
         ]
         if "two-sided" in fitting and len(fitting) > 1:
             return
-        self._votes[one.is_exact].update([*fitting, "all"])
+        self._votes[witness.is_exact].update([*fitting, "all"])
         for name in fitting:
-            self._examples.setdefault(name, f"{row.raw.position} has {p:.3g}, where {one}")
+            self._examples.setdefault(name, f"{row.raw.position} has {p:.3g}, where {witness}")
 
     def _wins(self, reading: str) -> bool:
         exact, rough = self._votes[True], self._votes[False]
@@ -264,7 +261,7 @@ class Crosscheck:
         return rough[reading] >= max(0.8 * rough["all"], _FEWEST_INEXACT_VOTES)
 
     def _follows_signs(self) -> bool:
-        """Two-sided, the results of one sign are all above 0.5 less than once in a hundred."""
+        """Say whether p is above 0.5 for just one sign, as two-sided ones almost never are."""
         sides = self._sides
         for rises in (True, False):
             large, small = sides[rises, True], sides[not rises, False]
@@ -385,7 +382,7 @@ def _of_arms(row: Row) -> list[Witness]:
 
 
 def _common_rate(row: Row) -> float | None:
-    """Counts are exact, whereas two means may be equal only by rounding."""
+    """Return the arms' rate if their counts give both the same. Means may just be rounded."""
     users = _pair(row.control_users, row.treatment_users)
     counts = _pair(row.control_conversions, row.treatment_conversions)
     if not (users and counts and min(users)) or counts[0] * users[1] != counts[1] * users[0]:
@@ -409,4 +406,4 @@ def _ratio(top: Pair, bottom: Pair) -> Pair:
 def _is_difference(effect: float, levels: Pair) -> bool:
     difference = levels[1] - levels[0]
     candidates = (difference, difference / abs(levels[0])) if levels[0] else (difference,)
-    return any(math.isclose(effect, one, rel_tol=0.05) for one in candidates)
+    return any(math.isclose(effect, candidate, rel_tol=0.05) for candidate in candidates)

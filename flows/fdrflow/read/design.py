@@ -7,15 +7,13 @@ from fdrflow.read.headers import header_key
 from fdrflow.read.rows import Row
 from fdrflow.read.values import Values
 
-_FIELDS = frozenset(("guardrail_margin", "aim", "budget_weight"))
+DESIGN_FIELDS = ("guardrail_margin", "aim", "budget_weight")
 _AIMS = {header_key(aim): aim for aim in AIMS}
 _LARGEST_WEIGHT = 20
 
 
 def read_design(row: Row, values: Values) -> None:
     """Set a row's `margin`, `aim` and `budget_weight`, or blame the cell that cannot be read."""
-    if _FIELDS.isdisjoint(values.given):
-        return
     row.margin = values.read(row, "guardrail_margin", lambda cell: _margin(cell, values))
     row.aim = values.read(row, "aim", _aim)
     row.budget_weight = values.read(row, "budget_weight", lambda cell: _weight(cell, values))

@@ -2,9 +2,7 @@
 
 import math
 import re
-import statistics
 from collections.abc import Sequence
-from contextlib import suppress
 from datetime import tzinfo
 from typing import NamedTuple
 
@@ -18,11 +16,7 @@ from fdrflow.read import platform_exports, sides
 from fdrflow.read.adjustment import Unadjusted, widen_arms
 from fdrflow.read.arms import Arms, MissingStatisticError
 from fdrflow.read.baselines import Baseline, has_a_row_for_each_arm
-from fdrflow.read.cells import (
-    AmbiguousError,
-    parse_flag,
-    parse_split,
-)
+from fdrflow.read.cells import parse_flag, parse_split
 from fdrflow.read.columns import Layout
 from fdrflow.read.crosscheck import Crosscheck
 from fdrflow.read.p_scales import PColumn
@@ -32,7 +26,6 @@ from fdrflow.read.values import Values
 _WITNESSES = {"statistic", "significant"}
 _SEQUENTIAL_INTERVAL = ("sequential_ci_lower", "sequential_ci_upper")
 _OF_A_STATED_EFFECT = (Method.STANDARD_ERROR, Method.INTERVAL, Method.RATIO_INTERVAL)
-_HUNDREDTHS = re.compile("[%pP]")
 
 _RELATIVE = re.compile("%|lift|rel|improve|pct|percent", re.IGNORECASE)
 
@@ -60,8 +53,11 @@ class Evidence:
         self.p_column = PColumn(values, layout.p_scale)
         self.crosscheck = Crosscheck(values, layout, self._parse_effect)
         self._has_witnesses = self._has_arms or self._has_error or bool(values.given & _WITNESSES)
+        self._is_bare = not (self._has_witnesses or values.reading.one_sided or layout.preset)
+        """Whether nothing in the table or its settings qualifies a p-value."""
 
     def read(self, row: Row, rules: FamilyRules, baseline: Baseline | None) -> None:
+        """Give a row its p-value, effect and precision, or else the reason that it has none."""
         row.effect = self._values.read(row, "effect", self._parse_effect)
         arms = None
         if self._has_arms:
@@ -83,19 +79,24 @@ class Evidence:
                 row.suspect(because(Code.NO_VALID_TEST))
         if row.p_value is not None and (self._has_witnesses or baseline):
             self.crosscheck.against_the_effect(row, arms, baseline)
-        if row.effect is not None and self._values.has(row, "effect"):
-            self._read_precision(row, row.effect, arms, baseline)
-        elif row.effect is None and self._has_error and not self._values.has(row, "effect"):
-            row.effect = self.crosscheck.effect_of_interval(row, baseline)
+        if arms or self._has_error:
+            is_stated = self._values.has(row, "effect")
+            if is_stated and row.effect is not None:
+                self._read_precision(row, row.effect, arms, baseline)
+            elif not is_stated and row.effect is None:
+                row.effect = self.crosscheck.effect_of_interval(row, baseline)
         is_given = not row.test and row.e_value is None
         if is_given and row.p_value is not None and 0 <= row.p_value <= 1:
-            self._weigh_given(row, rules, baseline)
+            if self._is_bare and rules.alternative == "two-sided":
+                self.crosscheck.against_the_p_value(row, (), is_two_sided=True)
+            else:
+                self._weigh_given(row, rules, baseline)
         if row.is_daily and not row.unreadable and (fault := self._why_unpoolable(row, arms)):
             row.p_value = None
             row.blame("p_value", f"with `cumulative = false`, {fault}")
 
     def _why_unpoolable(self, row: Row, arms: Arms | None) -> str | None:
-        """Days are pooled from each arm's users, with their conversions or mean and variance."""
+        """Return why one day's row cannot be added to the other days', if it cannot."""
         unadjusted = Unadjusted.of(row)
         if not (arms and unadjusted and unadjusted.parts):
             return "each arm needs its users, with their conversions, sums, or mean and variance"
@@ -132,9 +133,10 @@ class Evidence:
                 self._relate_to_control(row, unadjusted.control, is_absolute=is_relative is False)
 
     def _weigh_given(self, row: Row, rules: FamilyRules, baseline: Baseline | None) -> None:
+        """Make a source's own p-value a test of no change, and check it against the row's rest."""
         values = self._values
         witnesses = self.crosscheck.witnesses(row, baseline) if self._has_witnesses else []
-        exact = next((one.least for one in witnesses if one.is_exact), None)
+        exact = next((witness.least for witness in witnesses if witness.is_exact), None)
         if margin := values.glance(row, "margin", values.number):
             sides.drop_margin(row, margin, abs(row.effect or 0) / exact if exact else None)
             return
@@ -161,28 +163,17 @@ class Evidence:
         base = baseline.row if baseline and row.test not in _OF_A_STATED_EFFECT else None
         if base and values.has(base, "std_error", *fields.INTERVAL):
             return None  # They are each arm's own.
-        with suppress(MissingStatisticError, AmbiguousError):
-            if values.has(row, "std_error") and not self._is_ratio:
-                error = self._glance_beside(row, "std_error")
-            elif level:
-                low, high = (
-                    self._glance_beside(row, end) - self._is_ratio for end in fields.INTERVAL
-                )
-                reach = max(high - effect, effect - low) if low <= effect <= high else 0
-                error = reach / statistics.NormalDist().inv_cdf((1 + level) / 2)
-            else:
-                return None
-            return error if 0 < error < math.inf else None
-        return None
-
-    def _glance_beside(self, row: Row, field: str) -> float:
-        """A figure that the p-value does not need is no reason to quarantine its row."""
-        values = self._values
-        number = values.glance(row, field, values.effect)
-        units = {bool(_HUNDREDTHS.search(str(values.cell(row, one)))) for one in ("effect", field)}
-        if number is None or len(units) > 1:
-            raise MissingStatisticError(field)
-        return number
+        error = None
+        if values.has(row, "std_error") and not self._is_ratio:
+            error = values.glance_in_effects_unit(row, "std_error", values.effect)
+        elif level:
+            low, high = (
+                values.glance_in_effects_unit(row, end, self._parse_effect)
+                for end in fields.INTERVAL
+            )
+            if low is not None and high is not None and low <= effect <= high:
+                error = max(high - effect, effect - low) / sides.z_of((1 - level) / 2)
+        return error if error and 0 < error < math.inf else None
 
     def _relate_to_control(
         self, row: Row, level: float | None, *, is_absolute: bool = False
@@ -353,8 +344,8 @@ class Evidence:
             raise MissingStatisticError(error) from None
         if number is None:
             raise MissingStatisticError(f"{field} is undefined")
-        effect, other = (str(values.cell(row, name)) for name in ("effect", field))
-        if bool(_HUNDREDTHS.search(effect)) != bool(_HUNDREDTHS.search(other)):
+        if not values.is_in_effects_unit(row, field):
+            effect, other = (str(values.cell(row, name)) for name in ("effect", field))
             raise ValueError(
                 f"only one of the effect {quoted(effect)} and the {field} {quoted(other)} is in "
                 "percent or points. Give both in the same unit"

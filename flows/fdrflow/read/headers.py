@@ -51,8 +51,8 @@ def is_bayesian(name: str) -> bool:
 
 def find_column(header: Sequence[str], name: str) -> int:
     """Return the index of the column that the configuration calls `name`."""
-    matches = [index for index, theirs in enumerate(header) if theirs == name] or [
-        index for index, theirs in enumerate(header) if header_key(theirs) == header_key(name)
+    matches = [index for index, column in enumerate(header) if column == name] or [
+        index for index, column in enumerate(header) if header_key(column) == header_key(name)
     ]
     if not matches:
         raise ReadingError(

@@ -29,7 +29,7 @@ from fdrflow.read.baselines import (
 )
 from fdrflow.read.cells import AmbiguousError
 from fdrflow.read.columns import Layout
-from fdrflow.read.design import read_design
+from fdrflow.read.design import DESIGN_FIELDS, read_design
 from fdrflow.read.evidence import Evidence, FamilyRules
 from fdrflow.read.rows import Origin, Row
 from fdrflow.read.segments import Segments
@@ -59,7 +59,7 @@ class Surroundings:
 
 
 class Interpreter:
-    """It keeps no row, and takes a large table a portion of whole experiments at a time."""
+    """Turns one table into rows. It takes a large one in portions of whole experiments."""
 
     def __init__(
         self, table: RawTable, label: str, layout: Layout, around: Surroundings, stem: str
@@ -85,6 +85,7 @@ class Interpreter:
             lags=bool(preset and preset.copies_lag),
         )
         self._traits = MetricTraits(values, around.metrics)
+        self._has_design = not values.given.isdisjoint(DESIGN_FIELDS)
         self._metrics = around.metrics
         self._baselines = Baselines(values, reading.baseline, preset)
         self._segments = Segments(values)
@@ -211,9 +212,9 @@ class Interpreter:
         for other in others if self.offers else ():
             if not (keys := wanted(self.offers, other.offers)):
                 continue
-            ours = [hash(name_key(row.experiment_id)) for row in rows]
-            theirs = other._identified(np.flatnonzero(np.isin(other._experiments, ours)))
-            for row in companions(rows, (row for row in theirs if arms_key(row) in keys)):
+            experiments = [hash(name_key(row.experiment_id)) for row in rows]
+            candidates = other._identified(np.flatnonzero(np.isin(other._experiments, experiments)))
+            for row in companions(rows, (row for row in candidates if arms_key(row) in keys)):
                 cells: list[object] = [None] * self._width
                 for name, index in self.origin.columns.items():
                     cells[index] = row.cell(name)
@@ -253,7 +254,8 @@ class Interpreter:
             return
         self._traits.read_role(row)
         self._timing.read(row, self._rules_of(row.family).zone)
-        read_design(row, values)
+        if self._has_design:
+            read_design(row, values)
         has_own_date = (
             row.completed_at
             and not (row.is_look and row.first_seen)

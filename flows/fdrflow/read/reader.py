@@ -106,32 +106,34 @@ class Reader:
             extended = folders.within(member).added_to(table, options)
             with files.naming(member):
                 opened = self._open(extended, f"{label}/{member}" if member else label, stem)
-            for one in opened:
-                one.member = member
+            for interpreter in opened:
+                interpreter.member = member
                 if text := folders.left_out(table, options):
-                    one.concerns.note("folders", text)
+                    interpreter.concerns.note("folders", text)
             found += opened
         return found
 
     def measure(self, own: Sequence[Interpreter], others: Sequence[Interpreter]) -> ReadRows:
-        """`others` are tables of the same source that may hold further arms."""
+        """Read the rows of `own`. `others` are the source's tables that may hold further arms."""
         found = ReadRows()
-        for one in own:
-            company = [other for other in (*own, *others) if other is not one]
-            with files.naming(one.member):
-                read = self._measured(one, company)
-                if one.conclude():
-                    read = self._measured(one, company)
-                _refuse_result_above_header(one)
+        for interpreter in own:
+            company = [other for other in (*own, *others) if other is not interpreter]
+            with files.naming(interpreter.member):
+                read = self._measured(interpreter, company)
+                if interpreter.conclude():
+                    read = self._measured(interpreter, company)
+                _refuse_result_above_header(interpreter)
             found.parts += read.parts
-            found.warnings += read.warnings + one.concerns.warnings()
+            found.warnings += read.warnings + interpreter.concerns.warnings()
         return found
 
-    def _measured(self, one: Interpreter, company: Sequence[Interpreter]) -> ReadRows:
+    def _measured(self, interpreter: Interpreter, company: Sequence[Interpreter]) -> ReadRows:
         found = ReadRows()
-        for part in one.measured(company):
-            self._refuse_second_header(one.origin, part.rows, one.stem)
-            found.warnings = found.warnings or _encoding_warnings(one.origin.table, part.rows)
+        for part in interpreter.measured(company):
+            self._refuse_second_header(interpreter.origin, part.rows, interpreter.stem)
+            found.warnings = found.warnings or _encoding_warnings(
+                interpreter.origin.table, part.rows
+            )
             found.parts.append(part)
             if self._spool:
                 self._spool.hold(part)
@@ -148,7 +150,7 @@ class Reader:
         return [Interpreter(table, storable(label), layout, self._around, stem)]
 
     def _refuse_second_header(self, origin: Origin, rows: list[Row], stem: str) -> None:
-        """Rows under a header with another order would be read by the wrong columns."""
+        """Raise for a second header in another order, whose rows would be misread."""
         for row in rows:
             if not row.unreadable:
                 continue
@@ -185,7 +187,7 @@ def _refuse_result_above_header(interpreter: Interpreter) -> None:
 
 
 def _encoding_warnings(table: RawTable, rows: list[Row]) -> list[ReadWarning]:
-    """A guessed encoding matters only where it changes a name, and with it a hypothesis."""
+    """Warn of a guessed encoding, or refuse it, where it changes a name."""
     doubt = table.encoding_doubt
     if doubt is None:
         return []

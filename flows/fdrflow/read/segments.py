@@ -97,7 +97,8 @@ class Segments:
 
     def _totals(self, rows: Sequence[Row]) -> dict[str, float]:
         """Return each figure that any of the rows has, for all their users together."""
-        values, totals = self._values, {}
+        values = self._values
+        totals: dict[str, float] = {}
         for arm in _ARMS:
             given = {
                 name: self._figures(rows, arm + name)

@@ -59,7 +59,8 @@ class Timing:
         said_running = self._read_end(row, family_zone)
         if self._has_plan:
             self._read_plan(row, family_zone)
-        self._read_look(row, family_zone, said_running)
+        if row.running or not self._is_plain:
+            self._read_look(row, family_zone, said_running)
 
     def _read_plan(self, row: Row, family_zone: tzinfo) -> None:
         values, start = self._values, row.started_at

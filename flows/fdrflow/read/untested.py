@@ -24,7 +24,7 @@ _CATCH_ALL = re.compile(
     r"|undefined|unexposed|notexposed|excluded|ineligible|notin(the)?(experiment|test)"
 )
 _HOLDOUT = re.compile(r"(global|universal)?hold(out|back)(group)?\d*|.*holdout")
-_INTERCEPT = re.compile(r"\(intercept\)|intercept|const|_cons", re.IGNORECASE)
+_INTERCEPTS = frozenset(("(intercept)", "intercept", "const", "_cons"))
 _TERM = re.compile(r"|terms?|coef(ficient)?|param(eter)?|variable|predictor|index|unnamed0")
 _SLICE = re.compile(r"(.+?) \([^()]+: .*\)")
 _WHOLE = ("", "!statsig_topline")
@@ -59,16 +59,18 @@ class Untested:
         self._marks = dict(_marks(values, unused))
 
     def is_intercept(self, row: Row) -> bool:
-        """It is the control's own level, whose p-value is always tiny."""
-        cells = row.raw.cells
-        found = any(_is_intercept(cells[index]) for index in self._terms if index < len(cells))
+        """Say whether a row is a regression's intercept, whose p-value is always tiny."""
+        cells, found = row.raw.cells, False
+        for index in self._terms:
+            if index < len(cells) and isinstance(cell := cells[index], str):
+                found = found or cell.strip().lower() in _INTERCEPTS
         if found and row.origin.reading.filter:
             text = "`filter` keeps a regression's intercept, which is no effect and is not tested"
             self._values.concerns.note("intercept", text)
         return found
 
     def name_slices(self, rows: Sequence[Row], metrics: Collection[str]) -> None:
-        """`metrics` are those of the whole table."""
+        """Name each slice of a metric, and make it secondary. `metrics` are the whole table's."""
         values = self._values
         is_sliced = "slice" in values.given
         slices = {
@@ -98,13 +100,14 @@ class Untested:
                 row.is_primary = None
 
     def weigh(self, rows: Sequence[Row], baselines: Mapping[Row, Baseline]) -> None:
-        """Call it once the rows have their figures."""
+        """Name each measured row's baseline, and doubt controls, reversals and marked rows."""
         values = self._values
         tested = [row for row in rows if row.p_value is not None]
         if self._preset and self._preset.has_sample_ratio_row:
             self._set_aside_sample_ratios(rows)
             self._read_pairs(tested)
-        for row in tested:
+        has_names = baselines or not values.given.isdisjoint(("variant", "compared_with"))
+        for row in tested if has_names or self._marks else ():
             base = baselines[row].row if row in baselines else None
             row.baseline = row.baseline or (base.variant if base else "")
             if other := values.glance(row, "compared_with", parse_name):
@@ -113,8 +116,8 @@ class Untested:
                     _reverse(row, row.variant, other)
             if row.variant and sureness_of(row.variant) >= Sureness.LABELLED:
                 row.suspect(because(Code.IS_CONTROL, quoted(row.variant)))
-            for one in filter(None, (row, base)) if self._marks else ():
-                row.suspect(self._mark_on(one))
+            for marked in filter(None, (row, base)) if self._marks else ():
+                row.suspect(self._mark_on(marked))
 
     def _mark_on(self, row: Row) -> Reason | None:
         for index, is_bad in self._marks.items():
@@ -125,17 +128,17 @@ class Untested:
         return None
 
     def _read_pairs(self, rows: Sequence[Row]) -> None:
-        """tea-tasting names a comparison by both its arms, the control first."""
+        """Split tea-tasting's names of comparisons, which hold both arms, the control first."""
         pairs = {row: found.group(2, 4) for row in rows if (found := _PAIR.fullmatch(row.variant))}
-        stated, theirs = set(map(name_key, self._values.reading.baseline)), defaultdict(list)
+        stated, by_experiment = set(map(name_key, self._values.reading.baseline)), defaultdict(list)
         for row, pair in pairs.items():
-            theirs[row.experiment_id].append(pair)
+            by_experiment[row.experiment_id].append(pair)
 
         def rank(name: str) -> Sureness:
             return Sureness.STATED if name_key(name) in stated else sureness_of(name)
 
         controls = {}
-        for name, compared in theirs.items():
+        for name, compared in by_experiment.items():
             surest = max((arm for pair in compared for arm in pair), key=rank)
             firsts = {first for first, _ in compared}
             is_guess = len(firsts) == 1 and rank(surest) < Sureness.CUSTOMARY
@@ -175,10 +178,6 @@ class Untested:
 def _reverse(row: Row, control: str, treatment: str) -> None:
     row.variant, row.baseline = treatment, control
     row.suspect(because(Code.REVERSED_COMPARISON, quoted(control), quoted(treatment)))
-
-
-def _is_intercept(cell: object) -> bool:
-    return isinstance(cell, str) and len(cell) < 14 and bool(_INTERCEPT.fullmatch(cell.strip()))
 
 
 def is_untested(arm: str) -> bool:

@@ -1,5 +1,6 @@
 """A table's cells as values, by the conventions that its columns show."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
 from functools import cache, cached_property, lru_cache
@@ -32,6 +33,7 @@ _T = TypeVar("_T")
 _repeated_name: Callable[[object], str] = lru_cache(maxsize=10_000)(parse_name)
 
 
+_HUNDREDTHS = re.compile("[%pP]")
 _UP = "increase increasing up higher high larger bigger greater more maximize maximise max"
 _DOWN = "decrease decreasing down lower low smaller less fewer minimize minimise min"
 _WORDS: dict[str, bool | None] = {
@@ -137,6 +139,18 @@ class Values:
         except (ValueError, AmbiguousError):
             return None
 
+    def is_in_effects_unit(self, row: Row, field: str) -> bool:
+        """Say whether a cell and the row's effect are both in percent or points, or neither is."""
+        effect, other = (str(self.cell(row, name)) for name in ("effect", field))
+        return bool(_HUNDREDTHS.search(effect)) == bool(_HUNDREDTHS.search(other))
+
+    def glance_in_effects_unit(
+        self, row: Row, field: str, parse: Callable[[object], float | None]
+    ) -> float | None:
+        """Return a figure that the row can do without, if it is clear and in the effect's unit."""
+        number = self.glance(row, field, parse)
+        return number if number is not None and self.is_in_effects_unit(row, field) else None
+
     def _note_unknown(self, field: str, cell: object, remedy: str) -> None:
         ignore = pasteable({"columns": {**self.reading.columns, field: ""}})
         self.concerns.note(
@@ -219,6 +233,7 @@ class MetricTraits:
         self._has_direction = bool(values.given & _FIELDS)
 
     def read_role(self, row: Row) -> None:
+        """Set what the row and its source say of its role, and the role that follows."""
         values = self._values
         if "role" in values.given:
             own = values.own_cell(row, "role") is not None
@@ -265,7 +280,7 @@ class MetricTraits:
         return higher
 
     def _implied_direction(self, row: Row) -> bool | None:
-        """A column that is just called "direction" may say which way the metric went."""
+        """Read a column called "direction", unless it may only say which way the metric went."""
         key = header_key(str(self._values.cell(row, "direction")))
         is_up = _WORDS.get(key)
         if is_up is None or key.endswith(("better", "good")):
