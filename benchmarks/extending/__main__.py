@@ -108,6 +108,8 @@ def _headline(study: _Study) -> Iterator[str]:
         "The first, with one start a week": replace(_MIXED, every=7),
         "The first, in its first 90 days": replace(_MIXED, nights=90),
     }
+    for days in (7, 28, 56):
+        more[f"The first, with plans of {days} days"] = replace(_MIXED, plan=Plan(days))
     for label, family in (_SETTINGS | _FRESH_SETTINGS | more).items():
         ours, plain, stopping = study.measure(family)
         rows.append(

@@ -39,7 +39,7 @@ _COMMANDS: dict[Callable[..., None], str] = {
     studies.decide: "Decide one file, storing nothing.",
     studies.procedures: "List the procedures and their guarantees.",
     studies.backtest: "Compare procedures on past results.",
-    studies.simulate: "Measure error rates and power on made-up results.",
+    studies.simulate: "Compare wins and false ships on made-up results.",
     plan.plan: "Size a family's next experiment.",
 }
 

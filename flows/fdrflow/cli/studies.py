@@ -42,8 +42,8 @@ _BACKTEST_TABLE = (
     "guarantee",
 )
 
-_DECIMALS = {"fdr": 4, "mfdr": 4, "power": 3, "discoveries": 1, "ship_fdr": 4, "ship_power": 3}
-_SIMULATION_TABLE = ("procedure", "fdr", "mfdr", "power", "discoveries", "ship_fdr")
+_DECIMALS = {"real_wins": 1, "false_ships": 1, "traffic": 2, "fdr": 4, "power": 3}
+_SIMULATION_TABLE = ("procedure", *_DECIMALS)
 
 
 def decide(
@@ -206,19 +206,10 @@ def simulate(
     correlation: Annotated[
         float, typer.Option(help="Between an experiment's arms; a shared control gives 0.5.")
     ] = 0,
-    combine: Annotated[
-        Literal["none", "bonferroni", "simes"],
-        typer.Option(help="Make each experiment one hypothesis."),
-    ] = "none",
-    one_sided: Annotated[bool, typer.Option("--one-sided", help="Use one-sided tests.")] = False,
-    directions: Annotated[
-        Literal["shared", "separate"] | None,
-        typer.Option(help="separate gives improvements and harms a budget each."),
-    ] = None,
-    unit: Annotated[
-        Literal["row", "experiment"] | None,
-        typer.Option(help="experiment makes each one a hypothesis, that its best arm is better."),
-    ] = None,
+    planned_days: Annotated[int, typer.Option(help="Each experiment's plan.")] = 14,
+    min_days: Annotated[int, typer.Option(help="Nothing ships early before this.")] = 7,
+    extend: Annotated[bool, typer.Option(help="Run promising experiments on.")] = True,
+    unit: Annotated[Literal["experiment"] | None, typer.Option(hidden=True)] = None,
     alpha: AlphaOption = None,
     assignments: Annotated[
         list[str] | None,
@@ -228,7 +219,7 @@ def simulate(
             help="A parameter, for the procedures that take it, as in lam=0.4. Repeatable.",
         ),
     ] = None,
-    trials: Annotated[int, typer.Option(help="Four times as many halve the errors.")] = 1000,
+    trials: Annotated[int, typer.Option(help="Four times as many halve the errors.")] = 200,
     seed: Annotated[int, typer.Option(help="The same seed gives the same figures.")] = 0,
     workers: Annotated[
         int | None, typer.Option(help="Processes; one for each core unless given.")
@@ -238,10 +229,13 @@ def simulate(
     ] = None,
     form: FormatOption = Format.TABLE,
 ) -> None:
-    """Measure the error rates and power of procedures on made-up experiments."""
-    from fdrflow.studies.simulate import Effort, scenario_of, simulate
+    """Compare real wins, false ships and traffic with p ≤ 0.05, on made-up experiments."""
+    from fdrflow.studies.simulate import Effort, company_of, simulate
 
-    scenario = scenario_of(
+    company = company_of(
+        planned_days,
+        min_days,
+        extend,
         nights=nights,
         per_night=per_night,
         real_share=real_share,
@@ -249,21 +243,22 @@ def simulate(
         effect=effect,
         arms=arms,
         correlation=correlation,
-        combine=combine,
-        one_sided=one_sided,
     )
-    settings = settings_of(assignments, alpha=alpha, directions=directions, unit=unit)
+    settings = settings_of(assignments, alpha=alpha)
     with progress() as show:
-        found = simulate(names or (), settings, scenario, Effort(trials, seed, workers), plot, show)
+        found = simulate(names or (), settings, company, Effort(trials, seed, workers), plot, show)
+    say(f"{found.headline()}\n")
     _print(found, form)
     say(
-        f"{found.caption}\nAlpha is {found.alpha:g}. Errors are one standard error. "
-        "ship_fdr is the share of the shipped changes that do no good."
+        f"{found.caption}\nErrors are one standard error, and traffic is a ratio to that of "
+        f"uncorrected, which ships at a two-sided p ≤ {found.alpha:g}.\n"
+        "Under step-down-investing, teams follow the daily advice. Other procedures test once."
     )
     if plot:
         from fdrflow.studies.plot import write_plot
 
-        write_plot(plot, found.results, found.alpha, found.caption)
+        results = {name: record.performance for name, record in found.records.items()}
+        write_plot(plot, results, found.alpha, found.caption)
         say(f"Wrote {plot}.")
 
 
@@ -275,14 +270,14 @@ def _print(found: "Simulated", form: Format) -> None:
         row: dict[str, Any] = {"procedure": name}
         for column, figure in figures.items():
             if column == "ship_fdr":  # Programs may read the released columns by position.
-                row |= guarantee_of(name)._asdict()
+                row |= guarantee_of(name.removesuffix("-stopping"))._asdict()
             row |= _cells(column, figure, form)
         rows.append(row)
     listing(rows, list(rows[0]), form, table_columns=_SIMULATION_TABLE)
 
 
 def _cells(column: str, figure: "Figure", form: Format) -> dict[str, object]:
-    if form is Format.TABLE and None not in figure:
+    if form is Format.TABLE and column in _DECIMALS and None not in figure:
         decimals = _DECIMALS[column]
         return {column: f"{figure.value:,.{decimals}f} ± {figure.error:.{decimals}f}"}
     return {column: figure.value, f"{column}_se": figure.error}

@@ -16,7 +16,7 @@ from fdrflow.model.errors import UsageError
 
 FORMATS = (".png", ".svg", ".pdf")
 _OFFLINE = "offline-bh"  # It decides once, so only its last night means anything.
-_BASELINE_COLOURS = {_OFFLINE: "black", "uncorrected": "grey"}
+_BASELINE_COLOURS = {_OFFLINE: "black", "uncorrected": "grey", "uncorrected-stopping": "silver"}
 
 
 def check_destination(path: Path) -> None:
@@ -37,18 +37,17 @@ def write_plot(path: Path, results: Mapping[str, Performance], alpha: float, tit
 
 
 def figure(results: Mapping[str, Performance], alpha: float, title: str) -> Figure:
-    drawn = Figure(figsize=(15, max(5, 1.5 + len(results) / 4.5)), layout="constrained")
-    heading = [*textwrap.wrap(title, 190), "Bands are two standard errors either side."]
+    drawn = Figure(figsize=(12, max(5, 1.5 + len(results) / 4.5)), layout="constrained")
+    heading = [*textwrap.wrap(title, 150), "Bands are two standard errors either side."]
     drawn.suptitle("\n".join(heading), fontsize="medium")
-    power, fdr, ship_fdr = panels = drawn.subplots(1, 3, sharex=True)
+    power, fdr = panels = drawn.subplots(1, 2, sharex=True)
     nights = max(len(result.fdr_by_night) for result in results.values())
     colours = cycle(f"C{number}" for number in range(10) if number != 7)  # That one is grey.
     for name, result in results.items():
-        ships = result.ships or result
         curves: list[Sequence[Estimate]] = (
-            [[result.power], [result.fdr], [ships.fdr]]
+            [[result.power], [result.fdr]]
             if name == _OFFLINE
-            else [result.power_by_night, result.fdr_by_night, ships.fdr_by_night]
+            else [result.power_by_night, result.fdr_by_night]
         )
         colour = _BASELINE_COLOURS.get(name) or next(colours)
         for panel, curve in zip(panels, curves, strict=True):
@@ -57,13 +56,12 @@ def figure(results: Mapping[str, Performance], alpha: float, title: str) -> Figu
     bend = min(2 * alpha, 1)
     ticks = sorted({0, alpha / 2, alpha, bend, min(3 * bend, 1), 1})
     power.set_title("Share of real effects found so far", fontsize="medium")
-    for panel, label in ((fdr, "FDR so far"), (ship_fdr, "False share of ships so far")):
-        panel.set_title(f"{label} (logarithmic above {bend:g})", fontsize="medium")
-        panel.set_yscale("symlog", linthresh=bend, linscale=1.7)
-        panel.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-        panel.axhline(alpha, color="black", linestyle=":", label=f"alpha = {alpha:g}")
+    fdr.set_title(f"False share of ships so far (logarithmic above {bend:g})", fontsize="medium")
+    fdr.set_yscale("symlog", linthresh=bend, linscale=1.7)
+    fdr.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    fdr.axhline(alpha, color="black", linestyle=":", label=f"alpha = {alpha:g}")
     for panel in panels:
-        panel.set(xlabel="Night", ylim=(0, 1))
+        panel.set(xlabel="Experiments started by night", ylim=(0, 1))
         panel.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5], integer=True, min_n_ticks=1))
     drawn.legend(*fdr.get_legend_handles_labels(), loc="outside right center", frameon=False)
     return drawn

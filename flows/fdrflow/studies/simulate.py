@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fdrcore import simulation
-from fdrcore.simulation import Estimate, Performance, Scenario
+import fdrcore
+from fdrcore import companies
+from fdrcore.companies import Company, Plan, Record, Scenario
+from fdrcore.performance import Estimate
 from fdrflow.model.errors import UsageError
 from fdrflow.model.wording import counted
 from fdrflow.studies.lineup import procedures_for
@@ -28,79 +30,97 @@ class Figure(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulated:
-    results: dict[str, Performance]
+    """Each procedure's record, in the order asked for, and then each baseline's."""
+
+    records: dict[str, Record]
     alpha: float
     caption: str
 
     def figures(self) -> Iterator[tuple[str, dict[str, Figure]]]:
-        for name, result in self.results.items():
-            ships = result.ships or result
+        for name, record in self.records.items():
+            result = record.performance
             estimates = {
                 "fdr": result.fdr,
                 "mfdr": result.mfdr,
                 "power": result.power,
                 "discoveries": result.discoveries,
-                "ship_fdr": ships.fdr,
-                "ship_power": ships.power,
+                "ship_fdr": result.fdr,
+                "ship_power": result.power,
+                "real_wins": record.real_wins,
+                "false_ships": record.false_ships,
+                "traffic": record.traffic,
             }
-            yield name, {column: _figure(one) for column, one in estimates.items()}
+            yield name, {column: _figure(estimate) for column, estimate in estimates.items()}
+
+    def headline(self) -> str:
+        """Set the first procedure beside the uncorrected test."""
+        name, ours = next(iter(self.records.items()))
+        theirs = self.records["uncorrected"]
+        return (
+            f"{name} ships {ours.real_wins.value:,.1f} real wins and {ours.false_ships.value:,.1f} "
+            f"false ones. Shipping at p ≤ {self.alpha:g} gives {theirs.real_wins.value:,.1f} and "
+            f"{theirs.false_ships.value:,.1f}."
+            + (
+                ""
+                if math.isnan(ours.traffic.value)
+                else f" The first takes {ours.traffic.value:.0%} of the traffic of the second."
+            )
+        )
 
 
-def scenario_of(**shape: Any) -> Scenario:
+def company_of(planned_days: int, min_days: int, extend: bool, **shape: Any) -> Company:
+    """`shape` holds the arguments of a `Scenario`."""
     try:
-        return Scenario(**shape)
+        return Company(Scenario(**shape), Plan(planned_days, min_days, extend))
     except ValueError as error:
         raise UsageError(str(error)) from None
 
 
 def simulate(
     names: Iterable[str],
-    settings: Mapping[str, Any],
-    scenario: Scenario,
+    parameters: Mapping[str, Any],
+    company: Company,
     effort: Effort,
     plot: Path | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Simulated:
-    """`settings` holds the procedures' parameters, and perhaps `directions` or `unit`."""
-    parameters = {key: value for key, value in settings.items() if key != "directions"}
+    """Each of the `parameters` goes to the procedures that take it."""
+    names = [name for name in names if name not in companies.BASELINES]
     procedures = procedures_for(names, parameters)
+    alpha = procedures[0].alpha
+    # The p-values are one-sided, and by default nothing ships above a two-sided alpha.
+    cap = {"max_p": parameters.get("max_p", alpha / 2)}
     if plot:
         from fdrflow.studies.plot import check_destination
 
         check_destination(plot)
     try:
-        scenario = replace(
-            scenario,
-            directions=settings.get("directions", scenario.directions),
-            unit=settings.get("unit", scenario.unit),
-        )
-        results = simulation.simulate(
-            [*procedures, *simulation.BASELINES],
-            scenario,
-            alpha=procedures[0].alpha,
+        capped = [fdrcore.create(each.name, **each.params | cap) for each in procedures]
+        records = companies.compare(
+            [*capped, *companies.BASELINES],
+            company,
+            alpha=alpha,
             **effort._asdict(),
             progress=lambda done: progress(f"{done:,} of {effort.trials:,} trials"),
         )
     except ValueError as error:
         raise UsageError(str(error)) from None
-    caption = f"{effort.trials:,} trials of {_described(scenario)}; seed {effort.seed}."
-    return Simulated(results, procedures[0].alpha, caption)
+    caption = f"{effort.trials:,} trials of {_described(company)}; seed {effort.seed}."
+    return Simulated(records, alpha, caption)
 
 
 def _figure(estimate: Estimate) -> Figure:
     return Figure(*(None if math.isnan(number) else number for number in estimate))
 
 
-def _described(scenario: Scenario) -> str:
-    harmful = f" and {100 * scenario.harmful_share:g}% harmful" * bool(scenario.harmful_share)
-    text = (
-        f"{counted(scenario.nights, 'night')}, {scenario.per_night:g} a night, "
-        f"{100 * scenario.real_share:g}% real{harmful} with effect {scenario.effect:g}, "
-        f"{'one' if scenario.one_sided else 'two'}-sided"
-    )
+def _described(company: Company) -> str:
+    scenario, plan = company.scenario, company.plan
+    text = f"{counted(scenario.nights, 'night')}, {scenario.per_night:g} a night, "
+    text += f"{100 * scenario.real_share:g}% real"
+    if scenario.harmful_share:
+        text += f" and {100 * scenario.harmful_share:g}% harmful"
+    text += f" with effect {scenario.effect:g}"
     if scenario.arms > 1:
         text += f", {scenario.arms} arms with correlation {scenario.correlation:g}"
-    if scenario.combine != "none":
-        text += f", combined by {scenario.combine}"
-    text += ", one hypothesis for each experiment" * (scenario.unit == "experiment")
-    return text + ", a budget for each direction" * (scenario.directions == "separate")
+    text += f", planned for {counted(plan.planned_days, 'day')}"
+    return text if plan.extend else f"{text} and never extended"

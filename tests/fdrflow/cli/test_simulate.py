@@ -10,8 +10,8 @@ from PIL import Image, ImageColor
 from pypdf import PdfReader
 
 import fdrcore
+from fdrcore.companies import BASELINES, Company, Plan, Scenario, compare
 from fdrcore.performance import Estimate
-from fdrcore.simulation import BASELINES, Scenario, simulate
 from fdrflow.studies.plot import figure
 from tests.support.project import fdrflow
 
@@ -20,36 +20,42 @@ SMALL = ("simulate", "--nights", 15, "--trials", 12, "--workers", 1)
 
 def test_prints_what_the_library_measures():
     options = (
-        "--procedure saffron --procedure lond --set lam=0.3 --alpha 0.1 --per-night 4 --seed 7 "
-        "--real-share 30% --effect 3 --arms 2 --correlation 0.5 --combine simes --one-sided"
+        "--procedure step-down-investing --procedure saffron --set lam=0.3 --alpha 0.1 --seed 7 "
+        "--per-night 4 --real-share 30% --harmful-share 20% --effect 3 --arms 2 --correlation 0.5 "
+        "--planned-days 10 --min-days 3 --no-extend --unit experiment"
     )
     result = fdrflow(*SMALL, *options.split(), "--format", "json")
 
-    shape = {"arms": 2, "correlation": 0.5, "combine": "simes", "one_sided": True}
-    scenario = Scenario(nights=15, per_night=4, real_share=0.3, effect=3, **shape)
-    procedures = [fdrcore.create("saffron", alpha=0.1, lam=0.3), "lond", *BASELINES]
-    expected = simulate(procedures, scenario, alpha=0.1, trials=12, seed=7, workers=1)
+    shape = {"real_share": 0.3, "harmful_share": 0.2, "effect": 3, "arms": 2, "correlation": 0.5}
+    company = Company(Scenario(nights=15, per_night=4, **shape), Plan(10, 3, extend=False))
+    procedures = [
+        fdrcore.create("step-down-investing", alpha=0.1, max_p=0.05),
+        fdrcore.create("saffron", alpha=0.1, lam=0.3, max_p=0.05),
+    ]
+    expected = compare([*procedures, *BASELINES], company, alpha=0.1, trials=12, seed=7, workers=1)
     rows = json.loads(result.stdout)
     assert [row["procedure"] for row in rows] == list(expected)
-    for row in rows:
+    for row, record in zip(rows, expected.values(), strict=True):
         for name in ("fdr", "mfdr", "power", "discoveries"):
-            assert (row[name], row[f"{name}_se"]) == getattr(expected[row["procedure"]], name)
+            assert (row[name], row[f"{name}_se"]) == getattr(record.performance, name)
+        for name in ("real_wins", "false_ships", "traffic"):
+            assert (row[name], row[f"{name}_se"]) == getattr(record, name)
+    headline = result.stderr.splitlines()[0]
+    assert f"ships {rows[0]['real_wins']:.1f} real wins" in headline
+    assert f"p ≤ 0.1 gives {rows[2]['real_wins']:.1f} and {rows[2]['false_ships']:.1f}" in headline
 
 
-@pytest.mark.parametrize("how", [["--directions", "separate"], ["--set", "directions=separate"]])
-def test_reports_the_false_share_of_ships_where_some_changes_harm(how):
-    options = ("--procedure", "lond", "--harmful-share", "30%", "--format", "json")
-    rows = json.loads(fdrflow(*SMALL, *options, *how).stdout)
-    scenario = Scenario(nights=15, harmful_share=0.3, directions="separate")
-    expected = simulate(["lond", *BASELINES], scenario, trials=12, workers=1)
-    for row, result in zip(rows, expected.values(), strict=True):
-        assert (row["ship_fdr"], row["ship_fdr_se"]) == result.ships.fdr
-        assert (row["ship_power"], row["power"]) == (result.ships.power.value, result.power.value)
+def test_every_procedure_runs_even_where_some_trials_have_no_experiment():
+    options = ("--nights", 3, "--per-night", 0.3, "--real-share", 1, "--effect", 30)
+    result = fdrflow(*SMALL, *options, "--procedure", ",".join(fdrcore.names()), "--format", "json")
+    rows = {row["procedure"]: row for row in json.loads(result.stdout)}
+    assert rows.keys() == {*fdrcore.names(), *BASELINES}
+    assert rows["e-lond"]["power"] == rows["step-down-investing"]["power"] == 1
 
 
 def test_the_table_has_errors_and_is_the_same_on_more_workers():
     result = fdrflow(*SMALL)
-    assert result.stdout.count("±") == 9 * 5
+    assert result.stdout.count("±") == 10 * 5
     assert "12 trials of 15 nights" in result.stderr
     assert fdrflow(*SMALL, "--workers", 2).stdout == result.stdout
 
@@ -86,15 +92,14 @@ def test_a_pdf_has_the_names_and_a_png_the_curves(tmp_path):
 def test_the_line_for_alpha_and_each_curve_stand_where_the_axis_says():
     def flat(share):
         curve = (Estimate(share, 0.0),) * 3
-        return SimpleNamespace(power_by_night=curve, fdr_by_night=curve, ships=None)
+        return SimpleNamespace(power_by_night=curve, fdr_by_night=curve)
 
-    power, *rates = figure({"a": flat(0.05), "b": flat(0.3)}, 0.05, "").axes
+    power, false_ships = figure({"a": flat(0.05), "b": flat(0.3)}, 0.05, "").axes
     assert [set(line.get_ydata()) for line in power.lines] == [{0.05}, {0.3}]
-    for panel in rates:
-        heights = {line.get_label(): set(line.get_ydata()) for line in panel.lines}
-        assert heights == {"a": {0.05}, "b": {0.3}, "alpha = 0.05": {0.05}}
-        ticks = {one.get_text(): one.get_position()[1] for one in panel.get_yticklabels()}
-        assert (ticks["0.05"], ticks["0.3"]) == pytest.approx((0.05, 0.3))
+    heights = {line.get_label(): set(line.get_ydata()) for line in false_ships.lines}
+    assert heights == {"a": {0.05}, "b": {0.3}, "alpha = 0.05": {0.05}}
+    ticks = {tick.get_text(): tick.get_position()[1] for tick in false_ships.get_yticklabels()}
+    assert (ticks["0.05"], ticks["0.3"]) == pytest.approx((0.05, 0.3))
 
 
 @pytest.mark.parametrize(
@@ -104,9 +109,8 @@ def test_the_line_for_alpha_and_each_curve_stand_where_the_axis_says():
         (["--real-share", "few"], "is not a number"),
         (["--correlation", "0.5"], "Set arms to 2 or more"),
         (["--trials", "1"], "trials must be a whole number, 2 or more"),
-        (["--set", "directions=both"], "value of directions"),
-        (["--directions", "separate", "--one-sided"], "need two-sided tests"),
-        (["--directions", "separate", "--procedure", "e-lond"], "cannot keep a budget for each"),
+        (["--planned-days", "0"], "planned_days must be a whole number"),
+        (["--nights", "9999999"], "Simulate fewer nights"),
         (["--harmful-share", "95%"], "add up to more than 1"),
         (["--alpha", "5"], "alpha"),
         (["--set", "batch=week"], "no procedure has a parameter 'batch'"),

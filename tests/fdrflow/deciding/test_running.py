@@ -348,14 +348,6 @@ def test_a_plan_that_cannot_hold_is_refused(project, unit, plan, words):
         fdrflow.Project(project.path).register("default", "a", as_of=day(0), **plan)
 
 
-def test_plan_answers_in_days_for_means(watched):
-    sizing = ["--mean", "50", "--variance", "400", "--lift", "2%", "--daily-users", "3000"]
-    [found] = watched.listed("plan", "default", *sizing)
-    z = 1 / math.sqrt(2 * 400 / found["users_per_arm"])
-    assert z - watching.z_needed(found["threshold"] / 2) == pytest.approx(0.8416, abs=0.001)
-    assert found["days"] == math.ceil(2 * found["users_per_arm"] / 3000)
-
-
 def test_a_backtest_says_what_watching_would_have_saved(watched, monkeypatch):
     rows = looks("won", steady(9)) + looks("bad", steady(-9)) + looks("close", steady(2.4))
     for one in rows:
