@@ -128,8 +128,9 @@ def ends_by_day(
 
 def _moves(planned_days: int) -> Floats:
     """Return how likely a day's move between any two scores is with no effect, up to a factor."""
+    exponents: Floats = planned_days * (_SCORES[:, None] - _SCORES) ** 2 / 2
     # exp is many times slower where it underflows.
-    return np.exp(-np.minimum(planned_days * (_SCORES[:, None] - _SCORES) ** 2 / 2, 300))
+    return np.exp(-np.minimum(exponents, 300))
 
 
 def _share_above(score: float) -> Floats:
