@@ -1,11 +1,9 @@
 """Following a setting that a refusal, a warning or a review proposes gives the right verdict."""
 
-import re
-import tomllib
-
 import pytest
 
 import fdrflow
+from tests.support.answering import fits, proposals
 
 HEAD = "id,date,"
 ARMS = "id,date,variant,users,conversions"
@@ -109,14 +107,6 @@ def attempt(file, **settings):
     return dict(zip(found.experiment_id, found.verdict, strict=True)).get("e"), said
 
 
-def proposals(text):
-    """Yield the settings that are proposed together."""
-    for together in re.findall(r"`\w+ = [^`]+`(?: and `\w+ = [^`]+`)*", text):
-        yield tomllib.loads("\n".join(re.findall("`([^`]+)`", together)))
-    for key, value in re.findall(r'`(\w+)(?: = [^`]+)?`, perhaps to (".*?")', text):
-        yield tomllib.loads(f"{key} = {value}")
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_following_the_advice_gives_the_right_verdict(tmp_path, name):
     (table, true, verdict), key = CASES[name], name.split(",")[0]
@@ -124,7 +114,8 @@ def test_following_the_advice_gives_the_right_verdict(tmp_path, name):
     file.write_bytes(table if isinstance(table, bytes) else table.encode())
     before, said = attempt(file)
     assert before != "ship" or verdict == "ship"
-    offered = [one for one in proposals(said) if key in one]
-    fitting = [one for one in offered if true in (None, one[key]) or "…" in str(one[key])]
+    offered = [keys for keys in proposals(said) if key in keys]
+    fitting = [keys for keys in offered if true is None or fits(keys[key], true)]
     assert fitting, said
-    assert attempt(file, **fitting[0] | ({} if true is None else {key: true}))[0] == verdict
+    for keys in fitting:
+        assert attempt(file, **keys | ({} if true is None else {key: true}))[0] == verdict

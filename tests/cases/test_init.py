@@ -7,15 +7,17 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.answering import answer_in_file, by_experiment
 from tests.support.project import fdrflow
 
 HERE = Path(__file__).parent
+# The arm that ships, once this metric is primary.
 SHIPPED = {
-    "growthbook": {("Three fields", "Signups")},
-    "statsig": {("Test", "signups"), ("Test", "page_load_ms")},
-    "optimizely": {("Three fields", "Signup")},
-    "tea-tasting": {(None, "orders_per_session"), (None, "revenue")},
-    "spotify-confidence": {("short", "signups")},
+    "growthbook": ("Three fields", "Signups"),
+    "statsig": ("Test", "signups"),
+    "optimizely": ("Three fields", "Signup"),
+    "tea-tasting": (None, "revenue"),
+    "spotify-confidence": ("short", "signups"),
 }
 
 
@@ -34,22 +36,23 @@ def source():
     return keys
 
 
-def shipped(*command):
-    decided = json.loads(fdrflow(*command, "--format", "json").stdout)
-    return {(one["variant"], one["metric"]) for one in decided if one["verdict"] == "ship"}
+def night():
+    by_experiment(Path("fdrflow.toml"))
+    assert fdrflow("run", "--direct").exit_code == 0
+    found = json.loads(fdrflow("experiments", "--format", "json").stdout)
+    return [(standing["verdict"], standing["variant"]) for standing in found]
 
 
 @pytest.mark.parametrize("platform", SHIPPED)
 def test_each_platforms_export_is_decided(platform):
     assert f"an export of {platform}" in init_from(f"exports/{platform}.csv").stdout
-    assert shipped("decide", f"{platform}.csv") == SHIPPED[platform]
-    _, metric = max(SHIPPED[platform])
+    assert "questions" not in source()
+    variant, metric = SHIPPED[platform]
     config, section = Path("fdrflow.toml"), f"[metrics.{metric}]\n"
     assert section in config.read_text()
     config.write_text(config.read_text().replace(f"{section}# role", f"{section}role"))
-    assert fdrflow("run", "--direct").exit_code == 0
-    assert shipped("decisions") <= SHIPPED[platform]
-    assert "waiting" not in fdrflow("experiments").stdout
+    verdicts = night()
+    assert ("ship", variant) in verdicts and "waiting" not in dict(verdicts)
 
 
 def test_each_metric_gets_a_section_and_only_a_plain_role_is_guessed():
@@ -69,22 +72,53 @@ def test_each_metric_gets_a_section_and_only_a_plain_role_is_guessed():
     assert roles("bounce_rate") == {"bounce_rate": {"role": "primary"}}
 
 
+def test_a_clean_export_has_each_column_accounted_for_and_no_question():
+    Path("a.csv").write_text("id,date,p,lift,owner,notes\na,2024-03-01,1e-9,3,kim,A bolder font")
+    assert "need to answer" not in fdrflow("init", "--from", "a.csv").stdout
+    assert source() == {"path": "a.csv", "ignore": ["owner", "notes"]}
+    assert '#   effect = "lift"' in Path("fdrflow.toml").read_text()
+    assert night() == [("ship", None)]
+
+
 @pytest.mark.parametrize(
-    ("name", "keys"),
+    ("name", "truths", "verdict"),
     [
-        ("one-row-per-arm.csv", {}),
-        ("segments.csv", {"filter": {"segment": "All"}}),
-        ("significance-column.csv", {"p_scale": "confidence"}),
-        (
-            "running-snapshots.csv",
-            {"columns": {"completed_at": "planned_end"}, "snapshot": "as_of"},
-        ),
+        ("segments.csv", [{"filter": {"segment": "All"}}], "ship"),
+        ("significance-column.csv", [{"p_scale": "confidence"}], "ship"),
     ],
 )
-def test_the_keys_that_a_file_needs_are_written_and_shown(name, keys):
-    shown = init_from(f"files/{name}").stdout
-    assert source() == {"path": name, **keys}
-    assert all(f"`{key} = " in shown for key in keys)
+def test_what_was_once_guessed_is_asked(name, truths, verdict):
+    init_from(f"files/{name}")
+    assert source().keys() == {"path", "questions"}
+    answer_in_file(Path("fdrflow.toml"), truths)
+    assert verdict in dict(night())
+
+
+def test_bare_p_values_get_a_configuration_that_runs_as_it_is():
+    lines = ["a,2015-01-22T03:33:40Z,0.12", "b,2013-07-20T03:55:52Z,1e-9", "c,2014-01-01T00:00Z,"]
+    Path("a.csv").write_text("\n".join(["experiment_id,completed_at,p_value", *lines]))
+    fdrflow("init", "--from", "a.csv")
+    assert "unit" not in tomllib.loads(Path("fdrflow.toml").read_text())["defaults"]
+    assert fdrflow("run", "--direct").exit_code == 0
+    decided = json.loads(fdrflow("decisions", "--format", "json").stdout)
+    verdicts = {decision["experiment_id"]: decision["verdict"] for decision in decided}
+    assert verdicts == {"a": "inconclusive", "b": "review"}
+
+
+@pytest.mark.parametrize(("ends", "days"), [(("08", "22", "23", ""), 21), (("",), None)])
+def test_the_plan_is_the_median_length_of_the_history(ends, days):
+    lines = [f"e{end},2024-03-01,{end and f'2024-03-{end}'},0.5" for end in ends]
+    Path("a.csv").write_text("\n".join(["id,start_date,end_date,p", *lines]))
+    fdrflow("init", "--from", "a.csv")
+    assert tomllib.loads(Path("fdrflow.toml").read_text())["defaults"].get("planned_days") == days
+
+
+def test_a_table_that_cannot_be_seen_without_a_key_asks_for_it_and_is_then_surveyed():
+    Path("a.csv").write_text("id,date,p,gone\na,03/04/2024,0.5,true")
+    refused = fdrflow("init", "--from", "a.csv")
+    assert refused.exit_code == 2 and "date_order" in refused.stderr and "--set" in refused.stderr
+    assert "'gone'" in fdrflow("init", "--from", "a.csv", "--set", "date_order=dmy").stdout
+    assert source()["date_order"] == "dmy"
 
 
 def test_a_partitioned_folder_is_dated_by_its_folders():
@@ -111,8 +145,7 @@ def test_metrics_with_no_direction_get_a_section_to_switch_on():
 def test_a_file_that_needs_a_judgement_gets_a_configuration_to_edit():
     Path("a.csv").write_text("id,date,lift,ci_low,ci_high\na,2024-03-01,0.2,0.1,0.3")
     shown = fdrflow("init", "project", "--from", "a.csv").stdout
-    assert "confidence_level" in shown
-    assert "Next: edit" in shown
+    assert "interval's level" in shown and "Next: choose the answers" in shown
     assert 'path = "../a.csv"' in Path("project/fdrflow.toml").read_text()
 
 
@@ -122,7 +155,7 @@ def test_nothing_is_written_for_a_file_that_no_setting_can_read(path):
     assert not Path("fdrflow.toml").exists()
 
 
-def test_the_columns_of_a_table_of_arms_are_guessed_together():
+def test_the_columns_of_a_table_of_arms_are_offered_together():
     header = "Experiment Key,Stopped On,Treatment Group,KPI,Exposed Users,Avg Value,Std Dev"
     lines = [
         f"pay,2025-04-02,{arm},{metric},90000,{mean},{sd}"
@@ -130,13 +163,12 @@ def test_the_columns_of_a_table_of_arms_are_guessed_together():
         for metric, mean, sd in (("conversion", 0.05 + gain, 0.22), ("latency_ms", 640, 380))
     ]
     Path("export.csv").write_text("\n".join([header, *lines, ""]))
-    assert "guessed from their names" in fdrflow("init", "--from", "export.csv").stdout
-    assert source()["columns"] == {
-        "variant": "Treatment Group",
-        "users": "Exposed Users",
-        "mean": "Avg Value",
-        "completed_at": "Stopped On",
-        "metric": "KPI",
-    }
-    assert fdrflow("run", "--direct").exit_code == 0
-    assert shipped("decisions") == {("one_tap", "conversion")}
+    fdrflow("init", "--from", "export.csv")
+    truths = [
+        {"columns": {"completed_at": "Stopped On"}},
+        {"columns": {"variant": "Treatment Group", "users": "Exposed Users", "mean": "Avg Value"}},
+        {"columns": {"metric": "KPI"}},
+    ]
+    answer_in_file(config := Path("fdrflow.toml"), truths)
+    config.write_text(config.read_text() + '[metrics.conversion]\nrole = "primary"')
+    assert night() == [("ship", "one_tap")]

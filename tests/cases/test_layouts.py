@@ -3,12 +3,16 @@
 import csv
 import math
 import random
+import string
 from collections import Counter
 
 import pytest
 from scipy.stats import norm
 
 import fdrflow
+from fdrflow.admin.init import start_from
+from fdrflow.config.loading import load_config
+from tests.support.answering import answer_in_file, truthful
 
 USERS, RATE = 40_000, 0.1
 METRICS = {"orders": {"role": "primary"}, "retention": {"role": "guardrail"}}
@@ -90,10 +94,7 @@ def rows_of(layout):
                 yield names | {"metric": its_metric, "variant": arm} | own | given
 
 
-def write(folder, seed):
-    chance = random.Random(seed)
-    layout = {key: chance.choice(values) for key, values in CHOICES.items()}
-    rows = sorted(rows_of(layout), key=str)
+def write(folder, rows, layout, chance):
     header = list(dict.fromkeys(key for row in rows for key in row))
     chance.shuffle(rows)
     for shard in range(layout["shards"]):
@@ -101,7 +102,21 @@ def write(folder, seed):
             writer = csv.DictWriter(file, chance.sample(header, len(header)), layout["missing"])
             writer.writeheader()
             writer.writerows(rows[shard :: layout["shards"]])
-    return layout
+
+
+def outcomes_of(folder, **keys):
+    """Return, by experiment, "true" where the verdict and its arm are, and else the verdict."""
+    try:
+        found = fdrflow.decide(folder, unit="experiment", reserve_batches=0, **keys)
+    except fdrflow.UsageError:
+        return dict.fromkeys(TRUTH, "refused")
+    outcomes = {}
+    for standing in found.itertuples():
+        name, verdict = standing.experiment_id, standing.verdict
+        # Only these verdicts are about one arm.
+        arm = standing.variant if verdict in ("ship", "roll_back", "review") else None
+        outcomes[name] = "true" if name in TRUTH and (verdict, arm) == TRUTH[name][1:] else verdict
+    return outcomes
 
 
 @pytest.mark.parametrize(
@@ -117,17 +132,129 @@ def test_each_layout_gives_the_truth_a_review_or_a_refusal(tmp_path, seeds):
     outcomes, wrong = Counter(), []
     for seed in seeds:
         (folder := tmp_path / str(seed)).mkdir()
-        layout = write(folder, seed)
-        try:
-            found = fdrflow.decide(folder, unit="experiment", metrics=METRICS, reserve_batches=0)
-        except fdrflow.UsageError:
-            outcomes["refused"] += len(TRUTH)
-            continue
-        for one in found.itertuples():
-            told = one.verdict, one.variant if isinstance(one.variant, str) else None
-            outcome = "true" if told == TRUTH[one.experiment_id][1:] else one.verdict
+        chance = random.Random(seed)
+        layout = {key: chance.choice(values) for key, values in CHOICES.items()}
+        write(folder, sorted(rows_of(layout), key=str), layout, chance)
+        for name, outcome in outcomes_of(folder, metrics=METRICS).items():
             outcomes[outcome] += 1
-            if outcome not in ("true", "review", "waiting"):
-                wrong.append((seed, one.experiment_id, one.reason, layout))
+            if outcome not in ("true", "review", "waiting", "refused"):
+                wrong.append((seed, name, outcome, layout))
     assert not wrong, (len(wrong), wrong[:4])
     assert outcomes["true"] > outcomes.total() / 3, outcomes
+
+
+class Disguise:
+    """A sound table with some headings made up, and with further columns that have such names.
+
+    `truths` are the answers that are true of it.
+    """
+
+    def __init__(self, chance):
+        self.chance, self.truths = chance, []
+        self.layout = {
+            "shape": chance.choice(CHOICES["shape"]),
+            "control": chance.choice(["control", "Original"]),
+            "p": "plain",
+            "witness": chance.choice(["z", "counts"]),
+            "shards": chance.choice([1, 1, 3]),
+            "missing": chance.choice(CHOICES["missing"]),
+        } | {"sign": "usual", "sides": "two", "scale": "difference", "extra": None}
+        self.rows = sorted(rows_of(self.layout), key=str)
+        if self.layout["shape"] == "arms":
+            figures = ("effect", "p_value", "z_score")
+            self.rows = [{key: row[key] for key in row if key not in figures} for row in self.rows]
+        for step in (self.add_segments, self.add_deleted, self.add_direction, self.add_remarks):
+            if chance.random() < 0.5:
+                step(self.made_up())
+        self.rename()
+
+    def made_up(self):
+        return "x" + "".join(self.chance.choices(string.ascii_lowercase, k=6))
+
+    def add_segments(self, name):
+        """Either halves that add up, or the whole beside a part in which every arm wins."""
+        if self.layout["shape"] == "arms" and self.chance.random() < 0.5:
+            self.truths.append({"add_up": [name]})
+            self.rows = [
+                row
+                | {name: part, "users": USERS // 2, "conversions": (row["conversions"] + odd) // 2}
+                for row in self.rows
+                for odd, part in enumerate(("north", "south"))
+            ]
+        else:
+            self.truths.append({"filter": {name: "All"}})
+            parts = [self.won(row) | {name: "tablet"} for row in self.rows]
+            self.rows = [row | {name: "All"} for row in self.rows] + parts
+
+    def add_deleted(self, name):
+        """A trial run that wins, marked by a flag of either sense."""
+        true, false = self.chance.choice([("true", "false"), ("1", "0"), ("Yes", "No")])
+        gone, kept = self.chance.choice([(true, false), (false, true)])
+        self.truths.append({"filter": {name: ["false", ""] if gone == true else "true"}})
+        trial = [row | {"id": "trial", name: gone} for row in self.rows if row["id"] == "wins"]
+        self.rows = [row | {name: kept} for row in self.rows] + trial
+
+    def add_direction(self, name):
+        """The primary metric is counted the other way round, so that a fall is good."""
+        field, up, down = self.chance.choice(
+            [("lower_is_better", "no", "yes"), ("higher_is_better", "increase", "decrease")]
+        )
+        self.truths.append({"columns": {field: name}})
+        for row in self.rows:
+            row[name] = down if row["metric"] == "orders" else up
+            if row[name] == down and "users" in row:
+                row["conversions"] = row["users"] - row["conversions"]
+            elif row[name] == down:
+                row |= {key: USERS - row[key] for key in ("conversions_c", "conversions_t")}
+                row |= {key: -float(row[key]) for key in ("effect", "z_score") if key in row}
+
+    def add_remarks(self, name):
+        cells = self.chance.choice([["kim", "ravi"], ["true", "false"], [7, 14], ["2025-04-03"]])
+        by_id = {row["id"]: self.chance.choice(cells) for row in self.rows}
+        self.rows = [row | {name: by_id[row["id"]]} for row in self.rows]
+
+    def won(self, row):
+        if "users" in row:
+            return row | {"conversions": counts(9 * (row["variant"] != self.layout["control"]))}
+        return row | {"conversions_t": counts(9)} | figures(self.layout, counts(9))
+
+    def rename(self):
+        fields = {"id": "experiment_id", "date": "completed_at", "metric": "metric"}
+        results = ["variant", "users", "conversions"] if self.layout["shape"] == "arms" else []
+        fields |= {field: field for field in ("variant", *results)}
+        names = {key: self.made_up() for key in fields if self.chance.random() < 0.35}
+        self.rows = [{names.get(key, key): row[key] for key in row} for row in self.rows]
+        self.truths.append({"columns": {key: names[key] for key in results if key in names}})
+        self.truths += ({"columns": {fields[key]: name}} for key, name in names.items())
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(10), pytest.param(range(10, 150), marks=pytest.mark.slow)], ids=["some", "many"]
+)
+def test_made_up_names_give_the_truth_with_true_answers_and_no_wrong_ship_without(tmp_path, seeds):
+    asked_about = 0
+
+    def outcomes(started):
+        try:
+            [source] = load_config(started.files[0]).sources
+        except fdrflow.UsageError:
+            return {"refused"}
+        keys = source.model_dump(exclude_defaults=True, exclude={"name", "path"})
+        found = outcomes_of(export, metrics=METRICS, **keys)
+        return set(found.values()) if found.keys() >= TRUTH.keys() else {*found.values(), "lost"}
+
+    for seed in seeds:
+        (export := tmp_path / str(seed) / "export").mkdir(parents=True)
+        table = Disguise(random.Random(seed))
+        write(export, table.rows, table.layout, table.chance)
+
+        asked = start_from(export.parent / "asked", export, {}, truthful(table.truths))
+        assert outcomes(asked) == {"true"}, (seed, table.truths)
+
+        silent = start_from(export.parent / "silent", export, {}, lambda question: None)
+        assert outcomes(silent) == {"refused" if silent.questions else "true"}, seed
+        if silent.questions:
+            answer_in_file(silent.files[0], table.truths)
+            assert outcomes(silent) == {"true"}, (seed, table.truths)
+        asked_about += bool(silent.questions)
+    assert asked_about > len(seeds) / 2

@@ -2,15 +2,14 @@
 
 import json
 import shutil
-import tomllib
 from pathlib import Path
 
 import pytest
 
 import fdrflow
+from tests.support.answering import answer_in_file, by_experiment
 from tests.support.project import INBOX, row
 from tests.support.project import fdrflow as command
-from tests.support.reading import pasted
 
 pytestmark = pytest.mark.ledger_only
 
@@ -184,11 +183,10 @@ def test_several_experiments_with_guardrails_and_no_ids_are_refused(tmp_path):
     assert "which result each guardrail belongs to" in refused.stderr
 
 
-def test_init_sees_daily_counts_and_does_not_ship_their_first_day(tmp_path):
-    shown = command("init", tmp_path, "--from", FOLDERS / "daily-counts").stdout
-    [source] = tomllib.loads((tmp_path / "fdrflow.toml").read_text())["sources"]
-    assert (source["snapshot"], source["cumulative"]) == ("date", False)
-    assert "When 'banner' will end" in shown and "conversion" not in pasted(shown)
+def test_init_asks_about_daily_counts_and_does_not_ship_their_first_day(tmp_path):
+    command("init", tmp_path, "--from", FOLDERS / "daily-counts")
+    answer_in_file(tmp_path / "fdrflow.toml", [{"snapshot": "date", "cumulative": False}])
+    by_experiment(tmp_path / "fdrflow.toml")
     command("run", "--direct", "--config", tmp_path / "fdrflow.toml")
     said = command("experiments", "--format", "json", "--config", tmp_path / "fdrflow.toml").stdout
     assert [one["verdict"] for one in json.loads(said)] == ["running"]
@@ -206,7 +204,7 @@ def test_init_and_check_show_how_a_file_was_understood(tmp_path):
     checked = command("check", "--config", config).stdout
     for text in (shown, checked):
         assert "'hero' compares 'B' with the control 'A'; is judged on its result (higher" in text
-        assert "From a fresh budget: Ship B" in text and "the columns 'author'" in text
+        assert "the columns 'author'" in text
         assert 'baseline = "A"' in text
     assert "ended on 2025-04-03 at 08:30 Asia/Tokyo, written '2025-04-02 23:30'" in checked
 

@@ -14,7 +14,7 @@ from fdrflow.deliver import channels
 from fdrflow.deliver.digest import Digest, Section
 from fdrflow.intake import checks
 from fdrflow.intake.evidence import unused_sections
-from fdrflow.intake.pull import distinct, pull
+from fdrflow.intake.pull import distinct, portions, pull
 from fdrflow.intake.validation import SUITE
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import StorageError
@@ -54,8 +54,8 @@ def check(config: Config, *, send: bool) -> Iterator[Trial]:
         examples: list[str] = []
 
         def rehearse() -> str:
-            examples.extend(map(secrets.scrub, understanding(config, pulls)))
-            return "decided on a ledger in memory, and understood like this"
+            examples.extend(map(secrets.scrub, understanding(config, portions(pulls)[-1].rows())))
+            return "understood like this"
 
         yield replace(_tried("the rows", rehearse), details=examples)
     suite = checks.listed(config, job.latest_completion)

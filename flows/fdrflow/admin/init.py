@@ -1,22 +1,25 @@
 """Starting a project: with made-up results, or from an export of the user's own."""
 
 import os
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib import resources
 from pathlib import Path
 from string import Template
+from typing import Any
 
+from fdrflow.admin import findings
 from fdrflow.admin.demo import sample_csv
-from fdrflow.admin.survey import MetricSeen, Survey, survey
+from fdrflow.admin.findings import MetricSeen
+from fdrflow.admin.survey import Ask, Survey, survey
 from fdrflow.admin.understanding import understanding
 from fdrflow.config.keys import APIS
 from fdrflow.config.loading import load_config
-from fdrflow.intake.pull import pull
-from fdrflow.job import Job
 from fdrflow.model.errors import UsageError
+from fdrflow.model.wording import printable
 from fdrflow.read.headers import toml_key, toml_line
-from fdrstore.ledger.database import scratch_ledger
+from fdrflow.read.questions import Question
 
 _SAMPLE_SOURCE = """\
 # inbox/synthetic.csv is made-up data. Before you bring your own, delete it, state.db and
@@ -49,6 +52,7 @@ _NO_METRICS = """\
 # [metrics.load_ms]                   # If the rows come to name their metrics
 # role = "guardrail"
 # higher_is_better = false"""
+_UNIT = 'unit = "experiment"                   # One verdict for each experiment\n'
 _PLAN = "planned_days = 14                   # For rows that have a start and no planned end"
 _MOST_METRICS = 50
 
@@ -58,14 +62,15 @@ class Started:
     files: list[Path]
     found: list[str] = field(default_factory=list)
     """What the export showed, and what was assumed."""
-    open_questions: list[str] = field(default_factory=list)
-    can_run: bool = True
+    doubts: list[str] = field(default_factory=list)
+    questions: list[Question] = field(default_factory=list)
+    """Those that were left in the file, which no command reads until they have answers."""
     examples: list[str] = field(default_factory=list)
 
 
 def start_with_sample(folder: Path) -> Started:
     config, sample = _new_config(folder), folder / "inbox" / "synthetic.csv"
-    files = {config: _configuration(_SAMPLE_SOURCE, _SAMPLE_METRICS, "day", _PLAN)}
+    files = {config: _configuration(_SAMPLE_SOURCE, _SAMPLE_METRICS, "day", _UNIT + _PLAN)}
     # Made-up rows must not be mixed in with real ones.
     if not any(sample.parent.glob("*")):
         files[sample] = sample_csv(datetime.now(UTC).date())
@@ -73,27 +78,23 @@ def start_with_sample(folder: Path) -> Started:
     return Started(list(files))
 
 
-def start_from(folder: Path, export: Path) -> Started:
-    """Write a configuration that reads `export` where it lies."""
+def start_from(folder: Path, export: Path, keys: Mapping[str, Any], ask: Ask) -> Started:
+    """Write a configuration that reads `export` where it lies. `keys` are known beforehand."""
     config = _new_config(folder)
-    seen = survey(export)
-    keys = {"path": _path_from(folder, export), **seen.keys}
-    source = "\n".join(
-        (
-            '# To read later exports too, widen `path` to a folder or a pattern: "exports/*.csv".',
-            "[[sources]]",
-            *(toml_line(key, value) for key, value in keys.items()),
-        )
-    )
+    seen, questions = survey(export, keys, ask)
+    source = "\n".join(_source_lines(_path_from(folder, export), seen, questions))
+    metrics = list(findings.metrics_of(seen.rows))
     # Rows that are dated today would wait until tomorrow for their day to close.
-    batch = "run" if seen.is_undated else "day"
-    _write({config: _configuration(source, _metric_sections(seen), batch, f"# {_PLAN}")})
-    examples = []
-    if seen.is_readable:
-        written = load_config(config)
-        job = Job(written, datetime.now(UTC), rehearsal=scratch_ledger())
-        examples = list(understanding(written, [pull(job, written.sources[0])]))
-    return Started([config], seen.found, seen.open_questions, seen.is_readable, examples)
+    batch = "run" if seen.reading.completed_at_from == "first_seen" else "day"
+    plan = f"# {_PLAN}"
+    if days := findings.usual_days(seen.rows):
+        plan = f"{f'planned_days = {days}':<38}# The usual length of your experiments so far"
+    _write({config: _configuration(source, _metric_sections(metrics), batch, plan)})
+    found = list(findings.described(seen))
+    if questions:
+        return Started([config], found, questions=questions)
+    examples = list(understanding(load_config(config), seen.rows))
+    return Started([config], found, list(findings.doubts(seen, metrics)), examples=examples)
 
 
 def start_from_platform(folder: Path, platform: str) -> Started:
@@ -102,16 +103,16 @@ def start_from_platform(folder: Path, platform: str) -> Started:
     source = Template(_PLATFORM_SOURCE).substitute(
         platform=platform, address=APIS[platform], key=f"${{{variable}}}"
     )
-    _write({config: _configuration(source, _PLATFORM_METRICS, "day", f"# {_PLAN}")})
-    questions = [
+    _write({config: _configuration(source, _PLATFORM_METRICS, "day", f"{_UNIT}# {_PLAN}")})
+    doubts = [
         f"Its key. Put one that may read experiments in the environment, as {variable}",
         "Which families you want. A tag or a project that is declared under [families] is one",
     ]
     if platform == "statsig":
-        questions.append(
+        doubts.append(
             "Which metrics are guardrails. Statsig has none, so name them under [metrics]"
         )
-    return Started([config], open_questions=questions)
+    return Started([config], doubts=doubts)
 
 
 def _new_config(folder: Path) -> Path:
@@ -130,14 +131,38 @@ def _path_from(folder: Path, export: Path) -> str:
     return Path(os.path.relpath(target, home) if near else target).as_posix()
 
 
-def _metric_sections(seen: Survey) -> str:
-    if not seen.metrics:
+def _source_lines(path: str, seen: Survey, questions: Sequence[Question]) -> Iterator[str]:
+    keys: dict[str, Any] = {"path": path, **seen.keys}
+    # Until the table can be read, any column may yet be needed.
+    asked = {name for question in questions for name in question.columns}
+    ignored = [column.name for column in seen.unplaced if column.name not in asked]
+    if ignored and not seen.refusals:
+        keys["ignore"] = [*seen.reading.ignore, *ignored]
+    yield '# To read later exports too, widen `path` to a folder or a pattern: "exports/*.csv".'
+    yield "[[sources]]"
+    yield from (toml_line(key, value) for key, value in keys.items())
+    declared = {*seen.reading.columns, *keys}
+    known = [toml_line(ours, name) for ours, name in seen.placed.items() if ours not in declared]
+    known += (toml_line("failed_check", name) for name in sorted(seen.marks))
+    if known:
+        yield "# These columns are known by their names:"
+        yield from (printable(f"#   {line}") for line in known)
+    if questions:
+        yield "\n# Nothing runs until each question has an answer. Remove the # from the true one."
+    for question in questions:
+        yield f"\n[[sources.questions]]\n{toml_line('question', printable(question.text))}"
+        for option in question.options:
+            yield printable(f"# {toml_line('answer', option.keys)}  # If {option.meaning}")
+
+
+def _metric_sections(metrics: Sequence[MetricSeen]) -> str:
+    if not metrics:
         return _NO_METRICS
     advice = (
         '# Confirm each of these. A ship needs a win on a "primary" metric, a "guardrail"\n'
         '# must not get worse, and a "secondary" one is only kept. A rise is good unless you say.\n'
     )
-    return advice + "\n\n".join(map(_section, seen.metrics[:_MOST_METRICS]))
+    return advice + "\n\n".join(map(_section, metrics[:_MOST_METRICS]))
 
 
 def _section(metric: MetricSeen) -> str:

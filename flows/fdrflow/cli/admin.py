@@ -8,7 +8,14 @@ from typing import Annotated, Literal
 
 import typer
 
-from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption, share
+from fdrflow.cli.options import (
+    DEFAULT_CONFIG,
+    ConfigOption,
+    Format,
+    FormatOption,
+    settings_of,
+    share,
+)
 from fdrflow.cli.output import listing, progress, say, show
 from fdrflow.config.secrets import scrub
 from fdrflow.model.wording import counted, printable, threshold_text
@@ -24,30 +31,41 @@ def init(
             "--from", metavar="FILE", help="Read this export instead, or `growthbook` or `statsig`."
         ),
     ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="A key that the export needs, as in date_order=dmy."
+        ),
+    ] = None,
 ) -> None:
     """Write a commented configuration and an inbox of synthetic results."""
     from fdrflow.admin.init import start_from, start_from_platform, start_with_sample
+    from fdrflow.cli.asking import ask
     from fdrflow.config.keys import APIS
 
     is_platform = export is not None and str(export) in APIS and not export.exists()
-    if is_platform:
-        started = start_from_platform(folder, str(export))
+    if export and not is_platform:
+        started = start_from(folder, export, settings_of(assignments), ask)
+    elif assignments:
+        raise typer.BadParameter("it needs --from with a file or a folder", param_hint="--set")
     else:
-        started = start_from(folder, export) if export else start_with_sample(folder)
+        started = start_from_platform(folder, str(export)) if export else start_with_sample(folder)
     print(f"Wrote {' and '.join(map(str, started.files))}.")
     for title, lines in (
         (f"What {export} shows:", started.found),
-        ("How it is understood:", [line.removesuffix(".") for line in started.examples]),
+        ("How it is understood:", started.examples),
         (
             "What fdrflow could not tell. Settle these first, as decisions are final:",
-            started.open_questions,
+            started.doubts,
         ),
+        ("What you need to answer:", [question.text for question in started.questions]),
     ):
         if lines:
-            print("", title, *(f"- {printable(line)}." for line in lines), sep="\n")
+            ended = (line if line.endswith((".", "?")) else f"{line}." for line in lines)
+            print("", title, *(f"- {printable(line)}" for line in ended), sep="\n")
     move = "" if folder == Path() else f"cd {shlex.quote(str(folder))} && "
-    edit = "" if started.can_run else f"edit {started.files[0]}, then "
-    command = "check" if is_platform else "run --dry-run" if export else "run"
+    edit = f"choose the answers in {started.files[0]}, then " if started.questions else ""
+    command = "check" if is_platform or edit else "run --dry-run" if export else "run"
     print("\n" * bool(export) + f"Next: {edit}{move}fdrflow {command}")
 
 

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from fdrflow.config import secrets
+from fdrflow.config.answers import with_answers
 from fdrflow.config.keys import RESULTS, Config, Family, Reading
 from fdrflow.config.settings import check_procedures, settings_for
 from fdrflow.model.errors import FamilyError, StorageError, UsageError
@@ -99,7 +100,9 @@ def _document(text: str, origin: str) -> dict[str, Any]:
 
 def parse_config(document: dict[str, Any], folder: Path, *, origin: str) -> Config:
     try:
-        config = Config.model_validate(_named_safely(_expanded(document)), context=folder)
+        config = Config.model_validate(
+            _named_safely(_expanded(with_answers(document))), context=folder
+        )
         check_procedures(config)
     except ValidationError as error:
         problems = "\n".join(f"{origin}: {_describe(problem)}" for problem in error.errors())

@@ -1,6 +1,5 @@
 """Failures that are explained in one message rather than a traceback."""
 
-from collections.abc import Mapping
 from typing import Any
 
 
@@ -37,11 +36,7 @@ class ReadingError(StorageError):
 
 
 class SettingNeededError(ReadingError):
-    """A refusal that a setting can mend. `keys` is that setting, where it needs no judgement."""
-
-    def __init__(self, text: str, keys: Mapping[str, Any] | None = None) -> None:
-        super().__init__(text)
-        self.keys = keys or {}
+    """A refusal that a setting can mend."""
 
 
 class FamilyError(Error):

@@ -14,6 +14,7 @@ from fdrflow.model.wording import quoted, shortened
 from fdrflow.read.cells import parse_flag, parse_name
 from fdrflow.read.headers import header_key, pasteable
 from fdrflow.read.presets import Preset
+from fdrflow.read.questions import advice_on, one_experiment
 from fdrflow.read.rows import Row
 from fdrflow.read.selection import advice_on_copies, is_total
 from fdrflow.read.values import Values
@@ -290,7 +291,8 @@ def arms_key(row: Row) -> str:
 def companions(own: Sequence[Row], others: Iterable[Row]) -> Iterator[Row]:
     """Yield other tables' further arms and segments of these experiments, on the same day."""
     ends, held = defaultdict(set), set()
-    for row in own:
+    # A row that `filter` leaves out does not stand for its arm.
+    for row in (row for row in own if not row.is_context):
         group = _group_of(row), row.taken_at
         ends[group].add(None if row.first_seen else row.completed_at)
         held.add((group, name_key(row.variant)))
@@ -321,10 +323,12 @@ def _no_baseline(group: list[Row], alike: Row | None) -> str:
         )
     names = sorted({row.variant for row in group})
     if len(names) == 1:
-        return (
-            "there is no baseline row to compare it with. Put all of an experiment's arms in one "
-            "source, under the same id and metric"
-        )
+        advice = "Put all of an experiment's arms in one source, under the same id and metric"
+        if (reading := group[0].origin.reading).id_from_filename:
+            advice += (
+                f". Each file has an id of its own. {advice_on([one_experiment(reading)], reading)}"
+            )
+        return f"there is no baseline row to compare it with. {advice}"
     return (
         f"none of the arms {shortened(', '.join(map(quoted, names)), 200)} is known as the "
         f"baseline. Add its row, or name it in the source with {pasteable({'baseline': '…'})}"

@@ -10,6 +10,7 @@ from fdrflow.model import fields
 from fdrflow.model.errors import ReadingError, SettingNeededError
 from fdrflow.read import presets, requirements
 from fdrflow.read.cells import is_empty
+from fdrflow.read.contents import IGNORED
 from fdrflow.read.headers import (
     find_column,
     header_key,
@@ -95,8 +96,8 @@ class ColumnFinder:
     def layout(self, header: Sequence[str], rows: Sequence[RawRow] = (), stem: str = "") -> Layout:
         """Match the header, or raise ReadingError. `stem` is the file's name, if there is one."""
         reading = self._reading
-        preset = self._preset(header)
-        header = ["(ignored)" if header_key(name) in self._ignored else name for name in header]
+        preset, is_t_test = self._preset(header), _is_t_test(header)
+        header = [IGNORED if header_key(name) in self._ignored else name for name in header]
         found = self._find_firm(header, preset)
         firm = set(found)
         is_whole = requirements.has_results_in_one_row({*found, *reading.constants})
@@ -124,19 +125,19 @@ class ColumnFinder:
             columns=found,
             optional=_NEVER_ESSENTIAL | optional,
             preset=preset,
-            subtracts_either_way=_is_t_test(header),
+            subtracts_either_way=is_t_test,
             id_from_filename=named_by_file,
             completed_at_from=reading.completed_at_from or ("first_seen" if undated else None),
             p_scale=reading.p_scale or _preset_scale(preset, p_name),
             effect_scale=reading.effect_scale or _effect_scale(header, found),
             confidence_level=_level(header, found) or reading.confidence_level,
         )
-        needs = requirements.Requirements(header, found, reading, stem)
-        needs.require_results(layout.confidence_level, standalone=self._standalone)
-        needs.require_clear_scale(p_name, layout.p_scale)
-        if not self._standalone:
-            dated = bool(layout.completed_at_from) or "snapshot" in found
-            needs.require_identity(named=named_by_file, dated=dated)
+        requirements.Requirements(header, rows, found, reading, stem).require(
+            layout.p_scale,
+            layout.confidence_level,
+            named=self._standalone or named_by_file,
+            dated=self._standalone or bool(layout.completed_at_from) or "snapshot" in found,
+        )
         return layout
 
     def _aliases(self, known: Mapping[str, tuple[str, ...]]) -> dict[str, str]:

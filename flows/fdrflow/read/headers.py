@@ -83,4 +83,4 @@ def pasteable(keys: Keys) -> str:
 def _toml_value(value: Setting) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(toml_line(*item) for item in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False)
+    return json.dumps(value, ensure_ascii=False, default=str)

@@ -1,204 +1,209 @@
-"""The columns that a table cannot do without, and what to advise when one is missing."""
+"""The columns that a table cannot do without, and what to ask when one is missing."""
 
-import re
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
+from functools import cached_property
+from itertools import islice, product
 
 from fdrflow.config.keys import PScale, Reading
-from fdrflow.model.errors import ReadingError, SettingNeededError
-from fdrflow.model.fields import (
-    INTERVAL,
-    PLAN_FIELDS,
-    RESULTS_IN_ONE_ROW,
-    RESULTS_OF_ARMS,
-)
-from fdrflow.read.headers import (
-    Keys,
-    header_key,
-    is_bayesian,
-    listed,
-    pasteable,
-    stated_p_scale,
-)
+from fdrflow.model.errors import ReadingError
+from fdrflow.model.fields import INTERVAL, PLAN_FIELDS, RESULTS_IN_ONE_ROW, RESULTS_OF_ARMS
+from fdrflow.read import questions
+from fdrflow.read.contents import Column, Outline
+from fdrflow.read.headers import header_key, is_bayesian, listed, stated_p_scale
+from fdrflow.read.questions import BLANK, Option, Question, QuestionError, advice_on, mapping
 from fdrflow.read.times import date_in_name
+from fdrstore.sources.table import RawRow
 
+_DIRECT = (*RESULTS_IN_ONE_ROW, *RESULTS_OF_ARMS)
 _OF_THE_EFFECT = ({"effect", "std_error"}, {"effect", *INTERVAL})
+_USUAL = ({"p_value"}, {"variant", "users", "conversions"}, {"variant", "users", "mean", "sd"})
 _SCALES = {
     "confidence": "1 − p, so that 99% means p = 0.01",
     "log10": "the logarithm of p to base 10, with either sign",
     "percent": "p in percent",
 }
-_LIKELY_NAMES = {
-    "experiment_id": re.compile(r"(ab|exp(eriment)?|test|flag|campaign)(key|id|title|slug)?|name"),
-    "completed_at": re.compile(
-        r"(experiment|test|planned|actual)?(end(ed)?|stop(ped)?|finish(ed)?|concluded|closed)"
-        r"(at|on|date|time|datetime|ts|day)?(utc)?"
-    ),
-    "variant": re.compile(
-        r"(is)?treat(ment|ed)?(group|arm|name)?|cell|version|branch|recipe|experience"
-    ),
-    "users": re.compile(r"(n|num|total|unique|exposed|assigned)?(users|visitors)(exposed|count)?"),
-    "conversions": re.compile(r"(n|num|total)?(conversions|converted)(users|count)?"),
-    "mean": re.compile(r"(metric|kpi)?(avg|average|mean)(value|peruser)?"),
-    "p_value": re.compile(r"(?!.*(adj|corr|fdr|srm)).*pval(ue)?.*|sig(2tailed)?|pr[tz]"),
-}
 _NOT_A_P_VALUE = "is a Bayesian chance to win, which is neither p nor 1 − p"
+_MOST_CHOICES = 6
 
 
 def has_results_in_one_row(present: Set[str]) -> bool:
-    return any(columns <= present for columns in RESULTS_IN_ONE_ROW)
+    return any(fields <= present for fields in RESULTS_IN_ONE_ROW)
 
 
 def has_results(present: Set[str]) -> bool:
-    return any(
-        columns <= present for columns in (*RESULTS_IN_ONE_ROW, *RESULTS_OF_ARMS, *_OF_THE_EFFECT)
-    )
+    return any(fields <= present for fields in (*_DIRECT, *_OF_THE_EFFECT))
 
 
 def rests_on_the_effect(present: Set[str]) -> bool:
     """Say whether only a standard error or an interval can give the p-value."""
-    direct = any(columns <= present for columns in (*RESULTS_IN_ONE_ROW, *RESULTS_OF_ARMS))
-    return not direct and any(columns <= present for columns in _OF_THE_EFFECT)
+    return has_results(present) and not any(fields <= present for fields in _DIRECT)
 
 
 class Requirements:
+    """`found` gives the index of each field in the header. `stem` is the file's name, if any."""
+
     def __init__(
-        self, header: Sequence[str], found: Mapping[str, int], reading: Reading, stem: str
+        self,
+        header: Sequence[str],
+        rows: Sequence[RawRow],
+        found: Mapping[str, int],
+        reading: Reading,
+        stem: str,
     ) -> None:
-        self._header = header
-        self._reading = reading
-        self._stem = stem
+        self._header, self._rows, self._found = header, rows, found
+        self._reading, self._stem = reading, stem
         self._present = {*found, *reading.constants}
         if "is_baseline" in found:
             self._present.add("variant")
-        taken = {index for field, index in found.items() if field not in PLAN_FIELDS}
-        self._unused = [name for index, name in enumerate(header) if index not in taken]
+        self._unused = [name for index, name in enumerate(header) if index not in found.values()]
 
-    def require_results(self, confidence_level: float | None, *, standalone: bool) -> None:
-        present = self._present
-        if not any(self._header) and "p_value" not in present:
-            raise self._no_header()
-        if not has_results(present):
-            nothing = not present and not standalone
-            lacks = self._lacks("experiment_id or completed_at or " * nothing + "p_value")
-            raise self._no_p_value(
-                lacks, (*RESULTS_IN_ONE_ROW[2:], *RESULTS_OF_ARMS, *_OF_THE_EFFECT)
-            )
-        if not has_results_in_one_row(present) and self._reading.columns.get("p_value") != "":
-            self._refuse_to_compute()
-        if rests_on_the_effect(present) and "std_error" not in present and not confidence_level:
-            raise SettingNeededError(
-                "the header does not give the interval's level, which the p-value depends on. "
-                "If it is 95%, set `confidence_level = 0.95`"
-            )
+    def require(
+        self, scale: PScale | None, level: float | None, *, named: bool, dated: bool
+    ) -> None:
+        """Raise a QuestionError for all that is missing.
 
-    def require_clear_scale(self, name: str, scale: PScale | None) -> None:
-        """Read on the wrong scale, the emptiest results would be the strongest."""
-        if is_bayesian(name) and scale != "fraction":
+        `named` and `dated` say that the table needs no column for the id or the end.
+        """
+        missing: dict[str, Question] = {}
+        if not (named or "experiment_id" in self._present):
+            missing["experiment_id"] = Question("What names each experiment?", [*self._ids()])
+        if not (dated or "completed_at" in self._present):
+            missing["completed_at"] = Question("What dates the results?", [*self._dates()])
+        if not has_results(self._present):
+            missing["p_value"] = Question("Where are the results?", self._results())
+        if missing and not any(self._header):
             raise ReadingError(
-                f"the column {name!r} {_NOT_A_P_VALUE}. Export p-values, or each arm's users "
-                "and conversions"
+                "the first line should be a header, such as experiment_id,completed_at,p_value"
             )
-        stated = stated_p_scale(name)
-        if scale is None and stated in ("confidence", "log10"):
-            raise SettingNeededError(
-                f"{_scale_advice(name, stated)}. If it holds plain p-values, set "
-                '`p_scale = "fraction"`'
-            )
-
-    def require_identity(self, *, named: bool, dated: bool) -> None:
-        if not any(self._header):
-            raise self._no_header()
-        fixes = {
-            field: self._identity_fix(field)
-            for field, supplied in (("experiment_id", named), ("completed_at", dated))
-            if not supplied and field not in self._present
-        }
-        if not fixes:
+        unclear = [*self._on_scale(scale), *self._on_level(level)]
+        if not (missing or unclear):
             return
-        mapped = {field: fix for field, fix in fixes.items() if isinstance(fix, str)}
-        keys = dict(self._mapping(mapped)) if mapped else {}
-        for fix in fixes.values():
-            keys |= {} if isinstance(fix, str) else fix
-        otherwise = "" if mapped else f", or name yours with {self._blank(next(iter(fixes)))}"
-        raise SettingNeededError(
-            f"{self._lacks(' or '.join(fixes))}. Set {pasteable(keys)}{otherwise}",
-            None if "…" in mapped.values() else keys,
-        )
+        parts = [f"{asked.text} {advice_on(asked.options, self._reading)}" for asked in unclear]
+        if missing:
+            lacks = f"there is no column for {' or '.join(missing)} among {listed(self._header)}"
+            advice = (advice_on(asked.options, self._reading) for asked in missing.values())
+            parts = [lacks, *advice, *self._remarks(), *parts]
+        error = QuestionError(". ".join(parts))
+        error.questions, error.outline = [*missing.values(), *unclear], self._outline
+        raise error
 
-    def _refuse_to_compute(self) -> None:
-        """A table's own test may be sequential or Bayesian, which a computed one would belie."""
-        anyway = f"To have p-values computed instead, set {self._blank('p_value', '')}"
-        for name in self._unused:
-            if (scale := stated_p_scale(name)) and "confidence" not in header_key(name):
-                text = f"{_scale_advice(name, scale)}. {anyway}"
-                raise SettingNeededError(text, {"p_scale": scale})
-            if is_bayesian(name) and rests_on_the_effect(self._present):
-                raise SettingNeededError(
-                    f"the column {name!r} {_NOT_A_P_VALUE}, and the interval or error beside it "
-                    f"may be Bayesian too. Export each arm's users and results. {anyway}"
+    @cached_property
+    def _outline(self) -> Outline:
+        return Outline.of(self._header, self._rows, self._found)
+
+    def _ids(self) -> Iterator[Option]:
+        for column in self._outline.unplaced:
+            if column.is_text or (column.is_whole and len(column.values) > 1):
+                yield mapping(f"{column} names the experiment", experiment_id=column.name)
+        if self._stem:
+            yield Option("each file is one experiment", {"id_from_filename": True})
+        else:
+            yield mapping("another column names the experiment", experiment_id=BLANK)
+        yield questions.one_experiment(self._reading)
+
+    def _dates(self) -> Iterator[Option]:
+        plans = (index for field, index in self._found.items() if field in PLAN_FIELDS)
+        for column in (self._outline.columns[index] for index in plans):
+            if column.is_time:
+                yield mapping(f"each experiment ends on its {column}", completed_at=column.name)
+        for column in self._outline.unplaced:
+            if column.is_time:
+                yield mapping(f"{column} is when the experiment ended", completed_at=column.name)
+                yield from questions.as_looks(column.name, self._reading, totals=True, daily=True)
+            elif self._rows and not column.values:
+                yield mapping(f"{column} will say when it ended", completed_at=column.name)
+        if date_in_name(self._stem):
+            yield Option("the file's name says when it ended", {"completed_at_from": "filename"})
+        else:
+            meaning = "every experiment has ended, and nothing says when"
+            yield Option(meaning, {"completed_at_from": "first_seen"})
+        if not self._rows:
+            yield mapping("another column says when it ended", completed_at=BLANK)
+
+    def _results(self) -> list[Option]:
+        """Return the ways to a test that the cells allow, and then those with blanks to fill."""
+        options = [*self._scaled(self._unused)]
+        blanks = []
+        for way in (*self._begun()[:2], *_USUAL):
+            fields = sorted(way - self._present)
+            choices = list(islice(self._combinations(fields), _MOST_CHOICES + 1))
+            for choice in choices if len(choices) <= _MOST_CHOICES else ():
+                meaning = ", ".join(
+                    f"{column} holds the {field}" for field, column in choice.items()
                 )
+                options.append(mapping(meaning, **{key: choice[key].name for key in choice}))
+            meaning = f"it has {', '.join(fields)} under other names"
+            blanks.append(mapping(meaning, **dict.fromkeys(fields, BLANK)))
+        return list({option.meaning: option for option in (*options, *blanks)}.values())
 
-    def _identity_fix(self, field: str) -> str | Keys:
-        """Return the column that is likely to be the field, or else the keys that supply it."""
-        if likely := self._likely(field):
-            return likely
-        if field == "completed_at":
-            return {"completed_at_from": "filename" if date_in_name(self._stem) else "first_seen"}
-        return {"id_from_filename": True} if self._stem else "…"
+    def _begun(self) -> list[Set[str]]:
+        """Return the ways to a test of which the table has a part, the nearest first."""
+        ways = [way for way in (*_DIRECT, *_OF_THE_EFFECT) if (way & self._present) - {"variant"}]
+        return sorted(ways, key=lambda way: (len(way - self._present), -len(way)))
 
-    def _no_p_value(self, lacks: str, ways: Sequence[Set[str]]) -> ReadingError:
+    def _combinations(self, fields: Sequence[str]) -> Iterator[dict[str, Column]]:
+        unplaced = self._outline.unplaced
+        candidates = [[column for column in unplaced if column.can_be(field)] for field in fields]
+        placed = {field: self._outline.columns[index] for field, index in self._found.items()}
+        if all(len(columns) <= _MOST_CHOICES for columns in candidates):
+            for columns in product(*candidates):
+                choice = dict(zip(fields, columns, strict=True))
+                if len(set(columns)) == len(columns) and _counts_fit(placed | choice):
+                    yield choice
+
+    def _remarks(self) -> Iterator[str]:
+        if has_results(self._present):
+            return
+        for way in self._begun()[:1]:
+            yield f"Or add {', '.join(sorted(way - self._present))} to compute it"
+        yield from (f"{name!r} {_NOT_A_P_VALUE}" for name in self._unused if is_bayesian(name))
+
+    def _on_scale(self, scale: PScale | None) -> Iterator[Question]:
+        """Read on the wrong scale, the emptiest results would be the strongest."""
+        if "p_value" in self._found:
+            name = self._header[self._found["p_value"]]
+            if is_bayesian(name) and scale != "fraction":
+                raise ReadingError(
+                    f"the column {name!r} {_NOT_A_P_VALUE}. Export p-values, or each arm's users "
+                    "and conversions"
+                )
+            if scale is None and stated_p_scale(name) in ("confidence", "log10"):
+                plain = Option("it holds plain p-values", {"p_scale": "fraction"})
+                yield Question(f"What is the scale of {name!r}?", [*self._scaled([name]), plain])
+        elif has_results(self._present) and not has_results_in_one_row(self._present):
+            yield from self._on_own_test()
+
+    def _on_own_test(self) -> Iterator[Question]:
+        """A table's own test may be sequential or Bayesian, which a computed one would belie."""
+        if self._reading.columns.get("p_value") == "":
+            return
+        computed = mapping("p-values should be computed from its other figures", p_value="")
         for name in self._unused:
-            if scale := stated_p_scale(name):
-                # A column that is just called "confidence" may be an interval's level.
-                sure = "confidence" not in header_key(name)
-                keys = {"p_scale": scale} if sure else None
-                return SettingNeededError(f"{lacks}, but {_scale_advice(name, scale)}", keys)
-        if likely := self._likely("p_value"):
-            advice = pasteable(self._mapping({"p_value": likely}))
-            return SettingNeededError(f"{lacks}. If {likely!r} holds the p-values, set {advice}")
-        for way in RESULTS_OF_ARMS[1:]:
-            guessed = {name: self._likely(name) or "" for name in sorted(way - self._present)}
-            if all(guessed.values()) and guessed.keys() != {"variant"}:
-                mapped = self._mapping(guessed)
-                advice = f"If each row has one arm's figures, set {pasteable(mapped)}"
-                return SettingNeededError(f"{lacks}. {advice}", mapped)
-        begun = [way for way in ways if (way & self._present) - {"variant", "effect"}]
-        begun.sort(key=lambda way: (len(way - self._present), -len(way)))
-        missing = sorted(begun[0] - self._present) if begun else []
-        if missing == ["variant"]:
-            advice = self._blank("variant", self._likely("variant") or "…")
-            return SettingNeededError(
-                f"{lacks}. If each row is one arm, name the arm with {advice}"
+            # A column that is just called "confidence" may be an interval's level.
+            if stated_p_scale(name) and "confidence" not in header_key(name):
+                yield Question(f"Is {name!r} the test to use?", [*self._scaled([name]), computed])
+                return
+            if is_bayesian(name) and rests_on_the_effect(self._present):
+                text = f"{name!r} {_NOT_A_P_VALUE}. Is the error beside it Bayesian too?"
+                instead = "it is not, or you cannot export each arm's users and results"
+                yield Question(text, [computed._replace(meaning=instead)])
+                return
+
+    def _on_level(self, level: float | None) -> Iterator[Question]:
+        if rests_on_the_effect(self._present) and "std_error" not in self._present and not level:
+            yield Question(
+                "What is the interval's level, which the p-value depends on?",
+                [Option(f"it is {n}%", {"confidence_level": n / 100}) for n in (95, 90, 99, 80)],
             )
-        statistics = f", or add {', '.join(missing)} to compute it" if missing else ""
-        if not missing and len(self._unused) > 2:
-            counts = dict.fromkeys({"variant", "users", "conversions"} - self._present, "…")
-            mapping = pasteable(self._mapping(dict(sorted(counts.items()))))
-            statistics = f". If each row has one arm's counts instead, set {mapping}"
-        chances = "".join(f". {one!r} {_NOT_A_P_VALUE}" for one in self._unused if is_bayesian(one))
-        blank = self._blank("p_value")
-        return SettingNeededError(f"{lacks}. Name yours with {blank}{statistics}{chances}")
 
-    def _likely(self, field: str) -> str | None:
-        likely = _LIKELY_NAMES.get(field)
-        names = [name for name in self._unused if likely and likely.fullmatch(header_key(name))]
-        return names[0] if len(names) == 1 else None
-
-    def _lacks(self, what: str) -> str:
-        return f"there is no column for {what} among {listed(self._header)}"
-
-    def _mapping(self, columns: Mapping[str, str]) -> Keys:
-        return {"columns": {**self._reading.columns, **columns}}
-
-    def _blank(self, field: str, blank: str = "…") -> str:
-        return pasteable(self._mapping({field: blank}))
-
-    def _no_header(self) -> ReadingError:
-        return ReadingError(
-            "the first line should be a header, such as experiment_id,completed_at,p_value"
-        )
+    def _scaled(self, names: Sequence[str]) -> Iterator[Option]:
+        for name in names:
+            if scale := stated_p_scale(name):
+                yield Option(f"{name!r} holds {_SCALES[scale]}", {"p_scale": scale})
 
 
-def _scale_advice(name: str, scale: str) -> str:
-    advice = pasteable({"p_scale": scale})
-    return f"the column {name!r} seems to hold {_SCALES[scale]}. If so, set {advice}"
+def _counts_fit(columns: Mapping[str, Column]) -> bool:
+    if not {"users", "conversions"} <= columns.keys():
+        return True
+    users, conversions = (columns[field].numbers for field in ("users", "conversions"))
+    return max(users, default=0) >= max(conversions, default=0)

@@ -3,15 +3,16 @@
 import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import NamedTuple
 
 from fdrflow.config.keys import SELECTS_ON_RESULTS, Reading
 from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.fields import FIELDS, OUTCOMES
 from fdrflow.model.names import stored_name
 from fdrflow.model.wording import quoted
-from fdrflow.read.cells import AmbiguousError, is_empty, parse_effect, parse_flag, parse_name
-from fdrflow.read.headers import Keys, find_column, header_key, pasteable
+from fdrflow.read.cells import AmbiguousError, is_empty, parse_count, parse_flag, parse_name
+from fdrflow.read.contents import Column
+from fdrflow.read.headers import find_column, header_key
+from fdrflow.read.questions import Option, advice_on, as_looks, as_parts
 from fdrflow.read.rows import Origin, Row
 from fdrflow.read.times import parse_time
 from fdrflow.read.values import Values
@@ -31,23 +32,27 @@ _REMARK = re.compile(
     re.IGNORECASE,
 )
 
-_WHOLE_POPULATION = ("all", "overall", "total", "allusers", "everyone", "any", "global", "")
-_METRIC_NAMES = ("kpi", "kpiname", "measure", "goal", "goalname", "indicator", "event", "eventname")
+_MOST_COLUMNS = 3
+_COUNTS_TIME = re.compile(r"since|elapsed|^(day|week|hour)s?$")
+
+
+def holds_results(heading: str) -> bool:
+    """Say whether a heading is that of a result, which no choice among rows may rest on."""
+    key = header_key(heading)
+    is_ours = any(key in (header_key(field), *FIELDS[field]) for field in OUTCOMES)
+    return is_ours or bool(_OUTCOME_NAME.search(key))
 
 
 def is_outcome(origin: Origin, index: int) -> bool:
     """Say whether a column holds results, as far as its use or its name shows."""
-    key = header_key(origin.table.header[index])
-    return (
-        any(origin.columns.get(field) == index for field in (*OUTCOMES, "sequential_p_value"))
-        or any(key in (header_key(field), *FIELDS[field]) for field in OUTCOMES)
-        or bool(_OUTCOME_NAME.search(key))
-    )
+    used = (origin.columns.get(field) for field in (*OUTCOMES, "sequential_p_value"))
+    return index in used or holds_results(origin.table.header[index])
 
 
 class Filter:
     def __init__(self, origin: Origin, reading: Reading) -> None:
         self._wanted: dict[int, set[str]] = {}
+        self._keeps_gaps: set[int] = set()
         self._header, self._rows = origin.table.header, origin.table.rows
         for name, wanted in reading.filter.items():
             ours = name in origin.columns and name not in self._header
@@ -60,13 +65,17 @@ class Filter:
                     f"{SELECTS_ON_RESULTS}. Remove it from the filter"
                 )
             self._wanted[index] = set(map(_comparable, wanted))
+            # An empty flag may be written NULL or NA. Among names, NA may be North America.
+            if "" in wanted and Column.of(name, wanted).is_flag:
+                self._keeps_gaps.add(index)
 
     def keeps(self, row: Row) -> bool:
-        cells = row.raw.cells
-        return all(
-            _comparable(cells[index] if index < len(cells) else "") in wanted
-            for index, wanted in self._wanted.items()
-        )
+        for index, wanted in self._wanted.items():
+            cell = row.raw.cells[index] if index < len(row.raw.cells) else ""
+            is_kept_gap = index in self._keeps_gaps and is_empty(cell)
+            if not is_kept_gap and _comparable(cell) not in wanted:
+                return False
+        return True
 
     def describe_values(self) -> str:
         """Say what the filtered columns hold, for a filter that keeps nothing."""
@@ -113,113 +122,83 @@ def _comparable(cell: object) -> str:
         return text.removesuffix(".0") if text[:1].isdigit() else text
 
 
-class Difference(NamedTuple):
-    """A column that tells copies apart. `is_clear` unless `keys` makes an arbitrary choice."""
+def advice_on_copies(rows: list[Row]) -> str:
+    """Say which columns tell conflicting rows apart, with the lines to add for each meaning.
 
-    column: str
-    purpose: str
-    keys: Keys
-    is_clear: bool = True
-
-
-def advice_on_copies(rows: Sequence[Row]) -> str | None:
-    """Return a sentence that names the column which tells the rows apart, and the line to add.
-
-    It has no full stop.
+    The text has no final stop. It is empty if the rows differ only in their results.
     """
-    if (found := difference_among(rows)) is None:
-        return None
-    # Filtering a metric out could hide the harm that should stop a ship.
-    perhaps_metric = not found.is_clear and not _has_metric(rows[0].origin)
-    return (
-        f"They differ in the column {quoted(found.column)}. {found.purpose}, add "
-        f"{pasteable(found.keys)} to the source"
-        + ". If it names the metric, map it as one instead, so that none is hidden"
-        * perhaps_metric
+    return ". ".join(
+        f"They differ in the column {column}. {advice_on(options, rows[0].origin.reading)}"
+        for column, options in differences([rows])[:_MOST_COLUMNS]
     )
 
 
-def _has_metric(origin: Origin) -> bool:
-    return "metric" in origin.columns or "metric" in origin.reading.constants
+def differences(groups: Sequence[Sequence[Row]]) -> list[tuple[Column, list[Option]]]:
+    """Return each column that tells the rows of some group apart, with what it can mean.
 
-
-def difference_among(rows: Sequence[Row]) -> Difference | None:
-    """Columns that hold results are never named: no choice among copies may rest on them."""
-    if len(rows) < 2 or any(row.origin is not rows[0].origin for row in rows):
-        return None
-    origin = rows[0].origin
-    found = list(_daily_copies(rows))
+    Columns that hold results are never named, since no choice among copies may rest on them.
+    """
+    origin = groups[0][0].origin
+    reading, found = origin.reading, []
+    # The column that was taken for an experiment's end may date each day's row.
+    taken = {
+        index
+        for field, index in origin.columns.items()
+        if field != "completed_at" or reading.snapshot or reading.version
+    }
     for index, name in enumerate(origin.table.header):
-        cells = [_text(row, index) for row in rows]
-        if not name or index in origin.columns.values() or len(set(cells)) < 2:
+        if not name or index in taken or name in reading.add_up or is_outcome(origin, index):
             continue
-        if is_outcome(origin, index):
-            continue
-        if header_key(name) in FIELDS["variant"] and "variant" not in origin.columns:
-            columns = origin.reading.columns | {"variant": name}
-            found.append(Difference(name, "If it names the arm", {"columns": columns}))
-        elif header_key(name) in _METRIC_NAMES and not _has_metric(origin):
-            columns = origin.reading.columns | {"metric": name}
-            found.append(Difference(name, "If it names the metric", {"columns": columns}))
-        elif all(map(_is_time, cells)):
-            found.append(Difference(name, "If it dates daily copies", _as_snapshots(rows, name)))
-        elif not all(map(_is_number, cells)):
-            whole = [cell for cell in cells if header_key(cell) in _WHOLE_POPULATION]
-            # Any one value might be a segment, or a regression's covariate.
-            keys: Keys = {"filter": {**origin.reading.filter, name: min(whole, default="…")}}
-            found.append(
-                Difference(name, "To keep the one that is the whole result", keys, bool(whole))
-            )
-    return max(found, key=lambda one: one.is_clear, default=None)
+        split = [rows for rows in groups if len({_text(row, name) for row in rows}) > 1]
+        if split:
+            column = Column.of(name, (_text(row, name) for rows in split for row in rows))
+            found.append((column, list(_meanings(column, split[0]))))
+    found = [(column, options) for column, options in found if options]
+    # A column of numbers is more often one more result than a label.
+    labels = [
+        (column, options) for column, options in found if column.is_flag or not column.numbers
+    ]
+    return labels if labels and not _lacks_ids(origin) else found
 
 
-def _daily_copies(rows: Sequence[Row]) -> Iterator[Difference]:
-    """The column that was taken for an experiment's end may date each day's row."""
-    origin, index = rows[0].origin, rows[0].origin.columns.get("completed_at")
-    is_dated = index is not None and not (origin.reading.snapshot or origin.reading.version)
-    if index is not None and is_dated and len({row.completed_at for row in rows}) == len(rows):
-        name = origin.table.header[index]
-        purpose = 'If it dates daily rows, set `unit = "experiment"` under [defaults]. Then'
-        yield Difference(name, purpose, _as_snapshots(rows, name), header_key(name) == "date")
-
-
-def _as_snapshots(rows: Sequence[Row], name: str) -> Keys:
-    """Results so far have ever more users, and no fewer conversions."""
-    index = rows[0].origin.table.header.index(name)
-    try:
-        days = sorted(rows, key=lambda row: parse_time(row.raw.cells[index]))
-    except (ValueError, TypeError, IndexError, AmbiguousError):
-        days = list(rows)
-    users = [row.treatment_users or 0 for row in days]
-    conversions = [[row.control_conversions or 0, row.treatment_conversions or 0] for row in days]
-    shrinks = any(list(one) != sorted(one) for one in (users, *zip(*conversions, strict=True)))
-    is_daily = (
-        users[0]
-        and (shrinks or users[-1] < 1.2 * users[0])
-        and len(set(users)) + len(set(map(tuple, conversions))) > 2
+def _meanings(column: Column, rows: Sequence[Row]) -> Iterator[Option]:
+    origin, name = rows[0].origin, column.name
+    has_sums = any(field.endswith("users") for field in origin.columns) and any(
+        field.endswith(("conversions", "mean", "sum")) for field in origin.columns
     )
-    return {"snapshot": name, "cumulative": False} if is_daily else {"snapshot": name}
+    if column.is_time:
+        totals = not (has_sums and _users_fall(rows, name))
+        if not origin.reading.snapshot:
+            yield from as_looks(name, origin.reading, totals=totals, daily=has_sums)
+        yield Option("a later row corrects an earlier one", {"version": name})
+        return
+    if _lacks_ids(origin) and (column.is_text or column.is_whole):
+        keys = {"id_from_filename": False} if origin.reading.id_from_filename else {}
+        yield Option("it names the experiment", {"columns": {"experiment_id": name}, **keys})
+    if column.numbers and (column.is_label or _COUNTS_TIME.search(header_key(name))):
+        yield Option("a row with a higher number replaces the others", {"version": name})
+    if column.is_label or column.is_text:
+        yield from as_parts(column, {*origin.columns, *origin.reading.constants}, has_sums=has_sums)
 
 
-def _text(row: Row, index: int) -> str:
-    cell = row.raw.cells[index] if index < len(row.raw.cells) else None
-    return "" if cell is None else str(cell).strip()
+def _lacks_ids(origin: Origin) -> bool:
+    return origin.named_by_file or "experiment_id" not in origin.columns
 
 
-def _is_number(text: str) -> bool:
+def _users_fall(rows: Sequence[Row], name: str) -> bool:
+    """Say whether a later row has fewer users, as running totals cannot."""
     try:
-        parse_effect(text or "0", ".")
-    except ValueError:
+        days = sorted(rows, key=lambda row: parse_time(_text(row, name)))
+        users = [
+            parse_count(row.cell("users") or row.cell("treatment_users"), None) for row in days
+        ]
+    except (ValueError, TypeError, AmbiguousError):
         return False
-    return True
+    return users != sorted(users)
 
 
-def _is_time(text: str) -> bool:
-    try:
-        parse_time(text)
-    except AmbiguousError:
-        return True
-    except ValueError:
-        return False
-    # A number of five digits is a count more often than a spreadsheet's day.
-    return not _is_number(text) or (len(text) >= 8 and text.isdigit())
+def _text(row: Row, name: str) -> str:
+    """Return a row's cell under a heading, since rows may come from files in other orders."""
+    header, cells = row.origin.table.header, row.raw.cells
+    index = header.index(name) if name in header else len(cells)
+    return "" if index >= len(cells) or cells[index] is None else str(cells[index]).strip()

@@ -88,10 +88,12 @@ class Timing:
         # Then nothing says that it has ended, and a copy from after its plan is not its result.
         ends_by_plan = columns.get("planned_end", -1) == columns.get("completed_at")
         is_only_planned = ends_by_plan and row.started_at and row.planned_end
+        # Nor does a column that dates each day's users say that the experiment ended that day.
+        is_only_a_day = self._adds_up and columns.get("snapshot") == columns.get("completed_at")
         if (
             taken
             and not row.unreadable
-            and (row.first_seen or is_only_planned or not row.completed_at)
+            and (row.first_seen or is_only_planned or is_only_a_day or not row.completed_at)
         ):
             ended = said_running is False
             row.running, row.completed_at, row.first_seen = (
@@ -215,6 +217,10 @@ class Timing:
         if len(parts) > 1 and any(part.endswith("0") for part in long):
             return False
         return any(part[0] == "0" or int(part) > _MOST_MINOR_RELEASES for part in long)
+
+
+def names_a_status(cell: str) -> bool:
+    return header_key(cell) in _IS_RUNNING
 
 
 def _is_running(cell: object) -> bool:

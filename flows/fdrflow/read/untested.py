@@ -218,6 +218,14 @@ def _marks(
             yield index, _says_unusable
 
 
+def is_a_mark(heading: str, *, is_flag: bool) -> bool:
+    """Say whether a column is known, by its name, to mark rows that failed a check."""
+    key = header_key(heading)
+    if _TRUE_IS_BAD.fullmatch(key) or _FALSE_IS_BAD.fullmatch(key) or _SRM_P.fullmatch(key):
+        return True
+    return bool(_STATUS.fullmatch(key)) and not is_flag
+
+
 def _flag(cell: object) -> bool | None:
     try:
         return parse_flag(cell)

@@ -14,7 +14,7 @@ def advice(column, *values):
     [
         ("segment", ["Mobile", "All", "Desktop"], '`filter = { segment = "All" }`'),
         ("User type", ["new", "", "old"], '`filter = { "User type" = "" }`'),
-        ("country", ["FR", "DE"], '`filter = { country = "…" }`'),
+        ("country", ["FR", "DE"], '`filter = { country = "FR" }`'),
         ("as_of", ["2025-04-01", "2025-04-02"], '`snapshot = "as_of"`'),
     ],
 )
@@ -24,7 +24,7 @@ def test_the_column_that_differs_is_named_with_the_line_to_add(column, values, l
 
 
 def test_copies_that_differ_only_in_their_numbers_get_no_advice():
-    assert advice("segment", "All", "All") is None
+    assert advice("segment", "All", "All") == ""
 
 
 def test_the_advice_keeps_the_filter_that_there_is():

@@ -47,7 +47,7 @@ def test_a_version_that_dates_an_early_copy_is_warned_of():
 def test_an_export_with_no_date_is_dated_by_its_name_or_by_the_run():
     text, name = "metric,p\nx,0.1", "hero_2024-03-02.csv"
     message = refusal(text, name)
-    [row] = read(text, name, **pasted(message), **pasted(message, 1)).rows
+    [row] = read(text, name, **pasted(message), **pasted(message, 2)).rows
     assert (row.experiment_id, row.completed_at.day, row.first_seen) == ("hero", 2, False)
 
     fix = pasted(refusal(text, id_from_filename=True, completed_at_from="filename"))
@@ -56,7 +56,7 @@ def test_an_export_with_no_date_is_dated_by_its_name_or_by_the_run():
 
 
 def test_the_advice_on_a_missing_column_keeps_the_columns_already_named():
-    text, columns = "flag,stopped_at,prob\na,2024-03-01,0.1", {"p_value": "prob"}
+    text, columns = "flag,date,prob\na,2024-03-01,0.1", {"p_value": "prob"}
     assert column("experiment_id", text, **pasted(refusal(text, columns=columns))) == ["a"]
 
 
