@@ -146,6 +146,11 @@ PLANNED = CASES["daily-counts"].known
         ("segments-without-total", {}, {"add_up": ["customer_segment"]}),
         ("jetstream-filter", JETSTREAM, {"filter": {"comparison": "difference"}}),
         ("jetstream-filter", JETSTREAM, {"filter": {"comparison": "relative_uplift"}}),
+        (
+            "jetstream-filter",
+            JETSTREAM | {"filter": {"comparison": "", "branch": "treatment"}},
+            {"filter": {"comparison": "difference", "branch": ["treatment"]}},
+        ),
         ("daily-counts", {"columns": FLOW, **PLANNED}, DAILY),
         ("daily-counts", {"columns": FLOW, "completed_at_from": "first_seen", **PLANNED}, DAILY),
         (

@@ -7,14 +7,15 @@ from zoneinfo import ZoneInfo
 from fdrflow.config.keys import Config
 from fdrflow.model.wording import counted, examples, quoted, shortened
 from fdrflow.read.headers import listed
-from fdrflow.read.rows import Row
+from fdrflow.read.rows import Origin, Row
 
 _SHOWN = 3
 
 
 def understanding(config: Config, rows: Iterable[Row]) -> Iterator[str]:
     """Yield a few experiments as they were read, a bad row, and the columns that were ignored."""
-    experiments, origins, bad = defaultdict(list), {}, []
+    experiments, bad = defaultdict(list), []
+    origins: dict[Origin, None] = {}
     for row in rows:
         origins[row.origin] = None
         if not (row.is_baseline or row.is_context):

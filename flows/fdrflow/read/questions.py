@@ -88,7 +88,8 @@ def as_parts(column: Column, given: Set[str], *, has_sums: bool) -> Iterator[Opt
     if not kept:
         if has_sums:
             yield Option("each user is in just one of these", {"add_up": [column.name]})
-        kept = [BLANK] if has_sums or len(column.values) > _MOST_VALUES else list(column.values)
+        are_few_names = column.is_text and len(column.values) <= _MOST_VALUES
+        kept = list(column.values) if are_few_names and not has_sums else [BLANK]
         kept += [""] if column.has_gaps else []
     for value in kept:
         where = "one of its values" if value == BLANK else quoted(value)

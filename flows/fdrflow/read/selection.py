@@ -68,6 +68,20 @@ class Filter:
             # An empty flag may be written NULL or NA. Among names, NA may be North America.
             if "" in wanted and Column.of(name, wanted).is_flag:
                 self._keeps_gaps.add(index)
+            if wanted == [""] and "effect" in origin.columns:
+                self._refuse_own_levels(index, reading)
+
+    def _refuse_own_levels(self, index: int, reading: Reading) -> None:
+        """Where a column says which rows are differences, those with none are the arms' levels."""
+        name = self._header[index]
+        cells = (raw.cells[index] for raw in self._rows if index < len(raw.cells))
+        for value in Column.of(name, cells).values:
+            if header_key(value) in FIELDS["effect"]:
+                effects = Option("the effects are in those rows", {"filter": {name: value}})
+                raise SettingNeededError(
+                    f"`filter` leaves out the rows with {quoted(value)} in {name!r}, so it may "
+                    f"keep each arm's own level as an effect. {advice_on([effects], reading)}"
+                )
 
     def keeps(self, row: Row) -> bool:
         for index, wanted in self._wanted.items():
