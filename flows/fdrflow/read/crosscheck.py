@@ -240,7 +240,7 @@ class Crosscheck:
         )
         readings = {
             "two-sided": [(low, high)],
-            "witness-sided": [(low / 2, high / 2), (1 - high / 2, 1 - low / 2)],
+            "one-sided": [(low / 2, high / 2), (1 - high / 2, 1 - low / 2)],
             "confidence": [(1 - high, 1 - low)],
         }
         fitting = [
