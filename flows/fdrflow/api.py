@@ -18,19 +18,21 @@ from fdrflow.job import Results, as_results
 from fdrflow.model.errors import RunError
 from fdrflow.model.notices import spelled
 from fdrflow.model.records import Decision, Quarantined, Standing, Verdict, field_names, part_of
-from fdrflow.model.sentences import why_review
-from fdrflow.night import Onlooker, watched_by
-from fdrflow.reports import impact, listings, status
-from fdrflow.reports.explain import explain
-from fdrflow.studies import backtest as backtesting
+from fdrflow.night import RunListener, listened_to_by
+from fdrflow.reports import listings, status
+
+# P from fdrflow.reports.explain import explain
+# P from fdrflow.studies import backtest as backtesting
 from fdrflow.studies import one_file
-from fdrflow.studies.backtest import Comparison
-from fdrflow.studies.lineup import lineups_for
+
+# P from fdrflow.studies.backtest import Comparison
+# P from fdrflow.studies.lineup import lineups_for
 from fdrstore.bulk import Record
 
 _OF_A_HELD_ROW = ("source", "position", "experiment_id", "reason")
 
 _DTYPES = {float: "float64", int: "int64", bool: "bool", datetime: "datetime64[us, UTC]"}
+_WITH_GAPS = {int: "Int64", bool: "boolean"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +98,7 @@ class Project:
         printed: list[str] = []
         with (
             night.rehearsed(job) if dry_run else nullcontext(job) as job,
-            watched_by(Onlooker(show=printed.append)),
+            listened_to_by(RunListener(show=printed.append)),
         ):
             found = night.run_night(job)
             decisions = listings.decisions_of_run(job) if found.decisions else []
@@ -118,8 +120,6 @@ class Project:
         family: str,
         experiment_id: str | int,
         *,
-        variant: str | None = None,
-        metric: str | None = None,
         team: str | None = None,
         as_of: str | date | None = None,
         withdraw: bool = False,
@@ -127,17 +127,21 @@ class Project:
         lift: float | None = None,
         planned_days: float | None = None,
         planned_end: str | date | None = None,
+        aim: str | None = None,
+        budget_weight: float | None = None,
     ) -> Registered:
         """Make an experiment known before its result, and return its threshold. A repeat is safe.
 
         With the control's rate as `baseline` and a relative `lift`, it is sized too. With
-        `planned_days` or `planned_end`, it gets a deposit at once, and may ship early.
+        `planned_days` or `planned_end`, it gets a deposit at once, and may ship early. With
+        `aim="no_harm"`, it ships once it is within its margins. `budget_weight` multiplies its
+        threshold.
         """
-        names = family, str(experiment_id), variant, metric, team
-        return register(
-            self._config(),
-            Request(*names, as_of, withdraw, baseline, lift, planned_days, planned_end),
+        design = planned_days, planned_end, aim, budget_weight
+        request = Request(
+            family, str(experiment_id), team, as_of, withdraw, baseline, lift, *design
         )
+        return register(self._config(), request)
 
     def decisions(
         self,
@@ -167,8 +171,8 @@ class Project:
     ) -> pd.DataFrame:
         """Return each experiment's standing; with `open`, only those that need a person."""
         wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
-        listed = listings.experiments(self._config(), wanted, only_open=open)
-        return frame_of(listed.rows, listings.EXPERIMENT_COLUMNS, Standing)
+        with listings.experiments(self._config(), wanted, only_open=open) as listed:
+            return frame_of(listed.rows, listings.EXPERIMENT_COLUMNS, Standing)
 
     def quarantine(self, *, resolved: bool = False) -> pd.DataFrame:
         """Return the rows that are held back; with `resolved`, also those that once were."""
@@ -230,7 +234,7 @@ class Project:
         return frame_of_records(found, impact.Impact)
 
     def backtest(self, procedures: str | Sequence[str] = (), **settings: Any) -> pd.DataFrame:
-        """As `fdrflow.backtest`, on the project's sources and with its metrics and its unit."""
+        """As `fdrflow.backtest`, on the project's sources and with its metrics."""
         return _backtest(None, procedures, settings, self._config())
 
     def _config(self) -> Config:
@@ -246,21 +250,17 @@ def decide(results: pd.DataFrame | str | PathLike[str], **settings: Any) -> pd.D
             `columns={"p_value": "pval"}`.
 
     Returns:
-        A row for each hypothesis. Its `attrs` hold the `warnings`, the `quarantine` of rows that
-        were left out, and for each `review` the reason, by `decision_id`. With `unit="experiment"`,
-        a row for each experiment, as `Project.experiments` gives them.
+        A row for each experiment, with the columns of `Project.experiments` and of its decision.
+        Its `attrs` hold the `warnings`, the `quarantine` of rows that were left out, and for each
+        `review` the reason, by `decision_id`.
 
     Raises:
         UsageError: If a setting is wrong, the table is ambiguous, or no row can be tested.
     """
     decided = one_file.decide(as_results(results), config_for(settings))
-    if decided.settings.by_experiment:
-        return _with(
-            frame_of(decided.rows(), listings.EXPERIMENT_COLUMNS, Standing), decided.reading
-        )
-    frame = frame_of(decided.rows(), one_file.DECIDED_COLUMNS, Decision)
-    doubtful = (one for one in decided.decisions if one.verdict == Verdict.REVIEW)
-    frame.attrs["review"] = {one.decision_id: why_review(one) for one in doubtful}
+    frame = frame_of(decided.rows(), one_file.DECIDED_COLUMNS, Decision, Standing)
+    doubtful = frame[frame.verdict == Verdict.REVIEW]
+    frame.attrs["review"] = dict(zip(doubtful.decision_id, doubtful.reason, strict=True))
     return _with(frame, decided.reading)
 
 
@@ -306,12 +306,17 @@ def _with(frame: pd.DataFrame, reading: one_file.Sidenotes) -> pd.DataFrame:
     return frame
 
 
-def frame_of(rows: Iterable[Record], columns: Sequence[str], kind: type) -> pd.DataFrame:
-    """Return rows whose `columns` are fields of `kind`, which gives their types."""
-    hints = get_type_hints(kind)
+def frame_of(rows: Iterable[Record], columns: Sequence[str], *kinds: type) -> pd.DataFrame:
+    """Return rows whose `columns` are fields of these kinds of record, which give their types."""
+    hints = {name: hint for kind in kinds for name, hint in get_type_hints(kind).items()}
     frame = pd.DataFrame(list(rows), columns=list(columns))
-    plain = {name: (get_args(hints[name]) or [hints[name]])[0] for name in columns}
-    return frame.astype({name: _DTYPES[one] for name, one in plain.items() if one in _DTYPES})
+    types: dict[str, Any] = {}
+    for name in columns:
+        plain = (get_args(hints[name]) or [hints[name]])[0]
+        if plain in _DTYPES:
+            has_gaps = plain in _WITH_GAPS and frame[name].isna().any()
+            types[name] = _WITH_GAPS[plain] if has_gaps else _DTYPES[plain]
+    return frame.astype(types)
 
 
 def frame_of_records(records: Iterable[object], kind: type) -> pd.DataFrame:

@@ -13,9 +13,9 @@ from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe
 from fdrflow.job import Job
 from fdrflow.model.names import derive_id, stored_name
-from fdrflow.model.records import Decision, Notice, Stamp, Standing, Verdict
+from fdrflow.model.records import Decision, Notice, Retraction, Stamp, Standing, Verdict
 from fdrflow.model.wording import storable
-from fdrstore.ledger import intake, notices, outbox, runs
+from fdrstore.ledger import notices, outbox, runs, units
 from fdrstore.ledger.database import Connection
 from fdrstore.records import OutboxEntry
 
@@ -99,8 +99,8 @@ def announce(connection: Connection, config: Config, stamp: Stamp, news: Iterabl
 
 def raise_notices(
     connection: Connection, config: Config, stamp: Stamp, raised: Iterable[Notice]
-) -> None:
-    """Record and announce the notices that do not stand already."""
+) -> list[Notice]:
+    """Record and announce the notices that do not stand already, and return those."""
     stamped = (
         replace(
             one,
@@ -111,10 +111,22 @@ def raise_notices(
         )
         for one in raised
     )
-    announce(connection, config, stamp, notices.add(connection, stamped))
+    new = notices.add(connection, stamped)
+    announce(connection, config, stamp, new)
+    return new
 
 
-def is_event(decision: Decision) -> bool:
+def raise_once(
+    connection: Connection, config: Config, stamp: Stamp, raised: Iterable[Notice]
+) -> list[Notice]:
+    """As `raise_notices`, but what was told once is not told again even if it has ended since."""
+    by_id = {notice.notice_id: notice for notice in raised}
+    for heard in notices.by_id(connection, list(by_id)):
+        del by_id[heard.notice_id]
+    return raise_notices(connection, config, stamp, by_id.values())
+
+
+def is_event(decision: Decision | Retraction) -> bool:
     return decision.announced and decision.verdict in (Verdict.SHIP, Verdict.ROLL_BACK)
 
 
@@ -132,7 +144,7 @@ def owe_notes(
         destination = {outbox.NOTES: f"the notes for {source}"}
         entries = [
             entry
-            for unit in intake.read_units(connection, source).values()
+            for unit in units.read_units(connection, source).values()
             if (remote := unit.marker.remote) and (remote.family, remote.experiment_id) in names
             for entry in outbox.entries_for(destination, source, unit.unit_id, stamp.at)
         ]

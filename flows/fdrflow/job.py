@@ -4,7 +4,6 @@ import ctypes
 import gc
 import sys
 import uuid
-from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
 from os import PathLike
@@ -71,8 +70,10 @@ class Job:
     results: "Results | None" = None
     """What the caller passed, which is read as the source called `results`."""
     emits_events: bool = False
-    incomplete: Collection[tuple[str, str]] = ()
-    """The families and experiments whose guardrails may be in what this run could not read."""
+    has_unread: bool = False
+    """Whether a file or table failed, which might hold guardrails."""
+    undos: int = 0
+    """How many undos the ledger had when the run began."""
     one_file: bool = False
     """Whether only the p-value is required, as in `decide` and `backtest`."""
     run_id: str = field(default_factory=new_id)

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple, TypeVar
 
 from fdrflow import audiences
@@ -16,8 +16,7 @@ from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe, scrub
 from fdrflow.deciding.launches import take_launches
 from fdrflow.deciding.recovery import recover
-from fdrflow.deciding.standings import assess_changes
-from fdrflow.deciding.step import Shard, decide, find_shards, lacking_guardrails
+from fdrflow.deciding.step import Shard, decide, find_shards, note_changed_metrics
 from fdrflow.deciding.watch import watch
 from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.events import Sender, emit
@@ -25,7 +24,6 @@ from fdrflow.deliver.notes import owes_notes, write_back
 from fdrflow.deliver.notify import Recipient, notify, preview, recipients, whole_digest
 from fdrflow.deliver.publish import is_behind, publish, refuse_lost_ledger
 from fdrflow.intake.check_step import check
-from fdrflow.intake.evidence import reinterpret
 from fdrflow.intake.pull import pull
 from fdrflow.intake.record import record, unrecorded
 from fdrflow.job import Job, release_memory
@@ -34,16 +32,16 @@ from fdrflow.model.notices import notice
 from fdrflow.model.summary import Findings, Summary
 from fdrflow.model.wording import counted, moment, storable
 from fdrflow.read.units import Pull
-from fdrstore.ledger import families, intake, notices, registrations, runs
+from fdrstore.ledger import families, notices, runs, standings, turns
 from fdrstore.ledger.database import Connection
 
 _T = TypeVar("_T")
 _MOST_THREADS = 16
 _LONGEST_PAUSE = 30.0
+_FURTHEST_AHEAD = timedelta(days=2)
 _DOING = {
     "check": "Checking the rows",
     "record": "Recording the rows",
-    "assess_changes": "Deriving the standings",
     "watch": "Checking families and sources",
     "publish": "Publishing to the warehouse",
 }
@@ -54,7 +52,7 @@ def _ignore(told: object) -> None:
 
 
 @dataclass(frozen=True)
-class Onlooker:
+class RunListener:
     """Whoever wants a run's progress, its printed digests and its summary."""
 
     progress: Callable[[str], None] = _ignore
@@ -64,16 +62,16 @@ class Onlooker:
     """It gets all of the run's news as one digest."""
 
 
-onlooker: ContextVar[Onlooker | None] = ContextVar("onlooker", default=None)
+current_listener: ContextVar[RunListener | None] = ContextVar("current_listener", default=None)
 
 
 @contextmanager
-def watched_by(watching: Onlooker) -> Iterator[None]:
-    token = onlooker.set(watching)
+def listened_to_by(listener: RunListener) -> Iterator[None]:
+    token = current_listener.set(listener)
     try:
         yield
     finally:
-        onlooker.reset(token)
+        current_listener.reset(token)
 
 
 class Call(NamedTuple):
@@ -92,7 +90,7 @@ def failed(error: BaseException) -> Failed:
     return Failed(describe(error))
 
 
-class Performer:
+class StepRunner:
     """Calls steps in this process. One that raises UnavailableError is tried again."""
 
     def __init__(self, config: Config) -> None:
@@ -118,29 +116,29 @@ class Night:
     """One run. Each step gets the job first; what it finds, or its failure, joins `summary`."""
 
     def __init__(
-        self, job: Job, performer: Performer | None = None, watching: Onlooker | None = None
+        self, job: Job, runner: StepRunner | None = None, listener: RunListener | None = None
     ) -> None:
         self.job = job
         self.summary = Summary(job.run_id, job.as_of, dry_run=job.rehearsal is not None)
-        self.onlooker = watching or onlooker.get() or Onlooker()
+        self.listener = listener or current_listener.get() or RunListener()
         self.failed_sources: set[str] = set()
-        self._plain = Performer(job.config)
-        self._performer = performer or self._plain
+        self._plain = StepRunner(job.config)
+        self._runner = runner or self._plain
 
     def once(self, step: Callable[..., _T], *arguments: object) -> _T | None:
         """Return the step's result, or None if it failed."""
         if doing := _DOING.get(step.__name__):
-            self.onlooker.progress(doing)
+            self.listener.progress(doing)
         call = Call(step, "", (self.job, *arguments))
-        result: _T | None = self._noted(self._performer.perform(call))
+        result: _T | None = self._noted(self._runner.perform(call))
         return result
 
     def for_each_source(self, pull: Callable[..., Pull]) -> list[Pull]:
         pulls = []
         for source in self.job.sources:
-            self.onlooker.progress(f"Reading {source.name}")
+            self.listener.progress(f"Reading {source.name}")
             call = Call(pull, f"source {source.name}", (self.job, source))
-            pulls.append(self._noted(self._performer.perform(call), call.subject))
+            pulls.append(self._noted(self._runner.perform(call), call.subject))
             if not pulls[-1] or pulls[-1].failures:
                 self.failed_sources.add(source.name)
         return [pulled for pulled in pulls if pulled]
@@ -152,20 +150,20 @@ class Night:
             Call(decide, counted(len(one), "family", "families"), (job, one)) for one in shards
         ]
         total, done = sum(map(len, shards)), 0
-        failures: list[str] = []
-        self.onlooker.progress(f"Deciding {counted(total, 'family', 'families')}")
-        for shard, result in zip(shards, self._performer.spread(calls), strict=True):
-            whole = isinstance(result, Failed)
-            failures += (
-                [f"family {name}: {result.reason}" for name in shard] if whole else result.failures
-            )
+        found = Findings()
+        self.listener.progress(f"Deciding {counted(total, 'family', 'families')}")
+        for shard, result in zip(shards, self._runner.spread(calls), strict=True):
+            if isinstance(result, Failed):
+                result = Findings(failures=[f"family {name}: {result.reason}" for name in shard])
+            found.add(result)
             done += len(shard)
-            self.onlooker.progress(f"Deciding families: {done:,} of {total:,}")
-        self._noted(Findings(failures=sorted(failures)))
+            self.listener.progress(f"Deciding families: {done:,} of {total:,}")
+        found.failures.sort()
+        self._noted(found)
 
     def for_each_recipient(self, notify: Callable[..., Findings]) -> None:
         """Send every digest, and then tell the operators of those that could not be sent."""
-        self.onlooker.progress("Sending digests")
+        self.listener.progress("Sending digests")
         if told := list(self.summary.failures):
             self.between(alert, told)
         unreachable = self._send(notify, None, ())
@@ -179,9 +177,9 @@ class Night:
         """Return the destinations that failed. They go side by side, so none holds another up."""
         owed: list[Recipient] = self.between(recipients, topic) or []
         owed = [one for one in owed if one.destinations.isdisjoint(skipped)]
-        calls = [Call(notify, one.label, (self.job, one, self.onlooker.show)) for one in owed]
+        calls = [Call(notify, one.label, (self.job, one, self.listener.show)) for one in owed]
         with ThreadPoolExecutor(_MOST_THREADS) as pool:
-            futures = [pool.submit(copy_context().run, self._performer.perform, c) for c in calls]
+            futures = [pool.submit(copy_context().run, self._runner.perform, c) for c in calls]
         failing = set()
         for recipient, future in zip(owed, futures, strict=True):
             if isinstance(result := future.result(), Failed):
@@ -210,38 +208,39 @@ class Night:
 
 def run_night(
     job: Job,
-    performer: Performer | None = None,
-    watching: Onlooker | None = None,
+    runner: StepRunner | None = None,
+    listener: RunListener | None = None,
     send_events: Sender | None = None,
 ) -> Summary:
     """Run every step. A failure is noted in the summary, and whatever can go on does."""
-    night = Night(replace(job, emits_events=True) if send_events else job, performer, watching)
-    if night.once(start):
+    night = Night(replace(job, emits_events=True) if send_events else job, runner, listener)
+    if started := night.once(start):
         pulls = night.for_each_source(pull)
         checked = night.once(check, pulls)
         recorded = night.once(record, pulls, checked) or unrecorded(pulls)
         is_taken_in = checked and not recorded.held
-        unread = night.failed_sources if is_taken_in else {one.name for one in job.sources}
+        # A platform gives an experiment's metrics together, so its own failure hides none.
+        tables = {source.name for source in job.sources if not source.api}
+        has_unread = bool(tables & night.failed_sources if is_taken_in else tables)
         del pulls, checked
         release_memory(recorded.read)
-        if lacking := night.between(lacking_guardrails, list(night.summary.failures), unread):
-            night.job = replace(night.job, incomplete=lacking.experiments)
-            night.for_each_shard(decide, recorded.held | lacking.families)
+        night.job = replace(night.job, has_unread=has_unread, undos=started.undos)
+        night.for_each_shard(decide, recorded.held)
         if any(source.api for source in job.sources):
             night.once(take_launches)
-        night.once(assess_changes)
-        night.once(watch, lacking.notices if lacking else [])
-        night.once(count, recorded.accepted)
+        night.once(watch, list(night.summary.failures))
+        release_memory(recorded.read)
+        night.once(count)
         if job.rehearsal:
-            night.once(preview, night.onlooker.show)
+            night.once(preview, night.listener.show)
             return night.summary
         published = night.once(publish)
         if send_events:
             night.once(emit, send_events)
         if night.between(owes_notes):
             night.once(write_back)
-        if night.onlooker.keep_digest:
-            night.between(whole_digest, night.onlooker.keep_digest)
+        if night.listener.keep_digest:
+            night.between(whole_digest, night.listener.keep_digest)
         night.for_each_recipient(notify)
         if night.once(finish, night.summary) and published:
             night.once(publish)  # The run's own row.
@@ -256,46 +255,54 @@ def rehearsed(job: Job) -> Iterator[Job]:
         yield replace(job, rehearsal=ledger)
 
 
-def start(job: Job) -> Findings:
+@dataclass(eq=False)
+class Started(Findings):
+    undos: int = 0
+
+
+def start(job: Job) -> Started:
     """A run that raises here has touched nothing."""
+    if job.as_of > job.started_at + _FURTHEST_AHEAD and not job.rehearsal:
+        raise UsageError(
+            f"--as-of {moment(job.as_of)} is over two days ahead, and would close every running "
+            "experiment. Correct it, or add --dry-run"
+        )
     if not job.reconcile:
         refuse_lost_ledger(job)
     job.ledger.prepare()
     if job.reconcile and is_behind(job):
         recover(job)
-    with job.ledger.write([]) as connection:
+    with job.ledger.write() as connection:
         _refuse_going_back(connection, job)
         runs.start_run(connection, job.run_id, job.started_at, job.as_of)
-    with job.ledger.write() as connection:
-        reinterpret(connection, job.config)
+        note_changed_metrics(connection, job.config)
+        undos = runs.count_undos(connection)
     future = "--as-of is in the future: rows that arrive for the windows it closes will be late"
-    return Findings(remarks=[future] if job.as_of > job.started_at else [])
+    return Started(undos, remarks=[future] if job.as_of > job.started_at else [])
 
 
 def _refuse_going_back(connection: Connection, job: Job) -> None:
-    for family in registrations.first_times(connection):
-        last = registrations.last_time(connection, family, job.latest_completion)
+    epochs = families.current_epochs(connection).values()
+    registering = (epoch.family for epoch in epochs if epoch.registers_since)
+    for family, last in turns.last_times(connection, registering, job.latest_completion).items():
         # What happened since this run began is no fault of its time.
-        if last and job.as_of < last < job.started_at:
+        if job.as_of < last < job.started_at:
             raise UsageError(
                 f"{moment(job.as_of)} is before {family}'s last registration or decision, on "
                 f"{moment(last)}. Give a later --as-of, or none"
             )
 
 
-def count(job: Job, accepted: int) -> Findings:
+def count(job: Job) -> Findings:
     """Take the figures from the ledger, which is right even if a step was tried twice."""
-    release_memory(accepted)
     with job.ledger.read() as connection:
         batches, decided_families, discoveries = runs.batch_counts(connection, job.run_id)
-        decided = max(accepted - intake.count_waiting_from(connection, job.run_id), 0)
         return Findings(
-            rows=Counter(decided=decided, waiting=-decided),
             verdicts=Counter(runs.verdict_counts(connection, job.run_id)),
             batches=batches,
             discoveries=discoveries,
             families=decided_families,
-            still_waiting=sum(families.count_waiting(connection).values()),
+            still_waiting=sum(standings.count_pending(connection, "waiting").values()),
             warnings=notices.warnings(connection, job.run_id),
         )
 

@@ -1,16 +1,14 @@
 """Statements over many rows, cut to fit every database's limit on bound values."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import islice, repeat, starmap
+from itertools import repeat, starmap
 from operator import attrgetter, is_
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import sqlalchemy as sa
 
 from fdrflow.model.records import field_names
-from fdrflow.model.table import Table
 from fdrstore.dialects import dialect_of
-from fdrstore.engines import UtcTime
 
 Column = Sequence[Any]
 Columns = Mapping[str, Column]
@@ -19,13 +17,23 @@ Columns = Mapping[str, Column]
 Record = dict[str, Any]
 """One row in the warehouse's shape, by the names that `warehouse.layout` declares."""
 
+Query = sa.Select[*tuple[Any, ...]]
+Condition = sa.ColumnElement[bool]
+Key = Any
+"""A column, as an attribute of its table's class."""
+
 ROWS_HELD = 10_000
 """How many records to have in memory at once, where there may be millions."""
 
 _KEYS_PER_STATEMENT = 900
 _ROWS_PER_STATEMENT = 2_000
 _T = TypeVar("_T")
-Query = sa.Select[*tuple[Any, ...]]
+
+
+class Model(Protocol):
+    """A class of one of the ledger's tables."""
+
+    __table__: ClassVar[sa.Table]
 
 
 def converted(column: Column, convert: Callable[[Any], Any]) -> Column:
@@ -46,26 +54,14 @@ def as_records(columns: Columns) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _column_of(records: Sequence[object] | Table[Any], name: str) -> Column:
-    return (
-        records.column(name) if isinstance(records, Table) else list(map(attrgetter(name), records))
-    )
-
-
-def insert_into_sqlite(
-    connection: sa.Connection, table: sa.Table, records: Sequence[object] | Table[Any]
-) -> None:
-    """Insert records by the driver alone, as the types of the columns would have stored them."""
+def _insert_into_sqlite(connection: sa.Connection, table: sa.Table, columns: Columns) -> None:
+    """Insert by the driver alone, as the types of the columns would have stored the values."""
     dialect, given = connection.dialect, {}
     for column in table.c:
-        values: Any
-        if isinstance(records, Table) and isinstance(column.type, UtcTime):
-            values, convert = records.times_as_text(column.name), None
-        else:
-            values = _column_of(records, column.name)
-            convert = column.type.dialect_impl(dialect).bind_processor(dialect)
+        values: Any = columns[column.name]
+        convert = column.type.dialect_impl(dialect).bind_processor(dialect)
         # The driver is ten times slower to bind a None or a bool than a number.
-        if isinstance(column.type, sa.Boolean) and not column.nullable:
+        if isinstance(column.type, sa.Boolean):
             values = bytes(values)
         elif convert and not isinstance(column.type, sa.Float):
             values = converted(values, convert)
@@ -94,9 +90,12 @@ def stream_columns(connection: sa.Connection, query: Query) -> Iterator[Columns]
             yield dict(zip(map(str, result.keys()), zip(*rows, strict=True), strict=True))
 
 
-def select_as(kind: type, table: sa.Table) -> Query:
-    """Select the columns that make a record of this kind, in the order of its fields."""
-    return sa.select(*(table.c[name] for name in field_names(kind)))
+def select_as(kind: type, *models: type[Model]) -> Query:
+    """Select the fields of a kind of record, in order, each from the first table that has it."""
+    tables = [model.__table__ for model in models]
+    return sa.select(
+        *(next(table.c[name] for table in tables if name in table.c) for name in field_names(kind))
+    )
 
 
 def load(connection: sa.Connection, kind: type[_T], query: Query) -> list[_T]:
@@ -110,11 +109,11 @@ def load_each(connection: sa.Connection, kind: type[_T], query: Query) -> Iterat
 
 
 def rows_in(
-    connection: sa.Connection, query: Query, column: sa.ColumnElement[Any], keys: Iterable[Any]
+    connection: sa.Connection, query: Query, key: Key, values: Iterable[Any]
 ) -> Iterator[sa.Row[*tuple[Any, ...]]]:
-    """Yield the rows of `query` whose `column` is one of `keys`."""
-    query = query.where(column.in_(sa.bindparam("keys", expanding=True)))
-    for some in pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
+    """Yield the rows of `query` whose `key` is one of `values`."""
+    query = query.where(_column(key).in_(sa.bindparam("keys", expanding=True)))
+    for some in pieces(sorted(set(values)), _KEYS_PER_STATEMENT):
         for rows in connection.execute(query, {"keys": some}).partitions(_ROWS_PER_STATEMENT):
             yield from rows
 
@@ -122,58 +121,44 @@ def rows_in(
 def load_in(
     connection: sa.Connection,
     kind: type[_T],
-    column: sa.Column[Any],
-    keys: Iterable[Any],
-    *conditions: sa.ColumnElement[bool],
+    key: Key,
+    values: Iterable[Any],
+    *conditions: Condition,
 ) -> list[_T]:
-    """Return the records of a column's table in which it holds one of `keys`."""
-    query = select_as(kind, column.table).where(*conditions)
-    return list(starmap(kind, rows_in(connection, query, column, keys)))
+    """Return the records of a key's table in which it holds one of `values`."""
+    query = select_as(kind, key.class_).where(*conditions)
+    return list(starmap(kind, rows_in(connection, query, key, values)))
 
 
-def as_table(kind: type[_T], rows: Iterable[Sequence[Any]]) -> Table[_T]:
-    """Gather the rows of `select_as`, with no record made of any."""
-    remaining = iter(rows)
-    some = iter(lambda: list(islice(remaining, ROWS_HELD)), [])
-    return Table.joined(kind, (Table.from_columns(kind, zip(*one, strict=True)) for one in some))
+def stored_keys(connection: sa.Connection, key: Key, values: Iterable[_T]) -> set[_T]:
+    return {row[0] for row in rows_in(connection, sa.select(_column(key)), key, values)}
 
 
-def table_in(
-    connection: sa.Connection,
-    kind: type[_T],
-    column: sa.Column[Any],
-    keys: Iterable[Any],
-    *conditions: sa.ColumnElement[bool],
-) -> Table[_T]:
-    query = select_as(kind, column.table).where(*conditions)
-    return as_table(kind, rows_in(connection, query, column, keys))
+def has_rows(connection: sa.Connection, model: type[Model]) -> bool:
+    query = sa.select(sa.literal(1)).select_from(model.__table__).limit(1)
+    return connection.scalar(query) is not None
 
 
-def has_rows(connection: sa.Connection, table: sa.Table) -> bool:
-    return connection.scalar(sa.select(sa.literal(1)).select_from(table).limit(1)) is not None
+def count(connection: sa.Connection, model: type[Model], *conditions: Condition) -> int:
+    query = sa.select(sa.func.count()).select_from(model.__table__).where(*conditions)
+    return connection.scalar(query) or 0
 
 
-def store(
-    connection: sa.Connection, table: sa.Table, records: Sequence[object] | Table[Any]
-) -> None:
+def store(connection: sa.Connection, model: type[Model], records: Sequence[object]) -> None:
     """Insert records, which have a field for each of the table's columns."""
-    for start in range(0, len(records), ROWS_HELD):
-        some = records[start : start + ROWS_HELD]
+    table = model.__table__
+    for some in pieces(records, ROWS_HELD):
+        columns = {name: list(map(attrgetter(name), some)) for name in table.c.keys()}  # noqa: SIM118
         if dialect_of(connection).inserts == "tuples":
-            insert_into_sqlite(connection, table, some)
+            _insert_into_sqlite(connection, table, columns)
         else:
-            columns = {column.name: _column_of(some, column.name) for column in table.c}
             insert_all(connection, table, as_records(columns))
 
 
-def store_over(connection: sa.Connection, key: sa.Column[Any], records: Sequence[object]) -> None:
+def store_over(connection: sa.Connection, key: Key, records: Sequence[object]) -> None:
     """Write records over any rows with the same `key`, with no dialect's upsert."""
-    delete_in(connection, key, map(attrgetter(key.name), records))
-    store(connection, key.table, records)
-
-
-def stored_keys(connection: sa.Connection, key: sa.Column[Any], keys: Iterable[str]) -> set[str]:
-    return {row[0] for row in rows_in(connection, sa.select(key), key, keys)}
+    delete_in(connection, key, map(attrgetter(key.key), records))
+    store(connection, key.class_, records)
 
 
 def insert_all(connection: sa.Connection, table: sa.Table, records: Sequence[Record]) -> None:
@@ -182,17 +167,24 @@ def insert_all(connection: sa.Connection, table: sa.Table, records: Sequence[Rec
         connection.execute(table.insert(), some)
 
 
-def delete_in(connection: sa.Connection, column: sa.Column[Any], keys: Iterable[str]) -> None:
-    statement = column.table.delete().where(column.in_(sa.bindparam("keys", expanding=True)))
-    for some in pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
-        connection.execute(statement, {"keys": some})
-
-
-def update_in(
-    connection: sa.Connection, column: sa.Column[Any], keys: Iterable[str], **values: Any
+def delete_in(
+    connection: sa.Connection, key: Key, values: Iterable[Any], *conditions: Condition
 ) -> None:
-    for some in pieces(sorted(set(keys)), _KEYS_PER_STATEMENT):
-        connection.execute(column.table.update().where(column.in_(some)).values(**values))
+    column = _column(key)
+    among = column.in_(sa.bindparam("keys", expanding=True))
+    for some in pieces(sorted(set(values)), _KEYS_PER_STATEMENT):
+        connection.execute(column.table.delete().where(among, *conditions), {"keys": some})
+
+
+def update_in(connection: sa.Connection, key: Key, values: Iterable[str], **changes: Any) -> None:
+    column = _column(key)
+    for some in pieces(sorted(set(values)), _KEYS_PER_STATEMENT):
+        connection.execute(column.table.update().where(column.in_(some)).values(**changes))
+
+
+def _column(key: Key) -> sa.Column[Any]:
+    column: sa.Column[Any] = key.class_.__table__.c[key.key]
+    return column
 
 
 def pieces(items: Sequence[_T], size: int) -> Iterator[Sequence[_T]]:

@@ -40,8 +40,6 @@ class Marker:
     cursor: dict[str, Any] | None = None
     running: list[str] = field(default_factory=list)
     label: str = ""
-    bad: dict[str, str] = field(default_factory=dict)
-    """The position of each quarantined row, by its entry's id."""
     causes: list[str] = field(default_factory=list)
     """The warnings that its rows give cause for."""
     arms: dict[str, list[int]] = field(default_factory=dict)
@@ -49,9 +47,6 @@ class Marker:
     unfinished: str | None = None
     """Set, to a value that no other run has seen, where it must be read again."""
     remote: Remote | None = None
-    size: int = 0
-    rows: int = 0
-    """A file's bytes and rows, by which to tell what was appended to it."""
 
 
 @dataclass(slots=True)
@@ -61,7 +56,6 @@ class Unit:
     unit_id: str
     source: str
     marker: Marker
-    running: int
     newest: datetime | None
 
 
@@ -110,7 +104,9 @@ class Mark:
 
 @dataclass(slots=True)
 class Stale:
-    """Some experiments whose published standing may no longer follow from the ledger."""
+    """Some of a family's experiments whose standings may no longer follow from their facts."""
 
     stale_id: str
-    experiment_keys: list[str]
+    family: str
+    size: int
+    experiment_keys: list[int]

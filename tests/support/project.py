@@ -24,7 +24,7 @@ from fdrflow.config.databases import open_ledger, open_warehouse
 from fdrflow.config.loading import load_config
 from fdrflow.deliver.publish import publish
 from fdrflow.job import Job, parse_as_of
-from fdrflow.night import Onlooker, run_night, watched_by
+from fdrflow.night import RunListener, run_night, listened_to_by
 
 COMMAND = [sys.executable, "-P", "-c", "from fdrflow.cli.main import main; main()"]
 # Results from a fixed past would otherwise make every source stale.
@@ -122,7 +122,7 @@ class Project:
         job = replace(job, as_of=now, started_at=now) if now else job
         if config.state == "sqlite:///state.db":
             self._start_from_template()
-        with self._publishing(), watched_by(Onlooker(show=self.printed.append)):
+        with self._publishing(), listened_to_by(RunListener(show=self.printed.append)):
             summary = run_night(job)
         assert bool(summary.failures) == fails, summary.failures
         assert summary.rows.total() == summary.read

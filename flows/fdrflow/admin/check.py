@@ -14,7 +14,7 @@ from fdrflow.deliver import channels
 from fdrflow.deliver.digest import Digest, Section
 from fdrflow.intake import checks
 from fdrflow.intake.evidence import unused_sections
-from fdrflow.intake.pull import distinct, portions, pull
+from fdrflow.intake.pull import portions, pull
 from fdrflow.intake.validation import SUITE
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import StorageError
@@ -61,7 +61,7 @@ def check(config: Config, *, send: bool) -> Iterator[Trial]:
     suite = checks.listed(config, job.latest_completion)
     found = f"new rows must pass the Great Expectations suite {SUITE}"
     yield Trial("the checks", found, True, details=suite)
-    seen = distinct(pulls, "metric")
+    seen = {row.metric for portion in portions(pulls) for row in portion.rows()}
     if unused := unused_sections(config, seen):
         yield Trial("[metrics]", unused.text, True, warns=True)
     yield _tried("the ledger", partial(_write_and_roll_back, job))

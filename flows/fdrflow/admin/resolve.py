@@ -3,22 +3,23 @@
 import getpass
 from contextlib import suppress
 from datetime import UTC, datetime
+from operator import attrgetter
 from typing import NamedTuple
 
 from fdrflow import audiences
 from fdrflow.config.keys import Config
-from fdrflow.deciding.standings import assess_changes, assessed
+from fdrflow.deciding.step import refresh
 from fdrflow.deliver.publish import publish, refuse_lost_ledger
 from fdrflow.job import Job
-from fdrflow.model.actions import ACTIONS, action_on
+from fdrflow.model.actions import ACTIONS, arm_acted_on, new_action
 from fdrflow.model.errors import UsageError
-from fdrflow.model.names import experiment_key, stored_name
-from fdrflow.model.standing import Assessment
+from fdrflow.model.names import experiment_key, first_run_name, name_key, stored_name
+from fdrflow.model.records import Action, Standing
 from fdrflow.model.wording import examples, quoted, storable
 from fdrflow.night import Night
 from fdrflow.read.cells import parse_name
-from fdrflow.reports.explain import not_found
-from fdrstore.ledger import evidence
+from fdrflow.reports.lookup import not_found
+from fdrstore.ledger import facts, standings
 from fdrstore.ledger.database import Connection
 
 _LONGEST_REASON = 10_000
@@ -44,41 +45,64 @@ def resolve(config: Config, wanted: Resolution, *, emits_events: bool = False) -
         )
     job = Job(config, datetime.now(UTC))
     with job.ledger.read() as connection:  # A mistake must not leave a new ledger behind.
-        _find(connection, config, wanted)
+        _find(connection, wanted)
     refuse_lost_ledger(job)
     job.ledger.prepare()
     with job.ledger.write() as connection:
-        found, stamp = _find(connection, config, wanted), job.stamp()
+        standing, stamp = _find(connection, wanted), job.stamp()
         variant = wanted.variant and parse_name(storable(wanted.variant))
-        if done := action_on(found, wanted.action, variant, reason, by, stamp):
-            evidence.add_actions(connection, [done], stamp)
+        arm = arm_acted_on(standing, wanted.action, variant, _arms(connection, standing))
+        done = new_action(standing, wanted.action, arm, reason, by, stamp)
+        is_repeat = not standing.is_open and _repeats_the_last(connection, done)
+        if not is_repeat:
+            standings.add_actions(connection, [done], stamp.at)
+            facts.mark_stale(connection, {standing.family: [standing.experiment_key]})
+            refresh(job, connection, stamp)
             if emits_events or audiences.were_emitted(connection):
                 audiences.owe_events(connection, stamp)
     night = Night(job)
-    night.once(assess_changes)
     night.once(publish)
-    last, standing = done or found.actions[-1], found.standing
-    arm = f", arm {quoted(last.variant)}," if last.variant else ""
-    return (
-        f"{'Recorded' if done else 'It was recorded already'} that {quoted(standing.experiment_id)}"
-        f"{arm} was {last.action} by {last.action_by}. Its verdict stays {standing.verdict}."
-        + "".join(f" The next run will publish it, as {one}." for one in night.summary.failures[:1])
+    opening = "It was recorded already" if is_repeat else "Recorded"
+    subject = quoted(standing.experiment_id) + (f", arm {quoted(arm)}," if arm else "")
+    text = (
+        f"{opening} that {subject} was {done.action} by {by}. Its verdict stays {standing.verdict}."
     )
+    for failure in night.summary.failures[:1]:
+        text += f" The next run will publish it, as {failure}."
+    return text
 
 
-def _find(connection: Connection, config: Config, wanted: Resolution) -> Assessment:
+def _find(connection: Connection, wanted: Resolution) -> Standing:
     name = parse_name(storable(wanted.experiment_id))
     family = wanted.family and stored_name(storable(wanted.family))
-    found = assessed(connection, config, [experiment_key(name)])
-    alike = [one for one in found if family in (None, one.standing.family)]
-    if not (theirs := [one for one in alike if one.standing.experiment_id == name] or alike):
+    stored = standings.of_keys(connection, [experiment_key(name)])
+    alike = [
+        s
+        for s in stored
+        if family in (None, s.family) and name_key(s.experiment_id) == name_key(name)
+    ]
+    if not (found := [s for s in alike if s.experiment_id == name] or alike):
         raise not_found(connection, name, family)
-    if len(families := sorted({one.standing.family for one in theirs})) > 1:
+    if len(families := sorted({standing.family for standing in found})) > 1:
         raise UsageError(f"{quoted(name)} is in {examples(families)}; name its family")
-    if len(theirs) > 1:
-        spellings = examples(sorted(one.standing.experiment_id for one in theirs))
+    if len(found) > 1:
+        spellings = examples(sorted(standing.experiment_id for standing in found))
         raise UsageError(f"{quoted(name)} could be {spellings}; spell it exactly")
-    return theirs[0]
+    return found[0]
+
+
+def _arms(connection: Connection, standing: Standing) -> set[str]:
+    names = standing.family, first_run_name(standing.experiment_id)
+    known = facts.known(connection, [standing.experiment_key])
+    own = (fact for fact in known if (fact.family, fact.experiment_id) == names)
+    return {fact.variant for fact in own if fact.role == "primary" and fact.p_value is not None}
+
+
+def _repeats_the_last(connection: Connection, done: Action) -> bool:
+    said = attrgetter("family", "experiment_id", "variant", "action", "reason", "action_by")
+    earlier = standings.actions_on(connection, [done.experiment_key])
+    own = [action for action in earlier if said(action)[:2] == said(done)[:2]]
+    return bool(own) and said(own[-1]) == said(done)
 
 
 def _user() -> str:

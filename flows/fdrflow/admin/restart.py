@@ -7,15 +7,17 @@ from fdrcore import REJECT_NOTHING
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
-from fdrflow.deciding.budget import Budget
+from fdrflow.deciding.budget import Budget, usual_batch_size
+from fdrflow.deciding.replay import next_epoch
+from fdrflow.deciding.step import refresh
 from fdrflow.deliver.publish import publish_if_possible, refuse_lost_ledger
 from fdrflow.job import Job
 from fdrflow.model.errors import FamilyError, UsageError
 from fdrflow.model.names import stored_name
-from fdrflow.model.records import Epoch
-from fdrflow.model.settings import Settings
+from fdrflow.model.records import Turn, TurnKind
+from fdrflow.model.rules import Settings
 from fdrflow.model.wording import storable, suggestion
-from fdrstore.ledger import families, outbox, watches
+from fdrstore.ledger import facts, families, standings, turns
 
 
 class Restart(NamedTuple):
@@ -48,28 +50,26 @@ def restart_family(config: Config, name: str, reason: str, *, dry_run: bool = Fa
     refuse_lost_ledger(job := Job(config, datetime.now(UTC)))
     ledger = ledger.rehearsal() if dry_run else ledger
     ledger.prepare()
-    with ledger.write([family]) as connection:
+    with ledger.write() as connection:
         last = families.epochs_with_state(connection, [family])[family]
         if not last.settings:
             raise UsageError(
                 f"{family} has decided nothing since its last restart, so its budget is whole "
                 "and its settings are still free to change"
             )
-        epoch = Epoch(
-            family,
-            last.epoch + 1,
-            datetime.now(UTC),
-            storable(reason),
-            decided_through=last.decided_through,
-        )
-        families.save_epochs(connection, [epoch])
-        running = len(watches.undecided(connection, [family]))
-        watches.reset_thresholds(connection, [family], {})
-        outbox.owe_warehouse(connection, outbox.UNPUBLISHED, [job.run_id], job.as_of)
+        stamp, tick = job.stamp(), facts.next_tick(connection)
+        kind, why = TurnKind.RESTART.value, storable(reason)
+        turn = Turn(family, tick, kind, last.epoch + 1, *stamp, as_of=stamp.at, reason=why)
+        families.save_epochs(connection, [epoch := next_epoch(last, turn)])
+        turns.add(connection, [turn])
+        running = standings.count_pending(connection, "running").get(family, 0)
+        facts.mark_stale(connection, standings.pending_keys(connection, [family]))
+        refresh(job, connection, stamp)
     if not dry_run:
         publish_if_possible(job)
-    frozen = Settings(**last.settings)
-    size = max(round(last.tests / max(last.batches, 1) / (2 if frozen.separate else 1)), 1)
-    before = frozen.for_one_comparison(last.next_threshold or REJECT_NOTHING)
-    after = settings.for_one_comparison(Budget.fresh(settings).gains.next_threshold(size))
+    before = last.next_threshold or REJECT_NOTHING
+    if last.is_signed:
+        before = Settings(**last.settings).for_one_comparison(before)
+    after = Budget(settings).next_threshold(usual_batch_size(last))
+    after = settings.for_one_comparison(after) if last.is_signed else after
     return Restart(epoch.epoch, settings, before, after, running)

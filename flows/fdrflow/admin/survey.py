@@ -191,7 +191,8 @@ def conflicts(rows: Sequence[Row]) -> Iterator[list[Row]]:
     grouped = defaultdict(list)
     for row in rows:
         if row.is_result or row.is_look:
-            grouped[row.hypothesis_id, row.version].append(row)
+            names = row.family, row.experiment_id, row.variant, row.metric, row.role
+            grouped[names, row.version].append(row)
     for copies in grouped.values():
         fields = copies[0].origin.columns
         if copies[1:] and len({str([row.cell(field) for field in fields]) for row in copies}) > 1:

@@ -6,16 +6,17 @@ from datetime import UTC, datetime
 
 from fdrflow import preflight
 from fdrflow.config.keys import Config
-from fdrflow.deciding.rewind import Order, Reach, rewind
-from fdrflow.deciding.standings import assess_changes
+from fdrflow.deciding.step import refresh
+from fdrflow.deciding.undo import Reach, tell_of, undo_run
 from fdrflow.deliver.notify import notify
 from fdrflow.deliver.publish import publish, refuse_lost_ledger
 from fdrflow.job import Job
 from fdrflow.model.errors import UsageError
 from fdrflow.model.names import stored_name
+from fdrflow.model.records import FactKind
 from fdrflow.model.wording import counted, examples, moment, quoted, row_name, storable, suggestion
 from fdrflow.night import Night
-from fdrstore.ledger import families, retractions, runs
+from fdrstore.ledger import facts, families, retractions, runs, turns
 from fdrstore.ledger.database import Connection
 from fdrstore.records import Run
 
@@ -44,21 +45,28 @@ def undo(config: Config, run: str, reason: str, family: str | None, *, dry_run: 
         words = [run, storable(reason)]
         resumes = _resumed(connection, words, family) if run == "last" else None
         target = _find(connection, resumes or run, family)
-        reach = rewind(
-            connection, config, Order(target.run_id, family, storable(reason)), job.stamp()
-        )
+        stamp = job.stamp()
+        reach = undo_run(connection, target.run_id, family, storable(reason), stamp)
         readers = _readers(connection, target, reach)
-        if not reach.is_empty:
+        if reach.families:
+            tell_of(connection, config, reach, stamp)
+            refresh(job, connection, stamp)
             summary = {"undone": target.run_id, "family": family, "words": words}
-            runs.log_undo(connection, job.run_id, job.started_at, summary)
-        elif not (resumes or retractions.was_undone(connection, target.run_id)):
+            runs.save_run(
+                connection,
+                Run(job.run_id, job.started_at, None, job.started_at, runs.UNDO, summary),
+            )
+        elif not (
+            resumes
+            or runs.was_undone(connection, target.run_id)
+            or retractions.was_undone(connection, target.run_id)
+        ):
             place = f" in {family}" if family else ""
             raise UsageError(f"run {target.run_id} has nothing in the ledger to take back{place}")
     lines = _described(target, reach, readers, dry_run=dry_run)
     if dry_run:
         return Undone(lines, [])
     night = Night(job)
-    night.once(assess_changes)
     night.once(publish)
     night.for_each_recipient(notify)
     with job.ledger.write([]) as connection:
@@ -81,9 +89,9 @@ def _resumed(connection: Connection, words: list[str], family: str | None) -> st
 
 
 def _find(connection: Connection, run: str, family: str | None) -> Run:
-    known = families.current_epochs(connection).keys() | families.count_waiting(connection).keys()
+    known = families.current_epochs(connection).keys()
     if run == "last":
-        if (last := retractions.last_deciding_run(connection, family)) is None:
+        if (last := turns.last_deciding_run(connection, family)) is None:
             place = f" in {family}{suggestion(family, known)}" if family else ""
             raise UsageError(f"no run has decisions{place}, so there is nothing to undo")
         run = last
@@ -102,12 +110,14 @@ def _find(connection: Connection, run: str, family: str | None) -> Run:
 def _readers(connection: Connection, target: Run, reach: Reach) -> list[str]:
     """A row that waited for its window was read by an earlier run, which this undo leaves."""
     own = {
-        (o.family, o.experiment_id) for o in reach.retracted if o.decided_run_id == target.run_id
+        (retracted.family, retracted.experiment_id): retracted.experiment_key
+        for retracted in reach.retracted
+        if retracted.decided_run_id == target.run_id
     }
-    read = defaultdict(list)
-    for copy in reach.restored:
-        if (copy.family, copy.experiment_id) in own:
-            read[copy.read_by].append(row_name(copy))
+    read = defaultdict(set)
+    for fact in facts.facts_of(connection, set(own.values())):
+        if (fact.family, fact.experiment_id) in own and fact.kind == FactKind.RESULT:
+            read[fact.run_id].add(fact.experiment_id)
     found = (run for run_id in read for run in runs.starting_with(connection, run_id))
     earlier = sorted(
         (r for r in found if r.started_at < target.started_at), key=lambda r: r.started_at
@@ -122,32 +132,28 @@ def _readers(connection: Connection, target: Run, reach: Reach) -> list[str]:
 
 def _described(target: Run, reach: Reach, readers: list[str], *, dry_run: bool) -> list[str]:
     name = f"run {target.run_id} of {moment(target.started_at)}"
-    if reach.is_empty:
+    if not reach.families:
         return [f"The {name} has been undone already. To undo another, give its id."]
-    own = sum(one.decided_run_id == target.run_id for one in reach.retracted)
+    own = sum(taken.decided_run_id == target.run_id for taken in reach.retracted)
     lines = [
         f"{'Would undo' if dry_run else 'Undid'} the {name}: {counted(own, 'decision')} of its "
         f"own, and {len(reach.retracted) - own:,} that came later and stood on them."
     ]
-    for family, number in sorted(Counter(one.family for one in reach.retracted).items())[
+    for family, number in sorted(Counter(taken.family for taken in reach.retracted).items())[
         :_MOST_LISTED
     ]:
         lines.append(f"  {family}: {counted(number, 'decision')}")
-    found = [one for one in reach.retracted if one.is_conclusive]
+    found = [taken for taken in reach.retracted if taken.verdict != "inconclusive"]
     if found:
         lines.append(f"Among them, {counted(len(found), 'verdict')} to act on:")
-    lines += [f"  {one.verdict}: {row_name(one)} ({one.family})" for one in found[:_MOST_LISTED]]
+    lines += [
+        f"  {taken.verdict}: {row_name(taken)} ({taken.family})" for taken in found[:_MOST_LISTED]
+    ]
     if len(found) > _MOST_LISTED:
         lines.append(f"  … and {len(found) - _MOST_LISTED:,} more")
-    if reach.watches:
-        lines.append(
-            f"It read looks or plans of {counted(reach.watches, 'experiment')}, which go too."
-        )
     lines.append(
-        f"The next run {'would take' if dry_run else 'takes'} "
-        f"{counted(reach.to_read_again, 'row')} from the sources again, and "
-        f"{len(reach.restored):,} more from the ledger. Correct the data first, and leave out no "
-        "experiment."
+        f"The next run {'would take' if dry_run else 'takes'} {counted(reach.rows, 'row')} from "
+        "the sources again. Correct the data first, and leave out no experiment."
     )
     lines += readers
     return [*lines, "Nothing was written or sent."] if dry_run else lines

@@ -1,153 +1,145 @@
 """Verifying the whole ledger and warehouse, and rebuilding what can be derived."""
 
-from collections.abc import Collection, Iterator
-from contextlib import nullcontext
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
 from datetime import UTC, datetime
+from typing import Any
 
-from fdrflow.config.databases import open_ledger, open_warehouse
+from fdrflow.admin import warehouse_copy
+from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
-from fdrflow.deciding.recovery import RECOVERING
-from fdrflow.deciding.replay import Replay, replay
-from fdrflow.deliver.publish import PAID, STAMP
-from fdrflow.intake.evidence import is_interpreted
-from fdrflow.intake.looks import Follower
-from fdrflow.model.errors import StorageError, UsageError
-from fdrflow.model.records import Epoch
+from fdrflow.deciding.replay import History, Replay, histories, replay
+from fdrflow.deciding.step import refresh
+from fdrflow.job import Job
+from fdrflow.model.errors import FamilyError, StorageError
+from fdrflow.model.records import Batch, Decision, Entry, Epoch, TurnKind
 from fdrflow.model.wording import quoted
-from fdrstore.bulk import Record
-from fdrstore.ledger import families, outbox, runs
+from fdrstore.ledger import facts, families, turns
 from fdrstore.ledger.database import Connection
-from fdrstore.warehouse.exports import exported
-from fdrstore.warehouse.layout import COLUMNS, KEYS
-from fdrstore.warehouse.publication import SetAside
-from fdrstore.warehouse.writer import Warehouse
+
+# Sums are taken in another order on another processor or NumPy.
+_TOLERANCE = 1e-9
+_Made = Batch | Entry | Decision
 
 
 @dataclass
 class Audit:
     decisions: int = 0
     ledger: list[str] = field(default_factory=list)
+    """Differences in decisions, entries and batches, which only a backup can mend."""
     state: list[str] = field(default_factory=list)
-    warehouse: list[str] = field(default_factory=list)
-    unpublished_runs: int = 0
-    warehouse_failure: str | None = None
+    mended_epochs: list[Epoch] = field(default_factory=list)
+    warehouse: warehouse_copy.Comparison = field(default_factory=warehouse_copy.Comparison)
 
 
 def audit(config: Config) -> Audit:
-    ledger, found = open_ledger(config), Audit()
-    with ledger.read() as connection:
-        in_use = bool(runs.run_ids(connection))
-        for one in _replays(connection):
-            found.decisions += len(one.positions)
-            found.ledger += one.differences
-            found.state += one.state_differences
-        if is_interpreted(connection, config):
-            found.state += Follower(connection, config).differences()
-    # A publish that ran meanwhile would put the warehouse ahead of the ledger as we see it.
-    with (
-        ledger.exclusive(outbox.WAREHOUSE) if in_use else nullcontext(),
-        ledger.read() as connection,
-    ):
-        owed = outbox.owed(connection, [outbox.WAREHOUSE])
-        found.unpublished_runs = len({entry.reference for entry in owed if entry.topic in COLUMNS})
-        try:
-            warehouse = open_warehouse(config)
-            with warehouse.held_open():
-                for table in COLUMNS:
-                    not_due = {entry.reference for entry in owed if entry.topic == table}
-                    found.warehouse += table_differences(connection, warehouse, table, not_due)
-        except StorageError as error:
-            found.warehouse_failure = str(error)
+    with open_ledger(config).read() as connection:
+        found = _audit_ledger(connection)
+    found.warehouse = warehouse_copy.compare(config)
     return found
 
 
-def rebuild_warehouse(config: Config) -> SetAside | None:
-    """Return where the decisions that the ledger lacks were copied, if there were any."""
-    ledger = open_ledger(config)
-    with ledger.read() as connection:
-        if not runs.run_ids(connection):
-            raise UsageError("the ledger has no runs, so this would only empty the warehouse")
-        _mended_epochs(connection)
-    ledger.prepare()
-    with ledger.write([]) as connection:  # So that there is a debt to name in its receipt.
-        outbox.owe_warehouse(connection, outbox.UNPUBLISHED, [""], datetime.now(UTC))
-    with ledger.exclusive(outbox.WAREHOUSE):
-        with ledger.read() as connection:
-            paid = outbox.owed(connection, [outbox.WAREHOUSE])
-            debts = outbox.latest_debts(paid)
-            kept = open_warehouse(config).rebuild(connection, debts)
-        with ledger.write([]) as connection:
-            outbox.remove(connection, paid)
-            runs.leave_marks(connection, dict.fromkeys(debts, PAID))
-            runs.clear_marks(connection, [RECOVERING, STAMP])
-    return kept
+def rebuild_warehouse(config: Config) -> None:
+    with open_ledger(config).read() as connection:
+        _refuse_if_damaged(_audit_ledger(connection))
+    warehouse_copy.rebuild(config)
 
 
 def rebuild_state(config: Config) -> None:
-    ledger = open_ledger(config)
-    ledger.prepare()
-    with ledger.write() as connection:
-        families.save_epochs(connection, _mended_epochs(connection))
-        Follower(connection, config).renew()
+    """Write each budget as its replay gives it, and derive every standing afresh."""
+    job = Job(config, datetime.now(UTC))
+    job.ledger.prepare()
+    with job.ledger.write() as connection:
+        _refuse_if_damaged(found := _audit_ledger(connection))
+        families.save_epochs(connection, found.mended_epochs)
+        facts.mark_stale(connection, facts.keys_by_family(connection))
+        refresh(job, connection, job.stamp())
 
 
-def _replays(connection: Connection) -> Iterator[Replay]:
-    return replay(connection, (one for one in families.all_epochs(connection) if one.settings))
+def _refuse_if_damaged(found: Audit) -> None:
+    if found.ledger:
+        raise StorageError(
+            "the ledger's own decisions differ from their replay, so nothing was rebuilt from "
+            "them. Run `fdrflow verify` to see which, and restore the ledger from a backup"
+        )
 
 
-def _mended_epochs(connection: Connection) -> list[Epoch]:
-    """Return those whose stored state is wrong, as they should be."""
-    mended = []
-    for one in _replays(connection):
-        if one.differences:
-            raise StorageError(
-                "the ledger's own decisions differ from their replay, so nothing was rebuilt from "
-                "them. Run `fdrflow verify` to see which, and restore the ledger from a backup"
-            )
-        mended += [one.epoch] * bool(one.state_differences)
-    return mended
+def _audit_ledger(connection: Connection) -> Audit:
+    found = Audit()
+    for history in histories(connection, turns.families_with_turns(connection)):
+        try:
+            replayed = replay(history)
+        except (FamilyError, KeyError, TypeError, ValueError) as error:
+            found.ledger.append(f"{history.family}: it cannot be replayed: {error}")
+            continue
+        found.decisions += len({decision.decision_id for decision in history.decisions})
+        found.ledger += (f"{history.family}, {text}" for text in _wrong_records(history, replayed))
+        stored = {epoch.epoch: epoch for epoch in history.epochs}
+        for epoch in replayed.epochs:
+            if texts := list(_wrong_state(stored.get(epoch.epoch), epoch)):
+                found.state += (f"{epoch.family}, epoch {epoch.epoch}: {text}" for text in texts)
+                found.mended_epochs.append(epoch)
+    return found
 
 
-def table_differences(
-    ledger: Connection, warehouse: Warehouse, table: str, owed_runs: Collection[str]
-) -> Iterator[str]:
-    """Name each row that differs. Those of `owed_runs` are not due until the next publish."""
-    if warehouse.is_copy_of(ledger, table):
+def _wrong_records(history: History, replayed: Replay) -> Iterator[str]:
+    migrated = {turn.tick for turn in history.turns if turn.kind == TurnKind.MIGRATED}
+    every: list[_Made] = [*history.decisions, *history.entries, *history.batches]
+    stored = {_key(record): record for record in every if record.turn not in migrated}
+    for outcome in replayed.outcomes:
+        made: list[_Made] = [
+            *outcome.decisions.values(),
+            *outcome.entries.values(),
+            *outcome.batches,
+        ]
+        for record in made:
+            if (found := stored.pop(_key(record), None)) is None:
+                yield f"{_named(record)}: it is missing"
+            else:
+                yield from (f"{_named(record)}: {text}" for text in _differences(found, record))
+    yield from (f"{_named(record)}: the replay does not give it" for record in stored.values())
+
+
+def _key(record: _Made) -> tuple[object, ...]:
+    if isinstance(record, Batch):
+        return record.epoch, record.batch
+    return record.turn, record.decision_id if isinstance(
+        record, Decision
+    ) else record.registration_id
+
+
+def _named(record: _Made) -> str:
+    if isinstance(record, Batch):
+        return f"epoch {record.epoch}, batch {record.batch}"
+    if isinstance(record, Entry):
+        return f"the plan or registration of {quoted(record.experiment_id)}"
+    return f"epoch {record.epoch}, {quoted(record.experiment_id)} (decision {record.decision_id})"
+
+
+def _wrong_state(stored: Epoch | None, expected: Epoch) -> Iterator[str]:
+    if stored is None:
+        yield "it is missing"
         return
-    # After an upgrade, the ledger has values for columns that no run has published yet.
-    absent = warehouse.absent_columns(table)
-    compared = [name for name in COLUMNS[table] if name not in absent]
-
-    def due(rows: Iterator[Record]) -> Iterator[tuple[tuple[object, ...], Record]]:
-        for row in rows:
-            if row["run_id"] not in owed_runs:
-                yield tuple(row[name] for name in KEYS[table]), row
-
-    def fingerprint(row: Record) -> int:
-        return hash(repr([row[name] for name in compared]))
-
-    # Only fingerprints are held, since a table may have millions of rows.
-    unmatched = {key: fingerprint(row) for key, row in due(exported(ledger, table))}
-    changed = {}
-    for key, row in due(warehouse.rows(table)):
-        if key not in unmatched:
-            yield f"{_named(table, row)}: it is there twice, or is not in the ledger"
-        elif unmatched.pop(key) != fingerprint(row):
-            changed[key] = row
-    if not unmatched and not changed:
-        return
-    for key, row in due(exported(ledger, table)):
-        if key in unmatched:
-            yield f"{_named(table, row)}: it is missing"
-        elif theirs := changed.get(key):
-            for name in compared:
-                if theirs[name] != row[name]:
-                    values = f"{name} is {theirs[name]} and the ledger has {row[name]}"
-                    yield f"{_named(table, row)}: {values}"
+    if not _agrees(stored.state, expected.state):
+        yield "its stored state is not what the replay gives"  # It is too long to show.
+    yield from _differences(stored, replace(expected, state=stored.state))
 
 
-def _named(table: str, row: Record) -> str:
-    key = ", ".join(f"{name} {row[name]}" for name in KEYS[table])
-    experiment = f" {quoted(row['experiment_id'])}" if row.get("experiment_id") else ""
-    return f"warehouse {table}{experiment} ({key})"
+def _differences(stored: Any, expected: Any) -> Iterator[str]:
+    for name in (column.name for column in fields(stored)) if stored != expected else ():
+        ours, replayed = getattr(stored, name), getattr(expected, name)
+        if not _agrees(ours, replayed):
+            yield f"{name} is {ours} and the replay gives {replayed}"
+
+
+def _agrees(stored: Any, expected: Any) -> bool:
+    if isinstance(expected, float) and isinstance(stored, int | float):
+        return math.isclose(stored, expected, rel_tol=_TOLERANCE, abs_tol=1e-300)
+    if isinstance(expected, dict) and isinstance(stored, dict):
+        return stored.keys() == expected.keys() and all(
+            _agrees(stored[k], expected[k]) for k in stored
+        )
+    if isinstance(expected, list | tuple) and isinstance(stored, list | tuple):
+        return len(stored) == len(expected) and all(map(_agrees, stored, expected))
+    return bool(stored == expected)

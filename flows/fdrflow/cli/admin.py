@@ -99,12 +99,6 @@ def check(
 def register(
     family: Annotated[str, typer.Argument(help="A family that has `register = true`.")],
     experiment_id: Annotated[str, typer.Argument(help="The id that its result will have.")],
-    variant: Annotated[
-        str | None, typer.Option(help="The treatment, as its result will name it.")
-    ] = None,
-    metric: Annotated[
-        str | None, typer.Option(help="The metric, as its result will name it.")
-    ] = None,
     team: Annotated[str | None, typer.Option(help="Who should hear if it is overdue.")] = None,
     as_of: Annotated[
         str | None, typer.Option(metavar="TIME", help="Register it at this time, not now.")
@@ -126,6 +120,13 @@ def register(
     planned_end: Annotated[
         str | None, typer.Option(metavar="TIME", help="When it will end, in place of that.")
     ] = None,
+    aim: Annotated[
+        Literal["win", "no_harm"] | None,
+        typer.Option(help="no_harm ships it once it is shown to be within its margins."),
+    ] = None,
+    budget_weight: Annotated[
+        float | None, typer.Option(help="Its threshold, as a multiple of the usual one.")
+    ] = None,
     config: ConfigOption = DEFAULT_CONFIG,
 ) -> None:
     """Make an experiment known before its result, and print its threshold."""
@@ -135,8 +136,6 @@ def register(
     request = Request(
         family,
         experiment_id,
-        variant,
-        metric,
         team,
         as_of,
         withdraw,
@@ -144,6 +143,8 @@ def register(
         lift,
         planned_days,
         planned_end,
+        aim,
+        budget_weight,
     )
     print(printable(register(load_config(config), request).text))
 
@@ -215,9 +216,9 @@ def undo(
     """Take back a run that read wrong data. Undoing unwelcome results voids the guarantee."""
     from fdrflow.admin.undo import undo
     from fdrflow.config.loading import load_config
-    from fdrflow.night import Onlooker, watched_by
+    from fdrflow.night import RunListener, listened_to_by
 
-    with progress() as step, watched_by(Onlooker(step, show)):
+    with progress() as step, listened_to_by(RunListener(step, show)):
         undone = undo(load_config(config), run, reason, family, dry_run=dry_run)
     print("\n".join(map(printable, undone.lines)))
     for failure in undone.failures:
@@ -247,26 +248,26 @@ def verify(
         ):
             if wanted:
                 step(f"Rebuilding {subject}")
-                if set_aside := rebuild(loaded):
-                    say(f"{set_aside}.")
+                rebuild(loaded)
                 say(f"Rebuilt {subject}.")
         step("Replaying the ledger")
         found = audit.audit(loaded)
-    for difference in (*found.ledger, *found.state, *found.warehouse):
+    copy = found.warehouse
+    for difference in (*found.ledger, *found.state, *copy.differences):
         print(printable(difference))
     for differences, subject, remedy in (
         (found.ledger, "the ledger's decisions", "Restore the ledger from a backup."),
         (found.state, "the stored state", "Mend it with --rebuild-state."),
-        (found.warehouse, "the warehouse", "Mend it with --rebuild-warehouse."),
+        (copy.differences, "the warehouse", "Mend it with --rebuild-warehouse."),
     ):
         if differences:
             advice = remedy if differences is found.ledger or not found.ledger else ""
             say(f"{counted(len(differences), 'difference')} in {subject}. {advice}".strip())
-    if found.unpublished_runs:
-        say(f"Not compared: {counted(found.unpublished_runs, 'run')} that the warehouse is owed.")
-    if found.warehouse_failure:
-        say(f"Error: {scrub(found.warehouse_failure)}")
-    if found.ledger or found.state or found.warehouse or found.warehouse_failure:
+    if copy.unpublished_runs:
+        say(f"Not compared: {counted(copy.unpublished_runs, 'run')} that the warehouse is owed.")
+    if copy.failure:
+        say(f"Error: {scrub(copy.failure)}")
+    if found.ledger or found.state or copy.differences or copy.failure:
         raise typer.Exit(1)
     print(f"Replayed {counted(found.decisions, 'decision')}: ledger, state and warehouse agree.")
 
@@ -299,12 +300,12 @@ def outbox(
     from fdrflow.admin import owed
     from fdrflow.config.loading import load_config
     from fdrflow.model.records import field_names
-    from fdrflow.night import Onlooker, watched_by
+    from fdrflow.night import RunListener, listened_to_by
 
     loaded = load_config(config)
     if drop:
         owed.drop(loaded, drop)
-    with watched_by(Onlooker(show=show)):
+    with listened_to_by(RunListener(show=show)):
         failures = owed.resend(loaded, resend).failures if resend else []
     left = owed.debts(loaded)
     listing(map(asdict, left), field_names(owed.Debt), form)

@@ -28,7 +28,7 @@ def run(
     """Pull new results, check and decide them, publish the decisions and send the digests."""
     from fdrflow import preflight
     from fdrflow.config.loading import load_config
-    from fdrflow.night import Onlooker, rehearsed, run_night, watched_by
+    from fdrflow.night import RunListener, listened_to_by, rehearsed, run_night
     from fdrflow.orchestration import server
 
     server.quieten_prefect()
@@ -38,7 +38,7 @@ def run(
         with (
             blocks if preflight.uses_blocks(job.config) else nullcontext(),
             progress() as step,
-            watched_by(Onlooker(step, show)),
+            listened_to_by(RunListener(step, show)),
             rehearsed(job) if dry_run else nullcontext(job) as job,
         ):
             summary = run_night(job)
@@ -48,7 +48,7 @@ def run(
             from fdrflow.orchestration.nightly import run_flow
 
             with progress() as step:
-                summary = run_flow(config, as_of, reconcile, Onlooker(step, show))
+                summary = run_flow(config, as_of, reconcile, RunListener(step, show))
     print(summary.as_text())
     if summary.failures:
         raise typer.Exit(1)

@@ -35,7 +35,6 @@ DECISION_TABLE = (
     "experiment_id",
     "variant",
     "metric",
-    "direction",
     "completed_at",
     "p_value",
     "threshold",
@@ -168,9 +167,9 @@ def experiments(
 
     limit = limit or (_TABLE_ROWS if form is Format.TABLE else None)
     wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
-    listed = listings.experiments(load_config(config), wanted, only_open=only_open)
     shown = ("family", "experiment_id", "verdict", "advice", "reconsider", "reason")
-    listing(listed.rows, listings.EXPERIMENT_COLUMNS, form, table_columns=shown)
+    with listings.experiments(load_config(config), wanted, only_open=only_open) as listed:
+        listing(listed.rows, listings.EXPERIMENT_COLUMNS, form, table_columns=shown)
     _say_what_is_left_out(listed, limit, "experiments")
 
 

@@ -19,14 +19,13 @@ from fdrflow.cli.options import (
     share,
 )
 from fdrflow.cli.output import as_json, listing, progress, say
-from fdrflow.cli.reports import DECISION_TABLE
 from fdrflow.model.errors import UsageError
 from fdrflow.model.notices import Kind, spelled
-from fdrflow.model.wording import counted, printable, row_name
+from fdrflow.model.wording import counted, printable
 
 if TYPE_CHECKING:
     from fdrflow.config.keys import Config
-    from fdrflow.studies.one_file import Decided, Sidenotes
+    from fdrflow.studies.one_file import Sidenotes
     from fdrflow.studies.simulate import Figure, Simulated
 
 
@@ -50,7 +49,9 @@ def decide(
     file: FileArgument,
     procedure: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="See `fdrflow procedures`; paced-batch-bh unless given."),
+        typer.Option(
+            metavar="NAME", help="See `fdrflow procedures`; step-down-investing unless given."
+        ),
     ] = None,
     alpha: AlphaOption = None,
     assignments: SetOption = None,
@@ -58,41 +59,17 @@ def decide(
 ) -> None:
     """Decide one file from a fresh budget. Nothing is stored."""
     from fdrflow.config.loading import config_for
-    from fdrflow.model.sentences import why_review
     from fdrflow.studies.one_file import DECIDED_COLUMNS, decide
 
     decided = decide(
         file.absolute(), config_for(settings_of(assignments, procedure=procedure, alpha=alpha))
     )
-    decisions, settings = decided.decisions, decided.settings
-    report_reading(decided.reading)
-    if settings.by_experiment:
-        _print_standings(decided, form)
-        return
-    several = len({one.family for one in decisions}) > 1
-    listing(decided.rows(), DECIDED_COLUMNS, form, table_columns=DECISION_TABLE[not several :])
-    _some(
-        [
-            f"Review {row_name(one)}: {why_review(one)}."
-            for one in decisions
-            if one.verdict == "review"
-        ]
-    )
-    say(
-        f"{settings.procedure} at alpha {settings.alpha:g}: "
-        f"{counted(sum(one.discovery for one in decisions), 'discovery', 'discoveries')} among "
-        f"{counted(len(decisions), 'hypothesis', 'hypotheses')}, in "
-        f"{counted(len({(one.family, one.batch) for one in decisions}), 'batch', 'batches')}."
-    )
-
-
-def _print_standings(decided: "Decided", form: Format) -> None:
-    from fdrflow.reports.listings import EXPERIMENT_COLUMNS
-
     standings, settings = decided.standings, decided.settings
-    several = len({one.family for one in standings}) > 1
-    shown = ("family", "experiment_id", "verdict", "advice", "reason")[not several :]
-    listing(decided.rows(), EXPERIMENT_COLUMNS, form, table_columns=shown)
+    report_reading(decided.reading)
+    shown: tuple[str, ...] = ("family", "experiment_id", "verdict", "advice", "reason")
+    if len({standing.family for standing in standings}) == 1:
+        shown = shown[1:]
+    listing(decided.rows(), DECIDED_COLUMNS, form, table_columns=shown)
     verdicts = sorted(Counter(one.verdict for one in standings).items())
     say(
         f"{settings.procedure} at alpha {settings.alpha:g}: {counted(len(standings), 'experiment')}"

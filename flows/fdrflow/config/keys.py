@@ -23,8 +23,9 @@ from pydantic import (
 
 import fdrcore
 from fdrflow.model.fields import FIELDS, OUTCOMES, WITNESS_FIELDS
-from fdrflow.model.metrics import Margin, Metrics
+from fdrflow.model.metrics import Metrics, MetricSection
 from fdrflow.model.names import name_key, stored_name
+from fdrflow.model.records import Margin
 from fdrflow.model.wording import suggestion
 
 Format = Literal[
@@ -244,43 +245,6 @@ def parameter_names() -> set[str]:
     return {key for name in fdrcore.names() for key in fdrcore.lookup(name).parameter_names()}
 
 
-class Family(Section):
-    """A family's keys; None is a key left out. Procedure parameters are the extra keys."""
-
-    model_config = ConfigDict(extra="allow")
-
-    unit: Literal["row", "experiment"] | None = None
-    procedure: str | None = None
-    alpha: Annotated[float, Field(gt=0, lt=1)] | None = None
-    batch: Literal["day", "week", "run"] | None = None
-    combine: Literal["none", "bonferroni", "simes"] | None = None
-    alternative: Literal["two-sided", "greater", "less"] | None = None
-    directions: Literal["shared", "separate"] | None = None
-    # Every class has a `register` already.
-    registers: bool | None = Field(default=None, alias="register")
-    planned_days: Annotated[float, Field(gt=0, le=3_650)] | None = None
-    min_days: Annotated[float, Field(ge=0, le=3_650)] | None = None
-    overdue_days: Annotated[float, Field(gt=0, le=36_500)] | None = None
-    announce_within_days: Positive | None = None
-    notify: OneOrMore | None = Field(default=None, repr=False)
-    discoveries_only: bool | None = None
-    expectations: list[dict[str, Any]] | None = None
-
-    @classmethod
-    def keys(cls) -> set[str]:
-        return super().keys() | parameter_names()
-
-    @field_validator("procedure")
-    @classmethod
-    def _known_procedure(cls, name: str) -> str:
-        return fdrcore.lookup(name).name
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        given = dict(self.model_extra or {})
-        return given if self.alpha is None else given | {"alpha": self.alpha}
-
-
 def _margin(given: object) -> Margin:
     text = str(given).strip()
     with suppress(ValueError):
@@ -303,18 +267,87 @@ class Metric(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _for_guardrails(cls, given: Any) -> Any:
-        if not isinstance(given, dict) or (
-            given.get("margin") is None and not given.get("required")
-        ):
+    def _guardrail_by_default(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
             return given
-        if given.get("role") in ("primary", "secondary"):
-            raise ValueError('`margin` and `required` are for a metric with `role = "guardrail"`')
-        return {"role": "guardrail"} | given
+        if given.get("required") and given.get("role") in ("primary", "secondary"):
+            raise ValueError('`required` is for a metric with `role = "guardrail"`')
+        is_guarded = given.get("margin") is not None or given.get("required")
+        return {"role": "guardrail"} | given if is_guarded else given
+
+    def as_rule(self) -> MetricSection:
+        aliases = tuple(self.aliases)
+        return MetricSection(self.higher_is_better, self.role, self.margin, self.required, aliases)
+
+
+def _with_distinct_names(sections: dict[str, Any]) -> dict[str, Any]:
+    spellings: dict[str, str] = {}
+    for name in sections:
+        if not stored_name(name):
+            raise ValueError("a name is empty")
+        if spellings.setdefault(stored_name(name), name) != name:
+            first = spellings[stored_name(name)]
+            raise ValueError(f"{first!r} and {name!r} are the same name; keep one")
+    return {key: sections[name] for key, name in spellings.items()}
+
+
+def _with_distinct_aliases(sections: dict[str, Metric]) -> dict[str, Metric]:
+    owners = {name_key(name): name for name in sections}
+    for name, section in sections.items():
+        for alias in section.aliases:
+            if (owner := owners.setdefault(name_key(alias), name)) != name:
+                raise ValueError(f"{alias!r} names both {owner!r} and {name!r}; keep one")
+    return sections
+
+
+class Family(Section):
+    """A family's keys; None is a key left out. Procedure parameters are the extra keys."""
+
+    model_config = ConfigDict(extra="allow")
+
+    unit: Literal["experiment"] | None = None
+    procedure: str | None = None
+    alpha: Annotated[float, Field(gt=0, lt=1)] | None = None
+    batch: Literal["day", "week", "run"] | None = None
+    alternative: Literal["two-sided", "greater", "less"] | None = None
+    # Every class has a `register` already.
+    registers: bool | None = Field(default=None, alias="register")
+    planned_days: Annotated[float, Field(gt=0, le=3_650)] | None = None
+    extend: bool | None = None
+    min_days: Annotated[float, Field(ge=0, le=3_650)] | None = None
+    overdue_days: Annotated[float, Field(gt=0, le=36_500)] | None = None
+    announce_within_days: Positive | None = None
+    notify: OneOrMore | None = Field(default=None, repr=False)
+    discoveries_only: bool | None = None
+    expectations: list[dict[str, Any]] | None = None
+    metrics: dict[str, Metric] = {}
+
+    @field_validator("metrics")
+    @classmethod
+    def _distinct_metrics(cls, sections: dict[str, Metric]) -> dict[str, Metric]:
+        return _with_distinct_aliases(_with_distinct_names(sections))
+
+    @classmethod
+    def keys(cls) -> set[str]:
+        return super().keys() | parameter_names()
+
+    @field_validator("procedure")
+    @classmethod
+    def _known_procedure(cls, name: str) -> str:
+        return fdrcore.lookup(name).name
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        given = dict(self.model_extra or {})
+        return given if self.alpha is None else given | {"alpha": self.alpha}
 
 
 class Audience(Section):
     notify: OneOrMore = Field(default=[], repr=False)
+
+
+class Team(Audience):
+    budget_weight: Annotated[float, Field(gt=0, le=20)] | None = None
 
 
 class WarehouseSection(Section):
@@ -358,7 +391,7 @@ class Config(Section):
     defaults: Family = Family()
     families: dict[str, Family] = {}
     metrics: dict[str, Metric] = {}
-    teams: dict[str, Audience] = {}
+    teams: dict[str, Team] = {}
     operators: Audience = Audience()
     limits: Limits = Limits()
     delivery: Delivery = Delivery()
@@ -372,25 +405,12 @@ class Config(Section):
     @field_validator("families", "metrics", "teams")
     @classmethod
     def _distinct_names(cls, sections: dict[str, Any]) -> dict[str, Any]:
-        spellings: dict[str, str] = {}
-        for name in sections:
-            if not stored_name(name):
-                raise ValueError("a name is empty")
-            if spellings.setdefault(stored_name(name), name) != name:
-                raise ValueError(
-                    f"{spellings[stored_name(name)]!r} and {name!r} are the same name; keep one"
-                )
-        return {key: sections[name] for key, name in spellings.items()}
+        return _with_distinct_names(sections)
 
     @field_validator("metrics")
     @classmethod
     def _distinct_aliases(cls, sections: dict[str, Metric]) -> dict[str, Metric]:
-        owners = {name_key(name): name for name in sections}
-        for name, section in sections.items():
-            for alias in section.aliases:
-                if (owner := owners.setdefault(name_key(alias), name)) != name:
-                    raise ValueError(f"{alias!r} names both {owner!r} and {name!r}; keep one")
-        return sections
+        return _with_distinct_aliases(sections)
 
     @field_validator("sources")
     @classmethod
@@ -424,13 +444,8 @@ class Config(Section):
     def names_blocks(self) -> bool:
         return bool(self.warehouse.block) or any(one.block for one in self.sources)
 
-    @property
-    def follows_experiments(self) -> bool:
-        return any(one.unit == "experiment" for one in (self.defaults, *self.families.values()))
-
-    def min_days(self, family: str) -> float:
-        given: float | None = self.family_setting(family, "min_days")
-        return 7 if given is None else given
-
-    def metric_rules(self) -> Metrics:
-        return Metrics(self.metrics)
+    def metric_rules(self, family: str | None = None) -> Metrics:
+        """Return [metrics], with a family's own sections before the others."""
+        own = self.families[family].metrics if family in self.families else {}
+        layers = (self.metrics, own)
+        return Metrics(*({name: s.as_rule() for name, s in layer.items()} for layer in layers))

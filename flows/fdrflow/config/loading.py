@@ -26,6 +26,9 @@ _RESOLVED_WHEN_USED = ("state", "url", "notify", "query", "address", "api_key")
 _LONG_STRING = re.compile(r"^[^#\n]*?(\"\"\"|''').*?\1", re.DOTALL | re.MULTILINE)
 _PATH = re.compile(r'\s*path\s*=\s*"([^"]*)"\s*(#.*)?')
 _MEANT_ESCAPE = re.compile(r"\\(\\|u[\da-fA-F]{4}|U[\da-fA-F]{8})")
+_REMOVED = re.compile(
+    r"""\s*((?:[\w-]+\.)*(?:unit\s*=\s*["']row["']|(?:combine|directions)\s*=\s*\S+))"""
+)
 _HEADING = re.compile(r"\s*(\[\[?)\s*(families|teams|metrics)\s*\.([^\"'\[\]]+)(\]\]?)\s*(#.*)?")
 
 _NEEDS_A_RUN = {"notify", "discoveries_only", "expectations", "announce_within_days"}
@@ -149,8 +152,14 @@ def _describe(problem: ErrorDetails) -> str:
 def typing_mistakes(text: str) -> Iterator[str]:
     outside_strings = _LONG_STRING.sub(lambda found: "\n" * found[0].count("\n"), text)
     for number, line in enumerate(outside_strings.split("\n"), 1):
-        if mistake := _backslashes(line) or _unquoted_name(line):
+        if mistake := _backslashes(line) or _unquoted_name(line) or _removed_key(line):
             yield f"line {number}: {mistake}"
+
+
+def _removed_key(line: str) -> str | None:
+    if found := _REMOVED.match(line):
+        return f"delete `{found[1]}`: each experiment now gets one verdict, over all its rows"
+    return None
 
 
 def _backslashes(line: str) -> str | None:

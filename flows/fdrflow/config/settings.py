@@ -1,44 +1,38 @@
-"""The settings that freeze at a family's first decision, and how the configuration meets them."""
+"""A family's rules as the configuration gives them, and how that meets its frozen settings."""
 
 import json
-from dataclasses import asdict
-from datetime import timedelta
 from typing import Any
 
 import fdrcore
 from fdrflow.config.keys import Config, Family
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.records import Epoch
-from fdrflow.model.settings import Settings
+from fdrflow.model.rules import Rules, Settings
 
-_OVERDUE_DAYS = 90
-_REPLACED_BY_UNIT = ("combine", "directions")
-DEFAULTS = {key: value for key, value in asdict(Settings({})).items() if key != "params"}
+DEFAULTS = {
+    key: getattr(Settings, key)
+    for key in ("procedure", "batch", "alternative", "timezone", "register")
+}
+_NO_KEYS = Family()
 
 
 def setting(config: Config, family: str, key: str, stored: dict[str, Any] | None) -> Any:
     """Return the value in force for one of DEFAULTS' keys."""
-    given = stored.get(key) if stored else _configured(config, family, key)
-    if not given and key == "procedure" and setting(config, family, "unit", stored) == "experiment":
-        return fdrcore.StepDownInvesting.name
-    return given or DEFAULTS[key]
+    return (stored.get(key) if stored else _configured(config, family, key)) or DEFAULTS[key]
 
 
 def settings_for(config: Config, family: str, stored: dict[str, Any] | None) -> Settings:
     """Return the settings to decide under, or raise FamilyError if the configuration differs."""
     if stored is None:
         chosen = {key: setting(config, family, key, None) for key in DEFAULTS}
+        given = _parameters(config, family, chosen["procedure"])
         try:
-            given = _parameters(config, family, chosen["procedure"])
             procedure = fdrcore.create(chosen["procedure"], **given)
-            if chosen["unit"] == "experiment" and "max_p" not in given:
-                # Its p-values are one-sided, so this is the usual bar of a two-sided alpha.
-                procedure = fdrcore.create(procedure.name, **given, max_p=procedure.alpha / 2)
         except ValueError as error:
             raise FamilyError(str(error)) from None
-        settings = Settings(procedure.params, **chosen)
-        _refuse_unsound(settings, procedure)
-        return settings
+        # Half of alpha is the usual bar of a two-sided test, for a one-sided p-value.
+        cap = min(given.get("max_p") or procedure.alpha / 2, procedure.alpha)
+        return Settings(procedure.params, cap, **chosen)
     if changes := _differences(config, family, stored):
         raise FamilyError(
             f"its settings were frozen at its first decision, and the configuration now differs: "
@@ -48,18 +42,30 @@ def settings_for(config: Config, family: str, stored: dict[str, Any] | None) -> 
     return Settings(**stored)
 
 
-def settings_in_force(config: Config, family: str, epoch: Epoch | None) -> Settings | None:
-    """Return the frozen settings, else the configured ones, or None if those are unusable."""
+def settings_in_force(config: Config, family: str, epoch: Epoch | None) -> Settings:
+    """Return the frozen settings, else the configured ones, else the defaults."""
     if epoch and epoch.settings:
         return Settings(**epoch.settings)
     try:
         return settings_for(config, family, None)
     except FamilyError:
-        return None
+        return settings_for(Config(), family, None)
 
 
-def overdue_after(config: Config, family: str) -> timedelta:
-    return timedelta(days=config.family_setting(family, "overdue_days") or _OVERDUE_DAYS)
+def rules_for(config: Config, family: str, settings: Settings) -> Rules:
+    """Return all that a family's verdicts depend on, given the settings that freeze."""
+    keys = "min_days", "planned_days", "extend", "overdue_days"
+    given = {key: config.family_setting(family, key) for key in keys}
+    own = config.families.get(family, _NO_KEYS).metrics
+    roles = (str(source.constants.get("role")).lower() for source in config.sources)
+    return Rules(
+        settings,
+        {name: section.as_rule() for name, section in config.metrics.items()},
+        {name: section.as_rule() for name, section in own.items()},
+        has_guardrail_source="guardrail" in roles,
+        team_weights={name: t.budget_weight for name, t in config.teams.items() if t.budget_weight},
+        **{key: value for key, value in given.items() if value is not None},
+    )
 
 
 def check_procedures(config: Config) -> None:
@@ -68,13 +74,12 @@ def check_procedures(config: Config) -> None:
     A family that names no procedure may have one stored, so it is checked when it is decided.
     """
     for family, section in {"": config.defaults, **config.families}.items():
-        if section.procedure or section.unit or config.defaults.procedure or config.defaults.unit:
+        if section.procedure or config.defaults.procedure:
             try:
                 settings_for(config, family, None)
             except FamilyError as error:
-                raise ValueError(
-                    f"{'families.' + family if family else 'defaults'}: {error}"
-                ) from None
+                place = f"families.{family}" if family else "defaults"
+                raise ValueError(f"{place}: {error}") from None
     if config.defaults.procedure:
         sections = (config.defaults, *config.families.values())
         named = [fdrcore.lookup(section.procedure) for section in sections if section.procedure]
@@ -83,37 +88,9 @@ def check_procedures(config: Config) -> None:
                 raise ValueError(f"defaults: {config.defaults.procedure} has no parameter {key!r}")
 
 
-def _refuse_unsound(settings: Settings, procedure: fdrcore.Procedure) -> None:
-    if settings.by_experiment:
-        for key in _REPLACED_BY_UNIT:
-            if getattr(settings, key) != DEFAULTS[key]:
-                raise FamilyError(
-                    f'`unit = "experiment"` takes the place of `{key}`; remove one of them'
-                )
-        if (settings.params["max_p"] or 1) > settings.alpha:
-            raise FamilyError('under `unit = "experiment"`, `max_p` must be at most `alpha`')
-    elif procedure.takes_e_values and settings.combined:
-        raise FamilyError(
-            f"{procedure.name} tolerates dependent rows as they are; remove `combine`"
-        )
-    shared = 'set `directions = "shared"` for this family'
-    if settings.separate and settings.alternative != "two-sided":
-        raise FamilyError(f"a one-sided test looks in one direction only; {shared}")
-    if settings.separate and (settings.fixes_thresholds or not procedure.suits_separate_directions):
-        why = (
-            "takes e-values"
-            if procedure.takes_e_values
-            else "fixes thresholds before there is a sign"
-        )
-        raise FamilyError(f"{procedure.name} {why}, so it cannot keep two budgets; {shared}")
-
-
 def _configured(config: Config, family: str, key: str) -> Any:
     if key == "timezone":
         return config.timezone
-    own = config.families.get(family, _NO_KEYS)
-    if key in _REPLACED_BY_UNIT and own.unit == "experiment":
-        return getattr(own, key)  # Those under [defaults] are for the families that have not moved.
     return config.family_setting(family, "registers" if key == "register" else key)
 
 
@@ -121,7 +98,7 @@ def _parameters(config: Config, family: str, procedure: str) -> dict[str, Any]:
     """Return the family's parameters, over those under [defaults] that its procedure takes."""
     own = config.families.get(family, _NO_KEYS)
     inherited = config.defaults.parameters
-    if own.procedure or own.unit or config.defaults.procedure:
+    if own.procedure or config.defaults.procedure:
         taken = fdrcore.lookup(procedure).parameter_names()
         inherited = {key: value for key, value in inherited.items() if key in taken}
     return inherited | own.parameters
@@ -152,6 +129,3 @@ def _differences(config: Config, family: str, stored: dict[str, Any]) -> list[st
 
 def _spelled(value: object) -> str:
     return "unset" if value is None else json.dumps(value, default=str)
-
-
-_NO_KEYS = Family()

@@ -1,294 +1,157 @@
-"""A family's error budget: its procedures, their guarantee, and what they can still find."""
+"""A family's error budget: its procedure, fed with one-sided or with bare p-values."""
 
 import math
-import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from datetime import datetime
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import fdrcore
-from fdrcore.experiments import spend
-from fdrcore.step_down import Deposit
+from fdrcore.step_down import Deposit, Start
 from fdrflow.model.errors import FamilyError
-from fdrflow.model.names import Direction
-from fdrflow.model.notices import Kind, notice
-from fdrflow.model.records import Epoch, Notice
-from fdrflow.model.settings import Settings
-from fdrflow.model.table import Table
+from fdrflow.model.records import Epoch
+from fdrflow.model.rules import Settings
 
 Overlaps = Mapping[str, Sequence[int]]
 """A file's `lags` or `decision_times`, for the procedures that take them."""
 
-# Under this, an experiment needs over three times the users that p <= 0.05 asks, at 80% power.
-LOWEST_USEFUL_THRESHOLD = 1e-5
+_NO_DEPOSITS: Mapping[str, Deposit] = {}
 
-_KEPT_UNDER_ALPHA = {
-    fdrcore.ErrorRate.FDR: "the expected share of false discoveries (FDR)",
-    fdrcore.ErrorRate.MFDR: "expected false discoveries over expected discoveries (mFDR)",
-    fdrcore.ErrorRate.FWER: "the chance of any false discovery (FWER)",
-    fdrcore.ErrorRate.FDX: "the chance of too large a share of false discoveries (FDX)",
-}
 
-SIGNIFICANT = 0.05
-_KEPT = 1 - 1 / 50
+class Test(NamedTuple):
+    """One experiment, as far as the budget knows it."""
+
+    p_value: float
+    claims: int = 1
+    weight: float = 1.0
+    is_bare: bool = False
+    place: int | None = None
+    """The started test that it finishes, where a registration fixed its threshold."""
 
 
 class Tested(NamedTuple):
     level: float
     threshold: float
-    discovery: bool
-
-
-class Deposits(NamedTuple):
-    """What a batch does to the deposits of running experiments: a time, and the new ones."""
-
-    at: datetime | None
-    opened: dict[str, float]
-    """The planned end, in days, of each experiment that is first seen, by its decision's id."""
 
 
 def in_days(time: datetime) -> float:
+    """Return a time on the clock of the deposits."""
     return time.timestamp() / 86_400
 
 
 class Budget:
-    """`gains` tests every hypothesis, unless there is a procedure for `harms`."""
+    """An epoch's procedure.
 
-    def __init__(self, gains: fdrcore.Procedure, harms: fdrcore.Procedure | None) -> None:
-        self.gains = gains
-        self.harms = harms
-        self._procedures = [gains, harms] if harms else [gains]
+    Bare p-values are tested as given, until the family has a result with a direction. From then on
+    it `is_signed`: thresholds are capped for one-sided tests, and a bare discovery pays as a miss,
+    so that a harm can never fund a ship.
+    """
 
-    @classmethod
-    def fresh(cls, settings: Settings) -> Self:
-        def create() -> fdrcore.Procedure:
-            return fdrcore.create(settings.procedure, **settings.params)
-
-        return cls(create(), create() if settings.separate else None)
-
-    @classmethod
-    def of(cls, epoch: Epoch, settings: Settings) -> Self:
-        """Return an epoch's budget as it stands."""
+    def __init__(self, settings: Settings, epoch: Epoch | None = None) -> None:
+        self._settings = settings
+        self.is_signed = bool(epoch and epoch.is_signed)
         try:
-            if epoch.state is None:
-                return cls.fresh(settings)
-            harms = fdrcore.restore(epoch.harm_state or {}) if settings.separate else None
-            budget = cls(fdrcore.restore(epoch.state), harms)
+            if epoch and epoch.state:
+                self.procedure = fdrcore.restore(epoch.state)
+            else:
+                self.procedure = fdrcore.create(settings.procedure, **settings.params)
         except ValueError as error:
-            raise FamilyError(str(error)) from None
-        if (budget.tests, budget.discoveries) != (epoch.tests, epoch.discoveries):
-            raise FamilyError("its stored state does not match its decisions; run `fdrflow verify`")
-        return budget
-
-    @property
-    def tests(self) -> int:
-        """Those that are decided."""
-        running = len(_unfinished(self.gains)) + sum(one.is_open for one in self.deposits.values())
-        return sum(procedure.tests for procedure in self._procedures) - running
+            raise FamilyError(f"{error}. Run `fdrflow verify`") from None
 
     @property
     def deposits(self) -> Mapping[str, Deposit]:
-        return self.gains.deposits if isinstance(self.gains, fdrcore.StepDownInvesting) else {}
+        """Those that have not been settled, by the ids of their experiments' decisions."""
+        investing = self._investing
+        return investing.deposits if investing else _NO_DEPOSITS
 
-    def pass_night(
-        self, night: Deposits, p_values: Sequence[float], claims: Sequence[int]
-    ) -> list[Tested]:
-        """Settle and raise the deposits, beside testing the results that have none."""
-        if not isinstance(self.gains, fdrcore.StepDownInvesting):
-            raise ValueError(f"{self.gains.name} takes no deposits")
-        day = in_days(night.at) if night.at else None
-        return _tested(self.gains.night(day, starts=night.opened, p=p_values, claims=claims))
-
-    def close(self, key: str, p: float, claims: int) -> bool:
-        assert isinstance(self.gains, fdrcore.StepDownInvesting)
-        return self.gains.look(key, p, claims=claims, last=True)
-
-    def test_night(
-        self, hypotheses: Table[Any], batch: Sequence[int], night: Deposits
-    ) -> list[Tested]:
-        """As `test`. One whose deposit is settled tonight is too late to be a discovery."""
-        rows = list(
-            zip(
-                *(hypotheses.at(name, batch) for name in ("decision_id", "p_value", "claims")),
-                strict=True,
-            )
-        )
-        before = dict(self.deposits)
-        complete = [row for row in rows if row[0] not in before and row[0] not in night.opened]
-        tested = self.pass_night(night, [row[1] for row in complete], [row[2] for row in complete])
-        outcomes = dict(zip((row[0] for row in complete), tested, strict=True))
-        for key, p, claims in (row for row in rows if row[0] not in outcomes):
-            threshold = (
-                self.deposits.get(key, before.get(key, Deposit(0))).threshold
-                or fdrcore.REJECT_NOTHING
-            )
-            passes = key in self.deposits and self.close(key, p, claims)
-            outcomes[key] = Tested(max(threshold, 0), threshold, passes)
-        return [outcomes[row[0]] for row in rows]
-
-    def start(self) -> fdrcore.Started:
-        """Fix a threshold for a test that has no result yet."""
-        if not isinstance(self.gains, fdrcore.OverlapProcedure):
-            raise ValueError(f"{self.gains.name} cannot fix a threshold before a result")
-        return self.gains.start()
-
-    @property
-    def discoveries(self) -> int:
-        return sum(procedure.discoveries for procedure in self._procedures)
-
-    @property
-    def harm_budget(self) -> float | None:
-        return self.harms.budget if self.harms else None
+    def sign(self) -> None:
+        """Take one-sided p-values from now on."""
+        if not (self.is_signed or self._investing):
+            saved = self.procedure.to_dict()
+            saved["params"]["max_p"] = self._settings.cap
+            self.procedure = fdrcore.restore(saved)
+        self.is_signed = True
 
     def test(
         self,
-        hypotheses: Table[Any],
-        batch: Sequence[int],
-        places: Sequence[int | None],
+        tests: Sequence[Test],
+        night: datetime | None = None,
+        starts: Mapping[str, Start] | None = None,
         overlaps: Overlaps | None = None,
     ) -> list[Tested]:
-        """Spend budget on the hypotheses at these positions, and return their outcomes in order.
+        """Test one batch. While experiments hold deposits, also settle and raise those."""
+        if investing := self._investing:
+            return self._invest(investing, tests, night, starts or {})
+        p_values = [1.0 if test.is_bare and self.is_signed else test.p_value for test in tests]
+        # Those with no fixed threshold go first, so that no level follows from their own batch.
+        fresh = [p for p, test in zip(p_values, tests, strict=True) if test.place is None]
+        if self.procedure.takes_e_values:
+            fresh = [1 / p if p else math.inf for p in fresh]
+        tested = iter(_tested(self.procedure.test(fresh, **overlaps or {})))
+        return [
+            next(tested) if test.place is None else self._finish(test.place, p)
+            for p, test in zip(p_values, tests, strict=True)
+        ]
 
-        `places` says which started test each one finishes, where a registration fixed that.
-        """
-        evidence = hypotheses.at("e_value" if self.gains.takes_e_values else "p_value", batch)
-        if None in evidence:
-            raise FamilyError(f"{self.gains.name} needs e-values, and some waiting rows have none")
-        if self.harms is None:
-            p_values = hypotheses.at("p_value", batch) if any(places) else evidence
-            if any(claims := hypotheses.at("claims", batch)) and not (overlaps or any(places)):
-                return _tested(spend(self.gains, evidence, claims))
-            return _test(self.gains, evidence, p_values, places, overlaps or {})
-        sides, outcomes = hypotheses.at("direction", batch), {}
-        for side, procedure in zip(Direction, self._procedures, strict=True):
-            theirs = [p for p, its_side in zip(evidence, sides, strict=True) if its_side == side]
-            outcomes[side] = iter(_test(procedure, theirs, theirs, [None] * len(theirs), {}))
-        return [next(outcomes[side]) for side in sides]
+    def close(self, key: str, test: Test | None) -> None:
+        """Decide an experiment that holds a deposit for good: as a discovery, given its test."""
+        assert self._investing is not None
+        if test is None or (test.is_bare and self.is_signed):
+            test = Test(1.0)
+        self._investing.look(key, test.p_value, claims=test.claims, last=True)
 
-    def next_threshold(self, batches: int) -> float:
-        return self.gains.next_threshold(self.usual_batch_size(batches))
+    def start(self) -> fdrcore.Started:
+        """Fix a threshold for a test that has no result yet."""
+        assert isinstance(self.procedure, fdrcore.OverlapProcedure)
+        return self.procedure.start()
 
-    def usual_batch_size(self, batches: int) -> int:
-        return max(round(self.gains.tests / batches), 1) if batches else 1
+    def next_threshold(self, batch_size: int, weight: float = 1.0) -> float:
+        """Return what the next result can count on. It is taken to be of the kind so far."""
+        is_capped = self.is_signed or not self.procedure.tests
+        cap = self._settings.cap if is_capped else None
+        if investing := self._investing:
+            return investing.next_threshold(batch_size, weight, cap=cap)
+        return min(self.procedure.next_threshold(batch_size), cap or 1.0)
 
-    def saved_in(self, epoch: Epoch, batches: int) -> Epoch:
-        """Return the epoch with all that follows from this budget."""
-        stopped = self.harms and self.harms.stopped
-        return replace(
-            epoch,
-            state=self.gains.to_dict(),
-            harm_state=self.harms.to_dict() if self.harms else None,
-            batches=batches,
-            tests=self.tests,
-            discoveries=self.discoveries,
-            next_threshold=self.next_threshold(batches),
-            budget=self.gains.budget,
-            stopped=self.gains.stopped or (f"For harms only: {stopped}" if stopped else None),
-        )
+    @property
+    def _investing(self) -> fdrcore.StepDownInvesting | None:
+        return self.procedure if isinstance(self.procedure, fdrcore.StepDownInvesting) else None
+
+    def _invest(
+        self,
+        investing: fdrcore.StepDownInvesting,
+        tests: Sequence[Test],
+        night: datetime | None,
+        starts: Mapping[str, Start],
+    ) -> list[Tested]:
+        has_deposits = bool(starts or investing.deposits)
+        if not (tests or has_deposits):
+            return []
+        p_values = [test.p_value for test in tests]
+        claims = [1 if test.is_bare else test.claims for test in tests]
+        weights = [test.weight for test in tests]
+        earns = [not (test.is_bare and self.is_signed) for test in tests]
+        options: dict[str, Any] = {
+            # The usual batch has none of these, and is much quicker without them.
+            "claims": claims if max(claims, default=1) > 1 else None,
+            "weights": weights if set(weights) - {1.0} else None,
+            "earns": None if all(earns) else earns,
+            "cap": self._settings.cap if self.is_signed or has_deposits else None,
+        }
+        if not has_deposits:
+            return _tested(investing.test(p_values, **options))
+        day = in_days(night) if night else None
+        return _tested(investing.night(day, starts=starts, p=p_values, **options))
+
+    def _finish(self, place: int, p_value: float) -> Tested:
+        assert isinstance(self.procedure, fdrcore.OverlapProcedure)
+        [started] = (test for test in self.procedure.unfinished if test.position == place)
+        self.procedure.finish(place, p_value)
+        return Tested(started.level, started.threshold)
 
 
-def _unfinished(procedure: fdrcore.Procedure) -> tuple[fdrcore.Started, ...]:
-    return procedure.unfinished if isinstance(procedure, fdrcore.OverlapProcedure) else ()
+def usual_batch_size(epoch: Epoch) -> int:
+    return max(round(epoch.tests / epoch.batches), 1) if epoch.batches else 1
 
 
 def _tested(outcome: fdrcore.Outcome) -> list[Tested]:
-    columns = outcome.levels.tolist(), outcome.thresholds.tolist(), outcome.rejected.tolist()
-    return list(map(Tested, *columns))
-
-
-def _test(
-    procedure: fdrcore.Procedure,
-    evidence: Sequence[float],
-    p_values: Sequence[float],
-    places: Sequence[int | None],
-    overlaps: Overlaps,
-) -> list[Tested]:
-    """Those with no fixed threshold go first, so that no level follows from their own batch."""
-    fresh = [one for one, place in zip(evidence, places, strict=True) if place is None]
-    tested = iter(_tested(procedure.test(fresh, **overlaps)))
-    if len(fresh) == len(places):
-        return list(tested)
-    started = {one.position: one for one in _unfinished(procedure)}
-
-    def finish(place: int, p: float) -> Tested:
-        if place not in started or not isinstance(procedure, fdrcore.OverlapProcedure):
-            raise ValueError(f"no test is unfinished at place {place}")
-        return Tested(started[place].level, started[place].threshold, procedure.finish(place, p))
-
-    return [
-        next(tested) if place is None else finish(place, p)
-        for place, p in zip(places, p_values, strict=True)
-    ]
-
-
-def trouble(epoch: Epoch) -> Notice | None:
-    restart = (
-        f"`fdrflow restart {shlex.quote(epoch.family)} --reason …` begins a new budget, "
-        "with a new guarantee that does not extend the old one."
-    )
-    if epoch.stopped:
-        text = f"{epoch.stopped} Every later row is inconclusive. {restart}"
-        return notice(Kind.STOPPED, epoch.epoch, text, family=epoch.family)
-    threshold = epoch.next_threshold
-    if threshold is None or threshold >= LOWEST_USEFUL_THRESHOLD:
-        return None
-    return notice(
-        Kind.STARVED,
-        epoch.epoch,
-        f"The threshold has fallen to {max(threshold, 0):.2g}, too low for most experiments to "
-        "reach. A discovery would raise it, and `fdrflow plan` sizes an experiment for it. "
-        f"Otherwise compare procedures with `fdrflow backtest`; {restart}",
-        family=epoch.family,
-    )
-
-
-def guarantee_text(procedure: str, alpha: float, directions: str, unit: str) -> str:
-    guarantee = fdrcore.lookup(procedure).guarantee
-    kept = _KEPT_UNDER_ALPHA.get(guarantee.error_rate)
-    promise = (
-        f"{procedure} keeps {kept} at or under {alpha:g}, given {guarantee.dependence}."
-        if kept
-        else f"{procedure} aims at an error rate of {alpha:g}, with no proof behind it."
-    )
-    if directions == "separate":
-        promise += " It does so for improvements and for harms, each with a budget of its own."
-    if unit == "experiment":
-        promise += " Each experiment is one test, and only a ship is a discovery."
-        if procedure != fdrcore.StepDownInvesting.name:
-            promise += " It counts as true if any of its arms is really better."
-    return f"{promise} {guarantee.conditions}".strip()
-
-
-class Tally(NamedTuple):
-    weight: float = 0.0
-    significant: float = 0.0
-    finest_step: float = 0.0
-    zero_step: float = 0.0
-
-    def after(self, results: Table[Any], batch: Sequence[int]) -> "Tally":
-        weight, significant, finest, zero = self
-        least, coarsest_zero = math.inf, 0.0
-        for p, step in zip(results.at("p_value", batch), results.at("p_step", batch), strict=True):
-            weight = weight * _KEPT + 1
-            significant = significant * _KEPT + (p <= SIGNIFICANT)
-            if 0 < step < least:
-                least = step
-            if p == 0:
-                coarsest_zero = max(coarsest_zero, step)
-        if least < math.inf:
-            finest = min(finest or math.inf, least)
-            # A batch with finer digits shows that the export has been mended.
-            zero = max(0.0 if least < zero else zero, coarsest_zero)
-        return Tally(weight, significant, finest, zero)
-
-    @property
-    def recent_share_significant(self) -> float:
-        return self.significant / self.weight
-
-    def rounding_step(self, *, trust_finest: bool) -> float:
-        """Return the unit that p-values are rounded to.
-
-        One short p-value proves nothing, since trailing zeros get dropped; a 0.000 does.
-        """
-        return max(self.finest_step if trust_finest else 0.0, self.zero_step)
+    return list(map(Tested, outcome.levels.tolist(), outcome.thresholds.tolist()))

@@ -1,195 +1,206 @@
-"""Deriving standings from the ledger, and the step that has their changes told."""
+"""Storing the standings that were derived, and having people told of what has changed in them."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
-from functools import cache, partial
-from typing import NamedTuple
 
-from fdrflow.audiences import owe_events, owe_notes, raise_notices
-from fdrflow.config.keys import Config
-from fdrflow.config.settings import settings_in_force
+from fdrflow import audiences
+from fdrflow.deciding import warnings
+from fdrflow.deciding.nights import FamilyState
+from fdrflow.deciding.side_records import quarantine_changes, revisions_of
 from fdrflow.job import Job
-from fdrflow.model.claims import Claims
-from fdrflow.model.names import experiment_key
-from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS, Kind, notice
-from fdrflow.model.reasons import Code, Reason
-from fdrflow.model.records import Decision, Experiment, Named, Notice, Stamp, Standing
-from fdrflow.model.settings import Settings
-from fdrflow.model.standing import Assessment, assess, second_thought
-from fdrflow.model.summary import Findings
-from fdrflow.model.verdicts import Evidence
-from fdrflow.model.wording import quoted, row_name
-from fdrstore.bulk import ROWS_HELD, pieces
-from fdrstore.ledger import evidence, families, notices, outbox, watches
+from fdrflow.model.actions import take_action
+from fdrflow.model.experiment import Experiment
+from fdrflow.model.notices import OF_STANDINGS, Kind, notice
+from fdrflow.model.reasons import Code, because
+from fdrflow.model.records import Notice, Revision, Stamp, Standing, Verdict
+from fdrflow.model.standing import standing_of
+from fdrflow.model.wording import quoted
+from fdrstore.ledger import notices, outbox, standings
 from fdrstore.ledger.database import Connection
+from fdrstore.ledger.facts import Keys
 
-_PATIENCE = timedelta(days=7)
-_OF_A_STANDING = "standing"
-_KINDS = {
-    **dict.fromkeys(
-        (Code.CORRECTED, Code.RERUN_DISAGREES, Code.CLEARED, Code.NOW_OTHERWISE), Kind.REVERSAL
-    ),
-    **dict.fromkeys(
-        (Code.DIRECTION_CHANGED, Code.DIRECTION_STATED, Code.UNSTATED_DIRECTION, Code.ROLE_CHANGED),
-        Kind.POINTING,
-    ),
-}
+_REMIND_AFTER = timedelta(days=7)
+_REVERSALS = (Code.CORRECTED, Code.RERUN_DISAGREES, Code.CLEARED, Code.NOW_OTHERWISE)
+_OF_MEANING = (Code.DIRECTION_CHANGED, Code.UNSTATED_DIRECTION, Code.ROLE_CHANGED)
+_UNREAD = because(Code.SOURCE_UNREAD)
 
 
-class Assessor:
-    """Holds what a standing depends on besides its experiment."""
+def save_standings(
+    job: Job, connection: Connection, stamp: Stamp, states: Sequence[FamilyState], keys: Keys
+) -> Counter[str]:
+    """Replace all that is derived for these keys. Return how this run's rows have moved on."""
+    every_key = {key for its_keys in keys.values() for key in its_keys}
+    experiments = [experiment for state in states for experiment in state.experiments]
+    found = [revision for e in experiments if e.decision for revision in revisions_of(e, stamp)]
+    revisions = standings.add_revisions(connection, found)
+    held = standings.quarantine_of(connection, every_key)
+    held = [entry for entry in held if entry.experiment_key in keys.get(entry.family, ())]
+    quarantine = list(quarantine_changes(experiments, held, stamp))
+    standings.save_quarantine(connection, quarantine, stamp.at)
+    opened = (entry for entry in quarantine if entry.commit_id == stamp.commit_id)
+    audiences.announce(connection, job.config, stamp, [*revisions, *opened])
 
-    def __init__(self, connection: Connection, config: Config) -> None:
-        self._config, self._metrics = config, config.metric_rules()
-        self._frozen = families.frozen_settings(connection)
-        self._latest = dict(sorted(self._frozen))
-        self.settings_at = cache(self._settings)
-
-    def assess(self, experiment: Experiment) -> Iterator[Assessment]:
-        return assess(experiment, self._metrics, self.claims_of)
-
-    def claims_of(self, evidence: Evidence, row: Named, epoch: int | None) -> Claims | None:
-        settings = self.settings_at(row.family, epoch)
-        if not (settings and settings.by_experiment):
-            return None
-        return Claims(evidence, row, settings, self._config.min_days(row.family))
-
-    def _settings(self, family: str, epoch: int | None) -> Settings | None:
-        stored = self._frozen.get((family, epoch or self._latest.get(family, 1)))
-        return Settings(**stored) if stored else settings_in_force(self._config, family, None)
-
-
-def assessed(connection: Connection, config: Config, keys: Iterable[str]) -> Iterator[Assessment]:
-    """Yield these experiments' standings as of now, for whatever is to show them."""
-    for some in pieces(sorted(set(keys)), ROWS_HELD):
-        assessor = Assessor(connection, config)
-        for experiment in evidence.experiments_of(connection, some).values():
-            yield from assessor.assess(experiment)
-
-
-class Sifted(NamedTuple):
-    standing: list[Decision]
-    withheld: list[Decision]
-
-
-def sift(connection: Connection, config: Config, decisions: Collection[Decision]) -> Sifted:
-    """Withhold each ship that has been put in doubt since, so that nobody is told it late."""
-    keys = (one.experiment_key for one in decisions if one.verdict == "ship")
-    doubted = {one.decision_id for a in assessed(connection, config, keys) for one, _ in a.doubted}
-    found = Sifted([], [])
-    for one in decisions:
-        in_doubt = one.verdict == "ship" and one.decision_id in doubted
-        (found.withheld if in_doubt else found.standing).append(one)
-    return found
+    stored = standings.by_names(connection, every_key)
+    stored = {names: s for names, s in stored.items() if s.experiment_key in keys.get(s.family, ())}
+    actions = {(a.family, a.experiment_id): a for a in standings.actions_on(connection, every_key)}
+    changes: list[tuple[Experiment, Standing | None, Standing]] = []
+    for experiment, standing in _derived(job, stamp, states):
+        names = standing.family, standing.experiment_id
+        before = stored.get(names)
+        if before and _stays_as_migrated(experiment, standing):
+            standing = replace(before)
+        take_action(standing, actions.get(names))
+        standing.run_id = before.run_id if before else stamp.run_id
+        _set_reminder(job, experiment, standing, before)
+        if standing == before:
+            del stored[names]
+        else:
+            changes.append((experiment, before, standing))
+    new = [standing for *_, standing in changes]
+    standings.replace(connection, list(stored.values()), new, stamp.at)
+    _tell(job, connection, stamp, changes, list(stored.values()))
+    on_plans = {n.notice_id: n for e in experiments if e.entry for n in warnings.on_plan(e)}
+    audiences.raise_once(connection, job.config, stamp, on_plans.values())
+    return _fates(experiments, revisions, stamp)
 
 
-def assess_changes(job: Job) -> Findings:
-    """Owe the warehouse the standings that have changed, and people what is to be reconsidered."""
-    with job.ledger.write() as connection:
-        stamp, assessor = job.stamp(), Assessor(connection, job.config)
-        decided, thoughts = set[str](), list[Notice]()
-        watches.mark_silent(connection, job.as_of)
-        standing = notices.warnings(connection)
-        told = [one for one in standing if one.kind in SECOND_THOUGHTS]
-        subjects, is_asked = {one.subject for one in told}, evidence.has_actions(connection)
-        for keys in evidence.take_stale(connection):
-            experiments = evidence.experiments_of(connection, keys).values()
-            found = [one for experiment in experiments for one in assessor.assess(experiment)]
-            for one in filter(partial(_wants_reminding, stamp, is_asked), found):
-                one.standing.remind_at = job.as_of + _PATIENCE
-            answered = evidence.save_standings(connection, keys, [o.standing for o in found], stamp)
-            old = {one.standing.standing_id for one in found if one.lead and not one.lead.announced}
-            owe_notes(
-                connection, job.config, stamp, [o for o in answered if o.standing_id not in old]
+def _derived(
+    job: Job, stamp: Stamp, states: Sequence[FamilyState]
+) -> Iterator[tuple[Experiment, Standing]]:
+    for state in states:
+        for experiment in state.experiments:
+            decision = experiment.decision
+            standing = standing_of(
+                experiment,
+                state.threshold_of(experiment),
+                job.as_of,
+                is_just_decided=decision is not None and decision.commit_id == stamp.commit_id,
+                delay=_UNREAD if experiment.decision_id in state.delayed else None,
             )
-            _advise(job, connection, stamp, standing, keys, [one.standing for one in found])
-            decided |= subjects & {d.decision_id for one in experiments for d in one.decisions}
-            doubted = (pair for one in found for pair in one.doubted)
-            thoughts += (
-                _told(one, why)
-                for one, why in doubted
-                if (one.discovery or one.claims or why[0].code == Code.RESTORED) and one.announced
-            )
-        _renew(connection, job.config, stamp, [n for n in told if n.subject in decided], thoughts)
-        if job.emits_events and {one.notice_id for one in thoughts} - {n.notice_id for n in told}:
-            owe_events(connection, stamp)
-        withheld = notices.decisions_by_id(connection, outbox.withheld(connection)).values()
-        cleared = sift(connection, job.config, withheld).standing
-        outbox.release(connection, (one.decision_id for one in cleared))
-        due = evidence.take_reminders(connection, job.as_of)
-        raise_notices(connection, job.config, stamp, map(_reminder, due))
-    return Findings()
+            if standing:
+                yield experiment, standing
 
 
-def _wants_reminding(stamp: Stamp, is_asked: bool, one: Assessment) -> bool:
-    """A family of rows is reminded only once somebody has begun to record what was done."""
-    lead, standing = one.lead, one.standing
-    if lead is None or not standing.is_open:
-        return standing.is_open
-    is_news = standing.reconsider or stamp.at - lead.decided_at < _PATIENCE
-    return lead.announced and is_news and (is_asked or bool(lead.claims))
-
-
-def _reminder(one: Standing) -> Notice:
-    text = f"{quoted(one.experiment_id)}: {one.reason}"
-    return notice(
-        Kind.REMINDER, [one.standing_id, one.question], text, family=one.family, team=one.team
+def _stays_as_migrated(experiment: Experiment, derived: Standing) -> bool:
+    """Other rules made a migrated verdict, so only a change since can speak against it."""
+    decision, current = experiment.decision, experiment.current
+    if decision is None or not decision.is_migrated:
+        return False
+    changed = (row for _, row in (*current.corrections, *current.reruns))
+    later = (
+        row
+        for row in current.rows
+        if experiment.is_watched and row.completed_at and row.completed_at > decision.completed_at
     )
+    has_news = any(row.content for row in (*changed, *later))
+    return not (has_news or (derived.reconsider and derived.reason_code in _OF_MEANING))
 
 
-def _advise(
+def _set_reminder(
+    job: Job, experiment: Experiment, standing: Standing, before: Standing | None
+) -> None:
+    if not standing.is_open:
+        standing.remind_at = None
+    elif before and before.is_open and before.question == standing.question:
+        standing.remind_at = before.remind_at
+    elif _is_announced(experiment) and standing.advice != Kind.EXTEND:
+        standing.remind_at = job.as_of + _REMIND_AFTER
+
+
+def _is_announced(experiment: Experiment) -> bool:
+    return experiment.decision is None or experiment.decision.announced
+
+
+def _tell(
     job: Job,
     connection: Connection,
     stamp: Stamp,
-    warnings: list[Notice],
-    keys: Sequence[str],
-    standings: list[Standing],
+    changes: Sequence[tuple[Experiment, Standing | None, Standing]],
+    replaced: Sequence[Standing],
 ) -> None:
-    """Tell each piece of advice once, even if it ends and comes back."""
-    current = {}
-    for one in standings:
-        if one.advice:
-            text = f"{quoted(one.experiment_id)}: {one.reason}"
-            made = notice(
-                one.advice,
-                [one.experiment_id, one.reason_code],
-                text,
-                family=one.family,
-                team=one.team,
-            )
-            current[made.notice_id] = replace(made, subject=one.experiment_id)
-    assessed = set(keys)
-    over = (
-        one for one in warnings if one.kind in ADVICE and experiment_key(one.subject) in assessed
-    )
-    notices.resolve(connection, (one for one in over if one.notice_id not in current), stamp.at)
-    for heard in notices.by_id(connection, list(current)):
-        del current[heard.notice_id]
-    raise_notices(connection, job.config, stamp, current.values())
-    if current and job.emits_events:
-        owe_events(connection, stamp)
+    """End the notices about what no longer stands, and raise those about what is new."""
+    now = {(standing.family, standing.experiment_id): standing for *_, standing in changes}
+    on_them = defaultdict(list)
+    for told in notices.on_standings(connection, {standing.family for standing in replaced}):
+        on_them[told.family, told.subject].append(told)
+    ended: list[Notice] = []
+    for old in replaced:
+        after = now.get(names := (old.family, old.experiment_id))
+        if after is None or after.question != old.question:
+            ended += on_them[names]
+        elif not after.is_open:
+            ended += (told for told in on_them[names] if told.kind == Kind.REMINDER)
+    notices.resolve(connection, ended, stamp.at)
+
+    advice, thoughts, answered, cleared = [], [], [], []
+    for experiment, before, standing in changes:
+        if standing.answer == (before.answer if before else "") or not _is_announced(experiment):
+            continue
+        answered.append(standing)
+        decision = experiment.decision
+        if standing.advice:
+            arm = standing.variant if standing.advice == Kind.STOP_HARM else ""
+            until = (standing.day or 0) + standing.more_days if standing.more_days else None
+            advice.append(about(standing, standing.advice, [standing.reason_code, arm, until]))
+        elif standing.reason_code == Code.REPEATS:
+            advice.append(about(standing, Kind.REPEATED, []))
+        elif standing.reconsider or (
+            decision and standing.verdict == Verdict.REVIEW != decision.verdict
+        ):
+            thoughts.append(about(standing, _kind_of(standing), [standing.reason_code]))
+        elif decision and standing.verdict == Verdict.SHIP and before:
+            cleared.append(decision.decision_id)
+    raised = audiences.raise_once(connection, job.config, stamp, advice)
+    raised += audiences.raise_notices(connection, job.config, stamp, thoughts)
+    if job.emits_events and any(told.kind in OF_STANDINGS for told in raised):
+        audiences.owe_events(connection, stamp)
+    outbox.release(connection, cleared)
+    audiences.owe_notes(connection, job.config, stamp, answered)
 
 
-def _told(decision: Decision, reasons: tuple[Reason, ...]) -> Notice:
-    name = decision.experiment_id if decision.claims else row_name(decision)
-    text = f"Review {quoted(name)}: {second_thought(decision, reasons)}."
-    kind, subject = _KINDS.get(reasons[0].code, Kind.LATE_GUARDRAIL), decision.decision_id
-    found = notice(kind, [subject, reasons], text, family=decision.family, team=decision.team)
-    return replace(found, subject=subject, cause=_OF_A_STANDING)
+def about(standing: Standing, kind: str, particulars: list[object]) -> Notice:
+    """Return a notice that gives a standing's reason. Its particulars say when it is news."""
+    text = f"{quoted(standing.experiment_id)}: {standing.reason}"
+    subject = [standing.experiment_id, *particulars]
+    made = notice(kind, subject, text, family=standing.family, team=standing.team)
+    return replace(made, subject=standing.experiment_id)
 
 
-def _renew(
-    connection: Connection, config: Config, stamp: Stamp, before: list[Notice], now: list[Notice]
-) -> None:
-    current = {one.notice_id for one in now}
-    notices.resolve(connection, (one for one in before if one.notice_id not in current), stamp.at)
-    # What an earlier release told people is only reworded, so it keeps its transaction.
-    heard = {one.subject: one for one in before if one.cause != _OF_A_STANDING}
-    reworded = (
-        replace(one, seen_at=old.seen_at, run_id=old.run_id, commit_id=old.commit_id)
-        for one in now
-        if (old := heard.get(one.subject))
-    )
-    notices.add(connection, reworded)
-    raise_notices(connection, config, stamp, now)
+def _kind_of(standing: Standing) -> Kind:
+    if standing.reason_code in _REVERSALS:
+        return Kind.REVERSAL
+    return Kind.POINTING if standing.reason_code in _OF_MEANING else Kind.LATE_GUARDRAIL
+
+
+def _fates(
+    experiments: Sequence[Experiment], revisions: Sequence[Revision], stamp: Stamp
+) -> Counter[str]:
+    """Count what became of this run's new results, which were all counted as waiting."""
+    fates: Counter[str] = Counter()
+    revised = {(revision.source, revision.position) for revision in revisions}
+    counted = set()
+    for experiment in experiments:
+        current, decision = experiment.current, experiment.decision
+        is_decided_now = decision is not None and decision.run_id == stamp.run_id
+        for fact in current.facts:
+            if not fact.result_id or fact.run_id != stamp.run_id or fact.result_id in counted:
+                continue
+            counted.add(fact.result_id)
+            place = fact.reading, fact.number
+            if (fact.source, fact.position) in revised:
+                fate = "revision"
+            elif any((row.reading, row.number) == place for row in current.unusable):
+                fate = "quarantined"
+            elif fact.role != "primary":
+                fate = "context"
+            elif not any((row.reading, row.number) == place for row in current.rows):
+                fate = "duplicate"
+            elif is_decided_now or (decision and experiment.is_watched):
+                fate = "decided"
+            else:
+                fate = "duplicate" if decision else "waiting"
+            fates[fate] += 1
+            fates["waiting"] -= 1
+    return fates

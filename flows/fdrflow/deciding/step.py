@@ -1,142 +1,62 @@
-"""The decide step: test the closed windows of a shard of families, under their locks."""
+"""The decide step: take a turn for each family of a shard, and derive its standings afresh."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple
+from typing import Any
 
-from fdrcore.step_down import DAYS_TO_SETTLE
 from fdrflow import audiences
-from fdrflow.audiences import announce, raise_notices
+from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe
-from fdrflow.config.settings import overdue_after, settings_for, settings_in_force
-from fdrflow.deciding.advance import (
-    Advance,
-    Occasion,
-    advance,
-    decisions_of,
-    is_pending,
-    judged,
-    unstated_direction,
-    with_intervals,
-)
-from fdrflow.deciding.hypotheses import SettingsOf, Window, closed_windows, hypotheses_of
-from fdrflow.deciding.running import Due, Followed, follow
+from fdrflow.config.settings import rules_for, settings_for, settings_in_force
+from fdrflow.deciding import warnings
+from fdrflow.deciding.nights import Batcher, FamilyState, Outcome
+from fdrflow.deciding.standings import save_standings
 from fdrflow.job import Job
-from fdrflow.model.claims import Claims
 from fdrflow.model.errors import FamilyError, UnavailableError
-from fdrflow.model.names import name_key
-from fdrflow.model.notices import Kind, notice
+from fdrflow.model.experiment import experiments_in
+from fdrflow.model.names import derive_id
 from fdrflow.model.records import (
-    ORDER_OF_TESTING,
-    Copy,
     Decision,
+    Dossier,
     Epoch,
-    Hypothesis,
-    Member,
-    Notice,
-    Revision,
+    Retraction,
     Stamp,
-    Watch,
+    Turn,
+    TurnKind,
+    Verdict,
+    part_of,
 )
-from fdrflow.model.registration import UNREPORTED, stand_ins, unreported
+from fdrflow.model.rules import Rules
 from fdrflow.model.summary import Findings
-from fdrflow.model.table import Table
-from fdrflow.model.verdicts import Evidence, same_arm
-from fdrflow.model.wording import examples, shortened
 from fdrstore.bulk import weighed_pieces
-from fdrstore.ledger import evidence, families, intake, outbox, registrations, watches
+from fdrstore.ledger import facts, families, outbox, retractions, runs, standings, turns
 from fdrstore.ledger.database import Connection, family_lock
 
 Shard = list[str]
 """The families that one transaction decides."""
 
-_Names = tuple[str, str]
-_UNSETTLED = timedelta(days=DAYS_TO_SETTLE + 14)  # A weekly window closes that much later.
-
-Cutter = Callable[[Table[Hypothesis], list[int], Occasion], list[Window]]
-"""Cuts a family's waiting hypotheses, given by position, into the batches to test now."""
+INTERPRETED = "interpreted under"
+"""The mark that says which [metrics] the stored standings follow."""
+_OVERTAKEN = "An undo came while this run was reading, so the next run decides its rows."
 
 
-@dataclass
-class Planned:
-    """All that deciding some families adds to the ledger."""
-
-    advances: list[Advance] = field(default_factory=list)
-    decisions: Table[Decision] = field(default_factory=lambda: Table(Decision))
-    members: Table[Member] = field(default_factory=lambda: Table(Member))
-    failures: dict[str, str] = field(default_factory=dict)
-    """Why a family has no decisions."""
-    watches: list[Watch] = field(default_factory=list)
-    revisions: list[Revision] = field(default_factory=list)
-
-    @contextmanager
-    def noting_failure(self, family: str) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:  # Even a fault of ours is only this family's failure.
-            self.failures[family] = describe(error)
-
-
-class Lacking(NamedTuple):
-    """What must wait, as what could not be read may hold its guardrails."""
-
-    notices: list[Notice]
-    families: set[str]
-    """A family of rows waits whole, since holding back only its winners would choose by results."""
-    experiments: set[_Names]
-
-
-def lacking_guardrails(job: Job, failures: Sequence[str], unread: set[str]) -> Lacking:
-    """`unread` names the sources that may have more to give."""
-    config, found = job.config, Lacking([], set(), set())
-    if not failures:
-        return found
-    metrics = config.metric_rules()
-    declared = metrics.guardrails().keys()
-    by_source = any(str(one.constants.get("role")).lower() == "guardrail" for one in config.sources)
-    with job.ledger.read() as connection:
-        usual, epochs = families.guardrail_metrics(connection), families.current_epochs(connection)
-        # A platform gives an experiment's metrics together, so its own failure hides none.
-        units = intake.read_units(connection).values()
-        whole = {one.unit_id for one in units if one.marker.remote and unread <= {one.source}}
-        for family in sorted(families.count_waiting(connection)):
-            waiting = families.waiting_rows(connection, [family])
-            rows = [r for r in waiting if r.completed_at <= job.as_of and r.unit_id not in whole]
-            expected = {name_key(metric) for name, metric in usual if name == family}
-            if not (declared or by_source or expected or any(row.said.row_role for row in rows)):
-                continue
-            known = evidence.experiments_of(connection, {row.experiment_key for row in rows})
-            lacking = set()
-            for row in rows:
-                theirs = (one for one in known[row.experiment_key].copies if same_arm(one, row))
-                has = {one.metric for one in theirs if one.role == "guardrail"}
-                if not has or expected - set(map(name_key, has)) or declared & metrics.unused(has):
-                    lacking.add(row.experiment_id)
-            if not lacking:
-                continue
-            settings = settings_in_force(config, family, epochs.get(family))
-            if settings and settings.by_experiment:
-                found.experiments.update((family, name) for name in lacking)
-            else:
-                found.families.add(family)
-            text = (
-                f"{'The family waits' if family in found.families else 'Experiments wait'}, "
-                f"because {examples(sorted(lacking))} may have guardrails in what could not be "
-                f"read ({shortened(failures[0], 150)}). Mend or remove that."
-            )
-            found.notices.append(notice(Kind.UNREAD_GUARDRAILS, "", text, family=family))
-    return found
+def note_changed_metrics(connection: Connection, config: Config) -> None:
+    """Have every standing derived afresh if [metrics] has changed since the last run."""
+    own = {name: family.model_dump(include={"metrics"}) for name, family in config.families.items()}
+    current = derive_id(
+        config.model_dump(include={"metrics"}), [(k, v) for k, v in own.items() if v["metrics"]]
+    )
+    if runs.mark_of(connection, INTERPRETED) != current:
+        facts.mark_stale(connection, facts.keys_by_family(connection))
+        runs.leave_marks(connection, {INTERPRETED: current})
 
 
 def find_shards(job: Job, held: Collection[str]) -> list[Shard]:
-    """Group the families with waiting rows, running experiments or changed settings."""
+    """Group the families with new facts, undecided experiments or changed settings."""
     with job.ledger.read() as connection:
-        due = set(families.count_waiting(connection))
-        due |= {one.family for one in registrations.undecided(connection)}
-        due |= watches.families_following(connection, job.as_of - _UNSETTLED)
+        due = facts.count_stale(connection).keys() | standings.count_pending(connection).keys()
         epochs = families.current_epochs(connection)
     for family in epochs.keys() - due:
         try:
@@ -150,26 +70,15 @@ def find_shards(job: Job, held: Collection[str]) -> list[Shard]:
     return list(shards.values())
 
 
-def by_calendar(job: Job) -> Cutter:
-    def cut(hypotheses: Table[Hypothesis], theirs: list[int], occasion: Occasion) -> list[Window]:
-        through = occasion.epoch.decided_through
-        return closed_windows(hypotheses, theirs, occasion.settings, through, job.as_of)
-
-    return cut
-
-
 def decide(job: Job, shard: Shard) -> Findings:
     try:
         with job.ledger.write(shard) as connection:
-            stamp = job.stamp()
-            failures: dict[str, str] = {}
-            waiting = families.count_waiting(connection)
-            for some in weighed_pieces(shard, lambda family: waiting.get(family, 0)):
-                planned = plan(job, connection, some, stamp, by_calendar(job))
-                failures |= planned.failures
-                if planned.advances:
-                    apply(job, connection, planned, stamp)
-            return Findings(failures=[f"family {name}: {why}" for name, why in failures.items()])
+            # An undo has taken facts away that this run saw as read, so the next run must decide.
+            is_overtaken = runs.count_undos(connection) != job.undos
+            kind = None if is_overtaken else TurnKind.NIGHT
+            found = Turns(job, connection, job.stamp(), kind).take_all(shard)
+            found.remarks += [_OVERTAKEN] if is_overtaken else []
+            return found
     except UnavailableError:
         raise
     except Exception as error:
@@ -181,179 +90,163 @@ def decide(job: Job, shard: Shard) -> Findings:
     return found
 
 
-def plan(job: Job, connection: Connection, shard: Shard, stamp: Stamp, cut: Cutter) -> Planned:
-    """Work out each family's decisions, or why it has none. Nothing is written."""
-    epochs, planned, occasions = families.epochs_with_state(connection, shard), Planned(), {}
-    for family in shard:
-        epoch = epochs.get(family) or Epoch(family, 1, stamp.at)
+def refresh(job: Job, connection: Connection, stamp: Stamp) -> None:
+    """Derive the standings that are stale as of the last run, and test nothing."""
+    if last := runs.last_run(connection):
+        job = replace(job, as_of=last.as_of)
+    Turns(job, connection, stamp, None).take_all(sorted(facts.count_stale(connection)))
+
+
+@dataclass
+class Taken:
+    """What became of some families."""
+
+    states: list[FamilyState]
+    outcomes: list[Outcome]
+    findings: Findings
+
+
+@dataclass
+class Turns:
+    """Takes one transaction's turns. With no `kind`, it only derives standings."""
+
+    job: Job
+    connection: Connection
+    stamp: Stamp
+    kind: TurnKind | None
+    batcher: Batcher | None = None
+    _rules: list[Rules] = field(default_factory=list)
+
+    def take_all(self, names: Sequence[str]) -> Findings:
+        found = Findings()
+        for taken in self.take(names):
+            found.add(taken.findings)
+        return found
+
+    def take(self, names: Sequence[str]) -> Iterator[Taken]:
+        """Work through the families a few at a time, so that memory holds only their facts."""
+        connection = self.connection
+        stale, pending = facts.count_stale(connection), standings.count_pending(connection)
+        tick = facts.next_tick(connection)
+        for some in weighed_pieces(names, lambda name: stale.get(name, 0) + pending.get(name, 0)):
+            keys = facts.take_stale(connection, some)
+            for family, its_keys in standings.pending_keys(
+                connection, some if self.kind else ()
+            ).items():
+                keys[family] |= its_keys
+            dossiers = facts.dossiers(connection, set().union(*keys.values()))
+            epochs = families.epochs_with_state(connection, some)
+            taken = Taken([], [], Findings())
+            for family in some:
+                epoch = epochs.get(family) or Epoch(family, 1, self.stamp.at)
+                own = [dossiers[key] for key in sorted(keys[family]) if key in dossiers]
+                self._take_turn(epoch, own, tick, taken)
+            self._save(taken)
+            taken.findings.rows = save_standings(
+                self.job, connection, self.stamp, taken.states, keys
+            )
+            yield taken
+
+    def _take_turn(self, epoch: Epoch, dossiers: list[Dossier], tick: int, taken: Taken) -> None:
+        config, family, kind = self.job.config, epoch.family, self.kind
         try:
-            rules = settings_for(job.config, family, epoch.settings)
-            occasions[family] = Occasion(epoch, rules, stamp, announce_from(job, family))
+            settings = settings_for(config, family, epoch.settings)
         except FamilyError as error:
-            planned.failures[family] = describe(error)
-    settings = {family: one.settings for family, one in occasions.items()}
-    rows, registered = families.waiting_rows(connection, settings), defaultdict(list)
-    for one in registrations.undecided(connection, [f for f in settings if settings[f].register]):
-        registered[one.family].append(one)
-    followed = _followed(job, connection, occasions)
-    watched = {
-        (one.watch.family, one.watch.experiment_id): one
-        for theirs in followed.values()
-        for one in theirs
-    }
-    planned_out = {names for names, one in watched.items() if one.plan.end}
-    absent: list[Copy] = []
-    for family, theirs in registered.items():
-        missing = unreported(theirs, rows[rows.among("family", [family])], settings[family])
-        # One that is watched under a plan is decided when that ends.
-        unplanned = (one for one in missing if (family, one.experiment_id) not in planned_out)
-        absent += stand_ins(unplanned, overdue_after(job.config, family), job.as_of, stamp)
-    for given_up in absent:
-        if its_watch := watched.get((given_up.family, given_up.experiment_id)):
-            followed[given_up.family].remove(its_watch)
-    whole = rows.among("family", [name for name, one in settings.items() if one.by_experiment])
-    ready = dict(_ready(job, connection, rows[whole], settings, watched))
-    held = families.held_rows_of(connection, rows[~whole].distinct("experiment_key"))
-    due = Table.joined(Copy, [rows[~whole], Table.of(Copy, absent)])
-    claims = [member for one in ready.values() for member in one.members()]
-    hypotheses, members = hypotheses_of(due, settings, held, claims)
-    positions, windows, ended = hypotheses.grouped("family"), {}, list[Due]()
-    for family, occasion in occasions.items():
-        with planned.noting_failure(family):
-            found = cut(hypotheses, positions.get(family, []), occasion)
-            if followed[family] or (occasion.epoch.state or {}).get("state", {}).get("deposits"):
-                found, its_ended = follow(job, occasion, hypotheses, found, followed[family])
-                ended += its_ended
-            windows[family] = found
-    hypotheses = _with_ended(hypotheses, ended)
-    members = Table.joined(
-        Member, [members, Table.of(Member, [m for one in ended for m in one.members])]
-    )
-    ready |= {(one.hypothesis.family, one.hypothesis.experiment_id): one.claims for one in ended}
-    for family, found in windows.items():
-        with planned.noting_failure(family):
-            occasion, undecided = occasions[family], registered[family]
-            if found or any(is_pending(one, occasion.epoch) for one in undecided):
-                made = advance(occasion, hypotheses, found, undecided)
-                planned.advances.append(made)
-                planned.watches += [
-                    replace(one.watch, threshold=threshold)
-                    for one in followed[family]
-                    if (threshold := made.thresholds.get(one.watch.watch_id))
-                    not in (None, one.watch.threshold)
-                ]
-    planned.revisions = [r for one in ended for r in one.later if r.family not in planned.failures]
-    decisions = decisions_of(hypotheses, planned.advances, stamp)
-    planned.members = members[members.among("decision_id", decisions.distinct("decision_id"))]
-    planned.decisions = with_intervals(
-        _judged(job, connection, decisions, ready, planned), settings
-    )
-    return planned
+            if kind:
+                taken.findings.failures.append(f"family {family}: {describe(error)}")
+            settings, kind = settings_in_force(config, family, epoch), None
+        rules = self._shared(rules_for(config, family, settings))
+        experiments = [e for dossier in dossiers for e in experiments_in(dossier, family, rules)]
+        taken.states.append(state := FamilyState(epoch, rules, experiments))
+        if kind:
+            outcome = state.take(self._turn(epoch, rules, kind, tick), self.batcher)
+            taken.outcomes += [] if outcome.is_empty else [outcome]
 
+    def _shared(self, rules: Rules) -> Rules:
+        """Most families have the same rules, and can share what is worked out from them."""
+        if rules not in self._rules[-1:]:
+            self._rules = [rules]
+        return self._rules[0]
 
-def _ready(
-    job: Job,
-    connection: Connection,
-    rows: Table[Copy],
-    settings: SettingsOf,
-    watched: Collection[_Names],
-) -> Iterator[tuple[_Names, Claims]]:
-    """Yield the experiments that are their families' unit, and that wait for nothing more."""
-    experiments = evidence.experiments_of(connection, rows.distinct("experiment_key"))
-    metrics = job.config.metric_rules()
-    for row in rows.firsts("family", "experiment_id"):
-        if (names := (row.family, row.experiment_id)) in watched or names in job.incomplete:
-            continue
-        weighed = Evidence(experiments[row.experiment_key], metrics)
-        claims = Claims(weighed, row, settings[row.family], job.config.min_days(row.family))
-        if not claims.waits:
-            yield names, claims
-
-
-def _followed(
-    job: Job, connection: Connection, occasions: Mapping[str, Occasion]
-) -> dict[str, list[Followed]]:
-    """Load each family's running experiments, with the looks that no night has taken yet."""
-    open_watches, found = defaultdict(list), defaultdict(list)
-    for one in watches.undecided(
-        connection, [f for f, o in occasions.items() if o.settings.by_experiment]
-    ):
-        open_watches[one.family].append(one)
-    for family, theirs in open_watches.items():
-        occasion, keys = occasions[family], {one.experiment_key for one in theirs}
-        experiments = evidence.experiments_of(connection, keys)
-        for look in watches.earlier_looks(connection, keys, occasion.epoch.decided_through):
-            experiments[look.experiment_key].looks.append(look)
-        in_order = sorted(theirs, key=lambda one: one.watch_id)
-        found[family] = [
-            Followed(job, occasion, one, experiments[one.experiment_key]) for one in in_order
-        ]
-    return found
-
-
-def _with_ended(hypotheses: Table[Hypothesis], ended: Sequence[Due]) -> Table[Hypothesis]:
-    """Add the followed experiments to the table, and each to its window."""
-    joined = Table.joined(
-        Hypothesis, [hypotheses, Table.of(Hypothesis, [one.hypothesis for one in ended])]
-    )
-    for position, one in enumerate(ended, len(hypotheses)):
-        one.window.positions.append(position)
-    for window in {id(one.window): one.window for one in ended}.values():
-        order = (joined.at(name, window.positions) for name in ORDER_OF_TESTING)
-        window.positions = [row[-1] for row in sorted(zip(*order, window.positions, strict=True))]
-    return joined
-
-
-def _judged(
-    job: Job,
-    connection: Connection,
-    decisions: Table[Decision],
-    ready: Mapping[_Names, Claims],
-    planned: Planned,
-) -> Table[Decision]:
-    """Give their verdicts to the discoveries and the experiments, and raise what those ask."""
-    reported = ~decisions.among("source", [UNREPORTED])
-    chosen = decisions.flags("discovery") | (decisions.flags("claims") & reported)
-    found, metrics = list(decisions[chosen]), job.config.metric_rules()
-    keys = {one.experiment_key for one in found if not one.claims}
-    weighed = {
-        k: Evidence(e, metrics) for k, e in evidence.experiments_of(connection, keys).items()
-    }
-    notices = {made.epoch.family: made.notices for made in planned.advances}
-    for index, one in enumerate(found):
-        if one.claims:
-            claims = ready[one.family, one.experiment_id]
-            notices[one.family] += claims.notices()
-        found[index] = (
-            claims.judged(one) if one.claims else judged(one, weighed[one.experiment_key])
+    def _turn(self, epoch: Epoch, rules: Rules, kind: TurnKind, tick: int) -> Turn:
+        job, stamp = self.job, self.stamp
+        return Turn(
+            epoch.family,
+            tick,
+            kind.value,
+            epoch.epoch,
+            stamp.run_id,
+            stamp.commit_id,
+            stamp.at,
+            job.as_of,
+            rules.id,
+            rules.settings.procedure,
+            rules.settings.alpha,
+            job.has_unread,
+            _announce_from(job, epoch.family),
         )
-        notices[one.family] += unstated_direction(found[index])
-    return decisions.updated(chosen, found)
+
+    def _save(self, taken: Taken) -> None:
+        job, connection, stamp, outcomes = self.job, self.connection, self.stamp, taken.outcomes
+        if not outcomes:
+            return
+        used = {outcome.turn.rules_id for outcome in outcomes}
+        turns.save_rules(
+            connection, {s.rules.id: s.rules.text for s in taken.states if s.rules.id in used}
+        )
+        save_outcomes(connection, outcomes)
+        decisions = [decision for outcome in outcomes for decision in outcome.decisions.values()]
+        told = [e for outcome in outcomes for e in outcome.entries.values() if e.is_news]
+        taken_back = [
+            retraction_of(earlier, stamp, "The experiment resumed, and was decided again.")
+            for outcome in outcomes
+            for earlier in outcome.superseded
+            if earlier.verdict
+            == Verdict.ROLL_BACK
+            != outcome.decisions[earlier.decision_id].verdict
+        ]
+        retractions.add(connection, taken_back)
+        audiences.announce(connection, job.config, stamp, [*decisions, *told, *taken_back])
+        raised = (found for state in taken.states for found in warnings.on_decisions(state, stamp))
+        audiences.raise_notices(connection, job.config, stamp, raised)
+        if job.emits_events and any(d.announced and d.is_conclusive for d in decisions):
+            audiences.owe_events(connection, stamp)
 
 
-def apply(job: Job, connection: Connection, planned: Planned, stamp: Stamp) -> None:
-    advances, decisions = planned.advances, planned.decisions
-    families.save_epochs(connection, [one.epoch for one in advances if one.epoch.settings])
-    families.add_decisions(
+def save_outcomes(connection: Connection, outcomes: Sequence[Outcome]) -> None:
+    """Store some turns with all that they made, and tell nobody but the warehouse."""
+    families.save_epochs(connection, [outcome.epoch for outcome in outcomes])
+    turns.add(
         connection,
-        [batch for one in advances for batch in one.batches],
-        decisions,
-        planned.members,
+        [outcome.turn for outcome in outcomes],
+        [batch for outcome in outcomes for batch in outcome.batches],
+        [entry for outcome in outcomes for entry in outcome.entries.values()],
+        [decision for outcome in outcomes for decision in outcome.decisions.values()],
     )
-    watches.save(connection, planned.watches)
-    intake.supersede_copies(connection, planned.revisions)
-    registered = [registration for one in advances for registration in one.registrations]
-    registrations.save(connection, registered, stamp.at)
-    for table, any_new in (("decisions", decisions), ("batches", any(o.batches for o in advances))):
-        outbox.owe_warehouse(connection, table, [job.run_id] if any_new else [], stamp.at)
-    announce(connection, job.config, stamp, [*decisions.firsts("family", "team"), *registered])
-    raise_notices(connection, job.config, stamp, [n for one in advances for n in one.notices])
-    conclusive = decisions[~decisions.among("verdict", ["inconclusive"])]
-    if job.emits_events and conclusive.flags("announced").any():
-        audiences.owe_events(connection, stamp)
+    for outcome in outcomes:
+        run_ids = (earlier.run_id for earlier in outcome.superseded)
+        outbox.owe_warehouse(connection, "decisions", run_ids, outcome.turn.at)
 
 
-def announce_from(job: Job, family: str) -> datetime | None:
+def retraction_of(
+    decision: Decision, stamp: Stamp, reason: str, undone_run_id: str | None = None
+) -> Retraction:
+    own: dict[str, Any] = {
+        "run_id": stamp.run_id,
+        "commit_id": stamp.commit_id,
+        "retracted_at": stamp.at,
+    }
+    return Retraction(
+        **part_of(decision, Retraction) | own,
+        retraction_id=derive_id(decision.decision_id, decision.commit_id),
+        decided_run_id=decision.run_id,
+        decided_commit_id=decision.commit_id,
+        undone_run_id=undone_run_id,
+        reason=reason,
+    )
+
+
+def _announce_from(job: Job, family: str) -> datetime | None:
     days = job.config.family_setting(family, "announce_within_days")
     longest = (job.as_of - datetime(1970, 1, 1, tzinfo=UTC)).days
     return job.as_of - timedelta(days=min(days, longest)) if days else None

@@ -2,29 +2,29 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from datetime import datetime, timedelta
 
 from fdrflow.audiences import raise_notices
-from fdrflow.config.keys import Config, Source
-from fdrflow.config.settings import overdue_after, setting, settings_in_force
-from fdrflow.deciding.budget import SIGNIFICANT, Tally, trouble
-from fdrflow.intake.evidence import metrics_seen, unused_sections
+from fdrflow.config.keys import Source
+from fdrflow.config.settings import rules_for, settings_in_force
+from fdrflow.deciding.guarantee import trouble
+from fdrflow.deciding.standings import about
+from fdrflow.deciding.tally import SIGNIFICANT, Tally
 from fdrflow.intake.warnings import (
+    families_with_claims,
+    metrics_seen,
     misplaced_timezone,
     stated_direction,
-    tests_rows_apart,
-    unused_margins,
+    unused_sections,
 )
 from fdrflow.job import Job
 from fdrflow.model.names import experiment_key
 from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS, Kind, notice
 from fdrflow.model.reasons import Code
-from fdrflow.model.records import Epoch, Fault, Notice, Registration, Stamp
-from fdrflow.model.registration import overdue_notice, unreported
+from fdrflow.model.records import Epoch, Fault, Notice
 from fdrflow.model.summary import CheckResult, Findings
-from fdrflow.model.wording import counted, examples, moment, quoted, row_name
-from fdrstore.ledger import evidence, families, history, intake, notices, registrations
+from fdrflow.model.wording import examples, moment, quoted, shortened
+from fdrstore.ledger import facts, families, notices, standings, turns, units
 from fdrstore.ledger.database import Connection
 
 _ENOUGH_FOR_A_SHARE = 20
@@ -41,39 +41,39 @@ _RAISED_EVERY_NIGHT = (
     Kind.UNUSED_METRIC,
     Kind.WAITING,
 )
-_PATIENCE = {
-    Code.PRIMARY_UNSTATED: timedelta(0),
+_ONLY_NEWS = (Kind.EXPIRED, Kind.REGISTERED_LATE, Kind.PLAN_CHANGED, Kind.REMINDER, Kind.REPEATED)
+"""These leave nothing to mend, so they end after their own run."""
+_WARN_AFTER = {
+    **dict.fromkeys((Code.PRIMARY_UNSTATED, Code.MARGIN_UNSTATED), timedelta(0)),
     **dict.fromkeys(
         (Code.GUARDRAIL_AWAITED, Code.GUARDRAIL_UNREAD, Code.ROW_MALFORMED), timedelta(days=3)
     ),
 }
 
 
-def watch(job: Job, waiting: Sequence[Notice]) -> Findings:
+def watch(job: Job, failures: Sequence[str]) -> Findings:
+    """`failures` are those of the run so far."""
     with job.ledger.write() as connection:
         stamp = job.stamp()
         epochs = families.current_epochs(connection)
-        units = intake.read_units(connection).values()
+        read = units.read_units(connection).values()
         # A later entry replaces an earlier one, which leaves each source's newest time.
-        newest = dict(sorted((unit.source, unit.newest) for unit in units if unit.newest))
+        newest = dict(sorted((unit.source, unit.newest) for unit in read if unit.newest))
         sources = [source for source in job.config.sources if source.name in newest]
+        due = standings.take_reminders(connection, job.as_of)
         raised = [
-            *waiting,
-            *filter(None, [unused_sections(job.config, metrics_seen(connection))]),
-            *_not_back(connection, stamp),
+            *_unread_guardrails(connection, failures),
+            *unused_sections(job.config, metrics_seen(connection)),
             *_held_up(connection, job.as_of),
-            *(found for one in sources if (found := _stale(one, newest[one.name], job.as_of))),
+            *filter(None, (_stale(source, newest[source.name], job.as_of) for source in sources)),
             *on_families(epochs.values()),
-            *(
-                overdue_notice(one, overdue_after(job.config, one.family))
-                for one in _overdue(connection, job.config, epochs, job.as_of)
-            ),
+            *_overdue(connection, job, epochs),
+            *(about(standing, Kind.REMINDER, [standing.question]) for standing in due),
         ]
-        causes = {cause for unit in units for cause in unit.marker.causes}
+        causes = {cause for unit in read for cause in unit.marker.causes}
         stands = _standing(connection, job, epochs, raised, causes)
-        notices.resolve(
-            connection, [n for n in notices.warnings(connection) if not stands(n)], stamp.at
-        )
+        ended = [warning for warning in notices.warnings(connection) if not stands(warning)]
+        notices.resolve(connection, ended, stamp.at)
         raise_notices(connection, job.config, stamp, raised)
     tested = sum(epoch.tests > 0 for epoch in epochs.values())
     checks = []
@@ -82,7 +82,7 @@ def watch(job: Job, waiting: Sequence[Notice]) -> Findings:
         ("p_values_are_precise", Kind.COARSE, tested),
         ("not_only_winners", Kind.WINNERS_ONLY, tested),
     ):
-        failing = sum(one.kind == kind for one in raised)
+        failing = sum(warning.kind == kind for warning in raised)
         checks += [CheckResult(name, not failing, rows, failing)] if rows else []
     return Findings(checks=checks)
 
@@ -101,100 +101,88 @@ def _standing(
     causes: set[str],
 ) -> Callable[[Notice], bool]:
     """Return a test of whether a warning's cause is still there."""
-    config, tonight = job.config, {one.notice_id for one in raised}
-    metrics = config.metric_rules()
-    lacking = {
-        one.family for one in history.quarantined(connection) if one.fault == Fault.NO_P_VALUE
-    }
+    config, tonight = job.config, {warning.notice_id for warning in raised}
+    held = standings.quarantined(connection)
+    lacking = {entry.family for entry in held if entry.fault == Fault.NO_P_VALUE}
 
     def stands(warning: Notice) -> bool:
         family, subject = warning.family, warning.subject
         stored = epochs[family].settings if family in epochs else None
+        setting = config.metric_rules(family).setting
         match warning.kind:
             case kind if kind in _RAISED_EVERY_NIGHT:
                 return warning.notice_id in tonight
             case kind if kind in (*SECOND_THOUGHTS, *ADVICE):
                 return True  # Until its standing changes.
+            case kind if kind in _ONLY_NEWS:
+                return warning.run_id == job.run_id
             case Kind.LEFT_OUT:
                 return family in lacking
-            case (
-                Kind.EXPIRED
-                | Kind.REGISTERED_LATE
-                | Kind.NOT_BACK
-                | Kind.PLAN_CHANGED
-                | Kind.REMINDER
-            ):
-                return warning.run_id == job.run_id  # News, with nothing left to mend.
             case Kind.NEW_FAMILY:
                 return warning.run_id == job.run_id or not stored
             case Kind.SIMILAR_FAMILY:
-                return not config.families or (
-                    config.allow_new_families and family not in config.families
-                )
+                is_undeclared = config.allow_new_families and family not in config.families
+                return is_undeclared or not config.families
             case Kind.TIMEZONE:
                 return any(misplaced_timezone(config))
             case Kind.UNSTATED_DIRECTION:
                 by_rows = stated_direction(family, subject) in causes
-                return not by_rows and metrics.setting(subject, "higher_is_better") is None
-            case Kind.DEPENDENCE:
-                same = subject in (None, setting(config, family, "procedure", stored))
-                return same and tests_rows_apart(config, family, stored)
+                return not by_rows and setting(subject, "higher_is_better") is None
             case Kind.UNSTATED_ROLE:
-                return metrics.setting(subject, "role") is None
+                return setting(subject, "role") is None
             case Kind.TIGHT_MARGIN:
-                return bool(metrics.setting(subject[0], "margin") == tuple(subject[1:]))
-            case Kind.UNUSED_MARGIN:
-                return any(unused_margins(config, family, stored, [subject]))
+                return bool(setting(subject[0], "margin") == tuple(subject[1:]))
             case Kind.SECOND_FAMILY if subject:
-                seen = intake.sightings(connection, [experiment_key(name) for name in subject])
-                ours = {row.experiment_id for row in seen if row.family == family}
-                return any(row.family != family and row.experiment_id in ours for row in seen)
+                known = facts.known(connection, set(map(experiment_key, subject)))
+                homes = families_with_claims(known)
+                return any((name, family) in homes for name, other in homes if other != family)
         return warning.cause is None or warning.cause in causes
 
     return stands
 
 
-def _overdue(
-    connection: Connection, config: Config, epochs: Mapping[str, Epoch], as_of: datetime
-) -> Iterator[Registration]:
-    late = defaultdict(list)
-    for one in registrations.undecided(connection):
-        if not one.withdrawn_at and one.registered_at + overdue_after(config, one.family) <= as_of:
-            late[one.family].append(one)
-    for family, theirs in late.items():
-        if (
-            settings := settings_in_force(config, family, epochs.get(family))
-        ) and settings.register:
-            yield from unreported(theirs, families.waiting_rows(connection, [family]), settings)
+def _overdue(connection: Connection, job: Job, epochs: Mapping[str, Epoch]) -> Iterator[Notice]:
+    """Tell a team of each registration that has no result in time, and no plan to wait for."""
+    registered = [entry for entry in turns.open_registrations(connection) if not entry.planned_end]
+    known = standings.by_names(connection, (entry.experiment_key for entry in registered))
+    for entry in registered:
+        standing, since = known.get((entry.family, entry.experiment_id)), entry.registered_at
+        if not (since and standing and standing.reason_code == Code.RUNNING):
+            continue
+        settings = settings_in_force(job.config, entry.family, epochs.get(entry.family))
+        allowed = timedelta(days=rules_for(job.config, entry.family, settings).overdue_days)
+        if since + allowed <= job.as_of:
+            text = (
+                f"{quoted(entry.experiment_id)} was registered on {moment(since)}, and its result "
+                f"is overdue. Report it, whatever it is. With none by "
+                f"{moment(since + 2 * allowed)}, it counts as a miss."
+            )
+            yield notice(
+                Kind.OVERDUE, entry.registration_id, text, family=entry.family, team=entry.team
+            )
 
 
 def _held_up(connection: Connection, as_of: datetime) -> Iterator[Notice]:
-    """Tell a team of each experiment that has ended, and that only people can get tested."""
-    for one in evidence.standings_with(connection, map(str, _PATIENCE)):
-        if (one.evidence_at or as_of) + _PATIENCE[Code(one.reason_code)] <= as_of:
-            text = f"{quoted(one.experiment_id)} has no verdict. {one.reason}"
-            subject = [one.experiment_id, one.reason_code]
-            yield notice(Kind.WAITING, subject, text, family=one.family, team=one.team)
+    """Tell a team of each experiment that only people can get tested."""
+    for standing in standings.pending_with(connection, map(str, _WARN_AFTER)):
+        if (standing.evidence_at or as_of) + _WARN_AFTER[Code(standing.reason_code)] <= as_of:
+            text = f"{quoted(standing.experiment_id)} has no verdict. {standing.reason}"
+            subject = [standing.experiment_id, standing.reason_code]
+            yield notice(Kind.WAITING, subject, text, family=standing.family, team=standing.team)
 
 
-def _not_back(connection: Connection, stamp: Stamp) -> list[Notice]:
-    """Name, once, the rows that an undo took away and that the sources have not given again."""
-    unnamed = defaultdict(list)
-    for copy in evidence.awaited(connection):
-        if not copy.withdrawn:
-            unnamed[copy.family].append(replace(copy, withdrawn=True))
-    evidence.save_awaited(connection, (copy for copies in unnamed.values() for copy in copies))
-    return [
-        notice(
-            Kind.NOT_BACK,
-            sorted(copy.copy_id for copy in copies),
-            f"After the undo, {counted(len(copies), 'row')} did not come back: "
-            f"{examples(sorted(map(row_name, copies)))}. Put back any that were not wrong. Until "
-            "then, one that showed a harm still holds its experiment back.",
-            family=family,
+def _unread_guardrails(connection: Connection, failures: Sequence[str]) -> Iterator[Notice]:
+    waiting = defaultdict(list)
+    for standing in standings.pending_with(
+        connection, [Code.SOURCE_UNREAD.value] if failures else []
+    ):
+        waiting[standing.family].append(standing.experiment_id)
+    for family, names in waiting.items():
+        text = (
+            f"Experiments wait, because {examples(sorted(names))} may have guardrails in what "
+            f"could not be read ({shortened(failures[0], 150)}). Mend or remove that."
         )
-        for family, copies in unnamed.items()
-    ]
+        yield notice(Kind.UNREAD_GUARDRAILS, "", text, family=family)
 
 
 def _stale(source: Source, newest: datetime, as_of: datetime) -> Notice | None:

@@ -1,29 +1,26 @@
 """What one destination is told, drawn from the stored decisions."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from fdrflow.audiences import Item, references_of, topics_of
 from fdrflow.config.keys import Config
-from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS, Kind
+from fdrflow.model.notices import ADVICE, OF_STANDINGS, SECOND_THOUGHTS, Kind
 from fdrflow.model.records import (
     Decision,
+    Entry,
     Named,
     Notice,
     Quarantined,
-    Registration,
     Retraction,
     Revision,
     order_of_reading,
 )
-from fdrflow.model.registration import threshold_told
-from fdrflow.model.sentences import WHY_NOT_A_WIN, is_near_miss, revision_text, summary_of
-from fdrflow.model.standing import beside, leading
-from fdrflow.model.verdicts import same_arm
+from fdrflow.model.sentences import grounds, is_near_miss, revision_text, threshold_told
 from fdrflow.model.wording import counted, for_chat, row_name, shortened
-from fdrstore.ledger.notices import FAILURE, News
+from fdrstore.ledger.news import News
+from fdrstore.ledger.notices import FAILURE
 from fdrstore.records import OutboxEntry
 from fdrstore.warehouse.layout import COLUMNS
 
@@ -82,13 +79,12 @@ def compose(
         if any((topic, one.decided_commit_id) not in wanted for topic in topics(one))
     ]
     sections = _sections(
-        [one for one in retracted if one.is_conclusive and one.announced],
+        [one for one in retracted if one.verdict != "inconclusive" and one.announced],
         heard(news.registrations),
         sorted(heard(news.notable), key=_newest_first),
         heard(news.quarantined),
         heard(news.revisions),
         heard(news.notices),
-        news.doubted,
     )
     if not sections and not heard(news.totals) and not retracted:
         return None
@@ -125,8 +121,10 @@ def compose(
 
 
 def _is_actionable(item: Item) -> bool:
+    if isinstance(item, Retraction):
+        return item.verdict != "inconclusive"
     if isinstance(item, Notice):
-        return item.kind in (*SECOND_THOUGHTS, *ADVICE, Kind.REMINDER)
+        return item.kind in OF_STANDINGS
     return isinstance(item, Decision) and item.is_conclusive
 
 
@@ -136,59 +134,29 @@ def _newest_first(decision: Decision) -> tuple[float, str, int]:
 
 def _sections(
     retracted: list[Retraction],
-    registered: list[Registration],
+    registered: list[Entry],
     notable: list[Decision],
     quarantined: list[Quarantined],
     revisions: list[Revision],
     notices: list[Notice],
-    doubted: Mapping[str, Decision],
 ) -> list[Section[Any]]:
-    experiments = defaultdict(list)
-    for one in notable:
-        experiments[one.family, one.experiment_id].append(one)
-    leads: dict[tuple[str, str], Decision | None] = {
-        names: leading(theirs, {}) for names, theirs in experiments.items()
-    }
-    # An experiment's one answer for an arm is tonight's verdict, else a second thought.
-    reconsidered, answered_already = set(), set()
-    for thought in sorted(notices, key=lambda row: row.text):
-        if thought.kind in SECOND_THOUGHTS and (earlier := doubted.get(thought.subject)):
-            lead = leads.get(names := (earlier.family, earlier.experiment_id))
-            if names in reconsidered or (lead and lead.is_conclusive and same_arm(lead, earlier)):
-                answered_already.add(thought.notice_id)
-            elif lead and not lead.is_conclusive:
-                leads[names] = None
-            reconsidered.add(names)
+    reconsidered = {(row.family, row.subject) for row in notices if row.kind in SECOND_THOUGHTS}
 
-    def decided(
-        key: str, heading: str, records: list[Decision], flag: str, note: str = ""
-    ) -> Section[Decision]:
-        fields, rest = tuple(COLUMNS["decisions"]), f"fdrflow decisions {flag}"
-        shown, implied = _split(records, lambda row: leads[row.family, row.experiment_id] is row)
-        return Section(key, heading, shown, described, fields, rest, note, implied)
-
-    def described(row: Decision) -> str:
-        others = beside(row, experiments[row.family, row.experiment_id])
-        return (
-            f"{_named(replace(row, metric='') if row.claims else row)}: {summary_of(row)}{others}"
-        )
-
-    def is_overruled(row: Decision) -> bool:
-        harms = (
-            one for one in experiments[row.family, row.experiment_id] if one.verdict == "roll_back"
-        )
-        return row.verdict != "roll_back" and any(same_arm(row, harm) for harm in harms)
+    def decided(key: str, heading: str, records: list[Decision], flag: str) -> Section[Decision]:
+        # An experiment gets one line, and a second thought is the later word.
+        shown, implied = _split(records, lambda r: (r.family, r.experiment_id) not in reconsidered)
+        fields, rest = tuple(COLUMNS["decisions"]), f"fdrflow experiments {flag}"
+        return Section(key, heading, shown, _decided, fields, rest, implied=implied)
 
     def verdict(key: str, heading: str) -> Section[Decision]:
-        records = [row for row in notable if row.verdict == key and not is_overruled(row)]
-        return decided(key, heading, records, f"--verdict {key}")
+        return decided(
+            key, heading, [row for row in notable if row.verdict == key], f"--verdict {key}"
+        )
 
     def noticed(key: str, heading: str) -> Section[Notice]:
         records = [row for row in notices if _NOTICES.get(row.kind, "warnings") == key]
         records.sort(key=lambda row: (row.family, row.text))
-        shown, implied = _split(records, lambda row: row.notice_id not in answered_already)
-        fields = "family", "kind", "text"
-        return Section(key, heading, shown, _notice, fields, "fdrflow status", implied=implied)
+        return Section(key, heading, records, _notice, ("family", "kind", "text"), "fdrflow status")
 
     def revised(key: str, heading: str, *, rerun: bool, note: str) -> Section[Revision]:
         records = sorted((row for row in revisions if row.rerun == rerun), key=order_of_reading)
@@ -207,12 +175,13 @@ def _sections(
         Section(
             "retractions",
             "Taken back",
-            sorted(retracted, key=_newest_first),
+            sorted(retracted, key=lambda row: (row.completed_at, row.experiment_id), reverse=True),
             _retracted,
             tuple(COLUMNS["retractions"]),
             "fdrflow report",
             "These verdicts no longer stand. Each experiment will be decided again.",
         ),
+        noticed("extend", "Run longer"),
         verdict("ship", "Ship"),
         verdict("roll_back", "Roll back"),
         verdict("review", "Review"),
@@ -222,9 +191,7 @@ def _sections(
             rest="fdrflow experiments --open",
             note="Say what you did: fdrflow resolve ID launched|declined --reason …",
         ),
-        decided(
-            "near_misses", "Near misses", _near_misses(notable), "--near-misses", WHY_NOT_A_WIN
-        ),
+        decided("near_misses", "Near misses", list(filter(is_near_miss, notable)), "--near-misses"),
         Section(
             "quarantine",
             "Rows to fix",
@@ -258,16 +225,6 @@ def _sections(
     return [section for section in sections if section.records or section.implied]
 
 
-def _near_misses(notable: list[Decision]) -> list[Decision]:
-    """Name a combined experiment once, although it may have missed in both directions."""
-    near: dict[object, Decision] = {}
-    for row in filter(is_near_miss, notable):
-        key = (row.family, row.experiment_id) if row.members > 1 else row.decision_id
-        if key not in near or row.p_value < near[key].p_value:
-            near[key] = row
-    return list(near.values())
-
-
 def _title(sections: list[Section[Any]], families: list[str], quiet: str) -> str:
     sizes = {section.key: len(section.records) for section in sections if section.records}
     wordings = {
@@ -275,6 +232,7 @@ def _title(sections: list[Section[Any]], families: list[str], quiet: str) -> str
         "stop_harm": ("to stop for harm", "to stop for harm"),
         "check_data": ("to check", "to check"),
         "stop_futile": ("unlikely to win", "unlikely to win"),
+        "extend": ("to run longer", "to run longer"),
         "retractions": ("verdict taken back", "verdicts taken back"),
         "ship": ("to ship", "to ship"),
         "roll_back": ("to roll back", "to roll back"),
@@ -298,11 +256,15 @@ def _split(records: Sequence[_I], is_shown: Callable[[_I], bool]) -> tuple[list[
     return list(filter(is_shown, records)), [one for one in records if not is_shown(one)]
 
 
+def _decided(row: Decision) -> str:
+    return f"{_named(replace(row, metric=''))}: {grounds(row)}"
+
+
 def _retracted(row: Retraction) -> str:
     return f"{_named(row)}: it was {row.verdict.replace('_', ' ')}"
 
 
-def _registered(row: Registration) -> str:
+def _registered(row: Entry) -> str:
     return f"{_named(row)}: {threshold_told(row)}"
 
 

@@ -1,19 +1,18 @@
 """The emit step: paying the events that the outbox owes, through whatever `send` the flow gives."""
 
 from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime
 from typing import NamedTuple
 
 from fdrflow.audiences import is_event, paying
-from fdrflow.config.keys import Config
-from fdrflow.deciding.standings import Sifted, assessed, sift
 from fdrflow.job import Job
 from fdrflow.model.names import experiment_key
-from fdrflow.model.notices import ADVICE
-from fdrflow.model.records import Action, Decision, Standing
+from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS
+from fdrflow.model.records import Action, Decision, Retraction, Standing, Verdict
 from fdrflow.model.summary import Findings
-from fdrstore.ledger import evidence, outbox, runs
+from fdrstore.ledger import notices, outbox, retractions, runs, standings
 from fdrstore.ledger.database import Connection
-from fdrstore.ledger.notices import decisions_by_id, notable_decisions, on_standings, retracted_in
+from fdrstore.ledger.news import notable_decisions
 
 
 class Happening(NamedTuple):
@@ -25,47 +24,67 @@ class Happening(NamedTuple):
     action: Action | None = None
 
 
-Sender = Callable[[Sequence[Decision | Happening]], None]
+Event = Decision | Retraction | Happening
+Sender = Callable[[Sequence[Event]], None]
 
 
-def verdicts_of(connection: Connection, config: Config, commit_ids: Sequence[str]) -> Sifted:
+class Sifted(NamedTuple):
+    standing: list[Decision]
+    withheld: list[Decision]
+
+
+def sift(connection: Connection, decisions: Sequence[Decision]) -> Sifted:
+    """Withhold each ship that has been put in doubt since, so that nobody is told it late."""
+    ships = [decision for decision in decisions if decision.verdict == Verdict.SHIP]
+    known = standings.by_names(connection, (ship.experiment_key for ship in ships))
+    doubted = {names for names, standing in known.items() if standing.reconsider}
+    withheld = [ship for ship in ships if (ship.family, ship.experiment_id) in doubted]
+    ids = {ship.decision_id for ship in withheld}
+    return Sifted([decision for decision in decisions if decision.decision_id not in ids], withheld)
+
+
+def verdicts_of(connection: Connection, commit_ids: Sequence[str]) -> Sifted:
     """Return the decisions of these transactions that a program should act on, oldest first."""
     found = filter(is_event, notable_decisions(connection, commit_ids))
-    return sift(connection, config, sorted(found, key=_order))
+    return sift(
+        connection, sorted(found, key=lambda d: (d.decided_at, d.family, d.epoch, d.sequence))
+    )
 
 
-def _happenings(connection: Connection, config: Config, commits: list[str]) -> Iterator[Happening]:
+def _happenings(connection: Connection, commits: list[str]) -> Iterator[Happening]:
     """A review or a doubt that has been settled since is not sent."""
-    noticed = on_standings(connection, commits)
-    doubted = decisions_by_id(connection, (n.subject for n in noticed if n.kind not in ADVICE))
     news = {
-        (one.family, one.experiment_id, "review"): one.commit_id
-        for one in notable_decisions(connection, commits)
-        if one.verdict == "review"
+        (decision.family, decision.experiment_id, "review"): decision.commit_id
+        for decision in notable_decisions(connection, commits)
+        if decision.verdict == Verdict.REVIEW
     }
-    for one in noticed:
-        if one.kind in ADVICE:
-            news[one.family, one.subject, one.kind] = one.commit_id
-        elif earlier := doubted.get(one.subject):
-            for kind in ("reconsider", "review")[: 1 + (not earlier.is_conclusive)]:
-                news[one.family, earlier.experiment_id, kind] = one.commit_id
-    done = sorted(evidence.actions_in(connection, commits), key=lambda one: one.action_at)
-    keys = [experiment_key(name) for _, name, _ in news] + [one.experiment_key for one in done]
-    standings = {
-        (one.standing.family, one.standing.experiment_id): one.standing
-        for one in assessed(connection, config, keys)
-    }
+    for told in notices.raised_in(connection, commits):
+        if told.kind in ADVICE:
+            news[told.family, told.subject, told.kind] = told.commit_id
+        elif told.kind in SECOND_THOUGHTS:
+            news[told.family, told.subject, "reconsider"] = told.commit_id
+    done = standings.actions_of(connection, commits)
+    keys = [experiment_key(name) for _, name, _ in news] + [act.experiment_key for act in done]
+    known = standings.by_names(connection, keys)
     for (family, name, kind), commit_id in sorted(news.items()):
-        now = standings.get((family, name))
-        if now and now.is_open and kind in (now.verdict, now.advice, "reconsider" * now.reconsider):
+        now = known.get((family, name))
+        if not (now and now.is_open):
+            continue
+        if kind == "reconsider":
+            # A result that came too late to be tested is a review, with no verdict to reconsider.
+            yield Happening(kind if now.reconsider else "review", commit_id, now)
+        elif kind in (now.verdict, now.advice):
             yield Happening(kind, commit_id, now)
     for action in done:
-        if now := standings.get((action.family, action.experiment_id)):
+        if now := known.get((action.family, action.experiment_id)):
             yield Happening(action.action, action.commit_id, now, action)
 
 
-def _order(one: Decision) -> tuple[object, ...]:
-    return getattr(one, "retracted_at", one.decided_at), one.family, one.epoch, one.sequence
+def _time_of(event: Decision | Retraction) -> tuple[datetime, bool]:
+    """A retraction goes before the verdict that takes its place."""
+    if isinstance(event, Retraction):
+        return event.retracted_at, False
+    return event.decided_at, True
 
 
 def emit(job: Job, send: Sender) -> Findings:
@@ -73,14 +92,15 @@ def emit(job: Job, send: Sender) -> Findings:
         with job.ledger.read() as connection:
             entries = outbox.owed(connection, [outbox.EVENTS])
             commits = [entry.reference for entry in entries]
-            retracted = filter(is_event, retracted_in(connection, commits))
-            others = list(_happenings(connection, job.config, commits))
-            standing, withheld = verdicts_of(connection, job.config, commits)
-            decisions = sorted([*retracted, *standing], key=_order)
-        if decisions or others:
+            verdicts: list[Decision | Retraction] = []
+            verdicts += filter(is_event, retractions.made_in(connection, commits))
+            others = list(_happenings(connection, commits))
+            standing, withheld = verdicts_of(connection, commits)
+        events: list[Event] = [*sorted([*verdicts, *standing], key=_time_of), *others]
+        if events:
             with job.ledger.write([]) as connection:
                 runs.leave_marks(connection, {outbox.EVENTS: "emitted"})
         with paying(job, entries) as receipt:
             receipt.withheld = withheld
-            send([*decisions, *others])
-    return Findings(events=len(others) + len(decisions))
+            send(events)
+    return Findings(events=len(events))

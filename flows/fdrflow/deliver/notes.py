@@ -5,14 +5,14 @@ import re
 from collections import defaultdict
 
 from fdrflow.audiences import owe_notes, paying
-from fdrflow.deciding.standings import assessed
 from fdrflow.job import Job
 from fdrflow.model.errors import RefusedError, StorageError
 from fdrflow.model.names import experiment_key
 from fdrflow.model.summary import Findings
 from fdrflow.model.wording import for_chat, shortened
-from fdrstore.ledger import intake, outbox, runs
+from fdrstore.ledger import outbox, runs, standings, turns, units
 from fdrstore.ledger.database import Connection
+from fdrstore.ledger.tables import Decisions
 
 _OPENING, _CLOSING = "[fdrflow] ", " [/fdrflow]"
 _NOTE = re.compile(rf"{re.escape(_OPENING)}[^\n]*?{re.escape(_CLOSING)}")
@@ -36,13 +36,13 @@ def owes_notes(job: Job) -> bool:
 
 def _owe_earlier_verdicts(job: Job, connection: Connection) -> None:
     """Owe a note for each verdict that was announced. One that stands already is not rewritten."""
-    remotes = (unit.marker.remote for unit in intake.read_units(connection).values())
-    keys = (experiment_key(remote.experiment_id) for remote in remotes if remote)
-    announced = [
-        found.standing
-        for found in assessed(connection, job.config, keys)
-        if found.lead and found.lead.announced
-    ]
+    remotes = (unit.marker.remote for unit in units.read_units(connection).values())
+    keys = {experiment_key(remote.experiment_id) for remote in remotes if remote}
+    decisions = turns.decisions_in(connection, Decisions.experiment_key, keys)
+    told = {
+        (decision.family, decision.experiment_id) for decision in decisions if decision.announced
+    }
+    announced = [s for names, s in standings.by_names(connection, keys).items() if names in told]
     owe_notes(connection, job.config, job.stamp(), announced)
 
 
@@ -56,13 +56,10 @@ def write_back(job: Job) -> Findings:
         with job.ledger.read() as connection:
             for entry in outbox.owed(connection, [outbox.NOTES]):
                 owed[entry.topic, entry.reference].append(entry)
-            units = intake.read_units(connection) if owed else {}
-            remotes = {key: units[key].marker.remote for _, key in owed if key in units}
+            read = units.read_units(connection) if owed else {}
+            remotes = {key: read[key].marker.remote for _, key in owed if key in read}
             keys = (experiment_key(one.experiment_id) for one in remotes.values() if one)
-            reasons = {
-                (one.standing.family, one.standing.experiment_id): one.standing.reason
-                for one in assessed(connection, job.config, keys)
-            }
+            reasons = {names: s.reason for names, s in standings.by_names(connection, keys).items()}
         failed = set()
         for (source, unit_id), entries in owed.items():
             if source in failed:

@@ -7,9 +7,9 @@ from datetime import timedelta
 
 from fdrflow import audiences
 from fdrflow.audiences import PRINTED, paying
-from fdrflow.deciding.standings import sift
 from fdrflow.deliver import channels, digest
 from fdrflow.deliver.digest import Digest
+from fdrflow.deliver.events import sift
 from fdrflow.deliver.messages import as_text
 from fdrflow.job import Job
 from fdrflow.model.errors import RefusedError, StorageError, UsageError
@@ -18,7 +18,7 @@ from fdrflow.model.records import Decision
 from fdrflow.model.summary import Findings
 from fdrflow.model.wording import counted, printable
 from fdrstore.ledger import outbox, runs
-from fdrstore.ledger.notices import news_of
+from fdrstore.ledger.news import news_of
 from fdrstore.records import OutboxEntry
 
 _PRINTED_LENGTH = 20_000
@@ -125,7 +125,7 @@ def _compose(
     """Return the digest, and the ships that it leaves out."""
     with job.ledger.read() as connection:
         news = news_of(connection, {entry.reference for entry in entries})
-        standing, withheld = sift(connection, job.config, news.notable)
+        standing, withheld = sift(connection, news.notable)
     return digest.compose(job.config, replace(news, notable=standing), entries, digest_id), withheld
 
 

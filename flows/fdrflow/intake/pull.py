@@ -1,46 +1,44 @@
 """The pull step, which writes nothing, and claiming what it read once the ledger is locked."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import cached_property
 
 from fdrflow.config.keys import RESULTS, Config, Source
 from fdrflow.job import Job
 from fdrflow.model.names import derive_id
-from fdrflow.model.records import Epoch, Quarantined, Stamp
-from fdrflow.model.table import Mask, Table
+from fdrflow.model.records import Epoch, Stamp
 from fdrflow.read import spool as spooling
 from fdrflow.read.reader import Reader
-from fdrflow.read.rows import Row, results_among
+from fdrflow.read.rows import Row
 from fdrflow.read.sources import source_of
 from fdrflow.read.spool import SHELVES, Spool, shelf_of
 from fdrflow.read.units import Pull, UnitRead, Visit
 from fdrstore.bulk import weighed_pieces
-from fdrstore.ledger import families, intake
+from fdrstore.ledger import families, units
 from fdrstore.records import Marker, Unit
 
 
 def pull(job: Job, source: Source) -> Pull:
     spool = Spool()
-    return tabled(replace(read(job, source, spool), spool=spool))
+    return gathered(replace(read(job, source, spool), spool=spool))
 
 
-def tabled(pulled: Pull) -> Pull:
-    """End the reading: the rows that are not in the spool become one table."""
+def gathered(pulled: Pull) -> Pull:
+    """End the reading: the rows that are not in the spool become one list."""
     owners = {}
     for unit in pulled.units:
         for part in unit.read.parts if unit.read else ():
             owners[part] = unit.unit_id
             unit.label = unit.label or part.origin.label * bool(len(part.places))
     pulled.spool.close(owners)
-    rows: list[Row] = []
     for part, unit_id in owners.items():
         for row in part.rows:
             row.unit_id = unit_id
-        rows += part.rows
+        pulled.listed += part.rows
         part.rows.clear()
-    pulled.table = Table.of(Row, rows)
     return pulled
 
 
@@ -51,39 +49,37 @@ class Portion:
     pulls: Sequence[Pull]
     shelves: range
 
-    def has(self, family: str) -> bool:
-        return shelf_of(family) in self.shelves
-
-    def rows(self) -> Table[Row]:
-        found: list[Table[Row]] = []
-        for one in self.pulls:
-            ours = list(filter(self.has, one.table.distinct("family")))
-            found += one.table[one.table.among("family", ours)], one.spool.take(self.shelves)
-        return Table.joined(Row, found)
+    def rows(self) -> list[Row]:
+        found: list[Row] = []
+        for pulled in self.pulls:
+            if len(self.shelves) == SHELVES:
+                found += pulled.listed
+            else:
+                found += (row for row in pulled.listed if shelf_of(row.family) in self.shelves)
+            found += pulled.spool.take(self.shelves)
+        return found
 
 
 def portions(pulls: Sequence[Pull]) -> list[Portion]:
     """Every family is in one of them, even if it has no row."""
-    if not (sizes := sum((one.spool.sizes for one in pulls), Counter[int]())):
+    if not (sizes := sum((pulled.spool.sizes for pulled in pulls), Counter[int]())):
         return [Portion(pulls, range(SHELVES))]
-    for one in pulls:
-        for family, count in Counter(one.table.column("family")).items():
-            sizes[shelf_of(family)] += count
+    sizes.update(shelf_of(row.family) for pulled in pulls for row in pulled.listed)
     cuts = weighed_pieces(range(SHELVES), sizes.__getitem__, spooling.PORTION)
-    return [Portion(pulls, range(some[0], some[-1] + 1)) for some in cuts]
+    return [Portion(pulls, range(shelves[0], shelves[-1] + 1)) for shelves in cuts]
 
 
-def distinct(pulls: Sequence[Pull], name: str) -> set[str]:
-    return {value for portion in portions(pulls) for value in portion.rows().distinct(name)}
+def families_in(pulls: Sequence[Pull]) -> set[str]:
+    return {row.family for portion in portions(pulls) for row in portion.rows()}
 
 
 def read(job: Job, source: Source, spool: Spool | None = None) -> Pull:
     kind = source_of(job.config, source, job.results)
     with job.ledger.read() as connection:
-        stored = intake.read_units(connection, source.name)
+        stored = units.read_units(connection, source.name)
         epochs = families.current_epochs(connection)
         unit_id = derive_id(source.name)
-        watched = intake.open_experiments(connection, unit_id) if kind.reads_in_part else set()
+        watched = units.open_experiments(connection, unit_id) if kind.reads_in_part else set()
     frozen = {family: epoch.settings for family, epoch in epochs.items()}
     now = min(job.as_of, job.started_at)
     visit = Visit(
@@ -106,7 +102,7 @@ def _rules_digest(config: Config, source: Source, epochs: dict[str, Epoch]) -> s
             exclude={"stale_after_days", "timeout_seconds", "write_back"}, exclude_defaults=True
         ),
         {
-            name: [own.procedure, own.alternative, own.expectations, own.unit, own.planned_days]
+            name: [own.procedure, own.alternative, own.expectations]
             for name, own in sections.items()
         },
         config.model_dump(include={"timezone", "allow_new_families", "metrics"}),
@@ -126,15 +122,9 @@ class Claimed:
     unchanged: list[Unit] = field(default_factory=list)
     """Those of which only the marker changed."""
 
-    @property
-    def unread(self) -> list[Unit]:
-        """The units that still hold what they held before."""
-        changed = self.changed
-        return [unit for unit in self.stored.values() if unit.unit_id not in changed]
-
-    @property
-    def changed(self) -> set[str]:
-        return self.gone | {unit.unit_id for unit in self.units}
+    @cached_property
+    def by_id(self) -> dict[str, UnitRead]:
+        return {unit.unit_id: unit for unit in self.units}
 
 
 class Holdings:
@@ -142,36 +132,27 @@ class Holdings:
 
     def __init__(self, claimed: Claimed) -> None:
         self._claimed = claimed
-        # One entry stands for the same bad row in several files, so each file lists its own.
-        self._bad: dict[str, dict[str, str]] = defaultdict(dict)
-        self._running: Counter[str] = Counter()
         self._newest: dict[str, datetime] = {
             key: unit.newest for key, unit in claimed.stored.items() if unit.newest
         }
 
-    def add(self, rows: Table[Row], bad: Sequence[Quarantined]) -> None:
-        for entry in bad:
-            self._bad[entry.unit_id][entry.quarantine_id] = entry.position
-        self._running.update(rows[rows.flags("running")].column("unit_id"))
-        valid = rows[~rows.flags("reasons")]
-        for key, time in valid.largest("completed_at", by="unit_id").items():
-            self._newest[key] = max(time, self._newest.get(key, time))
+    def add(self, rows: Sequence[Row]) -> None:
+        newest = self._newest
+        for row in rows:
+            if (at := row.completed_at) and not row.reasons and at >= newest.get(row.unit_id, at):
+                newest[row.unit_id] = at
 
     def units(self, causes: Mapping[str, set[str]]) -> list[Unit]:
         saved = list(self._claimed.unchanged)
         for unit in self._claimed.units:
-            key = unit.unit_id
-            marker = replace(
-                unit.marker, label=unit.label, bad=self._bad[key], causes=sorted(causes[key])
-            )
-            saved.append(Unit(key, unit.source, marker, self._running[key], self._newest.get(key)))
+            marker = replace(unit.marker, label=unit.label, causes=sorted(causes[unit.unit_id]))
+            saved.append(Unit(unit.unit_id, unit.source, marker, self._newest.get(unit.unit_id)))
         return saved
 
 
-def unchecked_among(rows: Table[Row], held: Collection[str]) -> Mask:
-    """Say which rows are valid so far, and of the families whose own checks could not be run."""
-    subjects = results_among(rows) | rows.flags("is_look")
-    return rows.among("family", held) & subjects & ~rows.flags("reasons")
+def is_unchecked(row: Row, held: Collection[str]) -> bool:
+    """Say whether a row is valid so far, and of a family whose own checks could not be run."""
+    return row.family in held and (row.is_result or row.is_look) and not row.reasons
 
 
 def claim(
@@ -184,7 +165,9 @@ def claim(
     """Leave the `unfinished` units to be read again."""
     markers = {unit_id: unit.marker for unit_id, unit in stored.items()}
     sources = {RESULTS, *(source.name for source in config.sources)}
-    gone = {key for one in pulls for key, marker in one.gone.items() if markers.get(key) == marker}
+    gone = {
+        key for pulled in pulls for key, marker in pulled.gone.items() if markers.get(key) == marker
+    }
     gone |= {key for key, unit in stored.items() if unit.source not in sources}
     claimed = Claimed(stored, gone)
     for unit in (unit for pulled in pulls for unit in pulled.units):

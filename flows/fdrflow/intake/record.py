@@ -1,48 +1,43 @@
-"""The record step: one transaction gives every row that was read its place in the ledger."""
+"""The record step: one transaction keeps what each file or table now says, where that is new."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from fdrflow.audiences import announce, raise_notices
+from fdrflow.audiences import raise_notices
+from fdrflow.config.settings import setting
 from fdrflow.intake.check_step import Checked
-from fdrflow.intake.evidence import keep, metrics_seen, unused_sections
-from fdrflow.intake.looks import record_looks
-from fdrflow.intake.placing import Placed, Stored, moved_away, place
-from fdrflow.intake.pull import Claimed, Holdings, Portion, claim, distinct, unchecked_among
-from fdrflow.intake.registering import Registrar
-from fdrflow.intake.sorting import Sorted, sort_rows
+from fdrflow.intake.facts import FactMaker, has_counts, likeness, result_id, text_of
+from fdrflow.intake.pull import Claimed, Holdings, claim, families_in, is_unchecked
 from fdrflow.intake.warnings import Warnings
 from fdrflow.job import Job
-from fdrflow.model.records import Copy, CopyStatus, Notice, Quarantined, Revision, Stamp
+from fdrflow.model.names import decision_id, experiment_key, name_key, rounded, unrotated
+from fdrflow.model.records import Fact, FactKind, Reading, Stamp
 from fdrflow.model.summary import Findings
-from fdrflow.model.table import Table
 from fdrflow.read.rows import Row
+from fdrflow.read.selection import advice_on_copies
 from fdrflow.read.units import Pull
-from fdrstore.ledger import evidence, intake, outbox, registrations
+from fdrstore import bulk
+from fdrstore.ledger import facts, families, units
 from fdrstore.ledger.database import Connection
+from fdrstore.ledger.facts import Known
+from fdrstore.ledger.tables import Decisions
 
-_COUNTED_AS: dict[str, str] = {
-    CopyStatus.WAITING: "waiting",
-    CopyStatus.CONTEXT: "context",
-    CopyStatus.SPARE: "duplicate",
-    CopyStatus.CONFLICT: "quarantined",
-}
+_ENDINGS = (FactKind.REMOVED, FactKind.RENAMED)
+_Said = list[tuple[Row, Fact]]
 
 
 @dataclass(eq=False)
 class Recorded(Findings):
-    """Rows that are decided later in the run still count as `waiting` here."""
+    """Each new result counts as `waiting` here, until its family's turn says otherwise."""
 
-    accepted: int = 0
-    """The waiting rows that the ledger holds; the rest could not be checked."""
     held: set[str] = field(default_factory=set)
     """The families to leave undecided."""
 
 
 def unrecorded(pulls: Sequence[Pull]) -> Recorded:
     """Closing these rows' windows now would make them late when they are read again."""
-    return Recorded(held=distinct(pulls, "family"))
+    return Recorded(held=families_in(pulls))
 
 
 def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded:
@@ -51,97 +46,234 @@ def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded
         return unrecorded(pulls)
     stamp = job.stamp()
     with job.ledger.write() as connection:
-        units = intake.read_units(connection)
-        claimed = claim(job.config, pulls, units, checked.unfinished, stamp)
-        recording = _Recording(job, connection, claimed, stamp)
-        for portion, rows in checked.portions():
-            recording.add(portion, rows, checked.held)
-        recording.finish()
-    counts = recording.counts + recording.standings
-    return Recorded(recording.standings["waiting"], checked.held, read=counts.total(), rows=counts)
+        claimed = claim(job.config, pulls, units.read_units(connection), checked.unfinished, stamp)
+        recorder = _Recorder(job, connection, claimed, stamp)
+        for rows in checked.portions():
+            recorder.add(rows, checked.held)
+        recorder.finish()
+    return Recorded(checked.held, read=recorder.counts.total(), rows=recorder.counts)
 
 
-class _Recording:
+class _Recorder:
     def __init__(self, job: Job, connection: Connection, claimed: Claimed, stamp: Stamp) -> None:
         self._job, self._connection, self._claimed, self._stamp = job, connection, claimed, stamp
-        self._holdings, self._warnings = Holdings(claimed), Warnings(connection, job, claimed)
-        self._with_copies = sorted(intake.families_in_units(connection, claimed.changed))
-        self._withdrawn: list[Copy] = []
-        self._news: list[Quarantined | Revision] = []
-        self._on_looks: list[Notice] = []
-        self.standings: Counter[str] = Counter()
-        """What became of the valid rows. `counts` has the others."""
+        self._epochs = families.current_epochs(connection)
+        self._holdings = Holdings(claimed)
+        self._warnings = Warnings(connection, job, claimed)
+        self._first_tick = facts.next_tick(connection)
+        self._readings: dict[str, Reading] = {}
+        self._numbers: Counter[int] = Counter()
+        self._unsaved: list[Reading] = []
+        # These two are kept only for units that were read before, to find what has left them.
+        self._present: dict[str, set[int]] = {
+            unit.unit_id: set() for unit in claimed.units if unit.unit_id in claimed.stored
+        }
+        self._measurements: dict[str, set[int]] = defaultdict(set)
         self.counts: Counter[str] = Counter()
-        evidence.drop_running(connection, claimed.changed)
 
-    def add(self, portion: Portion, read: Table[Row], held: set[str]) -> None:
-        job, connection, claimed, stamp = self._job, self._connection, self._claimed, self._stamp
-        ours = read.among("unit_id", [unit.unit_id for unit in claimed.units])
-        unchecked = ours & unchecked_among(read, held)
-        self.counts.update(duplicate=int((~ours).sum()), waiting=int(unchecked.sum()))
-        rows = read[ours & ~unchecked]
-        registrar = Registrar(connection, job, rows)
-        found = sort_rows(connection, claimed, rows, registrar, stamp)
-        placed = self._place(found, self._stored(portion, found), claimed)
-        self._withdrawn += (copy for copy in placed.copies if copy.withdrawn)
-        # A family's rows are loaded and deleted together, so they should lie together.
-        intake.save_copies(connection, found.lone.sorted_by("family"), ())
-        intake.save_revisions(connection, revisions := found.revisions + found.taken_back)
-        registrations.save(connection, registrar.register_running(job, stamp), stamp.at)
-        stale = found.lone.distinct("experiment_key") | {one.experiment_key for one in revisions}
-        stale |= keep(connection, claimed, rows, found.accepted, stamp)
-        evidence.mark_stale(connection, stale)
-        revised = [one for one in found.revisions if one.announced]
-        outbox.owe_warehouse(connection, "revisions", (one.run_id for one in revised), stamp.at)
-        self._news += revised
-        self._on_looks += record_looks(connection, job, rows, stamp)
-        self._holdings.add(rows, found.bad)
+    def add(self, read: list[Row], held: set[str]) -> None:
+        """Record one portion, which has all the rows of its families."""
+        ours = {unit.unit_id for unit in self._claimed.units}
+        rows = [row for row in read if row.unit_id in ours]
+        self.counts["duplicate"] += len(read) - len(rows)  # Another run has taken those.
+        if held:
+            self.counts["waiting"] += sum(is_unchecked(row, held) for row in rows)
+            rows = [row for row in rows if not is_unchecked(row, held)]
+        self._holdings.add(rows)
         self._warnings.on_rows(rows)
-        self._warnings.on_arrival(placed, found.lone)
-        self.counts += found.counts + placed.counts
-        self.standings.update(_COUNTED_AS[copy.status] for copy in found.valid.values())
-        self.standings.update(map(_COUNTED_AS.__getitem__, found.lone.column("status")))
+        said = list(self._maker({row.family for row in rows}).facts_of(rows))
+        known: dict[int, list[Known]] = defaultdict(list)
+        for fact in facts.known(self._connection, {fact.experiment_key for _, fact in said}):
+            known[fact.experiment_key].append(fact)
+        new = self._without_repeats(list(self._changed(said, known)), known)
+        self._count(rows, new, known)
+        self._save([fact for _, fact in new], known)
+        self._warnings.on_facts([fact for _, fact in new], known)
 
     def finish(self) -> None:
-        config, connection, stamp = self._job.config, self._connection, self._stamp
-        self._drop_moved()
-        units = self._holdings.units(self._warnings.causes)
-        intake.save_units(connection, units, self._claimed.gone)
-        announce(connection, config, stamp, self._news)
-        unused = filter(None, [unused_sections(config, metrics_seen(connection))])
-        raise_notices(connection, config, stamp, [*self._on_looks, *unused, *self._warnings.all()])
+        connection, claimed = self._connection, self._claimed
+        for unit in claimed.units:
+            if unit.unit_id in self._present and (unit.whole or unit.watched):
+                self._end_series(unit.unit_id, None if unit.whole else unit.watched)
+        for unit_id in sorted(claimed.gone):
+            self._end_series(unit_id, None)
+        units.save_units(connection, self._holdings.units(self._warnings.causes), claimed.gone)
+        raise_notices(connection, self._job.config, self._stamp, self._warnings.finish())
 
-    def _stored(self, portion: Portion, found: Sorted) -> Stored:
-        """Load every copy and quarantine entry of the hypotheses that this portion can affect."""
-        connection, units = self._connection, self._claimed.changed
-        entries = intake.quarantine_of(connection, unit_ids=units).values()
-        touched = {entry.hypothesis_id for entry in entries if portion.has(entry.family)}
-        touched |= {entry.hypothesis_id for entry in found.bad}
-        touched |= {copy.hypothesis_id for copy in found.valid.values()}
-        families = list(filter(portion.has, self._with_copies))
-        touched |= intake.hypotheses_in_units(connection, units, families)
-        return self._of_hypotheses(touched, found.revised)
+    def _maker(self, names: set[str]) -> FactMaker:
+        job, sides = self._job, {}
+        for family in names:
+            stored = self._epochs[family].settings if family in self._epochs else None
+            if (side := setting(job.config, family, "alternative", stored)) != "two-sided":
+                sides[family] = side
+        return FactMaker(job.config, min(job.as_of, job.started_at), job.latest_completion, sides)
 
-    def _of_hypotheses(self, touched: set[str], revised: set[str]) -> Stored:
-        entries = intake.quarantine_of(self._connection, hypothesis_ids=touched | revised)
-        return Stored(intake.copies_of_hypotheses(self._connection, touched), entries, touched)
+    def _changed(self, said: _Said, known: dict[int, list[Known]]) -> Iterator[tuple[Row, Fact]]:
+        """Yield the facts of each series that its unit now states otherwise than it last did."""
+        before = _statements(fact for stored in known.values() for fact in stored)
+        slots: dict[tuple[str, int], dict[int, tuple[Row, Fact]]] = defaultdict(dict)
+        for pair in said:
+            slots[pair[0].unit_id, pair[1].series].setdefault(pair[1].content, pair)
+        for slot, statement in slots.items():
+            if slot[0] in self._present:
+                self._present[slot[0]].add(slot[1])
+            if before and statement.keys() == {fact.content for fact in before.get(slot, ())}:
+                continue
+            if len(statement) > 1:
+                advice = advice_on_copies([row for row, _ in statement.values()])
+                for row, fact in statement.values():
+                    fact.raw, fact.advice = text_of(row), advice or None
+            yield from statement.values()
 
-    def _place(self, found: Sorted, stored: Stored, claimed: Claimed) -> Placed:
-        connection, placed = self._connection, place(found, stored, claimed, self._stamp)
-        intake.save_copies(connection, placed.copies, placed.outdated)
-        intake.save_quarantine(connection, placed.quarantine)
-        changed = *stored.copies, *placed.copies, *placed.quarantine
-        evidence.mark_stale(connection, (row.experiment_key for row in changed))
-        owed = (entry.run_id for entry in placed.quarantine)
-        outbox.owe_warehouse(connection, "quarantine", owed, self._stamp.at)
-        self._news += placed.opened
-        return placed
+    def _without_repeats(self, changed: _Said, known: dict[int, list[Known]]) -> _Said:
+        """Drop each result that the ledger has under another spelling of its id.
 
-    def _drop_moved(self) -> None:
-        """A row that has moved to a family of another portion must not wait in both."""
-        keys = (copy.experiment_key for copy in self._withdrawn)
-        arrivals = intake.first_read(self._connection, self._stamp.run_id, keys)
-        if moved := moved_away(self._withdrawn, arrivals):
-            nothing_read = Claimed({one.unit_id: one for one in self._claimed.unread}, set())
-            stored = self._of_hypotheses(moved, set())
-            self._place(Sorted(Table(Row), arrivals), stored, nothing_read)
+        Mark one that has a decided experiment's date and counts under an id of its own. Two
+        spellings that stand side by side in one file are two experiments.
+        """
+        results = [
+            pair for pair in changed if pair[1].kind == FactKind.RESULT and not pair[1].problem
+        ]
+        for row, fact in results:
+            if has_counts(fact) or row.origin.named_by_file:
+                fact.likeness = likeness(fact)
+        alike = facts.alike(
+            self._connection, {fact.likeness for _, fact in results if fact.likeness}
+        )
+        twins = {
+            decision_id(f.family, name)
+            for _, f in results
+            for name in alike.get(f.likeness or 0, ())
+        }
+        decided = bulk.stored_keys(self._connection, Decisions.decision_id, twins)
+        repeats, seen = set(), dict[int, tuple[str, str]]()
+        is_simple = not known and len(self._claimed.units) == 1
+        for row, fact in results:
+            stored, name = known.get(fact.experiment_key, ()), fact.experiment_id
+            if is_simple and not alike:
+                break
+            if any((old.family, old.experiment_id) == (fact.family, name) for old in stored):
+                continue
+            others = alike.get(fact.likeness or 0, set()) - {name}
+            is_rotated = row.origin.named_by_file and _stem(name) in map(_stem, others)
+            mark = _measurement(fact, _stem(name) if row.origin.named_by_file else name_key(name))
+            mark = hash((mark, fact.family, name_key(fact.variant), name_key(fact.metric)))
+            first = seen.setdefault(mark, (row.unit_id, name))
+            is_elsewhere = first[0] != row.unit_id and first[1] != name
+            if is_rotated or is_elsewhere or any(_is_respelt(fact, old) for old in stored):
+                repeats.add(id(fact))
+            elif has_counts(fact):
+                tested = (other for other in others if decision_id(fact.family, other) in decided)
+                fact.repeats = min(tested, default=None)
+        return [pair for pair in changed if id(pair[1]) not in repeats] if repeats else changed
+
+    def _count(self, rows: list[Row], new: _Said, known: dict[int, list[Known]]) -> None:
+        """Give its key to each result whose figures are new, and count what became of the rows."""
+        counts = Counter[str]()
+        published = {fact.result_id for stored in known.values() for fact in stored}
+        for row, fact in new:
+            fact.unit_id = row.unit_id
+            if fact.kind == FactKind.RESULT and not fact.problem:
+                if (key := result_id(fact)) not in published:
+                    published.add(key)
+                    fact.result_id = key
+                    counts["waiting"] += 1
+                if row.unit_id in self._present:
+                    self._measurements[row.unit_id].add(_measurement(fact, fact.experiment_id))
+        for row in rows:
+            if row.running:
+                counts["running"] += 1
+            elif row.is_context or row.abandoned:
+                counts["context"] += 1
+            elif row.reasons:
+                counts["quarantined"] += 1
+        counts["duplicate"] = len(rows) - counts.total()
+        self.counts += counts
+
+    def _end_series(self, unit_id: str, only: Iterable[str] | None) -> None:
+        """Record what has left a unit: anything, or only the rows of some experiments."""
+        present = self._present.get(unit_id, set())
+        stored: Iterable[Known]
+        if only is None:
+            stored = facts.known_of_unit(self._connection, unit_id, self._first_tick)
+        else:
+            names = set(only)
+            stored = facts.known(self._connection, set(map(experiment_key, names)))
+            stored = (
+                old for old in stored if old.unit_id == unit_id and old.experiment_id in names
+            )
+        endings = []
+        for last, *_ in _statements(old for old in stored if old.series not in present).values():
+            is_renamed = _measurement(last, last.experiment_id) in self._measurements[unit_id]
+            kind = (
+                FactKind.RENAMED
+                if is_renamed and last.kind == FactKind.RESULT
+                else FactKind.REMOVED
+            )
+            names_of = last.family, "", last.experiment_id, last.variant, last.metric
+            ending = Fact(0, 0, kind.value, last.experiment_key, *names_of, last.series, 0)
+            ending.unit_id = unit_id
+            endings.append(ending)
+        for some in bulk.pieces(endings, bulk.ROWS_HELD):
+            self._save(some, {})
+
+    def _save(self, new: Sequence[Fact], known: dict[int, list[Known]]) -> None:
+        """Number and store facts, and mark their experiments as stale in each of their families."""
+        stale = defaultdict(set)
+        for fact in new:
+            reading = self._readings.get(fact.unit_id) or self._new_reading(fact.unit_id)
+            fact.reading, fact.number = reading.tick, self._numbers[reading.tick]
+            self._numbers[reading.tick] += 1
+            stale[fact.family].add(fact.experiment_key)
+        for key in {fact.experiment_key for fact in new} & known.keys():
+            for old in known[key]:
+                stale[old.family].add(key)
+        facts.add(self._connection, self._unsaved, new)
+        facts.mark_stale(self._connection, stale)
+        self._unsaved = []
+
+    def _new_reading(self, unit_id: str) -> Reading:
+        claimed, stamp = self._claimed, self._stamp
+        if unit := claimed.by_id.get(unit_id):
+            file_hash = unit.marker.content if unit.marker.stamp is not None else None
+            label = unit.label or unit.source
+        else:
+            file_hash, label = None, claimed.stored[unit_id].marker.label
+        tick = self._first_tick + len(self._readings)
+        reading = Reading(tick, stamp.run_id, unit_id, label, file_hash, stamp.at)
+        self._readings[unit_id] = reading
+        self._unsaved.append(reading)
+        return reading
+
+
+def _statements(stored: Iterable[Known]) -> dict[tuple[str, int], list[Known]]:
+    """Return, by unit and series, what its latest reading said. `stored` is oldest first."""
+    found: dict[tuple[str, int], list[Known]] = {}
+    for fact in stored:
+        slot = fact.unit_id, fact.series
+        if fact.kind in _ENDINGS:
+            found.pop(slot, None)
+        elif slot in found and found[slot][0].reading == fact.reading:
+            found[slot].append(fact)
+        elif fact.kind != FactKind.ARCHIVED:
+            found[slot] = [fact]
+    return found
+
+
+def _measurement(fact: Fact | Known, name: str) -> int:
+    """Hash what stays the same when a row is given another family, variant or metric."""
+    return hash((name, rounded(fact.p_value), rounded(fact.effect), fact.completed_at))
+
+
+def _is_respelt(fact: Fact, old: Known) -> bool:
+    def names(row: Fact | Known) -> tuple[str, ...]:
+        return row.family, *map(name_key, (row.experiment_id, row.variant, row.metric))
+
+    is_result = old.kind == FactKind.RESULT
+    return (
+        is_result and names(fact) == names(old) and _measurement(fact, "") == _measurement(old, "")
+    )
+
+
+def _stem(file_name: str) -> str:
+    return name_key(unrotated(file_name))

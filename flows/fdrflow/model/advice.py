@@ -1,161 +1,203 @@
 """What to tell a team while its experiment runs. None of it spends budget, and none binds."""
 
 import math
-from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from fdrcore import watching
-from fdrflow.model.comparisons import Weighed, score
-from fdrflow.model.looks import Plan, Timeline
-from fdrflow.model.metrics import Margin
+from fdrcore import day_shares
+from fdrflow.model.case import Case
+from fdrflow.model.comparisons import Weighed, estimate, score
+from fdrflow.model.design import DAY, Plan
+from fdrflow.model.experiment import Experiment
+from fdrflow.model.looks import Look, margin_for
+from fdrflow.model.names import name_key
 from fdrflow.model.notices import Kind
 from fdrflow.model.reasons import Code, Reason, because
-from fdrflow.model.records import Result, Standing, Watch
-from fdrflow.model.sentences import change
-from fdrflow.model.settings import Settings
-from fdrflow.model.wording import hypothesis_name, labelled, threshold_text
+from fdrflow.model.records import Fact, Standing
+from fdrflow.model.sentences import change, lift, metric_name, movement
+from fdrflow.model.wording import counted, labelled
 
-_OPENINGS = {
-    Kind.STOP_HARM: "Stop{}, as it does harm",
-    Kind.CHECK_DATA: "Check its data",
-    Kind.STOP_FUTILE: "Stop it, as it is unlikely to win",
-}
+_SHORTEST_SILENCE = timedelta(days=3)
+_MOST_ARMS_NAMED = 3
 
 
-class Course(NamedTuple):
-    """How one claim or guardrail has gone so far."""
+class _Prospect(NamedTuple):
+    """How one claim has gone so far. Under the aim of no harm, `z` is measured from its margin."""
 
-    weighed: Weighed
+    row: Fact
     z: float | None
-    has_ended: bool
-    jump: Reason | None = None
-    """Set while a jump keeps its experiment from shipping."""
-    alarm: Reason | None = None
-    """Set once it is known to be harmed, with no jump to put that in doubt."""
-    alarmed_at: datetime | None = None
-
-
-class Advice(NamedTuple):
-    kind: Kind
-    reason: Reason
-    row: Result
-    at: datetime
-
-
-def course_of(
-    weighed: Weighed,
-    row: Result,
-    margin: Margin | None,
-    timeline: Timeline,
-    settings: Settings,
-    rows: int,
-) -> Course:
-    """`rows` counts the experiment's claims and guardrails, which share the chance of an alarm."""
-    found, plan = (
-        Course(weighed, score(row, settings), timeline.has_ended(row)),
-        timeline.plan_of(row),
-    )
-    if plan is None:
-        return found
-    jumped, alarms = timeline.path_of(row, margin, settings)
-    rang = (at for at, size in alarms or () if size >= math.log(rows / settings.alpha))
-    alarmed_at = next((datetime.fromtimestamp(at, UTC) for at in rang), None)
-    name = labelled("metric", row.metric) or "its result"
-    if jumped and not (plan.is_over(row.completed_at) if plan.end else found.has_ended):
-        jump = because(Code.JUMPED, hypothesis_name(None, labelled("arm", row.variant), name))
-        if alarmed_at:
-            jump = because(Code.JUMPED_TO_HARM, *jump.arguments, change(row))
-        return found._replace(jump=jump, alarmed_at=alarmed_at)
-    if alarmed_at and not (jumped or weighed.comparison.doubted):
-        alarm = because(Code.HARM_ALARM, name, plan.day(alarmed_at), change(row))
-        return found._replace(alarm=alarm, alarmed_at=alarmed_at)
-    return found
-
-
-def advice_on(courses: Sequence[Course], watch: Watch) -> Advice | None:
-    """Return the most urgent."""
-    plan = Plan.of(watch)
-    found = []
-    for one in courses:
-        row = one.weighed.row
-        is_suspect = (
-            one.weighed.comparison.doubted and row.doubt and row.doubt.code != Code.LOOK_UNUSABLE
-        )
-        if one.alarm and one.alarmed_at:
-            found.append((0, Advice(Kind.STOP_HARM, one.alarm, row, one.alarmed_at)))
-        elif one.jump:
-            at = one.alarmed_at or row.completed_at
-            found.append((1 if one.alarmed_at else 3, Advice(Kind.CHECK_DATA, one.jump, row, at)))
-        elif is_suspect and row.doubt:
-            found.append((2, Advice(Kind.CHECK_DATA, row.doubt, row, row.completed_at)))
-    if found:
-        return min(found, key=lambda pair: (pair[0], pair[1].at))[1]
-    if not (claims := _claims(courses)):
-        return None
-    latest = max((one.weighed.row for one in claims), key=lambda row: row.completed_at)
-    if plan.end and all(
-        one.z is not None
-        and not one.weighed.row.doubt
-        and watching.is_futile(one.z, plan.share(one.weighed.row.completed_at))
-        for one in claims
-    ):
-        return Advice(Kind.STOP_FUTILE, because(Code.FUTILE), latest, latest.completed_at)
-    if watch.is_silent and not all(one.has_ended for one in claims):
-        stopped = because(Code.LOOKS_STOPPED, f"{latest.completed_at:%Y-%m-%d}")
-        return Advice(Kind.CHECK_DATA, stopped, latest, latest.completed_at)
-    return None
+    is_harmed: bool
 
 
 def describe(
-    standing: Standing, courses: Sequence[Course], watch: Watch, waits: Reason | None
+    standing: Standing, experiment: Experiment, threshold: float | None, as_of: datetime
 ) -> None:
-    """Fill in a running experiment's standing."""
-    plan, claims = Plan.of(watch), _claims(courses)
-    standing.started_at, standing.planned_end = plan
-    standing.threshold, parts = watch.threshold, []
-    if claims:
-        best = max(claims, key=lambda one: (not one.alarm, -math.inf if one.z is None else one.z))
-        row = best.weighed.row
-        standing.day, standing.evidence_at = plan.day(row.completed_at), row.completed_at
-        standing.effect, standing.relative_effect = row.effect, row.relative_effect
-        standing.chance_to_ship = _chance(courses, plan, watch.threshold)
-        length = f" of {plan.day(plan.end):.3g}" if plan.end else ", with no plan"
-        arm = f" in {labelled('arm', row.variant)}" * (len(claims) > 1 and bool(row.variant))
-        name = labelled("metric", row.metric) or ("its result" if row.effect is None else "effect")
-        so_far = f"{name} {change(row)}{arm} so far"
-        parts.append(f"day {standing.day:.3g}{length}; {so_far}")
-    if watch.threshold:
-        parts.append(f"it is sure of a threshold of {threshold_text(watch.threshold)}")
+    """Fill in the standing of a running experiment that has a look."""
+    look, plan = experiment.looks[-1], experiment.design.plan
+    assert plan is not None
+    case = experiment.case(look)
+    prospects = _prospects(experiment, case)
+    best = max(prospects, key=_promise)
+    day = look.day or 0
+    until = next((last for last in plan.checkpoints if last > day), plan.checkpoints[-1])
+    _show(standing, best.row)
+    standing.day, standing.evidence_at, standing.threshold = day, look.at, threshold
+    if threshold and best.z is not None and not best.is_harmed and not look.problems:
+        _forecast(standing, experiment, best, threshold / case.count, until)
+
+    arm = f" in {labelled('arm', best.row.variant)}" if len(case.holds) > 1 else ""
+    so_far = f"{metric_name(best.row)} {change(best.row)}{arm}"
+    chance = ""
     if standing.chance_to_ship is not None:
-        parts.append(f"its chance of shipping by the end is about {standing.chance_to_ship:.0%}")
-    if waits:
-        parts.append(str(waits))
-    standing.reason = f"Running: {'; '.join(parts)}."
-    if waits and waits.code == Code.PRIMARY_UNSTATED:
-        standing.reason_code = waits.code.value
-    if advice := advice_on(courses, watch):
-        standing.advice, standing.reason_code = advice.kind.value, advice.reason.code.value
-        standing.variant = advice.row.variant if advice.kind == Kind.STOP_HARM else ""
-        opening = _OPENINGS[advice.kind].format(f" {labelled('arm', standing.variant) or 'it'}")
-        standing.reason = f"{opening}: {advice.reason}. {standing.reason}"
-        standing.evidence_at = advice.at
+        chance = f"about {_a_chance(standing.chance_to_ship)} chance"
+    is_hopeless = _is_futile(prospects, look, plan)
+    may_extend = look.checkpoint and until > day and not is_hopeless and not best.is_harmed
+    problem = _problem(experiment, case, as_of)
+
+    if look.alarms and (problem or not may_extend):
+        _advise(standing, Kind.STOP_HARM, Code.HARM_ALARM, _stop_text(case, day))
+        _show(standing, case.alarms()[-1][0])
+    elif problem:
+        _advise(standing, Kind.CHECK_DATA, problem.code, f"Check its data: {problem}.")
+    elif may_extend:
+        standing.more_days = until - day
+        text = f"Promising: {so_far}{_need(standing, experiment, case)}. "
+        text += f"Run it {counted(until - day, 'more day')}" + (
+            f"; it has {chance}." if chance else "."
+        )
+        harms = f" {_stop_text(case, day)}" if look.alarms else ""
+        _advise(standing, Kind.EXTEND, Code.PROMISING, text + harms)
+    elif is_hopeless and not look.untimely:
+        goal = "be shown to do no harm" if experiment.aims_at_no_harm else "win"
+        text = f"Stop it: {so_far} on day {day}, so it is unlikely to {goal}."
+        _advise(standing, Kind.STOP_FUTILE, Code.FUTILE, text)
+    elif _is_paused(experiment):
+        standing.reason_code = Code.PAUSED.value
+        standing.reason = f"Paused on day {day} of {until}: {so_far}. The days since do not count."
+    else:
+        standing.reason = f"Running: {so_far} on day {day} of {until}"
+        standing.reason += f"; it has {chance} to ship." if chance else "."
+        if case.waits:
+            standing.reason += f" It cannot ship yet, as {case.waits}."
 
 
-def _claims(courses: Sequence[Course]) -> list[Course]:
-    return [one for one in courses if one.weighed.comparison.kind == "claim"]
+def _show(standing: Standing, row: Fact) -> None:
+    standing.variant, standing.metric = row.variant, row.metric
+    standing.effect, standing.relative_effect = row.effect, row.relative_effect
 
 
-def _chance(courses: Sequence[Course], plan: Plan, threshold: float | None) -> float | None:
-    """It is that of its best arm, at today's threshold and if its guardrails are cleared."""
-    if not (plan.end and threshold):
-        return None
-    claims, harmed = _claims(courses), {one.weighed.comparison.arm for one in courses if one.alarm}
-    needed = watching.z_needed(threshold / len(claims))
-    chances = [
-        watching.chance_to_pass(one.z, share, needed)
-        * harmed.isdisjoint((None, one.weighed.comparison.arm))
-        for one in claims
-        if one.z is not None and (share := plan.share(one.weighed.row.completed_at))
+def _advise(standing: Standing, kind: Kind, code: Code, text: str) -> None:
+    standing.advice, standing.reason_code, standing.reason = kind.value, code.value, text
+
+
+def _prospects(experiment: Experiment, case: Case) -> list[_Prospect]:
+    harmed = {alarm.series[0] for alarm in case.look.alarms}
+
+    def prospect(claim: Weighed) -> _Prospect:
+        row = claim.row
+        z = None if row.doubt else score(row, margin_for(row, experiment.design, experiment.rules))
+        return _Prospect(row, z, not harmed.isdisjoint(("", name_key(row.variant))))
+
+    prospects = list(map(prospect, case.claims))
+    if not experiment.aims_at_no_harm:
+        return prospects
+    # An arm must be within all of its margins, so the worst of them speaks for it.
+    in_order = sorted(prospects, key=_promise, reverse=True)
+    return list({name_key(found.row.variant): found for found in in_order}.values())
+
+
+def _promise(prospect: _Prospect) -> tuple[bool, float]:
+    return not prospect.is_harmed, -math.inf if prospect.z is None else prospect.z
+
+
+def _forecast(
+    standing: Standing, experiment: Experiment, best: _Prospect, threshold: float, until: int
+) -> None:
+    """Give a standing its chance, and the effect that its next checkpoint will need."""
+    plan, day = experiment.design.plan, int(standing.day or 0)
+    assert plan is not None and best.z is not None
+    if not day:
+        return
+    standing.chance_to_ship = day_shares.chance_to_ship(
+        best.z, day, plan.days, plan.min_days, plan.extend, threshold
+    )
+    found = estimate(best.row, relative=best.row.relative_effect is not None)
+    if found and not experiment.aims_at_no_harm:
+        error_then = found.error * math.sqrt(min(day / until, 1))
+        needed = day_shares.z_needed(threshold, plan.share(until)) * error_then
+        standing.needed_effect = needed if best.row.higher_is_better else -needed
+
+
+def _need(standing: Standing, experiment: Experiment, case: Case) -> str:
+    unclear = [
+        why for why in case.holds[name_key(standing.variant)] if why.code == "margin_not_shown"
     ]
-    return max(chances, default=None)
+    if unclear:
+        return f", but {unclear[0]}"
+    if experiment.aims_at_no_harm:
+        return ", which is not yet shown to be within its margin"
+    if standing.needed_effect is None:
+        return ""
+    is_relative = standing.relative_effect is not None
+    return f", and it will need {lift(standing.needed_effect, is_relative=is_relative)}"
+
+
+def _a_chance(chance: float) -> str:
+    """Round it to what can be known, and never promise."""
+    percent = min(max(5 * round(20 * chance), 1), 95)
+    return f"{'an' if percent in (80, 85) else 'a'} {percent}%"
+
+
+def _is_futile(prospects: list[_Prospect], look: Look, plan: Plan) -> bool:
+    day = look.checkpoint or look.day or 0
+    hopes = []
+    for prospect in prospects:
+        if prospect.z is None:
+            return False
+        if not prospect.is_harmed:
+            traffic = look.users, look.new_users
+            hopes.append(
+                day_shares.hope(prospect.z, day, plan.checkpoints[-1], *traffic, plan.extend)
+            )
+    return day_shares.is_futile(hopes, day, plan.days, plan.min_days, plan.extend)
+
+
+def _is_paused(experiment: Experiment) -> bool:
+    looks = experiment.looks
+    return len(looks) > 1 and looks[-1].day == looks[-2].day
+
+
+def _stop_text(case: Case, day: int) -> str:
+    """Name each harmed arm, the latest to ring first."""
+    arms = {name_key(row.variant): (row, reason) for row, reason in reversed(case.alarms())}
+    sentences = []
+    for row, reason in list(arms.values())[:_MOST_ARMS_NAMED]:
+        is_still_worse = (score(row) or 0) < 0 and row in case.look.rows
+        harm = f"{metric_name(row)} is {movement(row)} on day {day}" if is_still_worse else reason
+        sentences.append(f"Stop {labelled('arm', row.variant) or 'it'} now: {harm}.")
+    if len(arms) > _MOST_ARMS_NAMED:
+        sentences.append(f"{because(Code.MORE_ARMS, len(arms) - _MOST_ARMS_NAMED)}.")
+    return " ".join(sentences)
+
+
+def _problem(experiment: Experiment, case: Case, as_of: datetime) -> Reason | None:
+    """Return the first thing about its data that a person should look into."""
+    look = case.look
+    doubted = (w.row.doubt for w in (*case.claims, *case.guardrails) if w.comparison.doubted)
+    missing = (
+        reason
+        for reasons in case.holds.values()
+        for reason in reasons
+        if reason.code == Code.GUARDRAIL_MISSING
+    )
+    conflicts = (
+        because(Code.QUARANTINED, (row.problem or "").rstrip("."))
+        for row in experiment.current.unusable
+    )
+    found = (*look.problems, *doubted, *missing, *conflicts)
+    if problem := next(filter(None, found), None):
+        return problem
+    gap = (look.at - experiment.looks[0].at) / max(len(experiment.looks) - 1, 1)
+    if look.at + max(_SHORTEST_SILENCE, 2 * gap) + DAY < as_of:
+        return because(Code.LOOKS_STOPPED, f"{look.at:%Y-%m-%d}")
+    return None

@@ -1,269 +1,238 @@
-"""An experiment's looks over time: its plan, its jumps, and its evidence of harm."""
+"""An experiment's looks in order: which day each is, its share of the threshold, and its alarms.
+
+Each look depends only on those before it, so a night can take them as far as its own date.
+"""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime
+from statistics import median_low
+from typing import NamedTuple
 
-from fdrcore import summary_tests, watching
-from fdrflow.model.comparisons import note_precision, score
-from fdrflow.model.metrics import Margin, Metrics
+from fdrcore import day_shares, watching
+from fdrflow.model.comparisons import score
+from fdrflow.model.daily import running_totals
+from fdrflow.model.design import Design, Plan
+from fdrflow.model.facts import Series, date_of, series_of
 from fdrflow.model.names import name_key
 from fdrflow.model.reasons import Code, Reason, because
-from fdrflow.model.records import Look, Member, Named, Result, Watch
-from fdrflow.model.settings import Settings
-from fdrflow.model.wording import hypothesis_name
+from fdrflow.model.records import NO_HARM, Fact, FactKind, Margin
+from fdrflow.model.rules import Rules
+from fdrflow.model.sentences import change, metric_name
+from fdrflow.model.wording import hypothesis_name, labelled
 
-DAY = timedelta(days=1)
-_DAYS_WITH_NO_PLAN = 14
-# Between these the evidence of harm can matter, for any alpha and number of rows.
-_ALARMS = 0.5, 25.0
-
-Series = tuple[str, ...]
+_USUAL_OVER_DAYS = 7
 
 
-def series_of(row: Result) -> Series:
-    """Name the looks at one arm and metric, however they spell them."""
-    return (
-        row.family,
-        row.experiment_id,
-        name_key(row.variant),
-        name_key(row.metric) or f" {row.role}",
-    )
+class Alarm(NamedTuple):
+    """Clear evidence that one arm is harmed on one metric."""
+
+    series: Series
+    row: Fact
+    """The row on which it rang."""
+    day: int
 
 
-class Plan(NamedTuple):
-    start: datetime
-    end: datetime | None
+@dataclass(slots=True)
+class Look:
+    """An experiment's rows of one date. A result that was never seen running is its only look."""
 
-    @classmethod
-    def of(cls, watch: Watch) -> "Plan":
-        return cls(watch.started_at, watch.planned_end)
-
-    def day(self, at: datetime) -> float:
-        return max((at - self.start) / DAY, 0.0)
-
-    def share(self, at: datetime) -> float:
-        """It is above 1 past the planned end."""
-        return self.day(at) / (self.day(self.end) if self.end else _DAYS_WITH_NO_PLAN)
-
-    def is_over(self, at: datetime) -> bool:
-        return self.end is not None and at >= self.end
-
-    def is_past(self, at: datetime) -> bool:
-        """A day's grace lets the last look be dated by the end of its day, or by the next run."""
-        return self.end is not None and at > self.end + DAY
-
-
-class Path(NamedTuple):
-    """What the looks up to a result say."""
-
-    jumped: bool = False
-    alarms: list[list[float]] | None = None
+    at: datetime
+    rows: list[Fact]
+    is_final: bool = True
+    day: int | None = None
+    """The days that count. One counts once half of the usual day's users have come."""
+    share: float = 1.0
+    """Its share of the threshold. A look that has none is held, and weighed with the whole."""
+    checkpoint: int | None = None
+    """The day whose large share it has, if any."""
+    users: float | None = None
+    new_users: float | None = None
+    """On its latest day, in all arms."""
+    untimely: Reason | None = None
+    """Why nothing can ship on this day."""
+    problems: list[Reason] = field(default_factory=list)
+    """What is wrong with the looks so far. It holds every arm back, and needs a person."""
+    has_jumped: bool = False
+    alarms: tuple[Alarm, ...] = ()
+    """All that have rung so far."""
+    guarded: frozenset[Series] = frozenset()
+    """The guardrails that earlier looks had."""
 
 
-def path_to(
-    row: Result, before: Look | None, plan: Plan, margin: Margin | None, settings: Settings
-) -> Path:
-    share, z = plan.share(row.completed_at), score(row, settings)
-    jumped, alarms = (before.jumped, before.alarms or []) if before else (False, [])
-    if before and z is not None and (z_before := score(before, settings)) is not None:
-        jumped |= watching.jumps(z_before, plan.share(before.completed_at), z, share)
-    if not row.doubt and (z := score(row, settings, margin) if margin else z) is not None:
-        record, harm = alarms[-1][1] if alarms else _ALARMS[0], watching.harm_evidence(z, share)
-        if record < min(harm, _ALARMS[1]):
-            alarms = [*alarms, [row.completed_at.timestamp(), harm]]
-    return Path(jumped, alarms or None)
+def only_look(rows: list[Fact], plan: Plan | None) -> Look:
+    """Return the look of an experiment that was first seen after it had ended."""
+    if len(rows) == 1:
+        look = Look(date_of(rows[0]), rows)
+    else:
+        primary = [row for row in rows if row.role == "primary"]
+        look = Look(max(map(date_of, primary or rows)), rows)
+    if plan:
+        look.day = plan.day(look.at)
+        _give_share(look, plan, passed=[day for day in plan.checkpoints if day < look.day])
+    return look
 
 
-def chained(
-    looks: Sequence[Look],
-    plan: Plan,
-    metrics: Metrics,
-    settings: Settings,
-    *,
-    kept: Sequence[Look] = (),
+def looks_of(
+    rows: Sequence[Fact], primary: Collection[str], design: Design, rules: Rules
 ) -> list[Look]:
-    """Put one series' looks in order, and work out all that follows from that.
-
-    `kept` are its latest looks, where these all come after them. They are returned too.
-    """
-    done = sorted(map(replace, kept), key=lambda one: one.completed_at)
-    counting = [one for one in done if one.number]
-    # Of two for one time the later version counts, or else the later to be read.
-    ordered = sorted(
-        (metrics.applied(replace(one)) for one in looks),
-        key=lambda o: (
-            o.completed_at,
-            is_usable(o),
-            o.version or 0,
-            o.seen_at,
-            len(o.position),
-            o.position,
-        ),
-    )
-    newest = {one.completed_at: one for one in ordered}
-    for look in ordered:
-        look.number, look.jumped, look.alarms, look.totals = 0, False, None, None
-        look.superseded_at = look.completed_at
-        before = counting[-1] if counting else None
-        usable = before if before and is_usable(before) else None
-        if look.added:
-            _add_up(look, usable, metrics, settings)
-        # One that cannot be read only stands in, so that its arm is not forgotten.
-        if newest[look.completed_at] is not look or (usable and not is_usable(look)):
-            continue
-        margin = metrics.setting(look.metric, "margin") if look.role == "guardrail" else None
-        look.jumped, look.alarms = path_to(look, usable, plan, margin, settings)
-        look.number, look.superseded_at = usable.number + 1 if usable else 1, None
-        ends = next((o for o in counting if is_usable(o) and plan.is_over(o.completed_at)), None)
-        if before and (before is not ends or plan.is_past(before.completed_at)):
-            before.superseded_at = look.completed_at
-        counting.append(look)
-    return done + ordered
+    """Return the looks of a watched experiment, from its rows in order of date."""
+    plan = design.plan
+    assert plan is not None
+    looks = list(_by_date(running_totals(rows, rules.metrics), primary, plan, rules))
+    _count_days(looks, plan)
+    passed: list[int] = []
+    for before, look in zip([None, *looks], looks, strict=False):
+        _give_share(look, plan, passed)
+        if before and look.day == before.day and plan.day(look.at) and not look.checkpoint:
+            look.share, look.untimely = 1.0, because(Code.PAUSED, look.day or 0)
+    _follow_series(looks, primary, design, rules)
+    return looks
 
 
-def is_usable(look: Look) -> bool:
-    return bool(look.added) or not is_blank(look)
+def _by_date(
+    rows: Sequence[Fact], primary: Collection[str], plan: Plan, rules: Rules
+) -> Iterator[Look]:
+    """Group the rows that have figures. A date with no claim is no look."""
+    rows = [row for row in rows if row.p_value is not None]
+    latest = {series_of(row): row for row in rows}
+    claims = [row for row in latest.values() if _is_claim(row, primary)]
+    end = max(map(date_of, claims)) if claims and all(map(_is_final, claims)) else None
+    # A day has one share, so a family that is decided several times a day takes its first look.
+    takes_first = rules.settings.batch == "run"
+    dates: dict[date, dict[Series, Fact]] = defaultdict(dict)
+    for row in rows:
+        series, at = series_of(row), date_of(row)
+        if end and _is_final(row) and latest[series] is row and not _is_claim(row, primary):
+            at = end  # A guardrail's final result may be dated a little apart from the others.
+        of_date = dates[at.astimezone(plan.zone).date()]
+        if not (takes_first and series in of_date) or _is_final(row):
+            of_date[series] = row
+    for _, of_date in sorted(dates.items()):
+        if claims := [row for row in of_date.values() if _is_claim(row, primary)]:
+            at, users = max(map(date_of, claims)), _users(claims)
+            yield Look(at, list(of_date.values()), all(map(_is_final, claims)), users=users)
 
 
-def is_blank(row: Result) -> bool:
-    return row.effect is None and row.doubt is not None and row.doubt.code == Code.LOOK_UNUSABLE
+def _is_claim(row: Fact, primary: Collection[str]) -> bool:
+    return row.role == "primary" and name_key(row.metric) in primary
 
 
-def _add_up(look: Look, before: Look | None, metrics: Metrics, settings: Settings) -> None:
-    """Give a day's figures the results of all the users so far."""
-    assert look.added
-    days = [one for one in (before and before.totals, look.added) if one]
-    arms = [_pooled([one[side::2] for one in days]) for side in (0, 1)]
-    look.totals = [figure for pair in zip(*arms, strict=True) for figure in pair]
-    pairs: list[Any] = [None if None in pair else pair for pair in zip(*arms, strict=True)]
-    users, conversions, means, variances = pairs
-    look.treatment_users, look.effect, look.p_value = users[1], None, 1.0
-    look.p_is_bound, look.p_step, look.is_sequential, look.e_value = False, 0.0, False, None
-    look.relative_effect = look.std_error = look.relative_error = look.control_share = None
-    sides = settings.alternative if look.role == "primary" else "two-sided"
-    note_precision(look, *pairs)
-    try:
-        if means and variances:
-            found = summary_tests.from_means(users, means, variances, sides)
-        else:
-            found = summary_tests.from_rates(users, conversions or (-1, -1), sides)
-    except ValueError as error:
-        look.doubt = because(Code.LOOK_UNUSABLE, str(error))
-        return
-    look.p_value, look.effect, look.test = found.p_value, found.effect, found.method.value
-    metrics.apply(look)
+def _is_final(row: Fact) -> bool:
+    return row.kind == FactKind.RESULT or row.is_last
 
 
-def _pooled(days: list[list[Any]]) -> list[float | None]:
-    """Take one arm's users, conversions, mean and variance on each day, and return them for all."""
-    users, conversions, means, variances = zip(*days, strict=True)
-    count, mean, variance = sum(users), None, None
-    if None not in means and count:
-        mean = math.fsum(n * m for n, m in zip(users, means, strict=True)) / count
-        if None not in variances and count > 1:
-            parts = zip(users, means, variances, strict=True)
-            variance = math.fsum(max(n - 1, 0) * v + n * (m - mean) ** 2 for n, m, v in parts)
-            variance /= count - 1
-    return [count, None if None in conversions else sum(conversions), mean, variance]
+def _users(claims: Sequence[Fact]) -> float | None:
+    """Count the control and the largest treatment, so that dropping an arm is no pause."""
+    sizes = [(row.control_users or 0) + (row.treatment_users or 0) for row in claims]
+    return max(sizes) or None
 
 
-class Timeline:
-    """The looks under one experiment's name, up to some time."""
+def _count_days(looks: Sequence[Look], plan: Plan) -> None:
+    day, calendar_day, users_counted, users_before = 0, 0, 0.0, 0.0
+    paces: list[float] = []
+    for look in looks:
+        passed = plan.day(look.at) - calendar_day
+        counted = passed
+        if look.users is not None and passed:
+            pace = max(look.users - users_before, 0) / passed
+            # The usual day is that of the last week that counted, since traffic ramps and fades.
+            usual = median_low([*paces[-_USUAL_OVER_DAYS:], pace] if pace else paces or [0])
+            if usual:
+                counted = min(passed, int(2 * max(look.users - users_counted, 0) / usual))
+            if counted:
+                paces.append(max(look.users - users_counted, 0) / counted)
+                users_counted = look.users
+            look.new_users, users_before = pace, look.users
+        day, calendar_day = day + counted, calendar_day + passed
+        look.day = day
 
-    def __init__(
-        self, watches: Iterable[Watch], looks: Iterable[Look], until: datetime | None
-    ) -> None:
-        self.watches = {(one.family, one.experiment_id): one for one in watches}
-        self._series: dict[Series, list[Look]] = defaultdict(list)
-        for look in sorted(looks, key=lambda one: one.completed_at):
-            if look.number and (until is None or look.completed_at < until):
-                self._series[series_of(look)].append(look)
 
-    def plan_of(self, row: Result) -> Plan | None:
-        if watch := self.watch_of(row):
-            return Plan.of(watch)
-        return Plan(row.started_at, row.planned_end) if row.started_at and row.planned_end else None
-
-    def watch_of(self, row: Named) -> Watch | None:
-        return self.watches.get((row.family, row.experiment_id))
-
-    def among(self, results: list[Result], *, decided: bool) -> list[Result]:
-        """Add a look for each arm and metric that has no final result, or none within its plan."""
-        if not self._series:
-            return results
-        chosen = {
-            series: looks[-1] if decided else next(filter(self._is_at_end, looks), looks[-1])
-            for series, looks in self._series.items()
-        }
-
-        def gives_way(row: Result, look: Look) -> bool:
-            if row.is_look:
-                return isinstance(row, Member) and look.completed_at >= row.completed_at
-            plan = self.plan_of(row)
-            is_late = plan is not None and plan.is_past(row.completed_at)
-            return is_late and not decided and self._is_at_end(look)
-
-        kept = [
-            row
-            for row in results
-            if series_of(row) not in chosen or not gives_way(row, chosen[series_of(row)])
-        ]
-        for row in kept:
-            if not row.is_look or isinstance(row, Member):
-                chosen.pop(series_of(row), None)
-        return [*kept, *chosen.values()]
-
-    def _is_at_end(self, look: Look) -> bool:
-        plan, at = self.plan_of(look), look.completed_at
-        return plan is not None and plan.is_over(at) and not plan.is_past(at) and is_usable(look)
-
-    def before(self, row: Result) -> Look | None:
-        earlier = (o for o in reversed(self._series.get(series_of(row), ())) if is_usable(o))
-        return next((one for one in earlier if one.completed_at < row.completed_at), None)
-
-    def share_of(self, row: Result) -> float | None:
-        """Return None where an ordinary p-value is valid."""
-        plan = self.plan_of(row)
-        if row.is_sequential or row.e_value is not None or not (plan and plan.end):
-            return None
-        if not plan.is_over(row.completed_at):
-            return plan.share(row.completed_at)
-        if isinstance(row, Member):
-            return row.share
-        looks = [row] if isinstance(row, Look) else self._series.get(series_of(row), [])
-        was_seen = any(one.number > 1 or one.completed_at < row.completed_at for one in looks)
-        return 1.0 if was_seen else None
-
-    def path_of(self, row: Result, margin: Margin | None, settings: Settings) -> Path:
-        if isinstance(row, Look):
-            return Path(row.jumped, row.alarms)
-        before, plan = self.before(row), self.plan_of(row)
-        if before and plan:
-            return path_to(row, before, plan, margin, settings)
-        # A look of its own day is the only one that is still to hand.
-        same_day = self._series.get(series_of(row))
-        return Path(same_day[-1].jumped, same_day[-1].alarms) if same_day else Path()
-
-    def has_ended(self, row: Result) -> bool:
-        plan = self.plan_of(row)
-        is_last = isinstance(row, Look) and row.is_last
-        return not row.is_look or is_last or bool(plan and plan.is_over(row.completed_at))
-
-    def holds(self, row: Result, min_days: float) -> Iterator[Reason]:
-        """Yield why a claim is no ground for a ship at this time."""
-        plan, at = self.plan_of(row), row.completed_at
-        if not (plan and plan.end):
-            if not self.has_ended(row):
-                yield because(Code.UNFINISHED, hypothesis_name(None, row.variant, row.metric))
-        elif plan.is_past(at):
-            yield past_plan(plan)
-        elif not plan.is_over(at) and plan.day(at) < min_days:
-            yield because(Code.TOO_EARLY, plan.day(at), min_days)
+def _give_share(look: Look, plan: Plan, passed: list[int]) -> None:
+    """Give a look its day's share. `passed` has the checkpoints that are used, and grows."""
+    assert look.day is not None
+    reached = [day for day in plan.checkpoints if day <= look.day and day not in passed]
+    ends_as_planned = look.is_final and plan.day(look.at) == plan.days and look.day >= plan.min_days
+    if ends_as_planned and not passed:
+        reached = [plan.days]
+    passed += reached
+    # A share passes on to the next look, but a team must not pick its day by ending on it.
+    if reached and (not look.is_final or reached[-1] == look.day or ends_as_planned):
+        look.checkpoint, look.share = reached[-1], plan.share(reached[-1])
+    elif look.day < plan.min_days:
+        look.untimely = because(Code.TOO_EARLY, look.day, plan.min_days)
+    elif look.day >= plan.checkpoints[-1]:
+        look.untimely = past_plan(plan)
+    elif look.day in plan.checkpoints:
+        look.untimely = because(Code.PAUSED, look.day)
+    else:
+        look.share = plan.share(look.day)
 
 
 def past_plan(plan: Plan) -> Reason:
-    return because(Code.PAST_PLAN, f"{plan.end:%Y-%m-%d}")
+    return because(Code.PAST_PLAN, f"{plan.end.astimezone(plan.zone):%Y-%m-%d}")
+
+
+def margin_for(row: Fact, design: Design, rules: Rules) -> Margin | None:
+    """Return the margin from which a row's harm is measured, if it has one."""
+    is_guarded = row.role == "guardrail" or design.aim == NO_HARM
+    return rules.metrics.margin_of(row) if is_guarded else None
+
+
+def _follow_series(
+    looks: Sequence[Look], primary: Collection[str], design: Design, rules: Rules
+) -> None:
+    """Give each look the jumps, the alarms and the guardrails of the looks so far."""
+    plan = design.plan
+    assert plan is not None
+    last: dict[Series, tuple[Fact, float, int]] = {}
+    jumps: dict[Series, Reason] = {}
+    alarms: dict[Series, Alarm] = {}
+    guarded: frozenset[Series] = frozenset()
+    for look in looks:
+        tested = [row for row in look.rows if row.role == "guardrail" or _is_claim(row, primary)]
+        ringing = math.log(len(tested) / rules.settings.alpha)
+        day = plan.day(look.at)
+        for row in tested:
+            series, z = series_of(row), score(row)
+            if z is not None:
+                if series in last and _jumps(*last[series], row, z, day):
+                    jumps.setdefault(series, because(Code.JUMPED, _named(row)))
+                last[series] = row, z, day
+            if margin := margin_for(row, design, rules):
+                z = score(row, margin)
+            if z is None or z >= 0 or row.doubt or series in alarms:
+                continue
+            if watching.harm_evidence(z, day / plan.days) >= ringing:
+                if series not in jumps:
+                    alarms[series] = Alarm(series, row, day)
+                else:
+                    jumps[series] = because(Code.JUMPED_TO_HARM, _named(row), change(row))
+        look.has_jumped, look.alarms, look.guarded = bool(jumps), tuple(alarms.values()), guarded
+        if not look.checkpoint:
+            look.problems += sorted(jumps.values(), key=lambda why: why.code != Code.JUMPED_TO_HARM)
+        guarded |= {series_of(row) for row in tested if row.role == "guardrail"}
+
+
+def _jumps(before: Fact, z_before: float, day_before: int, row: Fact, z: float, day: int) -> bool:
+    kept = day_before / day if day else 0.0
+    if (size := _size(row)) and (size_before := _size(before)):
+        kept = min(kept, size_before / size)
+    return day_shares.jumps(z_before, z, kept)
+
+
+def _size(row: Fact) -> float | None:
+    """Return what a comparison's precision grows with."""
+    control, treatment = row.control_users, row.treatment_users
+    return control * treatment / (control + treatment) if control and treatment else None
+
+
+def _named(row: Fact) -> str:
+    return hypothesis_name(None, labelled("arm", row.variant), metric_name(row))
+
+
+def without_timing(look: Look) -> Look:
+    """Return a look as it would be weighed by itself, to ask what now speaks against a verdict."""
+    return replace(look, share=1.0, untimely=None, guarded=frozenset())

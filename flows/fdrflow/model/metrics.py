@@ -4,14 +4,15 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cache, lru_cache
-from typing import Any, NamedTuple, Protocol, TypeVar
+from operator import itemgetter
+from typing import Any, NamedTuple, Protocol
 
 from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.reasons import Code, Reason, because
-from fdrflow.model.records import Result, Said
+from fdrflow.model.records import Fact, Margin, Said
 from fdrflow.model.wording import quoted
 
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
@@ -40,7 +41,6 @@ OF_SIGN = (
     Code.IS_CONTROL,
 )
 """These leave the p-value standing, so they matter only where that is small."""
-_R = TypeVar("_R", bound=Result)
 
 
 class Interpretable(Protocol):
@@ -64,7 +64,7 @@ def is_better(row: Signed) -> bool | None:
     return is_gain(row.effect, row.higher_is_better)
 
 
-def doubt_on(row: Result) -> Reason | None:
+def doubt_on(row: Fact) -> Reason | None:
     """A p-value that is too large hides nothing if the effect is for the better."""
     is_harmless = row.doubt and row.doubt.code == Code.P_TOO_LARGE and is_better(row)
     return None if is_harmless else row.doubt
@@ -94,15 +94,15 @@ def is_unstated(doubt: Reason | None) -> bool:
     return doubt is not None and doubt.code == Code.UNSTATED_DIRECTION
 
 
-class Margin(NamedTuple):
-    """How much worse a guardrail may get."""
+@dataclass(frozen=True)
+class MetricSection:
+    """What one section of [metrics] says. None is a key that was left out."""
 
-    size: float
-    is_relative: bool
-    """Whether `size` is a share of the control's mean, and not in the effect's own units."""
-
-    def spelled(self, size: float) -> str:
-        return f"{100 * size:.3g}%" if self.is_relative else f"{size:.3g}"
+    higher_is_better: bool | None = None
+    role: str | None = None
+    margin: Margin | None = None
+    required: bool | None = None
+    aliases: tuple[str, ...] = ()
 
 
 class Meaning(NamedTuple):
@@ -113,89 +113,88 @@ class Meaning(NamedTuple):
 
 
 class Metrics:
-    """The sections of [metrics], and the one place where they meet what a source said."""
+    """The sections of [metrics], and the one place where they meet what a source said.
 
-    def __init__(self, sections: Mapping[str, Any]) -> None:
-        self._sections = sections
-        self.sections_of = cache(self._sections_of)
+    A family's `own` sections count before the `shared` ones.
+    """
+
+    def __init__(
+        self, shared: Mapping[str, MetricSection], own: Mapping[str, MetricSection] | None = None
+    ) -> None:
+        self._layers = [own, shared] if own else [shared]
+        self._names = sorted({name for layer in self._layers for name in layer})
+        self._matching = cache(self._find_matching)
         self.meaning = cache(self._meaning)
+        self.setting = cache(self._setting)
+        self.guardrails: dict[str, bool | None] = {
+            name: self.setting(name, "required")
+            for name in self._names
+            if self.setting(name, "role") == "guardrail"
+        }
+        """Each section that declares a guardrail, and whether that is required."""
+        self.names_a_primary = any(self.setting(name, "role") == "primary" for name in self._names)
 
-    def setting(self, metric: str, key: str) -> Any:
-        values = (getattr(self._sections[name], key) for name in self.sections_of(metric))
-        return next((value for value in values if value is not None), None)
+    def sections_of(self, metric: str) -> list[str]:
+        """Return the names of the sections that match a metric."""
+        return [name for name, _ in self._matching(metric)]
 
     def unused(self, metrics: Iterable[str]) -> list[str]:
         """Return the sections that none of these metrics matches."""
-        return sorted(self._sections.keys() - {s for one in metrics for s in self.sections_of(one)})
+        used = {name for metric in metrics for name in self.sections_of(metric)}
+        return [name for name in self._names if name not in used]
 
-    def guardrails(self) -> dict[str, bool]:
-        """Return each section that declares a guardrail, and whether that is required."""
-        declared = ((name, one) for name, one in self._sections.items() if one.role == "guardrail")
-        return {name: bool(one.required) for name, one in declared}
+    def states_role(self, row: Fact) -> bool:
+        """Say whether anybody gave a row its role, which is otherwise taken to be primary."""
+        said = row.said
+        return bool(said.row_role or said.source_role or self.setting(row.metric, "role"))
 
-    @property
-    def names_a_primary(self) -> bool:
-        return any(one.role == "primary" for one in self._sections.values())
-
-    def states_role(self, row: Result) -> bool:
-        """An earlier release stored "primary" for a row that nobody had given a role."""
-        said = row.said.row_role or (row.said.exact and row.said.source_role)
-        return bool(said or self.setting(row.metric, "role"))
+    def margin_of(self, row: Fact) -> Margin | None:
+        margin: Margin | None = row.margin or self.setting(row.metric, "margin")
+        return margin
 
     def apply(self, row: Interpretable) -> None:
-        """Interpret a row in place, whether it is new, has waited, or was restored by an undo."""
+        """Give a row its role and direction, in place."""
         role, row.higher_is_better, row.direction_stated, doubt = self.meaning(row.metric, row.said)
         row.role = role
         if row.doubt is None or row.doubt.code in OF_DIRECTION:
             row.doubt = doubt if row.effect else None
 
-    def applied(self, result: _R) -> _R:
-        meaning = self.meaning(result.metric, result.said)
-        if meaning != (result.role, result.higher_is_better, result.direction_stated, result.doubt):
-            self.apply(result := replace(result))
-        return result
+    def applied(self, fact: Fact) -> Fact:
+        """Return a fact as these sections read it, which may not be as it was first read."""
+        role, higher, is_stated, _ = self.meaning(fact.metric, fact.said)
+        if (role, higher, is_stated) != (fact.role, fact.higher_is_better, fact.direction_stated):
+            self.apply(fact := replace(fact))
+        return fact
 
-    def revisited(self, decided: _R) -> _R:
-        """Interpret a decided result afresh. What an earlier release was sure of stays."""
-        if decided.said.exact:
-            return self.applied(decided)
-        if decided.direction_stated or self.setting(decided.metric, "higher_is_better") is None:
-            return decided
-        return replace(self.applied(decided), role=decided.role)
+    def _setting(self, metric: str, key: str) -> Any:
+        values = (getattr(section, key) for _, section in self._matching(metric))
+        return next((value for value in values if value is not None), None)
 
-    def _sections_of(self, metric: str) -> list[str]:
+    def _find_matching(self, metric: str) -> list[tuple[str, MetricSection]]:
         """Return a metric's own section first, then by spelling or alias, then longer patterns."""
-        name, key, words = stored_name(metric), name_key(metric), _gapped(metric)
-        named = {
-            one
-            for one, section in self._sections.items()
-            if key in map(name_key, (one, *section.aliases))
-        }
-        matching = [
-            one
-            for one in self._sections
-            if one in named or fnmatchcase(name, one) or fnmatchcase(words, _gapped(one))
-        ]
-        return sorted(matching, key=lambda one: (one != name, one not in named, -len(one)))
+        exact, key, words = stored_name(metric), name_key(metric), _gapped(metric)
+        found = []
+        for rank, layer in enumerate(self._layers):
+            for name, section in layer.items():
+                is_named = key in map(name_key, (name, *section.aliases))
+                if is_named or fnmatchcase(exact, name) or fnmatchcase(words, _gapped(name)):
+                    found.append(((rank, name != exact, not is_named, -len(name)), name, section))
+        return [(name, section) for _, name, section in sorted(found, key=itemgetter(0))]
 
     def _meaning(self, metric: str, said: Said) -> Meaning:
         """A row's own cell comes first, then [metrics], then its source's constant."""
-        role, higher = self.setting(metric, "role"), self.setting(metric, "higher_is_better")
-        doubt = None
-        if not said.exact:
-            # Either may be the row's own word, so neither is trusted to make a ship.
-            role = (
-                said.source_role if role == "primary" or said.source_role == "guardrail" else role
-            )
-            if {higher, said.source_higher} == {True, False}:
-                doubt = because(Code.DISPUTED_DIRECTION, quoted(metric))
-        stated = [one for one in (said.row_higher, higher, said.source_higher) if one is not None]
-        return Meaning(
-            said.row_role or role or said.source_role or "primary",
-            stated[0] if stated else True,
-            bool(stated),
-            doubt if stated else doubt_if_unstated(metric),
-        )
+        role = said.row_role or self.setting(metric, "role") or said.source_role or "primary"
+        if said.is_primary is False and role == "primary":
+            role = "secondary"
+        directions = said.row_higher, self.setting(metric, "higher_is_better"), said.source_higher
+        stated = [higher for higher in directions if higher is not None]
+        if stated:
+            return Meaning(role, stated[0], True, None)
+        return Meaning(role, True, False, doubt_if_unstated(metric))
+
+
+def is_pattern(section: str) -> bool:
+    return any(mark in section for mark in "*?[")
 
 
 def _gapped(name: str) -> str:

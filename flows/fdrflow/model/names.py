@@ -6,10 +6,10 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from enum import StrEnum
 from functools import lru_cache
 
 _ROTATED = re.compile(r"(\.(?:[ct]sv|txt|jsonl?|xlsx?|parquet)\b.*| \(\d+\)|( -)? copy( \d+)?)$")
+_LATER_RUN = re.compile(r" \(run \d+\)$")
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0*)?")
 # A hyphen between a gap and a digit is a sign, and digits keep a gap: 1-12 is not 11-2.
 _GAP = re.compile(r"(?<=[^\W_])[\s_-]+(?=[^\W\d_])|(?<=[^\W\d_])(?:[\s_]+|-)(?=\d)")
@@ -35,32 +35,34 @@ _encode = json.JSONEncoder(
 ).encode
 
 
-class Direction(StrEnum):
-    """The two budgets of a family with `directions = "separate"`."""
-
-    BETTER = "better"
-    WORSE = "worse"
-
-
 def hypothesis_id(family: str, experiment_id: str, variant: str, metric: str, role: str) -> str:
     # With no metric to tell them apart, a guardrail would pass for a copy of its primary row.
     marker = [role] if role != "primary" and not metric else []
     return derive_id(family, experiment_id, variant, metric, *marker)
 
 
-def combined_id(family: str, experiment_id: str) -> str:
-    """Identify the hypothesis that `combine` makes of an experiment's rows."""
+def decision_id(family: str, experiment_id: str) -> str:
     return derive_id(family, experiment_id)
 
 
-def harm_id(family: str, experiment_id: str) -> str:
-    """Identify a combined experiment's second hypothesis, that some row of it is worse."""
-    return derive_id(family, experiment_id, Direction.WORSE.value)
+def digest(text: str) -> int:
+    """Return a number that fits a database's BIGINT. Ledgers store these: keep the recipe."""
+    hashed = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest()
+    return int.from_bytes(hashed, "big", signed=True)
 
 
-def experiment_key(experiment_id: str) -> str:
-    """Index the rows of an experiment, however they spell it."""
-    return derive_id(name_key(experiment_id))
+def experiment_key(experiment_id: str) -> int:
+    """Index the rows of an experiment, however they spell it and whichever its run."""
+    return digest(name_key(_LATER_RUN.sub("", experiment_id)))
+
+
+def run_name(experiment_id: str, number: int) -> str:
+    """Name one of the runs of an experiment that began again under its old id."""
+    return experiment_id if number == 1 else f"{experiment_id} (run {number})"
+
+
+def first_run_name(experiment_id: str) -> str:
+    return _LATER_RUN.sub("", experiment_id)
 
 
 def rounded(number: float | None) -> str | None:

@@ -12,17 +12,17 @@ class Kind(StrEnum):
     BOUND = "bound"
     CHECK_DATA = "check_data"
     COARSE = "coarse"
-    DEPENDENCE = "dependence"
     EXPIRED = "expired"
+    EXTEND = "extend"
     LATE_GUARDRAIL = "late_guardrail"
     LEFT_OUT = "left_out"
     NEW_FAMILY = "new_family"
-    NOT_BACK = "not_back"
     OVERDUE = "overdue"
     PLAN_CHANGED = "plan_changed"
     POINTING = "pointing"
     REGISTERED_LATE = "registered_late"
     REMINDER = "reminder"
+    REPEATED = "repeated"
     REVERSAL = "reversal"
     SECOND_FAMILY = "second_family"
     SIMILAR_FAMILY = "similar_family"
@@ -37,17 +37,20 @@ class Kind(StrEnum):
     UNREAD_GUARDRAILS = "unread_guardrails"
     UNSTATED_DIRECTION = "unstated_direction"
     UNSTATED_ROLE = "unstated_role"
-    UNUSED_MARGIN = "unused_margin"
     UNUSED_METRIC = "unused_metric"
     WAITING = "waiting"
     WINNERS_ONLY = "winners_only"
 
 
 SECOND_THOUGHTS = (Kind.LATE_GUARDRAIL, Kind.POINTING, Kind.REVERSAL)
-"""The kinds that put an earlier verdict in doubt. Their subject is its decision's id."""
+"""The kinds that put an earlier verdict in doubt. Their subject is its experiment's id."""
 
-ADVICE = (Kind.STOP_HARM, Kind.CHECK_DATA, Kind.STOP_FUTILE)
+ADVICE = (Kind.STOP_HARM, Kind.CHECK_DATA, Kind.STOP_FUTILE, Kind.EXTEND)
 """The kinds that are about a running experiment, the most urgent first. Their subject is its id."""
+
+
+OF_STANDINGS = (*SECOND_THOUGHTS, *ADVICE, Kind.REMINDER)
+"""The kinds that end when their experiment's standing changes."""
 
 
 def notice_id(kind: str, family: str, subject: object) -> str:

@@ -13,6 +13,8 @@ class Code(StrEnum):
     NEAR_MISS = "near_miss"
     WEAK_EVIDENCE = "weak_evidence"
     NEVER_REPORTED = "never_reported"
+    WITHIN_MARGINS = "within_margins"
+    GIVEN_UP = "given_up"
     # Why there is no test yet.
     RUNNING = "running"
     UNDECIDED = "undecided"
@@ -20,6 +22,10 @@ class Code(StrEnum):
     NO_PRIMARY = "no_primary"
     PRIMARY_UNSTATED = "primary_unstated"
     GUARDRAIL_AWAITED = "guardrail_awaited"
+    MARGIN_UNSTATED = "margin_unstated"
+    SOURCE_UNREAD = "source_unread"
+    REPEATS = "repeats"
+    ENDED_EARLY = "ended_early"
     # Doubts about one result.
     ABOVE_ALPHA = "above_alpha"
     NO_SIGN = "no_sign"
@@ -65,6 +71,9 @@ class Code(StrEnum):
     NO_CONTROL_MEAN = "no_control_mean"
     GUARDRAIL_RENAMED = "guardrail_renamed"
     CLAIM_QUARANTINED = "claim_quarantined"
+    CLAIM_MISSING = "claim_missing"
+    LATE_CLAIM = "late_claim"
+    GUARDRAIL_MISSING = "guardrail_missing"
     # While an experiment runs.
     HARM_ALARM = "harm_alarm"
     FUTILE = "futile"
@@ -76,6 +85,8 @@ class Code(StrEnum):
     PAST_PLAN = "past_plan"
     UNFINISHED = "unfinished"
     GAIN_GONE = "gain_gone"
+    PAUSED = "paused"
+    PROMISING = "promising"
     # What a ship says of the rest of its experiment.
     OTHER_ARM = "other_arm"
     OTHER_ARM_HELD = "other_arm_held"
@@ -86,6 +97,9 @@ class Code(StrEnum):
     GUARDRAIL_IMPRECISE = "guardrail_imprecise"
     GUARDRAIL_UNSIGNED = "guardrail_unsigned"
     GUARDRAIL_ABSENT = "guardrail_absent"
+    GUARDRAIL_SAFE = "guardrail_safe"
+    ARM_HARMED = "arm_harmed"
+    SECONDARY_WORSE = "secondary_worse"
     # What has changed since a verdict.
     CORRECTED = "corrected"
     RERUN_DISAGREES = "rerun_disagrees"
@@ -101,7 +115,7 @@ class Code(StrEnum):
 
 _CLAUSES = {
     Code.RUNNING: "it has no result yet",
-    Code.UNDECIDED: "its result has come, and a run decides it once its window has closed",
+    Code.UNDECIDED: "its result has come, and it will be decided with the others of its day or week",
     Code.QUARANTINED: "its result is in quarantine: {}",
     Code.NO_PRIMARY: "only its guardrails or secondary metrics have come",
     Code.PRIMARY_UNSTATED: (
@@ -127,11 +141,8 @@ _CLAUSES = {
     ),
     Code.CLAIM_QUARANTINED: "its row {} is in quarantine",
     Code.HARM_ALARM: "{} was clearly harmed by day {:.3g}, and stands at {}",
-    Code.FUTILE: "no arm has more than a 2% chance of winning by the planned end",
-    Code.JUMPED: (
-        "{} jumped between two looks by more than its new users can explain, so only the look at "
-        "the planned end counts"
-    ),
+    Code.FUTILE: "it is unlikely to pass",
+    Code.JUMPED: "{} jumped by more than its new users can explain, so only its planned end counts",
     Code.JUMPED_TO_HARM: (
         "{} looks harmful ({}), but jumped between two looks by more than its new users can "
         "explain. Check its data now, and stop it if they are right"
@@ -142,20 +153,20 @@ _CLAUSES = {
     ),
     Code.LOOK_UNUSABLE: "its look cannot be used: {}",
     Code.TOO_EARLY: "it had run for only {:.3g} of the {:g} days that an early ship needs",
-    Code.PAST_PLAN: "its result is not of its planned end, {}, or came too long after that",
+    Code.PAST_PLAN: "its plan ended on {}, and this result came too late to count",
     Code.UNFINISHED: "{} has no final result, and the experiment has no plan",
     Code.GAIN_GONE: "by day {:.3g} its gain had gone ({})",
     Code.OTHER_ARM: "{} ({}) {}",
     Code.OTHER_ARM_HELD: "{} ({}) {}, and is held back as {}",
-    Code.MORE_ARMS: "{:,} more did no better, or are held back",
+    Code.MORE_ARMS: "{:,} more arms did harm",
     Code.ARMS_HARMED: "{} did harm, and should be rolled back",
     Code.GUARDRAIL_AT_MOST: "{} is at most {} worse{}",
     Code.GUARDRAIL_BETTER: "{} is at least {} better",
-    Code.GUARDRAIL_IMPRECISE: "{} shows no harm, but has no standard error to rule one out",
+    Code.GUARDRAIL_IMPRECISE: "{} shows no harm",
     Code.GUARDRAIL_UNSIGNED: "{} shows no clear change, but {}",
-    Code.GUARDRAIL_ABSENT: "{} has not come, so it was not checked",
+    Code.GUARDRAIL_ABSENT: "{} was not checked, as it has not come",
     Code.NOW_OTHERWISE: "on its results and [metrics] as they now stand, it would be {}",
-    Code.NEVER_REPORTED: "no result was reported for its registration, so it counts as p = 1",
+    Code.NEVER_REPORTED: "no result was ever reported",
     Code.ABOVE_ALPHA: "p is above alpha ({:g})",
     Code.NO_SIGN: "the direction of the effect is not known",
     Code.UNSTATED_DIRECTION: (
@@ -249,14 +260,28 @@ _CLAUSES = {
     Code.CORRECTED: "its result was corrected to {}{}",
     Code.RERUN_DISAGREES: "its rerun points the other way ({})",
     Code.DIRECTION_CHANGED: "as it is read now it points the other way",
-    Code.DIRECTION_STATED: (
-        "now that {} is better for {}, {} {}. Its verdict stays review, and nothing is tested again"
-    ),
     Code.ROLE_CHANGED: "{} is now a {} metric, which ships nothing",
     Code.CLEARED: "what held it back has since been corrected or removed",
+    Code.GIVEN_UP: "it was withdrawn before it had won",
+    Code.MARGIN_UNSTATED: (
+        "it aims at no harm, but {} has no margin. Give it the loss you can live with, as in "
+        '`margin = "2%"` under `[metrics.{}]`'
+    ),
+    Code.SOURCE_UNREAD: "its guardrails may be in a file or table that could not be read",
+    Code.REPEATS: (
+        "it has the same date and counts as {}, which is decided, so it was not tested again. If "
+        "it is another experiment, correct its figures"
+    ),
+    Code.CLAIM_MISSING: "{} has no result for that day",
+    Code.LATE_CLAIM: "{} was not among its claims at its first look. Test it in a new experiment",
+    Code.GUARDRAIL_MISSING: "the guardrail {} has no result for that day",
+    Code.PAUSED: "it has had few new users since day {:.3g}, so those days do not count",
+    Code.GUARDRAIL_SAFE: "{} is safe",
+    Code.ARM_HARMED: "Turn {} off: {}",
+    Code.SECONDARY_WORSE: "Note that {} is {}",
+    Code.ENDED_EARLY: "it ended early, so it will be decided at its planned end, {}",
     Code.AS_RECORDED: "{}",
 }
-OF_ARMS = (Code.OTHER_ARM, Code.OTHER_ARM_HELD, Code.MORE_ARMS, Code.ARMS_HARMED)
 
 
 class Reason(NamedTuple):

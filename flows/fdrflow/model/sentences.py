@@ -1,139 +1,173 @@
-"""Decisions, revisions and retractions, put into words."""
-
-from datetime import timedelta
+"""Verdicts in words for a product manager: what to do, in lifts and days."""
 
 from fdrflow.model.metrics import is_better
-from fdrflow.model.reasons import OF_ARMS, Code, Reason, because, joined
-from fdrflow.model.records import Decision, Result, Retraction, Revision
-from fdrflow.model.wording import labelled, moment, quoted
+from fdrflow.model.reasons import Code, Reason, because, joined
+from fdrflow.model.records import NO_HARM, Decision, Entry, Fact, Retraction, Revision, Verdict
+from fdrflow.model.wording import labelled, moment, quoted, threshold_text
 
-WHY_NOT_A_WIN = (
-    "Among many experiments, some reach a small p-value by luck alone, so the threshold is set "
-    "by the error budget that the whole family shares. Inconclusive does not mean no effect: "
-    "a larger follow-up experiment can settle it."
-)
-NEVER_REPORTED = str(because(Code.NEVER_REPORTED))
+_OF_GUARDRAILS = (Code.GUARDRAIL_SAFE, Code.GUARDRAIL_IMPRECISE, Code.GUARDRAIL_ABSENT)
+_MOST_CAUTIONS = 2
+
+
+def metric_name(row: Fact | Decision) -> str:
+    return labelled("metric", row.metric) or "its result"
+
+
+def lift(size: float, *, is_relative: bool) -> str:
+    """Spell a change with its sign, as +8.8% or -0.012."""
+    if not is_relative:
+        return f"{size:+.3g}"
+    percent = 100 * size
+    return f"{percent:+.2g}%" if 0 < abs(percent) < 1 else f"{percent:+,.1f}%".replace(".0%", "%")
+
+
+def change(row: Fact | Decision) -> str:
+    """Spell a row's effect, as a share of the control's mean where that is known."""
+    if row.relative_effect is not None:
+        return lift(row.relative_effect, is_relative=True)
+    if row.effect is not None:
+        return lift(row.effect, is_relative=False)
+    p_value = row.given_p if isinstance(row, Decision) else row.p_value
+    return f"p {'<' if row.p_is_bound else '='} {p_value or 0:.2g}"
+
+
+def movement(row: Fact) -> str:
+    """Spell a row's effect as in "down 11.6%"."""
+    size = change(row)
+    return {"+": "up ", "-": "down "}[size[0]] + size[1:] if size[0] in "+-" else f"at {size}"
+
+
+def figures(row: Fact) -> str:
+    effect = "" if row.effect is None else f", effect {row.effect:+.3g}"
+    return f"p {'<' if row.p_is_bound else '='} {row.p_value or 0:.3g}{effect}"
 
 
 def is_near_miss(decision: Decision) -> bool:
-    return decision.is_significant and not decision.is_conclusive
+    """Say whether it is inconclusive, and yet would have passed with no correction."""
+    if decision.is_conclusive or decision.aim == NO_HARM:
+        return False
+    is_alone = decision.given_p is not None and decision.given_p <= decision.alpha
+    return decision.is_significant or (is_alone and bool(is_better(decision)))
 
 
-def distinct(p: float, bound: float) -> tuple[str, str]:
-    """Spell two numbers briefly, but with enough digits to show that they differ."""
-    for digits in range(3, 18):
-        if p == bound or f"{p:.{digits}g}" != f"{bound:.{digits}g}":
-            break
-    return f"{p:.{digits}g}", f"{bound:.{digits}g}"
+def code_of(decision: Decision) -> Code:
+    """Return the one word that says why it got its verdict."""
+    if decision.verdict == Verdict.SHIP:
+        return Code.WITHIN_MARGINS if decision.aim == NO_HARM else Code.IMPROVED
+    first = decision.cautions[0].code if decision.cautions else None
+    if decision.verdict == Verdict.ROLL_BACK:
+        return Code.HARMED if first in (None, Code.METRIC_WORSE) else first
+    if decision.verdict == Verdict.REVIEW:
+        return first or Code.NO_SIGN
+    if first in (Code.NEVER_REPORTED, Code.GIVEN_UP):
+        return first
+    return Code.NEAR_MISS if is_near_miss(decision) else Code.WEAK_EVIDENCE
 
 
-def comparison(decision: Decision) -> str:
-    p, threshold = distinct(decision.p_value, decision.threshold)
-    stated = f"p {'<' if decision.p_is_bound else '='} {p}"
-    if decision.discovery:
-        return f"{stated}, within the threshold of {threshold}"
-    if decision.threshold < 0:
-        return f"{stated}, but the family had no budget left to test it"
-    if decision.p_is_bound:
-        return f"{stated}, which does not show that it is within the threshold of {threshold}"
-    return f"{stated}, above the threshold of {threshold}"
-
-
-def reasons_to_review(decision: Decision) -> tuple[Reason, ...]:
-    if decision.claims:
-        return decision.cautions
-    if decision.p_value > decision.alpha:
-        return (because(Code.ABOVE_ALPHA, decision.alpha),)
-    if is_better(decision) is None:
-        return (because(Code.NO_SIGN),)
-    return (decision.doubt,) if decision.doubt else decision.cautions
-
-
-def why_review(decision: Decision) -> str:
-    return joined(reasons_to_review(decision))
-
-
-def figures(result: Result) -> str:
-    effect = "" if result.effect is None else f", effect {result.effect:+.3g}"
-    return f"p {'<' if result.p_is_bound else '='} {result.p_value:.3g}{effect}"
-
-
-def change(result: Result) -> str:
-    if result.relative_effect is not None:
-        return f"{100 * result.relative_effect:+.3g}%"
-    return "with no effect given" if result.effect is None else f"{result.effect:+.3g}"
-
-
-def summary_of(decision: Decision) -> str:
-    if decision.claims:
-        return _of_experiment(decision)
-    if decision.effect is None:
-        return grounds(decision)
-    return f"effect {decision.effect:+.3g}{interval_text(decision)}; {grounds(decision)}"
-
-
-def interval_text(decision: Decision) -> str:
-    """Return the interval at the decision's threshold in brackets, or nothing."""
-    low, high = decision.effect_low, decision.effect_high
-    if low is not None and high is not None:
-        return f" ({low:+.3g} to {high:+.3g})"
-    if low is not None:
-        return f" (at least {low:+.3g})"
-    return "" if high is None else f" (at most {high:+.3g})"
-
-
-def _of_experiment(decision: Decision) -> str:
-    gain, against = (
-        f"{labelled('metric', decision.metric) or 'effect'} {change(decision)}",
-        "; ".join(map(str, decision.cautions)),
-    )
-    start, end, at = decision.started_at, decision.planned_end, decision.completed_at
-    if decision.discovery and start and end and at < end:
-        day, days = ((one - start) / timedelta(days=1) for one in (at, end))
-        gain += f" already on day {day:.3g} of {days:.3g}"
-    if decision.verdict == "review" and decision.role == "primary" and is_better(decision):
-        text = f"{gain}, but {against}"
-    elif against:
-        weak = f"{gain}, which is too weak to ship; besides, "
-        text = against if decision.is_conclusive else weak + against
-    else:
-        text = f"{gain} ({comparison(decision)})"
-    for heading, of_arms in (("Other arms", True), ("Guardrails", False)):
-        if notes := [str(one) for one in decision.notes if (one.code in OF_ARMS) == of_arms]:
-            text += f". {heading}: {'; '.join(notes)}"
-    return text
+def verdict_text(decision: Decision) -> str:
+    """Say what to do about a decided experiment, and why."""
+    opening, code = decision.verdict.replace("_", " ").capitalize(), code_of(decision)
+    if decision.is_conclusive and decision.variant:
+        opening += f" {labelled('arm', decision.variant)}"
+    return f"{'Promising' if code == Code.NEAR_MISS else opening}: {grounds(decision)}"
 
 
 def grounds(decision: Decision) -> str:
-    if decision.claims:
-        return _of_experiment(decision)
-    doubt = f"; {why_review(decision)}" if decision.verdict == "review" else ""
-    return comparison(decision) + doubt
+    """Say why an experiment got its verdict, as whole sentences but for the first capital."""
+    if not decision.notes:
+        return f"{_main_clause(decision)}."
+    guardrails = tuple(note for note in decision.notes if note.code in _OF_GUARDRAILS)
+    first = _main_clause(decision) + (f", and {_on_guardrails(guardrails)}" if guardrails else "")
+    others = (str(note) for note in decision.notes if note.code not in _OF_GUARDRAILS)
+    return ". ".join([first, *others]) + "."
 
 
-def retraction_text(one: Retraction) -> str:
+def _on_guardrails(notes: tuple[Reason, ...]) -> str:
+    if len(notes) > 2 and all(note.code != Code.GUARDRAIL_ABSENT for note in notes):
+        are_safe = all(note.code == Code.GUARDRAIL_SAFE for note in notes)
+        return f"its {len(notes)} guardrails {'are safe' if are_safe else 'show no harm'}"
+    return joined(notes)
+
+
+def _main_clause(decision: Decision) -> str:
+    code, against = code_of(decision), joined(decision.cautions[:_MOST_CAUTIONS])
+    if decision.verdict == Verdict.ROLL_BACK and against:
+        return against
+    if code in (Code.NEVER_REPORTED, Code.GIVEN_UP):
+        return str(because(code))
+    found = change(decision)
+    if decision.effect is not None:
+        found = f"{labelled('metric', decision.metric) or 'effect'} {found}"
+    if code == Code.WITHIN_MARGINS:
+        return f"it does no harm. {found} is within its margin"
+    if decision.verdict == Verdict.REVIEW:
+        is_gain = is_better(decision) is not False or decision.aim == NO_HARM
+        return f"{found}, but {against or because(Code.NO_SIGN)}" if is_gain else against or found
+    if decision.is_conclusive:
+        return found
+    if decision.variant and decision.claims > 1:
+        found += f" in {labelled('arm', decision.variant)}"
+    if decision.aim == NO_HARM:
+        return f"{found}, and {against or 'it was not shown to be within its margin'}"
+    return _shortfall(decision, found, against)
+
+
+def _shortfall(decision: Decision, found: str, against: str) -> str:
+    if decision.threshold < 0:
+        return f"{found}, but its family had no budget left to test it"
+    if not is_near_miss(decision):
+        return f"{found}, which is not significant" + (f". Also, {against}" if against else "")
+    text = f"{found}, which is not enough among so many tests"
+    if decision.needed_effect is not None:
+        is_relative = decision.relative_effect is not None
+        text = f"{found}, and it needed {lift(decision.needed_effect, is_relative=is_relative)}"
+    if against:
+        return f"{text}. Also, {against}"
+    if decision.more_users:
+        text += f". A follow-up needs about {decision.more_users:,.0f} users in each arm"
+    return text
+
+
+def second_thought(decision: Decision, reasons: tuple[Reason, ...]) -> str:
+    verdict = decision.verdict.replace("_", " ")
+    return f"it was decided as {verdict}, but {joined(reasons[:_MOST_CAUTIONS])}"
+
+
+def retraction_text(retraction: Retraction) -> str:
+    cause = f", when run {retraction.undone_run_id} was undone" if retraction.undone_run_id else ""
     return (
-        f"It was decided as {one.verdict.replace('_', ' ')} ({summary_of(one)}). That was taken "
-        f"back on {moment(one.retracted_at)}, when run {one.undone_run_id} was undone: {one.reason}"
+        f"It was decided as {retraction.verdict.replace('_', ' ')}. That was taken back on "
+        f"{moment(retraction.retracted_at)}{cause}: {retraction.reason}"
     )
 
 
 def revision_text(revision: Revision) -> str:
-    def effect(size: float | None) -> str:
-        return "" if size is None else f", effect {size:+.3g}"
+    def spelled(p_value: float, effect: float | None) -> str:
+        return f"p = {p_value:.6g}" + ("" if effect is None else f", effect {effect:+.3g}")
 
-    sense = "" if revision.higher_is_better else ", where lower is better"
+    now = spelled(revision.p_value, revision.effect)
+    if not revision.higher_is_better:
+        now += ", where lower is better"
     if revision.decided_p_value is None:
-        result = f"p = {revision.p_value:.3g}{effect(revision.effect)}{sense}"
-        return f"came after its experiment was decided, with {result}"
-    now, then = distinct(revision.p_value, revision.decided_p_value)
+        return f"came after its experiment was decided, with {now}"
+    then = spelled(revision.decided_p_value, revision.decided_effect)
     if revision.rerun:
         return (
-            f"a rerun, with p = {now}{effect(revision.effect)}{sense}, under the id that was "
-            f"decided at p = {then}{effect(revision.decided_effect)}. To have it tested, give it "
-            f"an id of its own, such as {quoted(revision.experiment_id + '-2')}"
+            f"a rerun, with {now}, under the id that was decided at {then}. To have it tested, "
+            f"give it its `started_at`, or an id such as {quoted(revision.experiment_id + '-2')}"
         )
-    return (
-        f"decided at p = {then}{effect(revision.decided_effect)}; "
-        f"the source now has p = {now}{effect(revision.effect)}{sense}"
-    )
+    return f"decided at {then}; the source now has {now}"
+
+
+def threshold_told(entry: Entry) -> str:
+    """Say what a registered experiment can count on."""
+    if entry.aim == NO_HARM:
+        return "it aims at no harm, so it spends no budget"
+    if entry.threshold is None:
+        return "its threshold will be set by the next run"
+    threshold = threshold_text(entry.threshold)
+    if entry.fixed:
+        return f"its threshold is fixed at {threshold}"
+    if entry.level:
+        return f"its threshold is at least {threshold}"
+    return f"its threshold is estimated at {threshold}, and moves with every decision"

@@ -47,6 +47,7 @@ class Findings:
             else:
                 setattr(self, name, ours + theirs)
         self.failures = list(dict.fromkeys(self.failures))
+        self.remarks = list(dict.fromkeys(self.remarks))
 
 
 @dataclass(eq=False)
@@ -106,7 +107,7 @@ class Summary(Findings):
             (
                 "Waiting",
                 self.still_waiting,
-                f"{counted(self.still_waiting, 'row')} for a later run",
+                f"{counted(self.still_waiting, 'experiment')} for a later run",
             ),
             ("To fix", self.rows["quarantined"], to_fix),
             ("Warnings", len(self.warnings), f"{len(self.warnings):,} new{where}"),
@@ -127,7 +128,7 @@ class Summary(Findings):
 
     def _decided(self) -> str:
         return (
-            f"{counted(self.decisions, 'hypothesis', 'hypotheses')} in "
+            f"{counted(self.decisions, 'experiment')} in "
             f"{counted(self.batches, 'batch', 'batches')} of "
             f"{counted(self.families, 'family', 'families')}"
         )

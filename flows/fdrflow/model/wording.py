@@ -4,10 +4,8 @@ import difflib
 import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:  # The process that checks rows has no use for the records.
-    from fdrflow.model.records import Named
+from fdrflow.model.records import Named
 
 _EXAMPLES = 3
 
@@ -58,7 +56,7 @@ def labelled(kind: str, name: str) -> str:
     return f"{kind} {name}" if name.isdigit() else name
 
 
-def row_name(row: "Named") -> str:
+def row_name(row: Named) -> str:
     return hypothesis_name(row.experiment_id, row.variant, row.metric)
 
 

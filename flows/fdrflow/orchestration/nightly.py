@@ -25,7 +25,16 @@ from fdrflow.job import Job
 from fdrflow.model.errors import Error, StorageError, UnavailableError, UnexpectedError
 from fdrflow.model.summary import Summary
 from fdrflow.model.wording import printable
-from fdrflow.night import Call, Failed, Onlooker, Performer, failed, onlooker, run_night, watched_by
+from fdrflow.night import (
+    Call,
+    Failed,
+    RunListener,
+    StepRunner,
+    current_listener,
+    failed,
+    listened_to_by,
+    run_night,
+)
 from fdrflow.orchestration import assets
 from fdrflow.orchestration.outputs import conclude, keep_digest, send_events
 
@@ -87,13 +96,13 @@ def _task_of(step: Callable[..., _T], makes: tuple[str, ...]) -> Task[..., _T]:
 
 def _prepared(
     config: Path, as_of: str | datetime | None, reconcile: bool, results: object
-) -> tuple[Job, Onlooker]:
+) -> tuple[Job, RunListener]:
     """Return the run's job and who hears of its progress, which by default is Prefect's log."""
     # Prefect starts a run some seconds early, and one due at midnight would miss the day's close.
     early = (flow_run.scheduled_start_time - datetime.now(UTC)).total_seconds()
     time.sleep(early if 0 < early < _LONGEST_HEAD_START else 0)
     logger = prefect.get_run_logger()
-    watching = onlooker.get() or Onlooker(logger.debug, logger.info)
+    listener = current_listener.get() or RunListener(logger.debug, logger.info)
     try:
         job = _without_secrets(
             lambda: preflight.prepare(
@@ -104,12 +113,12 @@ def _prepared(
             )
         )
     except Error as error:
-        watching.show(f"Error: {error}")
+        listener.show(f"Error: {error}")
         raise
-    return job, replace(watching, keep_digest=keep_digest)
+    return job, replace(listener, keep_digest=keep_digest)
 
 
-class Tasks(Performer):
+class Tasks(StepRunner):
     """Performs each of the night's steps as a task."""
 
     def __init__(self, config: Config) -> None:
@@ -203,17 +212,17 @@ def nightly(
         reconcile: Read every source in full.
         results: A DataFrame or a path, read beside the configuration's sources.
     """
-    job, watching = _prepared(Path(config), as_of, reconcile, _unwrapped(results))
-    summary = run_night(job, Tasks(job.config), watching, send_events)
-    watching.finish(summary)
+    job, listener = _prepared(Path(config), as_of, reconcile, _unwrapped(results))
+    summary = run_night(job, Tasks(job.config), listener, send_events)
+    listener.finish(summary)
     return conclude(job, summary)
 
 
-def run_flow(config: Path, as_of: str | None, reconcile: bool, watching: Onlooker) -> Summary:
+def run_flow(config: Path, as_of: str | None, reconcile: bool, listener: RunListener) -> Summary:
     """Run the flow for the command line, or raise StorageError if Prefect could not."""
     finished: list[Summary] = []
     try:
-        with watched_by(replace(watching, finish=finished.append)):
+        with listened_to_by(replace(listener, finish=finished.append)):
             state = nightly(str(config_path(config)), as_of, reconcile, return_state=True)
         trouble = None if state.is_completed() else secrets.scrub(state.message or str(state.name))
     except Exception as error:  # Steps raise nothing, so this is between Prefect and its server.

@@ -12,12 +12,13 @@ from prefect.runtime import flow_run
 
 from fdrflow.config.secrets import describe
 from fdrflow.deliver.digest import Digest
+from fdrflow.deliver.events import Event as News
 from fdrflow.deliver.events import Happening
 from fdrflow.deliver.messages import as_text
 from fdrflow.intake.validation import SUITE
 from fdrflow.job import Job
 from fdrflow.model.errors import RunError, UnavailableError
-from fdrflow.model.names import combined_id, derive_id
+from fdrflow.model.names import decision_id, derive_id
 from fdrflow.model.notices import spelled
 from fdrflow.model.records import Decision, Retraction, Verdict
 from fdrflow.model.summary import Summary
@@ -34,7 +35,7 @@ _LABELS = ("family", "team", "experiment_id", "variant", "metric")
 _TABLE = (*_LABELS, "completed_at", "p_value", "threshold", "effect", "verdict")
 
 
-def send_events(decisions: Sequence[Decision | Happening]) -> None:
+def send_events(decisions: Sequence[News]) -> None:
     """Post the events and wait for the answer. `emit_event` would not say if one was lost."""
     with get_client(sync_client=True) as client:
         for start in range(0, len(decisions), _EVENTS_PER_REQUEST):
@@ -92,11 +93,11 @@ def conclude(job: Job, summary: Summary) -> dict[str, Any]:
     return result
 
 
-def _event(news: Decision | Happening) -> Event:
+def _event(news: News) -> Event:
     if isinstance(news, Happening):
         standing, event = news.standing, f"experiment.{news.kind}"
         key, name = f"{standing.standing_id} {news.kind}", standing.experiment_id
-        resource = f"experiment.{combined_id(standing.family, name)}"
+        resource = f"experiment.{decision_id(standing.family, name)}"
         payload = _plain(as_exported("experiments", standing))
         if news.action:
             payload |= {
@@ -129,7 +130,7 @@ def _event(news: Decision | Happening) -> Event:
     )
 
 
-def _payload(decision: Decision) -> Record:
+def _payload(decision: Decision | Retraction) -> Record:
     table = "retractions" if isinstance(decision, Retraction) else "decisions"
     return _plain(as_exported(table, decision))
 

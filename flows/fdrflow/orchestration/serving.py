@@ -124,7 +124,7 @@ def _keep_schedule(flow: Any, config: Path, when: Schedule, say: _Print) -> None
 
 def _printing_flow(say: _Print, show: _Print) -> Any:
     """Return the nightly flow, made to print its digests and summary."""
-    from fdrflow.night import Onlooker, watched_by
+    from fdrflow.night import RunListener, listened_to_by
     from fdrflow.orchestration.nightly import as_nightly_flow, nightly
 
     def crashed(flow: object, flow_run: object, state: Any) -> None:
@@ -133,7 +133,7 @@ def _printing_flow(say: _Print, show: _Print) -> Any:
 
     @wraps(nightly.fn)
     def printing(*args: Any, **kwargs: Any) -> Any:
-        with watched_by(Onlooker(show=show, finish=lambda summary: show(summary.as_text()))):
+        with listened_to_by(RunListener(show=show, finish=lambda summary: show(summary.as_text()))):
             return nightly.fn(*args, **kwargs)
 
     return as_nightly_flow(printing, on_crashed=[crashed])

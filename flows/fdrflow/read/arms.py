@@ -11,7 +11,7 @@ from fdrcore.arm_sums import Moments, Sums
 from fdrcore.summary_tests import Computed, Method
 from fdrcore.two_sample import Alternative
 from fdrflow.model import fields
-from fdrflow.model.comparisons import Pair, note_precision
+from fdrflow.model.precision import Pair, note_precision
 from fdrflow.read.baselines import Baseline
 from fdrflow.read.cells import AmbiguousError
 from fdrflow.read.rows import Row

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from fdrcore.splits import fits_usual_split
 from fdrflow.model import fields
-from fdrflow.model.comparisons import Pair
+from fdrflow.model.precision import Pair
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.wording import quoted
 from fdrflow.read.arms import Arms

@@ -192,7 +192,6 @@ class Interpreter:
         for row in rows:
             if "row" not in row.unreadable:
                 self._metrics.apply(row)
-            row.derive_ids()
 
     def _measure(self, row: Row, baseline: Baseline | None) -> None:
         row.is_look &= row.running and not row.is_baseline

@@ -5,7 +5,7 @@ import math
 from fdrcore import summary_tests
 from fdrcore.two_sample import Alternative
 from fdrflow.model import fields
-from fdrflow.model.comparisons import note_precision
+from fdrflow.model.precision import note_precision
 from fdrflow.model.reasons import Code, because
 from fdrflow.read.platform_figures import (
     ArmSummary,

@@ -8,11 +8,9 @@ from typing import NamedTuple
 
 from fdrflow.config.keys import Reading
 from fdrflow.model.fields import segment_fields
-from fdrflow.model.metrics import OF_SIGN, Margin
-from fdrflow.model.names import experiment_key, hypothesis_id
+from fdrflow.model.metrics import OF_SIGN
 from fdrflow.model.reasons import Reason
-from fdrflow.model.records import Said
-from fdrflow.model.table import Mask, Table
+from fdrflow.model.records import Margin, Said
 from fdrflow.model.wording import quoted
 from fdrstore.sources.table import RawRow, RawTable
 
@@ -32,16 +30,6 @@ class Origin:
     named_by_file: bool
 
 
-class Released(NamedTuple):
-    """A row as an earlier release read it. Its decisions must not pass for revised or new ones."""
-
-    hypothesis_id: str
-    completed_at: datetime | None
-    p_value: float
-    effect: float | None
-    higher_is_better: bool
-
-
 class ReadWarning(NamedTuple):
     """A doubt about a whole table, or about one family's rows in it. It holds nothing back."""
 
@@ -52,7 +40,7 @@ class ReadWarning(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Row:
-    """The reader fills one for each line. From then on they are a `Table`."""
+    """The reader fills one for each line."""
 
     origin: Origin
     raw: RawRow
@@ -76,8 +64,6 @@ class Row:
     """Why a discovery would need review."""
     test: str | None = None
     """The test that gave the p-value, where fdrflow worked it out."""
-    released: tuple[Released, ...] = ()
-    """Always empty."""
     baseline: str = ""
     """The arm that it is compared with, where its table names one."""
     started_at: datetime | None = None
@@ -126,14 +112,6 @@ class Row:
     source: str = ""
     position: str = ""
     unit_id: str = ""
-    hypothesis_id: str = ""
-    experiment_key: str = ""
-
-    def derive_ids(self) -> None:
-        """Call it whenever a name has changed."""
-        names = self.family, self.experiment_id, self.variant, self.metric
-        self.hypothesis_id = hypothesis_id(*names, self.role)
-        self.experiment_key = experiment_key(self.experiment_id)
 
     def suspect(self, doubt: Reason | None) -> None:
         """Keep the first doubt, unless this one is about more than the sign."""
@@ -164,10 +142,6 @@ class Row:
         """Return a field's cell as the source gave it, or None."""
         index = self.origin.columns.get(name)
         return None if index is None or index >= len(self.raw.cells) else self.raw.cells[index]
-
-
-def results_among(rows: Table[Row]) -> Mask:
-    return ~(rows.flags("running") | rows.flags("is_context"))
 
 
 class Concerns:

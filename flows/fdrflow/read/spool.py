@@ -6,12 +6,14 @@ import weakref
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
+from functools import lru_cache
+from operator import attrgetter, itemgetter
 from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdrflow.model.table import Table
+from fdrflow.model.records import field_names
 from fdrflow.read.rows import Origin, Row
 
 PORTION = 100_000
@@ -20,6 +22,11 @@ PORTION = 100_000
 SHELVES = 128
 
 
+# A row gets its first two fields back from its table.
+_values = attrgetter(*field_names(Row)[2:])
+
+
+@lru_cache(maxsize=10_000)
 def shelf_of(family: str) -> int:
     """Only the name's start counts, since the quarantine shortens one that is too long."""
     return zlib.crc32(family[:200].encode(errors="replace")) % SHELVES
@@ -59,30 +66,19 @@ class Spool:
             self._shelve()
         self._owners, self._held = owners, []
 
-    def take(self, shelves: Collection[int]) -> Table[Row]:
+    def take(self, shelves: Collection[int]) -> list[Row]:
         """Return the rows that lie on these shelves, in the order of reading."""
-        pieces = []
-        for offset in (one for shelf in shelves for one in self._offsets.get(shelf, ())):
+        origins = dict.fromkeys(part.origin for part in self._owners)
+        ranks, found = {origin: rank for rank, origin in enumerate(origins)}, []
+        for offset in (offset for shelf in shelves for offset in self._offsets.get(shelf, ())):
             assert self._file is not None
             self._file.seek(offset)
-            pieces.append(pickle.load(self._file))
-        if not pieces:
-            return Table(Row)
-        tables, part_numbers, their_places = zip(*pieces, strict=True)
-        numbers, places = np.concatenate(part_numbers), np.concatenate(their_places)
-        ranks = {
-            origin: n for n, origin in enumerate(dict.fromkeys(p.origin for p in self._owners))
-        }
-        rank = np.array([ranks[p.origin] if p in self._owners else -1 for p in self._shelved])
-        order = np.lexsort((places, rank[numbers]))
-        order = order[rank[numbers[order]] >= 0]
-        parts = [self._shelved[number] for number in numbers[order].tolist()]
-        pairs = zip(parts, places[order].tolist(), strict=True)
-        return Table.joined(Row, tables)[order].replace(
-            origin=[part.origin for part in parts],
-            raw=[part.origin.table.rows[place] for part, place in pairs],
-            unit_id=[self._owners[part] for part in parts],
-        )
+            for number, place, values in pickle.load(self._file):
+                if (part := self._shelved[number]) in self._owners:
+                    row = Row(part.origin, part.origin.table.rows[place], *values)
+                    row.unit_id = self._owners[part]
+                    found.append(((ranks[part.origin], place), row))
+        return [row for _, row in sorted(found, key=itemgetter(0))]
 
     def _shelve(self) -> None:
         """If the disk is full, the spool stays as it was."""
@@ -91,21 +87,18 @@ class Spool:
         if self._file is None:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115 - it lasts as long as the spool
             weakref.finalize(self, self._file.close)
-        held, rows = self._held, [row for part in self._held for row in part.rows]
-        table = Table.of(Row, rows).replace(origin=None, raw=None)
-        numbers = np.repeat(np.arange(len(held)), [len(part.rows) for part in held])
-        places = np.concatenate([part.places for part in held])
-        of_family = {family: shelf_of(family) for family in table.distinct("family")}
-        shelves, offsets = np.array([of_family[row.family] for row in rows]), {}
-        for shelf in set(of_family.values()):
-            theirs, offsets[shelf] = np.flatnonzero(shelves == shelf), self._file.seek(0, 2)
-            piece = table[theirs], numbers[theirs] + len(self._shelved), places[theirs]
-            pickle.dump(piece, self._file)
+        shelves, offsets = defaultdict(list), {}
+        for number, part in enumerate(self._held, len(self._shelved)):
+            for place, row in zip(part.places.tolist(), part.rows, strict=True):
+                shelves[shelf_of(row.family)].append((number, place, _values(row)))
+        for shelf, rows in shelves.items():
+            offsets[shelf] = self._file.seek(0, 2)
+            pickle.dump(rows, self._file)
         self._file.flush()
         for shelf, offset in offsets.items():
             self._offsets[shelf].append(offset)
-        self.sizes.update(shelves.tolist())
-        for part in held:
+            self.sizes[shelf] += len(shelves[shelf])
+        for part in self._held:
             part.rows.clear()
-        self._shelved += held
+        self._shelved += self._held
         self._held, self._rows_held = [], 0

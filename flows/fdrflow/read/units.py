@@ -7,7 +7,6 @@ from typing import ClassVar, Protocol
 
 from fdrflow.model.errors import StorageError
 from fdrflow.model.summary import Findings
-from fdrflow.model.table import Table
 from fdrflow.read.reader import Reader, ReadRows
 from fdrflow.read.rows import Row
 from fdrflow.read.spool import Spool
@@ -32,7 +31,7 @@ class UnitRead:
 
     @property
     def rows(self) -> list[Row]:
-        """Only until they have joined their pull's table."""
+        """Only until they have joined their pull's list."""
         return self.read.rows if self.read else []
 
 
@@ -42,7 +41,7 @@ class Pull(Findings):
     gone: dict[str, Marker] = field(default_factory=dict)
     refusals: list[StorageError] = field(default_factory=list)
     """The causes of those failures that are of one file."""
-    table: Table[Row] = field(default_factory=lambda: Table(Row))
+    listed: list[Row] = field(default_factory=list)
     spool: Spool = field(default_factory=Spool)
     """It has the rows instead, if they are many."""
 

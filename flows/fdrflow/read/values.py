@@ -254,8 +254,8 @@ class MetricTraits:
                 row.blame("is_primary", f"is_primary is {flag}, but the role is {role}. Keep one")
         elif row.is_primary:
             row.said = _shared(row.said._replace(row_role="primary"))
-        elif row.said.source_role in (None, "primary"):
-            row.said = _shared(row.said._replace(source_role="secondary"))
+        else:
+            row.said = _shared(row.said._replace(is_primary=False))
 
     def read_direction(self, row: Row) -> None:
         if not self._has_direction:

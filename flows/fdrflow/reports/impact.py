@@ -8,6 +8,8 @@ from datetime import date, datetime
 from operator import attrgetter
 from typing import NamedTuple
 
+from fdrstore.ledger.history import OF_A_RESULT, Measurement, measurements_of
+
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.deciding.standings import assessed
@@ -23,7 +25,6 @@ from fdrflow.model.wording import counted, hypothesis_name, suggestion
 from fdrflow.reports.luck import MetricHistory, by_metric, settings_of
 from fdrstore.ledger import evidence, families
 from fdrstore.ledger.database import Connection
-from fdrstore.ledger.history import OF_A_RESULT, Measurement, measurements_of
 
 _Key = tuple[str, str, str]
 """An experiment, an arm and a metric."""

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+from fdrstore.ledger.history import Measurement, measurements_of
 
 import fdrcore
 from fdrcore.shrinkage import FEWEST_RESULTS, AdjustedEffects, Total, adjust_effects
@@ -13,7 +14,6 @@ from fdrflow.model.metrics import is_unstated
 from fdrflow.model.records import Epoch
 from fdrflow.model.settings import Settings
 from fdrstore.ledger.database import Connection
-from fdrstore.ledger.history import Measurement, measurements_of
 
 
 class MetricHistory:

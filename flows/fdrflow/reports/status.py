@@ -7,19 +7,11 @@ from datetime import UTC, datetime
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import setting, settings_for
-from fdrflow.deciding.budget import trouble
+from fdrflow.deciding.guarantee import trouble
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.notices import Kind
 from fdrflow.model.records import Epoch, part_of
-from fdrstore.ledger import (
-    evidence,
-    families,
-    history,
-    notices,
-    outbox,
-    registrations,
-    runs,
-)
+from fdrstore.ledger import families, notices, outbox, runs, standings, turns
 from fdrstore.ledger.database import Connection
 from fdrstore.records import OutboxEntry, Run
 
@@ -38,11 +30,9 @@ class FamilyStatus:
     budget: float | None
     state: str
     advice: str | None
-    directions: str
     registered: int
     """Registered experiments that have no decision yet."""
     overdue: int
-    unit: str
 
 
 @dataclass(frozen=True)
@@ -93,10 +83,13 @@ def status(config: Config) -> Status:
 
 
 def status_of(config: Config, connection: Connection) -> Status:
-    epochs, waiting = families.current_epochs(connection), families.count_waiting(connection)
+    epochs, waiting = (
+        families.current_epochs(connection),
+        standings.count_pending(connection, "waiting"),
+    )
     now, last = datetime.now(UTC), runs.last_run(connection)
     completed = runs.last_run(connection, "completed")
-    registered = Counter(one.family for one in registrations.undecided(connection))
+    registered = Counter(one.family for one in turns.open_registrations(connection))
     overdue = Counter(
         one.family for one in notices.warnings(connection) if one.kind == Kind.OVERDUE
     )
@@ -111,8 +104,8 @@ def status_of(config: Config, connection: Connection) -> Status:
             )
             for name in sorted({*epochs, *waiting, *registered, *config.families})
         ],
-        quarantined=history.count_quarantined(connection),
-        running=evidence.count_running(connection),
+        quarantined=standings.count_quarantined(connection),
+        running=sum(standings.count_pending(connection, "running").values()),
         undelivered=_undelivered(outbox.owed(connection)),
         warnings=[
             StandingWarning(**part_of(one, StandingWarning)) for one in notices.warnings(connection)
@@ -155,10 +148,8 @@ def _family(
         budget=epoch.budget,
         state=state,
         advice=advice,
-        directions=setting(config, name, "directions", stored),
         registered=registered,
         overdue=overdue,
-        unit=setting(config, name, "unit", stored),
     )
 
 

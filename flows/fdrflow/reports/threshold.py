@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from functools import cache
 
+from fdrstore.ledger.history import count_in_batch
+
 import fdrcore
 from fdrcore.step_down import StepDownInvesting
 from fdrflow.deciding.budget import Budget
@@ -12,7 +14,6 @@ from fdrflow.model.settings import Settings
 from fdrflow.model.wording import counted
 from fdrstore.ledger import history
 from fdrstore.ledger.database import Connection
-from fdrstore.ledger.history import count_in_batch
 
 _BUDGETS: dict[str | None, str] = {
     None: "the family",

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
 
+from fdrstore.ledger.history import OF_A_RESULT, Measurement
+
 import fdrcore
 from fdrcore import offline
 from fdrcore.shrinkage import FEWEST_RESULTS, false_wins_from_p_values
@@ -28,7 +30,6 @@ from fdrflow.reports.luck import by_metric
 from fdrflow.studies import savings
 from fdrflow.studies.lineup import guarantee_of
 from fdrflow.studies.one_file import Intake, Sidenotes, decide_all, remarks_on, taken_in
-from fdrstore.ledger.history import OF_A_RESULT, Measurement
 
 _MOST_METRICS = 3
 _WHY_THEY_WAIT = (

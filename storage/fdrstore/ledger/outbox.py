@@ -5,9 +5,10 @@ from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
 
 import sqlalchemy as sa
+from sqlmodel import col
 
 from fdrstore import bulk
-from fdrstore.ledger.tables import marks, outbox
+from fdrstore.ledger.tables import Marks, Outbox
 from fdrstore.records import OutboxEntry
 
 WAREHOUSE = "warehouse"
@@ -35,7 +36,7 @@ def entries_for(
 
 
 def add(connection: sa.Connection, entries: list[OutboxEntry]) -> None:
-    bulk.store(connection, outbox, entries)
+    bulk.store(connection, Outbox, entries)
 
 
 def owe_warehouse(
@@ -49,23 +50,25 @@ def owe_warehouse(
 def owed(
     connection: sa.Connection, destinations: Collection[str] | None = None
 ) -> list[OutboxEntry]:
-    query = bulk.select_as(OutboxEntry, outbox).order_by(outbox.c.created_at, outbox.c.entry_id)
+    query = bulk.select_as(OutboxEntry, Outbox).order_by(
+        col(Outbox.created_at), col(Outbox.entry_id)
+    )
     if destinations is not None:
-        query = query.where(outbox.c.destination.in_(destinations))
-    return bulk.load(connection, OutboxEntry, query.where(~outbox.c.is_withheld))
+        query = query.where(col(Outbox.destination).in_(destinations))
+    return bulk.load(connection, OutboxEntry, query.where(~col(Outbox.is_withheld)))
 
 
 def withheld(connection: sa.Connection) -> list[str]:
     """Return the ids of the ships that somebody has not been told, as they were in doubt."""
-    return list(connection.scalars(sa.select(outbox.c.reference).where(outbox.c.is_withheld)))
+    return list(connection.scalars(sa.select(col(Outbox.reference)).where(col(Outbox.is_withheld))))
 
 
 def release(connection: sa.Connection, decision_ids: Iterable[str]) -> None:
-    bulk.update_in(connection, outbox.c.reference, decision_ids, is_withheld=False)
+    bulk.update_in(connection, Outbox.reference, decision_ids, is_withheld=False)
 
 
 def forget(connection: sa.Connection, decision_ids: Iterable[str]) -> None:
-    bulk.delete_in(connection, outbox.c.reference, decision_ids)
+    bulk.delete_in(connection, Outbox.reference, decision_ids)
 
 
 def latest_debts(entries: Iterable[OutboxEntry]) -> list[str]:
@@ -75,7 +78,7 @@ def latest_debts(entries: Iterable[OutboxEntry]) -> list[str]:
 
 def knows(connection: sa.Connection, debts: Collection[str]) -> bool:
     """Say whether each of these is still owed, or was marked as paid."""
-    found = (bulk.stored_keys(connection, key, debts) for key in (outbox.c.entry_id, marks.c.name))
+    found = (bulk.stored_keys(connection, key, debts) for key in (Outbox.entry_id, Marks.name))
     return set(debts) <= set().union(*found)
 
 
@@ -85,14 +88,12 @@ def replace(connection: sa.Connection, old: Iterable[OutboxEntry], new: list[Out
 
 
 def remove(connection: sa.Connection, entries: Iterable[OutboxEntry]) -> None:
-    bulk.delete_in(connection, outbox.c.entry_id, _ids(entries))
+    bulk.delete_in(connection, Outbox.entry_id, _ids(entries))
 
 
 def note_failure(connection: sa.Connection, entries: Iterable[OutboxEntry], error: str) -> None:
-    attempts = outbox.c.attempts + 1
-    bulk.update_in(
-        connection, outbox.c.entry_id, _ids(entries), attempts=attempts, last_error=error
-    )
+    attempts = col(Outbox.attempts) + 1
+    bulk.update_in(connection, Outbox.entry_id, _ids(entries), attempts=attempts, last_error=error)
 
 
 def _ids(entries: Iterable[OutboxEntry]) -> list[str]:
@@ -100,4 +101,4 @@ def _ids(entries: Iterable[OutboxEntry]) -> list[str]:
 
 
 def set_aside(connection: sa.Connection, entries: Iterable[OutboxEntry], aside: bool) -> None:
-    bulk.update_in(connection, outbox.c.entry_id, _ids(entries), is_set_aside=aside)
+    bulk.update_in(connection, Outbox.entry_id, _ids(entries), is_set_aside=aside)

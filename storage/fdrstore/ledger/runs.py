@@ -1,51 +1,49 @@
 """The log of runs, and the small facts that one run leaves for later ones."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
+from sqlmodel import col
 
 from fdrstore import bulk
-from fdrstore.ledger import outbox
-from fdrstore.ledger.tables import IS_CONCLUSIVE, batches, decisions, marks, retractions, runs
-from fdrstore.records import Run
+from fdrstore.ledger import outbox, turns
+from fdrstore.ledger.tables import Batches, Decisions, Marks, Runs, Turns
+from fdrstore.records import Mark, Run
 
 UNDO = "undo"
 """The status of an undo, which is logged like a run."""
 
 
 def start_run(connection: sa.Connection, run_id: str, now: datetime, as_of: datetime) -> None:
-    bulk.store_over(connection, runs.c.run_id, [Run(run_id, now, None, as_of, "unfinished", {})])
-    outbox.owe_warehouse(connection, "runs", [run_id], now)
+    save_run(connection, Run(run_id, now, None, as_of, "unfinished", {}))
+
+
+def save_run(connection: sa.Connection, run: Run) -> None:
+    bulk.store_over(connection, Runs.run_id, [run])
+    outbox.owe_warehouse(connection, "runs", [run.run_id], run.started_at)
 
 
 def finish_run(
     connection: sa.Connection, run_id: str, now: datetime, status: str, summary: dict[str, Any]
 ) -> None:
     bulk.update_in(
-        connection, runs.c.run_id, [run_id], finished_at=now, status=status, summary=summary
+        connection, Runs.run_id, [run_id], finished_at=now, status=status, summary=summary
     )
     outbox.owe_warehouse(connection, "runs", [run_id], now)
 
 
 def last_run(connection: sa.Connection, status: str | None = None) -> Run | None:
-    query = bulk.select_as(Run, runs).order_by(runs.c.started_at.desc()).limit(1)
-    wanted = runs.c.status == status if status else runs.c.status != UNDO
+    query = bulk.select_as(Run, Runs).order_by(col(Runs.started_at).desc()).limit(1)
+    wanted = col(Runs.status) == status if status else col(Runs.status) != UNDO
     found = bulk.load(connection, Run, query.where(wanted))
     return found[0] if found else None
 
 
 def starting_with(connection: sa.Connection, prefix: str) -> list[Run]:
-    query = bulk.select_as(Run, runs).where(runs.c.run_id.startswith(prefix, autoescape=True))
-    return bulk.load(connection, Run, query)
-
-
-def log_undo(
-    connection: sa.Connection, run_id: str, now: datetime, summary: dict[str, Any]
-) -> None:
-    bulk.store(connection, runs, [Run(run_id, now, None, now, UNDO, summary)])
-    outbox.owe_warehouse(connection, "runs", [run_id], now)
+    is_like = col(Runs.run_id).startswith(prefix, autoescape=True)
+    return bulk.load(connection, Run, bulk.select_as(Run, Runs).where(is_like))
 
 
 def latest_undo(connection: sa.Connection) -> Run | None:
@@ -54,71 +52,79 @@ def latest_undo(connection: sa.Connection) -> Run | None:
     return undo if undo and run and run.started_at < undo.started_at else None
 
 
+def was_undone(connection: sa.Connection, run_id: str) -> bool:
+    undos = bulk.load_in(connection, Run, Runs.status, [UNDO])
+    return any(undo.summary.get("undone") == run_id for undo in undos)
+
+
+def count_undos(connection: sa.Connection) -> int:
+    return bulk.count(connection, Runs, col(Runs.status) == UNDO)
+
+
 def finish_undos(connection: sa.Connection, now: datetime) -> None:
-    query = sa.select(runs.c.run_id).where(runs.c.status == UNDO, runs.c.finished_at.is_(None))
-    ids = list(connection.scalars(query))
-    bulk.update_in(connection, runs.c.run_id, ids, finished_at=now)
+    is_unfinished = col(Runs.status) == UNDO, col(Runs.finished_at).is_(None)
+    ids = list(connection.scalars(sa.select(col(Runs.run_id)).where(*is_unfinished)))
+    bulk.update_in(connection, Runs.run_id, ids, finished_at=now)
     outbox.owe_warehouse(connection, "runs", ids, now)
 
 
 def finished_ids(connection: sa.Connection) -> set[str]:
-    return set(connection.scalars(sa.select(runs.c.run_id).where(runs.c.finished_at.is_not(None))))
+    query = sa.select(col(Runs.run_id)).where(col(Runs.finished_at).is_not(None))
+    return set(connection.scalars(query))
 
 
 def run_ids(connection: sa.Connection) -> set[str]:
-    return set(connection.scalars(sa.select(runs.c.run_id)))
-
-
-def ever_decided(connection: sa.Connection, run_id: str) -> int:
-    """Count a run's decisions, those that were taken back included."""
-    standing = sa.select(sa.func.sum(batches.c.tests)).where(batches.c.run_id == run_id)
-    retracted = sa.select(sa.func.count()).where(retractions.c.decided_run_id == run_id)
-    return sum(connection.scalar(query) or 0 for query in (standing, retracted))
-
-
-def commits_of(connection: sa.Connection, run_id: str) -> list[str]:
-    """Return the transactions in which a run decided anything."""
-    query = sa.select(batches.c.commit_id).where(batches.c.run_id == run_id)
-    return list(connection.scalars(query.distinct()))
+    return set(connection.scalars(sa.select(col(Runs.run_id))))
 
 
 def verdict_counts(connection: sa.Connection, run_id: str) -> dict[str, int]:
-    commits = commits_of(connection, run_id)
-    query = sa.select(decisions.c.verdict, sa.func.count()).where(
-        decisions.c.commit_id.in_(commits)
-    )
-    return {row[0]: row[1] for row in connection.execute(query.group_by(decisions.c.verdict))}
+    verdict = col(Decisions.verdict)
+    query = turns.select_decisions().with_only_columns(verdict, sa.func.count())
+    query = query.where(col(Turns.run_id) == run_id).group_by(verdict)
+    return dict(connection.execute(query).tuples().all())
 
 
 def batch_counts(connection: sa.Connection, run_id: str) -> tuple[int, int, int]:
     """Return how many batches a run decided, in how many families, and their discoveries."""
-    counts = sa.func.count(), sa.func.count(batches.c.family.distinct())
-    query = sa.select(*counts, sa.func.sum(batches.c.discoveries))
-    found = connection.execute(query.where(batches.c.run_id == run_id)).one()
-    return found[0], found[1], int(found[2] or 0)
+    families, discoveries = col(Batches.family).distinct(), sa.func.sum(Batches.discoveries)
+    query = turns.select_batches().with_only_columns(
+        sa.func.count(), sa.func.count(families), discoveries
+    )
+    counts = connection.execute(query.where(col(Turns.run_id) == run_id)).one()
+    return counts[0], counts[1], int(counts[2] or 0)
 
 
 def count_older(connection: sa.Connection, run_id: str, before: datetime) -> int:
-    """Count a run's announced discoveries whose experiments ended before a time."""
-    column = decisions.c
-    ours = column.commit_id.in_(commits_of(connection, run_id))
-    old = IS_CONCLUSIVE, column.announced, column.completed_at < before
-    return connection.scalar(sa.select(sa.func.count()).where(ours, *old)) or 0
+    """Count a run's announced verdicts to act on whose experiments ended before a time."""
+    query = (
+        turns.select_decisions()
+        .with_only_columns(sa.func.count())
+        .where(
+            col(Turns.run_id) == run_id,
+            col(Decisions.verdict) != "inconclusive",
+            col(Decisions.announced),
+            col(Decisions.completed_at) < before,
+        )
+    )
+    return connection.scalar(query) or 0
+
+
+def commits_of(connection: sa.Connection, run_id: str) -> list[str]:
+    """Return the transactions in which a run took a turn."""
+    query = sa.select(col(Turns.commit_id)).where(col(Turns.run_id) == run_id)
+    return list(connection.scalars(query.distinct()))
 
 
 def mark_of(connection: sa.Connection, name: str) -> str | None:
-    value: str | None = connection.scalar(sa.select(marks.c.value).where(marks.c.name == name))
+    value: str | None = connection.scalar(
+        sa.select(col(Marks.value)).where(col(Marks.name) == name)
+    )
     return value
 
 
 def leave_marks(connection: sa.Connection, values: Mapping[str, str]) -> None:
-    clear_marks(connection, values)
-    bulk.insert_all(connection, marks, [{"name": k, "value": v} for k, v in values.items()])
+    bulk.store_over(connection, Marks.name, [Mark(*pair) for pair in values.items()])
 
 
 def clear_marks(connection: sa.Connection, names: Iterable[str]) -> None:
-    bulk.delete_in(connection, marks.c.name, names)
-
-
-def put_back(connection: sa.Connection, lost: Sequence[Run]) -> None:
-    bulk.store_over(connection, runs.c.run_id, lost)
+    bulk.delete_in(connection, Marks.name, names)

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from fdrflow.model.errors import StorageError
 
-FORMATS = ("0001", "0002", "0003")
+FORMATS = ("0001", "0002", "0003", "0004")
 """Every Alembic revision, oldest first. Listed here so that most commands need not load Alembic."""
 
 VERSION_TABLE = "ledger_format"

@@ -4,17 +4,28 @@ from collections.abc import Mapping
 from typing import Any
 
 import sqlalchemy as sa
+from sqlmodel import col
 
-from fdrflow.model.records import ROW_COUNTS, SourceResult, field_names
-from fdrstore.ledger.tables import is_significant
-from fdrstore.ledger.tables import metadata as ledger
+from fdrflow.model.records import ROW_COUNTS
+from fdrstore.ledger import facts, turns
+from fdrstore.ledger.tables import (
+    Actions,
+    Entries,
+    Facts,
+    Quarantine,
+    Readings,
+    Retractions,
+    Revisions,
+    Runs,
+    Standings,
+)
 
 _NAMES = "family team experiment_id variant metric"
 _PUBLISHED = {
     "decisions": (
         "decision_id family epoch sequence batch window_start late team experiment_id variant "
         "metric completed_at decided_at p_value level threshold discovery effect verdict "
-        "procedure alpha run_id direction effect_low effect_high claims"
+        "procedure alpha run_id direction effect_low effect_high claims aim"
     ),
     "batches": (
         "family epoch batch window_start decided_at tests discoveries budget run_id harm_budget"
@@ -38,20 +49,43 @@ _PUBLISHED = {
     "experiments": (
         "family experiment_id team verdict variant reason reason_code reconsider advice p_value "
         "threshold effect relative_effect started_at planned_end evidence_at action action_by "
-        "action_at day chance_to_ship run_id standing_id"
+        "action_at day chance_to_ship run_id standing_id metric aim needed_effect more_days "
+        "more_users adjusted_effect"
     ),
     "actions": (
         "action_id family team experiment_id variant action reason action_by action_at verdict "
         "run_id"
     ),
-    "results": " ".join(field_names(SourceResult)),
+    "results": (
+        f"result_id {_NAMES} role completed_at p_value p_is_bound test effect std_error "
+        "control_users treatment_users control_conversions treatment_conversions control_mean "
+        "treatment_mean control_variance treatment_variance source position higher_is_better "
+        "relative_effect e_value started_at planned_end direction_stated doubt file_hash seen_at "
+        "run_id"
+    ),
 }
+
+SOURCES: Mapping[str, sa.Select[*tuple[Any, ...]]] = {
+    "decisions": turns.select_decisions(),
+    "batches": turns.select_batches(),
+    "quarantine": sa.select(Quarantine.__table__),
+    "revisions": sa.select(Revisions.__table__),
+    "retractions": sa.select(Retractions.__table__),
+    "registrations": turns.select_entries().where(col(Entries.registered_at).is_not(None)),
+    "runs": sa.select(Runs.__table__),
+    "experiments": sa.select(Standings.__table__),
+    "actions": sa.select(Actions.__table__),
+    "results": facts.select_facts()
+    .add_columns(col(Readings.file_hash), col(Readings.seen_at))
+    .where(col(Facts.result_id).is_not(None)),
+}
+"""The ledger's rows behind each table, with more columns than are published."""
 
 
 def _type_of(table: str, column: str) -> sa.types.TypeEngine[Any]:
     """Return the ledger's own type, with room for any name where it is not one of our ids."""
-    kind = ledger.tables[f"ledger_{table}"].c[column].type
-    if not isinstance(kind, sa.String):
+    kind = SOURCES[table].selected_columns[column].type
+    if column != "doubt" and not isinstance(kind, sa.String):
         return kind
     return sa.String(32) if column.endswith("_id") and column != "experiment_id" else sa.Text()
 
@@ -114,11 +148,18 @@ def _family_status(decisions: sa.Table, batches: sa.Table) -> View:
 
 def _team_summary(decisions: sa.Table) -> View:
     # Lowered before it is grouped: BigQuery would read the `team` in GROUP BY as the new name.
-    counted = ("family", "discovery", "p_value", "alpha", "claims", "verdict", "decided_at")
+    counted = ("family", "discovery", "p_value", "alpha", "claims", "aim", "verdict", "decided_at")
     team = sa.func.lower(decisions.c.team).label("team")
     named = sa.select(team, *(decisions.c[name] for name in counted)).subquery("named")
     keys = (named.c.team, named.c.family)
     return sa.select(*keys, *_totals(named)).group_by(*keys)
+
+
+def is_significant(decisions: sa.FromClause) -> sa.ColumnElement[bool]:
+    """As `Decision.is_significant`."""
+    decided = decisions.c
+    alpha = sa.case((decided.claims > 0, decided.alpha * 0.5), else_=decided.alpha)
+    return (decided.aim == "win") & (decided.p_value <= alpha)
 
 
 def _totals(decisions: sa.FromClause) -> list[sa.Label[Any]]:

@@ -12,10 +12,9 @@ from fdrstore import bulk
 from fdrstore.dialects import dialect_of
 from fdrstore.engines import explained
 from fdrstore.ledger import outbox, runs
-from fdrstore.ledger import tables as ledger_tables
 from fdrstore.warehouse.catalog import Catalog, listed, native_type
 from fdrstore.warehouse.exports import exported_columns, select_exported
-from fdrstore.warehouse.layout import View
+from fdrstore.warehouse.layout import SOURCES, View
 from fdrstore.warehouse.statements import (
     Checksum,
     among,
@@ -98,7 +97,9 @@ def foreign_runs(
         for condition in among(column.run_id, unfinished):
             found_counts = connection.execute(counts.where(condition).group_by(column.run_id))
             foreign |= {
-                run for run, number in found_counts if number > runs.ever_decided(ledger, run)
+                run
+                for run, number in found_counts
+                if number > sum(runs.verdict_counts(ledger, run).values())
             }
     return foreign
 
@@ -314,5 +315,5 @@ class Publication:
 
 
 def _ledger_rows(ledger: sa.Connection, name: str) -> int:
-    rows = ledger_tables.runs if name == "runs" else select_exported(name).subquery()
+    rows = SOURCES[name].subquery()
     return ledger.scalar(sa.select(sa.func.count()).select_from(rows)) or 0

@@ -11,7 +11,6 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from fdrflow.model.table import packed
 from fdrstore import bulk
 from fdrstore.bulk import Columns, Record, as_columns, as_records
 from fdrstore.dialects import DIALECTS, dialect_of
@@ -82,15 +81,20 @@ def _staged(connection: sa.Connection, table: sa.Table, piece: Columns) -> Itera
 
     driver = connection.connection.driver_connection
     assert driver is not None
-    arrays = {one.name: packed(piece[one.name], _plain_type(one)) for one in table.c}
+    arrays = {column.name: _as_arrow(piece[column.name], column) for column in table.c}
     driver.register("fdrflow_staged", pyarrow.table(arrays))
     columns = (sa.cast(sa.column(one.name), one.type).label(one.name) for one in table.c)
     yield sa.select(*columns).select_from(sa.table("fdrflow_staged"))
     driver.unregister("fdrflow_staged")
 
 
-def _plain_type(column: sa.Column[Any]) -> type:
-    return datetime if isinstance(column.type, UtcTime) else column.type.python_type
+def _as_arrow(values: bulk.Column, column: sa.Column[Any]) -> Any:
+    import pyarrow as pa
+
+    if isinstance(column.type, UtcTime):
+        return pa.array(values, pa.timestamp("us", "UTC"))
+    types = {str: pa.large_string(), float: pa.float64(), int: pa.int64(), bool: pa.bool_()}
+    return pa.array(values, types[column.type.python_type])
 
 
 def _insert_values(connection: sa.Connection, table: sa.Table, records: list[Record]) -> None:

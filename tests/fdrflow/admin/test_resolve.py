@@ -7,7 +7,7 @@ import pytest
 import fdrflow
 from fdrflow.deliver.events import Happening
 from fdrflow.job import Job, parse_as_of
-from fdrflow.night import Onlooker, run_night
+from fdrflow.night import RunListener, run_night
 from tests.fdrflow.deciding.test_running import CONFIG, SNAPSHOTS, day, looks, standing, steady
 
 pytestmark = pytest.mark.ledger_only
@@ -51,7 +51,7 @@ def heard(project, as_of):
     """Run a night as the flow would, and return its digest and its events about experiments."""
     events, printed = [], []
     job = Job(project.config, parse_as_of(as_of, project.config))
-    assert not run_night(job, None, Onlooker(show=printed.append), events.extend).failures
+    assert not run_night(job, None, RunListener(show=printed.append), events.extend).failures
     return "".join(printed), [one for one in events if isinstance(one, Happening)]
 
 

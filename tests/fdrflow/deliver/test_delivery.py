@@ -10,7 +10,7 @@ from fdrflow.deliver import events
 from fdrflow.deliver.messages import as_text
 from fdrflow.job import Job
 from fdrflow.model.records import Decision
-from fdrflow.night import Onlooker, run_night
+from fdrflow.night import RunListener, run_night
 from tests.support.listeners import HANG, Webhook, free_port
 from tests.support.project import row, synthetic_rows
 
@@ -244,7 +244,7 @@ def test_what_must_be_rolled_back_is_never_the_part_that_is_cut(project, limit, 
     wins = [row(f"win-{n}", 1e-12, effect=1) for n in range(40)]
     project.write([*wins, *(row(f"harm-{n}", 1e-12, effect=-1) for n in range(count))])
     kept = []
-    run_night(Job(project.config, datetime.now(UTC)), None, Onlooker(keep_digest=kept.append))
+    run_night(Job(project.config, datetime.now(UTC)), None, RunListener(keep_digest=kept.append))
     text = as_text(kept[0], limit)
     assert len(text) <= limit
     assert len(set(re.findall(r"harm-\d+", text))) == count

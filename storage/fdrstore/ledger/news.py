@@ -1,0 +1,70 @@
+"""All that some transactions added, from which digests and events are drawn."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import starmap
+
+import sqlalchemy as sa
+from sqlmodel import col
+
+from fdrflow.model.records import Decision, Entry, Notice, Quarantined, Retraction, Revision
+from fdrflow.model.sentences import is_near_miss
+from fdrstore import bulk
+from fdrstore.ledger import notices, retractions, turns
+from fdrstore.ledger.tables import Decisions, Entries, Quarantine, Revisions, Turns
+
+_IS_CONCLUSIVE = col(Decisions.verdict) != "inconclusive"
+
+
+@dataclass(frozen=True, slots=True)
+class Total:
+    """How many of one team's experiments one transaction decided in a family."""
+
+    commit_id: str
+    family: str
+    team: str
+    announced: bool
+    tests: int
+    conclusive: int
+
+
+@dataclass(frozen=True)
+class News:
+    totals: list[Total]
+    notable: list[Decision]
+    """Recent verdicts to act on, and near misses."""
+    quarantined: list[Quarantined]
+    revisions: list[Revision]
+    notices: list[Notice]
+    registrations: list[Entry]
+    retractions: list[Retraction]
+
+
+def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
+    groups = [col(Turns.commit_id), *Decisions.__table__.c["family", "team", "announced"]]
+    counts = sa.func.count(), sa.func.count(sa.case((_IS_CONCLUSIVE, 1)))
+    totals = turns.select_decisions().with_only_columns(*groups, *counts).group_by(*groups)
+    is_held = col(Quarantine.resolved_at).is_(None)
+    is_told = col(Entries.is_news) == sa.true(), col(Entries.decision_id).is_(None)
+    return News(
+        list(starmap(Total, bulk.rows_in(connection, totals, Turns.commit_id, commit_ids))),
+        notable_decisions(connection, commit_ids),
+        bulk.load_in(connection, Quarantined, Quarantine.commit_id, commit_ids, is_held),
+        bulk.load_in(connection, Revision, Revisions.commit_id, commit_ids),
+        notices.raised_in(connection, commit_ids),
+        turns.entries_made_in(connection, commit_ids, *is_told),
+        retractions.made_in(connection, commit_ids),
+    )
+
+
+def notable_decisions(connection: sa.Connection, references: Collection[str]) -> list[Decision]:
+    """Each reference is the id of a transaction, or of a ship that was withheld."""
+    is_small = (col(Decisions.p_value) <= Turns.alpha) | (col(Decisions.given_p) <= Turns.alpha)
+    may_matter = col(Decisions.announced) & (_IS_CONCLUSIVE | is_small)
+    found = {
+        decision.decision_id: decision
+        for key in (Turns.commit_id, Decisions.decision_id)
+        for decision in turns.decisions_in(connection, key, references, may_matter)
+        if decision.is_conclusive or is_near_miss(decision)
+    }
+    return list(found.values())

@@ -1,0 +1,187 @@
+"""Each family's turns, with the batches, entries and decisions that they made."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from datetime import datetime
+from itertools import starmap
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.orm import aliased
+from sqlmodel import col
+
+from fdrflow.model.records import Batch, Decision, Entry, Turn, TurnKind, field_names
+from fdrstore import bulk
+from fdrstore.ledger import outbox
+from fdrstore.ledger.tables import Batches, Decisions, Entries, RuleSets, Turns
+
+_MADE: dict[str, Any] = {"batches": Batches, "registrations": Entries, "decisions": Decisions}
+
+
+def select_with_turn(kind: type, table: Any) -> bulk.Query:
+    """Select records whose last fields are those of the turn that made them."""
+    own, turn = table.__table__.c, Turns.__table__.c
+    columns = (
+        own[name] if name in own else turn.at.label(name) if name == "decided_at" else turn[name]
+        for name in field_names(kind)
+    )
+    is_its_turn = (own.family == turn.family) & (own.turn == turn.tick)
+    return sa.select(*columns).join_from(table.__table__, Turns.__table__, is_its_turn)
+
+
+def _is_latest(table: Any, key: str) -> bulk.Condition:
+    later = aliased(table)
+    return ~sa.exists().where(getattr(later, key) == getattr(table, key), later.turn > table.turn)
+
+
+def select_decisions(kind: type = Decision) -> bulk.Query:
+    """Select the decisions that no later one has superseded."""
+    return select_with_turn(kind, Decisions).where(_is_latest(Decisions, "decision_id"))
+
+
+def select_entries() -> bulk.Query:
+    """Select the entries that no later one has superseded."""
+    return select_with_turn(Entry, Entries).where(_is_latest(Entries, "registration_id"))
+
+
+def select_batches() -> bulk.Query:
+    return select_with_turn(Batch, Batches)
+
+
+def decisions_in(
+    connection: sa.Connection, key: bulk.Key, values: Iterable[Any], *conditions: bulk.Condition
+) -> list[Decision]:
+    """Return the decisions whose own column, or whose turn's, holds one of `values`."""
+    if not bulk.has_rows(connection, Decisions):
+        return []
+    query = select_decisions().where(*conditions)
+    return list(starmap(Decision, bulk.rows_in(connection, query, key, values)))
+
+
+def entries_in(
+    connection: sa.Connection, key: bulk.Key, values: Iterable[Any], *conditions: bulk.Condition
+) -> list[Entry]:
+    """Return the entries whose own column, or whose turn's, holds one of `values`."""
+    if not bulk.has_rows(connection, Entries):
+        return []
+    query = select_entries().where(*conditions)
+    return list(starmap(Entry, bulk.rows_in(connection, query, key, values)))
+
+
+def entries_made_in(
+    connection: sa.Connection, commit_ids: Collection[str], *conditions: bulk.Condition
+) -> list[Entry]:
+    """Return these transactions' entries, even those that have been superseded."""
+    query = select_with_turn(Entry, Entries).where(*conditions)
+    return list(starmap(Entry, bulk.rows_in(connection, query, Turns.commit_id, commit_ids)))
+
+
+def open_registrations(connection: sa.Connection) -> list[Entry]:
+    is_open = col(Entries.registered_at).is_not(None), col(Entries.decision_id).is_(None)
+    return bulk.load(connection, Entry, select_entries().where(*is_open))
+
+
+def add(
+    connection: sa.Connection,
+    turns: Sequence[Turn],
+    batches: Sequence[Batch] = (),
+    entries: Sequence[Entry] = (),
+    decisions: Sequence[Decision] = (),
+) -> None:
+    """Append some turns with all that they made, and owe the warehouse what that changes."""
+    if not turns:
+        return
+    now = turns[0].at
+    replaced = {
+        "registrations": entries_in(
+            connection, Entries.registration_id, (entry.registration_id for entry in entries)
+        ),
+    }
+    bulk.store(connection, Turns, turns)
+    made: dict[str, Sequence[Any]] = {
+        "batches": batches,
+        "registrations": entries,
+        "decisions": decisions,
+    }
+    for name, records in made.items():
+        bulk.store(connection, _MADE[name], records)
+        run_ids = {record.run_id for record in (*records, *replaced.get(name, ()))}
+        outbox.owe_warehouse(connection, name, run_ids, now)
+    outbox.owe_warehouse(connection, outbox.UNPUBLISHED, {turn.run_id for turn in turns}, now)
+
+
+def save_rules(connection: sa.Connection, texts: Mapping[str, str]) -> None:
+    """Keep each of these sets of rules, by its id. Two shards may both bring the same."""
+    for rules_id in sorted(texts.keys() - bulk.stored_keys(connection, RuleSets.rules_id, texts)):
+        try:
+            with connection.begin_nested():
+                row = {"rules_id": rules_id, "rules": texts[rules_id]}
+                connection.execute(RuleSets.__table__.insert(), row)
+        except sa.exc.IntegrityError:
+            continue
+
+
+def stored_rules(connection: sa.Connection) -> dict[str, str]:
+    query = sa.select(col(RuleSets.rules_id), col(RuleSets.rules))
+    return dict(connection.execute(query).tuples().all())
+
+
+def of_families(connection: sa.Connection, families: Iterable[str]) -> list[Turn]:
+    """Oldest first."""
+    return sorted(bulk.load_in(connection, Turn, Turns.family, families), key=lambda t: t.tick)
+
+
+def families_with_turns(connection: sa.Connection) -> list[str]:
+    return sorted(connection.scalars(sa.select(col(Turns.family)).distinct()))
+
+
+def of_run(connection: sa.Connection, run_id: str) -> list[Turn]:
+    return bulk.load_in(connection, Turn, Turns.run_id, [run_id])
+
+
+def made_by(
+    connection: sa.Connection, families: Collection[str]
+) -> tuple[list[Batch], list[Entry], list[Decision]]:
+    """Return all that these families' turns have made, even what has been superseded."""
+
+    def load(kind: Any, table: Any) -> list[Any]:
+        query = select_with_turn(kind, table)
+        return list(starmap(kind, bulk.rows_in(connection, query, table.family, families)))
+
+    return load(Batch, Batches), load(Entry, Entries), load(Decision, Decisions)
+
+
+def remove(connection: sa.Connection, turns: Sequence[Turn], now: datetime) -> None:
+    """Delete turns with all that they made. What that had superseded stands again."""
+    if not turns:
+        return
+    names = [{"its_family": turn.family, "its_tick": turn.tick} for turn in turns]
+    ticks: list[Any] = [Batches.turn, Entries.turn, Decisions.turn, Turns.tick]
+    for tick in ticks:
+        table = tick.class_
+        is_its = col(table.family) == sa.bindparam("its_family"), tick == sa.bindparam("its_tick")
+        connection.execute(table.__table__.delete().where(*is_its), names)
+    for name in (*_MADE, outbox.UNPUBLISHED):
+        outbox.owe_warehouse(connection, name, {turn.run_id for turn in turns}, now)
+
+
+def last_deciding_run(connection: sa.Connection, family: str | None) -> str | None:
+    """Return the run that last closed a window."""
+    is_night = col(Turns.kind).in_([TurnKind.NIGHT.value, TurnKind.MIGRATED.value])
+    query = sa.select(col(Turns.run_id)).where(is_night).order_by(col(Turns.tick).desc()).limit(1)
+    run_id: str | None = connection.scalar(
+        query.where(col(Turns.family) == family) if family else query
+    )
+    return run_id
+
+
+def last_times(
+    connection: sa.Connection, families: Iterable[str], latest: datetime
+) -> dict[str, datetime]:
+    """Return the time, as `--as-of` gave it, of each family's last registration or decision.
+
+    One after `latest` was a slip, and must not lock the family until then.
+    """
+    query = sa.select(col(Turns.family), sa.func.max(col(Turns.as_of)))
+    query = query.where(col(Turns.as_of) <= latest, col(Turns.kind) != TurnKind.RESTART.value)
+    rows = bulk.rows_in(connection, query.group_by(col(Turns.family)), Turns.family, families)
+    return {row[0]: row[1] for row in rows}

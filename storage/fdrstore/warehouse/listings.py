@@ -1,0 +1,108 @@
+"""Listing the ledger's decisions and standings, in the warehouse's columns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
+
+import sqlalchemy as sa
+
+from fdrstore import bulk
+from fdrstore.bulk import Condition, Record
+from fdrstore.dialects import dialect_of
+from fdrstore.ledger.tables import Standings
+from fdrstore.warehouse.exports import select_exported
+from fdrstore.warehouse.layout import SOURCES
+
+_ACTED_ON = ("ship", "roll_back", "review")
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Which rows to list. `teams` are the spellings of one team."""
+
+    family: str | None = None
+    teams: Sequence[str] | None = None
+    verdict: str | None = None
+    discoveries: bool = False
+    near_misses: bool = False
+    latest: int | None = None
+
+
+def listed_decisions(
+    connection: sa.Connection, wanted: Wanted, run_id: str | None = None
+) -> tuple[int, Iterator[Record]]:
+    """Return how many decisions match, and all or the latest of them, in order of testing."""
+    column = SOURCES["decisions"].selected_columns
+    conditions = _conditions(column, wanted)
+    if run_id:
+        conditions.append(column.run_id == run_id)
+    if wanted.discoveries:
+        conditions.append(column.discovery)
+    if wanted.near_misses:
+        is_gain = (column.effect > 0) == column.higher_is_better
+        is_small = column.given_p <= column.alpha
+        conditions += column.verdict == "inconclusive", column.aim == "win", is_small
+        conditions.append(column.effect.is_(None) | is_gain)
+    newest = column.window_start.desc(), column.family, column.epoch.desc(), column.sequence.desc()
+    order = "family", "epoch", "sequence"
+    return _listed(connection, "decisions", conditions, order, newest, wanted.latest)
+
+
+def listed_standings(
+    connection: sa.Connection, wanted: Wanted, *, only_open: bool
+) -> tuple[int, Iterator[Record]]:
+    """Likewise, by name. The latest are those with no evidence yet, and then the newest."""
+    column = SOURCES["experiments"].selected_columns
+    conditions = _conditions(column, wanted)
+    if only_open:
+        conditions.append(column.is_open)
+    if wanted.discoveries:
+        conditions.append(column.verdict.in_(_ACTED_ON))
+    if wanted.near_misses:
+        conditions.append(column.reason_code == "near_miss")
+    newest = (
+        column.evidence_at.desc().nulls_first(),
+        column.family.desc(),
+        column.experiment_id.desc(),
+    )
+    order = "family", "experiment_id"
+    return _listed(connection, "experiments", conditions, order, newest, wanted.latest)
+
+
+def names_in_use(connection: sa.Connection, kind: str) -> list[str]:
+    """Return each spelling of a `family` or a `team` that has an experiment."""
+    return list(connection.scalars(sa.select(Standings.__table__.c[kind]).distinct()))
+
+
+def _conditions(column: Any, wanted: Wanted) -> list[Condition]:
+    conditions = []
+    if wanted.family is not None:
+        conditions.append(column.family == wanted.family)
+    if wanted.teams is not None:
+        conditions.append(column.team.in_(wanted.teams))
+    if wanted.verdict:
+        conditions.append(column.verdict == wanted.verdict)
+    return conditions
+
+
+def _listed(
+    connection: sa.Connection,
+    table: str,
+    conditions: list[Condition],
+    order: Sequence[str],
+    newest_first: Sequence[Any],
+    latest: int | None,
+) -> tuple[int, Iterator[Record]]:
+    source, query = SOURCES[table], select_exported(table).where(*conditions)
+    counting = source.with_only_columns(sa.func.count(), maintain_column_froms=True)
+    total = connection.scalar(counting.where(*conditions)) or 0
+    if latest is not None and latest < total:
+        found = bulk.stream(connection, query.order_by(*newest_first).limit(latest))
+        return total, iter(sorted(found, key=itemgetter(*order)))
+    collation = dialect_of(connection).code_point_collation
+    columns = (source.selected_columns[name] for name in order)
+    in_order = (
+        c.collate(collation) if collation and isinstance(c.type, sa.String) else c for c in columns
+    )
+    return total, bulk.stream(connection, query.order_by(*in_order))
