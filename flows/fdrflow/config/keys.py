@@ -365,6 +365,22 @@ class WarehouseSection(Section):
         return self
 
 
+class ReportSection(Section):
+    """Where each night writes the report, and where people open it."""
+
+    path: Annotated[str, Field(min_length=1)] | None = None
+    url: str | None = None
+
+    @field_validator("url")
+    @classmethod
+    def _opens_in_a_browser(cls, url: str) -> str:
+        if not re.fullmatch(r"(https?|file)://[^\s<>|\"]+", url):
+            raise ValueError(
+                'should be like "https://wiki.example.com/experiments.html", with %20 for a space'
+            )
+        return url
+
+
 class Limits(Section):
     file_bytes: Count = 2**30
     rows: Count = 10_000_000
@@ -388,6 +404,7 @@ class Config(Section):
     allow_new_families: bool = False
     sources: list[Source] = []
     warehouse: WarehouseSection = WarehouseSection()
+    report: ReportSection = ReportSection()
     defaults: Family = Family()
     families: dict[str, Family] = {}
     metrics: dict[str, Metric] = {}
