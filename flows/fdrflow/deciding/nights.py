@@ -11,10 +11,11 @@ from datetime import datetime, timedelta
 from operator import itemgetter
 
 from fdrcore import REJECT_NOTHING
+from fdrcore.day_shares import EffectPrior
 from fdrcore.step_down import DAYS_TO_SETTLE, Start
 from fdrflow.deciding import entries
 from fdrflow.deciding.budget import Budget, Test, Tested, in_days, usual_batch_size
-from fdrflow.deciding.tally import Tally
+from fdrflow.deciding.tally import Tally, last_looks_of
 from fdrflow.deciding.verdict import UNTESTED, Judged, decision_on
 from fdrflow.deciding.windows import Window, window_of
 from fdrflow.model.case import Case
@@ -60,6 +61,11 @@ class FamilyState:
         self._has_spent = False
         if self._settings.register:
             self._hold_unregistered()
+
+    @property
+    def prior(self) -> EffectPrior | None:
+        """Its true effects as its history shows them, on which stated chances rest."""
+        return Tally(**self.epoch.tally).prior
 
     def threshold_of(self, experiment: Experiment) -> float | None:
         """Return the threshold at which an experiment may still ship on a later look, if any."""
@@ -296,6 +302,7 @@ class FamilyState:
         epoch, outcome, turn = self.epoch, self._outcome, self._turn
         epoch.batches += 1
         tests, discoveries, rows = epoch.tests, epoch.discoveries, []
+        last_looks: list[list[float]] = []
         for found in judged:
             decision, row = decision_on(found, turn, window)
             experiment, through = found.experiment, epoch.decided_through
@@ -306,6 +313,7 @@ class FamilyState:
             else:
                 decision.sequence = epoch.tests = epoch.tests + 1
                 rows += [row] if row else []
+                last_looks += last_looks_of(experiment.design, found.case)
             decision.batch = epoch.batches
             decision.late = (
                 bool(through and decision.completed_at < through) and not experiment.design.plan
@@ -314,7 +322,7 @@ class FamilyState:
             experiment.decision = outcome.decisions[decision.decision_id] = decision
             if experiment.entry:
                 self._keep(experiment, entries.closed(experiment, decision))
-        epoch.tally = Tally(**epoch.tally).after(rows)._asdict()
+        epoch.tally = Tally(**epoch.tally).after(rows, last_looks)._asdict()
         counts = epoch.tests - tests, epoch.discoveries - discoveries
         place = epoch.family, epoch.epoch, epoch.batches, turn.tick, window.start
         budget = self._budget.procedure.budget

@@ -70,6 +70,7 @@ def _derived(
     job: Job, stamp: Stamp, states: Sequence[FamilyState]
 ) -> Iterator[tuple[Experiment, Standing]]:
     for state in states:
+        prior = state.prior
         for experiment in state.experiments:
             decision = experiment.decision
             standing = standing_of(
@@ -78,6 +79,7 @@ def _derived(
                 job.as_of,
                 is_just_decided=decision is not None and decision.commit_id == stamp.commit_id,
                 delay=_UNREAD if experiment.decision_id in state.delayed else None,
+                prior=prior,
             )
             if standing:
                 yield experiment, standing

@@ -13,7 +13,7 @@ from fdrflow.model.looks import Look, margin_for
 from fdrflow.model.names import name_key
 from fdrflow.model.notices import Kind
 from fdrflow.model.reasons import Code, Reason, because
-from fdrflow.model.records import Fact, Standing
+from fdrflow.model.records import WIN, Fact, Standing
 from fdrflow.model.sentences import change, lift, metric_name, movement
 from fdrflow.model.wording import counted, labelled
 
@@ -30,7 +30,11 @@ class _Prospect(NamedTuple):
 
 
 def describe(
-    standing: Standing, experiment: Experiment, threshold: float | None, as_of: datetime
+    standing: Standing,
+    experiment: Experiment,
+    threshold: float | None,
+    as_of: datetime,
+    prior: day_shares.EffectPrior | None,
 ) -> None:
     """Fill in the standing of a running experiment that has a look."""
     look, plan = experiment.looks[-1], experiment.design.plan
@@ -43,7 +47,7 @@ def describe(
     _show(standing, best.row)
     standing.day, standing.evidence_at, standing.threshold = day, look.at, threshold
     if threshold and best.z is not None and not best.is_harmed and not look.problems:
-        _forecast(standing, experiment, best, threshold / case.count, until)
+        _forecast(standing, experiment, best, threshold / case.count, until, prior)
 
     arm = f" in {labelled('arm', best.row.variant)}" if len(case.holds) > 1 else ""
     so_far = f"{metric_name(best.row)} {change(best.row)}{arm}"
@@ -111,7 +115,12 @@ def _promise(prospect: _Prospect) -> tuple[bool, float]:
 
 
 def _forecast(
-    standing: Standing, experiment: Experiment, best: _Prospect, threshold: float, until: int
+    standing: Standing,
+    experiment: Experiment,
+    best: _Prospect,
+    threshold: float,
+    until: int,
+    prior: day_shares.EffectPrior | None,
 ) -> None:
     """Give a standing its chance, and the effect that its next checkpoint will need."""
     plan, day = experiment.design.plan, int(standing.day or 0)
@@ -119,7 +128,13 @@ def _forecast(
     if not day:
         return
     standing.chance_to_ship = day_shares.chance_to_ship(
-        best.z, day, plan.days, plan.min_days, plan.extend, threshold
+        best.z,
+        day,
+        plan.days,
+        plan.min_days,
+        plan.extend,
+        threshold,
+        prior if standing.aim == WIN else None,
     )
     found = estimate(best.row, relative=best.row.relative_effect is not None)
     if found and not experiment.aims_at_no_harm:

@@ -385,7 +385,7 @@ class Epoch:
     next_threshold: float | None = None
     budget: float | None = None
     stopped: str | None = None
-    tally: dict[str, float] = field(default_factory=dict)
+    tally: dict[str, Any] = field(default_factory=dict)
     is_signed: bool = False
     """Whether it has tested a result with a direction, and so takes one-sided p-values."""
     metrics: dict[str, bool] = field(default_factory=dict)

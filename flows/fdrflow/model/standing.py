@@ -2,6 +2,7 @@
 
 from datetime import datetime
 
+from fdrcore.day_shares import EffectPrior
 from fdrflow.model import advice
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.names import derive_id
@@ -24,11 +25,12 @@ def standing_of(
     *,
     is_just_decided: bool = False,
     delay: Reason | None = None,
+    prior: EffectPrior | None = None,
 ) -> Standing | None:
     """Return an experiment's standing, or None if its facts make no experiment.
 
     `threshold` is the one at which it can still ship, if it can. `delay` is why tonight's turn
-    passed over it.
+    passed over it, and `prior` is its family's own, if it has one.
     """
     current, decision, looks = experiment.current, experiment.decision, experiment.looks
     facts = (*current.rows, *current.unusable, *current.commands)
@@ -58,7 +60,7 @@ def standing_of(
             standing, experiment, decision, () if is_settled else against(experiment, decision)
         )
     elif looks and not (experiment.is_over(looks[-1]) or experiment.is_withdrawn):
-        advice.describe(standing, experiment, threshold, as_of)
+        advice.describe(standing, experiment, threshold, as_of, prior)
     else:
         _undecided(standing, experiment, threshold, as_of, delay)
     return standing
