@@ -150,9 +150,40 @@ def _team_summary(decisions: sa.Table) -> View:
     # Lowered before it is grouped: BigQuery would read the `team` in GROUP BY as the new name.
     counted = ("family", "discovery", "p_value", "alpha", "claims", "aim", "verdict", "decided_at")
     team = sa.func.lower(decisions.c.team).label("team")
-    named = sa.select(team, *(decisions.c[name] for name in counted)).subquery("named")
+    columns = team, *(decisions.c[name] for name in counted)
+    named = select_spending(decisions).add_columns(*columns).subquery("named")
     keys = (named.c.team, named.c.family)
-    return sa.select(*keys, *_totals(named)).group_by(*keys)
+    sums = (sa.func.sum(named.c[name], type_=sa.Double).label(name) for name in ("spent", "earned"))
+    return sa.select(*keys, *_totals(named), *sums).group_by(*keys)
+
+
+def select_spending(decisions: sa.FromClause) -> View:
+    """Select what each decision `spent` and `earned` under step-down investing.
+
+    Other procedures keep no account for each test, so both are null under those.
+    """
+    decided = decisions.c
+    has_direction = (decided.claims > 0) & (decided.p_value < 1)
+    epochs = decided.family, decided.epoch
+    first = sa.select(*epochs, sa.func.min(decided.batch).label("since")).where(has_direction)
+    signed = first.group_by(*epochs).subquery("with_direction")
+    is_its_epoch = (signed.c.family == decided.family) & (signed.c.epoch == decided.epoch)
+    # Among results with a direction, a bare p-value pays as a miss.
+    may_earn = (decided.claims > 0) | signed.c.since.is_(None) | (decided.batch < signed.c.since)
+    earns = (decided.discovery == sa.true()) & may_earn
+    odds = decided.threshold / (1 - decided.threshold)
+    is_investing = decided.procedure == "step-down-investing"
+    spent = sa.case(
+        (decided.threshold <= 0, 0),
+        (earns & (decided.claims > 1), odds - odds / decided.claims),
+        (earns, 0),
+        else_=odds,
+    )
+    earned = sa.case((earns, decided.alpha), else_=0)
+    return sa.select(
+        sa.case((is_investing, spent)).label("spent"),
+        sa.case((is_investing, earned)).label("earned"),
+    ).select_from(decisions.outerjoin(signed, is_its_epoch))
 
 
 def is_significant(decisions: sa.FromClause) -> sa.ColumnElement[bool]:

@@ -12,7 +12,7 @@ from fdrstore.bulk import Condition, Record
 from fdrstore.dialects import dialect_of
 from fdrstore.ledger.tables import Standings
 from fdrstore.warehouse.exports import select_exported
-from fdrstore.warehouse.layout import SOURCES
+from fdrstore.warehouse.layout import SOURCES, select_spending
 
 _ACTED_ON = ("ship", "roll_back", "review")
 
@@ -73,6 +73,35 @@ def listed_standings(
 def names_in_use(connection: sa.Connection, kind: str) -> list[str]:
     """Return each spelling of a `family` or a `team` that has an experiment."""
     return list(connection.scalars(sa.select(Standings.__table__.c[kind]).distinct()))
+
+
+@dataclass
+class Spending:
+    """What one team's decisions took from one family's budget, and gave back, over all epochs."""
+
+    family: str
+    team: str
+    """In lower case, and empty where none was given."""
+    tests: int = 0
+    spent: float = 0.0
+    earned: float = 0.0
+
+
+def spending_by_team(connection: sa.Connection, family: str | None = None) -> list[Spending]:
+    """Return the figures of `fdr_team_summary` under step-down investing, by family and team."""
+    source = SOURCES["decisions"]
+    decisions = source.where(*_conditions(source.selected_columns, Wanted(family))).subquery()
+    each = select_spending(decisions).add_columns(decisions.c.family, decisions.c.team).subquery()
+    keys, sums = (each.c.family, each.c.team), map(sa.func.sum, (each.c.spent, each.c.earned))
+    query = sa.select(*keys, sa.func.count(), *sums).where(each.c.spent.is_not(None))
+    found: dict[tuple[str, str], Spending] = {}
+    for name, team, tests, spent, earned in connection.execute(query.group_by(*keys)):
+        # SQLite would put only ASCII in lower case.
+        total = found.setdefault((name, team.lower()), Spending(name, team.lower()))
+        total.tests += tests
+        total.spent += float(spent)
+        total.earned += float(earned)
+    return [found[names] for names in sorted(found)]
 
 
 def _conditions(column: Any, wanted: Wanted) -> list[Condition]:
