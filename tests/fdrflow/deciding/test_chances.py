@@ -12,12 +12,12 @@ from tests.support.engine import Family, look
 @pytest.mark.parametrize(("past", "z"), [(49, 0.0), (50, 0.0), (50, 3.0)])
 def test_a_chance_follows_the_last_looks_of_fifty_claims_or_more(past, z):
     family = Family()
-    family.night(7, [look(f"e{n}", 7, z=z + n / 1000) for n in range(past)])
-    ended = [look(f"e{n}", 8, z=z + n / 1000, is_final=True) for n in range(past)]
+    family.night(7, [look(f"e{n}", 7, z=z + (n - 25) / 100) for n in range(past)])
+    ended = [look(f"e{n}", 8, z=z + (n - 25) / 100, is_final=True) for n in range(past)]
     family.night(8, ended)
     standing = family.night(22, [look("next", 22, z=2.0, start=8)])["next"]
 
-    prior = day_shares.fit_prior([round(z + n / 1000, 2) for n in range(past)], [0.57] * past)
+    prior = day_shares.fit_prior([round(z + (n - 25) / 100, 2) for n in range(past)], [0.57] * past)
     usual, own = (
         day_shares.chance_to_ship(2.0, 14, 14, 7, True, standing.threshold, given)
         for given in (None, prior)
