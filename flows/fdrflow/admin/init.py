@@ -52,7 +52,6 @@ _NO_METRICS = """\
 # [metrics.load_ms]                   # If the rows come to name their metrics
 # role = "guardrail"
 # higher_is_better = false"""
-_UNIT = 'unit = "experiment"                   # One verdict for each experiment\n'
 _PLAN = "planned_days = 14                   # For rows that have a start and no planned end"
 _MOST_METRICS = 50
 
@@ -70,7 +69,7 @@ class Started:
 
 def start_with_sample(folder: Path) -> Started:
     config, sample = _new_config(folder), folder / "inbox" / "synthetic.csv"
-    files = {config: _configuration(_SAMPLE_SOURCE, _SAMPLE_METRICS, "day", _UNIT + _PLAN)}
+    files = {config: _configuration(_SAMPLE_SOURCE, _SAMPLE_METRICS, "day", _PLAN)}
     # Made-up rows must not be mixed in with real ones.
     if not any(sample.parent.glob("*")):
         files[sample] = sample_csv(datetime.now(UTC).date())
@@ -103,7 +102,7 @@ def start_from_platform(folder: Path, platform: str) -> Started:
     source = Template(_PLATFORM_SOURCE).substitute(
         platform=platform, address=APIS[platform], key=f"${{{variable}}}"
     )
-    _write({config: _configuration(source, _PLATFORM_METRICS, "day", f"{_UNIT}# {_PLAN}")})
+    _write({config: _configuration(source, _PLATFORM_METRICS, "day", f"# {_PLAN}")})
     doubts = [
         f"Its key. Put one that may read experiments in the environment, as {variable}",
         "Which families you want. A tag or a project that is declared under [families] is one",
