@@ -22,11 +22,10 @@ from fdrflow.night import RunListener, listened_to_by
 from fdrflow.reports import listings, status
 
 # P from fdrflow.reports.explain import explain
-# P from fdrflow.studies import backtest as backtesting
+from fdrflow.studies import backtest as backtesting
 from fdrflow.studies import one_file
-
-# P from fdrflow.studies.backtest import Comparison
-# P from fdrflow.studies.lineup import lineups_for
+from fdrflow.studies.comparison import Comparison
+from fdrflow.studies.lineup import lineups_for
 from fdrstore.bulk import Record
 
 _OF_A_HELD_ROW = ("source", "position", "experiment_id", "reason")

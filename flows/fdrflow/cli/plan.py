@@ -170,7 +170,7 @@ def _meaning(outlook: "Outlook", *, sized: bool) -> Iterator[str]:
         yield f"The threshold holds in a batch of {outlook.batch_size:,}, with no help from others."
     else:
         yield "The threshold is that of the next test; each later one gets its own."
-    waiting = f", and {counted(outlook.waiting, 'row is', 'rows are')} waiting"
+    waiting = f", and {counted(outlook.waiting, 'experiment is', 'experiments are')} waiting"
     yield f"It moves with every decision{waiting if outlook.waiting else ''}, so leave a margin."
     if procedure.takes_e_values:
         yield f"A discovery needs an e-value of {math.ceil(1 / terms.threshold):,} or more."

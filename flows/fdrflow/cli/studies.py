@@ -33,11 +33,11 @@ _MOST_REASONS = 20
 
 _BACKTEST_TABLE = (
     "procedure",
-    "discoveries",
     "wins",
+    "real_wins",
+    "false_wins",
+    "traffic",
     "largest_p",
-    "min_threshold",
-    "max_threshold",
     "guarantee",
 )
 
@@ -70,7 +70,7 @@ def decide(
     if len({standing.family for standing in standings}) == 1:
         shown = shown[1:]
     listing(decided.rows(), DECIDED_COLUMNS, form, table_columns=shown)
-    verdicts = sorted(Counter(one.verdict for one in standings).items())
+    verdicts = sorted(Counter(standing.verdict for standing in standings).items())
     say(
         f"{settings.procedure} at alpha {settings.alpha:g}: {counted(len(standings), 'experiment')}"
         f", {', '.join(f'{number:,} {verdict}' for verdict, number in verdicts)}."
@@ -90,7 +90,7 @@ def _project(path: Path | None, *, needed: bool) -> "Config | None":
             raise UsageError(f"{error}{'' if path else ', or name a FILE'}") from None
         say(f"Warning: {DEFAULT_CONFIG} was not used, so its guardrails are tested too: {error}")
         return None
-    say(f"Note: the metrics, the unit and how to read come from {path or DEFAULT_CONFIG}.")
+    say(f"Note: the metrics, the plans and how to read come from {path or DEFAULT_CONFIG}.")
     return project
 
 
@@ -131,10 +131,10 @@ def backtest(
     form: FormatOption = Format.TABLE,
     config: Annotated[
         Path | None,
-        typer.Option(help="Take its metrics, sources and unit; fdrflow.toml, if there is one."),
+        typer.Option(help="Take its metrics, sources and plans; fdrflow.toml, if there is one."),
     ] = None,
 ) -> None:
-    """Compare procedures on past results, beside uncorrected tests and offline BH."""
+    """Compare real wins, false ships and traffic with p ≤ 0.05, on past results."""
     from fdrflow.studies.backtest import backtest
     from fdrflow.studies.lineup import lineups_for
 
@@ -144,20 +144,22 @@ def backtest(
     with progress() as step:
         found = backtest(file, lineups, step)
     report_reading(found.reading)
+    say("\n".join([*found.estimates, ""]))
     rows = [asdict(row) for row in found.rows]
     if form is Format.TABLE:
         for row in rows:
             row["guarantee"] = ", ".join(filter(None, (row["guarantee"], row["dependence"])))
+            for column in ("real_wins", "false_wins"):
+                row[column] = None if row[column] is None else f"{row[column]:,.1f}"
     sizes = {row.family: row.hypotheses for row in found.rows}
     compared = dict.fromkeys(f"{row.alpha:g}" for row in found.rows)
     keys = ["family"] * (len(sizes) > 1) + ["alpha"] * (len(compared) > 1)
     listing(rows, list(rows[0]), form, table_columns=(*keys, *_BACKTEST_TABLE))
-    say("\n".join(["", *found.estimates, ""]))
     say(
-        f"{counted(sum(sizes.values()), 'hypothesis', 'hypotheses')} in "
+        f"{counted(sum(sizes.values()), 'experiment')} in "
         f"{counted(len(sizes), 'family', 'families')}, at alpha {', '.join(compared)}. "
         "Nothing was stored.\n"
-        "A win is a discovery that is not known to be for the worse.\n"
+        "uncorrected ships the best arm at the planned end, whatever the guardrails say.\n"
         "offline-bh needs every result at once. For a guarantee's conditions: "
         "fdrflow procedures NAME\n"
         "Choose for future experiments: picking the best row for these ones has no guarantee."
@@ -268,7 +270,7 @@ def procedures(
     import fdrcore
 
     try:
-        rows = [_described(one) for one in ([name] if name else fdrcore.names())]
+        rows = [_described(each) for each in ([name] if name else fdrcore.names())]
     except ValueError as error:
         raise UsageError(str(error)) from None
     if form is not Format.TABLE:

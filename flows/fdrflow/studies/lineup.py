@@ -14,7 +14,7 @@ from fdrflow.model.wording import suggestion
 from fdrstore.sources.listing import is_url
 
 _S = TypeVar("_S", bound=Section)
-_PLAN = {"planned_days", "min_days"}
+_PLAN = {"planned_days", "min_days", "extend"}
 
 
 class Promise(NamedTuple):
@@ -51,14 +51,14 @@ def configs_for(names: Iterable[str], settings: Mapping[str, object]) -> dict[st
         raise UsageError("name the procedures with --procedure, or from Python with procedures=[…]")
     parameters = parameter_names()
     for key in parameters & settings.keys():
-        if not any(key in theirs for theirs in taken.values()):
+        if not any(key in own for own in taken.values()):
             raise UsageError(f"{key} is no parameter of {' or '.join(taken)}")
     return {
         name: config_for(
-            {key: value for key, value in settings.items() if key not in parameters - theirs}
+            {key: value for key, value in settings.items() if key not in parameters - own}
             | {"procedure": name}
         )
-        for name, theirs in taken.items()
+        for name, own in taken.items()
     }
 
 
@@ -70,11 +70,8 @@ def lineups_for(
 ) -> list[dict[str, Config]]:
     """Return `configs_for` at each value of `alpha`, which here may be a list.
 
-    A `project` gives its metrics, unit and plans, and its sources or the one for `file`.
+    A `project` gives its metrics and plans, and its sources or the one for `file`.
     """
-    if project and settings.keys().isdisjoint(("unit", "combine", "directions")):
-        units = {project.family_setting(name, "unit") for name in project.families or [""]}
-        settings = {**settings, "unit": "experiment" if "experiment" in units else None}
     given = settings.get("alpha")
     given = given.tolist() if hasattr(given, "tolist") else given
     alphas = list(given) if isinstance(given, list | tuple) else [given]
@@ -85,7 +82,10 @@ def lineups_for(
     if project is None:
         return lineups
     sources = _sources(project, file)
-    return [{name: _within(project, sources, one) for name, one in c.items()} for c in lineups]
+    return [
+        {name: _within(project, sources, config) for name, config in lineup.items()}
+        for lineup in lineups
+    ]
 
 
 def _sources(project: Config, file: Path | None) -> list[Source]:
@@ -105,7 +105,9 @@ def _sources(project: Config, file: Path | None) -> list[Source]:
         )
 
     own = min(
-        filter(reads, project.sources), key=lambda one: not one.path, default=Source(name=RESULTS)
+        filter(reads, project.sources),
+        key=lambda source: not source.path,
+        default=Source(name=RESULTS),
     )
     return [own.model_copy(update={"name": RESULTS, "path": None})]
 
@@ -118,24 +120,26 @@ def _within(project: Config, sources: list[Source], config: Config) -> Config:
         return base.model_copy(update={key: getattr(given, key) for key in keys})
 
     metrics = {
-        name: over(project.metrics.get(name, one), one) for name, one in config.metrics.items()
+        name: over(project.metrics.get(name, given), given)
+        for name, given in config.metrics.items()
     }
-    plans = {name: _plan_of(one) for name, one in project.families.items()}
+    # A family keeps its own metrics, and its plan unless the options give one.
+    kept = {"metrics"} if _PLAN & config.defaults.model_fields_set else {"metrics", *_PLAN}
     return project.model_copy(
         update={
             "sources": [over(source, config.sources[0]) for source in sources],
             "metrics": project.metrics | metrics,
             "timezone": config.timezone or project.timezone,
             "limits": over(project.limits, config.limits),
-            "defaults": over(_plan_of(project.defaults), config.defaults),
-            "families": {} if _PLAN & config.defaults.model_fields_set else plans,
+            "defaults": over(_part_of(project.defaults, _PLAN), config.defaults),
+            "families": {name: _part_of(family, kept) for name, family in project.families.items()},
             "allow_new_families": True,
         }
     )
 
 
-def _plan_of(family: Family) -> Family:
-    return Family(**family.model_dump(include=_PLAN, exclude_none=True))
+def _part_of(family: Family, keys: set[str]) -> Family:
+    return Family().model_copy(update={key: getattr(family, key) for key in keys})
 
 
 def procedures_for(names: Iterable[str], settings: Mapping[str, object]) -> list[fdrcore.Procedure]:

@@ -184,7 +184,7 @@ def _pull(job: Job, name: str) -> Pull:
     if pulled.failures:
         text = "\n".join(pulled.failures)
         how = "as a keyword" if name == _FRAME else "with --set KEY=VALUE"
-        mendable = any(isinstance(one, SettingNeededError) for one in pulled.refusals)
+        mendable = any(isinstance(error, SettingNeededError) for error in pulled.refusals)
         raise UsageError(f"{text} (here, {how})" if mendable and name != _PROJECT else text)
     if not any(unit.rows for unit in pulled.units):
         raise UsageError(f"{name} has no rows")
@@ -256,7 +256,7 @@ def _with_overlaps(intake: Intake, settings: Settings, names: list[str], rows: l
     try:  # Only the procedure knows which positions it can take.
         Budget(settings).test([Test(1.0)] * len(rows), overlaps=overlaps)
     except ValueError as error:
-        raise UsageError(str(error)) from None
+        raise UsageError(f"{intake.name}: {error}") from None
     return _UNDATED_WINDOW._replace(overlaps=overlaps)
 
 

@@ -7,15 +7,16 @@ from datetime import UTC, datetime
 import fdrcore
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import settings_for
-from fdrflow.deciding.budget import Budget, trouble
+from fdrflow.config.settings import rules_for, settings_for
+from fdrflow.deciding.budget import Budget, usual_batch_size
+from fdrflow.deciding.guarantee import trouble
 from fdrflow.model.errors import FamilyError, UsageError
 from fdrflow.model.names import stored_name
-from fdrflow.model.records import Epoch
-from fdrflow.model.settings import Settings
+from fdrflow.model.records import Epoch, Stage
+from fdrflow.model.rules import Settings
 from fdrflow.model.wording import storable, suggestion
 from fdrflow.studies.sizing import Size, Target, Terms, Watching, size_for
-from fdrstore.ledger import families
+from fdrstore.ledger import families, standings
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,17 @@ def outlook_for(config: Config, name: str, batch_size: int | None, comparisons: 
         if not epoch.settings:
             raise UsageError(f"{family}: {error}") from None
         settings, blocked = Settings(**epoch.settings), str(error)
-    budget = Budget.of(epoch, settings)
-    procedure = budget.gains
-    batch_size = batch_size or budget.usual_batch_size(epoch.batches)
-    threshold = settings.for_one_comparison(procedure.next_threshold(batch_size), comparisons)
-    found = trouble(replace(epoch, next_threshold=threshold, stopped=procedure.stopped))
+    budget = Budget(settings, epoch)
+    procedure, rules = budget.procedure, rules_for(config, family, settings)
+    batch_size = batch_size or usual_batch_size(epoch)
+    whole = budget.next_threshold(batch_size)
+    found = trouble(replace(epoch, next_threshold=whole, stopped=procedure.stopped))
+    threshold = settings.for_one_comparison(whole, comparisons)
+    if procedure.tests and not budget.is_signed and whole > 0:
+        threshold = whole / comparisons  # Bare p-values are tested as they are given.
     watching = None
-    if isinstance(procedure, fdrcore.StepDownInvesting):
-        watching = Watching(math.ceil(config.min_days(family)), extend=True)
+    if settings.takes_deposits:
+        watching = Watching(math.ceil(rules.min_days), rules.extend)
     terms = Terms(threshold, procedure.alpha, settings.alternative, watching)
     warning = found.text if found else None
     return Outlook(family, procedure, batch_size, terms, waiting, blocked, warning)
@@ -70,10 +74,11 @@ def size_in(outlook: Outlook, target: Target, daily_users_per_arm: float | None)
 
 
 def _read(config: Config, family: str) -> tuple[Epoch, int]:
-    """Return the family's epoch, a blank one if it has none, and its number of waiting rows."""
+    """Return the family's epoch, a blank one if it has none, and its waiting experiments."""
     with open_ledger(config).read() as connection:
-        waiting = families.count_waiting(connection)
-        known = {*families.current_epochs(connection), *waiting, *config.families}
+        waiting = standings.count_pending(connection, Stage.WAITING)
+        known = {*families.current_epochs(connection), *config.families}
+        known |= standings.count_pending(connection).keys()
         epoch = families.epochs_with_state(connection, [family]).get(family)
     if not config.families:
         known |= {stored_name(source.family or "default") for source in config.sources}

@@ -1,98 +1,106 @@
-"""What following a history's experiments as they ran would have saved."""
+"""What following the daily advice would have done to a history's experiments."""
 
 from collections import Counter
-from collections.abc import Iterator
-from datetime import datetime, timedelta
+from collections.abc import Iterator, Sequence
+from copy import copy
 from typing import NamedTuple
 
-from fdrflow.deciding.step import Planned
-from fdrflow.job import Job
-from fdrflow.model.advice import advice_on
-from fdrflow.model.claims import Claims
-from fdrflow.model.looks import DAY
+from fdrflow.model.experiment import Experiment
+from fdrflow.model.looks import Look
 from fdrflow.model.names import name_key
 from fdrflow.model.notices import Kind
-from fdrflow.model.records import Experiment, Result, Watch
-from fdrflow.model.settings import Settings
-from fdrflow.model.verdicts import Evidence
+from fdrflow.model.records import Verdict
+from fdrflow.model.standing import standing_of
 from fdrflow.model.wording import counted
-from fdrstore.ledger import evidence, watches
 
-SHIP = "ship"
-_CALLS = {
-    SHIP: "shipped early",
-    Kind.STOP_HARM: "stopped for harm",
-    Kind.STOP_FUTILE: "stopped as futile",
+_ENDINGS = {
+    Verdict.SHIP.value: "shipped early",
+    Kind.STOP_HARM.value: "stopped for harm",
+    Kind.STOP_FUTILE.value: "stopped as futile",
 }
 
 
-class Call(NamedTuple):
-    """The first night on which an experiment could have been ended."""
+class Course(NamedTuple):
+    """How one watched experiment would have run, as far as the history has its looks.
 
-    family: str
-    experiment_id: str
-    kind: str | None
-    """None if it had to run its course."""
-    days_run: float
-    days_saved: float
+    Attributes:
+        ending: `ship` or the advice that would have cut it short, if any.
+        days: The days that it would have run.
+        days_run: Those that it did run.
+        days_at_alpha: Those of an uncorrected test, which ends with its plan.
+        users_spared: Those who joined a harmful arm after its alarm.
+        is_lost: Whether it shipped only because it ran on against the advice.
+    """
+
+    ending: str | None
+    days: int
+    days_run: int
+    days_at_alpha: int
     users_spared: float
-    """Those who joined a harmful arm after the alarm."""
+    is_lost: bool
 
 
-def calls(job: Job, planned: Planned) -> Iterator[Call]:
-    settings = {made.epoch.family: made.settings for made in planned.advances}
-    found = planned.decisions[
-        planned.decisions.flags("discovery") & planned.decisions.flags("is_look")
-    ]
-    shipped = dict(found.each("decision_id", "completed_at"))
-    with job.ledger.read() as connection:
-        for watch in watches.every(connection):
-            if watch.family in settings:
-                key = watch.experiment_key
-                experiment = evidence.experiments_of(connection, [key])[key]
-                experiment.looks += watches.earlier_looks(connection, [key], None)
-                yield _call(
-                    job, watch, experiment, settings[watch.family], shipped.get(watch.watch_id)
-                )
+def planned_look(experiment: Experiment) -> Look:
+    """Return the look of its planned end, or else its last."""
+    return next((look for look in experiment.looks if look.checkpoint), experiment.looks[-1])
 
 
-def lines(found: list[Call], procedure: str) -> Iterator[str]:
-    if not found:
+def course_of(experiment: Experiment) -> Course:
+    looks, decision = experiment.looks, experiment.decision
+    shipped_at = decision.completed_at if decision and decision.verdict == Verdict.SHIP else None
+    ending, end = None, looks[-1]
+    for count, look in enumerate(looks[:-1], 1):
+        is_shipped = shipped_at is not None and look.at >= shipped_at
+        if ending := Verdict.SHIP.value if is_shipped else _stop_after(experiment, count):
+            end = look
+            break
+    days = (look.day or 0 for look in (end, looks[-1], planned_look(experiment)))
+    is_lost = shipped_at is not None and end.at < shipped_at
+    return Course(ending, next(days), next(days), next(days), _users_spared(looks), is_lost)
+
+
+def traffic(courses: Sequence[Course]) -> float | None:
+    """Return their days as a ratio to those of uncorrected tests."""
+    planned = sum(course.days_at_alpha for course in courses)
+    return sum(course.days for course in courses) / planned if planned else None
+
+
+def lines(courses: Sequence[Course], procedure: str) -> Iterator[str]:
+    if not courses:
         return
-    kinds = Counter(one.kind for one in found)
-    told = ", ".join(f"{kinds[kind]:,} {words}" for kind, words in _CALLS.items())
-    saved, run = sum(one.days_saved for one in found), sum(one.days_run for one in found)
+    endings = Counter(course.ending for course in courses)
+    told = ", ".join(f"{endings[ending]:,} {words}" for ending, words in _ENDINGS.items())
+    run = sum(course.days_run for course in courses)
     yield (
-        f"Following {counted(len(found), 'experiment')} as they ran, under {procedure}: {told}. "
-        f"That would have saved {saved:,.0f} of their {run:,.0f} days."
+        f"Following {counted(len(courses), 'experiment')} as they ran, under {procedure}: {told}. "
+        f"That would have saved {run - sum(course.days for course in courses):,} of their "
+        f"{run:,} days."
     )
-    if spared := sum(one.users_spared for one in found):
+    if lost := sum(course.is_lost for course in courses):
+        yield f"  It would also have stopped {counted(lost, 'experiment')} that went on to ship."
+    if spared := sum(course.users_spared for course in courses):
         yield f"  {spared:,.0f} users would not have been exposed to an arm that did harm."
 
 
-def _call(
-    job: Job, watch: Watch, experiment: Experiment, settings: Settings, shipped_at: datetime | None
-) -> Call:
-    names, metrics = (watch.family, watch.experiment_id), job.config.metric_rules()
-    rows: list[Result] = [*experiment.looks, *experiment.copies]
-    times = sorted({row.completed_at for row in rows if (row.family, row.experiment_id) == names})
-    end = times[-1] if times else watch.started_at
-    whole = Call(*names, None, (end - watch.started_at) / DAY, 0, 0)
-    for at in times[:-1]:
-        if shipped_at and at >= shipped_at:
-            return whole._replace(kind=SHIP, days_saved=(end - at) / DAY)
-        seen = Evidence(experiment, metrics, at + timedelta(microseconds=1))
-        advice = advice_on(Claims(seen, watch, settings, 0).courses, watch)
-        if advice and advice.kind in _CALLS:
-            arm = name_key(advice.row.variant)
-            sizes = [
-                (look.completed_at > at, look.treatment_users or 0)
-                for look in experiment.looks
-                if name_key(look.variant) == arm and advice.kind == Kind.STOP_HARM
-            ]
-            then = max((users for later, users in sizes if not later), default=0)
-            spared = max((users for _, users in sizes), default=0) - then
-            return whole._replace(
-                kind=advice.kind.value, days_saved=(end - at) / DAY, users_spared=spared
-            )
-    return whole
+def _stop_after(experiment: Experiment, looks: int) -> str | None:
+    """Return the advice that ends an experiment after so many looks, if there is any."""
+    then = copy(experiment)
+    then.looks, then.decision = experiment.looks[:looks], None
+    look = then.looks[-1]
+    standing = standing_of(then, None, look.at)
+    advice = standing.advice if standing else None
+    if advice == Kind.STOP_HARM:
+        harmed = {alarm.series[0] for alarm in look.alarms}
+        return advice if "" in harmed or harmed.issuperset(then.case(look).holds) else None
+    return advice if advice == Kind.STOP_FUTILE else None
+
+
+def _users_spared(looks: Sequence[Look]) -> float:
+    at_alarm: dict[str, float] = {}
+    latest: dict[str, float] = {}
+    for look in looks:
+        latest |= {name_key(r.variant): r.treatment_users for r in look.rows if r.treatment_users}
+        for alarm in look.alarms:
+            if (arm := alarm.series[0]) in latest:
+                at_alarm.setdefault(arm, latest[arm])
+    return sum(max(latest[arm] - users, 0) for arm, users in at_alarm.items())
