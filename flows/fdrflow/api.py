@@ -19,9 +19,8 @@ from fdrflow.model.errors import RunError
 from fdrflow.model.notices import spelled
 from fdrflow.model.records import Decision, Quarantined, Standing, Verdict, field_names, part_of
 from fdrflow.night import RunListener, listened_to_by
-from fdrflow.reports import listings, status
-
-# P from fdrflow.reports.explain import explain
+from fdrflow.reports import impact, listings, status
+from fdrflow.reports.explain import explain
 from fdrflow.studies import backtest as backtesting
 from fdrflow.studies import one_file
 from fdrflow.studies.comparison import Comparison

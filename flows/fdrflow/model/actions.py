@@ -1,6 +1,6 @@
 """What people did about an experiment."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from fdrflow.model.errors import UsageError
 from fdrflow.model.names import derive_id, name_key
@@ -59,6 +59,32 @@ def take_action(standing: Standing, latest: Action | None) -> None:
         standing.action, standing.action_by = latest.action, latest.action_by
         standing.action_at = latest.action_at
         standing.is_open &= latest.question != standing.question
+
+
+def launched_arm(standing: Standing, actions: Sequence[Action]) -> tuple[str, bool] | None:
+    """Return the arm that counts as launched, if any, and whether that was advised at the time.
+
+    With no action on it, a ship counts unless it is to be reconsidered.
+    """
+    last = actions[-1] if actions else None
+    if last and last.action == LAUNCHED:
+        # To confirm a launch after a correction is not to launch it again.
+        first = last
+        for action in reversed(actions):
+            if (action.action, action.variant) != (LAUNCHED, last.variant):
+                break
+            first = action
+        return last.variant, _was_advised(first)
+    is_declined = last is not None and last.variant in ("", standing.variant)
+    if standing.verdict != "ship" or standing.reconsider or is_declined:
+        return None
+    return standing.variant, True
+
+
+def _was_advised(action: Action) -> bool:
+    """Its question holds the verdict of its time, any doubt about that, and the arm to ship."""
+    doubt, _, arm = action.question.removeprefix("ship ").partition(" ")
+    return action.verdict == "ship" and not doubt and arm in ("", action.variant)
 
 
 def action_text(action: Action) -> str:

@@ -2,7 +2,17 @@
 
 from fdrflow.model.metrics import is_better
 from fdrflow.model.reasons import Code, Reason, because, joined
-from fdrflow.model.records import NO_HARM, Decision, Entry, Fact, Retraction, Revision, Verdict
+from fdrflow.model.records import (
+    NO_HARM,
+    Decision,
+    Entry,
+    Epoch,
+    Fact,
+    Retraction,
+    Revision,
+    Verdict,
+)
+from fdrflow.model.rules import Settings
 from fdrflow.model.wording import labelled, moment, quoted, threshold_text
 
 _OF_GUARDRAILS = (Code.GUARDRAIL_SAFE, Code.GUARDRAIL_IMPRECISE, Code.GUARDRAIL_ABSENT)
@@ -16,7 +26,7 @@ def metric_name(row: Fact | Decision) -> str:
 def lift(size: float, *, is_relative: bool) -> str:
     """Spell a change with its sign, as +8.8% or -0.012."""
     if not is_relative:
-        return f"{size:+.3g}"
+        return f"{size:+,.0f}" if 999 < abs(size) < 1e12 else f"{size:+.3g}"
     percent = 100 * size
     return f"{percent:+.2g}%" if 0 < abs(percent) < 1 else f"{percent:+,.1f}%".replace(".0%", "%")
 
@@ -159,13 +169,24 @@ def revision_text(revision: Revision) -> str:
     return f"decided at {then}; the source now has {now}"
 
 
-def threshold_told(entry: Entry) -> str:
+def p_needed(threshold: float, epoch: Epoch | None) -> float:
+    """Return a family's threshold as the p-value that a platform shows for one comparison.
+
+    Thresholds are stored one-sided, unless the family has only ever tested bare p-values.
+    """
+    if epoch and epoch.tests and not epoch.is_signed:
+        return threshold
+    settings = Settings(**epoch.settings) if epoch and epoch.settings else Settings({}, cap=1)
+    return settings.for_one_comparison(threshold)
+
+
+def threshold_told(entry: Entry, epoch: Epoch | None = None) -> str:
     """Say what a registered experiment can count on."""
     if entry.aim == NO_HARM:
         return "it aims at no harm, so it spends no budget"
     if entry.threshold is None:
         return "its threshold will be set by the next run"
-    threshold = threshold_text(entry.threshold)
+    threshold = threshold_text(p_needed(entry.threshold, epoch))
     if entry.fixed:
         return f"its threshold is fixed at {threshold}"
     if entry.level:

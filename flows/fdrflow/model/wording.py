@@ -47,6 +47,15 @@ def threshold_text(threshold: float) -> str:
     return "none" if threshold < 0 else f"{threshold:.3g}"
 
 
+def distinct(first: float, second: float) -> tuple[str, str]:
+    """Spell two numbers with three digits, or as many more as it takes to tell them apart."""
+    for digits in range(3, 18):
+        spelled = f"{first:.{digits}g}", f"{second:.{digits}g}"
+        if first == second or spelled[0] != spelled[1]:
+            break
+    return spelled
+
+
 def hypothesis_name(experiment_id: str | None, variant: str | None, metric: str | None) -> str:
     return " / ".join(filter(None, (experiment_id, variant, metric))) or "(unnamed)"
 

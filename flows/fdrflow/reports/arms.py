@@ -3,15 +3,15 @@
 from typing import NamedTuple
 
 from fdrflow.model import comparisons
-from fdrflow.model.metrics import Margin, doubt_on
-from fdrflow.model.records import Copy, CopyStatus, Member, Result
-from fdrflow.model.settings import Settings
-from fdrflow.model.standing import Assessment
-from fdrflow.model.verdicts import Evidence
+from fdrflow.model.experiment import Experiment
+from fdrflow.model.facts import series_of
+from fdrflow.model.looks import Look, margin_for
+from fdrflow.model.metrics import doubt_on
+from fdrflow.model.names import name_key
+from fdrflow.model.records import Fact, Margin, Standing
 
 _Z_OF_95_PERCENT = 1.96
 _ROLES = ("primary", "guardrail", "secondary", "holdout")
-_ANY_SETTINGS = Settings({"alpha": 0.05})
 
 
 class Line(NamedTuple):
@@ -28,65 +28,63 @@ class Line(NamedTuple):
     margin: float | None = None
     """The change that would be too much."""
     p_value: float | None = None
+    """As its platform shows it."""
     remark: str = ""
+    worst: float | None = None
+    """The bound that was tested against the margin."""
+    p_is_bound: bool = False
 
 
-def lines_of(found: Assessment, settings: Settings | None) -> list[Line]:
-    evidence, standing = found.evidence, found.standing
-    if evidence is None:
-        return []
-    names = standing.family, standing.experiment_id
-    latest = {
-        (row.variant, row.metric, row.role): row
-        for row in evidence.results
-        if (row.family, row.experiment_id) == names
-        or (row.role == "guardrail" and evidence.concerns(row, standing.family))
-        if not (isinstance(row, Copy) and row.status == CopyStatus.CONFLICT)
-        if not (isinstance(row, Member) and row.quarantined)
-    }
-    lines = [_line(row, evidence, settings or _ANY_SETTINGS) for row in latest.values()]
-    lines += {
-        Line(e.variant, e.metric, evidence.role_of(e), remark="in quarantine")
-        for e in evidence.held
-        if (e.family, e.experiment_id) == names
-    }
-    return sorted(
-        lines,
-        key=lambda o: (o.variant != standing.variant, o.variant, _ROLES.index(o.role), o.metric),
-    )
+def look_of(experiment: Experiment, standing: Standing) -> Look | None:
+    """Return the look that a standing speaks of. Later ones matter to one that is reconsidered."""
+    looks = experiment.looks
+    spoken_of = [look for look in looks if look.at == standing.evidence_at]
+    return next(reversed(looks if standing.reconsider else spoken_of or looks), None)
 
 
-def _line(row: Result, evidence: Evidence, settings: Settings) -> Line:
-    margin: Margin | None = evidence.metrics.setting(row.metric, "margin")
-    margin = margin if row.role == "guardrail" and settings.by_experiment else None
+def lines_of(experiment: Experiment, standing: Standing) -> list[Line]:
+    """Return a line for each arm and metric, with the standing's own arm first."""
+    look, current = look_of(experiment, standing), experiment.current
+    rows = look.rows if look else [row for row in current.rows if row.p_value is not None]
+    lines = {series_of(row): _line(row, experiment, look.share if look else 1) for row in rows}
+    for row in current.unusable:
+        held = Line(row.variant, row.metric, row.role, remark="in quarantine")
+        lines.setdefault(series_of(row), held)
+
+    def order(line: Line) -> tuple[bool, str, int, str]:
+        is_other_arm = name_key(line.variant) != name_key(standing.variant)
+        return is_other_arm, name_key(line.variant), _ROLES.index(line.role), line.metric
+
+    return sorted(lines.values(), key=order)
+
+
+def _line(row: Fact, experiment: Experiment, share: float) -> Line:
+    alpha = experiment.rules.settings.alpha
+    margin = margin_for(row, experiment.design, experiment.rules)
     is_relative = row.relative_effect is not None and (margin is None or margin.is_relative)
     effect = row.relative_effect if is_relative else row.effect
-    found = comparisons.estimate(row, settings, relative=is_relative)
-    reach = _Z_OF_95_PERCENT * found.error if found else None
-    low, high = (effect - reach, effect + reach) if effect is not None and reach else (None, None)
-    limit = margin.size if margin and margin.is_relative == is_relative else None
-    return Line(
-        row.variant,
-        row.metric,
-        row.role,
-        row.higher_is_better,
-        is_relative,
-        effect,
-        low,
-        high,
-        limit and (-limit if row.higher_is_better else limit),
-        row.p_value,
-        _remark(row, margin, evidence, settings),
+    line = Line(row.variant, row.metric, row.role, row.higher_is_better, is_relative, effect)
+    line = line._replace(
+        p_value=row.p_value, p_is_bound=row.p_is_bound, remark=_remark(row, margin, alpha, share)
     )
+    found = comparisons.estimate(row, relative=is_relative)
+    if found and effect is not None:
+        reach = _Z_OF_95_PERCENT * found.error
+        line = line._replace(low=effect - reach, high=effect + reach)
+    if margin and margin.is_relative == is_relative:
+        to_worse = -1 if row.higher_is_better else 1
+        level = alpha if row.is_sequential else alpha * share
+        worst = to_worse * found.worst(level) if found else None
+        line = line._replace(margin=to_worse * margin.size, worst=worst)
+    return line
 
 
-def _remark(row: Result, margin: Margin | None, evidence: Evidence, settings: Settings) -> str:
-    if row.role == "guardrail":
-        share = evidence.timeline.share_of(row)
-        tested = comparisons.guardrail(row, None, "", margin, settings, share).comparison
-        if tested.doubted:
-            return "in doubt"
-        if tested.clears(settings.alpha):
-            return "cleared" if margin else "no harm shown"
-        return "harmed" if tested.worse <= settings.alpha else "not cleared"
-    return "in doubt" if doubt_on(row) else ""
+def _remark(row: Fact, margin: Margin | None, alpha: float, share: float) -> str:
+    if row.role != "guardrail" and margin is None:
+        return "in doubt" if doubt_on(row) else ""
+    tested = comparisons.weigh_guardrail(row, None, "", margin, alpha, share).comparison
+    if tested.doubted:
+        return "in doubt"
+    if tested.clears(alpha):
+        return "cleared" if margin else "no harm shown"
+    return "harmed" if tested.worse <= alpha else "not cleared"

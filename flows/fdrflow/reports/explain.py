@@ -1,114 +1,137 @@
 """One experiment in a few lines: what to do and why, how its arms did, and what people did."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
-from fdrflow.deciding.standings import Assessor
+from fdrflow.config.settings import rules_for, settings_in_force
 from fdrflow.model.actions import action_text
-from fdrflow.model.errors import UsageError
+from fdrflow.model.experiment import Experiment, experiments_in
 from fdrflow.model.names import experiment_key, stored_name
-from fdrflow.model.reasons import Code
-from fdrflow.model.records import Experiment
-from fdrflow.model.sentences import WHY_NOT_A_WIN, retraction_text
-from fdrflow.model.standing import Assessment
-from fdrflow.model.wording import printable, quoted, shortened, storable
+from fdrflow.model.records import Dossier, Retraction, Standing
+from fdrflow.model.sentences import lift, retraction_text
+from fdrflow.model.wording import printable, shortened, storable
 from fdrflow.read.cells import parse_name
 from fdrflow.reports.arms import Line, lines_of
-from fdrflow.reports.impact import signed
-from fdrflow.reports.trail import as_text, owned, trail
-from fdrstore.ledger import evidence, history
+from fdrflow.reports.decision_detail import Paragraph, details
+from fdrflow.reports.lookup import not_found
+from fdrflow.reports.tabular import Column, table_text
+from fdrstore.ledger import facts, families, retractions, standings
 from fdrstore.ledger.database import Connection
 
 _MOST_LINES, _MOST_ACTIONS = 20, 3
-_HEADINGS = "arm", "metric", "change", "95% interval", "p", ""
+_HEADINGS = "arm", "metric", "change", "95% interval", "p", "note"
 
 
 def explain(
     config: Config, name: str, family: str | None, *, verbose: bool, width: int | None = None
 ) -> str:
-    """With no `width`, each paragraph is one line."""
+    """Tell of each experiment with this name. With no `width`, each paragraph is one line."""
     name, family = parse_name(storable(name)), family and stored_name(family)
+    key, parts = experiment_key(name), []
     with open_ledger(config).read() as connection:
-        key, assessor = experiment_key(name), Assessor(connection, config)
-        whole = evidence.experiments_of(connection, [key]).get(key, Experiment())
-        found = [one for one in assessor.assess(whole) if family in (None, one.standing.family)]
-        found.sort(key=lambda one: (one.standing.family, one.standing.experiment_id))
-        parts = [
-            part for one in found for part in _parts(one, whole, assessor, width, verbose=verbose)
-        ]
-        if verbose or not parts:
-            parts.append(as_text(trail(config, connection, whole, found, family), width))
-        else:
-            parts.append("For its budget, its guarantee and its audit trail, add --verbose.")
-        if not any(parts):
+        found = {
+            names: standing
+            for names, standing in sorted(standings.by_names(connection, [key]).items())
+            if family in (None, standing.family)
+        }
+        dossier = facts.dossiers(connection, [key]).get(key)
+        taken_back = sorted(retractions.of_keys(connection, [key]), key=lambda r: r.retracted_at)
+        for standing in found.values():
+            experiment = _experiment(connection, config, dossier, standing)
+            earlier = [r for r in taken_back if found.get((r.family, r.experiment_id)) is standing]
+            parts.append(_filled([_title(standing), standing.reason], width))
+            if experiment:
+                parts.append(_table(lines_of(experiment, standing), width, verbose=verbose))
+            parts.append(_filled(_events(connection, standing, earlier, verbose=verbose), width))
+            if experiment and verbose:
+                parts.append(_labelled(details(connection, config, experiment, standing), width))
+        for names, last in {(r.family, r.experiment_id): r for r in taken_back}.items():
+            if names not in found and family in (None, last.family):
+                gone = "Taken back: it has no verdict until a run reads it again."
+                parts.append(_filled([_title(last), gone, retraction_text(last)], width))
+        if not parts:
             raise not_found(connection, name, family)
+    if found and not verbose:
+        parts.append("For its threshold, its guarantee and its audit trail, add --verbose.")
     return "\n\n".join(filter(None, parts))
 
 
-def not_found(connection: Connection, name: str, family: str | None) -> UsageError:
-    similar = [] if family else history.ids_containing(connection, name, 5)
-    place = f"the family {quoted(family)}" if family else "the ledger"
-    hint = (
-        f"Did you mean {' or '.join(map(quoted, similar))}?"
-        if similar
-        else "No run has read a row of it yet."
-    )
-    return UsageError(f"{place} has no experiment {quoted(name)}. {hint}")
+def _experiment(
+    connection: Connection, config: Config, dossier: Dossier | None, standing: Standing
+) -> Experiment | None:
+    family = standing.family
+    epoch = families.epochs_with_state(connection, [family]).get(family)
+    rules = rules_for(config, family, settings_in_force(config, family, epoch))
+    runs = experiments_in(dossier, family, rules) if dossier else []
+    return next((run for run in runs if run.experiment_id == standing.experiment_id), None)
 
 
-def _parts(
-    found: Assessment, whole: Experiment, assessor: Assessor, width: int | None, *, verbose: bool
+def _title(record: Standing | Retraction) -> str:
+    team = f", team {record.team}" if record.team else ""
+    return f"{record.experiment_id} (family {record.family}{team})"
+
+
+def _events(
+    connection: Connection, standing: Standing, earlier: list[Retraction], *, verbose: bool
 ) -> Iterator[str]:
-    def filled(*texts: str) -> str:
-        lines = (printable(text) for text in texts)
-        return "\n".join(textwrap.fill(line, width) if width else line for line in lines)
-
-    standing = found.standing
-    yield filled(
-        owned(standing.experiment_id, standing), standing.reason if verbose else found.headline
-    )
-    lines = lines_of(found, assessor.settings_at(standing.family, found.lead and found.lead.epoch))
-    shown = lines if verbose else lines[:_MOST_LINES]
-    yield _table(shown) + f"\n  … and {len(lines) - len(shown):,} more" * (lines != shown)
-    if standing.reason_code == Code.NEAR_MISS and not verbose:
-        yield filled(WHY_NOT_A_WIN)
-    undone = [
-        one for one in whole.retractions if one.family == standing.family and one.is_conclusive
+    """Yield what was taken back, and what people did."""
+    if not verbose:
+        earlier = [retraction for retraction in earlier if retraction.verdict != "inconclusive"][
+            -1:
+        ]
+    yield from map(retraction_text, earlier)
+    done = [
+        action
+        for action in standings.actions_on(connection, [standing.experiment_key])
+        if (action.family, action.experiment_id) == (standing.family, standing.experiment_id)
     ]
-    if undone and not verbose:
-        yield filled(retraction_text(max(undone, key=lambda one: one.retracted_at)))
-    done = [action_text(one) for one in found.actions[0 if verbose else -_MOST_ACTIONS :]]
+    yield from map(action_text, done if verbose else done[-_MOST_ACTIONS:])
     if standing.is_open:
-        done.append(
-            f"Nobody has acted on it{' since that changed' * bool(done)}. Say what you did with "
-            "`fdrflow resolve`."
-        )
-    yield filled(*done)
+        since = " since that changed" if done else ""
+        yield f"Nobody has acted on it{since}. Say what you did with `fdrflow resolve`."
 
 
-def _table(lines: list[Line]) -> str:
-    rows = [_HEADINGS, *map(_cells, lines)]
-    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
-    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
-    return "\n".join(f"  {'  '.join(row)}".rstrip() for row in zip(*padded, strict=True))
+def _filled(texts: Iterable[str], width: int | None) -> str:
+    lines = map(printable, texts)
+    return "\n".join(textwrap.fill(line, width) if width else line for line in lines)
 
 
-def _cells(one: Line) -> tuple[str, ...]:
-    def spelled(number: float | None) -> str:
-        if number is None:
-            return ""
-        return f"{100 * number:+.3g}%" if one.is_relative else signed(number)
+def _labelled(paragraphs: Iterable[Paragraph], width: int | None) -> str:
+    lines = [f"  {label:<10} {printable(text)}" for label, text in paragraphs]
+    if width:
+        wrapper = textwrap.TextWrapper(width, subsequent_indent=" " * 13, break_on_hyphens=False)
+        lines = list(map(wrapper.fill, lines))
+    return "\n".join(lines)
 
-    role = [one.role] * (one.role != "primary") + [f"margin {spelled(one.margin)}"] * bool(
-        one.margin
-    )
+
+def _table(lines: list[Line], width: int | None, *, verbose: bool) -> str:
+    if not lines:
+        return ""
+    shown = lines if verbose else lines[:_MOST_LINES]
+    columns = [
+        Column(heading, cells, wraps_to=12 if heading == "note" else None)
+        for heading, cells in zip(_HEADINGS, zip(*map(_cells, shown), strict=True), strict=True)
+        if any(cells)
+    ]
+    text = table_text(columns, width and width - 2, ascii_only=True)
+    if left_out := len(lines) - len(shown):
+        text += f"\n… and {left_out:,} more"
+    return textwrap.indent(text, "  ")
+
+
+def _cells(line: Line) -> tuple[str, ...]:
+    def spelled(size: float | None) -> str:
+        return "" if size is None else lift(size, is_relative=line.is_relative)
+
+    role = "" if line.role == "primary" else line.role
+    margin = f"margin {spelled(line.margin)}" if line.margin else ""
     return (
-        shortened(printable(one.variant), 30),
-        shortened(printable(one.metric), 40),
-        spelled(one.effect),
-        "" if one.low is None else f"{spelled(one.low)} to {spelled(one.high)}",
-        "" if one.p_value is None else f"{one.p_value:.2g}",
-        ", ".join(filter(None, (*role, one.remark))),
+        shortened(printable(line.variant), 30),
+        shortened(printable(line.metric), 40),
+        spelled(line.effect),
+        "" if line.low is None else f"{spelled(line.low)} to {spelled(line.high)}",
+        "" if line.p_value is None else f"{'<' if line.p_is_bound else ''}{line.p_value:.2g}",
+        ", ".join(filter(None, (role, margin, line.remark))),
     )

@@ -1,33 +1,26 @@
 """What the launches are worth. See docs/impact.md."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from datetime import date, datetime
-from operator import attrgetter
 from typing import NamedTuple
-
-from fdrstore.ledger.history import OF_A_RESULT, Measurement, measurements_of
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
-from fdrflow.deciding.standings import assessed
+from fdrflow.deciding.history import FamilyHistory, Launch, histories
 from fdrflow.job import parse_as_of
-from fdrflow.model.actions import Launch, corrected_away, launches
 from fdrflow.model.errors import UsageError
+from fdrflow.model.facts import date_of
 from fdrflow.model.metrics import is_better
 from fdrflow.model.names import name_key, stored_name
-from fdrflow.model.records import Copy, Epoch
-from fdrflow.model.sentences import change
-from fdrflow.model.standing import Assessment
+from fdrflow.model.records import Fact
+from fdrflow.model.sentences import change, lift
+from fdrflow.model.shrinkage import MetricHistory
 from fdrflow.model.wording import counted, hypothesis_name, suggestion
-from fdrflow.reports.luck import MetricHistory, by_metric, settings_of
-from fdrstore.ledger import evidence, families
+from fdrstore.ledger import families, measurements
 from fdrstore.ledger.database import Connection
-
-_Key = tuple[str, str, str]
-"""An experiment, an arm and a metric."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +30,7 @@ class Impact:
     family: str
     metric: str
     shipped: int
+    """The launches that aimed at a win, which are those that are added up."""
     effect_sum: float | None
     adjusted_sum: float | None
     adjusted_low: float | None
@@ -52,20 +46,21 @@ class Impact:
     relative_high: float | None
     likely_false: float | None
     holdout: str | None
+    no_harm: int
+    """The launches that aimed at no harm."""
 
     @property
     def lift(self) -> str:
         """The best figure that there is, for people."""
+        is_relative = self.relative_sum is not None
         figures = self.relative_sum, self.relative_low, self.relative_high
-        form: Callable[[float], str] = "{:+.1%}".format
-        if self.relative_sum is None:
-            best = self.effect_sum if self.adjusted_sum is None else self.adjusted_sum
-            figures, form = (best, self.adjusted_low, self.adjusted_high), signed
-        if figures[0] is None or not self.shipped:
+        if not is_relative:
+            total = self.effect_sum if self.adjusted_sum is None else self.adjusted_sum
+            figures = total, self.adjusted_low, self.adjusted_high
+        spelled = [lift(size, is_relative=is_relative) for size in figures if size is not None]
+        if not (spelled and self.shipped):
             return ""
-        if figures[1] is None or figures[2] is None:
-            return f"{form(figures[0])} as measured"
-        return f"{form(figures[0])} ({form(figures[1])} to {form(figures[2])})"
+        return "{} ({} to {})".format(*spelled) if spelled[1:] else f"{spelled[0]} as measured"
 
 
 class Scope(NamedTuple):
@@ -79,169 +74,145 @@ class _Period(NamedTuple):
     start: datetime | None
     end: datetime | None
 
-    def holds(self, row: Measurement | Copy) -> bool:
-        at = row.completed_at
+    def holds(self, at: datetime) -> bool:
         return (self.start is None or self.start <= at) and (self.end is None or at < self.end)
+
+
+@dataclass
+class _Group:
+    """What one row adds up."""
+
+    metric: str = ""
+    team: str | None = None
+    experiments: set[str] = field(default_factory=set)
+    launches: list[Launch] = field(default_factory=list)
+    doubted: int = 0
+
+
+def launches(connection: Connection, config: Config) -> list[Launch]:
+    """Return every family's launches, each with its team, date, metric and adjusted lift."""
+    return [launch for history in histories(connection, config) for launch in history.launches]
 
 
 def impact(config: Config, scope: Scope) -> list[Impact]:
     with open_ledger(config).read() as connection:
-        found = assessed(connection, config, evidence.keys_with_verdicts(connection))
-        return impact_of(connection, config, found, scope)
+        return impact_of(connection, config, scope)
 
 
 def impact_of(
-    connection: Connection, config: Config, found: Iterable[Assessment], scope: Scope
+    connection: Connection,
+    config: Config,
+    scope: Scope,
+    found: Iterable[FamilyHistory] | None = None,
 ) -> list[Impact]:
+    """Return a row for each family and metric. Give the histories if they are `found` already."""
     times = ("--since", scope.since), ("--until", scope.until)
     period = _Period(*(None if at is None else parse_as_of(at, config, name) for name, at in times))
     if period.start and period.end and period.end <= period.start:
         raise UsageError("--until must be after --since")
     if scope.by not in (None, "team"):
         raise UsageError(f"launches can be added up by 'team', and not by {scope.by!r}")
-    epochs, theirs, holdouts = epochs_by_family(connection), defaultdict(list), defaultdict(list)
-    known = {*epochs, *config.families}
+    deciding = {
+        name for name, epoch in families.current_epochs(connection).items() if epoch.settings
+    }
+    known = {*deciding, *config.families}
     if scope.family is not None and stored_name(scope.family) not in known:
         raise UsageError(
             f"no family {scope.family!r} has decisions{suggestion(scope.family, known)}"
         )
-    for one in found:
-        theirs[one.standing.family].append(one)
-    for copy in sorted(
-        filter(period.holds, evidence.holdouts(connection)), key=attrgetter("completed_at")
-    ):
-        holdouts[name_key(copy.metric)].append(copy)
+    if found is None:
+        found = histories(connection, config, [stored_name(scope.family)] if scope.family else None)
+    holdouts = [row for row in measurements.holdouts(connection) if period.holds(date_of(row))]
     rows = []
-    for family in sorted(epochs):
-        if scope.family is None or family == stored_name(scope.family):
-            ledger = _Launches(connection, epochs[family], theirs[family])
-            for metric, history in ledger.histories.items():
-                # A holdout in a family of its own measures everybody's launches.
-                held = [
-                    c
-                    for c in holdouts[name_key(metric)]
-                    if c.family == family or c.family not in epochs
-                ]
-                for team, places in _groups(history, period, by_team=bool(scope.by)).items():
-                    own = [
-                        c for c in held if team is None or stored_name(c.team) == stored_name(team)
-                    ]
-                    rows.append(ledger.impact(history, places, team, own[-1:]))
+    for history in found:
+        # A holdout in a family of its own measures everybody's launches.
+        own = [r for r in holdouts if r.family == history.family or r.family not in deciding]
+        groups = _groups(history, period, by_team=bool(scope.by))
+        rows += (_impact(history, group, own) for group in groups)
     return rows
 
 
-def epochs_by_family(connection: Connection) -> dict[str, list[Epoch]]:
-    found = defaultdict(list)
-    for epoch in families.all_epochs(connection):
-        found[epoch.family].append(epoch)
-    return dict(found)
+def _groups(history: FamilyHistory, period: _Period, *, by_team: bool) -> Iterator[_Group]:
+    groups: dict[tuple[str, str], _Group] = defaultdict(_Group)
+
+    def group_of(metric: str, team: str) -> _Group:
+        group = groups[name_key(metric), stored_name(team) if by_team else ""]
+        group.metric = group.metric or metric
+        if by_team and group.team is None:
+            group.team = team
+        return group
+
+    for experiment_id, trial in history.trials.items():
+        for row in trial.rows:
+            if period.holds(trial.completed_at):
+                group_of(row.metric, trial.team).experiments.add(experiment_id)
+            elif not by_team:
+                group_of(row.metric, trial.team)  # A metric with nothing in the period has its row.
+    for launch in history.launches:
+        if period.holds(launch.completed_at):
+            group_of(launch.result.metric, launch.team).launches.append(launch)
+    for standing in history.doubted:
+        if standing.evidence_at and period.holds(standing.evidence_at):
+            group_of(standing.metric, standing.team).doubted += 1
+    return (groups[key] for key in sorted(groups))
 
 
-def signed(number: float) -> str:
-    for size, letter in ((1e9, "B"), (1e6, "M"), (1e3, "k")):
-        if size <= abs(number) < 1e12:
-            return f"{number / size:+.3g}{letter}"
-    return f"{number:+.3g}"
+def _impact(family: FamilyHistory, group: _Group, holdouts: Sequence[Fact]) -> Impact:
+    history = family.metrics.get(name_key(group.metric), MetricHistory([]))
+    wins = [launch for launch in group.launches if launch.history]
+    places, rows = [win.place for win in wins], [win.result for win in wins]
+    has_one_scale = len({row.higher_is_better for row in rows}) < 2
+    total, relative, relative_sum = history.total(places), None, None
+    if wins and has_one_scale and all(win.is_relative for win in wins):
+        relative = history.total(places, relative=True)
+        relative_sum = relative.adjusted if relative else math.fsum(w.lift or 0 for w in wins)
+    return Impact(
+        family=family.family,
+        metric=group.metric,
+        shipped=len(wins),
+        effect_sum=math.fsum(row.effect or 0 for row in rows) if has_one_scale else None,
+        adjusted_sum=total.adjusted if total else None,
+        adjusted_low=total.low if total else None,
+        adjusted_high=total.high if total else None,
+        results=len(history.rows),
+        note="; ".join(_notes(history, places, group.doubted)) or None,
+        team=group.team or None,
+        experiments=len(group.experiments),
+        overridden=sum(launch.is_against_advice for launch in group.launches),
+        relative_sum=relative_sum,
+        relative_low=relative.low if relative else None,
+        relative_high=relative.high if relative else None,
+        likely_false=_likely_false(history, places),
+        holdout=_latest_holdout(holdouts, group),
+        no_harm=len(group.launches) - len(wins),
+    )
 
 
-class _Launches:
-    """One family's results, with those that were launched against advice as they now stand."""
-
-    def __init__(
-        self, connection: Connection, epochs: Sequence[Epoch], found: Sequence[Assessment]
-    ) -> None:
-        self._family = epochs[0].family
-        self._launched: dict[_Key, Launch] = {
-            (one.standing.experiment_id, launch.variant, launch.metric): launch
-            for one in found
-            for launch in launches(one)
-        }
-        self._left_out = {
-            (decision.experiment_id, decision.variant, decision.metric)
-            for one in found
-            for decision in one.decisions
-            if decision.decision_id in corrected_away(one)
-        } - self._launched.keys()
-        rows = {_key(row): row for row in measurements_of(connection, self._family)}
-        for key, launch in self._launched.items():
-            if launch.latest:
-                epoch = rows[key].epoch if key in rows else epochs[-1].epoch
-                rows[key] = Measurement._make((*attrgetter(*OF_A_RESULT)(launch.latest), epoch))
-        self.histories = by_metric(rows.values(), settings_of(epochs))
-
-    def impact(
-        self, history: MetricHistory, places: list[int], team: str | None, holdouts: list[Copy]
-    ) -> Impact:
-        chosen = [place for place in places if _key(history.rows[place]) in self._launched]
-        rows, every = ([history.rows[place] for place in some] for some in (chosen, places))
-        total, obstacle = history.total(chosen), history.obstacle(chosen)
-        one_scale = len({row.higher_is_better for row in rows}) < 2
-        notes = [obstacle] if obstacle else list(_cautions(rows))
-        if rows and one_scale and not rows[0].higher_is_better:
-            notes.insert(0, "lower is better")
-        if left_out := sum(_key(row) in self._left_out for row in every):
-            notes.insert(0, f"{counted(left_out, 'ship')} to reconsider left out")
-        shares = [row.relative_effect for row in rows if row.relative_effect is not None]
-        is_relative = one_scale and 0 < len(shares) == len(rows)
-        relative = history.total(chosen, relative=True) if is_relative else None
-        return Impact(
-            family=self._family,
-            metric=history.rows[0].metric,
-            shipped=len(rows),
-            effect_sum=math.fsum(row.effect or 0 for row in rows) if one_scale else None,
-            adjusted_sum=total.adjusted if total else None,
-            adjusted_low=total.low if total else None,
-            adjusted_high=total.high if total else None,
-            results=len(history.rows),
-            note="; ".join(notes) or None,
-            team=team or None,
-            experiments=len({row.experiment_id for row in every}),
-            overridden=sum(not self._launched[_key(row)].is_advised for row in rows),
-            relative_sum=relative.adjusted if relative else sum(shares) if is_relative else None,
-            relative_low=relative.low if relative else None,
-            relative_high=relative.high if relative else None,
-            likely_false=_likely_false(history, chosen),
-            holdout=next(
-                (
-                    f"{hypothesis_name(c.experiment_id, c.variant, None)}: {change(c)}"
-                    for c in holdouts
-                ),
-                None,
-            ),
-        )
-
-
-def _likely_false(history: MetricHistory, chosen: Sequence[int]) -> float | None:
-    """A launch that measured worse is counted as doing no good."""
-    losses = [place for place in chosen if is_better(history.rows[place]) is False]
-    wins = history.total(sorted(set(chosen) - set(losses)))
-    return wins.false + len(losses) if wins else None
-
-
-def _groups(
-    history: MetricHistory, period: _Period, *, by_team: bool
-) -> Mapping[str | None, list[int]]:
-    places = [place for place, row in enumerate(history.rows) if period.holds(row)]
-    if not by_team:
-        return {None: places}
-    teams = defaultdict(list)
-    for place in places:
-        teams[stored_name(history.rows[place].team)].append(place)
-    return {history.rows[teams[key][0]].team: teams[key] for key in sorted(teams)}
-
-
-def _key(row: Measurement) -> _Key:
-    return row.experiment_id, row.variant, row.metric
-
-
-def _cautions(shipped: Sequence[Measurement]) -> Iterator[str]:
-    if bounds := sum(row.p_is_bound for row in shipped):
+def _notes(history: MetricHistory, places: Sequence[int], doubted: int) -> Iterator[str]:
+    rows = [history.rows[place] for place in places]
+    if doubted:
+        yield f"{counted(doubted, 'ship')} to reconsider left out"
+    if rows and not any(row.higher_is_better for row in rows):
+        yield "lower is better"
+    if history.rows and (obstacle := history.obstacle(places)):
+        yield obstacle
+    elif bounds := sum(row.p_is_bound for row in rows):
         yield (
             f"{counted(bounds, 'shipped p-value is', 'shipped p-values are')} only a bound, "
             "which makes the estimate rougher"
         )
-    if rivals := sum(n > 1 for n in Counter(row.experiment_id for row in shipped).values()):
-        yield (
-            f"{counted(rivals, 'experiment')} shipped several arms, and all are added until "
-            "`fdrflow resolve` says which was launched"
-        )
+
+
+def _likely_false(history: MetricHistory, places: Sequence[int]) -> float | None:
+    """A launch that measured worse is counted as doing no good."""
+    losses = {place for place in places if is_better(history.rows[place]) is False}
+    wins = history.total([place for place in places if place not in losses])
+    return wins.false + len(losses) if wins else None
+
+
+def _latest_holdout(holdouts: Sequence[Fact], group: _Group) -> str | None:
+    for row in reversed(holdouts):
+        is_its_team = group.team is None or stored_name(row.team) == stored_name(group.team)
+        if is_its_team and name_key(row.metric) == name_key(group.metric):
+            return f"{hypothesis_name(row.experiment_id, row.variant, None)}: {change(row)}"
+    return None

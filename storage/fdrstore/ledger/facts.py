@@ -77,6 +77,10 @@ def facts_of(connection: sa.Connection, keys: Collection[int]) -> list[Fact]:
     return sorted(starmap(Fact, rows), key=attrgetter("reading", "number"))
 
 
+def readings(connection: sa.Connection, ticks: Collection[int]) -> list[Reading]:
+    return sorted(bulk.load_in(connection, Reading, Readings.tick, ticks), key=attrgetter("tick"))
+
+
 def dossiers(connection: sa.Connection, keys: Collection[int]) -> dict[int, Dossier]:
     """Return, by key, all that the ledger knows of these experiments."""
     found: dict[int, Dossier] = defaultdict(Dossier)

@@ -101,6 +101,11 @@ def add_revisions(connection: sa.Connection, found: Sequence[Revision]) -> list[
     return new
 
 
+def revisions_of(connection: sa.Connection, key: int) -> list[Revision]:
+    found = bulk.load_in(connection, Revision, Revisions.experiment_key, [key])
+    return sorted(found, key=lambda revision: revision.seen_at)
+
+
 def drop_revisions(
     connection: sa.Connection,
     run_id: str,

@@ -47,6 +47,11 @@ def select_batches() -> bulk.Query:
     return select_with_turn(Batch, Batches)
 
 
+def batches_of(connection: sa.Connection, family: str, epoch: int) -> list[Batch]:
+    is_its = col(Batches.family) == family, col(Batches.epoch) == epoch
+    return bulk.load(connection, Batch, select_batches().where(*is_its))
+
+
 def decisions_in(
     connection: sa.Connection, key: bulk.Key, values: Iterable[Any], *conditions: bulk.Condition
 ) -> list[Decision]:

@@ -1,0 +1,90 @@
+"""What a family has measured and launched, in as few columns as adding that up needs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+import sqlalchemy as sa
+from sqlmodel import col
+
+from fdrflow.model.actions import LAUNCHED
+from fdrflow.model.reasons import Reason
+from fdrflow.model.records import WIN, Fact, Standing, Verdict
+from fdrstore import bulk
+from fdrstore.ledger import facts, outbox, turns
+from fdrstore.ledger.tables import Decisions, Facts, Revisions, Standings
+
+_MAY_BE_LAUNCHED = (col(Standings.verdict) == Verdict.SHIP.value) | (
+    col(Standings.action) == LAUNCHED
+)
+
+
+class Decided(NamedTuple):
+    """Some of the fields of a `Decision`."""
+
+    family: str
+    experiment_key: int
+    team: str
+    experiment_id: str
+    variant: str
+    metric: str
+    completed_at: datetime
+    aim: str
+    claims: int
+    p_value: float
+    given_p: float | None
+    p_is_bound: bool
+    effect: float | None
+    relative_effect: float | None
+    higher_is_better: bool
+    cautions: tuple[Reason, ...]
+
+
+def decided(connection: sa.Connection, families: Sequence[str]) -> Iterator[Decided]:
+    query = turns.select_decisions().with_only_columns(*Decisions.__table__.c[Decided._fields])
+    return map(Decided._make, bulk.rows_in(connection, query, Decisions.family, families))
+
+
+def revised_keys(connection: sa.Connection) -> set[int]:
+    return set(connection.scalars(sa.select(col(Revisions.experiment_key))))
+
+
+def ships_and_launches(connection: sa.Connection, families: Sequence[str]) -> list[Standing]:
+    return bulk.load_in(connection, Standing, Standings.family, families, _MAY_BE_LAUNCHED)
+
+
+def lacking_adjustment(connection: sa.Connection) -> dict[str, datetime | None]:
+    """Return the families with a win that has no adjusted effect, and the last action on one."""
+    family = col(Standings.family)
+    query = sa.select(family, sa.func.max(col(Standings.action_at))).where(
+        _MAY_BE_LAUNCHED,
+        col(Standings.aim) == WIN,
+        col(Standings.effect).is_not(None),
+        col(Standings.adjusted_effect).is_(None),
+    )
+    return {row[0]: row[1] for row in connection.execute(query.group_by(family))}
+
+
+def save_adjusted(
+    connection: sa.Connection,
+    standings: Sequence[Standing],
+    effects: Mapping[str, float],
+    now: datetime,
+) -> None:
+    """Give these standings their adjusted effects, which are listed by the standings' ids."""
+    if not standings:
+        return
+    update = Standings.__table__.update().where(col(Standings.standing_id) == sa.bindparam("id"))
+    values = [{"id": s.standing_id, "adjusted_effect": effects[s.standing_id]} for s in standings]
+    connection.execute(update, values)
+    outbox.owe_warehouse(connection, "experiments", {s.run_id for s in standings}, now)
+
+
+def holdouts(connection: sa.Connection) -> list[Fact]:
+    """Return the latest word on each holdout's figures, in order of their dates."""
+    query = facts.select_facts().where(
+        col(Facts.role) == "holdout", col(Facts.p_value).is_not(None), col(Facts.problem).is_(None)
+    )
+    in_order = query.order_by(col(Facts.reading), col(Facts.number))
+    latest = {row.series: row for row in bulk.load(connection, Fact, in_order)}
+    return sorted(latest.values(), key=lambda row: (row.completed_at, row.reading, row.number))
