@@ -5,13 +5,11 @@ Only the standard library is imported: a child's peak memory starts at its paren
 
 import compileall
 import csv
-import io
 import math
 import os
 import random
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from dataclasses import dataclass
@@ -20,7 +18,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "119eb06"
 FIRST_DAY = datetime(2020, 1, 1, tzinfo=UTC)
 
 # It leaves out Prefect and Apprise, which a direct run with no destination does not import either.
@@ -29,8 +26,23 @@ import sqlite3, sys
 import alembic, duckdb, great_expectations, pandas, pydantic, sqlmodel, typer
 rows = pandas.read_csv(sys.argv[1])
 with sqlite3.connect("floor.db") as database:
-    rows.to_sql("results", database, index=False)
-duckdb.connect("floor.duckdb").execute("CREATE TABLE results AS SELECT * FROM rows").close()
+    rows.to_sql("results", database, index=False, if_exists="replace")
+duckdb.connect("floor.duckdb").execute("CREATE OR REPLACE TABLE results AS FROM rows").close()
+"""
+RUNNING_HEADER = (
+    "experiment_id family variant metric started_at planned_end day status effect std_error"
+)
+RUNNING_SETTINGS = """
+[metrics]
+metric-0 = { role = "primary" }
+metric-1 = { role = "guardrail", margin = 0.02 }
+metric-2 = { role = "guardrail", margin = 0.02 }
+metric-3 = { role = "guardrail" }
+metric-4 = { role = "guardrail" }
+
+[[sources]]
+path = "inbox/*.csv"
+snapshot = "day"
 """
 
 
@@ -48,22 +60,8 @@ class Program(NamedTuple):
 def this_checkout() -> Program:
     for folder in ("fdrcore", "storage", "flows"):
         compileall.compile_dir(ROOT / folder, quiet=1)  # As an install does.
-    return _program(ROOT)
-
-
-def _program(root: Path) -> Program:
-    paths = root, root / "storage", root / "flows"
+    paths = ROOT, ROOT / "storage", ROOT / "flows"
     return Program("from fdrflow.cli.main import main; main()", paths)
-
-
-def release(folder: Path) -> Program:
-    """Extract the release from git. It runs on the packages that are installed here."""
-    command = ["git", "archive", RELEASE, "fdrcore", "storage", "flows"]
-    packed = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
-    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-        archive.extractall(folder, filter="data")
-    compileall.compile_dir(folder, quiet=1)
-    return _program(folder)
 
 
 def measure(folder: Path, program: Program, *args: str, expect: str = "", status: int = 0) -> Cost:
@@ -136,6 +134,9 @@ class Company:
         new.unlink()
         return self.command("run", "--direct", expect=f"rows: {rows:,} decided")
 
+    def size_of(self, name: str) -> int:
+        return (self._folder / name).stat().st_size
+
     def command(self, *args: str, expect: str = "", status: int = 0) -> Cost:
         return measure(self._folder, self._program, *args, expect=expect, status=status)
 
@@ -150,3 +151,42 @@ class Company:
     def night(self, rows: int, days: int | None = None, *, direct: bool = True) -> Cost:
         self.add_results(rows, days)
         return self.decide(rows, direct=direct)
+
+
+class RunningCompany(Company):
+    """Experiments that all run at once, with three arms, a primary metric and four guardrails."""
+
+    def __init__(self, folder: Path, program: Program, experiments: int) -> None:
+        super().__init__(folder, program, Shape(families=50))
+        self._chance = random.Random(0)
+        self._totals = {
+            (number, arm, metric): 0.0
+            for number in range(experiments)
+            for arm in "BCD"
+            for metric in range(5)
+        }
+        (folder / "fdrflow.toml").write_text(RUNNING_SETTINGS)
+
+    def add_looks(self, days: int) -> Path:
+        """Write one file with each of the next days' looks at every arm and metric."""
+        path = self._folder / "inbox" / f"from-day-{self._days}.csv"
+        with path.open("w", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(RUNNING_HEADER.split())
+            for _ in range(days):
+                self._days += 1
+                writer.writerows(map(self._look, self._totals))
+        return path
+
+    def tonight(self) -> Cost:
+        as_of = FIRST_DAY + timedelta(days=self._days + 1)
+        return self.command("run", "--direct", "--as-of", f"{as_of:%Y-%m-%d}")
+
+    def _look(self, series: tuple[int, str, int]) -> tuple[object, ...]:
+        number, arm, metric = series
+        is_real = metric == 0 and number % 10 == 0
+        self._totals[series] += self._chance.gauss() + 0.5 * is_real
+        names = f"experiment-{number}", f"family-{number // 10 % 50}", arm, f"metric-{metric}"
+        dates = (FIRST_DAY + timedelta(days=day) for day in (0, 42, self._days))
+        figures = self._totals[series] / self._days / 100, self._days**-0.5 / 100
+        return *names, *(f"{date:%Y-%m-%d}" for date in dates), "running", *figures

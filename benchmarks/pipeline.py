@@ -1,4 +1,4 @@
-"""What a night costs, beside release 0.2.0 and beside a bare import, read and insert.
+"""What a night and each command cost, beside a bare import, read and insert.
 
 Run it as `python -m benchmarks.pipeline`. pipeline.md has the method.
 """
@@ -6,87 +6,86 @@ Run it as `python -m benchmarks.pipeline`. pipeline.md has the method.
 import argparse
 import statistics
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.nights import Company, Cost, Program, Shape, release, this_checkout
+from benchmarks.nights import Company, Cost, RunningCompany, Shape, this_checkout
 
-HEADER = (
-    "| What runs | Time | Memory | Compared with | Its time | Its memory | Ratio | Ratio of CPU |\n"
-    "|---|--:|--:|---|--:|--:|--:|--:|"
+NIGHTS = "| Night | Time | Memory | The floor | Ratio | Ratio of CPU |\n|---|--:|--:|--:|--:|--:|"
+COMMANDS = (
+    "status",
+    "experiments --limit 3",
+    "explain experiment-0-7",
+    "quarantine",
+    "impact",
+    "report",
+    "plan --family family-1",
+    "register family-1 next-one",
+    "verify",
+    "undo last --dry-run --reason timing",
 )
-RELEASED = "release 0.2.0"
 
 
-def line(what: str, ours: Sequence[Cost], baseline: str, theirs: Sequence[Cost]) -> str:
-    one, other = (
-        Cost(*map(statistics.median, zip(*costs, strict=True))) for costs in (ours, theirs)
-    )
+def night(what: str, ours: Cost, floor: Cost) -> str:
     return (
-        f"| {what} | {one.seconds:.1f} s | {one.megabytes:,.0f} MB | {baseline} "
-        f"| {other.seconds:.1f} s | {other.megabytes:,.0f} MB "
-        f"| {one.seconds / other.seconds:.2f} | {one.cpu_seconds / other.cpu_seconds:.2f} |"
+        f"| {what} | {ours.seconds:.1f} s | {ours.megabytes:,.0f} MB | {floor.seconds:.1f} s "
+        f"| {ours.seconds / floor.seconds:.2f} | {ours.cpu_seconds / floor.cpu_seconds:.2f} |"
     )
 
 
-@dataclass
-class Study:
-    folder: Path
-    ours: Program
-    released: Program
-    rounds: int
+def median(costs: list[Cost]) -> Cost:
+    return Cost(*map(statistics.median, zip(*costs, strict=True)))
 
-    def pair(self, shape: Shape) -> list[Company]:
-        programs = self.ours, self.released
-        return [Company(Path(tempfile.mkdtemp(dir=self.folder)), one, shape) for one in programs]
 
-    def beside_release(
-        self, what: str, pair: Sequence[Company], work: Callable[[Company], Cost]
-    ) -> str:
-        ours, theirs = zip(*(map(work, pair) for _ in range(self.rounds)), strict=True)
-        return line(what, ours, RELEASED, theirs)
+def small_nights(company: Company) -> Iterator[str]:
+    company.night(2_000, direct=False)  # Prefect creates its own database too.
+    for what, direct in (("20 new results", True), ("The same, under Prefect", False)):
+        floors, runs = [], []
+        for _ in range(3):
+            floors.append(company.floor(company.add_results(20, days=1)))
+            runs.append(company.decide(20, direct=direct))
+        yield night(what, median(runs), median(floors))
+    quiet = median([company.command("run", "--direct") for _ in range(3)])
+    yield night("Nothing new", quiet, median(floors))
 
-    def small_nights(self) -> Iterator[str]:
-        pair = self.pair(Shape(families=20))
-        for company in pair:
-            company.night(2_000, direct=False)  # Prefect creates its own database too.
-        yield self.beside_release("Nothing new", pair, lambda one: one.command("run", "--direct"))
-        yield self.beside_release("20 new rows", pair, lambda one: one.night(20, days=1))
-        yield self.beside_release(
-            "20 new rows, under Prefect", pair, lambda one: one.night(20, days=1, direct=False)
-        )
 
-    def large_night(self, rows: int) -> Iterator[str]:
-        ours, theirs = pair = self.pair(Shape())
-        floor, run = ours.floor(ours.add_results(rows)), ours.decide(rows)
-        yield line(f"{rows:,} rows in 1,000 families", [run], "the floor", [floor])
-        yield line(f"The same in {RELEASED}", [theirs.night(rows)], "the floor", [floor])
-        yield line(
-            "`verify` of that ledger", [ours.command("verify", expect="agree")], "its run", [run]
-        )
-        yield self.beside_release(
-            "100 rows appended to that file", pair, lambda one: one.append(100)
-        )
+def large_night(company: Company, rows: int) -> Iterator[str]:
+    file = company.add_results(rows)
+    floor, run = company.floor(file), company.decide(rows)
+    growth = company.size_of("state.db") / file.stat().st_size
+    yield night(f"{rows:,} experiments (the ledger is {growth:.1f} times the file)", run, floor)
 
-    def alone(self, rows: int) -> Iterator[str]:
-        ours, _ = self.pair(Shape())
-        floor = ours.floor(ours.add_results(rows))
-        yield line(f"{rows:,} rows in 1,000 families", [ours.decide(rows)], "the floor", [floor])
+
+def running_nights(company: RunningCompany) -> Iterator[str]:
+    for what, days in (("1,000 running experiments, 29 looks at once", 29), ("Their 30th look", 1)):
+        floor = company.floor(company.add_looks(days))
+        yield night(what, company.tonight(), floor)
+
+
+def commands(small: Company, large: Company) -> Iterator[str]:
+    yield "\n| Command | Small project | Large project |\n|---|--:|--:|"
+    for command in COMMANDS:
+        times = (f"{company.command(*command.split()).seconds:.1f} s" for company in (small, large))
+        yield f"| `{command}` | {' | '.join(times)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=100_000, help="rows in the large night")
-    parser.add_argument("--rounds", type=int, default=3, help="short runs to take each median of")
-    parser.add_argument("--only", type=int, help="measure only a night of so many rows")
+    parser.add_argument("--rows", type=int, default=100_000, help="experiments in the large night")
+    parser.add_argument("--only", choices=["large", "running"], help="measure only those nights")
     options = parser.parse_args()
-    print(HEADER)
+    print(NIGHTS)
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        study = Study(folder, this_checkout(), release(folder / "release"), options.rounds)
-        usual = study.small_nights(), study.large_night(options.rows)
-        for part in [study.alone(options.only)] if options.only else usual:
+        folder, program = Path(name), this_checkout()
+        small = Company(folder / "small", program, Shape(families=20))
+        large = Company(folder / "large", program, Shape())
+        parts = {
+            "small": small_nights(small),
+            "large": large_night(large, options.rows),
+            "running": running_nights(RunningCompany(folder / "running", program, 1_000)),
+            "commands": commands(small, large),
+        }
+        for part in [parts[options.only]] if options.only else parts.values():
             for text in part:
                 print(text, flush=True)
 
