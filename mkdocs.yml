@@ -32,7 +32,7 @@ nav:
   - Decide: [experiments.md, guarantees.md]
   - Launch: [launching.md, notifications.md]
   - Add up: [impact.md]
-  - Operate: [operating.md, prefect.md, recovering.md, upgrading.md]
+  - Operate: [operating.md, prefect.md, recovering.md, CHANGELOG.md]
   - Reference: [commands.md, configuration.md, python.md, warehouse.md]
   - Evidence: [benchmarks.md, step-down-investing.md, methods.md]
   - Development: [architecture.md, CONTRIBUTING.md]

@@ -56,23 +56,21 @@ def looks(count: int, chance: Random) -> _Rows:
             }
 
 
-SHAPES: dict[str, tuple[Callable[[int, Random], _Rows], str]] = {
-    "Families": (families, "experiment"),
-    "Arms of one experiment": (arms, "experiment"),
-    "Arms, each tested as a row": (arms, "row"),
-    "Looks": (looks, "experiment"),
+SHAPES: dict[str, Callable[[int, Random], _Rows]] = {
+    "Families": families,
+    "Arms of one experiment": arms,
+    "Looks": looks,
 }
 
 
 def costs(shape: str, count: int) -> list[float]:
     """Return the seconds of CPU that each command takes."""
-    make, unit = SHAPES[shape]
+    make = SHAPES[shape]
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame(make(count, Random(0))).to_csv(Path(folder, "results.csv"), index=False)
-        (path := Path(folder, "fdrflow.toml")).write_text(
-            f'[defaults]\nunit = "{unit}"\n[[sources]]\npath = "results.csv"\n'
-            + 'snapshot = "ds"' * (make is looks)
-        )
+        snapshot = 'snapshot = "ds"' if make is looks else ""
+        path = Path(folder, "fdrflow.toml")
+        path.write_text(f'[[sources]]\npath = "results.csv"\n{snapshot}')
         config, times = load_config(path), [time.process_time()]
         summary = run_night(Job(config, parse_as_of(None, config)))
         times.append(time.process_time())

@@ -16,7 +16,11 @@ from pygments.formatters import HtmlFormatter
 
 _ROOT = Path(__file__).parents[2]
 _LINK = re.compile(r"(?<=\]\()(?!\w+:|#)[^)#\s]+")
-_TOP_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
+_TOP_PAGES = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "CONTRIBUTING.md",
+    "CHANGELOG.md": "CHANGELOG.md",
+}
 _origins: dict[str, str] = {}
 
 
