@@ -269,9 +269,9 @@ def start(job: Job) -> Started:
         )
     if not job.reconcile:
         refuse_lost_ledger(job)
-    job.ledger.prepare()
-    if job.reconcile and is_behind(job):
+    elif is_behind(job):
         recover(job)
+    job.ledger.prepare()
     with job.ledger.write() as connection:
         _refuse_going_back(connection, job)
         runs.start_run(connection, job.run_id, job.started_at, job.as_of)

@@ -35,23 +35,6 @@ class Use(NamedTuple):
         return {key: value for key, value in arguments.items() if key not in self.url.query}
 
 
-def _is_zoned(found: Any) -> bool:
-    return isinstance(found, sa.DateTime) and found.timezone
-
-
-def _is_integer(found: Any) -> bool:
-    return isinstance(found, sa.Integer) and not isinstance(found, sa.SmallInteger)
-
-
-def _is_unlimited(found: Any) -> bool:
-    # Snowflake states a length for text that has no limit of its own.
-    return isinstance(found, sa.String) and (found.length is None or found.length >= 2**24)
-
-
-def _name(kind: ColumnType) -> str:
-    return type(kind).__name__.upper()
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dialect:
     # Connections
@@ -79,17 +62,12 @@ class Dialect:
     """The driver's code for instants that come in the session's zone, with no zone named."""
     instant_literal: ColumnType | None = None
 
-    # Types. Each `keeps_` is asked of a column that is found in the warehouse.
+    # Types
     time_as_text: bool = False
     time_type: Callable[[], ColumnType | None] = lambda: None
     text_type: Callable[[sa.String], ColumnType] = lambda kind: kind
-    reflects_types: bool = False
-    """Whether its report of a column's type is tested. If not, only names are asked for."""
-    keeps_time: Callable[[Any], bool] = _is_zoned
-    keeps_double: Callable[[Any], bool] = lambda found: True
-    keeps_flag: Callable[[Any], bool] = lambda found: isinstance(found, sa.Boolean)
-    keeps_integer: Callable[[Any], bool] = _is_integer
-    keeps_long_text: Callable[[Any], bool] = _is_unlimited
+    had_other_types: bool = False
+    """Whether the releases that declared no keys may have given its columns lossy types."""
 
     # As the warehouse
     fragile_file: bool = False
@@ -106,11 +84,8 @@ class Dialect:
     """The type of a family's name in a key, where its usual text will not do."""
     names_query: str = ""
     """Lists the tables and views of `:schema`, in place of its dialect's own way."""
-    changes_query: str = ""
-    """Its rows change whenever one of the tables `:names` in `:schema` does. It scans none."""
     scans_rows: bool = False
     """Whether it needs an index to delete a run's rows."""
-    retypes: Literal["table", "modify", "alter", "column"] = "column"
     replaces_view: Literal["always", "never", "copying grants", "altering", "if extended"] = (
         "always"
     )
@@ -183,14 +158,6 @@ def _redshift_hash(connection: sa.Connection, columns: Sequence[_Sql]) -> _Sql:
     return func.mod(reduce(lambda seed, part: func.fnv_hash(part, seed), parts, start), _MODULUS)
 
 
-_POSTGRESQL_CHANGES = """
-SELECT relid, pg_relation_filenode(relid), n_tup_ins, n_tup_upd, n_tup_del, (
-    SELECT string_agg(attname || ' ' || atttypid || ' ' || atttypmod, ',' ORDER BY attnum)
-    FROM pg_attribute WHERE attrelid = relid
-) FROM pg_stat_user_tables
-WHERE schemaname = coalesce(:schema, current_schema()) AND relname IN :names ORDER BY relid
-"""
-
 DIALECTS = {
     "sqlite": Dialect(
         in_a_file=True,
@@ -204,11 +171,8 @@ DIALECTS = {
         holds_ledger=True,
         ledger_opening=["PRAGMA cache_size = -98304"],
         time_as_text=True,
-        reflects_types=True,
-        keeps_time=lambda found: isinstance(found, sa.DateTime),
         scans_rows=True,
         has_keys=True,
-        retypes="table",
         replaces_view="never",
         inserts="tuples",
         row_hash=_sqlite_hash,
@@ -217,12 +181,9 @@ DIALECTS = {
         in_a_file=True,
         reuses_engine=True,
         driver_arguments=lambda use: {"read_only": use.read_only and names_a_file(use.url)},
-        reflects_types=True,
-        keeps_double=lambda found: _name(found) not in ("FLOAT", "REAL"),
         fragile_file=True,
         default_schema="main",
         has_keys=True,
-        retypes="table",
         inserts="arrow",
         row_hash=lambda _, columns: func.mod(func.hash(*columns), _MODULUS),
         hash_version=lambda _: import_module("duckdb").__version__,
@@ -236,13 +197,8 @@ DIALECTS = {
         # A writer must see what was committed while it waited for its lock.
         ledger_isolation={True: "REPEATABLE READ", False: "READ COMMITTED"},
         code_point_collation="C",
-        reflects_types=True,
-        keeps_time=lambda found: _is_zoned(found) and getattr(found, "precision", 6) in (None, 6),
-        keeps_double=lambda found: _name(found) != "REAL",
         scans_rows=True,
-        retypes="alter",
         has_keys=True,
-        changes_query=_POSTGRESQL_CHANGES,
         default_schema="public",
         dbt_adapter="postgres",
         replaces_view="if extended",
@@ -258,20 +214,10 @@ DIALECTS = {
         unnamed_utc_type=7,  # TIMESTAMP
         time_type=lambda: import_module("sqlalchemy.dialects.mysql").DATETIME(fsp=6),
         text_type=_mysql_text,
-        reflects_types=True,
-        keeps_time=lambda found: _name(found) == "DATETIME" and found.fsp == 6,
-        keeps_double=lambda found: _name(found) != "FLOAT" and found.scale is None,
-        keeps_flag=lambda found: _name(found) == "TINYINT",
-        keeps_integer=lambda found: _is_integer(found) and _name(found) != "TINYINT",
-        keeps_long_text=lambda found: _name(found) == "LONGTEXT",
         scans_rows=True,
-        retypes="modify",
+        had_other_types=True,
         has_keys=True,
         key_text=lambda: _mysql_text(sa.String(255)),
-        changes_query=(
-            "SELECT table_name, create_time, update_time FROM information_schema.tables WHERE "
-            "table_schema = coalesce(:schema, database()) AND table_name IN :names ORDER BY 1"
-        ),
         row_hash=lambda _, columns: func.crc32(func.concat_ws(",", *map(func.quote, columns))),
     ),
     "snowflake": Dialect(
@@ -279,10 +225,6 @@ DIALECTS = {
         driver_arguments=lambda use: use.unless_in_url(
             login_timeout=use.to_connect, timezone="UTC"
         ),
-        reflects_types=True,
-        keeps_time=lambda found: _name(found).startswith("TIMESTAMP"),
-        # Its integers are NUMBER(38, 0).
-        keeps_integer=lambda found: isinstance(found, sa.Numeric) and not found.scale,
         lists_schemas=True,
         replaces_view="copying grants",
         inserts="values",

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from fdrflow.deliver.publish import PAID, STAMP
 from fdrstore import bulk
 from fdrstore.ledger import notices, outbox, tables
 from tests.support.interrupted import run_in
@@ -68,14 +67,14 @@ def contents(project):
         found = {
             name: list(bulk.stream(connection, sa.select(table)))
             for name, table in tables.metadata.tables.items()
-            if table is not tables.runs
+            if table is not tables.Runs.__table__
         }
     found["ledger_notices"] = [n for n in found["ledger_notices"] if n["kind"] != notices.FAILURE]
     # Only a run under Prefect leaves the first, and the others are ids and times.
     found["ledger_marks"] = [
         one
         for one in found["ledger_marks"]
-        if one["name"] not in (outbox.EVENTS, STAMP) and one["value"] != PAID
+        if one["name"] not in (outbox.EVENTS, outbox.STAMP) and one["value"] != outbox.PAID
     ]
     for name in ("decisions", "batches", "quarantine", "revisions", "experiments", "results"):
         found[name] = project.published(name)

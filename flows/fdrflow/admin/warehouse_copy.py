@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 
 from fdrflow.config.databases import open_ledger, open_warehouse
 from fdrflow.config.keys import Config
-from fdrflow.deciding.recovery import RECOVERING
-from fdrflow.deliver.publish import PAID, STAMP
+from fdrflow.deliver.publish import publish, refuse_lost_ledger
+from fdrflow.job import Job
 from fdrflow.model.errors import StorageError, UsageError
 from fdrflow.model.wording import quoted
 from fdrstore.bulk import Record
@@ -16,7 +16,6 @@ from fdrstore.ledger import outbox, runs
 from fdrstore.ledger.database import Connection
 from fdrstore.warehouse.exports import exported
 from fdrstore.warehouse.layout import COLUMNS, KEYS
-from fdrstore.warehouse.publication import SetAside
 from fdrstore.warehouse.writer import Warehouse
 
 
@@ -49,25 +48,17 @@ def compare(config: Config) -> Comparison:
     return found
 
 
-def rebuild(config: Config) -> SetAside | None:
-    """Return where the decisions that the ledger lacks were copied, if there were any."""
-    ledger = open_ledger(config)
-    with ledger.read() as connection:
+def rebuild(config: Config) -> None:
+    """Write every table again. A warehouse that is ahead of the ledger is refused."""
+    job = Job(config, datetime.now(UTC))
+    with job.ledger.read() as connection:
         if not runs.run_ids(connection):
             raise UsageError("the ledger has no runs, so this would only empty the warehouse")
-    ledger.prepare()
-    with ledger.write([]) as connection:  # So that there is a debt to name in its receipt.
-        outbox.owe_warehouse(connection, outbox.UNPUBLISHED, [""], datetime.now(UTC))
-    with ledger.exclusive(outbox.WAREHOUSE):
-        with ledger.read() as connection:
-            paid = outbox.owed(connection, [outbox.WAREHOUSE])
-            debts = outbox.latest_debts(paid)
-            kept = open_warehouse(config).rebuild(connection, debts)
-        with ledger.write([]) as connection:
-            outbox.remove(connection, paid)
-            runs.leave_marks(connection, dict.fromkeys(debts, PAID))
-            runs.clear_marks(connection, [RECOVERING, STAMP])
-    return kept
+    refuse_lost_ledger(job)
+    job.ledger.prepare()
+    with job.ledger.write([]) as connection:
+        outbox.owe_warehouse(connection, outbox.EVERYTHING, [job.run_id], job.started_at)
+    publish(job)
 
 
 def table_differences(
@@ -101,10 +92,10 @@ def table_differences(
     for key, row in due(exported(ledger, table)):
         if key in unmatched:
             yield f"{_named(table, row)}: it is missing"
-        elif theirs := changed.get(key):
+        elif copy := changed.get(key):
             for name in compared:
-                if theirs[name] != row[name]:
-                    values = f"{name} is {theirs[name]} and the ledger has {row[name]}"
+                if copy[name] != row[name]:
+                    values = f"{name} is {copy[name]} and the ledger has {row[name]}"
                     yield f"{_named(table, row)}: {values}"
 
 

@@ -5,14 +5,10 @@ from contextlib import ExitStack, nullcontext, suppress
 
 from fdrflow.audiences import paying
 from fdrflow.config.databases import open_warehouse
-from fdrflow.deciding.recovery import RECOVERING
 from fdrflow.job import Job, release_memory
 from fdrflow.model.errors import Error, StorageError
 from fdrflow.model.summary import Findings
 from fdrstore.ledger import outbox, runs
-
-PAID = "paid"
-STAMP = "the warehouse's stamp"
 
 
 def publish(job: Job) -> Findings:
@@ -27,14 +23,9 @@ def publish(job: Job) -> Findings:
         for entry in entries:
             owed[entry.topic].add(entry.reference)
         with paying(job, entries) as receipt, reading:
-            if runs.mark_of(connection, RECOVERING):
-                raise StorageError(
-                    "the ledger has taken what it could from the warehouse, which is left as it "
-                    "was. Finish with `fdrflow verify --rebuild-warehouse`"
-                )
-            stamp = runs.mark_of(connection, STAMP)
+            stamp = runs.mark_of(connection, outbox.STAMP)
             published = open_warehouse(job.config).publish(connection, dict(owed), debts, stamp)
-            receipt.marks = dict.fromkeys(debts, PAID) | {STAMP: published.stamp}
+            receipt.marks = dict.fromkeys(debts, outbox.PAID) | {outbox.STAMP: published.stamp}
     release_memory(published.decisions)
     return Findings(published=published.decisions, remarks=published.repairs)
 
@@ -66,8 +57,6 @@ def is_behind(job: Job) -> bool:
         nullcontext() if job.rehearsal else ledger.exclusive(outbox.WAREHOUSE),
         ledger.read() as connection,
     ):
-        if runs.mark_of(connection, RECOVERING):
-            return True
         try:
             return warehouse.is_ahead(connection)
         except StorageError:

@@ -1,7 +1,7 @@
 """The warnings, failures and advice that runs have raised."""
 
 from collections.abc import Collection, Iterable
-from datetime import datetime
+from datetime import UTC, datetime
 
 import sqlalchemy as sa
 from sqlmodel import col
@@ -9,6 +9,7 @@ from sqlmodel import col
 from fdrflow.model.notices import OF_STANDINGS
 from fdrflow.model.records import Notice
 from fdrstore import bulk
+from fdrstore.ledger import outbox
 from fdrstore.ledger.tables import Notices
 
 FAILURE = "failure"
@@ -20,22 +21,37 @@ _STANDS = col(Notices.resolved_at).is_(None)
 def add(connection: sa.Connection, raised: Iterable[Notice]) -> list[Notice]:
     """Record the notices that are not open already, and return those."""
     new = {notice.notice_id: notice for notice in raised}
+    replaced = []
     for stored in by_id(connection, new):
-        if stored.resolved_at is None:
+        if stored.resolved_at is not None:
+            replaced.append(stored)
+        else:
             again = new.pop(stored.notice_id)
             if again.cause != stored.cause:
                 bulk.update_in(connection, Notices.notice_id, [again.notice_id], cause=again.cause)
+                replaced.append(stored)
     bulk.store_over(connection, Notices.notice_id, list(new.values()))
+    _owe_warehouse(connection, [*new.values(), *replaced])
     return list(new.values())
 
 
 def resolve(connection: sa.Connection, gone: Iterable[Notice], now: datetime) -> None:
-    ids = (notice.notice_id for notice in gone)
+    ended = list(gone)
+    ids = (notice.notice_id for notice in ended)
     bulk.update_in(connection, Notices.notice_id, ids, resolved_at=now)
+    _owe_warehouse(connection, ended)
 
 
 def forget(connection: sa.Connection, gone: Iterable[Notice]) -> None:
-    bulk.delete_in(connection, Notices.notice_id, (notice.notice_id for notice in gone))
+    ended = list(gone)
+    bulk.delete_in(connection, Notices.notice_id, (notice.notice_id for notice in ended))
+    _owe_warehouse(connection, ended)
+
+
+def _owe_warehouse(connection: sa.Connection, changed: Iterable[Notice]) -> None:
+    """Its journal keeps what was told, so that a recovery does not tell it again."""
+    run_ids = (notice.run_id for notice in changed if notice.kind != FAILURE)
+    outbox.owe_warehouse(connection, outbox.NOTICES, run_ids, datetime.now(UTC))
 
 
 def by_id(connection: sa.Connection, ids: Iterable[str]) -> list[Notice]:

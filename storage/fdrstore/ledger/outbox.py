@@ -20,6 +20,13 @@ NOT_PEOPLE = (WAREHOUSE, EVENTS, NOTES)
 
 UNPUBLISHED = "unpublished"
 """A topic for facts that no table shows, but whose loss the warehouse should give away."""
+NOTICES = "notices"
+EVERYTHING = "everything"
+"""The topic that has every table written again."""
+PAID = "paid"
+"""The value of a mark that is named for a debt which the warehouse's receipt may name."""
+STAMP = "the warehouse's stamp"
+"""The mark that says how the last publish left the warehouse."""
 _MOST_DEBTS = 5
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import sqlalchemy as sa
 from sqlmodel import col
 
+from fdrflow.model.records import TurnKind
 from fdrstore import bulk
 from fdrstore.ledger import outbox, turns
-from fdrstore.ledger.tables import Batches, Decisions, Marks, Runs, Turns
+from fdrstore.ledger.tables import Actions, Batches, Decisions, Facts, Marks, Readings, Runs, Turns
 from fdrstore.records import Mark, Run
 
 UNDO = "undo"
@@ -75,6 +76,22 @@ def finished_ids(connection: sa.Connection) -> set[str]:
 
 def run_ids(connection: sa.Connection) -> set[str]:
     return set(connection.scalars(sa.select(col(Runs.run_id))))
+
+
+def with_effects(connection: sa.Connection) -> set[str]:
+    """Return the runs and commands that brought a fact, took a turn, acted or undid a run."""
+    # A migration's own facts have no content, and its own turns no run in the log.
+    is_read = sa.exists().where(col(Facts.reading) == col(Readings.tick), col(Facts.content) != 0)
+    is_logged = col(Turns.run_id).in_(sa.select(col(Runs.run_id)))
+    query = sa.union(
+        sa.select(col(Readings.run_id)).where(is_read),
+        sa.select(col(Turns.run_id)).where(
+            (col(Turns.kind) != TurnKind.MIGRATED.value) | is_logged
+        ),
+        sa.select(col(Actions.run_id)),
+        sa.select(col(Runs.run_id)).where(col(Runs.status) == UNDO),
+    )
+    return set(connection.scalars(query))
 
 
 def verdict_counts(connection: sa.Connection, run_id: str) -> dict[str, int]:

@@ -52,6 +52,18 @@ def batches_of(connection: sa.Connection, family: str, epoch: int) -> list[Batch
     return bulk.load(connection, Batch, select_batches().where(*is_its))
 
 
+def select_verdicts() -> bulk.Query:
+    """Select every verdict to act on, even if it has been superseded."""
+    query = select_with_turn(Decision, Decisions).where(col(Decisions.verdict) != "inconclusive")
+    columns = Decisions.__table__.c["decision_id", "turn", "verdict"]
+    return query.with_only_columns(*columns, col(Turns.run_id))
+
+
+def conclusive_verdicts(connection: sa.Connection) -> set[tuple[str, int, str]]:
+    """Return the decision's id, the turn and the verdict of each of `select_verdicts`."""
+    return {(key, turn, verdict) for key, turn, verdict, _ in connection.execute(select_verdicts())}
+
+
 def decisions_in(
     connection: sa.Connection, key: bulk.Key, values: Iterable[Any], *conditions: bulk.Condition
 ) -> list[Decision]:
@@ -112,6 +124,17 @@ def add(
         run_ids = {record.run_id for record in (*records, *replaced.get(name, ()))}
         outbox.owe_warehouse(connection, name, run_ids, now)
     outbox.owe_warehouse(connection, outbox.UNPUBLISHED, {turn.run_id for turn in turns}, now)
+
+
+def add_made(
+    connection: sa.Connection,
+    batches: Sequence[Batch],
+    entries: Sequence[Entry],
+    decisions: Sequence[Decision],
+) -> None:
+    """Store what a replay of the ledger's own turns has made. Nobody is owed anything."""
+    for table, records in zip(_MADE.values(), (batches, entries, decisions), strict=True):
+        bulk.store(connection, table, records)
 
 
 def save_rules(connection: sa.Connection, texts: Mapping[str, str]) -> None:

@@ -1,13 +1,12 @@
-"""What a warehouse holds, in which types, and how to give it the shape that we publish."""
+"""What a warehouse holds, and how to give it the shape that we publish."""
 
 import uuid
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from itertools import starmap
 from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.schema import CreateColumn, CreateSchema, CreateTable, CreateView, DropTable
-from sqlalchemy.sql import visitors
 
 from fdrstore.dialects import ColumnType, Dialect, dialect_of
 from fdrstore.engines import UtcTime
@@ -37,23 +36,6 @@ def native_type(kind: ColumnType, dialect: Dialect) -> ColumnType:
     return dialect.text_type(kind) if isinstance(kind, sa.String) else kind
 
 
-def holds(found: ColumnType, wanted: ColumnType, dialect: Dialect) -> bool:
-    """Say whether a column of the type `found` keeps every value of the type `wanted`."""
-    if not dialect.reflects_types:
-        return True
-    if isinstance(wanted, UtcTime):
-        return dialect.keeps_time(found)
-    if isinstance(wanted, sa.Float):
-        return isinstance(found, sa.Float) and dialect.keeps_double(found)
-    if isinstance(wanted, sa.Boolean):
-        return dialect.keeps_flag(found)
-    if not isinstance(wanted, sa.String):
-        return dialect.keeps_integer(found)
-    if not wanted.length:
-        return dialect.keeps_long_text(found)
-    return isinstance(found, sa.String) and (found.length is None or found.length >= wanted.length)
-
-
 class Catalog:
     """One schema's tables and views. Columns are reported as they were before any change."""
 
@@ -64,7 +46,7 @@ class Catalog:
         self._inspector = sa.inspect(connection)
         self._has_schema = not schema or self._finds_schema(schema)
         self._names: set[str] = set()
-        self._columns: dict[str, dict[str, ColumnType]] = {}
+        self._columns: dict[str, set[str]] = {}
         if self._has_schema:
             names = self._listed_names()
             # BigQuery may put the dataset before each name.
@@ -73,58 +55,34 @@ class Catalog:
     def has(self, name: str) -> bool:
         return name.lower() in self._names
 
-    def columns(self, table: sa.Table) -> Mapping[str, ColumnType]:
+    def columns(self, table: sa.Table) -> set[str]:
+        if not self.has(table.name):
+            return set()
         if table.name not in self._columns:
-            found = self._reflected(table) if self.has(table.name) else {}
-            self._columns[table.name] = {name.lower(): kind for name, kind in found.items()}
+            # Redshift's dialect cannot reflect a column under SQLAlchemy 2.1.
+            nothing = sa.select(sa.text("*")).select_from(table).limit(0)
+            with self._connection.execute(nothing) as result:
+                self._columns[table.name] = set(map(str.lower, result.keys()))
         return self._columns[table.name]
 
     def missing(self, table: sa.Table) -> list[sa.Column[Any]]:
         return [column for column in table.c if column.name not in self.columns(table)]
 
-    def retyped(self, table: sa.Table) -> list[sa.Column[Any]]:
-        """Return the columns whose type would not keep what we write to them."""
-        found = self.columns(table)
-        return [
-            column
-            for column in table.c
-            if column.name in found and not holds(found[column.name], column.type, self.dialect)
-        ]
+    def reshape(self, table: sa.Table) -> None:
+        """Give a table its columns and its key, and keep its rows if it has those already."""
+        if self.missing(table) or self._lacks_key(table):
+            self.empty(table)
 
-    def lacks_key(self, table: sa.Table) -> bool:
-        if not (table.primary_key and self.has(table.name)):
-            return False
-        if {one.name for one in table.primary_key} - {*self.columns(table)}:
-            return True
-        return not self._inspector.get_pk_constraint(table.name, self._schema)[
-            "constrained_columns"
-        ]
-
-    def create(self, table: sa.Table) -> None:
-        if self._schema and not self._has_schema:
-            self._connection.execute(CreateSchema(self._schema))
-            self._has_schema = True
-        self._connection.execute(CreateTable(table))
-
-    def reshape(self, table: sa.Table, views: Mapping[str, View]) -> None:
-        """Give a table its columns, perhaps at the cost of its rows and of our `views` on it."""
-        retyped = self.retyped(table)
+    def empty(self, table: sa.Table) -> None:
+        """Leave a table with its columns, its key and no rows. Its grants and views stay."""
         if not self.has(table.name):
-            self.create(table)
-        elif (retyped or self.lacks_key(table)) and self.dialect.retypes == "table":
+            self._create(table)
+        elif self.dialect.in_a_file:
             # It has no grants to lose, and its views find a table by its name.
             self._connection.execute(DropTable(table))
-            self.create(table)
+            self._create(table)
         else:
-            keyed = self._add_key(table, views) if self.lacks_key(table) else ()
-            if retyped:
-                delete_all(self._connection, table)
-            for column in retyped:
-                if column.name not in keyed:
-                    self._retype(column, views)
-            for column in self.missing(table):
-                if column.name not in keyed:
-                    self._alter(table, f"ADD COLUMN {self._definition(column)}")
+            self._empty_in_place(table)
 
     def index_runs(self, table: sa.Table) -> None:
         """Spare a row store from scanning the table for each night's deletion."""
@@ -164,53 +122,41 @@ class Catalog:
             return list(self._connection.scalars(sa.text(query), {"schema": schema}))
         return inspector.get_table_names(schema) + inspector.get_view_names(schema)
 
-    def _reflected(self, table: sa.Table) -> dict[str, ColumnType]:
-        if self.dialect.reflects_types:
-            found = self._inspector.get_columns(table.name, self._schema)
-            return {one["name"]: one["type"] for one in found}
-        # Redshift's dialect cannot reflect a column under SQLAlchemy 2.1.
-        nothing = sa.select(sa.text("*")).select_from(table).limit(0)
-        with self._connection.execute(nothing) as result:
-            return dict.fromkeys(map(str, result.keys()), sa.types.NULLTYPE)
+    def _create(self, table: sa.Table) -> None:
+        if self._schema and not self._has_schema:
+            self._connection.execute(CreateSchema(self._schema))
+            self._has_schema = True
+        self._connection.execute(CreateTable(table))
 
-    def _add_key(self, table: sa.Table, views: Mapping[str, View]) -> list[str]:
-        """Empty the table, since it may hold a row twice. Return the columns that are now right."""
-        key, found = list(table.primary_key), self.columns(table)
-        if self.dialect.retypes == "alter":
-            # Under a publication, a table with no key refuses DELETE.
-            self._run(f"TRUNCATE {self._quoted(table.name)}")
-            for column in (one for one in self.retyped(table) if one.primary_key):
-                self._retype(column, views)
-        else:
+    def _lacks_key(self, table: sa.Table) -> bool:
+        if not table.primary_key:
+            return False
+        found = self._inspector.get_pk_constraint(table.name, self._schema)
+        return not found["constrained_columns"]
+
+    def _empty_in_place(self, table: sa.Table) -> None:
+        added = [f"ADD COLUMN {self._definition(column)}" for column in self.missing(table)]
+        if not self._lacks_key(table):
             delete_all(self._connection, table)
-        # In one statement, as MySQL may refuse any that leaves a table without a key.
-        changes = [
-            f"{'MODIFY' if one.name in found else 'ADD'} COLUMN {self._definition(one)}"
-            for one in key
-            if one.name not in found or self.dialect.retypes == "modify"
+            for change in added:
+                self._alter(table, change)
+            return
+        # An earlier release made it. Under a publication, a table with no key refuses DELETE.
+        self._run(f"TRUNCATE {self._quoted(table.name)}")
+        found = (column for column in table.c if column.name in self.columns(table))
+        modified = [
+            f"MODIFY COLUMN {self._definition(column)}"
+            for column in found
+            if self.dialect.had_other_types
         ]
-        names = ", ".join(map(self._connection.dialect.identifier_preparer.format_column, key))
-        self._alter(table, ", ".join([*changes, f"ADD PRIMARY KEY ({names})"]))
-        return [one.name for one in key]
+        key = map(self._connection.dialect.identifier_preparer.format_column, table.primary_key)
+        # In one statement, as MySQL may refuse any that leaves a table without a key.
+        self._alter(table, ", ".join([*added, *modified, f"ADD PRIMARY KEY ({', '.join(key)})"]))
 
     def _finds_schema(self, schema: str) -> bool:
         if self.dialect.lists_schemas:
             return schema.lower() in map(str.lower, self._inspector.get_schema_names())
         return self._inspector.has_schema(schema)
-
-    def _retype(self, column: sa.Column[Any], views: Mapping[str, View]) -> None:
-        table, dialect = column.table, self._connection.dialect
-        name = dialect.identifier_preparer.format_column(column)
-        if self.dialect.retypes == "modify":
-            self._alter(table, f"MODIFY COLUMN {self._definition(column)}")
-        elif self.dialect.retypes == "alter":
-            for view, query in views.items():
-                if any(part is column for part in visitors.iterate(query)):
-                    self.drop_view(view)
-            self._alter(table, f"ALTER {name} TYPE {column.type.compile(dialect)} USING NULL")
-        else:
-            self._alter(table, f"DROP COLUMN {name}")
-            self._alter(table, f"ADD COLUMN {self._definition(column)}")
 
     def drop_view(self, name: str) -> None:
         if self.has(name):
@@ -229,7 +175,3 @@ class Catalog:
 
     def _run(self, statement: str) -> None:
         self._connection.exec_driver_sql(statement)
-
-
-def listed(columns: Iterable[sa.Column[Any]]) -> str:
-    return ", ".join(f"`{column.name}`" for column in columns)

@@ -1,13 +1,11 @@
 """Writing, naming and summing up many rows in few statements, within each warehouse's limits."""
 
 import json
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -18,17 +16,21 @@ from fdrstore.engines import UtcTime
 
 # DuckDB takes this many rows one by one in less time than Arrow and pandas take to import.
 _FEW_ROWS = 16
+_RECORDS_HELD = 200  # A row of the journal has up to 60 kB.
 _ROWS_PER_OPENING = 250_000
 _KEYS_PER_STATEMENT = min(dialect.most_keys for dialect in DIALECTS.values())
 # Half of the megabyte that the strictest of these warehouses takes.
 _BYTES_PER_STATEMENT = 500_000
 
 
-def among(column: sa.ColumnElement[Any], keys: Iterable[str]) -> Iterator[sa.ColumnElement[bool]]:
-    """Yield conditions that together pick the rows whose `column` is one of `keys`."""
-    remaining = iter(sorted(keys))
-    while some := list(islice(remaining, _KEYS_PER_STATEMENT)):
-        yield column.in_(some)
+def among(
+    column: sa.ColumnElement[Any], keys: Iterable[str], beside: int = 0
+) -> Iterator[sa.ColumnElement[bool]]:
+    """Yield conditions that together pick the rows whose `column` is one of `keys`.
+
+    Each leaves room in its statement for `beside` other values.
+    """
+    return map(column.in_, bulk.pieces(sorted(keys), _KEYS_PER_STATEMENT - beside))
 
 
 def delete_among(connection: sa.Connection, column: sa.Column[Any], keys: Iterable[str]) -> None:
@@ -41,10 +43,30 @@ def delete_all(connection: sa.Connection, table: sa.Table) -> None:
 
 
 def insert_rows(connection: sa.Connection, table: sa.Table, rows: Iterable[Record]) -> int:
-    remaining, count = iter(rows), 0
-    while some := list(islice(remaining, bulk.ROWS_HELD)):
-        count += insert_columns(connection, table, [as_columns(some, table.c.keys())])
-    return count
+    remaining = iter(rows)
+    pieces = iter(lambda: list(islice(remaining, _RECORDS_HELD)), [])
+    return insert_columns(connection, table, (as_columns(some, table.c.keys()) for some in pieces))
+
+
+def typed(table: sa.TableClause, piece: Columns) -> Columns:
+    """Return a table's columns, with each time, flag and JSON text as the value it stands for."""
+    readers: dict[type, Callable[[Any], Any]] = {
+        UtcTime: _as_time,
+        sa.Boolean: bool,
+        sa.JSON: json.loads,
+    }
+
+    def values(column: sa.ColumnClause[Any]) -> bulk.Column:
+        if (read := readers.get(type(column.type))) is None:
+            return piece[column.name]
+        return [None if cell is None else read(cell) for cell in piece[column.name]]
+
+    return {column.name: values(column) for column in table.c}
+
+
+def _as_time(stored: datetime | str) -> datetime:
+    time = datetime.fromisoformat(stored) if isinstance(stored, str) else stored
+    return time if time.tzinfo else time.replace(tzinfo=UTC)
 
 
 def insert_columns(connection: sa.Connection, table: sa.Table, pieces: Iterable[Columns]) -> int:
@@ -56,7 +78,7 @@ def insert_columns(connection: sa.Connection, table: sa.Table, pieces: Iterable[
         if way == "arrow" and rows > _FEW_ROWS:
             _insert_arrow(connection, table, piece)
         else:
-            insert(connection, table, as_records(piece))
+            insert(connection, table, as_records(typed(table, piece)))
         count += rows
         if way == "arrow" and count // _ROWS_PER_OPENING > (count - rows) // _ROWS_PER_OPENING:
             _open_afresh(connection)
@@ -92,8 +114,10 @@ def _as_arrow(values: bulk.Column, column: sa.Column[Any]) -> Any:
     import pyarrow as pa
 
     if isinstance(column.type, UtcTime):
-        return pa.array(values, pa.timestamp("us", "UTC"))
-    types = {str: pa.large_string(), float: pa.float64(), int: pa.int64(), bool: pa.bool_()}
+        # SQLite stores a time as text, in UTC.
+        return pa.array(values).cast(pa.timestamp("us")).cast(pa.timestamp("us", "UTC"))
+    # A flag may come as a number, which the statement casts.
+    types = {str: pa.large_string(), float: pa.float64(), int: pa.int64(), bool: None}
     return pa.array(values, types[column.type.python_type])
 
 
@@ -147,43 +171,27 @@ def _as_text(value: object) -> str | None:
     return None if value is None else str(value)
 
 
-@dataclass(frozen=True)
-class Checksum:
-    """A count of rows and the sum of their hashes. That of a table is the sum of its parts'."""
+class Checksum(NamedTuple):
+    """A count of rows and the sum of their hashes."""
 
-    rows: int = 0
-    hashes: int = 0
-
-    def __add__(self, other: "Checksum") -> "Checksum":
-        return Checksum(self.rows + other.rows, self.hashes + other.hashes)
-
-    def __sub__(self, other: "Checksum") -> "Checksum":
-        return Checksum(self.rows - other.rows, self.hashes - other.hashes)
-
-    @classmethod
-    def parse(cls, text: str) -> "Checksum | None":
-        found = re.fullmatch(r"(\d+) rows, checksum (-?\d+)", text)
-        return cls(int(found[1]), int(found[2])) if found else None
+    rows: int
+    hashes: int
 
     def __str__(self) -> str:
         return f"{self.rows} rows, checksum {self.hashes}"
 
 
-def checksum(
-    connection: sa.Connection, table: sa.FromClause, run_ids: Iterable[str] | None = None
-) -> Checksum:
-    """Sum up a whole table, or the rows of some runs."""
+def checksum(connection: sa.Connection, table: sa.FromClause) -> Checksum:
     hashed = dialect_of(connection).row_hash(connection, list(table.c))
     query = sa.select(sa.func.count(), sa.func.sum(hashed)).select_from(table)
-    queries = [query] if run_ids is None else map(query.where, among(table.c.run_id, run_ids))
-    parts = (connection.execute(one).one() for one in queries)
-    return sum((Checksum(int(rows), int(hashes or 0)) for rows, hashes in parts), Checksum())
+    rows, hashes = connection.execute(query).one()
+    return Checksum(int(rows), int(hashes or 0))
 
 
 def checksum_of(connection: sa.Connection, table: sa.Table, pieces: Iterable[Columns]) -> Checksum:
     """Sum up rows as if they were a table's, in a database that takes Arrow."""
-    total = Checksum()
+    parts = []
     for piece in pieces:
         with _staged(connection, table, piece) as rows:
-            total += checksum(connection, rows.subquery())
-    return total
+            parts.append(checksum(connection, rows.subquery()))
+    return Checksum(sum(part.rows for part in parts), sum(part.hashes for part in parts))

@@ -3,7 +3,6 @@
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
@@ -13,36 +12,49 @@ import sqlalchemy as sa
 from sqlalchemy.schema import DropTable
 
 from fdrflow.model.errors import DuplicateError, Error, StorageError, UnavailableError
-from fdrflow.model.names import derive_id
 from fdrstore import bulk
 from fdrstore.bulk import Record
 from fdrstore.dialects import ColumnType, Dialect, diagnosis, dialect_of
 from fdrstore.engines import UtcTime, database_file, explained, open_engine
+from fdrstore.ledger import outbox, runs
+from fdrstore.ledger.tables import Runs
 from fdrstore.patience import limited
-from fdrstore.warehouse.catalog import Catalog, listed, native_table
-from fdrstore.warehouse.exports import exported_columns
+from fdrstore.warehouse import journal
+from fdrstore.warehouse.catalog import Catalog, native_table
+from fdrstore.warehouse.exports import as_run, exported_columns
+from fdrstore.warehouse.journal import JOURNAL, JOURNAL_COLUMNS, JOURNAL_KEY
 from fdrstore.warehouse.layout import COLUMNS, KEYS, build_views
 from fdrstore.warehouse.publication import (
     OF_THE_LEDGER,
-    REBUILD,
     RECEIPT_COLUMNS,
     RECEIPTS,
     Layout,
+    Owed,
     Publication,
     Published,
-    Receipt,
-    SetAside,
     definition_of,
     is_ahead,
     read_receipts,
-    write_receipts,
 )
 from fdrstore.warehouse.statements import checksum, checksum_of, delete_among, insert_rows
 
 AHEAD = (
     "the warehouse holds facts that this ledger does not know, so the ledger was lost, replaced or "
     "restored from an old backup. Put the right ledger back. If it is gone, run "
-    f"`fdrflow run --reconcile` and then {REBUILD}"
+    "`fdrflow run --reconcile`"
+)
+_GIVING_UP = (
+    "To give up the lost nights, take their experiments out of the sources, or they will be tested "
+    "again, and set a new `prefix` in [warehouse]"
+)
+_NO_JOURNAL = (
+    "the warehouse has no journal, as an earlier release wrote it, so nothing was recovered or "
+    "changed. With that release, run `fdrflow run --reconcile` and `fdrflow verify "
+    f"--rebuild-warehouse`, and upgrade afterwards. {_GIVING_UP}"
+)
+_TORN_JOURNAL = (
+    "the warehouse's journal is not as it was published, so nothing was recovered or changed. "
+    f"Restore the warehouse's tables, or a newer ledger. {_GIVING_UP}"
 )
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -115,48 +127,66 @@ class Warehouse:
 
     @_in_time
     def publish(
-        self,
-        ledger: sa.Connection,
-        owed: Mapping[str, set[str]],
-        debts: Sequence[str] = (),
-        stamp: str | None = None,
+        self, ledger: sa.Connection, owed: Owed, debts: Sequence[str] = (), stamp: str | None = None
     ) -> Published:
-        """Replace the rows of the runs that each table is `owed`.
+        """Make it a copy of the ledger, unless it holds something that the ledger has lost.
 
-        A table that is new, or is not as it was last published, gets the ledger's whole history.
-        `owed` must have been read in the `ledger` transaction, or the two will seem out of step.
-        `debts` are some ids of what is being paid, and `stamp` is that of the last publish.
+        Args:
+            ledger: The transaction in which `owed` was read.
+            owed: The runs whose rows have changed since the last publish.
+            debts: Some ids of what is being paid.
+            stamp: That of the last publish. Without it, every table is written again.
         """
-        can_tell = self._dialect.in_a_file or self._dialect.changes_query or not debts
-        is_untouched = bool(can_tell and stamp) and stamp == self._stamp()
         try:
-            with self._open() as (connection, catalog):
-                if is_ahead(connection, catalog, self._layout, ledger):
-                    raise StorageError(AHEAD)
-                publication = Publication(connection, catalog, self._layout, ledger, debts)
-                published = publication.write_owed(owed, is_untouched=is_untouched)
-        except DuplicateError:
-            with self._open() as (connection, catalog):
-                published = Publication(connection, catalog, self._layout, ledger, debts).write_all(
-                    owed
-                )
-            published.repairs.append(
-                "The warehouse already held some new rows, and was filled again."
-            )
-        return replace(published, stamp=self._stamp())
+            return self._publish(ledger, owed, debts, stamp)
+        except DuplicateError:  # It had some row under another run.
+            return self._publish(ledger, owed, debts, None)
+
+    def _publish(
+        self, ledger: sa.Connection, owed: Owed, debts: Sequence[str], stamp: str | None
+    ) -> Published:
+        with self._open() as (connection, catalog):
+            if is_ahead(connection, catalog, self._layout, ledger):
+                raise StorageError(AHEAD)
+            return Publication(connection, catalog, self._layout, ledger).write(owed, debts, stamp)
 
     @_in_time
-    def rebuild(self, ledger: sa.Connection, debts: Sequence[str] = ()) -> SetAside | None:
-        """Replace every row. The tables stay, and with them grants and analysts' own views.
+    def check_journal(self) -> None:
+        """Raise StorageError unless its journal is whole."""
+        table = self._tables[JOURNAL]
+        with self._open(read_only=True) as (connection, catalog):
+            receipts = read_receipts(connection, catalog, self._layout)
+            if JOURNAL not in receipts and not catalog.has(table.name):
+                raise StorageError(_NO_JOURNAL)
+            if catalog.missing(table) or not {JOURNAL, OF_THE_LEDGER} <= receipts.keys():
+                raise StorageError(_TORN_JOURNAL)
+            found, receipt = checksum(connection, table), receipts[JOURNAL]
+            # After an upgrade of the database, its hashes may differ.
+            can_hash = receipt.definition == definition_of(connection, table)
+            has_count = receipt.contents.startswith(f"{found.rows} rows")
+            if not (str(found) == receipt.contents if can_hash else has_count):
+                raise StorageError(_TORN_JOURNAL)
 
-        Decisions that the ledger lacks are first copied to a new table, which is returned.
-        """
-        with self._open() as (connection, catalog):
-            # Until its last statement, it must still show that the ledger was behind.
-            kept = Publication(connection, catalog, self._layout, ledger).write_all({}).set_aside
-            receipt = Receipt("", " ".join(debts))
-            write_receipts(connection, self._layout.receipts, {OF_THE_LEDGER: receipt})
-        return kept
+    @_in_time
+    def run_ids(self) -> set[str]:
+        """Return the runs and commands that it has heard of."""
+        with self._open(read_only=True) as (connection, catalog):
+            tables = (self._tables[name] for name in (JOURNAL, "runs"))
+            queries = (sa.select(t.c.run_id).distinct() for t in tables if not catalog.missing(t))
+            return {run_id for query in queries for run_id in connection.scalars(query)}
+
+    @_in_time
+    def reload(self, ledger: sa.Connection) -> set[tuple[str, int, str]]:
+        """Give the ledger its journal and its runs, and return the verdicts of `journal.reload`."""
+        finished = runs.finished_ids(ledger)
+        lost = [as_run(row) for row in self.rows("runs") if row["run_id"] not in finished]
+        bulk.store_over(ledger, Runs.run_id, lost)
+        table = self._tables[JOURNAL]
+        with self._open(read_only=True) as (connection, catalog):
+            debts = read_receipts(connection, catalog, self._layout)[OF_THE_LEDGER].contents
+            runs.leave_marks(ledger, dict.fromkeys(debts.split(), outbox.PAID))
+            pages = sa.select(table).order_by(*table.c[JOURNAL_KEY])
+            return journal.reload(ledger, bulk.stream(connection, pages))
 
     @_in_time
     def is_ahead(self, ledger: sa.Connection) -> bool:
@@ -165,10 +195,6 @@ class Warehouse:
             return False
         with self._open(read_only=True) as (connection, catalog):
             return is_ahead(connection, catalog, self._layout, ledger)
-
-    @_in_time
-    def table(self, name: str) -> list[Record]:
-        return list(self.rows(name))
 
     @contextmanager
     def held_open(self) -> Iterator[None]:
@@ -187,10 +213,6 @@ class Warehouse:
         with self._open(read_only=True) as (connection, catalog):
             if not (present := catalog.columns(table)):
                 return
-            if retyped := catalog.retyped(table):
-                raise _damaged(table, f"has the wrong type for {listed(retyped)}")
-            if (missing := catalog.missing(table)) and self._was_whole(connection, catalog, name):
-                raise _damaged(table, f"has lost {listed(missing)}")
             columns = (c if c.name in present else sa.null().label(c.name) for c in table.c)
             yield from bulk.stream(connection, sa.select(*columns).select_from(table))
 
@@ -200,18 +222,22 @@ class Warehouse:
             return False
         table = self._tables[name]
         with self._open(read_only=True) as (connection, catalog):
-            if catalog.missing(table) or catalog.retyped(table):
+            if catalog.missing(table):
                 return False
             found = checksum(connection, table)
             pieces = exported_columns(ledger, name)
             return found.rows > _FEW_TO_COMPARE and found == checksum_of(connection, table, pieces)
 
     def absent_columns(self, name: str) -> set[str]:
-        """Return the columns that the next publish will add to a table."""
+        """Return the columns that are new in this release, which the next publish will add."""
         if self.is_absent():
             return set()
-        with self._open(read_only=True) as (_, catalog):
-            return {column.name for column in catalog.missing(self._tables[name])}
+        table = self._tables[name]
+        with self._open(read_only=True) as (connection, catalog):
+            receipt = read_receipts(connection, catalog, self._layout).get(name)
+            if receipt and receipt.definition == definition_of(connection, table):
+                return set()
+            return {column.name for column in catalog.missing(table)}
 
     @_in_time
     def round_trip(self) -> list[str]:
@@ -221,7 +247,7 @@ class Warehouse:
         try:
             for _ in range(2):
                 with self._open() as (connection, catalog):
-                    catalog.reshape(table, {})
+                    catalog.empty(table)
                     catalog.index_runs(table)
                     catalog.define_view(f"{name}_view", sa.select(table.c.place))
                     delete_among(connection, table.c.run_id, [name[-8:]])
@@ -230,7 +256,6 @@ class Warehouse:
             with self._transaction(read_only=True) as connection:
                 checksum(connection, table)
                 faults = spoiled(bulk.stream(connection, sa.select(table)))
-            self._stamp()
         except StorageError:
             with suppress(StorageError):
                 self._drop(table)
@@ -238,39 +263,11 @@ class Warehouse:
         self._drop(table)
         return faults
 
-    def _stamp(self) -> str:
-        """Return text that changes when someone changes a table, and anyhow every week.
-
-        A file has its time, and a row store its counters. The others count rows without a scan.
-        """
-        week = datetime.now(UTC).isocalendar()[:2]
-        if file := database_file(self._url):
-            parts = (Path(f"{file}{ending}") for ending in ("", ".wal", "-wal"))
-            found = (one.stat() for one in parts if one.exists())
-            return derive_id(week, str(file), [(one.st_mtime_ns, one.st_size) for one in found])
-        tables = [table for name, table in self._tables.items() if name != "runs"]
-        with self._open(read_only=True) as (connection, catalog):
-            if text := self._dialect.changes_query:
-                query = sa.text(text).bindparams(sa.bindparam("names", expanding=True))
-                given = {"schema": self._schema, "names": [one.name for one in tables]}
-                return derive_id(week, repr(connection.execute(query, given).all()))
-            counts = (
-                sa.select(sa.func.count()).select_from(t) for t in tables if catalog.has(t.name)
-            )
-            return derive_id(week, [connection.scalar(query) for query in counts])
-
     def _drop(self, table: sa.Table) -> None:
         with self._open() as (connection, catalog):
             catalog.drop_view(f"{table.name}_view")
             if catalog.has(table.name):
                 connection.execute(DropTable(table))
-
-    def _was_whole(self, connection: sa.Connection, catalog: Catalog, name: str) -> bool:
-        """Say whether a table once had every column that it has in this release."""
-        if catalog.missing(self._layout.receipts):
-            return False
-        receipt = read_receipts(connection, self._layout.receipts).get(name)
-        return bool(receipt and receipt.definition == definition_of(connection, self._tables[name]))
 
     def is_absent(self) -> bool:
         file = database_file(self._url)
@@ -320,19 +317,16 @@ class Warehouse:
 @lru_cache(maxsize=16)
 def _layout(prefix: str, schema: str | None, dialect: Dialect) -> Layout:
     """Give the same tables each time, so that an engine knows their statements again."""
+    # The journal comes first, so that no table shows what a recovery could not bring back.
+    columns = {JOURNAL: JOURNAL_COLUMNS, "runs": COLUMNS["runs"], **COLUMNS}
+    keys = {JOURNAL: JOURNAL_KEY, **KEYS}
     tables = {
-        name: native_table(prefix + name, columns, KEYS[name], schema, dialect)
-        for name, columns in COLUMNS.items()
+        name: native_table(prefix + name, columns[name], keys[name], schema, dialect)
+        for name in columns
     }
     views = {prefix + name: query for name, query in build_views(tables).items()}
     return Layout(
         tables, views, native_table(prefix + RECEIPTS, RECEIPT_COLUMNS, ["name"], schema, dialect)
-    )
-
-
-def _damaged(table: sa.Table, damage: str) -> StorageError:
-    return StorageError(
-        f"the warehouse: {table.fullname} {damage}. The next run mends that, as does {REBUILD}"
     )
 
 

@@ -1,16 +1,39 @@
 """A ledger that was lost or rolled back, and a history that is too old to announce."""
 
+import shutil
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
+from datetime import UTC, date, datetime, timedelta
 
-import duckdb
 import pytest
+import sqlalchemy as sa
 
 import fdrflow
+from fdrflow.deciding import nights
+from fdrflow.deciding.recovery import recover
 from fdrflow.deciding.step import decide
-from fdrstore.ledger import runs
-from tests.fdrflow.deciding.test_running import CONFIG, SNAPSHOTS, day, looks, standing, steady
-from tests.support.project import comparable, row, synthetic_rows
+from fdrflow.job import Job
+from fdrstore import bulk
+from fdrstore.ledger import notices, runs, tables
+from fdrstore.warehouse import journal
+from tests.support.project import INBOX, Project, comparable, row, synthetic_rows
+from tests.support.warehouses import query
+
+WATCHED = """
+[metrics.orders]
+role = "primary"
+[metrics.speed]
+role = "guardrail"
+margin = 6
+"""
+SNAPSHOTS = INBOX + 'snapshot = "ds"\neffect_scale = "difference"\n'
+_OF_DELIVERY = ("ledger_outbox", "ledger_marks", "ledger_stale", "ledger_runs", "ledger_units")
+
+
+@pytest.fixture
+def project(tmp_path):
+    return Project(tmp_path, warehouse=f"sqlite:///{tmp_path}/analytics.db")
 
 
 def copy(project, source, target):
@@ -21,41 +44,176 @@ def copy(project, source, target):
         original.backup(backup)
 
 
-@pytest.mark.parametrize("backup", [True, False], ids=["rolled back", "lost"])
-def test_it_stops_the_run_and_the_recovery_announces_only_what_is_new(project, webhook, backup):
-    project.configure(f'[defaults]\nnotify = "{webhook.url()}"')
-    rows = synthetic_rows(60, days=6)
-    project.write([one for one in rows if one["completed_at"] < "2024-03-04"], "1.csv")
-    project.night("2024-03-04")
-    copy(project, "state.db", "backup.db")
-    project.write(
-        [*(one for one in rows if one["completed_at"] >= "2024-03-04"), row("bad", 7)], "2.csv"
+def lose(project, *, has_backup):
+    if has_backup:
+        copy(project, "backup.db", "state.db")
+    else:
+        (project.folder / "state.db").unlink()
+
+
+def record_of(project):
+    """Return every cell of the ledger, ids and times included, but for its errands."""
+    with project.ledger.read() as connection:
+        found = {
+            name: sorted(
+                repr(stored)
+                for stored in bulk.stream(connection, sa.select(table))
+                if stored.get("kind") != notices.FAILURE
+            )
+            for name, table in tables.metadata.tables.items()
+            if name not in _OF_DELIVERY
+        }
+        return found | {"runs": runs.run_ids(connection)}
+
+
+def live_through_everything(project):
+    """Take a backup after the first night, and then do all that leaves a trace in the ledger."""
+    project.configure(
+        'allow_new_families = true\n[families.booked]\nregister = true\nprocedure = "saffron-star"'
     )
-    project.night()
-    before = project.published()
-    copy(project, "backup.db", "state.db") if backup else (project.folder / "state.db").unlink()
-    project.write([row("new", 1e-9, day=9, effect=1, family="family-0")], "3.csv")
+    front = fdrflow.Project(project.path)
+    rows = synthetic_rows(40, families=2, days=6)
+    project.write([*rows[:20], row("bad", 7, family="family-0")], "first.csv")
+    project.night("2024-03-04")
+    if not project.state_url:
+        copy(project, "state.db", "backup.db")
+    project.write([row("wrong", 1e-9, day=4, effect=1, family="family-0")], "wrong.csv")
+    project.night("2024-03-05")
+    assert project.command("undo", "last", "--reason", "Wrong data").exit_code == 0
+    (project.folder / "inbox" / "wrong.csv").unlink()
+    for name in ("kept", "withdrawn"):
+        front.register("booked", name, as_of="2024-03-05")
+    front.register("booked", "withdrawn", as_of="2024-03-05", withdraw=True)
+    assert project.command("restart", "family-1", "--reason", "A new year").exit_code == 0
+    won = row("won", 1e-12, day=5, effect=1, family="family-1")
+    project.write([*rows[20:], won, row("worse", "x", family="family-1")], "second.csv")
+    project.night("2024-03-06")
+    front.resolve("won", "launched", reason="It won")
+    project.write([*rows[20:], won | {"p_value": 0.4}], "second.csv")
+    project.night("2024-03-06T06:00")
 
-    stopped = project.command("run", "--direct")
 
-    assert (stopped.exit_code, "restored from an old backup" in stopped.stdout) == (1, True)
-    assert (project.folder / "state.db").exists() == backup
-    assert (len(webhook.attempts), "new" in project.decided()) == (2, False)
+@pytest.fixture(scope="module")
+def eventful(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("eventful")
+    live_through_everything(Project(folder, warehouse="sqlite:///analytics.db"))
+    return folder
 
-    project.night(reconcile=True, fails=True)  # The warehouse is left as it is.
 
-    assert project.published() == before
-    digest = webhook.received()[2]["digest"]
-    assert digest["decided"] == 1
-    assert {
-        key: part["count"] for key, part in digest["sections"].items() if key != "warnings"
-    } == {"ship": 1}
-    rebuilt = project.command("verify", "--rebuild-warehouse")
-    assert (rebuilt.exit_code, "set_aside" in rebuilt.stderr) == (0, False)
-    assert comparable(
-        one for one in project.published() if one["experiment_id"] != "new"
-    ) == comparable(before)
-    project.night()
+@pytest.fixture
+def lived(eventful, tmp_path):
+    """A project with a backup, and with a history that goes on from it."""
+    folder = shutil.copytree(eventful, tmp_path / "copy")
+    settings = (folder / "fdrflow.toml").read_text()
+    found = Project(folder, warehouse=f"sqlite:///{folder}/analytics.db")
+    found.path.write_text(settings)
+    return found
+
+
+@pytest.mark.parametrize("has_backup", [True, False], ids=["rolled back", "lost"])
+def test_a_recovery_gives_back_every_cell(lived, has_backup):
+    before = record_of(lived)
+    assert all(before.values()), "the history must leave something in each table"
+    lose(lived, has_backup=has_backup)
+
+    recover(Job(lived.config, datetime.now(UTC)))
+
+    assert record_of(lived) == before
+
+
+@pytest.mark.parametrize("has_backup", [True, False], ids=["rolled back", "lost"])
+def test_a_run_stops_and_a_recovery_tells_only_what_is_new(lived, has_backup):
+    lived.night("2024-03-06T07:00")  # The copy's files are in another folder.
+    names = ("decisions", "experiments", "results", "quarantine", "revisions", "retractions")
+    before = {name: sorted(lived.published(name), key=repr) for name in names}
+    lose(lived, has_backup=has_backup)
+
+    for command in (["run", "--direct"], ["verify", "--rebuild-warehouse"]):
+        assert lived.command(*command).exit_code != 0
+    assert (lived.folder / "state.db").exists() == has_backup
+
+    lived.night("2024-03-06T08:00", reconcile=True)
+
+    assert lived.printed == []
+    assert lived.command("verify", "--rebuild-warehouse").exit_code == 0
+    assert {name: sorted(lived.published(name), key=repr) for name in names} == before
+    lived.write([row("new", 1e-12, day=6, effect=1, family="family-0")], "third.csv")
+    lived.night("2024-03-07")
+    assert "new" in "".join(lived.printed)
+
+
+def test_the_journal_of_either_ledger_recovers_the_other(tmp_path, postgres, monkeypatch):
+    monkeypatch.setattr(journal, "_CHARACTERS_PER_PART", 200)
+    monkeypatch.setattr(bulk, "ROWS_HELD", 18)
+    project = Project(tmp_path, state=postgres.new_database())
+    live_through_everything(project)
+    before, settings = record_of(project), project.path.read_text()
+    for url in ("sqlite:///state.db", postgres.new_database()):
+        project.path.write_text(settings.replace(project.state_url, url))
+        recover(Job(project.config, datetime.now(UTC)))
+        assert record_of(project) == before
+        assert project.command("verify", "--rebuild-warehouse").exit_code == 0
+
+
+def test_a_dry_run_of_a_recovery_changes_nothing(lived):
+    lose(lived, has_backup=True)
+    before = record_of(lived)
+    done = lived.command("run", "--reconcile", "--dry-run", "--as-of", "2024-03-06T08:00")
+    assert done.exit_code == 0, done.output
+    assert record_of(lived) == before
+
+
+@pytest.mark.parametrize(
+    ("statements", "fix"),
+    [
+        (["DROP TABLE fdr_journal", "DROP TABLE fdr_receipts"], "With that release"),
+        (["DROP TABLE fdr_journal"], "Restore the warehouse's tables"),
+        (["DELETE FROM fdr_journal WHERE subject = 'ledger_facts'"], "Restore the warehouse's"),
+        (["UPDATE fdr_journal SET contents = 'x' WHERE page = 1"], "Restore the warehouse's"),
+    ],
+)
+def test_without_a_whole_journal_it_refuses_and_names_the_fix(lived, statements, fix):
+    query(lived, *statements)
+    lose(lived, has_backup=True)
+    before = record_of(lived), lived.published()
+
+    assert fix in lived.night(reconcile=True, fails=True).failures[0]
+
+    assert "restored from an old backup" in lived.command("verify", "--rebuild-warehouse").stderr
+    assert (record_of(lived), lived.published()) == before
+
+
+def test_a_replay_that_changes_a_verdict_is_refused(lived, monkeypatch):
+    def shipping(*arguments, decision_on=nights.decision_on):
+        decision, driving_row = decision_on(*arguments)
+        return replace(decision, verdict="ship"), driving_row
+
+    lose(lived, has_backup=True)
+    before = record_of(lived)
+    monkeypatch.setattr(nights, "decision_on", shipping)
+
+    assert (
+        "the release of fdrflow that made them"
+        in lived.night(reconcile=True, fails=True).failures[0]
+    )
+    assert record_of(lived) == before
+
+
+def test_a_ledger_that_went_on_while_the_warehouse_was_away_is_refused(lived):
+    decisions, settings = lived.decisions(), lived.path.read_text()
+    lose(lived, has_backup=True)
+    lived.path.write_text(settings.replace("analytics.db", "inbox") + "[delivery]\nattempts = 1")
+    lived.night("2024-03-06T07:00", fails=True)
+    lived.path.write_text(settings)
+    before = record_of(lived)
+
+    [failure] = lived.night("2024-03-06T08:00", reconcile=True, fails=True).failures
+
+    assert "restore the backup again" in failure
+    assert record_of(lived) == before
+    lose(lived, has_backup=True)
+    lived.night("2024-03-06T08:00", reconcile=True)
+    assert lived.decisions() == decisions
 
 
 def test_a_backup_taken_during_a_run_is_noticed_too(project, webhook, monkeypatch):
@@ -71,12 +229,41 @@ def test_a_backup_taken_during_a_run_is_noticed_too(project, webhook, monkeypatc
     copy(project, "backup.db", "state.db")
 
     assert "restored from an old backup" in project.night(fails=True).failures[0]
-    project.night(reconcile=True, fails=True)
-    assert project.command("verify", "--rebuild-warehouse").exit_code == 0
-    project.night()
+    project.night(reconcile=True)
     assert (project.decided("verdict"), len(webhook.attempts)) == ({"a": "ship"}, 1)
 
 
+def test_running_experiments_go_on_as_if_nothing_was_lost(tmp_path):
+    def day(number):
+        return str(date(2024, 3, 1) + timedelta(days=number))
+
+    def look(number):
+        """Arm b harms the guardrail, and arm c wins. The source keeps only the latest look."""
+        effects = {("b", "orders"): 0, ("b", "speed"): -30, ("c", "orders"): 7, ("c", "speed"): 0}
+        return [
+            {"experiment_id": "x", "variant": arm, "metric": metric, "effect": effect}
+            | {"std_error": 3 / number**0.5, "started_at": day(0), "ds": day(number)}
+            | {"planned_days": 10, "completed_at": day(10) if number == 10 else ""}
+            for (arm, metric), effect in effects.items()
+        ]
+
+    def history(folder, *, is_lost):
+        project, told = Project(folder, warehouse="sqlite:///analytics.db"), []
+        project.configure(WATCHED, sources=SNAPSHOTS)
+        for number in (1, 3, 4, 10):
+            project.write(look(number))
+            if number == 4 and is_lost:
+                lose(project, has_backup=False)
+            project.night(day(number + 1), reconcile=True)
+            told.append(project.printed)
+        return comparable(project.decisions()), project.standings(), told
+
+    clean = history(tmp_path / "clean", is_lost=False)
+    assert clean[1] == {"x": "ship"}
+    assert history(tmp_path / "lost", is_lost=True) == clean
+
+
+@pytest.mark.ledger_only
 def test_old_results_are_counted_and_not_listed(project, webhook):
     project.configure(f'[defaults]\nnotify = "{webhook.url()}"')
     project.write([row("old", 1e-9, effect=1), row("recent", 1e-9, day=30, effect=1)])
@@ -101,215 +288,6 @@ def test_a_monitor_hears_when_no_run_has_completed(project):
     assert project.command("status", "--max-age", 24).exit_code == 0
     late = project.command("status", "--max-age", 0, "--format", "json")
     assert (late.exit_code, "no run has completed in the last 0 hours" in late.stderr) == (1, True)
-
-
-def restore(project, as_of=None):
-    """Put the backup back, see the run stop, and recover as the manual says."""
-    copy(project, "backup.db", "state.db")
-    assert "restored from an old backup" in project.night(as_of, fails=True).failures[0]
-    [failure] = project.night(as_of, reconcile=True, fails=True).failures
-    assert "--rebuild-warehouse" in failure
-    told = "".join(project.printed)
-    assert project.command("verify", "--rebuild-warehouse").exit_code == 0
-    project.night(as_of)
-    return told
-
-
-@pytest.mark.parametrize("procedure", ["saffron-star", "step-down-investing"])
-def test_a_lost_registration_comes_back_with_its_threshold(project, procedure):
-    project.configure(f'[defaults]\nregister = true\nprocedure = "{procedure}"')
-    front = fdrflow.Project(project.path)
-    front.register("default", "first", as_of="2024-02-28")
-    project.night("2024-02-28")
-    copy(project, "state.db", "backup.db")
-    told = [front.register("default", name, as_of="2024-03-01") for name in ("lost", "gone")]
-    front.register("default", "gone", as_of="2024-03-01", withdraw=True)
-    before = {one["experiment_id"]: one for one in project.published("registrations")}
-
-    restore(project, "2024-03-01T06:00")
-
-    after = {one["experiment_id"]: one for one in project.published("registrations")}
-    assert after == before and after["lost"]["threshold"] == told[0].threshold
-
-
-def test_a_lost_undo_is_carried_out_again_and_no_retraction_is_erased(project):
-    project.write([row("wrong", 1e-9, effect=1)])
-    project.night("2024-03-02")
-    copy(project, "state.db", "backup.db")
-    for name, p in (("wrong", 0.7), ("twice", 1e-9)):
-        assert project.command("undo", "last", "--reason", f"Before {name}").exit_code == 0
-        project.write([row(name, p, effect=1)], f"{name}.csv")
-        project.write([row("other", day=2)])
-        project.night("2024-03-03")
-    before = project.decisions(), project.published("retractions")
-
-    assert "Ship" not in restore(project, "2024-03-03")
-
-    def by_name(rows):
-        return sorted((one["experiment_id"], one["verdict"], one["reason"]) for one in rows)
-
-    assert comparable(project.decisions()) == comparable(before[0])
-    assert by_name(project.published("retractions")) == by_name(before[1])
-    assert project.standings()["wrong"] == "inconclusive"
-
-
-@pytest.mark.parametrize("in_backup", [True, False])
-@pytest.mark.parametrize("afterwards", ["nothing", "a night", "another metric", "its return"])
-def test_a_row_whose_correction_was_undone_is_not_revived(project, in_backup, afterwards):
-    project.night("2024-03-01")
-    copy(project, "state.db", "backup.db")
-    project.write([row("a", 1e-9, effect=1, metric="m")])
-    project.night("2024-03-01T23:00")
-    if in_backup:
-        copy(project, "state.db", "backup.db")
-    project.write([row("a", 0.5, effect=1, metric="m")])
-    project.night("2024-03-02")
-    assert project.command("undo", "last", "--reason", "Wrong").exit_code == 0
-    other = row("a" if afterwards == "another metric" else "b", 0.01, effect=1, metric="n")
-    project.write([other] if afterwards != "nothing" else [row("b", day=20)])
-    project.night("2024-03-03")
-    if afterwards == "its return":
-        project.write([row("a", 0.4, effect=1, metric="m")])
-        project.night("2024-03-04")
-    before = project.decisions()
-
-    assert "Ship" not in restore(project, "2024-03-05")
-
-    assert comparable(project.decisions()) == comparable(before)
-
-
-@pytest.mark.parametrize("unit", ["row", "experiment"])
-@pytest.mark.parametrize("backed_up", range(3))
-def test_a_result_that_changed_and_changed_back_is_decided_as_it_was(project, unit, backed_up):
-    project.configure(f'[defaults]\nunit = "{unit}"\nbatch = "week"')
-    project.night("2024-03-01")
-    for night, (p, effect) in enumerate([(1e-9, 0.1), (0.5, 0.01), (1e-9, 0.1)]):
-        if night == backed_up:
-            copy(project, "state.db", "backup.db")
-        project.write([row("a", p, effect=effect, variant=arm) for arm in "bc"])
-        project.night(f"2024-03-02T0{night}:00")
-    project.night("2024-03-05")
-    before = project.decisions()
-
-    restore(project, "2024-03-05")
-
-    assert comparable(project.decisions()) == comparable(before)
-    assert project.standings() == {"a": "ship"}
-
-
-@pytest.mark.parametrize(
-    "change",
-    [{"family": "other"}, {"variant": "c"}, {"metric": "n"}, {"role": "guardrail"}],
-    ids=str,
-)
-@pytest.mark.parametrize("unit", ["row", "experiment"])
-def test_a_row_that_was_given_another_place_is_recovered_only_there(project, change, unit):
-    project.configure(f'[defaults]\nunit = "{unit}"')
-    project.night("2024-03-01")
-    copy(project, "state.db", "backup.db")
-    first = row("a", 1e-9, effect=1, family="one", variant="b", metric="m", role="primary")
-    for hour, version in enumerate([first, first | change]):
-        project.write([version, first | {"experiment_id": "b", "p_value": 0.5}])
-        project.night(f"2024-03-01T2{hour}:00")
-    project.night("2024-03-03")
-    project.write([row("later", day=20)])
-    before = project.decisions()
-
-    restore(project, "2024-03-05")
-
-    assert comparable(project.decisions()) == comparable(before)
-
-
-@pytest.mark.parametrize("unit", ["row", "experiment"])
-@pytest.mark.parametrize("doubt", [{"metric": "latency"}, {"variant": "control"}], ids=str)
-def test_a_decided_row_is_recovered_with_its_doubt(project, unit, doubt):
-    project.configure(f'[defaults]\nunit = "{unit}"')
-    project.night("2024-03-01")
-    copy(project, "state.db", "backup.db")
-    project.write([row("a", 1e-9, effect=1, **doubt)])
-    project.night("2024-03-02")
-    project.write([row("later", day=20)])
-    before = project.decisions(), project.standings("reason")["a"]
-
-    restore(project, "2024-03-05")
-
-    assert comparable(project.decisions()) == comparable(before[0])
-    assert project.standings("reason")["a"] == before[1]
-
-
-@pytest.mark.parametrize("unit", ["row", "experiment"])
-def test_a_recovered_row_that_was_waiting_ships_only_if_a_source_still_has_it(project, unit):
-    project.configure(f'[defaults]\nunit = "{unit}"')
-    project.night("2024-03-01")
-    copy(project, "state.db", "backup.db")
-    kept = row("kept", 1e-9, effect=1)
-    project.write([kept, row("gone", 1e-9, effect=1)])
-    project.night("2024-03-01T23:00")
-    project.write([kept])
-
-    restore(project, "2024-03-05")
-
-    assert project.standings() == {"kept": "ship", "gone": "review"}
-    assert "recovered from the warehouse" in project.standings("reason")["gone"]
-    project.write([kept, row("gone", 1e-9, effect=1)])
-    assert project.command("undo", "last", "--reason", "It is back").exit_code == 0
-    project.night("2024-03-05")
-    assert project.standings() == {"kept": "ship", "gone": "ship"}
-
-
-@pytest.mark.parametrize("unit", ["row", "experiment"])
-def test_lost_nights_come_back_whole_though_their_files_are_gone_or_corrected(project, unit):
-    project.configure(f'[defaults]\nunit = "{unit}"')
-    rows = synthetic_rows(90, days=9)
-    project.night("2024-03-01")
-    copy(project, "state.db", "backup.db")
-    for night, start in enumerate(range(0, 90, 30)):  # Most of the later ones are late.
-        project.write(rows[start : start + 30])
-        project.night(f"2024-03-{10 + night}")
-        assert project.command("restart", f"family-{night}", "--reason", "New").exit_code == 0
-    shipped = next(name for name, verdict in project.standings().items() if verdict == "ship")
-    fdrflow.Project(project.path).resolve(shipped, "launched", reason="It won")
-    before = project.decisions(), project.published("actions")
-    project.write([one | {"p_value": 1e-12} for one in rows[80:]])
-
-    assert "Ship" not in restore(project, "2024-03-12")
-
-    assert comparable(project.decisions()) == comparable(before[0])
-    assert project.published("actions") == before[1]
-    assert shipped not in [one["experiment_id"] for one in project.listed("experiments", "--open")]
-
-
-@pytest.mark.parametrize("unit", ["row", "experiment"])
-def test_a_verdict_that_comes_out_otherwise_is_flagged_and_never_ships(project, unit):
-    """The warehouse of an earlier release has no results to take the nights again from."""
-    project.configure(f'[defaults]\nunit = "{unit}"')
-    project.night("2024-03-01")
-    copy(project, "state.db", "backup.db")
-    project.write([row("flat", 0.5, effect=0.1), row("won", 1e-9, effect=0.1)])
-    project.night()
-    with duckdb.connect(project.folder / "warehouse.duckdb") as warehouse:
-        warehouse.execute("DROP TABLE fdr_results")
-    project.write([row("flat", 1e-9, effect=0.1), row("won", 0.5, effect=0.1)])
-
-    told = restore(project)
-
-    assert project.standings() == {"flat": "review", "won": "inconclusive"}
-    assert project.standings("reconsider")["won"]
-    assert "its verdict was ship" in told and "its verdict was inconclusive" in told
-
-
-def test_lost_looks_are_noticed_and_their_plan_and_alarm_stand(project):
-    project.configure(CONFIG, sources=SNAPSHOTS)
-    project.night(day(0))
-    copy(project, "state.db", "backup.db")
-    project.write(looks("a", steady(-12, 5)))
-    project.night(day(6))
-    project.write(looks("a", [*[None] * 13, 9], planned_days=40, ends=True))
-
-    restore(project, day(16))
-
-    found = standing(project)
-    assert (found["verdict"], found["planned_end"][:10]) == ("review", day(14))
 
 
 def test_a_backup_is_whole_during_a_run_and_replaces_nothing(any_project, monkeypatch, request):
