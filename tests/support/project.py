@@ -122,7 +122,7 @@ class Project:
         job = replace(job, as_of=now, started_at=now) if now else job
         if config.state == "sqlite:///state.db":
             self._start_from_template()
-        with self._publishing(), listened_to_by(RunListener(show=self.printed.append)):
+        with self.publishing(), listened_to_by(RunListener(show=self.printed.append)):
             summary = run_night(job)
         assert bool(summary.failures) == fails, summary.failures
         assert summary.rows.total() == summary.read
@@ -132,7 +132,7 @@ class Project:
     def command(self, *args):
         if args[0] in ("status", "verify"):
             self._publish_what_is_owed()
-        with self._publishing():
+        with self.publishing():
             return fdrflow(*args, "--config", self.path)
 
     def process(self, *args, env=None, **options):
@@ -192,7 +192,7 @@ class Project:
             (self.folder / "state.db").write_bytes(_empty_ledger())
 
     @contextmanager
-    def _publishing(self):
+    def publishing(self):
         """Leave the warehouse's debts in the outbox, as a night does when it is away."""
         with ExitStack() as stack:
             for module in (

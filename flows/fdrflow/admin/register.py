@@ -12,7 +12,7 @@ from fdrflow.job import Job, parse_as_of
 from fdrflow.model.design import DAY, days_after
 from fdrflow.model.errors import FamilyError, UsageError
 from fdrflow.model.experiment import Experiment, experiments_in
-from fdrflow.model.facts import series_id
+from fdrflow.model.facts import date_of, series_id
 from fdrflow.model.names import derive_id, experiment_key, stored_name
 from fdrflow.model.records import AIMS, Fact, FactKind, Progress, Reading, TurnKind
 from fdrflow.model.rules import Settings
@@ -77,6 +77,8 @@ def register(config: Config, request: Request) -> Registered:
         fact, settings = _stated(job, connection, request)
         experiment = _experiment(connection, config, fact, settings)
         is_new = _is_new(connection, fact, experiment)
+        if experiment and not request.withdraw:
+            _keep_design(fact, experiment)
         if is_new:
             _record(job, connection, fact)
             experiment = _experiment(connection, config, fact, settings)
@@ -102,6 +104,10 @@ def _stated(job: Job, connection: Connection, request: Request) -> tuple[Fact, S
     if request.budget_weight is not None and not 0 < request.budget_weight <= _LARGEST_WEIGHT:
         raise UsageError(f"a budget weight must be above 0, and at most {_LARGEST_WEIGHT}")
     settings = _settings(config, connection, family := stored_name(family))
+    if request.budget_weight not in (None, 1) and not settings.takes_deposits:
+        raise UsageError(
+            f"{family} uses {settings.procedure}, and only step-down-investing takes a budget weight"
+        )
     kind = FactKind.WITHDRAWN if request.withdraw else FactKind.REGISTERED
     fact = Fact(0, 0, kind.value, experiment_key(name), family, team, name, "", "", 0, content=1)
     fact.completed_at, fact.aim, fact.weight = job.as_of, request.aim, request.budget_weight
@@ -156,7 +162,7 @@ def _is_new(connection: Connection, fact: Fact, experiment: Experiment | None) -
     name = quoted(fact.experiment_id)
     is_registered = experiment and experiment.entry and experiment.entry.registered_at
     if fact.kind == FactKind.WITHDRAWN:
-        if not (experiment and is_registered):
+        if not (experiment and experiment.registered_at):
             known = (
                 e.experiment_id
                 for e in turns.open_registrations(connection)
@@ -165,7 +171,7 @@ def _is_new(connection: Connection, fact: Fact, experiment: Experiment | None) -
             hint = suggestion(fact.experiment_id, known)
             raise UsageError(f"{name} is not registered in {fact.family}{hint}")
         if experiment.is_withdrawn:
-            return False
+            return not is_registered  # An undo takes its entry away until the next turn.
         if experiment.decision or any(look.is_final for look in experiment.looks):
             raise UsageError(f"{name} has its result, or is decided, so it cannot be withdrawn")
         return True
@@ -176,6 +182,23 @@ def _is_new(connection: Connection, fact: Fact, experiment: Experiment | None) -
     if not (experiment and is_registered) or experiment.is_withdrawn:
         return True
     return bool(fact.planned_end and not experiment.design.plan)
+
+
+def _keep_design(fact: Fact, experiment: Experiment) -> None:
+    """Refuse another aim or weight once either is fixed, as it might follow from the results."""
+    design, rows = experiment.design, (*experiment.current.rows, *experiment.current.unusable)
+    now = date_of(fact)
+    has_figures = any(row.p_value is not None and (row.completed_at or now) <= now for row in rows)
+    if not (has_figures or experiment.registered_at):
+        return
+    if fact.aim not in (None, design.aim) or fact.weight not in (None, design.weight):
+        why = "has figures" if has_figures else "is registered"
+        raise UsageError(
+            f"{quoted(fact.experiment_id)} {why} already, so its aim stays {design.aim} and its "
+            f"budget weight {design.weight:g}. For another design, start it under a new id"
+        )
+    if first := experiment.registration:
+        fact.aim, fact.weight = first.aim, first.weight
 
 
 def _record(job: Job, connection: Connection, fact: Fact) -> None:

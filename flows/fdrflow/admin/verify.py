@@ -1,8 +1,8 @@
 """Verifying the whole ledger and warehouse, and rebuilding what can be derived."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -10,17 +10,23 @@ from fdrflow.admin import warehouse_copy
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.deciding.replay import History, Replay, histories, replay
-from fdrflow.deciding.step import refresh
+from fdrflow.deciding.step import have_metrics_changed, refresh
 from fdrflow.job import Job
 from fdrflow.model.errors import FamilyError, StorageError
-from fdrflow.model.records import Batch, Decision, Entry, Epoch, TurnKind
+from fdrflow.model.records import Batch, Decision, Entry, Epoch, TurnKind, field_names
+from fdrflow.model.standing import standing_of
+from fdrflow.model.actions import take_action
+from fdrflow.model.experiment import experiments_in
+from fdrflow.deciding.nights import FamilyState
+from fdrflow.config.settings import rules_for, settings_in_force
 from fdrflow.model.wording import quoted
-from fdrstore.ledger import facts, families, turns
+from fdrstore.ledger import facts, families, standings, turns
 from fdrstore.ledger.database import Connection
 
 # Sums are taken in another order on another processor or NumPy.
 _TOLERANCE = 1e-9
 _Made = Batch | Entry | Decision
+_SETTLED = ("verdict", "variant", "reconsider", "p_value", "threshold", "action", "is_open")
 
 
 @dataclass
@@ -29,20 +35,21 @@ class Audit:
     ledger: list[str] = field(default_factory=list)
     """Differences in decisions, entries and batches, which only a backup can mend."""
     state: list[str] = field(default_factory=list)
+    """Differences in budgets and standings, which can be derived again."""
     mended_epochs: list[Epoch] = field(default_factory=list)
     warehouse: warehouse_copy.Comparison = field(default_factory=warehouse_copy.Comparison)
 
 
 def audit(config: Config) -> Audit:
     with open_ledger(config).read() as connection:
-        found = _audit_ledger(connection)
+        found = _audit_ledger(connection, config)
     found.warehouse = warehouse_copy.compare(config)
     return found
 
 
 def rebuild_warehouse(config: Config) -> None:
     with open_ledger(config).read() as connection:
-        _refuse_if_damaged(_audit_ledger(connection))
+        _refuse_if_damaged(_audit_ledger(connection, config))
     warehouse_copy.rebuild(config)
 
 
@@ -51,7 +58,7 @@ def rebuild_state(config: Config) -> None:
     job = Job(config, datetime.now(UTC))
     job.ledger.prepare()
     with job.ledger.write() as connection:
-        _refuse_if_damaged(found := _audit_ledger(connection))
+        _refuse_if_damaged(found := _audit_ledger(connection, config))
         families.save_epochs(connection, found.mended_epochs)
         facts.mark_stale(connection, facts.keys_by_family(connection))
         refresh(job, connection, job.stamp())
@@ -65,8 +72,10 @@ def _refuse_if_damaged(found: Audit) -> None:
         )
 
 
-def _audit_ledger(connection: Connection) -> Audit:
+def _audit_ledger(connection: Connection, config: Config) -> Audit:
     found = Audit()
+    # The next run derives these standings afresh in any case.
+    stale, are_all_stale = facts.count_stale(connection), have_metrics_changed(connection, config)
     for history in histories(connection, turns.families_with_turns(connection)):
         try:
             replayed = replay(history)
@@ -80,7 +89,36 @@ def _audit_ledger(connection: Connection) -> Audit:
             if texts := list(_wrong_state(stored.get(epoch.epoch), epoch)):
                 found.state += (f"{epoch.family}, epoch {epoch.epoch}: {text}" for text in texts)
                 found.mended_epochs.append(epoch)
+        if not (are_all_stale or history.family in stale or found.ledger):
+            found.state += _wrong_standings(connection, config, replayed)
     return found
+
+
+def _wrong_standings(connection: Connection, config: Config, replayed: Replay) -> Iterator[str]:
+    """Compare what each standing asks of people. Its wording may be an earlier release's."""
+    epoch, keys = replayed.epochs[-1], replayed.dossiers.keys()
+    family = epoch.family
+    rules = rules_for(config, family, settings_in_force(config, family, epoch))
+    experiments = [
+        experiment
+        for dossier in replayed.dossiers.values()
+        for experiment in experiments_in(dossier, family, rules)
+    ]
+    state, stored = FamilyState(epoch, rules, experiments), standings.by_names(connection, keys)
+    actions = {(a.family, a.experiment_id): a for a in standings.actions_on(connection, keys)}
+    for experiment in experiments:
+        names = family, experiment.experiment_id
+        derived = standing_of(experiment, state.threshold_of(experiment), datetime.now(UTC))
+        if derived is None or (experiment.decision and experiment.decision.is_migrated):
+            continue
+        subject = f"{family}, the standing of {quoted(experiment.experiment_id)}"
+        if names not in stored:
+            yield f"{subject}: it is missing"
+            continue
+        take_action(derived, actions.get(names))
+        # One that a night may still change also depends on the time of the last run.
+        compared = ["is_pending"] if derived.is_pending or not experiment.decision else _SETTLED
+        yield from (f"{subject}: {text}" for text in _differences(stored[names], derived, compared))
 
 
 def _wrong_records(history: History, replayed: Replay) -> Iterator[str]:
@@ -104,9 +142,9 @@ def _wrong_records(history: History, replayed: Replay) -> Iterator[str]:
 def _key(record: _Made) -> tuple[object, ...]:
     if isinstance(record, Batch):
         return record.epoch, record.batch
-    return record.turn, record.decision_id if isinstance(
-        record, Decision
-    ) else record.registration_id
+    if isinstance(record, Decision):
+        return record.turn, record.decision_id
+    return record.turn, record.registration_id
 
 
 def _named(record: _Made) -> str:
@@ -126,8 +164,10 @@ def _wrong_state(stored: Epoch | None, expected: Epoch) -> Iterator[str]:
     yield from _differences(stored, replace(expected, state=stored.state))
 
 
-def _differences(stored: Any, expected: Any) -> Iterator[str]:
-    for name in (column.name for column in fields(stored)) if stored != expected else ():
+def _differences(stored: Any, expected: Any, names: Sequence[str] = ()) -> Iterator[str]:
+    if stored == expected:
+        return
+    for name in names or field_names(type(stored)):
         ours, replayed = getattr(stored, name), getattr(expected, name)
         if not _agrees(ours, replayed):
             yield f"{name} is {ours} and the replay gives {replayed}"

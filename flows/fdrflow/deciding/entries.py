@@ -38,7 +38,8 @@ def entered(experiment: Experiment, until: datetime | None) -> Entry:
             entry.claims = [list(series) for series in design.claims]
     if experiment.registered_at and (until is None or is_known(experiment.registered_at)):
         if not entry.registered_at:
-            entry.registered_at, entry.aim = experiment.registered_at, design.aim
+            entry.registered_at = experiment.registered_at
+            entry.aim, entry.weight = design.aim, design.weight
             starts = (row.started_at for row in experiment.current.rows if row.started_at)
             entry.started_at = entry.started_at or next(starts, None)
         if entry.decision_id is None:

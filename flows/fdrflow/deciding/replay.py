@@ -41,6 +41,8 @@ class Replay:
     epochs: list[Epoch]
     """As they should be, but for those that ended before a migration."""
     outcomes: list[Outcome]
+    dossiers: dict[int, Dossier] = field(default_factory=dict)
+    """With every fact, even those that came after the last turn."""
 
 
 def histories(connection: Connection, names: Sequence[str]) -> Iterator[History]:
@@ -105,6 +107,9 @@ def replay(history: History) -> Replay:
         pending = {
             e.key for e in experiments if not e.decision or state.threshold_of(e) is not None
         }
+    for fact in history.facts[taken:]:
+        dossiers[fact.experiment_key].facts.append(fact)
+    found.dossiers = dict(dossiers)
     return found
 
 

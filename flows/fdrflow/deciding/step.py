@@ -44,13 +44,22 @@ _OVERTAKEN = "An undo came while this run was reading, so the next run decides i
 
 def note_changed_metrics(connection: Connection, config: Config) -> None:
     """Have every standing derived afresh if [metrics] has changed since the last run."""
-    own = {name: family.model_dump(include={"metrics"}) for name, family in config.families.items()}
-    current = derive_id(
-        config.model_dump(include={"metrics"}), [(k, v) for k, v in own.items() if v["metrics"]]
-    )
-    if runs.mark_of(connection, INTERPRETED) != current:
+    if have_metrics_changed(connection, config):
         facts.mark_stale(connection, facts.keys_by_family(connection))
-        runs.leave_marks(connection, {INTERPRETED: current})
+        runs.leave_marks(connection, {INTERPRETED: _metrics_id(config)})
+
+
+def have_metrics_changed(connection: Connection, config: Config) -> bool:
+    return runs.mark_of(connection, INTERPRETED) != _metrics_id(config)
+
+
+def _metrics_id(config: Config) -> str:
+    own = [
+        (name, family.model_dump(include={"metrics"}))
+        for name, family in config.families.items()
+        if family.metrics
+    ]
+    return derive_id(config.model_dump(include={"metrics"}), own)
 
 
 def find_shards(job: Job, held: Collection[str]) -> list[Shard]:
@@ -130,10 +139,9 @@ class Turns:
         tick = facts.next_tick(connection)
         for some in weighed_pieces(names, lambda name: stale.get(name, 0) + pending.get(name, 0)):
             keys = facts.take_stale(connection, some)
-            for family, its_keys in standings.pending_keys(
-                connection, some if self.kind else ()
-            ).items():
-                keys[family] |= its_keys
+            if self.kind:
+                for family, its_keys in standings.pending_keys(connection, some).items():
+                    keys[family] |= its_keys
             dossiers = facts.dossiers(connection, set().union(*keys.values()))
             epochs = families.epochs_with_state(connection, some)
             taken = Taken([], [], Findings())
@@ -201,11 +209,10 @@ class Turns:
             retraction_of(earlier, stamp, "The experiment resumed, and was decided again.")
             for outcome in outcomes
             for earlier in outcome.superseded
-            if earlier.verdict
-            == Verdict.ROLL_BACK
-            != outcome.decisions[earlier.decision_id].verdict
+            if earlier.verdict == Verdict.ROLL_BACK
+            and outcome.decisions[earlier.decision_id].verdict != Verdict.ROLL_BACK
         ]
-        retractions.add(connection, taken_back)
+        taken_back = retractions.add(connection, taken_back)
         audiences.announce(connection, job.config, stamp, [*decisions, *told, *taken_back])
         raised = (found for state in taken.states for found in warnings.on_decisions(state, stamp))
         audiences.raise_notices(connection, job.config, stamp, raised)

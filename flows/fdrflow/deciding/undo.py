@@ -13,6 +13,7 @@ from fdrflow.model.notices import OF_STANDINGS
 from fdrflow.model.records import Decision, Entry, FactKind, Retraction, Stamp, Turn, TurnKind
 from fdrstore.ledger import facts, families, notices, outbox, retractions, standings, turns, units
 from fdrstore.ledger.database import Connection
+from fdrstore.ledger.facts import Known
 
 
 @dataclass
@@ -39,27 +40,15 @@ def undo_run(
             f"run {run_id} is from before the ledger was upgraded, and an undo reaches no further "
             "back than that. Correct its rows instead, and its verdicts will be reconsidered"
         )
-    first_ticks: dict[str, int] = {turn.family: turn.tick for turn in own_turns}
-    stale, first_read = (
-        defaultdict(set),
-        {fact.experiment_key: fact.reading for fact in reversed(voided)},
-    )
-    # A guardrail may be filed in another family than its experiment.
-    for fact in facts.known(connection, first_read.keys()):
-        stale[fact.family].add(fact.experiment_key)
-        if family in (None, fact.family):
-            tick = first_read[fact.experiment_key]
-            first_ticks[fact.family] = min(tick, first_ticks.get(fact.family, tick))
+    stale, first_ticks = _who_saw(connection, voided)
+    for turn in own_turns:
+        first_ticks[turn.family] = min(turn.tick, first_ticks.get(turn.family, turn.tick))
     facts.void(connection, run_id, family, stamp.at)
 
     rows = sum(fact.kind in (FactKind.RESULT, FactKind.LOOK) for fact in voided)
     reach = Reach(rows=rows, families=set(first_ticks))
     for history in histories(connection, sorted(first_ticks)):
-        later = [
-            t
-            for t in history.turns
-            if t.tick >= first_ticks[history.family] and t.kind != TurnKind.RESTART
-        ]
+        later = _turns_to_take_back(history, first_ticks[history.family])
         ticks = {turn.tick for turn in later}
         in_order = sorted(history.decisions, key=attrgetter("turn", "sequence"))
         latest = {decision.decision_id: decision for decision in in_order}
@@ -68,8 +57,8 @@ def undo_run(
         made: list[Decision | Entry] = [*history.decisions, *history.entries]
         changed = {record.experiment_key for record in made if record.turn in ticks}
         stale[history.family] |= changed
+        restored = {record.run_id for record in made if record.experiment_key in changed}
         for name in ("decisions", "registrations"):
-            restored = (record.run_id for record in made if record.experiment_key in changed)
             outbox.owe_warehouse(connection, name, restored, stamp.at)
         _go_back(connection, history, later, stamp)
     for name, keys in standings.pending_keys(connection, first_ticks).items():
@@ -84,11 +73,42 @@ def undo_run(
     return reach
 
 
+def _who_saw(
+    connection: Connection, voided: list[Known]
+) -> tuple[dict[str, set[int]], dict[str, int]]:
+    """Return, by family, the experiments that these facts bear on, and the tick of the first."""
+    first_read = min((fact.reading for fact in voided), default=0)
+    filed_in, claimed_in = defaultdict(set), defaultdict(set)
+    for fact in facts.known(connection, {fact.experiment_key for fact in voided}):
+        filed_in[fact.experiment_key].add(fact.family)
+        if fact.role == "primary" and fact.p_value is not None:
+            claimed_in[fact.experiment_key].add(fact.family)
+    stale: dict[str, set[int]] = defaultdict(set)
+    first_ticks = {fact.family: first_read for fact in voided}
+    for key, names in filed_in.items():
+        for name in names:
+            stale[name].add(key)
+        # A guardrail that is filed in another family than its experiment ties the two together.
+        if names != claimed_in[key]:
+            first_ticks |= dict.fromkeys(names, first_read)
+    return stale, first_ticks
+
+
+def _turns_to_take_back(history: History, first_tick: int) -> list[Turn]:
+    """Return the turns from a tick on. A restart stays if it still has a budget to end."""
+    earlier = [turn for turn in history.turns if turn.tick < first_tick]
+    later = history.turns[len(earlier) :]
+    restarts = [turn for turn in later if turn.kind == TurnKind.RESTART]
+    if restarts and earlier and earlier[-1].kind != TurnKind.RESTART:
+        later.remove(restarts[0])
+    return later
+
+
 def tell_of(connection: Connection, config: Config, reach: Reach, stamp: Stamp) -> None:
     """Keep an undo's retractions, and owe them to all who heard the verdicts."""
-    retractions.add(connection, reach.retracted)
-    audiences.announce(connection, config, stamp, reach.retracted)
-    if audiences.were_emitted(connection) and any(map(audiences.is_event, reach.retracted)):
+    new = retractions.add(connection, reach.retracted)
+    audiences.announce(connection, config, stamp, new)
+    if audiences.were_emitted(connection) and any(map(audiences.is_event, new)):
         audiences.owe_events(connection, stamp)
 
 
@@ -97,7 +117,8 @@ def _go_back(connection: Connection, history: History, later: list[Turn], stamp:
     if not later:
         return
     turns.remove(connection, later, stamp.at)
-    history.turns = [turn for turn in history.turns if turn not in later]
+    ticks = {turn.tick for turn in later}
+    history.turns = [turn for turn in history.turns if turn.tick not in ticks]
     checkpoints = [epoch.epoch for epoch in history.epochs if epoch.checkpoint]
     replayed = [epoch for epoch in history.epochs if epoch.epoch >= max(checkpoints, default=0)]
     families.drop_epochs(connection, replayed)

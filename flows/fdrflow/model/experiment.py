@@ -313,5 +313,5 @@ def _share_guardrails(
                 tested = ("primary", "guardrail")
                 rivals += (r for r in own_rows[other] if r.kind == "result" and r.role in tested)
     for stray in strays if owners else ():
-        stray.is_shared = True
+        stray.is_shared = not stray.commands  # A registration makes it an experiment of its own.
     return foreign

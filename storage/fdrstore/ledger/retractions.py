@@ -11,12 +11,20 @@ from fdrstore.ledger import outbox
 from fdrstore.ledger.tables import Retractions
 
 
-def add(connection: sa.Connection, taken_back: Sequence[Retraction]) -> None:
-    bulk.store(connection, Retractions, taken_back)
-    for retraction in taken_back[:1]:
+def add(connection: sa.Connection, taken_back: Sequence[Retraction]) -> list[Retraction]:
+    """Keep the retractions that are new, and return those.
+
+    An undo can restore a decision that was superseded, and so has been taken back before.
+    """
+    ids = (retraction.retraction_id for retraction in taken_back)
+    known = bulk.stored_keys(connection, Retractions.retraction_id, ids)
+    new = [retraction for retraction in taken_back if retraction.retraction_id not in known]
+    bulk.store(connection, Retractions, new)
+    for retraction in new[:1]:
         outbox.owe_warehouse(
             connection, "retractions", [retraction.run_id], retraction.retracted_at
         )
+    return new
 
 
 def made_in(connection: sa.Connection, commit_ids: Collection[str]) -> list[Retraction]:

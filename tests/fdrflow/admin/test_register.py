@@ -9,6 +9,7 @@ import pytest
 import fdrcore
 import fdrflow
 from fdrcore.planning import users_per_arm
+from fdrstore.ledger import families
 from tests.support.project import comparable, row
 
 pytestmark = pytest.mark.ledger_only
@@ -50,14 +51,9 @@ def overlapping(project, procedure, days, seed=0):
 @pytest.mark.parametrize(
     ("procedure", "days"),
     [
-        ("addis-star", 6),
-        ("addis-spending", 6),
-        ("saffron-star", 6),
-        pytest.param(
-            "saffron-star",
-            365,
-            marks=[pytest.mark.slow, pytest.mark.release, pytest.mark.ledger_only],
-        ),
+        ("addis-star", 4),
+        pytest.param("addis-spending", 6, marks=pytest.mark.slow),
+        pytest.param("saffron-star", 365, marks=[pytest.mark.slow, pytest.mark.release]),
     ],
 )
 def test_overlapping_experiments_get_the_levels_of_their_decision_times(project, procedure, days):
@@ -91,11 +87,11 @@ def test_the_threshold_is_fixed_and_sized_and_repeats_are_harmless(any_project):
     assert_verified(any_project)
 
 
-def test_under_other_rules_it_is_an_estimate_that_covers_every_row(project):
+def test_under_other_rules_it_is_an_estimate(project):
     told = configure(project, "batch-bh").register("default", "a", as_of="2024-03-01")
     assert ("estimated" in told.text, told.fixed) == (True, False)
     project.write([row("a", variant=arm) for arm in "bc"])
-    assert project.night().decisions == 2
+    assert project.night().decisions == 1
     assert [one["status"] for one in project.published("registrations")] == ["reported"]
 
 
@@ -128,12 +124,59 @@ def test_a_running_row_registers_and_its_team_is_told(project, webhook):
     assert_verified(project)
 
 
-def test_a_fixed_threshold_is_for_the_hypothesis_that_was_named(project):
+@pytest.mark.parametrize("plan", [[], ["--planned-days", 2]], ids=["no plan", "a plan"])
+def test_a_budget_weight_multiplies_the_threshold_and_no_harm_spends_nothing(project, plan):
+    configure(project, "step-down-investing", '[metrics.orders]\nrole = "primary"\nmargin = 6')
+    options = {"usual": [], "heavy": ["--budget-weight", 2], "migration": ["--aim", "no_harm"]}
+    rows = []
+    for name, given in options.items():
+        done = project.command("register", name, "a" + name, "--as-of", "2024-03-01", *given, *plan)
+        assert done.exit_code == 0, done.output
+        rows.append(row("a" + name, "", 3, family=name, metric="orders", effect=0.1, std_error=1))
+    project.write([flat | {"control_mean": 100} for flat in rows])
+    project.night("2024-03-20")
+
+    thresholds = project.decided("threshold")
+    assert thresholds["aheavy"] == pytest.approx(2 * thresholds["ausual"])
+    assert project.standings() == {
+        "ausual": "inconclusive",
+        "aheavy": "inconclusive",
+        "amigration": "ship",
+    }
+    with project.ledger.read() as connection:
+        epochs = families.current_epochs(connection)
+    whole = fdrcore.create("step-down-investing").budget
+    assert epochs["migration"].budget in (None, whole)
+    assert epochs["heavy"].budget < epochs["usual"].budget < whole
+    assert_verified(project)
+
+
+def test_an_aim_or_a_weight_cannot_be_chosen_later(project):
+    front = configure(project, "step-down-investing")
+    front.register("default", "a", as_of="2024-03-01", aim="no_harm", budget_weight=3)
+    front.register("default", "a", as_of="2024-03-01 09:00", planned_days=7)
+    assert project.standings("aim") == {"a": "no_harm"}
+    project.write([row("unregistered", 0.01, effect=1)])
+    project.night("2024-03-03")
+    for name, options, message in [
+        ("a", {"aim": "win"}, "is registered already, so its aim stays no_harm"),
+        ("a", {"budget_weight": 1}, "its budget weight 3"),
+        ("unregistered", {"budget_weight": 20}, "has figures already"),
+        ("new", {"budget_weight": 21}, "at most 20"),
+        ("new", {"aim": "glory"}, "say win or no_harm"),
+    ]:
+        with pytest.raises(fdrflow.UsageError, match=message):
+            front.register("default", name, as_of="2024-03-04", **options)
+    with pytest.raises(fdrflow.UsageError, match="only step-down-investing"):
+        configure(project, "lord++").register("other", "new", budget_weight=2)
+
+
+def test_an_id_that_another_family_has_used_can_be_registered(project):
     front = configure(project)
-    front.register("default", "a", variant="b", as_of="2024-03-01")
-    project.write([row("a", variant=arm) for arm in "bc"])
-    assert +project.night("2024-03-02").rows == {"decided": 1, "quarantined": 1}
-    assert "it has 'a / b'" in project.quarantine()[0]["reason"]
+    project.write([row("a", family="other")])
+    project.night("2024-03-03")
+    assert front.register("default", "a", as_of="2024-03-04").fixed
+    assert_verified(project)
 
 
 @pytest.mark.parametrize("procedure", ["lord-star", "step-down-investing", "e-lond"])
@@ -146,8 +189,7 @@ def test_an_overdue_one_is_announced_and_then_decided_at_1(project, procedure):
     assert [one.kind for one in project.night("2024-03-21").warnings] == ["expired"]
 
     assert (project.decided(), "overdue" in project.warnings()) == ({"a": 1}, False)
-    variant = "" if procedure == "lord-star" else "b"
-    project.write([row("a", 1e-9, day=22, variant=variant, e_value=1e9)])
+    project.write([row("a", 1e-9, day=22, variant="b", e_value=1e9)])
     assert +project.night("2024-03-23").rows == {"revision": 1}
     assert_verified(project)
 

@@ -1,6 +1,7 @@
 """What people did: actions, reminders, events, and what the launches add up to."""
 
-from datetime import UTC, datetime, timedelta
+import math
+from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
@@ -8,9 +9,31 @@ import fdrflow
 from fdrflow.deliver.events import Happening
 from fdrflow.job import Job, parse_as_of
 from fdrflow.night import RunListener, run_night
-from tests.fdrflow.deciding.test_running import CONFIG, SNAPSHOTS, day, looks, standing, steady
+from tests.support.project import INBOX
 
 pytestmark = pytest.mark.ledger_only
+
+CONFIG = '[metrics.orders]\nrole = "primary"\n[metrics.speed]\nmargin = 6\nrequired = false'
+SNAPSHOTS = INBOX + 'snapshot = "ds"\neffect_scale = "difference"\n'
+
+
+def day(number):
+    return str(date(2024, 3, 1) + timedelta(days=number))
+
+
+def looks(days, *, ends=False):
+    """Return the first looks of a huge win."""
+    named = {"experiment_id": "a", "variant": "b", "metric": "orders", "started_at": day(0)}
+    rows = [
+        named | {"effect": 8 * math.sqrt(number), "std_error": 1, "ds": day(number)}
+        for number in range(1, days + 1)
+    ]
+    rows[-1]["completed_at"] = day(days) if ends else ""
+    return rows
+
+
+def standing(project, name="a"):
+    return next(found for found in project.listed("experiments") if found["experiment_id"] == name)
 
 
 def result(name, z, *, variant="b", at=1, team="red", **columns):
@@ -56,7 +79,7 @@ def heard(project, as_of):
 
 
 def test_one_experiment_has_one_standing_everywhere_from_its_start_to_its_correction(project):
-    project.configure('[defaults]\nunit = "experiment"\nplanned_days = 14', sources=SNAPSHOTS)
+    project.configure(sources=SNAPSHOTS)
     front = fdrflow.Project(project.path)
 
     def step(rows, as_of, state):
@@ -71,10 +94,10 @@ def test_one_experiment_has_one_standing_everywhere_from_its_start_to_its_correc
         assert all(one.standing.reason == now["reason"] for one in events)
         return now, digest, [one.kind for one in events]
 
-    now, digest, events = step(looks("a", steady(30, 2)), 2, "running")
+    now, digest, events = step(looks(2), 2, "running")
     assert (now["verdict"], digest, events) == ("running", "", [])
 
-    stopped = looks("a", steady(30, 3), ends=True)
+    stopped = looks(3, ends=True)
     now, digest, events = step(stopped, 4, "review")
     assert ("Review (1)" in digest, events, len(front.experiments(open=True))) == (
         True,
@@ -154,7 +177,7 @@ def test_a_team_is_reminded_once_of_what_has_stood_open_for_a_week(project, fron
     front.resolve("second", "launched", reason="Done")
     told = []
     for number in (6, 7, 8, 30):
-        project.night(datetime.now(UTC) + timedelta(days=number))
+        project.night(now=datetime.now(UTC) + timedelta(days=number))
         told.append("".join(project.printed))
     assert ["Open for a week (2)" in text for text in told] == [False, True, False, False]
     assert "'win'" in told[1] and "'harm'" in told[1] and "second" not in told[1]

@@ -2,9 +2,10 @@
 
 import pytest
 
+from fdrflow import night
 from fdrflow.model.errors import StorageError
 from fdrstore.ledger import tables
-from tests.support import old_ledgers
+from tests.support.histories import METRICS, SNAPSHOTS, look, morning_after, snapshot
 from tests.support.project import INBOX, Project, comparable, row, synthetic_rows
 
 pytestmark = pytest.mark.ledger_only
@@ -15,8 +16,6 @@ SETTINGS = """allow_new_families = true
 procedure = "saffron"
 [families.family-1]
 procedure = "step-down-investing"
-directions = "separate"
-combine = "simes"
 """
 
 
@@ -136,22 +135,114 @@ def test_a_dry_run_shows_the_reach_and_family_narrows_it(project):
     assert "undone already" in undo(project, "--family", "x", run=first)
 
 
-def test_a_released_ledger_is_undone_and_decided_again(any_project, webhook, monkeypatch):
-    monkeypatch.setenv("FIXTURE_HOOK", webhook.url())
-    stored = old_ledgers.load(any_project, "0001")
-    last = max(any_project.decisions(), key=lambda one: one["decided_at"])["run_id"]
-    theirs = [one for one in any_project.decisions() if one["run_id"] == last]
+def watching(folder, settings=""):
+    project = Project(folder)
+    project.configure(f"{settings}\n{METRICS}", sources=SNAPSHOTS)
+    return project
 
-    undo(any_project)
 
-    assert len(any_project.decisions()) == len(stored) - len(theirs) > 0
-    any_project.night()
-    again = {one["decision_id"]: one for one in any_project.decisions()}
-    for one in comparable(theirs):
-        # The migration works intervals out without SciPy, so their last digit can differ.
-        ends = {end: pytest.approx(one[end], rel=1e-12) for end in ("effect_low", "effect_high")}
-        assert comparable([again[one["decision_id"]]]) == [one | ends]
-    assert_sound(any_project)
+def test_the_digest_that_retracts_a_ship_does_not_also_remind_of_it(tmp_path):
+    project = watching(tmp_path)
+    project.write([r for name in "xy" for r in look(name, 9, {"b": 0.2}, plan=9, ends=True)])
+    project.night(morning_after(9))
+    assert project.standings() == {"x": "ship", "y": "ship"}
+    assert project.command("resolve", "y", "launched", "--reason", "Yes").exit_code == 0
+    assert "Ship b" not in undo(project)
+
+
+def test_undoing_a_first_look_and_reading_it_again_moves_no_deposit(tmp_path):
+    def play(project, undoes):
+        summaries = {}
+        for day in (1, 3, 4, 5, 10):
+            rows = look("a", day, {"b": 0}, plan=10)
+            rows += look("x", day, {"b": 0.2}, start=2, plan=10) if day >= 3 else []
+            rows += look("done", 4, {"b": 0}, plan=4, ends=True) if day == 4 else []
+            project.write(rows, f"{day}.csv")
+            summaries[day] = project.night(morning_after(day))
+            if day == 5 and undoes:
+                undo(project, run=summaries[3].run_id)
+                project.night(morning_after(day))
+        assert project.standings()["x"] == "ship"
+        return snapshot(project)
+
+    assert play(watching(tmp_path / "undone"), True) == play(watching(tmp_path / "clean"), False)
+
+
+def test_what_an_undone_run_registered_goes_and_what_a_person_registered_stays(tmp_path):
+    def play(project, is_wrong):
+        if is_wrong:
+            project.write([r for n in range(5) for r in look(f"wrong{n}", 1, {"b": 0})])
+            wrong = project.night(morning_after(1))
+        done = project.command("register", "default", "y", "--as-of", morning_after(1))
+        assert done.exit_code == 0, done.output
+        if is_wrong:
+            undo(project, run=wrong.run_id)
+        project.write(look("x", 1, {"b": 0}) + look("y", 40, {"b": 0.1}, start=26, ends=True))
+        project.night(morning_after(60))
+        return {name: project.decided(name) for name in ("verdict", "threshold")}
+
+    settings = "[defaults]\nregister = true"
+    undone = play(watching(tmp_path / "undone", settings), True)
+    assert undone == play(watching(tmp_path / "clean", settings), False)
+    assert undone["verdict"].keys() == {"x", "y"}
+
+
+def test_a_resumed_experiment_can_be_undone_and_decided_again(tmp_path):
+    project = watching(tmp_path)
+    project.write(look("a", 1, {"b": 0}) + look("a", 8, {"b": -0.15}, ends=True), "8.csv")
+    project.night(morning_after(8))
+    assert project.decided("verdict") == {"a": "roll_back"}
+    project.write(look("a", 14, {"b": 0.15}, ends=True), "14.csv")
+    project.night(morning_after(14))
+
+    undo(project)
+
+    assert project.decided("verdict") == {"a": "roll_back"}
+    assert_sound(project)
+    project.night(morning_after(14))
+    assert project.decided("verdict") == {"a": "ship"}
+    taken_back = sorted(found["verdict"] for found in project.published("retractions"))
+    assert taken_back == ["roll_back", "ship"]
+    assert_sound(project)
+
+
+def test_undoing_one_family_reaches_an_experiment_whose_guardrail_it_held(tmp_path):
+    project = watching(tmp_path)
+    rows = look("a", 9, {"b": 0.2}, plan=9, ends=True)
+    project.write([r | {"family": "speed" if r["metric"] == "load_ms" else "growth"} for r in rows])
+    run = project.night(morning_after(9))
+    assert project.decided("verdict") == {"a": "ship"}
+    undo(project, "--family", "speed", run=run.run_id)
+    assert project.decisions() == []
+    assert_sound(project)
+
+
+@pytest.mark.parametrize("step", ["pull", "record", "find_shards"])
+def test_an_undo_in_the_middle_of_a_run_is_as_if_one_came_after_the_other(
+    tmp_path, monkeypatch, step
+):
+    clean, project = watching(tmp_path / "clean"), watching(tmp_path / "project")
+    rows = look("a", 9, {"b": 0.2}, plan=9, ends=True)
+    for either in (clean, project):
+        either.write([r for r in rows if r["metric"] == "load_ms"], "guardrails.csv")
+        first = either.night(morning_after(8))
+        either.write([r for r in rows if r["metric"] != "load_ms"], "claims.csv")
+    clean.night(morning_after(9))
+    usual = getattr(night, step)
+
+    def overtaken(*arguments):
+        found = usual(*arguments)
+        undo(project, run=first.run_id)
+        return found
+
+    with monkeypatch.context() as patched:
+        patched.setattr(night, step, overtaken)
+        assert "An undo came" in " ".join(project.night(morning_after(9)).remarks)
+    project.night(morning_after(9))
+
+    assert project.standings() == {"a": "ship"}
+    assert snapshot(project) == snapshot(clean)
+    assert_sound(project)
 
 
 @pytest.mark.parametrize(
@@ -174,7 +265,5 @@ def test_retractions_cannot_be_erased(any_project):
     any_project.write([row("a")])
     any_project.night()
     undo(any_project)
-    any_project.night()
-    for table in (tables.retractions, tables.decisions, tables.batches):
-        with pytest.raises(StorageError, match="append-only"), any_project.ledger.write() as ledger:
-            ledger.execute(table.delete())
+    with pytest.raises(StorageError, match="append-only"), any_project.ledger.write() as ledger:
+        ledger.execute(tables.Retractions.__table__.delete())

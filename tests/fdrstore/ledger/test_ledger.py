@@ -16,6 +16,8 @@ from fdrflow.model.records import Epoch
 from fdrstore.ledger import families, schema, tables
 from tests.support.project import row
 
+pytestmark = pytest.mark.ledger_only
+
 
 def test_the_migrations_build_exactly_the_declared_tables(any_project):
     any_project.ledger.prepare()
@@ -32,14 +34,12 @@ def test_every_migration_is_a_listed_format():
     assert tuple(reversed(revisions)) == schema.FORMATS
 
 
-@pytest.mark.parametrize(
-    "change", [tables.decisions.update().values(verdict="ship"), tables.decisions.delete()]
-)
-def test_decisions_are_append_only(any_project, change):
+def test_facts_and_decisions_cannot_be_changed(any_project):
     any_project.write([row("a")])
     any_project.night()
-    with pytest.raises(StorageError, match="append-only"), any_project.ledger.write() as connection:
-        connection.execute(change)
+    for table in (tables.Facts, tables.Decisions, tables.Batches):
+        with pytest.raises(StorageError, match="append-only"), any_project.ledger.write() as ledger:
+            ledger.execute(table.__table__.update().values(family="another"))
     assert any_project.decided("verdict") == {"a": "inconclusive"}
 
 
@@ -63,7 +63,7 @@ def test_a_ledger_from_a_newer_release_is_refused_untouched(any_project):
     url = any_project.state_url or f"sqlite:///{any_project.folder}/state.db"
     with sa.create_engine(url, poolclass=sa.NullPool).connect() as connection:
         assert connection.scalar(sa.select(version)) == "9999"
-        for table in (tables.runs, tables.decisions, tables.units):
+        for table in (tables.Runs, tables.Decisions, tables.Units):
             assert connection.scalar(sa.select(sa.func.count()).select_from(table)) == 1
 
 
