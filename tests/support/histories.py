@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, date, datetime, time, timedelta
 from random import Random
 
@@ -90,20 +90,25 @@ class Day:
         for name, rows in self.files.items():
             project.write(rows, name)
 
-    def spoil(self, project):
-        """Write its files wrongly: every treatment wins, and each experiment has a phantom twin."""
+    def spoilt(self):
+        """Return it with wrong files: every treatment wins, and each experiment has a twin."""
+        files = {}
         for name, rows in self.files.items():
-            wrong = [row | {"mean": row["mean"] * _spoiling(row)} for row in rows]
-            twins = [row | {"experiment_id": f"not-{row['experiment_id']}"} for row in rows]
-            project.write(wrong + twins, name)
+            files[name] = [row | {"mean": row["mean"] * _spoiling(row)} for row in rows]
+            files[name] += (row | {"experiment_id": f"not-{row['experiment_id']}"} for row in rows)
+        return replace(self, files=files)
 
 
 def _spoiling(row):
     return 1.5 if row["metric"] == "orders" and row["variant"] != "control" else 1
 
 
-def history(seed, days=10, *, is_tidy=False):
-    """Return the days of a history. In a tidy one, nothing is late, corrected or commanded."""
+def history(seed, days=10, *, is_tidy=False, registers=True):
+    """Return the days of a history.
+
+    In a tidy one, nothing is late or corrected, and nobody acts or restarts. Unless it `registers`,
+    only running rows register experiments.
+    """
     chance = Random(seed)
     rows, commands = defaultdict(list), defaultdict(list)
     for number in range(2 * days):
@@ -112,10 +117,8 @@ def history(seed, days=10, *, is_tidy=False):
         name, start = f"e{number}", chance.randrange(days - 2)
         plan = chance.choice([2, 3, 4])
         is_watched = chance.random() < 0.7
-        if FAMILIES[family]["register"] and is_tidy:
-            is_watched = True  # Its first look registers it.
-        elif FAMILIES[family]["register"] and chance.random() < 0.8:
-            for on, request in _registrations(chance, family, name, start, plan):
+        if FAMILIES[family]["register"] and registers and chance.random() < 0.8:
+            for on, request in _registrations(chance, names, name, start, plan):
                 commands[on].append(request)
         for on, its_rows in _looks(chance, name, start, plan, is_watched):
             is_late = not is_tidy and chance.random() < 0.1
@@ -129,16 +132,17 @@ def history(seed, days=10, *, is_tidy=False):
     return found
 
 
-def _registrations(chance, family, name, start, plan):
+def _registrations(chance, names, name, start, plan):
     """Yield a registration, and now and then a withdrawal, each behind its day."""
+    family, team = names["family"], names["team"]
     is_investing = FAMILIES[family]["procedure"] == "step-down-investing"
     design = {
         "planned_days": chance.choice([plan, None]),
         "budget_weight": chance.choice([None, 2]) if is_investing else None,
     }
-    yield start, Request(family, name, as_of=f"{day(start)} 09:00", **design)
+    yield start, Request(family, name, team, f"{day(start)} 09:00", **design)
     if chance.random() < 0.15:
-        yield start + 1, Request(family, name, as_of=f"{day(start + 1)} 09:00", withdraw=True)
+        yield start + 1, Request(family, name, team, f"{day(start + 1)} 09:00", withdraw=True)
 
 
 def _looks(chance, name, start, plan, is_watched):
@@ -226,7 +230,9 @@ def play(project, today):
 def snapshot(project):
     """Return all that the ledger has derived, without what differs from one run to another."""
     with project.ledger.read() as connection:
-        batches, entries, decisions = turns.made_by(connection, turns.families_with_turns(connection))
+        batches, entries, decisions = turns.made_by(
+            connection, turns.families_with_turns(connection)
+        )
         stored = bulk.load(connection, Standing, bulk.select_as(Standing, Standings))
         epochs, held = families.all_epochs(connection), standings.quarantined(connection)
     found = {}

@@ -24,7 +24,7 @@ from fdrflow.config.databases import open_ledger, open_warehouse
 from fdrflow.config.loading import load_config
 from fdrflow.deliver.publish import publish
 from fdrflow.job import Job, parse_as_of
-from fdrflow.night import RunListener, run_night, listened_to_by
+from fdrflow.night import RunListener, listened_to_by, run_night
 
 COMMAND = [sys.executable, "-P", "-c", "from fdrflow.cli.main import main; main()"]
 # Results from a fixed past would otherwise make every source stale.

@@ -9,16 +9,16 @@ from typing import Any
 from fdrflow.admin import warehouse_copy
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
+from fdrflow.config.settings import rules_for, settings_in_force
+from fdrflow.deciding.nights import FamilyState
 from fdrflow.deciding.replay import History, Replay, histories, replay
 from fdrflow.deciding.step import have_metrics_changed, refresh
 from fdrflow.job import Job
+from fdrflow.model.actions import take_action
 from fdrflow.model.errors import FamilyError, StorageError
+from fdrflow.model.experiment import experiments_in
 from fdrflow.model.records import Batch, Decision, Entry, Epoch, TurnKind, field_names
 from fdrflow.model.standing import standing_of
-from fdrflow.model.actions import take_action
-from fdrflow.model.experiment import experiments_in
-from fdrflow.deciding.nights import FamilyState
-from fdrflow.config.settings import rules_for, settings_in_force
 from fdrflow.model.wording import quoted
 from fdrstore.ledger import facts, families, standings, turns
 from fdrstore.ledger.database import Connection

@@ -50,7 +50,7 @@ class Budget:
         self._settings = settings
         self.is_signed = bool(epoch and epoch.is_signed)
         try:
-            if epoch and epoch.state:
+            if epoch and epoch.state is not None:
                 self.procedure = fdrcore.restore(epoch.state)
             else:
                 self.procedure = fdrcore.create(settings.procedure, **settings.params)

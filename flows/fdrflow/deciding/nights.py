@@ -20,6 +20,7 @@ from fdrflow.deciding.verdict import UNTESTED, Judged, decision_on
 from fdrflow.deciding.windows import Window, window_of
 from fdrflow.model.case import Case
 from fdrflow.model.experiment import Experiment
+from fdrflow.model.facts import date_of
 from fdrflow.model.looks import Look, past_plan
 from fdrflow.model.names import name_key
 from fdrflow.model.records import Batch, Decision, Entry, Epoch, Turn, TurnKind
@@ -85,7 +86,7 @@ class FamilyState:
         if turn.kind == TurnKind.NIGHT:
             self._take_nights(pending, batcher)
         if self._settings.register:
-            self._register([e for e in pending if e.registered_at and not e.decision])
+            self._register([e for e in pending if e.registered_at and not e.decision], turn.as_of)
         if self._has_spent:
             self._save_budget()
         self._outcome.is_empty = self.epoch == before and not self._outcome.entries
@@ -110,6 +111,8 @@ class FamilyState:
                 break
             while queue and queue[0][0] < window.until:
                 followed.append(queue.popleft()[-1])
+            # An undo leaves registrations unanswered, which had their thresholds before the night.
+            self._register([e for e in followed if _is_unanswered(e, window)], window.start)
             followed, previous = self._night(window, followed), window.end
             if self._settings.batch == "run":
                 break
@@ -357,7 +360,7 @@ class FamilyState:
         if entry and entry.registered_at and not entry.level and threshold > 0:
             self._keep(experiment, replace(entry, threshold=threshold, level=threshold))
 
-    def _register(self, registered: list[Experiment]) -> None:
+    def _register(self, registered: list[Experiment], now: datetime) -> None:
         """Answer the registrations of the window that is still open."""
         registered.sort(key=lambda e: (e.registered_at, e.experiment_id))
         for experiment in registered:
@@ -365,12 +368,10 @@ class FamilyState:
             plan, fact = experiment.design.plan, experiment.registration
             if not (plan and fact and fact.planned_end and self._wants_deposit(experiment)):
                 continue
-            is_running = not (
-                experiment.is_withdrawn or any(look.is_final for look in experiment.looks)
-            )
-            if is_running and plan.end >= max(
-                self._turn.as_of, self.epoch.decided_through or plan.end
-            ):
+            endings = [look.at for look in experiment.looks if look.is_final]
+            endings += filter(None, [experiment.given_up_at])
+            is_running = all(at > max(now, date_of(fact)) for at in endings)
+            if is_running and plan.end >= max(now, self.epoch.decided_through or now):
                 start = Start(in_days(plan.end), in_days(plan.settles), experiment.design.weight)
                 self._budget.test([], None, {experiment.decision_id: start})
                 self._tell_deposit(experiment, self.threshold_of(experiment) or 0)
@@ -415,6 +416,11 @@ def _first_test(experiment: Experiment, look: Look) -> datetime:
         return look.at
     is_beyond_luck = look.is_final and experiment.case(look).p_value <= _BEYOND_LUCK
     return look.at if is_beyond_luck else plan.end
+
+
+def _is_unanswered(experiment: Experiment, window: Window) -> bool:
+    fact, entry = experiment.registration, experiment.entry
+    return bool(fact and date_of(fact) < window.until and not (entry and entry.registered_at))
 
 
 def _is_given_up(experiment: Experiment, window: Window) -> bool:

@@ -62,7 +62,7 @@ class Experiment:
         self._foreign, self._cases = foreign, dict[datetime, Case]()
         rows = current.rows
         if len(rows) > 1:
-            rows.sort(key=date_of)
+            rows.sort(key=attrgetter("completed_at", "variant", "metric"))
         self.team = self._team()
         self.is_watched = any(
             row.kind == FactKind.LOOK and (row.p_value is not None or row.is_daily) for row in rows
@@ -180,7 +180,7 @@ class Experiment:
             f"`{command}`"
         )
         current = self.current
-        claims = [row for row in current.rows if row.role == "primary"]
+        claims = [row for row in current.rows if row.role == "primary" and row.p_value is not None]
         if self.is_watched:
             claims = list({series_of(row): row for row in claims}.values())
         current.unusable += (

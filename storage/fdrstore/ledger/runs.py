@@ -98,7 +98,7 @@ def verdict_counts(connection: sa.Connection, run_id: str) -> dict[str, int]:
     verdict = col(Decisions.verdict)
     query = turns.select_decisions().with_only_columns(verdict, sa.func.count())
     query = query.where(col(Turns.run_id) == run_id).group_by(verdict)
-    return dict(connection.execute(query).tuples().all())
+    return dict(connection.execute(query).all())
 
 
 def batch_counts(connection: sa.Connection, run_id: str) -> tuple[int, int, int]:

@@ -50,7 +50,7 @@ def count_pending(connection: sa.Connection, verdict: str | None = None) -> dict
     query = sa.select(col(Standings.family), sa.func.count()).where(_IS_PENDING)
     if verdict:
         query = query.where(col(Standings.verdict) == verdict)
-    return dict(connection.execute(query.group_by(col(Standings.family))).tuples().all())
+    return dict(connection.execute(query.group_by(col(Standings.family))).all())
 
 
 def replace(

@@ -150,7 +150,7 @@ def save_rules(connection: sa.Connection, texts: Mapping[str, str]) -> None:
 
 def stored_rules(connection: sa.Connection) -> dict[str, str]:
     query = sa.select(col(RuleSets.rules_id), col(RuleSets.rules))
-    return dict(connection.execute(query).tuples().all())
+    return dict(connection.execute(query).all())
 
 
 def of_families(connection: sa.Connection, families: Iterable[str]) -> list[Turn]:

@@ -159,7 +159,7 @@ def test_actions_are_kept_whole_spend_nothing_and_survive_an_undo(project, front
 @pytest.mark.parametrize(
     ("name", "action", "options", "message"),
     [
-        ("wi", "launched", {}, "Did you mean 'win'"),
+        ("wi", "launched", {}, "did you mean 'win'"),
         ("win", "shipped", {}, "say launched or declined"),
         ("win", "launched", {"reason": " "}, "give a reason"),
         ("win", "launched", {"variant": "z"}, "has no arm 'z'"),

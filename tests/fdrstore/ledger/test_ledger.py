@@ -14,7 +14,7 @@ from alembic.script import ScriptDirectory
 from fdrflow.model.errors import StorageError
 from fdrflow.model.records import Epoch
 from fdrstore.ledger import families, schema, tables
-from tests.support.project import row
+from tests.support.project import fdrflow, row
 
 pytestmark = pytest.mark.ledger_only
 
@@ -57,7 +57,7 @@ def test_a_ledger_from_a_newer_release_is_refused_untouched(any_project):
         ["status"],
         ["verify", "--rebuild-state"],
     ):
-        result = any_project.command(*command)
+        result = fdrflow(*command, "--config", any_project.path)
         assert result.exit_code == 1
         assert "from a newer fdrflow" in result.output
     url = any_project.state_url or f"sqlite:///{any_project.folder}/state.db"
