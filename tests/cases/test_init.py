@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.answering import answer_in_file, by_experiment
+from tests.support.answering import answer_in_file
 from tests.support.project import fdrflow
 
 HERE = Path(__file__).parent
@@ -37,7 +37,6 @@ def source():
 
 
 def night():
-    by_experiment(Path("fdrflow.toml"))
     assert fdrflow("run", "--direct").exit_code == 0
     found = json.loads(fdrflow("experiments", "--format", "json").stdout)
     return [(standing["verdict"], standing["variant"]) for standing in found]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import fdrflow
-from tests.support.answering import answer_in_file, by_experiment
+from tests.support.answering import answer_in_file
 from tests.support.project import INBOX, row
 from tests.support.project import fdrflow as command
 
@@ -186,7 +186,6 @@ def test_several_experiments_with_guardrails_and_no_ids_are_refused(tmp_path):
 def test_init_asks_about_daily_counts_and_does_not_ship_their_first_day(tmp_path):
     command("init", tmp_path, "--from", FOLDERS / "daily-counts")
     answer_in_file(tmp_path / "fdrflow.toml", [{"snapshot": "date", "cumulative": False}])
-    by_experiment(tmp_path / "fdrflow.toml")
     command("run", "--direct", "--config", tmp_path / "fdrflow.toml")
     said = command("experiments", "--format", "json", "--config", tmp_path / "fdrflow.toml").stdout
     assert [one["verdict"] for one in json.loads(said)] == ["running"]

@@ -14,7 +14,7 @@ import fdrflow
 from fdrflow.admin.init import start_from
 from fdrflow.admin.survey import survey
 from fdrflow.read.headers import toml_line
-from tests.support.answering import answer_in_file, by_experiment, fits, proposals, true_answers
+from tests.support.answering import answer_in_file, fits, proposals, true_answers
 from tests.support.project import COMMAND
 from tests.support.project import fdrflow as command
 from tests.support.reading import read
@@ -85,7 +85,6 @@ def configured(folder, export, keys):
     folder.mkdir()
     lines = [toml_line(key, value) for key, value in {"path": str(export), **keys}.items()]
     (config := folder / "fdrflow.toml").write_text("\n".join(["[[sources]]", *lines, "[defaults]"]))
-    by_experiment(config)
     return config
 
 
@@ -106,7 +105,6 @@ def test_every_way_through_the_true_answers_gives_the_right_verdicts(tmp_path, n
 
         started = start_from(tmp_path / str(number), EXPORTS / name, case.known, ask)
         assert given and not started.questions
-        by_experiment(started.files[0])
         assert night(started.files[0])[0] == case.verdicts, given
     assert len(ways) == (4 if name == "jetstream-filter" else 1)
 
@@ -120,7 +118,6 @@ def test_with_no_terminal_a_run_refuses_until_the_file_has_the_answers(tmp_path,
     assert (
         "you need to answer" in command("init", tmp_path, "--from", EXPORTS / name, *known).stdout
     )
-    by_experiment(config)
 
     refused = command("run", "--direct", "--config", config)
     assert refused.exit_code == 2 and "still open" in refused.stderr
@@ -286,5 +283,4 @@ def test_a_terminal_is_asked_and_the_file_gets_no_question(tmp_path):
     os.close(terminal)
 
     assert "What names each experiment?" in shown and "3. The whole source" in shown
-    by_experiment(tmp_path / "fdrflow.toml")
     assert night(tmp_path / "fdrflow.toml")[0] == {"spring": "ship"}

@@ -48,7 +48,3 @@ def proposals(text):
         yield tomllib.loads("\n".join(re.findall("`([^`]+)`", together)))
     for key, value in re.findall(r'`(\w+)(?: = [^`]+)?`, perhaps to (".*?")', text):
         yield tomllib.loads(f"{key} = {value}")
-
-
-def by_experiment(config):
-    config.write_text(config.read_text().replace("[defaults]", '[defaults]\nunit = "experiment"'))

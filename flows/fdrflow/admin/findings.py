@@ -34,6 +34,8 @@ class MetricSeen(NamedTuple):
     """As its rows give it, or as far as it can be guessed."""
     lower_is_better: bool | None
     """None where the rows say; otherwise what its name suggests."""
+    is_everywhere: bool
+    """Whether every experiment has it."""
 
 
 def described(seen: Survey) -> Iterator[str]:
@@ -129,4 +131,5 @@ def metrics_of(rows: Sequence[Row]) -> Iterator[MetricSeen]:
         if said - {None}:
             role = said.pop() if len(said) == 1 else None
         is_directed = all(row.direction_stated for row in own)
-        yield MetricSeen(own[0].metric, role, None if is_directed else key in costs)
+        is_everywhere = {(row.family, row.experiment_id) for row in own} >= by_experiment.keys()
+        yield MetricSeen(own[0].metric, role, None if is_directed else key in costs, is_everywhere)

@@ -174,9 +174,8 @@ def _section(metric: MetricSeen) -> str:
         lines.append("# higher_is_better = false")
     if metric.role == "guardrail":
         lines.append('# margin = "2%"                       # The most that a ship may cost')
-        lines.append(
-            "# required = true                     # An experiment waits until it has come"
-        )
+        required = "required = true" if metric.is_everywhere else "# required = true"
+        lines.append(f"{required:<38}# An experiment waits until it has come")
     return "\n".join(lines)
 
 

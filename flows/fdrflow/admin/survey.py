@@ -85,7 +85,7 @@ def survey(export: Path, keys: Mapping[str, Any], ask: Ask) -> tuple[Survey, lis
 
 
 def _read(export: Path, keys: dict[str, Any]) -> Survey:
-    document = {"sources": [{**keys, "path": str(export)}], "defaults": {"unit": "experiment"}}
+    document = {"sources": [{**keys, "path": str(export)}]}
     config = parse_config(document, Path.cwd(), origin=str(export))
     source, now = config.sources[0], datetime.now(UTC)
     reader = Reader(config, source, {}, now=now)

@@ -54,7 +54,7 @@ def _arms(rows: Sequence[Row]) -> str:
 
 
 def _metrics(config: Config, rows: Sequence[Row]) -> str:
-    rules, by_role = config.metric_rules(), defaultdict(set)
+    rules, by_role = config.metric_rules(rows[0].family), defaultdict(set)
     for row in rows:
         meaning = rules.meaning(row.metric, row.said)
         better = f"{'higher' if meaning.higher_is_better else 'lower'} is better"

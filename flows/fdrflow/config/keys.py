@@ -275,9 +275,15 @@ class Metric(Section):
         is_guarded = given.get("margin") is not None or given.get("required")
         return {"role": "guardrail"} | given if is_guarded else given
 
-    def as_rule(self) -> MetricSection:
-        aliases = tuple(self.aliases)
-        return MetricSection(self.higher_is_better, self.role, self.margin, self.required, aliases)
+
+def as_rules(sections: dict[str, Metric]) -> dict[str, MetricSection]:
+    """Return sections of [metrics] as the model takes them."""
+    return {
+        name: MetricSection(
+            given.higher_is_better, given.role, given.margin, given.required, tuple(given.aliases)
+        )
+        for name, given in sections.items()
+    }
 
 
 def _with_distinct_names(sections: dict[str, Any]) -> dict[str, Any]:
@@ -429,6 +435,13 @@ class Config(Section):
     def _distinct_aliases(cls, sections: dict[str, Metric]) -> dict[str, Metric]:
         return _with_distinct_aliases(sections)
 
+    @field_validator("defaults")
+    @classmethod
+    def _no_metrics(cls, defaults: Family) -> Family:
+        if defaults.metrics:
+            raise ValueError("what holds for every family's metrics goes under [metrics.NAME]")
+        return defaults
+
     @field_validator("sources")
     @classmethod
     def _name_sources(cls, sources: list[Source]) -> list[Source]:
@@ -464,5 +477,4 @@ class Config(Section):
     def metric_rules(self, family: str | None = None) -> Metrics:
         """Return [metrics], with a family's own sections before the others."""
         own = self.families[family].metrics if family in self.families else {}
-        layers = (self.metrics, own)
-        return Metrics(*({name: s.as_rule() for name, s in layer.items()} for layer in layers))
+        return Metrics(as_rules(self.metrics), as_rules(own))

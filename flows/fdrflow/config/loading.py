@@ -13,6 +13,7 @@ from pydantic_core import ErrorDetails
 from fdrflow.config import secrets
 from fdrflow.config.answers import with_answers
 from fdrflow.config.keys import RESULTS, Config, Family, Reading
+from fdrflow.config.removed_keys import refuse_in_file, refuse_in_options
 from fdrflow.config.settings import check_procedures, settings_for
 from fdrflow.model.errors import FamilyError, StorageError, UsageError
 from fdrflow.model.fields import NAMES
@@ -26,9 +27,6 @@ _RESOLVED_WHEN_USED = ("state", "url", "notify", "query", "address", "api_key")
 _LONG_STRING = re.compile(r"^[^#\n]*?(\"\"\"|''').*?\1", re.DOTALL | re.MULTILINE)
 _PATH = re.compile(r'\s*path\s*=\s*"([^"]*)"\s*(#.*)?')
 _MEANT_ESCAPE = re.compile(r"\\(\\|u[\da-fA-F]{4}|U[\da-fA-F]{8})")
-_REMOVED = re.compile(
-    r"""\s*((?:[\w-]+\.)*(?:unit\s*=\s*["']row["']|(?:combine|directions)\s*=\s*\S+))"""
-)
 _HEADING = re.compile(r"\s*(\[\[?)\s*(families|teams|metrics)\s*\.([^\"'\[\]]+)(\]\]?)\s*(#.*)?")
 
 _NEEDS_A_RUN = {"notify", "discoveries_only", "expectations", "announce_within_days"}
@@ -93,12 +91,14 @@ def config_of_block(text: str, folder: str | None, origin: str) -> Config:
 
 
 def _document(text: str, origin: str) -> dict[str, Any]:
-    if mistake := next(typing_mistakes(text), None):
+    if mistake := next(_typing_mistakes(text), None):
         raise UsageError(f"{origin}, {mistake}")
     try:
-        return tomllib.loads(text)
+        document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise UsageError(f"{origin} is not valid TOML: {error}") from None
+    refuse_in_file(document, text, origin)
+    return document
 
 
 def parse_config(document: dict[str, Any], folder: Path, *, origin: str) -> Config:
@@ -149,17 +149,11 @@ def _describe(problem: ErrorDetails) -> str:
     return f"{place}: {message}" if place else message
 
 
-def typing_mistakes(text: str) -> Iterator[str]:
+def _typing_mistakes(text: str) -> Iterator[str]:
     outside_strings = _LONG_STRING.sub(lambda found: "\n" * found[0].count("\n"), text)
     for number, line in enumerate(outside_strings.split("\n"), 1):
-        if mistake := _backslashes(line) or _unquoted_name(line) or _removed_key(line):
+        if mistake := _backslashes(line) or _unquoted_name(line):
             yield f"line {number}: {mistake}"
-
-
-def _removed_key(line: str) -> str | None:
-    if found := _REMOVED.match(line):
-        return f"delete `{found[1]}`: each experiment now gets one verdict, over all its rows"
-    return None
 
 
 def _backslashes(line: str) -> str | None:
@@ -202,6 +196,7 @@ def config_for(settings: Mapping[str, object]) -> Config:
         | dict.fromkeys(Reading.keys(), source)
         | dict.fromkeys(_TOP_LEVEL, document)
     )
+    refuse_in_options(settings)
     for key, value in settings.items():
         if key not in homes:
             raise UsageError(f"there is no setting {key!r}{suggestion(key, homes)}")

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 import fdrcore
-from fdrflow.config.keys import Config, Family
+from fdrflow.config.keys import Config, Family, as_rules
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.records import Epoch
 from fdrflow.model.rules import Rules, Settings
@@ -60,8 +60,8 @@ def rules_for(config: Config, family: str, settings: Settings) -> Rules:
     roles = (str(source.constants.get("role")).lower() for source in config.sources)
     return Rules(
         settings,
-        {name: section.as_rule() for name, section in config.metrics.items()},
-        {name: section.as_rule() for name, section in own.items()},
+        as_rules(config.metrics),
+        as_rules(own),
         has_guardrail_source="guardrail" in roles,
         team_weights={name: t.budget_weight for name, t in config.teams.items() if t.budget_weight},
         **{key: value for key, value in given.items() if value is not None},

@@ -1,11 +1,10 @@
 """The quarantine and the revisions, as they follow from an experiment's facts."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from fdrflow.model.experiment import Experiment
-from fdrflow.model.facts import series_of
 from fdrflow.model.metrics import is_better
 from fdrflow.model.names import derive_id, hypothesis_id, name_key, rounded
 from fdrflow.model.records import Fact, Fault, Quarantined, Revision, Stamp
@@ -27,7 +26,14 @@ def quarantine_changes(
         for fact in experiment.current.unusable
         if (fact.family, fact.experiment_key) == (experiment.family, experiment.key)
     }
-    wanted = dict(_identified(list(unusable.values())))
+    # Each file counts for itself, so a row that several files repeat is one entry.
+    wanted: dict[_Identity, Quarantined] = {}
+    by_unit = defaultdict(list)
+    for entry in unusable.values():
+        by_unit[entry.unit_id].append(entry)
+    for entries in by_unit.values():
+        for identity, entry in _identified(entries):
+            wanted.setdefault(identity, entry)
     valid = {
         (row.family, row.experiment_id, name_key(row.variant), name_key(row.metric))
         for experiment in (experiments if stored else ())
@@ -86,7 +92,6 @@ def revisions_of(experiment: Experiment, stamp: Stamp) -> Iterator[Revision]:
     current, decision = experiment.current, experiment.decision
     if decision is None:
         return
-    reruns = {series_of(rerun) for _, rerun in current.reruns}
     for seen, row in (*current.corrections, *current.reruns):
         assert row.p_value is not None
         key = hypothesis_id(row.family, row.experiment_id, row.variant, row.metric, row.role)
@@ -104,7 +109,7 @@ def revisions_of(experiment: Experiment, stamp: Stamp) -> Iterator[Revision]:
             row.p_value,
             row.effect,
             row.higher_is_better,
-            series_of(row) in reruns and (seen, row) in current.reruns,
+            (seen, row) in current.reruns,
             row.source,
             row.position,
             stamp.at,

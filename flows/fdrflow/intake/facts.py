@@ -15,10 +15,14 @@ from fdrflow.model.records import Fact, FactKind, Fault
 from fdrflow.model.wording import shortened, storable
 from fdrflow.read.cells import is_empty
 from fdrflow.read.rows import Row
+from fdrstore.ledger.facts import Known
 
 _LONGEST_TEXT = 10_000
 _LONGEST_FAMILY = 200  # A family is a database key.
 _RESULT, _LOOK = FactKind.RESULT.value, FactKind.LOOK.value
+
+RowFacts = list[tuple[Row, Fact]]
+"""Facts, each behind the row that it was made from."""
 
 _arms = attrgetter(*USERS, *CONVERSIONS, *MEANS, *VARIANCES)
 _usually_said = attrgetter("kind", "team", "p_value", "p_is_bound", "effect")
@@ -86,6 +90,7 @@ class FactMaker:
         names = row.family, row.team, row.experiment_id, "", ""
         fact = Fact(0, 0, kind, experiment_key(row.experiment_id), *names, 0, 0, row.position)
         fact.completed_at, fact.is_undated, fact.started_at = self._now, True, row.started_at
+        fact.unit_id = row.unit_id
         return _identified(fact)
 
     def _fact(self, row: Row, kind: str) -> Fact:
@@ -139,6 +144,7 @@ class FactMaker:
             margin=row.margin,
             weight=row.budget_weight,
             version=row.version,
+            unit_id=row.unit_id,
         )
 
     def _can_follow(self, row: Row) -> bool:
@@ -178,6 +184,11 @@ def likeness(fact: Fact) -> int:
     date = None if fact.is_undated or not fact.completed_at else fact.completed_at.timestamp()
     figures = list(map(rounded, (fact.p_value, fact.effect, *_arms(fact))))
     return digest(repr([fact.family, name_key(fact.variant), name_key(fact.metric), date, figures]))
+
+
+def measurement(fact: Fact | Known) -> tuple[object, ...]:
+    """Return what stays the same when a result is given other names."""
+    return rounded(fact.p_value), rounded(fact.effect), fact.completed_at
 
 
 def has_counts(fact: Fact) -> bool:

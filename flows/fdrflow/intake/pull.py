@@ -102,7 +102,7 @@ def _rules_digest(config: Config, source: Source, epochs: dict[str, Epoch]) -> s
             exclude={"stale_after_days", "timeout_seconds", "write_back"}, exclude_defaults=True
         ),
         {
-            name: [own.procedure, own.alternative, own.expectations]
+            name: own.model_dump(include={"procedure", "alternative", "expectations", "metrics"})
             for name, own in sections.items()
         },
         config.model_dump(include={"timezone", "allow_new_families", "metrics"}),

@@ -4,10 +4,10 @@ import json
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
-from fdrflow.config.keys import Config
+from fdrflow.config.keys import Config, as_rules
 from fdrflow.intake.pull import Claimed
 from fdrflow.job import Job
-from fdrflow.model.metrics import doubt_if_unstated
+from fdrflow.model.metrics import Metrics, as_key, doubt_if_unstated
 from fdrflow.model.names import near_names, stored_name
 from fdrflow.model.notices import Kind, notice, notice_id
 from fdrflow.model.records import Fact, FactKind, Fault, Notice
@@ -113,12 +113,17 @@ def metrics_seen(connection: Connection) -> set[str]:
 
 def unused_sections(config: Config, seen: Collection[str]) -> Iterator[Notice]:
     """A guardrail whose section matches nothing is being tested, and shipped, as a primary."""
-    if seen and (unused := config.metric_rules().unused(seen)):
-        text = (
-            f"No metric matches {examples(unused)} under [metrics]{suggestion(unused[0], seen)}, "
-            "so nothing follows from what is said there. Correct the name, or remove the section."
-        )
-        yield notice(Kind.UNUSED_METRIC, unused, text)
+    layers = {"metrics": config.metrics}
+    layers |= {f"families.{as_key(name)}.metrics": f.metrics for name, f in config.families.items()}
+    for heading, sections in layers.items():
+        if seen and sections and (unused := Metrics(as_rules(sections)).unused(seen)):
+            text = (
+                f"No metric matches {examples(unused)} under [{heading}]"
+                f"{suggestion(unused[0], seen)}, so nothing follows from what is said there. "
+                "Correct the name, or remove the section."
+            )
+            subject = unused if heading == "metrics" else [heading, unused]
+            yield notice(Kind.UNUSED_METRIC, subject, text)
 
 
 def stated_direction(family: str, metric: str) -> str:

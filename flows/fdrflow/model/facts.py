@@ -4,10 +4,11 @@ Nothing here chooses between facts by their results.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from operator import attrgetter
+from typing import NamedTuple
 
 from fdrflow.model.names import digest, name_key, rounded
 from fdrflow.model.records import Fact, FactKind, Fault, order_of_reading
@@ -18,6 +19,8 @@ _RERUN_AFTER = timedelta(days=7)
 
 Series = tuple[str, str]
 """The keys of an arm and a metric, which are the same however they are spelt."""
+_Subject = tuple[Series, datetime | None]
+"""What two copies must share to be of one result. It has a date if the experiment was watched."""
 
 
 def series_of(fact: Fact) -> Series:
@@ -30,11 +33,19 @@ def series_id(fact: Fact) -> int:
 
     A result is one series, which a correction replaces. Each look is a series of its own.
     """
-    names = [fact.family, fact.experiment_id, fact.variant, fact.metric or _unnamed(fact.role)]
-    if fact.kind != FactKind.RESULT:
-        # One that only the run dates is no new look until its figures change.
-        names += fact.kind, str(fact.content if fact.is_undated else date_of(fact).timestamp())
-    return digest("\0".join(names))
+    names = fact.family, fact.experiment_id, fact.variant, fact.metric
+    if fact.kind == FactKind.RESULT:
+        return series_id_of(*names, fact.role)
+    # One that only the run dates is no new look until its figures change.
+    date = fact.content if fact.is_undated else date_of(fact).timestamp()
+    return series_id_of(*names, fact.role, fact.kind, str(date))
+
+
+def series_id_of(
+    family: str, experiment_id: str, variant: str, metric: str, role: str, *details: str
+) -> int:
+    """Identify the series of a result with these names, or with `details` that of a look."""
+    return digest("\0".join([family, experiment_id, variant, metric or _unnamed(role), *details]))
 
 
 def _unnamed(role: str) -> str:
@@ -65,8 +76,7 @@ class Current:
     """Whether they are only another experiment's guardrails, under another spelling or family."""
 
 
-@dataclass(slots=True)
-class _Copy:
+class _Copy(NamedTuple):
     fact: Fact
     removal: Fact | None = None
     """The fact that took it out of its file or table, if one has."""
@@ -119,51 +129,189 @@ def date_of(fact: Fact) -> datetime:
 
 
 def current_facts(facts: list[Fact], decided: int | None) -> Current:
-    """Settle one experiment's facts. `decided` is the tick of its decision, if it has one."""
-    if len(facts) == 1 and facts[0].kind == FactKind.RESULT and not (decided or facts[0].problem):
-        return Current(facts, list(facts))
-    current, slots = Current(facts), defaultdict(list)
-    for fact in facts:
-        if fact.kind in _COMMANDS:
-            current.commands.append(fact)
-        elif fact.kind != FactKind.ARCHIVED:
-            slots[fact.unit_id, fact.series].append(fact)
-    if current.commands:
-        current.commands = [fact for fact in current.commands if not _is_revived(fact, facts)]
-    is_watched = any(fact.kind == FactKind.LOOK and fact.p_value is not None for fact in facts)
+    """Settle one experiment's facts. `decided` is the tick of its decision, if it has one.
 
-    def subject(fact: Fact) -> tuple[Series, datetime | None]:
-        is_dated = is_watched or fact.kind == FactKind.LOOK
+    `facts` are in the order of their recording.
+    """
+    is_changed = decided is not None and bool(facts) and facts[-1].reading >= decided
+    if len(facts) == 1 and _is_valid_result(facts[0]) and not is_changed:
+        return Current(facts, list(facts))
+    is_watched = any(fact.kind == FactKind.LOOK and fact.p_value is not None for fact in facts)
+    if decided is None or not is_changed:
+        return _Settler(facts, is_watched).settled()
+    earlier = [fact for fact in facts if fact.reading < decided]
+    seen = _Settler(earlier, is_watched).settled().rows
+    return _Settler(facts, is_watched).revised(seen, decided)
+
+
+class _Settler:
+    """Gathers what each file or table says of one experiment, and chooses among the copies."""
+
+    def __init__(self, facts: list[Fact], is_watched: bool) -> None:
+        self._facts, self._is_watched = facts, is_watched
+        commands = (fact for fact in facts if fact.kind in _COMMANDS)
+        self._current = Current(facts, commands=[c for c in commands if not _is_revived(c, facts)])
+        self._slots: dict[tuple[str, int], list[Fact]] = defaultdict(list)
+        for fact in facts:
+            if fact.kind not in _COMMANDS and fact.kind != FactKind.ARCHIVED:
+                self._slots[fact.unit_id, fact.series].append(fact)
+        self._copies: dict[_Subject, list[_Copy]] = defaultdict(list)
+        self._bad: list[_Copy] = []
+        for slot in self._slots.values():
+            for copy in _statement(slot, is_watched):
+                if copy.fact.problem:
+                    self._bad.append(copy)
+                elif not (copy.fact.is_undated and _is_overtaken(copy.fact, facts)):
+                    self._copies[self._subject(copy.fact)].append(copy)
+        self._bad = [copy for copy in self._bad if not self._is_corrected(copy.fact)]
+        self._chosen: list[_Copy] = []
+
+    def settled(self) -> Current:
+        """Return what counts, if no decision has seen any of it."""
+        current = self._current
+        current.unusable += (copy.fact for copy in self._bad if not copy.removal)
+        disputing = {series_of(fact): fact for fact in current.unusable}
+        taken_back = [copy for copy in self._bad if copy.removal]
+        for (series, _), copies in self._copies.items():
+            taken_back += self._choose(copies, disputing.get(series))
+        current.rows += (copy.fact for copy in self._chosen)
+        if taken_back:
+            current.unusable += self._left_with_their_file(taken_back)
+        return current
+
+    def revised(self, seen: list[Fact], decided: int) -> Current:
+        """Return what counts after a decision, which saw the rows `seen`."""
+        current = self._current
+        later = defaultdict(list)
+        for slot in self._slots.values():
+            for fact in slot if slot[-1].kind != FactKind.RENAMED else ():
+                if fact.reading >= decided and _is_valid_result(fact):
+                    later[self._subject(fact)].append(fact)
+        for row in filter(_is_valid_result, seen):
+            subject = self._subject(row)
+            copies = self._copies.pop(subject, [])
+            is_renamed = self._slots[row.unit_id, row.series][-1].kind == FactKind.RENAMED
+            if copies or later[subject] or not is_renamed:
+                self._revise(row, later[subject], copies)
+        self.settled()
+        # A row that only got another name has the figures of one that the decision saw.
+        known = set(map(_finding, seen))
+        for row in (copy.fact for copy in self._chosen if not self._is_watched):
+            if row.kind == FactKind.RESULT and _finding(row) not in known:
+                current.corrections.append((None, row))
+        return current
+
+    def _subject(self, fact: Fact) -> _Subject:
+        is_dated = self._is_watched or fact.kind == FactKind.LOOK
         return series_of(fact), fact.completed_at if is_dated else None
 
-    copies, histories, bad = defaultdict(list), defaultdict(list), []
-    for slot in slots.values():
-        for copy in _statement(slot, is_watched):
-            if copy.fact.problem:
-                bad.append(copy.fact)
-            else:
-                copies[subject(copy.fact)].append(copy)
-        if decided and slot[-1].kind != FactKind.RENAMED:
-            for fact in filter(_is_valid_result, slot):
-                histories[subject(fact)].append(fact)
+    def _is_corrected(self, bad: Fact) -> bool:
+        """Say whether a later version, or a later run's new figures, have replaced a bad row.
 
-    for key, history in histories.items():
-        history.sort(key=attrgetter("reading", "number"))
-        if decided and (history[0].reading < decided or not is_watched):
-            copies.pop(key, None)
-            _settle_decided(history, facts, decided, current)
-    bad = _uncorrected(bad, [fact for fact in facts if bad and _is_valid_result(fact)], copies)
-    disputing = {series_of(fact): fact for fact in bad}
-    for (series, _), rivals in copies.items():
-        _settle(rivals, disputing.get(series), current)
-    current.unusable += bad
-    return current
+        A valid copy that only moved to another file corrects nothing.
+        """
+        series = series_of(bad)
+        said_by_then = {
+            _content(fact)
+            for fact in self._facts
+            if fact.reading <= bad.reading or fact.run_id == bad.run_id
+            if _is_valid_result(fact) and series_of(fact) == series
+        }
+        return any(
+            _is_older(bad, fact) or not (_content(fact) in said_by_then or _is_older(fact, bad))
+            for (its_series, _), copies in self._copies.items()
+            for fact in (copy.fact for copy in copies)
+            if its_series == series and fact.kind == FactKind.RESULT
+            if fact.reading > bad.reading or _is_older(bad, fact)
+        )
+
+    def _choose(self, copies: list[_Copy], bad: Fact | None) -> list[_Copy]:
+        """Choose among the copies of one arm, metric and date, or quarantine those that differ.
+
+        A bad row counts as a copy that differs, since taking whichever is readable would favour
+        the results that get printed as numbers. Return the copies that were removed in dispute.
+        """
+        if len(copies) == 1 and not bad:
+            self._chosen += copies
+            return []
+        # A final result outranks a look of its date, and a look with figures one without.
+        rank = max(_rank(copy.fact) for copy in copies)
+        copies = [copy for copy in copies if _rank(copy.fact) == rank]
+        newest = _with_newest_version(copy.fact for copy in copies)
+        rivals = [copy for copy in copies if not _is_older(copy.fact, newest)]
+        if bad and (newest.kind == FactKind.LOOK or _is_older(bad, newest)):
+            bad = None
+        if bad and _is_older(newest, bad):
+            return []
+        present = [copy for copy in rivals if not copy.removal]
+        rivals = sorted(present or _removed_last(rivals), key=lambda copy: _preference(copy.fact))
+        first = rivals[0].fact
+        other = next((copy.fact for copy in rivals if _content(copy.fact) != _content(first)), bad)
+        if other is None:
+            self._chosen.append(rivals[0])
+            return []
+        disputed = [
+            _Copy(
+                _in_conflict(fact, other if _content(fact) == _content(first) else first), removal
+            )
+            for fact, removal in rivals
+        ]
+        if present:
+            self._current.unusable += (copy.fact for copy in disputed)
+            return []
+        older = [copy for copy in copies if _is_older(copy.fact, newest)]
+        return disputed + (self._choose(older, bad) if older else [])
+
+    def _left_with_their_file(self, taken_back: list[_Copy]) -> Iterator[Fact]:
+        """Yield the removed rows that stay in quarantine, as the rows beside them still count.
+
+        Otherwise emptying an inbox would ship an experiment without its unreadable guardrail.
+        """
+        results = [copy for copy in self._chosen if copy.fact.kind == FactKind.RESULT]
+        emptying_runs = {copy.removal.run_id for copy in results if copy.removal}
+        known = (*self._current.rows, *self._current.unusable)
+        come = {series_of(fact) for fact in known if fact.kind == FactKind.RESULT}
+        for fact, removal in taken_back:
+            is_emptied = removal and removal.run_id in emptying_runs
+            if is_emptied and fact.role == "guardrail" and series_of(fact) not in come:
+                yield fact
+
+    def _revise(self, seen: Fact, later: list[Fact], copies: list[_Copy]) -> None:
+        """Take the latest word on a decided result, wherever it came from."""
+        current, words = self._current, [seen]
+        for fact in sorted(later, key=attrgetter("reading", "number")):
+            if _is_rerun(fact, seen):
+                current.reruns.append((seen, fact))
+            else:
+                words.append(fact)
+        newest = _with_newest_version(words)
+        words = [fact for fact in words if not _is_older(fact, newest)]
+        latest = words[-1]
+        if _finding(latest) == _finding(seen):
+            # The old figures may only have moved to another file, so a correction outlasts them
+            # for as long as it is there.
+            present = {(copy.fact.reading, copy.fact.number) for copy in copies if not copy.removal}
+            standing = (fact for fact in reversed(words) if (fact.reading, fact.number) in present)
+            latest = next((fact for fact in standing if _finding(fact) != _finding(seen)), latest)
+        if latest.is_undated:
+            latest = replace(latest, completed_at=seen.completed_at)
+        current.rows.append(latest)
+        if _finding(latest) != _finding(seen):
+            current.corrections.append((seen, latest))
 
 
 def _is_revived(command: Fact, facts: list[Fact]) -> bool:
     """Say whether it abandoned an experiment that its platform has since reported again."""
     later = (f for f in facts if f.reading > command.reading and f.run_id != command.run_id)
     return command.kind == FactKind.ABANDONED and any(fact.p_value is not None for fact in later)
+
+
+def _is_overtaken(look: Fact, facts: list[Fact]) -> bool:
+    """Say whether a look that the run dated was followed by a result that ended before then."""
+    return look.kind == FactKind.LOOK and any(
+        _is_valid_result(fact) and fact.reading > look.reading and date_of(fact) <= date_of(look)
+        for fact in facts
+    )
 
 
 def _is_valid_result(fact: Fact) -> bool:
@@ -185,7 +333,7 @@ def _statement(slot: list[Fact], is_watched: bool) -> Iterator[_Copy]:
         if fact.is_undated and not fact.problem:
             fact = replace(fact, completed_at=said[0].completed_at or fact.completed_at)
         # A result counts even when its file has gone, so that an inbox can be emptied.
-        if not removal or (fact.p_value is not None and not fact.problem):
+        if not removal or fact.p_value is not None or fact.problem:
             yield _Copy(fact, removal)
     if is_watched and (end := latest[0].completed_at):
         # It ended once before, and then resumed. That day's share has been used.
@@ -193,87 +341,14 @@ def _statement(slot: list[Fact], is_watched: bool) -> Iterator[_Copy]:
         yield from (_Copy(fact, last) for date, fact in earlier.items() if date < end)
 
 
-def _uncorrected(
-    bad: list[Fact], valid: list[Fact], copies: dict[tuple[Series, datetime | None], list[_Copy]]
-) -> list[Fact]:
-    """Leave out the bad rows that a later version, or a later run's valid row, has replaced."""
-    standing = {(c.fact.unit_id, c.fact.reading) for rivals in copies.values() for c in rivals}
-    corrections = defaultdict(list)
-    for fact in valid:
-        if not standing or (fact.unit_id, fact.reading) in standing:
-            corrections[series_of(fact)].append(fact)
-
-    def replaces(fact: Fact, row: Fact) -> bool:
-        is_later = fact.reading > row.reading and fact.run_id != row.run_id
-        return _is_older(row, fact) or (is_later and not _is_older(fact, row))
-
-    return [row for row in bad if not any(replaces(f, row) for f in corrections[series_of(row)])]
+def _removed_last(copies: list[_Copy]) -> list[_Copy]:
+    removals = (copy.removal for copy in copies if copy.removal)
+    last_run = max(removals, key=attrgetter("reading")).run_id
+    return [copy for copy in copies if copy.removal and copy.removal.run_id == last_run]
 
 
-def _settle(copies: list[_Copy], bad: Fact | None, current: Current) -> None:
-    """Choose among the copies of one arm, metric and date, or quarantine those that differ.
-
-    A bad row counts as a copy that differs, since taking whichever is readable would favour the
-    results that get printed as numbers.
-    """
-    if len(copies) == 1 and not bad:
-        current.rows.append(copies[0].fact)
-        return
-    # A final result outranks a look of its date, and a look with figures one without.
-    best = max(_rank(copy.fact) for copy in copies)
-    copies = [copy for copy in copies if _rank(copy.fact) == best]
-    copies = [copy for copy in copies if not any(_is_older(copy.fact, c.fact) for c in copies)]
-    if bad and (copies[0].fact.kind == FactKind.LOOK or _is_older(bad, copies[0].fact)):
-        bad = None
-    if bad and _is_older(copies[0].fact, bad):
-        return
-    present = sorted((copy.fact for copy in copies if not copy.removal), key=_preference)
-    if not present:
-        removals = [copy.removal for copy in copies if copy.removal]
-        last_run = max(removals, key=attrgetter("reading")).run_id
-        last = [copy.fact for copy in copies if copy.removal and copy.removal.run_id == last_run]
-        if not bad and len(set(map(_content, last))) == 1:
-            current.rows.append(min(last, key=_preference))
-        return
-    first = present[0]
-    rival = next((fact for fact in present if _content(fact) != _content(first)), bad)
-    if rival is None:
-        current.rows.append(first)
-        return
-    for fact in present:
-        other = rival if _content(fact) == _content(first) else first
-        current.unusable.append(
-            replace(fact, problem=_conflict(fact, other), fault=Fault.CONFLICT.value)
-        )
-
-
-def _settle_decided(
-    history: list[Fact], facts: Sequence[Fact], decided: int, current: Current
-) -> None:
-    """Take the latest word on a decided result, wherever it came from and whatever became of it."""
-    before = [fact for fact in history if fact.reading < decided]
-    seen = _last_word(before, None) if before else None
-    later = []
-    for fact in history[len(before) :]:
-        if seen and _is_rerun(fact, seen):
-            current.reruns.append((seen, fact))
-        elif not (seen and _is_older(fact, seen)):
-            later.append(fact)
-    if not (latest := _last_word(later, seen) if later else seen):
-        return
-    current.rows.append(latest)
-    # A row that only got another name has the figures of one that the decision saw.
-    known = [seen] if seen else [fact for fact in facts if fact.reading < decided]
-    if _finding(latest) not in map(_finding, known):
-        current.corrections.append((seen, latest))
-
-
-def _last_word(facts: list[Fact], seen: Fact | None) -> Fact:
-    """Of several in the latest run, prefer one that is not what the decision saw."""
-    newest = [fact for fact in facts if not any(_is_older(fact, other) for other in facts)]
-    last_run = [fact for fact in newest if fact.run_id == newest[-1].run_id]
-    differing = [fact for fact in last_run if seen and _finding(fact) != _finding(seen)]
-    return (differing or last_run)[-1]
+def _with_newest_version(facts: Iterable[Fact]) -> Fact:
+    return max(facts, key=lambda fact: (fact.version is not None, fact.version or 0))
 
 
 def _is_rerun(fact: Fact, seen: Fact) -> bool:
@@ -303,7 +378,7 @@ def _preference(fact: Fact) -> tuple[object, ...]:
     return date_of(fact), not fact.doubt, not fact.team, fact.team, *order_of_reading(fact)
 
 
-def _conflict(fact: Fact, other: Fact) -> str:
+def _in_conflict(fact: Fact, other: Fact) -> Fact:
     if fact.advice:
         advice = fact.advice
     elif other.completed_at not in (None, fact.completed_at):
@@ -315,4 +390,5 @@ def _conflict(fact: Fact, other: Fact) -> str:
             "other, name a `version` column; if they are daily copies, a `snapshot` column"
         )
     place = f"{other.source}, {other.position}"
-    return f"it differs from another copy of the same result ({place}). {advice}"
+    problem = f"it differs from another copy of the same result ({place}). {advice}"
+    return replace(fact, problem=problem, fault=Fault.CONFLICT.value)

@@ -48,6 +48,7 @@ class Code(StrEnum):
     MAY_HOLD_A_PRIOR = "may_hold_a_prior"
     SIDES_UNKNOWN = "sides_unknown"
     ARM_DISABLED = "arm_disabled"
+    AFTER_LAUNCH = "after_launch"
     NOT_SEQUENTIAL = "not_sequential"
     NOT_NON_INFERIOR = "not_non_inferior"
     MARKED_FAILED = "marked_failed"
@@ -228,6 +229,10 @@ _CLAUSES = {
     Code.ARM_DISABLED: (
         "the group {} was disabled in Statsig, so its users got the default. Reset the experiment "
         "there to test it again"
+    ),
+    Code.AFTER_LAUNCH: (
+        "Statsig's results are from after the launch, so they may be a holdback's. The "
+        "experiment's own are in its history there"
     ),
     Code.NOT_SEQUENTIAL: (
         "it was run as a sequential test but has no sequential p-value, and its plain one is not "

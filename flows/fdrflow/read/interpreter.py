@@ -52,7 +52,7 @@ class Surroundings:
 
     reading: Reading
     rules_of: Callable[[str], FamilyRules]
-    metrics: Metrics
+    metrics_of: Callable[[str], Metrics]
     now: datetime
     portion: int | None
     """How many rows to work on at once, if not all."""
@@ -84,9 +84,9 @@ class Interpreter:
             adds_up=not reading.cumulative,
             lags=bool(preset and preset.copies_lag),
         )
-        self._traits = MetricTraits(values, around.metrics)
+        self._traits = MetricTraits(values, around.metrics_of)
         self._has_design = not values.given.isdisjoint(DESIGN_FIELDS)
-        self._metrics = around.metrics
+        self._metrics_of = around.metrics_of
         self._baselines = Baselines(values, reading.baseline, preset)
         self._segments = Segments(values)
         self._evidence = Evidence(values, layout)
@@ -94,7 +94,7 @@ class Interpreter:
         measured = columns.keys() - fields.NAMES - layout.optional
         self._fewest_cells = max((columns[name] for name in measured), default=-1) + 1
         self._width = len(table.header)
-        self._untested = Untested(values, layout, around.metrics)
+        self._untested = Untested(values, layout, around.metrics_of)
         self.layout, self.stem, self.concerns = layout, stem, values.concerns
         self.member: PurePosixPath | None = None
         self._portion, self._places = around.portion, np.arange(len(table.rows))
@@ -191,7 +191,7 @@ class Interpreter:
         self._untested.weigh(rows, baselines)
         for row in rows:
             if "row" not in row.unreadable:
-                self._metrics.apply(row)
+                self._metrics_of(row.family).apply(row)
 
     def _measure(self, row: Row, baseline: Baseline | None) -> None:
         row.is_look &= row.running and not row.is_baseline

@@ -67,8 +67,8 @@ class Reader:
         self._rules_of = cache(self._family_rules)
         self.now = (now or datetime.now(UTC)).astimezone(UTC)
         self._spool, portion = spool, spooling.PORTION if spool else None
-        metrics = config.metric_rules()
-        self._around = Surroundings(reading, self._rules_of, metrics, self.now, portion)
+        metrics_of = cache(config.metric_rules)
+        self._around = Surroundings(reading, self._rules_of, metrics_of, self.now, portion)
         self.finder = ColumnFinder(reading, standalone=standalone)
 
     def file_options(self, max_rows: int) -> FileOptions:

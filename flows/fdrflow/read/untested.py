@@ -50,8 +50,10 @@ _MISMATCH_P = 0.001
 
 
 class Untested:
-    def __init__(self, values: Values, layout: Layout, metrics: Metrics) -> None:
-        self._values, self._preset, self._metrics = values, layout.preset, metrics
+    def __init__(
+        self, values: Values, layout: Layout, metrics_of: Callable[[str], Metrics]
+    ) -> None:
+        self._values, self._preset, self._metrics_of = values, layout.preset, metrics_of
         unused = values.unused()
         self._terms = [index for index, name in unused.items() if _TERM.fullmatch(header_key(name))]
         named = (values.columns.get(field) for field in ("experiment_id", "variant", "metric"))
@@ -84,7 +86,7 @@ class Untested:
                 row.metric += f" ({part})"
             if part not in _WHOLE or row.metric in slices:
                 row.said = row.said._replace(source_role="secondary")
-                row.role = self._metrics.meaning(row.metric, row.said).role
+                row.role = self._metrics_of(row.family).meaning(row.metric, row.said).role
 
     def name_arms(self, rows: Sequence[Row], baselines: Mapping[Row, Baseline]) -> None:
         """Keep holdouts, further controls and catch-all arms as context."""

@@ -227,9 +227,9 @@ class Values:
 class MetricTraits:
     """Reads what a row's own cells and its source's constants say of its role and direction."""
 
-    def __init__(self, values: Values, metrics: Metrics) -> None:
+    def __init__(self, values: Values, metrics_of: Callable[[str], Metrics]) -> None:
         self._values = values
-        self._metrics = metrics
+        self._metrics_of = metrics_of
         self._has_direction = bool(values.given & _FIELDS)
 
     def read_role(self, row: Row) -> None:
@@ -242,7 +242,7 @@ class MetricTraits:
             row.said = _shared(Said(row_role=role) if own else Said(source_role=role))
         if "is_primary" in values.given:
             self._read_is_primary(row)
-        row.role = self._metrics.meaning(row.metric, row.said).role
+        row.role = self._metrics_of(row.family).meaning(row.metric, row.said).role
 
     def _read_is_primary(self, row: Row) -> None:
         row.is_primary = self._values.read(row, "is_primary", parse_flag)
@@ -270,7 +270,7 @@ class MetricTraits:
         row.said = _shared(row.said._replace(source_higher=found))
 
     def _has_setting(self, row: Row, key: str) -> bool:
-        return self._metrics.setting(row.metric, key) is not None
+        return self._metrics_of(row.family).setting(row.metric, key) is not None
 
     def _stated_direction(self, row: Row) -> bool | None:
         higher = self._values.read(row, "higher_is_better", parse_direction)

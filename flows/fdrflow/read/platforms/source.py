@@ -127,7 +127,8 @@ class FromPlatform(Source):
         previous, trusted = visit.markers(unit_id)
         before = previous.remote if previous and previous.remote else None
         remote = self._remote(found, before if before and before.is_read else None, owners, now)
-        rows = Comparisons(platform.api.name, found, remote, end, self.config.metric_rules())
+        metrics = self.config.metric_rules(remote.family)
+        rows = Comparisons(platform.api.name, found, remote, end, metrics)
         content = rows.fingerprint()
         if content == trusted.content:
             return UnitRead(unit_id, source, previous, replace(trusted, remote=remote))
@@ -147,7 +148,9 @@ class FromPlatform(Source):
             before.family if before and self._is_allowed(before.family) else self._family(found)
         )
         experiment_id = f"{name} ({found.run})" if found.run else name
-        abandoned = list(before.abandoned) if before else []
+        # One that is reported again is no longer abandoned, and so can be once more.
+        revived = experiment_id if found.lines else None
+        abandoned = [run for run in before.abandoned if run != revived] if before else []
         same_run = before if before and before.experiment_id == experiment_id else None
         is_given_up = found.is_abandoned and not found.lines
         if before and before.is_open and (is_given_up or not same_run):

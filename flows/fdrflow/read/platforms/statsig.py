@@ -278,12 +278,15 @@ def _lines(
     sizes = run.get("sizes", {})
     exposed = max(map(_units, results), default=0)
     disabled = [group.name for group in (arm, control) if group.name in run["disabled"]]
+    doubt = because(Code.ARM_DISABLED, quoted(disabled[0])) if disabled else None
+    if _is_of_holdback(experiment, pulse):
+        doubt, sizes = because(Code.AFTER_LAUNCH), {}
     for key, name in names.items():
         result, figures, split = by_key.get(key), None, None
         if result:
             figures = _figures(experiment, result)
-        if figures and disabled:
-            figures = figures._replace(doubt=because(Code.ARM_DISABLED, quoted(disabled[0])))
+        if figures and doubt:
+            figures = figures._replace(doubt=doubt)
         # A metric of only some users, such as buyers, need not follow the split.
         if result and figures and figures.users and _units(result) == exposed:
             split = share(sizes.get(arm.id), sizes.get(control.id))
@@ -295,6 +298,15 @@ def _lines(
             split,
             figures,
         )
+
+
+def _is_of_holdback(experiment: Experiment, pulse: Pulse) -> bool:
+    """A launch ends the results, unless it keeps a holdback: then they begin again for that."""
+    launched_at = experiment.decision_time or experiment.end_time
+    if not (experiment.launched and launched_at):
+        return False
+    # A project's own calendar may be a day ahead of UTC.
+    return pulse.ds > _time(launched_at).date() + timedelta(days=1)
 
 
 def _expected(chosen: Sequence[ChosenMetric], results: Sequence[MetricResult]) -> dict[str, str]:

@@ -1,0 +1,82 @@
+"""Results that come again under another id."""
+
+from collections.abc import Mapping, Sequence
+
+from fdrflow.intake.facts import RowFacts, has_counts, likeness, measurement
+from fdrflow.model.names import decision_id, name_key, unrotated
+from fdrflow.model.records import Fact, FactKind
+from fdrstore import bulk
+from fdrstore.ledger import facts
+from fdrstore.ledger.database import Connection
+from fdrstore.ledger.facts import Known
+from fdrstore.ledger.tables import Decisions
+
+Alike = Mapping[int, set[str]]
+"""By likeness, the ids of the stored experiments that have it."""
+
+
+def find_alike(connection: Connection, new: RowFacts) -> Alike:
+    """Give a likeness to each result that can be known again, and look those up.
+
+    A p-value alone cannot be: many experiments share one such as <0.001.
+    """
+    for row, fact in new:
+        if _is_valid_result(fact) and (has_counts(fact) or row.origin.named_by_file):
+            fact.likeness = likeness(fact)
+    return facts.alike(connection, {fact.likeness for _, fact in new if fact.likeness})
+
+
+def without_respelt(new: RowFacts, known: Mapping[int, list[Known]], alike: Alike) -> RowFacts:
+    """Drop each result that the ledger, or another file, has under another spelling of its id.
+
+    Two spellings that stand side by side in one file are two experiments.
+    """
+    has_several_units = len({fact.unit_id for _, fact in new}) > 1
+    if not (known or alike or has_several_units):
+        return new
+    kept, firsts = [], dict[tuple[object, ...], Fact]()
+    for row, fact in new:
+        stored, name = known.get(fact.experiment_key, ()), fact.experiment_id
+        if _is_valid_result(fact) and not any(old.series == fact.series for old in stored):
+            key_of = _stem if row.origin.named_by_file else name_key
+            first = firsts.setdefault((key_of(name), *_unspelt(fact)), fact)
+            spellings = {old.experiment_id for old in stored if _is_same_result(fact, old)}
+            spellings |= alike.get(fact.likeness or 0, set())
+            if first.unit_id != fact.unit_id:
+                spellings.add(first.experiment_id)
+            if any(other != name and key_of(other) == key_of(name) for other in spellings):
+                continue
+        kept.append((row, fact))
+    return kept
+
+
+def mark_repeats(connection: Connection, new: Sequence[Fact], alike: Alike) -> None:
+    """Mark each result that has the date and counts of a decided experiment with another id."""
+    twins = [
+        (fact, other)
+        for fact in (new if alike else ())
+        for other in sorted(alike.get(fact.likeness or 0, ()))
+        if other != fact.experiment_id and has_counts(fact)
+    ]
+    keys = {decision_id(fact.family, other) for fact, other in twins}
+    decided = bulk.stored_keys(connection, Decisions.decision_id, keys)
+    for fact, other in twins:
+        if decision_id(fact.family, other) in decided:
+            fact.repeats = fact.repeats or other
+
+
+def _is_valid_result(fact: Fact) -> bool:
+    return fact.kind == FactKind.RESULT and not fact.problem
+
+
+def _is_same_result(fact: Fact, old: Known) -> bool:
+    return old.kind == FactKind.RESULT and _unspelt(fact) == _unspelt(old)
+
+
+def _unspelt(fact: Fact | Known) -> tuple[object, ...]:
+    """Return all that a result says, but for its id and how it spells its other names."""
+    return fact.family, name_key(fact.variant), name_key(fact.metric), *measurement(fact)
+
+
+def _stem(file_name: str) -> str:
+    return name_key(unrotated(file_name))
