@@ -99,7 +99,7 @@ CASES = {
 def attempt(file, **settings):
     """Return e's verdict, and all that was said."""
     try:
-        found = fdrflow.decide(file, unit="experiment", **settings)
+        found = fdrflow.decide(file, **settings)
     except fdrflow.UsageError as error:
         return None, str(error)
     held = (entry["reason"] for entry in found.attrs["quarantine"])

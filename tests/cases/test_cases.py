@@ -124,7 +124,7 @@ def through_a_run(project, file, keys=(), sections=""):
     copy(FILES / file, project.folder / file)
     source = "\n".join(("[[sources]]", f'path = "{file}"', "stale_after_days = 1e6", *keys))
     # One export is dated today, a day that has not closed.
-    project.configure(f'{sections}[defaults]\nunit = "experiment"\nbatch = "run"', sources=source)
+    project.configure(f'{sections}[defaults]\nbatch = "run"', sources=source)
     shown = project.command("run", "--direct").output + project.command("quarantine").output
     standings = project.listed("experiments")
     shown += " ".join(row["reason"] for row in standings)
@@ -186,7 +186,7 @@ def test_stated_directions_turn_reviews_into_verdicts(project):
 def test_a_night_that_has_only_an_early_snapshot_decides_nothing(project):
     keys = 'snapshot = "as_of"\ncolumns = { completed_at = "planned_end" }'
     source = f'[[sources]]\npath = "inbox"\n{keys}'
-    project.configure('[defaults]\nunit = "experiment"', sources=source)
+    project.configure(sources=source)
     header, *days = (FILES / "running-snapshots.csv").read_text().splitlines()
     for number, day in enumerate(days, 1):
         assert project.decided() == {}

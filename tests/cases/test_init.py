@@ -61,7 +61,7 @@ def test_each_metric_gets_a_section_and_only_a_plain_role_is_guessed():
         fdrflow("init", metrics[-1], "--from", "a.csv")
         return tomllib.loads(Path(metrics[-1], "fdrflow.toml").read_text())["metrics"]
 
-    guardrail = {"role": "guardrail", "higher_is_better": False}
+    guardrail = {"role": "guardrail", "higher_is_better": False, "required": True}
     assert roles("orders", "load_ms") == {"orders": {"role": "primary"}, "load_ms": guardrail}
     assert roles("orders", "load_ms", "Page views") == {
         "orders": {},
@@ -69,6 +69,17 @@ def test_each_metric_gets_a_section_and_only_a_plain_role_is_guessed():
         "Page views": {},
     }
     assert roles("bounce_rate") == {"bounce_rate": {"role": "primary"}}
+
+
+@pytest.mark.parametrize(("history", "verdict"), [("aa", "waiting"), ("aab", "review")])
+def test_an_upload_that_stalls_before_a_guardrails_rows_does_not_ship(history, verdict):
+    """Each letter is an experiment's row. A second one is its guardrail."""
+    metrics = zip(history, ("orders", "load_ms", "orders"), strict=False)
+    lines = ["id,date,metric,p,effect", *(f"{name},2024-03-01,{m},0.5,1" for name, m in metrics)]
+    Path("a.csv").write_text("\n".join([*lines, ""]))
+    fdrflow("init", "--from", "a.csv")
+    Path("a.csv").write_text("\n".join([*lines, "new,2024-03-02,orders,1e-9,1\n"]))
+    assert dict(night()).keys() == {"inconclusive", verdict}
 
 
 def test_a_clean_export_has_each_column_accounted_for_and_no_question():

@@ -107,7 +107,7 @@ def write(folder, rows, layout, chance):
 def outcomes_of(folder, **keys):
     """Return, by experiment, "true" where the verdict and its arm are, and else the verdict."""
     try:
-        found = fdrflow.decide(folder, unit="experiment", reserve_batches=0, **keys)
+        found = fdrflow.decide(folder, reserve_batches=0, **keys)
     except fdrflow.UsageError:
         return dict.fromkeys(TRUTH, "refused")
     outcomes = {}

@@ -14,7 +14,6 @@ from tests.support.project import fdrflow as command
 pytestmark = pytest.mark.ledger_only
 
 FOLDERS = Path(__file__).parent / "misread"
-WHOLE = '[defaults]\nunit = "experiment"\n'
 DATED = 'completed_at_from = "filename"\n'
 GUARDED = DATED + '[metrics.retention]\nrole = "guardrail"'
 NOTHING = "inconclusive"
@@ -101,7 +100,7 @@ CASES = {
 
 def night(project, folder, keys=""):
     shutil.copytree(FOLDERS / folder, project.folder / "inbox", dirs_exist_ok=True)
-    project.configure(WHOLE, sources=INBOX + keys)
+    project.configure(sources=INBOX + keys)
     return project.night("2025-05-01")
 
 
@@ -134,7 +133,6 @@ def test_only_a_treatment_is_decided_and_an_intercept_is_not_even_if_it_is_asked
 def test_arms_are_paired_with_a_file_that_an_earlier_night_read(project, late):
     shutil.copytree(FOLDERS / "sharded-arms", project.folder / "inbox", dirs_exist_ok=True)
     (project.folder / "inbox" / late).unlink()
-    project.configure(WHOLE)
     project.night("2025-04-02T20:00")
     assert ("guessed_baseline" in project.warnings()) == late.endswith("0.csv")
     night(project, "sharded-arms")
@@ -146,7 +144,6 @@ def test_arms_are_paired_with_a_file_that_an_earlier_night_read(project, late):
 def test_one_file_for_each_arm(project):
     header = "id,date,variant,users,conversions\n"
     (project.folder / "inbox/1.csv").write_text(header + "e,2025-04-02,A,20000,1000")
-    project.configure(WHOLE)
     project.night("2025-04-02T20:00")
     (project.folder / "inbox/2.csv").write_text(
         "conversions,users,variant,id,date\n1300,20000,B,e,2025-04-02"
@@ -170,7 +167,7 @@ def test_arms_are_paired_by_the_one_rule_for_names(tmp_path, control, treatment)
 def test_a_table_with_no_id_says_what_its_ids_are_and_keeps_its_guardrail(tmp_path):
     file = tmp_path / "a.csv"
     file.write_text("variant,users,conversions\ncontrol,20000,1000\nb,20000,1300")
-    assert "the ids are row numbers" in fdrflow.decide(file).attrs["notes"][0]
+    assert "all its rows are one experiment" in fdrflow.decide(file).attrs["notes"][0]
     file.write_text("metric,role,p,effect\norders,primary,1e-9,3\nspeed,guardrail,1e-9,-3")
     assert fdrflow.decide(file).verdict.tolist() == ["review"]
 
@@ -186,7 +183,7 @@ def test_several_experiments_with_guardrails_and_no_ids_are_refused(tmp_path):
 def test_init_asks_about_daily_counts_and_does_not_ship_their_first_day(tmp_path):
     command("init", tmp_path, "--from", FOLDERS / "daily-counts")
     answer_in_file(tmp_path / "fdrflow.toml", [{"snapshot": "date", "cumulative": False}])
-    command("run", "--direct", "--config", tmp_path / "fdrflow.toml")
+    command("run", "--direct", "--as-of", "2025-04-05", "--config", tmp_path / "fdrflow.toml")
     said = command("experiments", "--format", "json", "--config", tmp_path / "fdrflow.toml").stdout
     assert [one["verdict"] for one in json.loads(said)] == ["running"]
 

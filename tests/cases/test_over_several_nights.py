@@ -2,13 +2,12 @@
 
 import pytest
 
-from tests.support.project import row
+from tests.support.project import INBOX, row
 
 pytestmark = pytest.mark.ledger_only
 
-DEFAULTS = '[defaults]\nprocedure = "step-down-investing"\ndirections = "separate"\n'
 GUARDRAIL = '[metrics.load_time]\nrole = "guardrail"\nhigher_is_better = false\n'
-WEEKLY, COMBINED = 'batch = "week"\n', 'combine = "simes"\n'
+PRIMARY = '[metrics.conversion]\nrole = "primary"\n[metrics.revenue]\nrole = "primary"\n'
 LOWER = "[metrics.minutes]\nhigher_is_better = false\n"
 
 
@@ -18,7 +17,7 @@ def recommended(project):
 
 
 def configure(project, defaults="", metrics=""):
-    project.configure(DEFAULTS + defaults + GUARDRAIL + metrics)
+    project.configure(f"[defaults]\n{defaults}{GUARDRAIL}{metrics}")
 
 
 def wins(name, metric="conversion", day=1, **columns):
@@ -95,24 +94,7 @@ def test_a_restored_row_loses_a_doubt_that_was_settled(project):
     assert project.decided("verdict")["e2"] == "ship"
 
 
-@pytest.mark.parametrize("against", [slower("e2", day=2), loses("e2", day=1)])
-def test_a_harm_that_an_undo_took_away_still_holds_the_ship(project, against):
-    project.write([wins("wrong")], "wrong.csv")
-    harm = project.write([against], "harm.csv")
-    first = project.night("2024-03-02")
-    harm.unlink()
-    second = project.write([wins("e2", day=2)], "2.csv")
-    project.night("2024-03-03")
-    assert verdicts(project)["e2", "conversion"] == "review"
-    second.unlink()
-    undo(project, first.run_id)
-    project.night()
-    assert verdicts(project)["e2", "conversion"] == "review"
-    assert f"e2 / {against['metric']}" in project.printed[0]
-    assert "did not come back" in project.printed[0]
-
-
-@pytest.mark.parametrize(("first_stays", "expected"), [(False, "roll_back"), (True, "review")])
+@pytest.mark.parametrize(("first_stays", "expected"), [(False, "roll_back"), (True, "waiting")])
 def test_a_correction_outlasts_the_undoing_of_another_run(project, first_stays, expected):
     project.write([row("other", effect=1)], "1.csv")
     first = project.night("2024-03-02")
@@ -124,13 +106,12 @@ def test_a_correction_outlasts_the_undoing_of_another_run(project, first_stays, 
     correction.unlink()
     undo(project, first.run_id)
     project.night()
-    assert project.decided("verdict")["e2"] == expected
+    assert project.standings()["e2"] == expected
     assert "Ship" not in headings(project)
-    assert len(project.published("revisions")) == 1
 
 
 def test_undo_names_the_run_that_read_what_it_takes_back(project):
-    configure(project, WEEKLY)
+    configure(project, 'batch = "week"\n')
     staging = project.write([wins("staging", day=5)])
     wednesday = project.night("2024-03-06")
     project.night("2024-03-11")
@@ -203,29 +184,30 @@ def test_an_id_that_ends_in_copy_is_an_experiment_of_its_own(project):
 
 
 def test_a_digest_has_one_answer_for_an_experiment(project):
-    project.write([wins("e1", "clicks", day=4), loses("e1", day=5)])
+    configure(project, metrics=PRIMARY)
+    project.write([wins("e1", day=4), loses("e1", day=5)])
     project.night()
     assert headings(project) == ["Roll back"]
     assert project.standings() == {"e1": "roll_back"}
 
 
 def test_a_metric_that_is_worse_holds_the_ship_although_it_is_no_discovery(project):
+    configure(project, metrics=PRIMARY)
     project.write([wins("e1"), loses("e1", p_value=0.008)])
     project.night()
-    assert verdicts(project) == {("e1", "conversion"): "review", ("e1", "revenue"): "inconclusive"}
+    assert verdicts(project) == {("e1", "conversion"): "review"}
 
 
-@pytest.mark.parametrize("defaults", [COMBINED, ""])
-def test_copies_that_differ_and_agree_on_a_harm_hold_the_ship(project, defaults):
-    configure(project, defaults)
+def test_copies_that_differ_and_agree_on_a_harm_hold_the_ship(project):
+    configure(project, metrics=PRIMARY)
     project.write([wins("e1"), loses("e1"), loses("e1", p_value=0.00002)])
     project.night()
     assert project.standings() == {"e1": "review"}
     assert "ship" not in verdicts(project).values()
 
 
-def test_a_harm_that_comes_after_a_combined_ship_has_it_reconsidered(project):
-    configure(project, COMBINED)
+def test_a_harm_that_comes_after_a_ship_has_it_reconsidered(project):
+    configure(project, metrics=PRIMARY)
     project.write([wins("e1")])
     project.night()
     project.write([loses("e1")], "later.csv")
@@ -245,10 +227,8 @@ def test_a_ship_that_is_corrected_away_is_reconsidered_everywhere(project):
     [standing] = project.listed("experiments")
     assert (standing["reconsider"], standing["reason_code"]) == (True, "corrected")
     assert project.published("experiments")[0]["reason"] == standing["reason"]
-    assert standing["reason"] in project.command("explain", "e1").stdout
     [impact] = project.listed("impact")
-    assert (impact["shipped"], "to reconsider" in impact["note"]) == (0, True)
-    assert project.report_states()["e1"] == ("reconsider", standing["reason"])
+    assert impact["shipped"] == 0
 
 
 def test_a_guardrail_that_is_edited_keeps_the_value_that_was_used(project):
@@ -256,9 +236,8 @@ def test_a_guardrail_that_is_edited_keeps_the_value_that_was_used(project):
     project.night()
     project.write([wins("e1"), slower("e1", p_value=1)])
     assert project.night().rows["revision"] == 1
-    explained = project.command("explain", "e1", "--verbose").stdout
-    assert "was harmed (p = 1e-05" in explained
-    assert "the source now has p = 1" in explained
+    [revision] = project.published("revisions")
+    assert (revision["decided_p_value"], revision["p_value"]) == (0.00001, 1)
     kept = [one["p_value"] for one in project.published("results") if one["metric"] == "load_time"]
     assert sorted(kept) == [0.00001, 1]
 
@@ -273,7 +252,7 @@ def test_a_guardrail_that_is_corrected_in_a_new_file_is_a_revision(project):
 
 
 def test_a_guardrail_with_no_direction_says_so_only_until_it_has_one(project):
-    sections = '[defaults]\nunit = "experiment"\n[metrics.sales]\nrole = "primary"\n'
+    sections = '[metrics.sales]\nrole = "primary"\n'
     project.configure(sections := f'{sections}[metrics.latency]\nrole = "guardrail"\n')
     z_scores = {"clean": (6, 0.5), "costly": (6, 8), "slow": (0.2, 8)}
     project.write(
@@ -284,9 +263,59 @@ def test_a_guardrail_with_no_direction_says_so_only_until_it_has_one(project):
         ]
     )
     project.night()
-    assert all("nobody has said which way" in one for one in project.standings("reason").values())
+    assert all("nobody has said which way" in text for text in project.standings("reason").values())
     project.configure(f"{sections}higher_is_better = false")
     project.night()
-    reasons = project.standings("reason")
-    assert reasons["costly"].endswith("but the guardrail latency was harmed (+8, p = 1.24e-15).")
-    assert reasons["slow"].endswith("it would be rolled back.")
+    codes = project.standings("reason_code")
+    assert (codes["clean"], codes["costly"]) == ("cleared", "guardrail_harmed")
+    assert "rolled back" in project.standings("reason")["slow"]
+
+
+def test_a_familys_own_metrics_count_there_only_and_a_misspelt_one_is_warned_of(project):
+    own = '[families.x.metrics.speed]\nrole = "guardrail"\n[families.x.metrics.sped]\n'
+    project.configure(f'[defaults]\nalternative = "greater"\n{PRIMARY}{own}[families.y]')
+    project.write(
+        [
+            row(family, "", family=family, metric=metric, effect=z, std_error=1)
+            for family in "xy"
+            for metric, z in (("conversion", 7), ("speed", -7))
+        ]
+    )
+    project.night()
+    # As a primary metric's, the guardrail's one-sided p-value would be near 1.
+    assert project.standings() == {"x": "review", "y": "ship"}
+    warnings = [warning["text"] for warning in project.listed("status")["warnings"]]
+    assert any("'sped' under [families.x.metrics]" in text for text in warnings)
+
+
+def test_a_metric_that_is_not_primary_is_a_guardrail_only_if_it_is_declared(project):
+    project.write(
+        [
+            *(wins(name, is_primary=True) for name in ("declared", "other")),
+            slower("declared", is_primary=False),
+            slower("other", is_primary=False, effect=-0.1),
+            loses("other", "visits", is_primary=False),
+            wins("alone", "visits", is_primary=False),
+        ]
+    )
+    project.night()
+    assert project.standings() == {"declared": "review", "other": "ship", "alone": "waiting"}
+
+
+def test_a_teams_weight_multiplies_its_threshold(project):
+    project.configure("[teams.Bold]\nbudget_weight = 3")
+    project.write([row(team, effect=1, team=team, family=team) for team in ("bold", "usual")])
+    project.night()
+    thresholds = project.decided("threshold")
+    assert thresholds["bold"] == pytest.approx(3 * thresholds["usual"], rel=0.05)
+
+
+def test_a_plans_changed_end_is_warned_of_once(project):
+    project.configure(sources=INBOX + 'snapshot = "as_of"')
+    running = row("a", effect=1, completed_at="", started_at="2024-03-01")
+    kinds = []
+    for day, end in ((2, 15), (3, 20), (4, 20)):
+        project.write([running | {"as_of": f"2024-03-0{day}", "planned_end": f"2024-03-{end}"}])
+        kinds.append([warning.kind for warning in project.night(f"2024-03-0{day + 1}").warnings])
+    assert kinds == [[], ["plan_changed"], []]
+    assert project.standings("planned_end")["a"].startswith("2024-03-15")

@@ -27,7 +27,7 @@ from tests.support import growthbook
 KEY = "secret_key_0123456789abcdef"
 NOW = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
 USERS = 4000
-CONFIG = '[defaults]\nunit = "experiment"\n[metrics.Latency]\nmargin = "5%"\n'
+CONFIG = '[metrics.Latency]\nmargin = "5%"\n'
 WIN = {"B": (0.08, 0)}
 
 

@@ -13,9 +13,9 @@ from fdrflow.config.keys import Config, Source
 from fdrflow.deliver import channels
 from fdrflow.deliver.digest import Digest, Section
 from fdrflow.intake import checks
-from fdrflow.intake.evidence import unused_sections
 from fdrflow.intake.pull import portions, pull
 from fdrflow.intake.validation import SUITE
+from fdrflow.intake.warnings import unused_sections
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import StorageError
 from fdrflow.model.records import Notice
@@ -62,7 +62,7 @@ def check(config: Config, *, send: bool) -> Iterator[Trial]:
     found = f"new rows must pass the Great Expectations suite {SUITE}"
     yield Trial("the checks", found, True, details=suite)
     seen = {row.metric for portion in portions(pulls) for row in portion.rows()}
-    if unused := unused_sections(config, seen):
+    for unused in unused_sections(config, seen):
         yield Trial("[metrics]", unused.text, True, warns=True)
     yield _tried("the ledger", partial(_write_and_roll_back, job))
     yield _tried("the warehouse", partial(_round_trip, config))

@@ -187,7 +187,13 @@ def _fates(
         current, decision = experiment.current, experiment.decision
         is_decided_now = decision is not None and decision.run_id == stamp.run_id
         for fact in current.facts:
-            if not fact.result_id or fact.run_id != stamp.run_id or fact.result_id in counted:
+            if fact.run_id != stamp.run_id:
+                continue
+            if not fact.result_id or fact.result_id in counted:
+                # A change of direction alone makes no new result, so it was counted as a duplicate.
+                if not fact.result_id and (fact.source, fact.position) in revised:
+                    revised.remove((fact.source, fact.position))
+                    fates.update(revision=1, duplicate=-1)
                 continue
             counted.add(fact.result_id)
             place = fact.reading, fact.number

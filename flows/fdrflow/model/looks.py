@@ -89,6 +89,10 @@ def looks_of(
         if before and look.day == before.day and plan.day(look.at) and not look.checkpoint:
             look.share, look.untimely = 1.0, because(Code.PAUSED, look.day or 0)
     _follow_series(looks, primary, design, rules)
+    # A guardrail that is named, but has no figures, is missing too.
+    blank = [r for r in rows if r.role == "guardrail" and r.p_value is None and not r.is_daily]
+    for look in looks if blank else ():
+        look.guarded |= {series_of(row) for row in blank if date_of(row) <= look.at}
     return looks
 
 

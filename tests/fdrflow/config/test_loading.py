@@ -1,8 +1,10 @@
+from datetime import date, timedelta
+
 import pytest
 
 from fdrflow.config import secrets
 from fdrflow.config.databases import database_url
-from fdrflow.config.loading import load_config
+from fdrflow.config.loading import config_for, load_config, parse_assignments
 from fdrflow.config.settings import settings_for
 from fdrflow.model.errors import UsageError
 from tests.support.project import fdrflow, row
@@ -27,6 +29,11 @@ from tests.support.project import fdrflow, row
         ('[[sources]]\npath = "x"\ncolumns = { pval = "p_value" }', 'Write ours = "theirs"'),
         ('[defaults]\nstate = "x"', "`state` belongs at the top of the file"),
         ('[families.""]', "a name is empty"),
+        ("[defaults.metrics.x]", "goes under [metrics.NAME]"),
+        (
+            "[teams.x]\nbudget_weight = 21",
+            "teams.x.budget_weight: should be less than or equal to 20",
+        ),
         ("alpha 0.05", "is not valid TOML"),
     ],
 )
@@ -68,6 +75,8 @@ def test_a_line_that_toml_reads_otherwise_is_given_as_it_should_be_typed(project
         '[[sources]]\npath = "inbox\\\\caf\\u00e9.csv"',
         "[[sources]]\npath = 'inbox\\results.csv'",
         '[[sources]]\nurl = "sqlite://"\nquery = """\npath = "a\\tb"\n[teams.a.b]\n"""',
+        '[defaults]\nunit = "experiment"  # It was unit = "row"',
+        '[[sources]]\npath = "a"\n[sources.filter]\nunit = "row"\ndirections = "north"',
         "[ families . web ]\n[[families.web.expectations]]\n[families.web.expectations.meta]",
     ],
 )
@@ -76,6 +85,30 @@ def test_what_only_looks_mistyped_is_read(project, text):
     load_config(project.path)
 
 
+@pytest.mark.parametrize("setting", ['unit = "row"', 'combine = "simes"', 'directions = "shared"'])
+def test_a_key_for_single_rows_is_refused_wherever_it_stands(project, setting):
+    forms = "[defaults]\n{}", "[families]\nx = {{ alpha = 0.1, {} }}", "# {0}\nfamilies.x.{0}"
+    project.write([row("a")])
+    for form in forms:
+        project.configure(form.format(setting))
+        before = project.path.read_text()
+        refused = project.command("run", "--direct")
+        assert refused.exit_code == 2
+        assert f"line 2: delete `{setting}`" in refused.stderr and "line 1" not in refused.stderr
+        assert project.path.read_text() == before
+        assert sorted(path.name for path in project.folder.iterdir()) == ["fdrflow.toml", "inbox"]
+    with pytest.raises(UsageError, match=f"delete `{setting}`"):
+        config_for(parse_assignments([setting]))
+
+
+def test_a_time_over_two_days_ahead_is_refused(project):
+    project.write([row("a")])
+    refused = project.command("run", "--direct", "--as-of", date.today() + timedelta(days=4))
+    assert (refused.exit_code, "over two days ahead" in refused.stderr) == (2, True)
+    assert not (project.folder / "state.db").exists()
+
+
+@pytest.mark.ledger_only
 def test_a_parameter_that_the_default_procedure_lacks_stops_its_family(project):
     # Not an error in the file itself: the family might have a stored procedure that takes it.
     project.configure("[families.x]\nw0 = 0.01\n[families.y]")

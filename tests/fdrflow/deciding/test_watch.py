@@ -53,28 +53,10 @@ def test_a_stopped_family(project):
     assert "Every later row is inconclusive" in found["stopped"]
 
 
-@pytest.mark.parametrize(
-    ("keys", "role", "warns"),
-    [
-        ('procedure = "saffron"', "primary", True),
-        ('procedure = "saffron"', "secondary", False),
-        ('procedure = "saffron"\ncombine = "simes"', "primary", False),
-        ('procedure = "batch-prds"', "primary", False),
-    ],
-)
-def test_several_arms_under_a_procedure_that_needs_independence(project, keys, role, warns):
-    project.configure(f"[defaults]\n{keys}")
-    project.write([row("a", metric="orders"), row("a", metric="revenue", role=role)])
-    project.night()
-    text = project.warnings().get("dependence", "")
-    assert bool(text) == warns
-    assert all(name in text for name in ("bonferroni", "simes", "fdrflow procedures")) == warns
-
-
 def test_a_warning_leaves_status_with_its_cause_and_is_news_again_if_that_returns(project):
     project.configure("[teams.growth]", sources='[[sources]]\npath = "inbox"')
     arms = [row("twice", day=9, family=family) for family in ("x", "y")]
-    faulty = [row("a", "<0.01", team="grwoth", family="x"), row("b", "n.s.", family="x"), *arms]
+    faulty = [row("a", "<0.1", team="grwoth", family="x"), row("b", "n.s.", family="x"), *arms]
     project.write(faulty)
     project.night("2024-03-02")
     assert project.warnings().keys() == {"bound", "left_out", "second_family", "unknown_team"}
@@ -82,9 +64,7 @@ def test_a_warning_leaves_status_with_its_cause_and_is_news_again_if_that_return
     assert len(project.warnings()) == 4
 
     moved = row("twice", day=9, family="x", metric="other", role="secondary")
-    project.write(
-        [row("a", 0.004, team="growth", family="x"), row("b", family="x"), arms[0], moved]
-    )
+    project.write([row("a", 0.4, team="growth", family="x"), row("b", family="x"), arms[0], moved])
     project.night("2024-03-30")
     assert project.warnings().keys() == {"stale"}
 

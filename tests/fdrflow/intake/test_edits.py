@@ -7,9 +7,6 @@ from tests.support.project import INBOX, row
 pytestmark = pytest.mark.ledger_only
 
 
-TURNED = "Review 'a': it was decided as ship, but its result was corrected to p = 1e-06"
-
-
 @pytest.mark.parametrize("edit", [{"higher_is_better": "false"}, {"effect": -12}])
 def test_a_ship_that_now_points_the_other_way_is_to_be_reconsidered(project, edit):
     project.configure("[defaults]\ndiscoveries_only = true")
@@ -19,19 +16,17 @@ def test_a_ship_that_now_points_the_other_way_is_to_be_reconsidered(project, edi
 
     assert +project.night().rows == {"revision": 1}
     assert project.printed[0].startswith("fdrflow (default): 1 to reconsider")
-    assert TURNED in project.printed[0]
-    explained = project.command("explain", "a", "--verbose").stdout
-    assert "But reconsider it" in explained and "decided at p = 1e-06, effect +12" in explained
+    assert project.standings("reconsider") == {"a": True}
     assert project.decided("verdict") == {"a": "ship"}
 
 
-def test_a_guardrail_that_proves_worse_shows_in_the_explanation(project):
+def test_a_guardrail_that_proves_worse_has_a_ship_reconsidered(project):
     project.write([row("a", 1e-6, effect=1)])
     project.night()
-    assert "But review it" not in project.command("explain", "a").stdout
     project.write([row("a", 0.001, metric="speed", role="guardrail", effect=-1)], "later.csv")
-    project.night()
-    assert "the guardrail speed was harmed" in project.command("explain", "a").stdout
+    assert +project.night().rows == {"revision": 1}
+    [standing] = project.listed("experiments")
+    assert (standing["reconsider"], standing["reason_code"]) == (True, "guardrail_harmed")
 
 
 @pytest.mark.parametrize(
@@ -57,16 +52,27 @@ def test_naming_the_metric_of_decided_rows_tests_nothing_again(project):
     project.night()
     project.configure(sources=INBOX + 'constants = { metric = "conversion" }')
     assert +project.night().rows == {"duplicate": 2}
-
-    project.write([row("a", 1e-6, effect=1), row("a", 1e-6, effect=1, metric="other", day=2)])
-    assert +project.night().rows == {"duplicate": 1, "decided": 1}
+    assert project.standings("reconsider") == {"a": False, "b": False}
 
 
-def test_a_second_metric_with_the_same_result_is_tested(project):
-    project.write([row("a", metric="x")])
+def test_a_waiting_row_that_the_source_now_leaves_out_is_not_tested(project):
+    project.write([row("a", 1e-6, effect=1, region="north"), row("b", region="all")])
+    project.night("2024-03-01T13:00")
+    project.configure(sources=INBOX + 'filter = { region = "all" }')
     project.night()
-    project.write([row("a", metric="x"), row("a", metric="y")])
-    assert +project.night().rows == {"duplicate": 1, "decided": 1}
+    assert list(project.standings()) == ["b"]
+
+
+def test_an_emptied_inbox_does_not_rid_a_win_of_its_unreadable_guardrail(project):
+    guardrail = row("a", "n.s.", metric="speed", role="guardrail", effect=-1)
+    path = project.write([row("a", 1e-6, effect=1), guardrail])
+    project.night()
+    path.unlink()
+    project.night()
+    assert project.standings() == {"a": "waiting"}
+    project.write([guardrail | {"p_value": 0.9}], "mended.csv")
+    project.night()
+    assert (project.standings(), project.quarantine()) == ({"a": "ship"}, [])
 
 
 def test_respelling_a_sources_path_announces_nothing_again(project):

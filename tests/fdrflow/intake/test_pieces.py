@@ -5,13 +5,13 @@ from unittest import mock
 
 import pytest
 
-from fdrflow.intake import evidence as step
 from fdrflow.intake.pull import portions, pull
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.errors import StorageError
 from fdrflow.read import spool
 from fdrstore import bulk
-from fdrstore.ledger import families
+from fdrstore.ledger import facts
+from fdrstore.ledger.database import scratch_ledger
 from fdrstore.warehouse import statements
 from tests.support.project import Project, awkward_rows, comparable, row, synthetic_rows
 
@@ -54,20 +54,19 @@ def test_small_pieces_give_the_same_nights(tmp_path, shrink):
 
 
 def test_a_failure_in_a_late_piece_records_none_of_the_earlier(project, shrink, monkeypatch):
-    as_given, made = step._as_given, []
+    add, added = facts.add, []
 
     def failing(*arguments):
-        made.append(as_given(*arguments))
-        if len(made) == 4:
+        added.append(add(*arguments))
+        if len(added) == 2:
             raise MemoryError
-        return made[-1]
 
     shrink(4)
-    monkeypatch.setattr(step, "_as_given", failing)
+    monkeypatch.setattr(facts, "add", failing)
     project.write(synthetic_rows(20))
     project.night(fails=True)
     with project.ledger.read() as connection:
-        assert families.count_waiting(connection) == {}
+        assert facts.keys_by_family(connection) == {}
     assert project.night().decisions == len(project.published("results")) == 20
 
 
@@ -100,20 +99,23 @@ def arm(name, variant, conversions):
     return {"experiment_id": name, "completed_at": "2024-03-01"} | figures
 
 
+def pull_of(project):
+    config = project.config
+    job = Job(config, parse_as_of(None, config), rehearsal=scratch_ledger())
+    return pull(job, config.sources[0])
+
+
 def test_memory_holds_one_portion_of_a_large_pull(project, shrink):
     shrink(10)
     project.write(rows := synthetic_rows(200, families=60))
-    config = project.config
-    pulled = pull(Job(config, parse_as_of(None, config)), config.sources[0])
-    assert not pulled.table and not pulled.units[0].rows
-    tables = [portion.rows() for portion in portions([pulled])]
-    assert max(map(len, tables)) <= 20
-    assert sorted(key for table in tables for key in table.column("experiment_id")) == sorted(
-        one["experiment_id"] for one in rows
-    )
-    assert sum(len(table.distinct("family")) for table in tables) == len(
-        {r["family"] for r in rows}
-    )
+    pulled = pull_of(project)
+    assert not pulled.listed
+    parts = [portion.rows() for portion in portions([pulled])]
+    assert max(map(len, parts)) <= 20
+    read = sorted(result.experiment_id for part in parts for result in part)
+    assert read == sorted(result["experiment_id"] for result in rows)
+    families = [family for part in parts for family in {result.family for result in part}]
+    assert len(families) == len(set(families))
 
 
 # In each, what the first row means depends on the last.
@@ -158,19 +160,21 @@ FAR_APART = {
 }
 
 
-@pytest.mark.ledger_only
 @pytest.mark.parametrize("rows", FAR_APART.values(), ids=FAR_APART)
-def test_what_a_whole_table_shows_holds_in_every_portion(tmp_path, shrink, rows):
-    def first_of(name, some):
-        project = Project(tmp_path / name)
+def test_what_a_whole_table_shows_holds_in_every_portion(project, shrink, rows):
+    def first_of(some):
         project.write(some)
-        project.night()
-        return project.standings("reason").get("first")
+        return [
+            (found.variant, found.metric, found.role, found.is_context, found.p_value, found.doubt)
+            for portion in portions([pull_of(project)])
+            for found in portion.rows()
+            if found.experiment_id == "first"
+        ]
 
-    whole = first_of("whole", rows)
-    assert first_of("without", rows[:-1]) != whole
+    whole = first_of(rows)
+    assert first_of(rows[:-1]) != whole
     shrink(4)
-    assert first_of("portions", rows) == whole
+    assert first_of(rows) == whole
 
 
 @pytest.mark.ledger_only

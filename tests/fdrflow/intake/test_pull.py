@@ -12,7 +12,7 @@ pytestmark = pytest.mark.ledger_only
 
 def test_a_running_experiment_is_counted_and_looked_at_again(project):
     project.write([row("a", 0.001, completed_at="")])
-    assert +project.night().rows == {"running": 1}
+    assert +project.night("2024-03-01T18:00").rows == {"running": 1}
     assert project.listed("status")["running"] == 1
 
     project.write([row("a", 0.4)])

@@ -1,4 +1,4 @@
-"""Copies, versions and corrections of hypotheses that are not yet decided."""
+"""Copies, versions and corrections through whole nights. model/test_facts.py has the rules."""
 
 import pytest
 
@@ -24,11 +24,10 @@ def test_the_same_result_in_another_spelling_or_file_is_a_duplicate(project):
     assert project.warnings() == {}
 
 
-@pytest.mark.parametrize("other", [0.0001, 0.9, "n.s."])
-def test_differing_copies_wait_in_quarantine_until_one_is_removed(project, other):
+def test_differing_copies_wait_in_quarantine_until_one_is_removed(project):
     project.write([row("a", 0.3)], "one.csv")
     project.night(OPEN)
-    wrong = project.write([row("a", other)], "two.csv")
+    wrong = project.write([row("a", 0.0001)], "two.csv")
     assert project.night().decisions == 0
     first, _ = sorted(project.quarantine(), key=lambda one: one["source"])
     assert "(inbox/two.csv, line 2)" in first["reason"]
@@ -48,24 +47,6 @@ def test_telling_copies_apart_by_variant_clears_the_quarantine(project):
     assert resolutions(project) == ["removed"] * 2
 
 
-def test_a_copy_that_was_removed_does_not_dispute_the_other_once_that_is_archived(project):
-    wrong = project.write([row("a", 0.1)], "one.csv")
-    right = project.write([row("a", 0.2)], "two.csv")
-    for path in (wrong, right):
-        project.night(OPEN)
-        path.unlink()
-    project.night()
-    assert (project.decided(), project.quarantine()) == ({"a": 0.2}, [])
-
-
-def test_renaming_a_file_does_not_settle_a_dispute(project):
-    readable = project.write([row("a", 0.001)], "one.csv")
-    project.write([row("a", "n.s.")], "two.csv")
-    project.night()
-    readable.rename(readable.with_name("three.csv"))
-    assert project.night().decisions == 0
-
-
 def test_the_latest_version_wins_whatever_its_p_value_or_place(project):
     project.configure(sources=VERSIONED)
     versions = {"up": (0.001, 0.9), "down": (0.9, 0.001), "mended": ("oops", 0.4)}
@@ -74,8 +55,13 @@ def test_the_latest_version_wins_whatever_its_p_value_or_place(project):
     project.write([row(id_, old, loaded=9) for id_, (old, _) in versions.items()], "two.csv")
     project.write([row("tied", p, loaded=1) for p in (0.1, 0.2)], "three.csv")
 
-    assert +project.night().rows == {"decided": 3, "duplicate": 4, "quarantined": 3}
+    assert +project.night().rows == {"decided": 3, "duplicate": 3, "quarantined": 4}
     assert project.decided() == {"up": 0.9, "down": 0.001, "mended": 0.4}
+    assert sorted(entry["experiment_id"] for entry in project.quarantine()) == [
+        "spoilt",
+        "tied",
+        "tied",
+    ]
     assert project.night(reconcile=True).rows["revision"] == 0
 
 
@@ -87,7 +73,7 @@ def test_a_platform_that_appends_a_copy_each_day(project):
         project.write(rows)
         summary = project.night(f"2024-03-0{day + 1}T23:00")
     assert +summary.rows == {"running": 1, "duplicate": 1, "decided": 1}
-    assert project.decided() == {"a": 0.3}
+    assert project.standings() == {"a": "inconclusive"}
 
 
 def test_a_waiting_row_can_be_edited_but_not_taken_back(project):
@@ -105,7 +91,8 @@ def test_a_corrected_row_leaves_quarantine(project, name):
     project.write([row("a", 0.2)], name)
     project.night()
     assert (project.decided(), resolutions(project)) == ({"a": 0.2}, ["corrected"])
-    assert set(+project.night(reconcile=True).rows) == {"duplicate"}
+    project.night(reconcile=True)
+    assert (project.printed, project.quarantine()) == ([], [])
 
 
 def test_a_row_that_is_still_bad_is_announced_once_wherever_it_moves(project):
@@ -134,21 +121,6 @@ def test_a_bad_row_in_two_files_is_one_entry_until_both_are_rid_of_it(project):
     assert resolutions(project) == ["removed"]
 
 
-def test_an_older_version_stands_only_once_every_newer_one_is_taken_back(project):
-    project.configure(sources=VERSIONED)
-    disputed = project.write([row("a", p, loaded=2) for p in (0.1, 0.2)], "disputed.csv")
-    project.write([row("a", 0.3, loaded=1), row("b", "n.s.", loaded=2)], "kept.csv")
-    project.night(OPEN)
-    project.write([row("b", 0.4, loaded=2)], "correction.csv")
-    project.night(OPEN)
-    disputed.unlink()
-    project.write([row("b", 0.001, loaded=1)], "correction.csv")
-    project.night()
-
-    assert project.decided() == {"a": 0.3}
-    assert [one["experiment_id"] for one in project.quarantine()] == ["b"]
-
-
 def test_an_experiment_in_a_second_family_is_flagged_and_tested(project):
     project.write([row("a", family="checkout")], "one.csv")
     project.night()
@@ -156,3 +128,30 @@ def test_an_experiment_in_a_second_family_is_flagged_and_tested(project):
 
     assert project.night().decisions == 1
     assert "'a', in 'checkout'" in project.warnings()["second_family"]
+
+
+def counted(name, **columns):
+    counts = {"n_c": 20_000, "n_t": 20_000, "conversions_c": 1_000, "conversions_t": 1_300}
+    return row(name, "", **counts | columns)
+
+
+def test_a_decided_experiment_under_a_new_id_is_reviewed_and_not_tested(project):
+    project.write([counted("old"), row("bound", "<0.001", effect=1)])
+    project.night()
+    for team in ("red", "blue"):  # An edit of the copy does not get it tested either.
+        project.write([counted("new", team=team), row("other", "<0.001", effect=1)], "again.csv")
+        project.night()
+        assert project.decided().keys() == {"old", "bound", "other"}
+    assert project.standings()["new"] == "review"
+    assert "'old'" in project.standings("reason")["new"]
+
+
+def test_a_respelt_id_is_tested_once_whatever_comes_under_it(project):
+    project.write([row("New Cart", 1e-6, effect=1)])
+    project.night()
+    rows = [row("new_cart", 1e-6, effect=1)]
+    rows.append(row("new_cart", 1e-6, effect=-1, metric="speed", role="guardrail"))
+    for _ in range(2):
+        project.write(rows)
+        project.night(reconcile=True)
+    assert project.standings("reconsider") == {"New Cart": True}

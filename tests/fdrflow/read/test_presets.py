@@ -108,8 +108,7 @@ def test_spotify_confidences_tests_against_a_margin_become_tests_of_no_change():
         proportion.test_proportions_2indep(t, 20000, c, 20000, method="wald").pvalue
         for t, c in counts
     ]
-    config = {"defaults": {"unit": "experiment"}}
-    rows = results(export("spotify-confidence-margins"), config=config)
+    rows = results(export("spotify-confidence-margins"))
     assert [row.p_value for row in rows] == pytest.approx(expected, rel=1e-3)
     assert [(row.doubt, row.higher_is_better) for row in rows] == [(None, x) for x in (1, 1, 0)]
     [row] = results("level_1,level_2,difference,p-value,null_hypothesis\nx,y,-0.01,0.2,-0.02")

@@ -1,4 +1,4 @@
-"""What every kind of source must do."""
+"""What every kind of source must do. Platforms have their own tests."""
 
 import sqlite3
 from contextlib import closing
@@ -10,6 +10,8 @@ from fdrflow import preflight
 from fdrflow.night import run_night
 from fdrflow.read import sources
 from tests.support.project import row
+
+pytestmark = pytest.mark.ledger_only
 
 
 def in_a_file(project, rows):
@@ -31,7 +33,7 @@ def in_a_frame(project, rows):
 OFFERS = {sources.Files: in_a_file, sources.Sql: in_a_table, sources.Frame: in_a_frame}
 
 
-@pytest.mark.parametrize("kind", sources.Source.__subclasses__())
+@pytest.mark.parametrize("kind", OFFERS)
 def test_it_is_read_once_is_then_quiet_and_shows_an_edit(project, kind):
     def night(results):
         job = preflight.prepare(project.config, None, results=results)

@@ -7,9 +7,6 @@ from tests.support.platforms import WIN, GrowthBook, Statsig, Trial, ago
 
 only_growthbook = pytest.mark.parametrize("kind", [GrowthBook])
 only_statsig = pytest.mark.parametrize("kind", [Statsig])
-AWAITS_THE_ENGINE = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="nothing acts on `Row.abandoned` yet"
-)
 
 
 def running(arms=WIN, **fields):
@@ -38,7 +35,7 @@ def test_a_deletion_abandons_a_running_experiment_once_and_leaves_an_ended_one(s
 
 
 @pytest.mark.ledger_only
-@pytest.mark.parametrize("is_deleted", [False, pytest.param(True, marks=AWAITS_THE_ENGINE)])
+@pytest.mark.parametrize("is_deleted", [False, True])
 def test_a_winners_last_look_ships_unless_it_was_deleted(project, serve, is_deleted):
     server = serve(Trial("a", {"B": (0.3, 0)}, started=10, ended=None, measured=1, planned=14))
     project.night(now=ago(1))
@@ -47,10 +44,46 @@ def test_a_winners_last_look_ships_unless_it_was_deleted(project, serve, is_dele
         server.trials.clear()
     project.night(now=ago(-2))
     assert project.quarantine() == []
-    assert (project.standings()["a"] == "ship") != is_deleted
+    assert project.standings() == {"a": "inconclusive" if is_deleted else "ship"}
 
 
-def test_a_marker_of_the_last_release_loads_as_one_that_may_be_running():
+@only_growthbook
+@pytest.mark.ledger_only
+@pytest.mark.parametrize(
+    ("archivings", "verdict"),
+    [([True], "inconclusive"), ([True, False], "ship"), ([True, False, True], "inconclusive")],
+)
+def test_a_winner_ships_only_if_it_is_out_of_the_archive(project, serve, archivings, verdict):
+    serve(trial := Trial("a", {"B": (0.3, 0)}, started=10, ended=None, measured=0, planned=14))
+    now = ago(0)
+    for is_archived in (False, *archivings):
+        trial.change(fields={"archived": is_archived})
+        project.night(now=now)
+    project.night(now=ago(-2))
+    assert project.standings() == {"a": verdict}
+
+
+@only_statsig
+@pytest.mark.ledger_only
+def test_a_winner_that_is_reset_never_ships_and_its_next_run_begins_afresh(project, serve):
+    serve(trial := Trial("a", {"B": (0.3, 0)}, started=10, ended=None, measured=1, planned=14))
+    project.night(now=ago(1))
+    trial.change(started=1, measured=0)
+    project.night(now=ago(-2))
+    assert project.standings() == {"a": "inconclusive", "a (run 2)": "running"}
+
+
+@only_statsig
+@pytest.mark.ledger_only
+def test_a_launch_ships_on_its_own_results_and_not_on_a_holdbacks(project, serve):
+    launched = {"arms": {"B": (0.3, 0)}, "launched": "B"}
+    serve(Trial("plain", **launched), Trial("held", measured=5, **launched))
+    project.night()
+    assert project.standings() == {"plain": "ship", "held": "review"}
+    assert "holdback" in project.standings("reason")["held"]
+
+
+def test_a_stored_marker_that_does_not_say_may_be_of_a_running_experiment():
     stored = {"id": "1", "stamp": "", "name": "a", "family": "f", "experiment_id": "a"}
     assert Remote(**stored, is_read=True, is_unsettled=False, launch=None).is_open
 

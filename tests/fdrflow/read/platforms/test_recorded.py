@@ -11,9 +11,7 @@ from tests.support.platforms import Recording
 
 FOLDER = Path(__file__).parents[5] / "shared" / "growthbook"
 RECORDED_AT = datetime(2027, 1, 2, 12, tzinfo=UTC)
-CONFIG = (
-    '[defaults]\nunit = "experiment"\nplanned_days = 14\n[metrics."Latency (ms)"]\nmargin = "2%"\n'
-)
+CONFIG = '[defaults]\nplanned_days = 14\n[metrics."Latency (ms)"]\nmargin = "2%"\n'
 SHIPS = "clear-winner three-arms bayes-winner archived rollout huge-winner aov-winner bayes-prior"
 VERDICTS = dict.fromkeys([*SHIPS.split(), "ramp (phase 2)", "errors-none", "errors-fixed"], "ship")
 VERDICTS |= dict.fromkeys(("winner-slow", "winner-errors", "errors-new"), "review")
@@ -54,7 +52,7 @@ def test_each_experiment_gets_its_right_verdict(project, serve):
     verdicts = project.standings()
     assert {name: verdicts[name] for name in VERDICTS} == VERDICTS
     assert verdicts.keys() - VERDICTS.keys() == {"running", "running-harm", "archived-running"}
-    assert verdicts["archived-running"] != "ship"
+    assert verdicts["archived-running"] == "inconclusive"
     assert project.standings("variant")["three-arms"] == "Variation 2"
     assert project.standings("reason_code")["errors-new"] == "guardrail_harmed"
     assert project.standings("advice")["running-harm"] == "stop_harm"
@@ -101,12 +99,22 @@ def test_the_changes_afterwards_abandon_what_was_running(serve, reading):
     assert any(row.is_look for row in rows if row.experiment_id == "ramp-live (phase 2)")
 
 
+def test_nothing_that_the_changes_abandoned_ships(project, serve):
+    show(server := serve(FOLDER, config=CONFIG), *before_the_changes())
+    project.night(now=RECORDED_AT)
+    server.load(FOLDER / "after-changes")
+    for days in (1, 60):
+        project.night(now=RECORDED_AT + timedelta(days=days))
+    verdicts = project.standings()
+    abandoned = {verdicts[name] for name in ("ramp-live", "deleted-live", "archived-running")}
+    assert abandoned == {"inconclusive"}
+    assert verdicts["ramp-live (phase 2)"] != "ship"
+
+
 def test_daily_looks_ship_early_after_day_7(project, serve):
-    server, verdicts = serve(FOLDER, config='[defaults]\nunit = "experiment"'), []
+    server, verdicts = serve(FOLDER, config=""), []
     for day in (2, 4, 6, 7, 8, 9):
-        look = recorded(f"daily/day-{day}")
-        look["experiment"]["statusUpdateSchedule"] = {"stopAt": "2027-01-16T00:00:00Z"}
-        show(server, look)
+        show(server, recorded(f"daily/day-{day}"))
         project.night(now=RECORDED_AT + timedelta(days=day))
         verdicts += project.standings().values()
     assert (verdicts[:3], verdicts[4:]) == (["running"] * 3, ["ship"] * 2)
