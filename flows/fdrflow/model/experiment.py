@@ -104,7 +104,8 @@ class Experiment:
         """When it was withdrawn or abandoned, or its registration expires with no result."""
         commands = self.current.commands
         if abandoned := next(self._commands(FactKind.ABANDONED), None):
-            return date_of(abandoned)
+            # It is dated by the run that noticed, and no look that is still untested may ship.
+            return min(map(date_of, [abandoned, *self.current.rows[:1]]))
         if commands and commands[-1].kind == FactKind.WITHDRAWN:
             return date_of(commands[-1])
         if self.registered_at and not (self.design.plan or self.looks):

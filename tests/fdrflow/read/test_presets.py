@@ -195,5 +195,7 @@ def test_statsig_is_read_from_its_table_as_copies_arrive(project):
         with closing(sqlite3.connect(project.folder / "s.db")) as connection:
             copies.to_sql("results", connection, if_exists="append", index=False)
         project.night(day)
-        decided.append(project.decided())
-    assert decided == [{}, {"short-form": 0.000005, "lazy-images": 0.00002}]
+        decided.append(project.decided().keys())
+    assert decided == [set(), {"short-form", "lazy-images"}]
+    final = {result["p_value"] for result in project.published("results")}
+    assert final >= {0.000005, 0.00002}

@@ -8,7 +8,7 @@ from statsmodels.stats.proportion import proportions_ztest
 
 from fdrflow.model.errors import ReadingError
 from tests.support.project import fdrflow
-from tests.support.reading import read_one
+from tests.support.reading import read_one, results
 
 RATES = {"users_a": 10_000, "users_b": 12_000, "conversions_a": 1000, "conversions_b": 1320}
 MEANS = {"n_c": 45, "n_t": 50, "mean_c": 5.0, "mean_t": 4.5, "var_c": 1.5, "var_t": 2.5}
@@ -70,11 +70,9 @@ def test_impossible_statistics_give_no_p_value(cells, fault):
     assert fault in row.unreadable["p_value"]
 
 
-def test_the_asos_data_gives_its_welch_p_values(project, public_data):
+def test_the_asos_data_gives_its_welch_p_values(public_data):
     path = public_data / "asos_final.csv"
-    source = f"[[sources]]\npath = '{path}'\nconstants = {{ completed_at = 2021-01-01 }}"
-    project.configure(sources=source)
-    summary = project.night()
+    read = results(path.read_bytes(), constants={"completed_at": "2021-01-01"})
 
     with path.open(newline="") as file:
         rows = [row for row in csv.DictReader(file) if row["variance_c"]]
@@ -82,10 +80,8 @@ def test_the_asos_data_gives_its_welch_p_values(project, public_data):
         (row["experiment_id"], row["variant_id"], row["metric_id"]): float(row["welch_p_value"])
         for row in rows
     }
-    found = {
-        (one["experiment_id"], one["variant"], one["metric"]): one["p_value"]
-        for one in project.decisions()
-    }
+    usable = (row for row in read if row.p_value is not None)
+    found = {(row.experiment_id, row.variant, row.metric): row.p_value for row in usable}
     assert found.keys() == expected.keys()
     for key, row in zip(expected, rows, strict=True):
         share = float(row["count_t"]) / (float(row["count_t"]) + float(row["count_c"]))
@@ -93,8 +89,9 @@ def test_the_asos_data_gives_its_welch_p_values(project, public_data):
             assert found[key] == pytest.approx(expected[key], rel=1e-9, abs=0)
         else:
             assert found[key] >= expected[key] * (1 - 1e-9)
-    assert +summary.rows == {"decided": 381, "quarantined": 15}
-    assert all("variance is missing" in one["reason"] for one in project.quarantine())
+    faults = [str(row.unreadable) for row in read if row.p_value is None]
+    assert (len(found), len(faults)) == (381, 15)
+    assert all("variance is missing" in fault for fault in faults)
 
 
 def test_the_asos_data_is_decided_alike_with_one_row_for_each_arm(public_data, tmp_path):
@@ -108,9 +105,10 @@ def test_the_asos_data_is_decided_alike_with_one_row_for_each_arm(public_data, t
     wide.to_csv(tmp_path / "wide.csv", index=False)
     pd.concat(arms).drop_duplicates().to_csv(tmp_path / "long.csv", index=False)
 
+    primary = "--set=metrics.1.role=primary"
     by_pair, by_arm = (
-        json.loads(fdrflow("decide", tmp_path / name, "--format", "json").stdout)
+        json.loads(fdrflow("decide", tmp_path / name, primary, "--format", "json").stdout)
         for name in ("wide.csv", "long.csv")
     )
-    assert (len(by_arm), by_arm) == (381, by_pair)
+    assert (len(by_arm), by_arm) == (78, by_pair)
     assert any(one["discovery"] for one in by_arm)

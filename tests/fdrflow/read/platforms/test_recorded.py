@@ -48,7 +48,8 @@ def before_the_changes():
 
 def test_each_experiment_gets_its_right_verdict(project, serve):
     serve(FOLDER, config=CONFIG)
-    project.night(now=RECORDED_AT + timedelta(days=1))
+    for days in (0, 1):
+        project.night(now=RECORDED_AT + timedelta(days=days))
     verdicts = project.standings()
     assert {name: verdicts[name] for name in VERDICTS} == VERDICTS
     assert verdicts.keys() - VERDICTS.keys() == {"running", "running-harm", "archived-running"}
