@@ -14,28 +14,31 @@ from pathlib import Path
 import psycopg
 
 import fdrcore
-import fdrflow
 from fdrstore.ledger.schema import FORMATS
 from tests.support.listeners import Webhook
-from tests.support.project import Project, row
+from tests.support.project import INBOX, Project, row
 from tests.support.servers import Postgres
 
 FOLDER = Path(__file__).parents[1] / "fdrstore" / "ledger" / "formats"
 # No procedure is named here, so the ledger's own settings must carry on.
-LATER_CONFIG = '[delivery]\nattempts = 1\n[defaults]\nnotify = ["${FIXTURE_HOOK}"]'
-OTHER_FAMILIES = """
-[families.combined]
-combine = "simes"
-[families.undone]
+LATER_CONFIG = """allow_new_families = true
+[delivery]
+attempts = 1
+[defaults]
+notify = ["${FIXTURE_HOOK}"]
 [families.registered]
-procedure = "step-down-investing"
-directions = "separate"
 register = true
+[metrics.speed]
+role = "guardrail"
+higher_is_better = true
 """
+LOOKS = '[[sources]]\npath = "looks"\nsnapshot = "as_of"\nstale_after_days = 1e6\n'
+LIFTS = {"early": 0.3, "winner": 0.05, "flat": 0.0, "harmful": -0.3, "silent": 0.01}
+"""Those of the experiments that are watched from February 21 to March 6."""
 
 
 def load(project, ledger_format):
-    """Put a fixture's ledger and inbox into a project, and return what it held."""
+    """Put a fixture's ledger and files into a project, and return the decisions that it held."""
     folder = FOLDER / ledger_format
     if project.state_url:
         with psycopg.connect(_plain(project.state_url)) as connection:
@@ -44,8 +47,28 @@ def load(project, ledger_format):
         with closing(sqlite3.connect(project.folder / "state.db")) as connection:
             connection.executescript((folder / "sqlite.sql").read_text())
     (project.folder / "inbox" / "results.csv").write_bytes((folder / "results.csv").read_bytes())
-    project.configure(LATER_CONFIG)
-    return [json.loads(line) for line in (folder / "decisions.jsonl").read_text().splitlines()]
+    (project.folder / "looks").mkdir()
+    project.configure(LATER_CONFIG, sources=INBOX + LOOKS)
+    return listing(ledger_format, "decisions")
+
+
+def listing(ledger_format, command):
+    """Return what a command of the release listed."""
+    lines = (FOLDER / ledger_format / f"{command}.jsonl").read_text().splitlines()
+    return list(map(json.loads, lines))
+
+
+def write_looks(project, dates, names=LIFTS):
+    """Write the watched experiments' looks, given as their dates by their days."""
+    looks = [
+        {"experiment_id": name, "family": "whole", "status": "running", "as_of": date}
+        | {"started_at": "2024-02-21", "planned_end": "2024-03-06"}
+        | {"control_users": 4000 * day, "treatment_users": 4000 * day}
+        | {"control_conversions": 400 * day, "treatment_conversions": round(400 * day * lift)}
+        for day, date in dates.items()
+        for name, lift in ((name, 1 + LIFTS[name]) for name in names)
+    ]
+    project.write(looks, "../looks/looks.csv")
 
 
 def _plain(url):
@@ -54,29 +77,45 @@ def _plain(url):
 
 def _fill(project):
     rows = [
-        row(f"{name}-{day}", p, day=day, family=name, e_value=1 / p, effect=0.5)
+        row(f"{name}-{day}", p, day=day, family=name, e_value=1 / p)
         for name in fdrcore.names()
         for day, p in ((1, 1e-7), (2, 0.4), (5, 0.001))
     ]
-    rows += [row("arms", p, family="combined", variant=arm) for arm, p in (("b", 1e-6), ("c", 0.2))]
-    rows += [row("arms", 0.3, family="combined", metric="speed", role="guardrail")]
-    rows += [row("bad", "n.s.", family="combined"), row("running", "", completed_at="")]
-    rows += [
-        row(name, 1e-6, family="registered", effect=effect)
-        for name, effect in (("better", 1), ("worse", -1))
-    ]
-    families = "".join(f'\n[families."{name}"]\nprocedure = "{name}"' for name in fdrcore.names())
-    project.configure(f"{LATER_CONFIG}{families}{OTHER_FAMILIES}")
+    for family in ("rows", "whole"):
+        rows += [
+            row(f"{family}-{name}", p, day, family=family, variant=arm, effect=effect)
+            for name, arm, p, day, effect in (
+                ("arms", "b", 1e-6, 1, 1),
+                ("arms", "c", 0.2, 1, 1),
+                ("corrected", "b", 1e-7, 1, 1),
+                ("worse", "b", 1e-6, 1, -1),
+                ("near", "b", 0.04, 1, 1),
+                ("waiting", "b", 1e-6, 5, 1),
+            )
+        ]
+        rows += [row(f"{family}-arms", 0.3, family=family, metric="speed", effect=1)]
+    rows += [row("rows-near", 0.6, 5, family="rows", variant="c", effect=1)]
+    rows += [row("bad", "n.s.", family="whole"), row("running", "", completed_at="")]
+    rows += [row("disputed", p, 5, family="whole", effect=1) for p in (1e-6, 0.3)]
+    families = "".join(f'[families."{name}"]\nprocedure = "{name}"\n' for name in fdrcore.names())
+    families += '[families.whole]\nunit = "experiment"\n'
+    (project.folder / "looks").mkdir()
+    project.configure(LATER_CONFIG + families, sources=INBOX + LOOKS)
     project.write(rows)
+    write_looks(project, {7: "2024-02-28", 8: "2024-02-29", 9: "2024-03-01"})
     project.night("2024-03-02", fails=True)
-    project.command("restart", "combined", "--reason", "A fixture needs two epochs")
-    project.write([rows[0] | {"p_value": 0.5}, *rows[1:]])
+    project.write([r | {"p_value": 0.5} if "corrected" in r["experiment_id"] else r for r in rows])
     wrong = project.write([row("wrong", 1e-9, day=2, family="undone", effect=1)], "wrong.csv")
     project.night("2024-03-03", fails=True)
     wrong.unlink()
-    undone = project.command("undo", "last", "--family", "undone", "--reason", "A wrong file")
-    assert "1 decision" in undone.output, undone.output
-    fdrflow.Project(project.path).register("registered", "launched", as_of="2024-03-03 09:00")
+    for words in (
+        ("undo", "last", "--family", "undone", "--reason", "A wrong file"),
+        ("register", "registered", "launched", "--as-of", "2024-03-03 09:00"),
+        ("resolve", "whole-arms", "launched", "--reason", "It won", "--by", "Ann"),
+        ("resolve", "harmful", "declined", "--reason", "It does harm", "--by", "Ann"),
+    ):
+        result = project.command(*words)
+        assert result.exit_code == 0 or "next run will send it" in result.output, result.output
 
 
 def _dump_postgresql(postgres, url):
@@ -100,8 +139,9 @@ def _add_current_format():
             (folder / "sqlite.sql").write_text("\n".join(connection.iterdump()) + "\n")
         (folder / "postgresql.sql").write_text(_dump_postgresql(postgres, postgresql.state_url))
         (folder / "results.csv").write_bytes((sqlite.folder / "inbox/results.csv").read_bytes())
-        decisions = (json.dumps(one) + "\n" for one in sqlite.decisions())
-        (folder / "decisions.jsonl").write_text("".join(decisions))
+        for command in ("decisions", "experiments"):
+            lines = (json.dumps(listed) + "\n" for listed in sqlite.listed(command))
+            (folder / f"{command}.jsonl").write_text("".join(lines))
     postgres.remove()
     webhook.close()
 

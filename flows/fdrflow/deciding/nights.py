@@ -262,7 +262,11 @@ class FamilyState:
         assert plan is not None
         tested = UNTESTED if experiment.aims_at_no_harm else Tested(max(threshold, 0), threshold)
         is_given_up = _is_given_up(experiment, window)
-        if window.night >= plan.settles or is_given_up:
+        # A migrated deposit settles on its own date, which is before its plan's.
+        has_settled = not (
+            experiment.aims_at_no_harm or experiment.decision_id in self._budget.deposits
+        )
+        if has_settled or window.night >= plan.settles or is_given_up:
             self._close(experiment, None)
             if earlier:
                 return None

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from fdrflow.model.experiment import Experiment
+from fdrflow.model.facts import is_news
 from fdrflow.model.metrics import is_better
 from fdrflow.model.names import derive_id, hypothesis_id, name_key, rounded
 from fdrflow.model.records import Fact, Fault, Quarantined, Revision, Stamp
@@ -94,6 +95,8 @@ def revisions_of(experiment: Experiment, stamp: Stamp) -> Iterator[Revision]:
         return
     for seen, row in (*current.corrections, *current.reruns):
         assert row.p_value is not None
+        if decision.is_migrated and not is_news(row, current.facts):
+            continue
         key = hypothesis_id(row.family, row.experiment_id, row.variant, row.metric, row.role)
         yield Revision(
             derive_id(key, rounded(row.p_value), rounded(row.effect), is_better(row)),

@@ -12,6 +12,7 @@ from fdrflow.deciding.side_records import quarantine_changes, revisions_of
 from fdrflow.job import Job
 from fdrflow.model.actions import take_action
 from fdrflow.model.experiment import Experiment
+from fdrflow.model.facts import is_news
 from fdrflow.model.notices import OF_STANDINGS, Kind, notice
 from fdrflow.model.reasons import Code, because
 from fdrflow.model.records import Notice, Revision, Stamp, Standing, Verdict
@@ -96,7 +97,7 @@ def _stays_as_migrated(experiment: Experiment, derived: Standing) -> bool:
         for row in current.rows
         if experiment.is_watched and row.completed_at and row.completed_at > decision.completed_at
     )
-    has_news = any(row.content for row in (*changed, *later))
+    has_news = any(is_news(row, current.facts) for row in (*changed, *later))
     return not (has_news or (derived.reconsider and derived.reason_code in _OF_MEANING))
 
 

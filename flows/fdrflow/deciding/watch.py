@@ -41,7 +41,14 @@ _RAISED_EVERY_NIGHT = (
     Kind.UNUSED_METRIC,
     Kind.WAITING,
 )
-_ONLY_NEWS = (Kind.EXPIRED, Kind.REGISTERED_LATE, Kind.PLAN_CHANGED, Kind.REMINDER, Kind.REPEATED)
+_ONLY_NEWS = (
+    Kind.NEW_EPOCH,
+    Kind.EXPIRED,
+    Kind.REGISTERED_LATE,
+    Kind.PLAN_CHANGED,
+    Kind.REMINDER,
+    Kind.REPEATED,
+)
 """These leave nothing to mend, so they end after their own run."""
 _WARN_AFTER = {
     **dict.fromkeys((Code.PRIMARY_UNSTATED, Code.MARGIN_UNSTATED), timedelta(0)),
@@ -62,6 +69,7 @@ def watch(job: Job, failures: Sequence[str]) -> Findings:
         sources = [source for source in job.config.sources if source.name in newest]
         due = standings.take_reminders(connection, job.as_of)
         raised = [
+            *notices.raised_by(connection, ""),  # A migration leaves these for the next run.
             *_unread_guardrails(connection, failures),
             *unused_sections(job.config, metrics_seen(connection)),
             *_held_up(connection, job.as_of),

@@ -85,7 +85,8 @@ def design_of(
     claims = _first_claims(rows, rules.metrics) if is_watched else None
     if entry and entry.started_at and entry.planned_end:
         zone = rules.settings.zone
-        frozen = Plan(entry.started_at, entry.planned_end, entry.extend, entry.min_days, zone)
+        least_days = rules.min_days if entry.min_days is None else entry.min_days
+        frozen = Plan(entry.started_at, entry.planned_end, entry.extend, least_days, zone)
         if entry.claims is not None:
             claims = [(arm, metric) for arm, metric in entry.claims]
         return Design(frozen, entry.aim, entry.weight, claims)

@@ -231,14 +231,18 @@ class Experiment:
 def experiments_in(dossier: Dossier, family: str, rules: Rules) -> list[Experiment]:
     """Return a family's experiments under one name: one for each spelling, and for each run."""
     groups: dict[tuple[str, str], list[Fact]] = defaultdict(list)
+    side = rules.settings.alternative
     for fact in dossier.facts:
+        if side != "two-sided" and not fact.content and fact.role == "primary":
+            # A migration cannot know the side of a family that has yet to freeze its settings.
+            fact = replace(fact, sides=fact.sides or side) if fact.family == family else fact
         groups[fact.family, fact.experiment_id].append(rules.metrics.applied(fact))
     decisions = _leading_decisions(dossier.decisions) if dossier.decisions else {}
     entries = {(entry.family, entry.experiment_id): entry for entry in dossier.entries}
     settled: dict[tuple[str, str], Current] = {}
     successors: dict[tuple[str, str], tuple[str, str]] = {}
     for (its_family, experiment_id), facts in groups.items():
-        runs = runs_of(facts)
+        runs = runs_of(facts, decisions.get((its_family, experiment_id)))
         for number, run in enumerate(runs, 1):
             names = its_family, run_name(experiment_id, number)
             decided = decisions.get(names)

@@ -11,7 +11,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from fdrflow.model.names import digest, name_key, rounded
-from fdrflow.model.records import Fact, FactKind, Fault, order_of_reading
+from fdrflow.model.records import Decision, Fact, FactKind, Fault, order_of_reading
 
 _COMMANDS = (FactKind.REGISTERED, FactKind.WITHDRAWN, FactKind.ABANDONED)
 # A correction may move a completion time a little; an experiment that runs again takes longer.
@@ -82,8 +82,11 @@ class _Copy(NamedTuple):
     """The fact that took it out of its file or table, if one has."""
 
 
-def runs_of(facts: list[Fact]) -> list[list[Fact]]:
-    """Split the facts under one id wherever a later start comes with counts that begin again."""
+def runs_of(facts: list[Fact], decision: Decision | None = None) -> list[list[Fact]]:
+    """Split the facts under one id wherever a later start comes with counts that begin again.
+
+    A migrated `decision` has tested every run that began before it.
+    """
     if len(facts) == 1:
         return [facts]
     by_start: dict[datetime, list[Fact]] = defaultdict(list)
@@ -96,6 +99,8 @@ def runs_of(facts: list[Fact]) -> list[list[Fact]]:
             starts.append(start)
             run = []
         run += started_then
+    if decision and decision.is_migrated:
+        starts = [start for start in starts if start >= decision.completed_at]
     if not starts:
         return [facts]
     runs: list[list[Fact]] = [[] for _ in range(len(starts) + 1)]
@@ -298,6 +303,16 @@ class _Settler:
         current.rows.append(latest)
         if _finding(latest) != _finding(seen):
             current.corrections.append((seen, latest))
+
+
+def is_news(row: Fact, facts: Sequence[Fact]) -> bool:
+    """Say whether a row says more than a migration had kept, though it has been read again."""
+    for old in facts:
+        if not old.content and old.kind == row.kind and series_of(old) == series_of(row):
+            is_same_look = row.kind == FactKind.LOOK and old.completed_at == row.completed_at
+            if is_same_look or _finding(old) == _finding(row):
+                return False
+    return True
 
 
 def _is_revived(command: Fact, facts: list[Fact]) -> bool:

@@ -16,6 +16,7 @@ class Kind(StrEnum):
     EXTEND = "extend"
     LATE_GUARDRAIL = "late_guardrail"
     LEFT_OUT = "left_out"
+    NEW_EPOCH = "new_epoch"
     NEW_FAMILY = "new_family"
     OVERDUE = "overdue"
     PLAN_CHANGED = "plan_changed"

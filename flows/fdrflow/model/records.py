@@ -254,7 +254,8 @@ class Entry:
     planned_end: datetime | None = None
     """It is None until the experiment has a plan, and the next five fields are fixed with it."""
     extend: bool = False
-    min_days: float = 0.0
+    min_days: float | None = 0.0
+    """A migrated entry has none, and follows its family's."""
     aim: str = WIN
     weight: float = 1.0
     claims: list[list[str]] | None = None

@@ -227,7 +227,7 @@ class Entries(OfAnExperiment, table=True):
     started_at: MaybeTime
     planned_end: MaybeTime
     extend: bool
-    min_days: Real
+    min_days: MaybeReal
     aim: Text
     weight: Real
     claims: Json
