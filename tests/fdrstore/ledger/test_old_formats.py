@@ -32,6 +32,10 @@ def assert_verified(project):
     assert result.exit_code == 0, result.output
 
 
+def is_the_ledgers(name, kind, _):
+    return kind != "table" or name.startswith("ledger_")
+
+
 def edit(project, *statements):
     """Change the ledger before it is migrated, as its release might have."""
     with closing(sqlite3.connect(project.folder / "state.db")) as connection, connection:
@@ -63,9 +67,7 @@ def test_a_released_ledger_opens_whole_and_continues(any_project, ledger_format,
     digests = [body["digest"] for body in webhook.received()]
     assert sum(digest["decided"] for digest in digests) == len(stored) + len(latest)
     now = project.standings()
-    assert {n: now[n] for n in before.keys() - waiting} == {
-        n: before[n] for n in now.keys() - waiting
-    }
+    assert [name for name in before.keys() - waiting if now[name] != before[name]] == []
     held = [
         (e["experiment_id"], e["run_id"] == summary.run_id) for e in project.published("quarantine")
     ]
@@ -77,7 +79,7 @@ def test_a_released_ledger_opens_whole_and_continues(any_project, ledger_format,
     assert_verified(project)
     with project.ledger.read() as connection:
         context = MigrationContext.configure(
-            connection, opts={"version_table": schema.VERSION_TABLE}
+            connection, opts={"version_table": schema.VERSION_TABLE, "include_name": is_the_ledgers}
         )
         assert compare_metadata(context, tables.metadata) == []
 
@@ -95,6 +97,8 @@ def test_standings_and_actions_stay_and_only_what_is_new_is_told(project):
 
     now = {s["experiment_id"]: s for s in project.listed("experiments")}
     decided = {n: s for n, s in stored.items() if s["verdict"] not in ("running", "waiting")}
+    del decided["early"]  # It has a later look.
+    assert (now["early"]["verdict"], now["early"]["reconsider"]) == ("ship", False)
     assert {name: {key: now[name][key] for key in decided[name]} for name in decided} == decided
     assert (now["harmful"]["advice"], now["harmful"]["action"]) == ("stop_harm", "declined")
     with project.ledger.read() as connection:

@@ -96,7 +96,8 @@ KEYS = {
     "stale": "stale_id",
 }
 INDEXED = {
-    "experiment_key": "facts actions entries decisions experiments retractions revisions quarantine",
+    "experiment_key": """facts actions entries decisions experiments retractions revisions
+        quarantine""",
     "commit_id": "turns actions retractions revisions quarantine",
     "run_id": "readings turns",
     "unit_id": "readings",
@@ -120,6 +121,7 @@ SECOND_THOUGHTS = ("late_guardrail", "pointing", "reversal")
 UNREPORTED = "its registration"
 """The source of a result that stood in for one that never came."""
 VERDICTS = ("ship", "review", "roll_back", "inconclusive")
+RENAMED_CODE = "direction_stated", "direction_changed"
 NEW_EPOCH = "Each experiment is now one test, so the upgrade began a new budget."
 TIME_ZERO = datetime(1970, 1, 1, tzinfo=UTC)
 AT_ONCE = 500
@@ -239,6 +241,7 @@ class _Conversion:
     def carry_out(self) -> None:
         self._read_sources_again()
         self._convert_notices()
+        self._rename_left_out()
         self._insert("turns", self._turns())
         op.execute("CREATE INDEX old_turns ON ledger_turns (family, commit_id, run_id)")
         op.execute("CREATE INDEX old_result_names ON old_results (experiment_id)")
@@ -307,6 +310,17 @@ class _Conversion:
                 self._doubts[str(key)] = notice["text"]
             name = sa.select(table.c.experiment_id).where(table.primary_key.c[0] == str(key))
             self._update("notices", notice, subject=self._connection.scalar(name), cause=None)
+
+    def _rename_left_out(self) -> None:
+        """That warning is now known by the text of its first row, which is to be read again."""
+        told = self._old["notices"].c
+        standing = self._all("notices", told.kind == "left_out", told.resolved_at.is_(None))
+        held = self._old["quarantine"].c
+        for family, notice in {notice["family"]: notice for notice in standing}.items():
+            is_lacking = held.family == family, held.fault == "no_p_value"
+            rows = self._all("quarantine", *is_lacking, held.resolved_at.is_(None))
+            raw = min((row["raw"] for row in rows), default="")
+            self._update("notices", notice, notice_id=_id("left_out", family, raw), subject=raw)
 
     def _turns(self) -> Iterator[Row]:
         """Yield a turn for each transaction that decided, registered or began to watch."""
@@ -441,7 +455,7 @@ class _Conversion:
         for held in rows["quarantine"]:
             if held["resolved_at"] is None and held["fault"] != "conflict":
                 fact = _fact(held, "result") | {"problem": held["reason"], "raw": held["raw"]}
-                yield fact, Age.CURRENT
+                yield fact, Age.AFTER_DECISION if is_decided else Age.CURRENT
         for mention in () if looks or is_decided else rows["running"]:
             undated = {"completed_at": self._last_run["as_of"], "is_undated": True}
             yield _fact(mention | undated, "look"), Age.CURRENT
@@ -457,6 +471,7 @@ class _Conversion:
         claims = [fact for fact in facts if fact["role"] == "primary" and fact["experiment_id"]]
         if stored and (lead is None or stored["verdict"] in VERDICTS):
             standing = stored
+            stored["reason_code"] = stored["reason_code"].replace(*RENAMED_CODE)
         elif lead:
             doubt = self._doubts.get(lead["decision_id"]) or _doubt(lead, rows)
             standing = _decided_standing(lead, doubt)
@@ -671,7 +686,8 @@ def _entries(rows: Rows, lead: Row | None) -> Iterator[Row]:
 def _action(action: Row) -> Row:
     """Only the advice to stop a harm now asks about one arm."""
     advice = re.match(r"\w+ (check_data|stop_futile) ", action["question"])
-    return action | {"question": advice[0]} if advice else action
+    question = advice[0] if advice else action["question"].replace(*RENAMED_CODE, 1)
+    return action | {"question": question}
 
 
 def _doubt(decision: Row, rows: Rows) -> str | None:
