@@ -290,7 +290,7 @@ class FamilyState:
         is_replaced = _is_replaced(experiment, window)
         is_new = look and not (earlier and look.at <= earlier.completed_at)
         has_ended = (
-            look and is_new and experiment.is_over(look) and self._is_testable(experiment, look)
+            look and is_new and _has_ended(experiment, look) and self._is_testable(experiment, look)
         )
         if is_replaced or (look and has_ended and (look.day or 0) >= plan.checkpoints[-1]):
             self._close(experiment, None)
@@ -425,6 +425,12 @@ def _first_test(experiment: Experiment, look: Look) -> datetime:
 def _is_unanswered(experiment: Experiment, window: Window) -> bool:
     fact, entry = experiment.registration, experiment.entry
     return bool(fact and date_of(fact) < window.until and not (entry and entry.registered_at))
+
+
+def _has_ended(experiment: Experiment, look: Look) -> bool:
+    """One that a change has spoilt gets its verdict at a checkpoint, in place of an extension."""
+    is_spoilt = look.checkpoint and look.changes and experiment.case(look).is_spoilt
+    return experiment.is_over(look) or bool(is_spoilt)
 
 
 def _is_given_up(experiment: Experiment, window: Window) -> bool:

@@ -1,24 +1,27 @@
 """What to tell a team while its experiment runs. None of it spends budget, and none binds."""
 
 import math
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from fdrcore import day_shares
-from fdrflow.model.case import Case
+from fdrflow.model.case import Case, is_late
 from fdrflow.model.comparisons import Weighed, estimate, score
 from fdrflow.model.design import DAY, Plan
 from fdrflow.model.experiment import Experiment
+from fdrflow.model.facts import series_of
 from fdrflow.model.looks import Look, margin_for
 from fdrflow.model.names import name_key
 from fdrflow.model.notices import Kind
 from fdrflow.model.reasons import Code, Reason, because
-from fdrflow.model.records import WIN, Fact, Standing
+from fdrflow.model.records import Fact, Standing
 from fdrflow.model.sentences import change, lift, metric_name, movement
 from fdrflow.model.wording import counted, labelled
 
 _SHORTEST_SILENCE = timedelta(days=3)
 _MOST_ARMS_NAMED = 3
+_PASS_WITH_TIME = (Code.TOO_EARLY, Code.PAUSED, Code.MARGIN_NOT_SHOWN)
 
 
 class _Prospect(NamedTuple):
@@ -26,7 +29,10 @@ class _Prospect(NamedTuple):
 
     row: Fact
     z: float | None
-    is_harmed: bool
+    is_out: bool
+    """Whether it can never ship, since it came late or its arm did harm."""
+    can_ship: bool
+    """Whether more days are all that it needs."""
 
 
 def describe(
@@ -46,8 +52,9 @@ def describe(
     until = next((last for last in plan.checkpoints if last > day), plan.checkpoints[-1])
     _show(standing, best.row)
     standing.day, standing.evidence_at, standing.threshold = day, look.at, threshold
-    if threshold and best.z is not None and not best.is_harmed and not look.problems:
-        _forecast(standing, experiment, best, threshold / case.count, until, prior)
+    problem = _problem(experiment, case, name_key(best.row.variant), as_of)
+    if threshold and best.can_ship and not problem and not experiment.aims_at_no_harm:
+        _forecast(standing, experiment, case, best, threshold, until, prior)
 
     arm = f" in {labelled('arm', best.row.variant)}" if len(case.holds) > 1 else ""
     so_far = f"{metric_name(best.row)} {change(best.row)}{arm}"
@@ -55,22 +62,26 @@ def describe(
     if standing.chance_to_ship is not None:
         chance = f"about {_a_chance(standing.chance_to_ship)} chance"
     is_hopeless = _is_futile(prospects, look, plan)
-    may_extend = look.checkpoint and until > day and not is_hopeless and not best.is_harmed
-    problem = _problem(experiment, case, as_of)
+    may_extend = look.checkpoint and until > day and not (is_hopeless or best.is_out)
+    harms = _harms_to_stop(experiment, case, best)
+    elsewhere = _change_elsewhere(look)
 
-    if look.alarms and (problem or not may_extend):
-        _advise(standing, Kind.STOP_HARM, Code.HARM_ALARM, _stop_text(case, day))
-        _show(standing, case.alarms()[-1][0])
+    if harms and (problem or not may_extend):
+        check = f" Check its data too: {problem}." if problem else ""
+        _advise(standing, Kind.STOP_HARM, Code.HARM_ALARM, _stop_text(harms, look) + check)
+        _show(standing, harms[-1][0])
     elif problem:
         _advise(standing, Kind.CHECK_DATA, problem.code, f"Check its data: {problem}.")
     elif may_extend:
         standing.more_days = until - day
         text = f"Promising: {so_far}{_need(standing, experiment, case)}. "
-        text += f"Run it {counted(until - day, 'more day')}" + (
-            f"; it has {chance}." if chance else "."
-        )
-        harms = f" {_stop_text(case, day)}" if look.alarms else ""
-        _advise(standing, Kind.EXTEND, Code.PROMISING, text + harms)
+        text += f"Run it {counted(until - day, 'more day')}"
+        text += f"; it has {chance}." if chance else "."
+        text += f" {_stop_text(harms, look)}" if harms else ""
+        _advise(standing, Kind.EXTEND, Code.PROMISING, text)
+    elif elsewhere:
+        rest = " What is left of it is unlikely to pass." if is_hopeless else ""
+        _advise(standing, Kind.CHECK_DATA, elsewhere.code, f"Check its data: {elsewhere}.{rest}")
     elif is_hopeless and not look.untimely:
         goal = "be shown to do no harm" if experiment.aims_at_no_harm else "win"
         text = f"Stop it: {so_far} on day {day}, so it is unlikely to {goal}."
@@ -81,8 +92,8 @@ def describe(
     else:
         standing.reason = f"Running: {so_far} on day {day} of {until}"
         standing.reason += f"; it has {chance} to ship." if chance else "."
-        if case.waits:
-            standing.reason += f" It cannot ship yet, as {case.waits}."
+        if obstacle := case.waits or next(_lasting_holds(case, best.row), None):
+            standing.reason += f" It cannot ship yet, as {obstacle}."
 
 
 def _show(standing: Standing, row: Fact) -> None:
@@ -100,7 +111,8 @@ def _prospects(experiment: Experiment, case: Case) -> list[_Prospect]:
     def prospect(claim: Weighed) -> _Prospect:
         row = claim.row
         z = None if row.doubt else score(row, margin_for(row, experiment.design, experiment.rules))
-        return _Prospect(row, z, not harmed.isdisjoint(("", name_key(row.variant))))
+        is_out = is_late(claim) or not harmed.isdisjoint(("", name_key(row.variant)))
+        return _Prospect(row, z, is_out, not (is_out or any(_lasting_holds(case, row))))
 
     prospects = list(map(prospect, case.claims))
     if not experiment.aims_at_no_harm:
@@ -110,45 +122,50 @@ def _prospects(experiment: Experiment, case: Case) -> list[_Prospect]:
     return list({name_key(found.row.variant): found for found in in_order}.values())
 
 
-def _promise(prospect: _Prospect) -> tuple[bool, float]:
-    return not prospect.is_harmed, -math.inf if prospect.z is None else prospect.z
+def _lasting_holds(case: Case, row: Fact) -> Iterator[Reason]:
+    """Yield what holds a row's arm back, and will not pass with more days alone."""
+    return (why for why in case.holds[name_key(row.variant)] if why.code not in _PASS_WITH_TIME)
+
+
+def _promise(prospect: _Prospect) -> tuple[bool, bool, float]:
+    return not prospect.is_out, prospect.can_ship, -math.inf if prospect.z is None else prospect.z
 
 
 def _forecast(
     standing: Standing,
     experiment: Experiment,
+    case: Case,
     best: _Prospect,
     threshold: float,
     until: int,
     prior: day_shares.EffectPrior | None,
 ) -> None:
     """Give a standing its chance, and the effect that its next checkpoint will need."""
-    plan, day = experiment.design.plan, int(standing.day or 0)
-    assert plan is not None and best.z is not None
-    if not day:
+    plan, day, threshold = experiment.design.plan, int(standing.day or 0), threshold / case.count
+    if not (plan and day and best.z is not None):
         return
-    standing.chance_to_ship = day_shares.chance_to_ship(
-        best.z,
-        day,
-        plan.days,
-        plan.min_days,
-        plan.extend,
-        threshold,
-        prior if standing.aim == WIN else None,
+    chance = day_shares.chance_to_ship(
+        best.z, day, plan.days, plan.min_days, plan.extend, threshold, prior
     )
+    # The chance is of the claim alone, so it misleads once a margin is what keeps it back.
+    if not (_unclear_margin(case, best.row.variant) and (chance == 1 or day >= plan.days)):
+        standing.chance_to_ship = chance
     found = estimate(best.row, relative=best.row.relative_effect is not None)
-    if found and not experiment.aims_at_no_harm:
+    if found:
         error_then = found.error * math.sqrt(min(day / until, 1))
         needed = day_shares.z_needed(threshold, plan.share(until)) * error_then
         standing.needed_effect = needed if best.row.higher_is_better else -needed
 
 
+def _unclear_margin(case: Case, variant: str) -> Reason | None:
+    holds = case.holds[name_key(variant)]
+    return next((why for why in holds if why.code == Code.MARGIN_NOT_SHOWN), None)
+
+
 def _need(standing: Standing, experiment: Experiment, case: Case) -> str:
-    unclear = [
-        why for why in case.holds[name_key(standing.variant)] if why.code == "margin_not_shown"
-    ]
-    if unclear:
-        return f", but {unclear[0]}"
+    holds = case.holds[name_key(standing.variant)]
+    if holds:
+        return f", but {holds[0]}"
     if experiment.aims_at_no_harm:
         return ", which is not yet shown to be within its margin"
     if standing.needed_effect is None:
@@ -167,13 +184,12 @@ def _is_futile(prospects: list[_Prospect], look: Look, plan: Plan) -> bool:
     day = look.checkpoint or look.day or 0
     hopes = []
     for prospect in prospects:
+        if prospect.is_out:
+            continue
         if prospect.z is None:
             return False
-        if not prospect.is_harmed:
-            traffic = look.users, look.new_users
-            hopes.append(
-                day_shares.hope(prospect.z, day, plan.checkpoints[-1], *traffic, plan.extend)
-            )
+        traffic = look.users, look.new_users
+        hopes.append(day_shares.hope(prospect.z, day, plan.checkpoints[-1], *traffic, plan.extend))
     return day_shares.is_futile(hopes, day, plan.days, plan.min_days, plan.extend)
 
 
@@ -182,21 +198,42 @@ def _is_paused(experiment: Experiment) -> bool:
     return len(looks) > 1 and looks[-1].day == looks[-2].day
 
 
-def _stop_text(case: Case, day: int) -> str:
+def _harms_to_stop(
+    experiment: Experiment, case: Case, best: _Prospect
+) -> list[tuple[Fact, Reason]]:
+    """Return the alarms, but for those of arms that are off while another may still ship."""
+    look, before = case.look, experiment.looks[-2:][0]
+    earlier = {series_of(row): row.treatment_users for row in before.rows if before is not look}
+
+    def is_on(row: Fact) -> bool:
+        is_stalled = row.treatment_users and row.treatment_users == earlier.get(series_of(row))
+        return row in look.rows and (not is_stalled or _is_paused(experiment))
+
+    return [(row, reason) for row, reason in case.alarms() if best.is_out or is_on(row)]
+
+
+def _change_elsewhere(look: Look) -> Reason | None:
+    """Return a change to any arm, but for one that did harm, and so was meant to be stopped."""
+    harmed = {alarm.series[0] for alarm in look.alarms}
+    return next((change.reason for change in look.changes if change.arm not in harmed), None)
+
+
+def _stop_text(harms: Sequence[tuple[Fact, Reason]], look: Look) -> str:
     """Name each harmed arm, the latest to ring first."""
-    arms = {name_key(row.variant): (row, reason) for row, reason in reversed(case.alarms())}
+    arms = {name_key(row.variant): (row, reason) for row, reason in reversed(harms)}
     sentences = []
     for row, reason in list(arms.values())[:_MOST_ARMS_NAMED]:
-        is_still_worse = (score(row) or 0) < 0 and row in case.look.rows
-        harm = f"{metric_name(row)} is {movement(row)} on day {day}" if is_still_worse else reason
-        sentences.append(f"Stop {labelled('arm', row.variant) or 'it'} now: {harm}.")
+        is_still_worse = (score(row) or 0) < 0 and row in look.rows
+        harm = f"{metric_name(row)} is {movement(row)} on day {look.day}"
+        name = labelled("arm", row.variant) or "it"
+        sentences.append(f"Stop {name} now: {harm if is_still_worse else reason}.")
     if len(arms) > _MOST_ARMS_NAMED:
         sentences.append(f"{because(Code.MORE_ARMS, len(arms) - _MOST_ARMS_NAMED)}.")
     return " ".join(sentences)
 
 
-def _problem(experiment: Experiment, case: Case, as_of: datetime) -> Reason | None:
-    """Return the first thing about its data that a person should look into."""
+def _problem(experiment: Experiment, case: Case, arm: str, as_of: datetime) -> Reason | None:
+    """Return the first thing that a person should look into, given the arm that leads."""
     look = case.look
     doubted = (w.row.doubt for w in (*case.claims, *case.guardrails) if w.comparison.doubted)
     missing = (
@@ -209,7 +246,10 @@ def _problem(experiment: Experiment, case: Case, as_of: datetime) -> Reason | No
         because(Code.QUARANTINED, (row.problem or "").rstrip("."))
         for row in experiment.current.unusable
     )
-    found = (*look.problems, *doubted, *missing, *conflicts)
+    changed = (
+        change.reason for change in look.changes if change.bias and change.arm in (arm, None)
+    )
+    found = (*changed, *look.problems, *doubted, *missing, *conflicts)
     if problem := next(filter(None, found), None):
         return problem
     gap = (look.at - experiment.looks[0].at) / max(len(experiment.looks) - 1, 1)

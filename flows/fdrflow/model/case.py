@@ -1,17 +1,19 @@
 """An experiment at one look, as one hypothesis: its p-value, its clear arms and its verdict."""
 
-from collections import defaultdict
+import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from fdrcore.experiments import Comparison
 from fdrcore.experiments import Experiment as Hypothesis
-from fdrflow.model.comparisons import Weighed, tails, weigh_claim, weigh_guardrail
+from fdrflow.model.changes import OF_THE_SETTING
+from fdrflow.model.comparisons import Weighed, allowing_for, tails, weigh_claim, weigh_guardrail
 from fdrflow.model.design import Design
 from fdrflow.model.facts import Series, series_of
+from fdrflow.model.guardrails import missing_from
 from fdrflow.model.looks import Look
-from fdrflow.model.metrics import as_key, is_better, is_pattern
+from fdrflow.model.metrics import as_key, is_better
 from fdrflow.model.names import name_key
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import NO_HARM, Fact, Fault, Verdict
@@ -87,6 +89,9 @@ class Case:
             self._weigh_guardrail(row, is_own=False)
         if self._metrics.guardrails or look.guarded:
             self._look_for_missing_guardrails(reported)
+        self._as_given: Case | None = None
+        if look.changes:
+            self._allow_for_changes(reported, hold)
         self._gather_holds(hold)
 
         self._whole = self._as_hypothesis()
@@ -98,7 +103,21 @@ class Case:
             self.p_value = min(self.count * _given_p(self._smallest_p()) / look.share, 1.0)
 
     def ruling(self, threshold: float) -> Ruling:
-        """Return the verdict at a threshold."""
+        """Return the verdict at a threshold. One that a change may have made is a review."""
+        ruling = self._ruling(threshold)
+        if self._as_given is None or ruling.verdict in (Verdict.SHIP, Verdict.ROLL_BACK):
+            return ruling
+        given = self._as_given.ruling(threshold)
+        if ruling.verdict == Verdict.INCONCLUSIVE != given.verdict:
+            ruling = Ruling(Verdict.REVIEW, given.row, ())
+        arm = name_key(ruling.row.variant)
+        own = [change for change in self.look.changes if not arm or change.arm in (arm, None)]
+        if any(change.arm is None for change in own):
+            ruling = ruling._replace(verdict=Verdict.REVIEW)
+        reasons = [change.reason for change in own if change.bias]
+        return ruling._replace(cautions=tuple(dict.fromkeys([*reasons, *ruling.cautions])))
+
+    def _ruling(self, threshold: float) -> Ruling:
         if self.is_bare and self.p_value <= threshold:
             return Ruling(Verdict.REVIEW, self._smallest_p().row, (because(Code.NO_SIGN),))
         verdict, comparison, _ = self._whole.ruling(threshold)
@@ -115,6 +134,14 @@ class Case:
         if verdict == "roll_back" or comparison.kind != "claim":
             return Ruling(verdict, driver.row, (driver.fault,))
         return Ruling(verdict, driver.row, self._cautions(driver))
+
+    @property
+    def is_spoilt(self) -> bool:
+        """Whether every claim is late or biased by a change, so that more days will not help."""
+        return all(
+            is_late(claim) or self.look.change_for(name_key(claim.row.variant))
+            for claim in self.claims
+        )
 
     def alarms(self) -> list[tuple[Fact, Reason]]:
         """Return each harm that has rung its alarm, oldest first, with its row as it now stands."""
@@ -159,8 +186,12 @@ class Case:
             elif row.role == "primary" and name_key(row.metric) in setting.primary:
                 arm = name_key(row.variant)
                 self.holds.setdefault(arm, [])
+                if self.look.guarded and series_of(row) in self.look.guarded:
+                    guardrails.append(replace(row, role="guardrail"))  # It keeps its margin.
                 if setting.design.aim == NO_HARM:
                     self.claims.append(self._weigh_margin(row, arm))
+                    if declared is not None and all(arm != known for known, _ in declared):
+                        self.holds[arm].append(_late(row))
                 elif declared is None or series_of(row) in declared:
                     self.claims.append(weigh_claim(row, arm, self._alpha, share))
                 else:
@@ -221,41 +252,46 @@ class Case:
 
     def _look_for_missing_guardrails(self, reported: Collection[str]) -> None:
         """A look ships only on guardrails of its own date."""
-        metrics, lacking = self._metrics, defaultdict(list)
-        usual = {section for metric in reported for section in metrics.sections_of(metric)}
+        others = (*self._secondary, *(claim.row for claim in self.claims))
+        awaited: dict[str, list[str]] = {}
         for arm in sorted({name_key(claim.row.variant) for claim in self.claims}):
             rows = [*self._guarding.get(arm, ()), *self._guarding.get(None, ())]
             # A metric that came in another role has come.
-            others = (*self._secondary, *(claim.row for claim in self.claims))
             rows += [row for row in others if name_key(row.variant) in (arm, "")]
-            come = {section for row in rows for section in metrics.sections_of(row.metric)}
-            for name, is_required in metrics.guardrails.items():
-                if name in come:
-                    continue
-                if is_required:
-                    lacking[name].append(arm)
-                elif is_required is None and name in usual and not is_pattern(name):
-                    self.holds[arm].append(because(Code.GUARDRAIL_MISSING, name))
-                elif suspects := self._possible_new_names():
-                    self.holds[arm].append(because(Code.GUARDRAIL_RENAMED, name, suspects[0]))
-                elif not is_pattern(name):
-                    self._unchecked.setdefault(arm, []).append(name)
-            keys = {series_of(row)[1] for row in rows}
-            for its_arm, metric in sorted(self.look.guarded):
-                is_wanted = metrics.setting(metric, "required") is not False
-                if its_arm in (arm, "") and metric not in keys and is_wanted:
-                    name = next(iter(metrics.sections_of(metric)), metric.strip())
-                    self.holds[arm].append(because(Code.GUARDRAIL_MISSING, name))
-        for name, arms in sorted(lacking.items())[:1]:
+            earlier = [metric for its_arm, metric in self.look.guarded if its_arm in (arm, "")]
+            missing = missing_from(rows, self._metrics, reported, earlier, self._new_name())
+            self.holds[arm] += missing.holds
+            if missing.unchecked:
+                self._unchecked[arm] = missing.unchecked
+            for name in missing.awaited:
+                awaited.setdefault(name, []).append(arm)
+        for name, arms in sorted(awaited.items())[:1]:
             some = f" for {examples(arms)}" if len(arms) < len(self.holds) else ""
             self.waits = self.waits or because(Code.GUARDRAIL_AWAITED, name, some)
 
-    def _possible_new_names(self) -> list[str]:
-        """Return the metrics that may be a guardrail under a new name, but for a lone primary."""
+    def _new_name(self) -> str | None:
+        """Return a metric that may be a guardrail under a new name, but for a lone primary."""
         is_lone = len(self._setting.unstated) == 1 and not self._secondary
         if is_lone and not self._metrics.names_a_primary:
-            return []
-        return [quoted(name) for name in self._setting.unstated if name]
+            return None
+        return next((quoted(name) for name in self._setting.unstated if name), None)
+
+    def _allow_for_changes(self, reported: Collection[str], hold: Reason | None) -> None:
+        look = self.look
+
+        def allowed(weighed: Weighed) -> Weighed:
+            if change := look.change_for(name_key(weighed.row.variant)):
+                return allowing_for(weighed, change.bias, change.reason, self._alpha, look.share)
+            return weighed
+
+        self._as_given = Case(replace(look, changes=()), self._setting, reported, hold)
+        self.claims = list(map(allowed, self.claims))
+        self.guardrails = list(map(allowed, self.guardrails))
+        for arm, reason, bias in look.changes:
+            if bias == math.inf:
+                self._hold(arm, [reason])
+            if reason.code in OF_THE_SETTING:
+                self.waits = reason
 
     def _gather_holds(self, hold: Reason | None) -> None:
         look = self.look
@@ -315,9 +351,8 @@ class Case:
     def _cautions(self, driver: Weighed) -> tuple[Reason, ...]:
         row = driver.row
         reasons = self.holds.get(name_key(row.variant), [])
-        if isinstance(driver.comparison.arm, _Late):
-            name = hypothesis_name(None, labelled("arm", row.variant), row.metric)
-            reasons = [because(Code.LATE_CLAIM, name), *reasons]
+        if is_late(driver):
+            reasons = [_late(row), *reasons]
         elif driver.comparison.kind == "margin" and self.p_value > self._alpha:
             reasons = reasons or [driver.fault]
         return tuple(dict.fromkeys(reasons))
@@ -340,6 +375,14 @@ class _Late(NamedTuple):
     """Stands for the arm of a claim that was not declared by the first look."""
 
     arm: str
+
+
+def is_late(claim: Weighed) -> bool:
+    return isinstance(claim.comparison.arm, _Late)
+
+
+def _late(row: Fact) -> Reason:
+    return because(Code.LATE_CLAIM, hypothesis_name(None, labelled("arm", row.variant), row.metric))
 
 
 def _given_p(weighed: Weighed) -> float:

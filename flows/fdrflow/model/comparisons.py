@@ -1,6 +1,7 @@
 """One row as evidence: its one-sided p-values, its z-score and its precision."""
 
 import math
+from dataclasses import replace
 from decimal import Decimal
 from statistics import NormalDist
 from typing import NamedTuple
@@ -79,6 +80,27 @@ def weigh_guardrail(
         worst = max(found.worst(alpha * share), margin.size)
         fault = because(Code.MARGIN_NOT_SHOWN, name, margin.spelled(worst), limit)
     return Weighed(row, tested, fault)
+
+
+def allowing_for(weighed: Weighed, bias: float, why: Reason, alpha: float, share: float) -> Weighed:
+    """Return a test that holds if its effect is off by this share of the control's mean."""
+    row, raw = weighed.row, weighed.comparison
+    slack, share = in_errors(row, bias), 1.0 if row.is_sequential else share
+    better = min(upper_tail(z_of(raw.better * share) - slack) / share, 1.0)
+    tested = replace(raw, better=max(better, raw.better), worse=upper_tail(z_of(raw.worse) - slack))
+    may_be_harmed = raw.kind != "margin" and (score(row) or 0) - slack <= -z_of(alpha / 2)
+    if may_be_harmed and tested.clears(alpha):
+        tested = replace(tested, doubted=True)
+    is_own_fault = tested.worse <= alpha / 2 or raw.doubted
+    return Weighed(row, tested, weighed.given_fault if is_own_fault else why)
+
+
+def in_errors(row: Fact, share_of_mean: float) -> float:
+    """Express a share of the control's mean in standard errors; infinite if that is not known."""
+    if not share_of_mean:
+        return 0.0
+    found = estimate(row, relative=True)
+    return share_of_mean / found.error if found else math.inf
 
 
 def is_too_tight(row: Fact, margin: Margin) -> bool:

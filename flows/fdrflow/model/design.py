@@ -118,7 +118,10 @@ def _plan(statements: Sequence[Fact], rules: Rules, is_watched: bool) -> Plan | 
     zone = rules.settings.zone
     if end is None or end <= start:
         end = days_after(start, days or rules.planned_days, zone)
-    return Plan(start, end, rules.extend and rules.settings.takes_deposits, rules.min_days, zone)
+    # A sequential interval is a boundary's, which has spent all that it has by the planned end.
+    has_boundary = any(fact.is_sequential and fact.test for fact in statements)
+    extend = rules.extend and rules.settings.takes_deposits and not has_boundary
+    return Plan(start, end, extend, rules.min_days, zone)
 
 
 def _first_claims(rows: Sequence[Fact], metrics: Metrics) -> list[Series] | None:

@@ -1,13 +1,16 @@
 """An experiment, as a pure function of its facts, its family's rules and what was decided."""
 
-from bisect import bisect_left
+from bisect import bisect_left, insort
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from operator import attrgetter
 
+from fdrcore.two_sample import sample_ratio_p_value
 from fdrflow.model.case import Case, Setting
+from fdrflow.model.changes import is_planned_ramp
+from fdrflow.model.daily import retested
 from fdrflow.model.design import DAY, design_of, primary_metrics
 from fdrflow.model.facts import Current, current_facts, date_of, runs_of, series_of
 from fdrflow.model.looks import Look, looks_of, only_look
@@ -72,6 +75,14 @@ class Experiment:
         self.registration = min(registrations, key=lambda fact: not fact.planned_end, default=None)
         self.registered_at = self._registered_at() if rules.settings.register else None
         self.design = design_of(rows, self.registration, entry, rules, is_watched=self.is_watched)
+        if self.design.aim == NO_HARM and self._promote_guardrails():
+            self.design = design_of(
+                current.rows, self.registration, entry, rules, is_watched=self.is_watched
+            )
+        if decision:
+            self.design.aim = decision.aim  # A miss cannot fall back on having done no harm.
+        if self.is_watched and current.unusable:
+            self._release_planned_ramps()
         self._derive_looks()
 
     @property
@@ -191,6 +202,31 @@ class Experiment:
         self.is_watched, self.design.plan = False, None
         self._derive_looks()
 
+    def _promote_guardrails(self) -> bool:
+        """Let the guardrails with margins decide a migration that has no primary metric."""
+        current, metrics = self.current, self.rules.metrics
+        roles = {row.role for row in (*current.rows, *current.unusable) if row.metric}
+        if metrics.names_a_primary or "primary" in roles:
+            return False
+        current.rows = [
+            replace(row, role="primary", said=row.said._replace(row_role="primary"))
+            if row.role == "guardrail" and metrics.margin_of(row)
+            else row
+            for row in current.rows
+        ]
+        return True
+
+    def _release_planned_ramps(self) -> None:
+        """Take a ramp's last look out of quarantine, to be held to all of its planned splits."""
+        current = self.current
+        for row in [row for row in current.unusable if is_planned_ramp(row, current.rows)]:
+            users = row.control_users or 0, row.treatment_users or 0
+            doubt = because(Code.SAMPLE_RATIO, sample_ratio_p_value(users, row.planned_split or 0))
+            released = retested(replace(row, problem=None, fault=None, doubt=row.doubt or doubt))
+            if released.p_value is not None:
+                current.unusable.remove(row)
+                insort(current.rows, released, key=date_of)
+
     def _derive_looks(self) -> None:
         rows, unusable, design = self.current.rows, self.current.unusable, self.design
         measured = [row for row in rows if row.p_value is not None or row.is_daily]
@@ -205,7 +241,7 @@ class Experiment:
         self._cases.clear()
         self.looks: list[Look] = []
         if self.is_watched:
-            self.looks = looks_of(rows, primary, design, self.rules)
+            self.looks = looks_of(rows, primary, design, self.rules, self.current.facts)
         elif any(row.role == "primary" and name_key(row.metric) in primary for row in measured):
             self.looks = [only_look(measured, design.plan)]
 

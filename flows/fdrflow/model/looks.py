@@ -8,11 +8,14 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
+from itertools import groupby
+from operator import attrgetter
 from statistics import median_low
 from typing import NamedTuple
 
 from fdrcore import day_shares, watching
-from fdrflow.model.comparisons import score
+from fdrflow.model.changes import OF_THE_SETTING, Change, Follower, changes_in_result
+from fdrflow.model.comparisons import implied_error, in_errors, score
 from fdrflow.model.daily import running_totals
 from fdrflow.model.design import Design, Plan
 from fdrflow.model.facts import Series, date_of, series_of
@@ -60,6 +63,13 @@ class Look:
     """All that have rung so far."""
     guarded: frozenset[Series] = frozenset()
     """The guardrails that earlier looks had."""
+    changes: tuple[Change, ...] = ()
+    """How the looks so far are not one comparison. Those that void every arm are `problems` too."""
+
+    def change_for(self, arm: str) -> Change | None:
+        """Return the change that may bias an arm the most. An empty key stands for all."""
+        own = (change for change in self.changes if not arm or change.arm in (arm, None))
+        return max((change for change in own if change.bias), key=attrgetter("bias"), default=None)
 
 
 def only_look(rows: list[Fact], plan: Plan | None) -> Look:
@@ -69,6 +79,7 @@ def only_look(rows: list[Fact], plan: Plan | None) -> Look:
     else:
         primary = [row for row in rows if row.role == "primary"]
         look = Look(max(map(date_of, primary or rows)), rows)
+    look.changes = changes_in_result(rows)
     if plan:
         look.day = plan.day(look.at)
         _give_share(look, plan, passed=[day for day in plan.checkpoints if day < look.day])
@@ -76,24 +87,61 @@ def only_look(rows: list[Fact], plan: Plan | None) -> Look:
 
 
 def looks_of(
-    rows: Sequence[Fact], primary: Collection[str], design: Design, rules: Rules
+    rows: Sequence[Fact],
+    primary: Collection[str],
+    design: Design,
+    rules: Rules,
+    facts: Sequence[Fact] = (),
 ) -> list[Look]:
-    """Return the looks of a watched experiment, from its rows in order of date."""
+    """Return the looks of a watched experiment, from its rows in order of date.
+
+    `facts` are all that were ever read of it, in that order, which shows the backfilled looks.
+    """
     plan = design.plan
     assert plan is not None
-    looks = list(_by_date(running_totals(rows, rules.metrics), primary, plan, rules))
+    rows = _as_first_declared(running_totals(rows, rules.metrics), primary, rules)
+    looks = list(_by_date(rows, primary, plan, rules))
     _count_days(looks, plan)
-    passed: list[int] = []
-    for before, look in zip([None, *looks], looks, strict=False):
-        _give_share(look, plan, passed)
-        if before and look.day == before.day and plan.day(look.at) and not look.checkpoint:
-            look.share, look.untimely = 1.0, because(Code.PAUSED, look.day or 0)
+    _give_shares(looks, plan, _backfilled(facts, plan))
+    follower = Follower(plan, design.claims)
+    for look in looks:
+        look.changes = follower.changes_by([row for row in look.rows if _is_claim(row, primary)])
+        look.rows = list(map(follower.cleared, look.rows))
+        look.problems += (change.reason for change in look.changes if change.arm is None)
     _follow_series(looks, primary, design, rules)
     # A guardrail that is named, but has no figures, is missing too.
     blank = [r for r in rows if r.role == "guardrail" and r.p_value is None and not r.is_daily]
     for look in looks if blank else ():
         look.guarded |= {series_of(row) for row in blank if date_of(row) <= look.at}
     return looks
+
+
+def _as_first_declared(rows: Sequence[Fact], primary: Collection[str], rules: Rules) -> list[Fact]:
+    """Keep a row from slipping its test, by a wider margin or a lesser role than it first had."""
+    first: dict[Series, Fact] = {}
+    kept = []
+    for row in rows:
+        if earlier := first.get(series_of(row)):
+            if row.role == "secondary":
+                row = replace(row, role="guardrail")
+            if row.margin != earlier.margin and rules.metrics.margin_of(earlier):
+                row = replace(row, margin=earlier.margin)
+        elif row.role == "guardrail" or _is_claim(row, primary):
+            first[series_of(row)] = row
+        kept.append(row)
+    return kept
+
+
+def _backfilled(facts: Sequence[Fact], plan: Plan) -> set[int]:
+    """Return the days of the calendar whose look first came in a later run than a later day's."""
+    seen, backfilled, latest = set[int](), set[int](), 0
+    dated = (f for f in facts if f.p_value is not None and f.role == "primary" and not f.problem)
+    for _, of_run in groupby(dated, key=attrgetter("run_id")):
+        days = {plan.day(fact.completed_at) for fact in of_run if fact.completed_at} - seen
+        backfilled |= {day for day in days if day < latest}
+        seen |= days
+        latest = max(seen, default=0)
+    return backfilled
 
 
 def _by_date(
@@ -154,6 +202,34 @@ def _count_days(looks: Sequence[Look], plan: Plan) -> None:
         look.day = day
 
 
+def _give_shares(looks: Sequence[Look], plan: Plan, backfilled: Collection[int]) -> None:
+    """Give each share to one look at most."""
+    # One that is first seen past a checkpoint has only the shares that are left.
+    passed = [day for day in plan.checkpoints if looks and day < (looks[0].day or 0)]
+    was_sequential = False
+    for before, look in zip([None, *looks], looks, strict=False):
+        day = look.day or 0
+        if plan.day(look.at) in backfilled and not look.is_final:
+            # The later look that came first has had any large share that was due.
+            _give_share(look, plan, passed=list(plan.checkpoints))
+        else:
+            _give_share(look, plan, passed)
+        if before and day == before.day and plan.day(look.at) and not look.checkpoint:
+            look.share, look.untimely = 1.0, because(Code.PAUSED, day)
+        claims = [row for row in look.rows if row.role == "primary"]
+        was_sequential = was_sequential or any(row.is_sequential for row in claims)
+        is_extended = day > plan.days and look.checkpoint != plan.days
+        if was_sequential and is_extended and not all(map(_is_still_sequential, claims)):
+            look.share, look.checkpoint, look.untimely = 1.0, None, past_plan(plan)
+
+
+def _is_still_sequential(row: Fact) -> bool:
+    """A sequential p-value may spend the whole threshold, so no plain one can follow it."""
+    implied = implied_error(row)
+    is_plain = implied and row.std_error and not row.test and implied < 1.02 * row.std_error
+    return row.is_sequential and not is_plain
+
+
 def _give_share(look: Look, plan: Plan, passed: list[int]) -> None:
     """Give a look its day's share. `passed` has the checkpoints that are used, and grows."""
     assert look.day is not None
@@ -198,7 +274,9 @@ def _follow_series(
     for look in looks:
         tested = [row for row in look.rows if row.role == "guardrail" or _is_claim(row, primary)]
         ringing = math.log(len(tested) / rules.settings.alpha)
-        day = plan.day(look.at)
+        day, unsure_harms = plan.day(look.at), []
+        if any(problem.code in OF_THE_SETTING for problem in look.problems):
+            alarms.clear()  # They rang on misread counts.
         for row in tested:
             series, z = series_of(row), score(row)
             if z is not None:
@@ -207,16 +285,18 @@ def _follow_series(
                 last[series] = row, z, day
             if margin := margin_for(row, design, rules):
                 z = score(row, margin)
+            if z is not None and look.changes and (bias := look.change_for(series[0])):
+                z += in_errors(row, bias.bias)
             if z is None or z >= 0 or row.doubt or series in alarms:
                 continue
             if watching.harm_evidence(z, day / plan.days) >= ringing:
-                if series not in jumps:
-                    alarms[series] = Alarm(series, row, day)
+                if series in jumps:
+                    unsure_harms.append(because(Code.JUMPED_TO_HARM, _named(row), change(row)))
                 else:
-                    jumps[series] = because(Code.JUMPED_TO_HARM, _named(row), change(row))
+                    alarms[series] = Alarm(series, row, day)
         look.has_jumped, look.alarms, look.guarded = bool(jumps), tuple(alarms.values()), guarded
         if not look.checkpoint:
-            look.problems += sorted(jumps.values(), key=lambda why: why.code != Code.JUMPED_TO_HARM)
+            look.problems += unsure_harms or jumps.values()
         guarded |= {series_of(row) for row in tested if row.role == "guardrail"}
 
 

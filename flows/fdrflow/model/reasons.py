@@ -88,6 +88,16 @@ class Code(StrEnum):
     GAIN_GONE = "gain_gone"
     PAUSED = "paused"
     PROMISING = "promising"
+    # How its looks are no longer one comparison.
+    ODD_SPLIT = "odd_split"
+    SPLIT_MOVED = "split_moved"
+    ARM_STOPPED = "arm_stopped"
+    CLAIM_ADDED = "claim_added"
+    CLAIM_DROPPED = "claim_dropped"
+    START_MOVED = "start_moved"
+    COUNTS_FELL = "counts_fell"
+    NOT_CUMULATIVE = "not_cumulative"
+    ALREADY_CUMULATIVE = "already_cumulative"
     # What a ship says of the rest of its experiment.
     OTHER_ARM = "other_arm"
     OTHER_ARM_HELD = "other_arm_held"
@@ -116,7 +126,7 @@ class Code(StrEnum):
 
 _CLAUSES = {
     Code.RUNNING: "it has no result yet",
-    Code.UNDECIDED: "its result has come, and it will be decided with the others of its day or week",
+    Code.UNDECIDED: "its result has come, and it will be decided with the rest of its day or week",
     Code.QUARANTINED: "its result is in quarantine: {}",
     Code.NO_PRIMARY: "only its guardrails or secondary metrics have come",
     Code.PRIMARY_UNSTATED: (
@@ -285,6 +295,38 @@ _CLAUSES = {
     Code.ARM_HARMED: "Turn {} off: {}",
     Code.SECONDARY_WORSE: "Note that {} is {}",
     Code.ENDED_EARLY: "it ended early, so it will be decided at its planned end, {}",
+    Code.ODD_SPLIT: (
+        "{:,.0f} users in control against {:,.0f} fit no usual split, so one arm may have lost "
+        "some. Look for a fault in assignment or logging, or if the split was meant, give the "
+        "treatment's share as `planned_split`"
+    ),
+    Code.SPLIT_MOVED: (
+        "the share of {} went from {:.3g}% to {:.3g}% after day {:g}, which biases running totals. "
+        "Count afresh from then, with a new `started_at`, or export each day's new users with "
+        "`cumulative = false`"
+    ),
+    Code.ARM_STOPPED: (
+        "{} got no new users after day {:g} while the control did, so they cannot be compared. "
+        "Leave its later rows out"
+    ),
+    Code.CLAIM_ADDED: "{} was added on day {:g}, so it cannot ship. Test it in a new experiment",
+    Code.CLAIM_DROPPED: "{} has not been a claim since day {:g}, and is still paid for",
+    Code.START_MOVED: (
+        "its start moved from {} to {} on day {:g}, though its counts did not begin again. Give "
+        "all its looks one start, or test it under a new id"
+    ),
+    Code.COUNTS_FELL: (
+        "its users fell from {:,.0f} on day {:g} to {:,.0f}. If it began again, give it its new "
+        "`started_at`; if each row has one day's users, set `cumulative = false`"
+    ),
+    Code.NOT_CUMULATIVE: (
+        "its counts keep falling, so they are no running totals. If each row has one day's users, "
+        "set `cumulative = false`"
+    ),
+    Code.ALREADY_CUMULATIVE: (
+        "its rows grow and agree from day to day as running totals do, so adding them up would "
+        "count users many times. Remove `cumulative = false`"
+    ),
     Code.AS_RECORDED: "{}",
 }
 

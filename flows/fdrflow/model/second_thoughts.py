@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from fdrflow.model.case import Case
+from fdrflow.model.changes import OF_THE_SETTING
 from fdrflow.model.comparisons import Weighed
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import figures_of
@@ -102,7 +103,13 @@ def _against_early_ship(experiment: Experiment, decision: Decision, look: Look) 
     """It is not tested again, so a later look counts only for a loss, a harm or a spike."""
     arm = name_key(decision.variant)
     case = experiment.case(without_timing(look))
-    if (claim := _claim_of(decision, case)) and not experiment.aims_at_no_harm:
+    claim, moved = _claim_of(decision, case), look.change_for(arm)
+    if moved:
+        # Rolling a winner out moves its split, and says nothing against it.
+        own = [found.reason for found in look.changes if found.arm in (arm, None)]
+        if all(why.code != Code.SPLIT_MOVED for why in own):
+            yield from (why for why in own if why.code in (Code.ODD_SPLIT, *OF_THE_SETTING))
+    elif claim and not experiment.aims_at_no_harm:
         is_weak = decision.claims * claim.comparison.better > decision.threshold
         if (is_weak and look.has_jumped) or is_better(claim.row) is False:
             yield because(Code.GAIN_GONE, look.day or 0, change(claim.row))

@@ -4,6 +4,7 @@ from datetime import datetime
 
 from fdrcore.day_shares import EffectPrior
 from fdrflow.model import advice
+from fdrflow.model.changes import OF_THE_SETTING
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.names import derive_id
 from fdrflow.model.notices import Kind
@@ -112,6 +113,10 @@ def _undecided(
     standing.evidence_at = experiment.looks[-1].at if experiment.looks else max(dates, default=None)
     standing.threshold, standing.reason_code = threshold, reason.code.value
     has_ended = experiment.looks or any(row.kind == FactKind.RESULT for row in rows)
+    if reason.code in OF_THE_SETTING:
+        standing.verdict, standing.advice = Stage.WAITING.value, Kind.CHECK_DATA.value
+        standing.reason = f"Check its data: {reason}."
+        return
     if reason.code == Code.REPEATS:
         standing.verdict, standing.is_pending = Verdict.REVIEW.value, False
     elif has_ended or experiment.is_withdrawn:

@@ -9,7 +9,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from fdrcore.splits import fits_usual_split
 from fdrflow.model import fields
 from fdrflow.model.precision import Pair
 from fdrflow.model.reasons import Code, Reason, because
@@ -77,7 +76,6 @@ class Crosscheck:
         """Doubt an effect that the row's other figures belie. With none, take the arms'."""
         if arms:
             self._against_arms(row, arms)
-            self._check_split(row, arms)
             row.suspect(self._against_spread(row, arms))
         base = baseline.row if baseline else None
         if base and row.effect and self.has_own_level(base, row):
@@ -309,20 +307,6 @@ class Crosscheck:
             ends = " to ".join(str(values.cell(row, end)) for end in fields.INTERVAL)
             return because(Code.EFFECT_AGAINST_INTERVAL, row.effect, quoted(ends))
         return None
-
-    def _check_split(self, row: Row, arms: Arms) -> None:
-        users = arms.known_users() if row.planned_split is None and not row.running else None
-        if not users or min(users) == 0 or (users[0] - users[1]) ** 2 < 9 * sum(users):
-            return  # Within three standard errors of an even split, as nearly all are.
-        if not fits_usual_split(users) and row.role in ("primary", "guardrail"):
-            self._values.concerns.note(
-                "unplanned_split",
-                "the arms of {examples} fit no usual split, such as 50:50 or 90:10. If users were "
-                "lost from one arm, the result is biased: look for a fault in assignment or "
-                "logging. If the split was meant, give the treatment's share as `planned_split`",
-                row.experiment_id or row.raw.position,
-                row.family,
-            )
 
     def _tally_ratios(self, rows: Sequence[Row]) -> None:
         values, layout = self._values, self._layout

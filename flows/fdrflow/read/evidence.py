@@ -214,7 +214,8 @@ class Evidence:
         p = values.read(row, "sequential_p_value" if sequential else "p_value", self.p_column.parse)
         if p is not None:
             row.p_value, row.p_is_bound, row.p_step = p
-            row.is_sequential = sequential or bool(preset and preset.is_sequential)
+            is_adjusted = sequential and not platform_exports.ran_to_its_target(row, values)
+            row.is_sequential = is_adjusted or bool(preset and preset.is_sequential)
             lacks_one = not sequential and values.glance(row, "is_sequential", parse_flag)
             if lacks_one and not platform_exports.ran_to_its_target(row, values):
                 row.suspect(because(Code.NOT_SEQUENTIAL))

@@ -141,13 +141,11 @@ def test_a_given_p_value_takes_its_effect_from_the_arms_and_needs_no_baseline():
     assert (alone.p_value, alone.effect, alone.unreadable) == (0.02, None, {})
 
 
-def test_the_split_is_checked_across_rows():
+def test_a_planned_split_takes_its_users_from_both_rows():
     text = table("control,50000,2500", "b,45000,2520")
-    assert "'a'" in warnings(text)["unplanned_split"]
     planned = read(text, constants={"planned_split": 0.5})
     arm = planned.rows[1]
     assert (arm.control_users, arm.treatment_users, planned.warnings) == (50000, 45000, [])
-    assert warnings(table("control,90100,2500", "b,9950,280")) == {}
 
 
 def test_an_arms_own_interval_is_not_taken_for_that_of_a_difference():

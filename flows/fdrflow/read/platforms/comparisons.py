@@ -41,8 +41,6 @@ class Comparisons:
         # One experiment is one part, so its rows are still in memory.
         for row, (line, _) in zip(read.rows, records, strict=True):
             self._amend(row, line)
-        if any(line.planned_split for line in self.found.lines):
-            read.warnings = [note for note in read.warnings if note.kind != "unplanned_split"]
         for experiment_id in self.remote.abandoned:
             record = self._identity(experiment_id) | _cells(_NO_FIGURES)
             notice = reader.read_table(_table([record | {"ds": reader.now}]), label)
