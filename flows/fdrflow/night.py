@@ -32,6 +32,7 @@ from fdrflow.model.notices import notice
 from fdrflow.model.summary import Findings, Summary
 from fdrflow.model.wording import counted, moment, storable
 from fdrflow.read.units import Pull
+from fdrflow.reports.publishing import owes_report, publish_report
 from fdrstore.ledger import families, notices, runs, standings, turns
 from fdrstore.ledger.database import Connection
 
@@ -44,6 +45,7 @@ _DOING = {
     "record": "Recording the rows",
     "watch": "Checking families and sources",
     "publish": "Publishing to the warehouse",
+    "publish_report": "Writing the report",
 }
 
 
@@ -239,6 +241,8 @@ def run_night(
             night.once(emit, send_events)
         if night.between(owes_notes):
             night.once(write_back)
+        if night.between(owes_report):
+            night.once(publish_report, list(night.summary.failures))
         if night.listener.keep_digest:
             night.between(whole_digest, night.listener.keep_digest)
         night.for_each_recipient(notify)

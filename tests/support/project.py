@@ -165,7 +165,6 @@ class Project:
         names, pieces = data["tables"][table]
         for piece in pieces:
             found = dict(zip(names, json.loads(zlib.decompress(b64decode(piece))), strict=True))
-            found["state"] = [data["states"][number] for number in found["state"]]
             yield from zip(*map(found.get, columns), strict=True)
 
     def report_states(self):

@@ -24,8 +24,8 @@ _COLUMNS = (
     *("experiment_id", "family", "team", "completed_at", "started_at", "as_of", "aim"),
     *("metric", "role", "guardrail_margin", "variant", "users", "mean", "sd"),
 )
-_DAYS, _USERS, _DAILY_USERS = 90, 20_000, 3_000
-_SHARE_REAL = 0.18
+_DAYS, _SHARE_REAL = 90, 0.12
+_USERS, _DAILY_USERS, _USERS_IN_HISTORY = 20_000, 3_000, 200_000
 _LEVELS = {("conversion", "primary"): (0.2, 0.4), ("load_ms", "guardrail"): (800, -400)}
 """Each metric's mean, and its deviation with the sign of an improvement."""
 
@@ -49,9 +49,9 @@ _WATCHED = {
     "sticky-header": _Watched(_ONBOARDING, "-1.5 -2.6 -3.4 -4.2 -4.9"),
     "search-hints": _Watched(_ONBOARDING, "0.4 0.8 0.7 6.5 1.1"),
     "green-button": _Watched(_ONBOARDING, "0.1 -0.3 -0.2 -0.6 -0.5 -0.9 -1.1 -1.0 -1.3 -1.2"),
-    "new-wallet": _Watched(_CHECKOUT, "0.6 0.9 1.4 1.5 1.9 2.1"),
+    "new-wallet": _Watched(_CHECKOUT, "0.6 0.4 0.9 1.2 1.1 1.4"),
     "guest-checkout": _Watched(_CHECKOUT, "2.0 2.9 3.4 4.1 4.4 4.9 5.3"),
-    "free-shipping": _Watched(_CHECKOUT, "0.9 0.7 1.2 1.0 1.5 1.4 1.8 1.6 1.7 2.0 1.9 2.2 2.1 2.3"),
+    "free-shipping": _Watched(_CHECKOUT, "0.9 0.7 1.2 1.0 1.5 1.4 1.8 1.6 1.7 2.0 1.9 2.1 1.8 1.8"),
     "saved-carts": _Watched(
         _CHECKOUT,
         "0.3 0.9 0.8 1.3 1.1 1.6 1.5 1.9 1.7 2.0 2.2 2.1 2.3 2.2 "
@@ -91,15 +91,15 @@ def _history(today: date) -> Iterator[_Row]:
                 ]
                 for arm in chance.choice(("b", "b", "b", "ab"))
             }
-            day = today - timedelta(days=days_ago)
-            yield from _rows(f"{chance.choice(_IDEAS)}-{number}", names | _ended(day), arms)
+            columns = names | _ended(today - timedelta(days=days_ago))
+            yield from _rows(f"{chance.choice(_IDEAS)}-{number}", columns, arms, _USERS_IN_HISTORY)
 
 
 def _stories(yesterday: date) -> Iterator[_Row]:
     for name, arms in _ENDED_YESTERDAY.items():
         yield from _rows(name, _CHECKOUT | _ended(yesterday), arms)
     holdout = _CHECKOUT | _ended(yesterday) | {"role": "holdout"}
-    yield from _rows("checkout-holdout", holdout, {"all-launches": (7.0,)}, users=3_000)
+    yield from _rows("checkout-holdout", holdout, {"all-launches": (6.5,)}, users=3_000)
     for name, (columns, scores) in _WATCHED.items():
         start = yesterday - timedelta(days=len(scores.split()))
         for day, z in enumerate(map(float, scores.split()), 1):

@@ -289,7 +289,7 @@ def report(
 ) -> None:
     """Write one HTML page on every family. It needs no network."""
     from fdrflow.config.loading import load_config
-    from fdrflow.reports.page import write_report
+    from fdrflow.reports.publishing import write_report
 
     with progress() as step:
         step("Writing the report")

@@ -10,7 +10,7 @@ from fdrflow.model.metrics import doubt_on
 from fdrflow.model.names import name_key
 from fdrflow.model.records import Fact, Margin, Standing
 
-_Z_OF_95_PERCENT = 1.96
+Z_OF_95_PERCENT = 1.96
 _ROLES = ("primary", "guardrail", "secondary", "holdout")
 
 
@@ -69,12 +69,19 @@ def _line(row: Fact, experiment: Experiment, share: float) -> Line:
     )
     found = comparisons.estimate(row, relative=is_relative)
     if found and effect is not None:
-        reach = _Z_OF_95_PERCENT * found.error
+        reach = Z_OF_95_PERCENT * found.error
         line = line._replace(low=effect - reach, high=effect + reach)
     if margin and margin.is_relative == is_relative:
         to_worse = -1 if row.higher_is_better else 1
         level = alpha if row.is_sequential else alpha * share
-        worst = to_worse * found.worst(level) if found else None
+        worst = None
+        if found:
+            # The margin's own test may be finer than this estimate, and says on which side it is.
+            on_its_side = min if line.remark == "cleared" else max
+            loss = found.worst(level)
+            worst = to_worse * (
+                loss if line.remark == "in doubt" else on_its_side(loss, margin.size)
+            )
         line = line._replace(margin=to_worse * margin.size, worst=worst)
     return line
 

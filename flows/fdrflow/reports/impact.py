@@ -50,13 +50,17 @@ class Impact:
     """The launches that aimed at no harm."""
 
     @property
+    def figures(self) -> tuple[float | None, float | None, float | None]:
+        """The best sum that there is, with the ends of its interval."""
+        if self.relative_sum is not None:
+            return self.relative_sum, self.relative_low, self.relative_high
+        total = self.effect_sum if self.adjusted_sum is None else self.adjusted_sum
+        return total, self.adjusted_low, self.adjusted_high
+
+    @property
     def lift(self) -> str:
-        """The best figure that there is, for people."""
-        is_relative = self.relative_sum is not None
-        figures = self.relative_sum, self.relative_low, self.relative_high
-        if not is_relative:
-            total = self.effect_sum if self.adjusted_sum is None else self.adjusted_sum
-            figures = total, self.adjusted_low, self.adjusted_high
+        """Its `figures`, for people."""
+        is_relative, figures = self.relative_sum is not None, self.figures
         spelled = [lift(size, is_relative=is_relative) for size in figures if size is not None]
         if not (spelled and self.shipped):
             return ""
@@ -214,5 +218,9 @@ def _latest_holdout(holdouts: Sequence[Fact], group: _Group) -> str | None:
     for row in reversed(holdouts):
         is_its_team = group.team is None or stored_name(row.team) == stored_name(group.team)
         if is_its_team and name_key(row.metric) == name_key(group.metric):
-            return f"{hypothesis_name(row.experiment_id, row.variant, None)}: {change(row)}"
+            return holdout_text(row)
     return None
+
+
+def holdout_text(row: Fact) -> str:
+    return f"{hypothesis_name(row.experiment_id, row.variant, None)}: {change(row)}"

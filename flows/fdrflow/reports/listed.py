@@ -1,158 +1,205 @@
-"""Every experiment as the report lists it, with what it opens to."""
+"""Every experiment as the report lists it, with all that its panel shows."""
 
-import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from datetime import UTC, datetime
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cache
+from typing import NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
-from fdrcore.watching import z_needed
 from fdrflow.config.keys import Config
-from fdrflow.deciding.standings import Assessor
-from fdrflow.model.actions import action_text, launches
-from fdrflow.model.comparisons import score
-from fdrflow.model.looks import Plan
-from fdrflow.model.names import stored_name
+from fdrflow.config.settings import rules_for, settings_in_force
+from fdrflow.model import sentences
+from fdrflow.model.actions import LAUNCHED, action_text
+from fdrflow.model.experiment import Experiment, experiments_in
+from fdrflow.model.names import name_key, stored_name
+from fdrflow.model.notices import Kind
 from fdrflow.model.reasons import Code
-from fdrflow.model.records import Experiment, Look, Retraction, Standing
-from fdrflow.model.sentences import retraction_text
-from fdrflow.model.settings import Settings
-from fdrflow.model.standing import Assessment
+from fdrflow.model.records import Action, Retraction, Standing, Verdict
+from fdrflow.model.rules import Rules
 from fdrflow.model.wording import hypothesis_name
-from fdrflow.reports.arms import lines_of
-from fdrstore.bulk import ROWS_HELD, pieces
-from fdrstore.ledger import evidence, watches
+from fdrflow.reports.drawn import Drawn, Path, drawn_lines, path_of
+from fdrstore.bulk import pieces
+from fdrstore.ledger import facts, families, retractions, standings
 from fdrstore.ledger.database import Connection
 
-STATES = (
-    *("stop_harm", "check_data", "stop_futile", "roll_back", "reconsider", "review", "ship"),
-    *("running", "waiting", "quarantined", "retracted", "near_miss", "inconclusive"),
-)
-"""The most urgent first."""
-DAY = 86_400
-_MOST_POINTS, _MOST_PATHS, _MOST_LINES = 40, 6, 200
+_Record = TypeVar("_Record", Action, Retraction)
+_DOSSIERS_HELD = 2_000
+_MOST_LINES, _MOST_NOTES = 200, 10
+_STATES_OF_CODES: dict[str, str] = {Code.NEAR_MISS: "near_miss", Code.QUARANTINED: "quarantined"}
 
-Clock = Callable[[datetime], int]
+Names = tuple[str, str]
+"""A family and an experiment's id."""
 
 
-def clock_of(config: Config) -> Clock:
-    """Return seconds that a browser, reading them as UTC, shows as the project's own time."""
-    zone = ZoneInfo(config.timezone or "UTC")
-    return lambda time: int(time.astimezone(zone).replace(tzinfo=UTC).timestamp())
+@dataclass
+class Places:
+    """Gives each row of the page what its filters choose by: a family, a team and a date."""
 
+    zone: ZoneInfo
+    families: dict[str, int] = field(default_factory=dict)
+    teams: list[str] = field(default_factory=list)
+    """The first spelling of each."""
+    dates: set[str] = field(default_factory=set)
+    _team_numbers: dict[str, int] = field(default_factory=dict)
 
-def brief(number: float | None, digits: int = 3) -> float | None:
-    """Drop the digits that the page has no use for, since they do not compress."""
-    rounded = math.nan if number is None else float(f"{number:.{digits}g}")
-    return rounded if math.isfinite(rounded) else None
+    def family(self, name: str) -> int:
+        return self.families.setdefault(name, len(self.families))
+
+    def team(self, name: str) -> int:
+        number = self._team_numbers.setdefault(stored_name(name), len(self.teams))
+        if number == len(self.teams):
+            self.teams.append(name)
+        return number
+
+    def of(self, family: str, team: str, at: datetime | None) -> tuple[int, int, str | None]:
+        date = at.astimezone(self.zone).date().isoformat() if at else None
+        if date:
+            self.dates.add(date)
+        return self.family(family), self.team(team), date
 
 
 class ExperimentRow(NamedTuple):
-    """Families, teams and states are referred to by their numbers."""
-
     family: int
     team: int
+    date: str | None
     name: str
-    date: int | None
-    state: int
+    state: str
     reason: str
-    open: int = 0
-    launched: int = 0
-    effect: float | None = None
-    relative: float | None = None
-    lines: Sequence[Sequence[object]] = ()
-    """Each has the fields of a `Line`."""
-    actions: Sequence[str] = ()
-    paths: Sequence[object] = ()
-    """Each is a name, days and z-scores. The last, if it has no name, is what a ship needs."""
+    is_unbacked: bool
+    """Whether it was launched on a ship that has since been taken back."""
+    notes: Sequence[str]
+    verdict: str | None = None
+    is_open: bool = False
+    is_launched: bool = False
+    action: str | None = None
+    days_saved: int = 0
+    lines: Sequence[Drawn] = ()
+    driver: int = 0
+    """The place among the lines of the one that its verdict rests on."""
+    primary: int | None = None
+    """That of the same arm's primary metric."""
+    path: Path | None = None
 
 
-class Listed:
-    """All but `rows` is complete once that has been read to its end."""
+def experiment_rows(
+    connection: Connection, config: Config, places: Places, launched: set[Names]
+) -> Iterator[ExperimentRow]:
+    """Yield a row for each standing, and for each verdict that was taken back and left none."""
+    taken_back = _by_names(retractions.conclusive(connection))
+    for standing, experiment, actions in _derived(connection, config):
+        names = standing.family, standing.experiment_id
+        undone = taken_back.pop(names, [])
+        lines = drawn_lines(experiment, standing)[:_MOST_LINES] if experiment else []
+        driver, primary = _leading_lines(lines, standing)
+        notes = _notes(experiment) if experiment else ()
+        yield ExperimentRow(
+            *places.of(standing.family, standing.team, standing.evidence_at or standing.started_at),
+            standing.experiment_id,
+            _state(standing),
+            standing.reason,
+            standing.verdict != Verdict.SHIP and _is_unbacked(actions, undone),
+            [*notes, *map(sentences.retraction_text, undone), *map(action_text, actions)],
+            standing.verdict,
+            standing.is_open,
+            names in launched,
+            None if standing.is_open else standing.action,
+            _days_saved(standing, places.zone),
+            lines,
+            driver,
+            primary,
+            path_of(experiment, standing, lines[driver]) if experiment and lines else None,
+        )
+    keys = {undone[0].experiment_key for undone in taken_back.values()}
+    done = _by_names(standings.actions_on(connection, keys))
+    for names, undone in taken_back.items():
+        latest = undone[0]
+        yield ExperimentRow(
+            *places.of(latest.family, latest.team, latest.completed_at),
+            latest.experiment_id,
+            "retracted",
+            sentences.retraction_text(latest),
+            _is_unbacked(done[names], undone),
+            list(map(action_text, done[names])),
+        )
 
-    def __init__(self, connection: Connection, config: Config, families: Sequence[str]) -> None:
-        self.families = {name: number for number, name in enumerate(families)}
-        self.teams: list[str] = []
-        self.doubted: set[str] = set()
-        self.launched: list[Assessment] = []
-        self._team_numbers: dict[str, int] = {}
-        self._connection, self._clock = connection, clock_of(config)
-        self._assessor, self._metrics = Assessor(connection, config), config.metric_rules()
 
-    def rows(self) -> Iterator[ExperimentRow]:
-        for keys in pieces(evidence.all_keys(self._connection), ROWS_HELD // 10):
-            experiments, earlier = (
-                evidence.experiments_of(self._connection, keys),
-                defaultdict(list),
-            )
-            watched = [key for key, one in experiments.items() if one.watches]
-            for look in watches.earlier_looks(self._connection, watched, None):
-                earlier[look.experiment_key].append(look)
-            for key, experiment in experiments.items():
-                yield from self._of_experiment(experiment, earlier[key] + experiment.looks)
+def _derived(
+    connection: Connection, config: Config
+) -> Iterator[tuple[Standing, Experiment | None, list[Action]]]:
+    epochs = families.current_epochs(connection)
 
-    def _of_experiment(self, experiment: Experiment, looks: list[Look]) -> Iterator[ExperimentRow]:
-        in_order = sorted(experiment.retractions, key=lambda one: one.retracted_at)
-        undone = {(one.family, one.experiment_id): one for one in in_order}
-        for found in self._assessor.assess(experiment):
-            standing = found.standing
-            self.doubted |= {one.decision_id for one, _ in found.doubted if one.is_conclusive}
-            if found.actions or any(one.verdict == "ship" for one in found.decisions):
-                self.launched.append(found)
-            earlier = undone.pop((standing.family, standing.experiment_id), None)
-            settings = self._assessor.settings_at(standing.family, found.lead and found.lead.epoch)
-            yield self._named(
-                standing, standing.evidence_at, _state(standing), standing.reason
-            )._replace(
-                open=int(standing.is_open),
-                launched=int(bool(list(launches(found)))),
-                effect=brief(standing.effect),
-                relative=brief(standing.relative_effect),
-                lines=[
-                    [brief(cell) if isinstance(cell, float) else cell for cell in line]
-                    for line in lines_of(found, settings)[:_MOST_LINES]
-                ],
-                actions=[
-                    *map(retraction_text, filter(None, [earlier])),
-                    *map(action_text, found.actions),
-                ],
-                paths=list(self._paths(standing, looks, settings)) if settings else (),
-            )
-        for one in undone.values():
-            yield self._named(one, one.completed_at, "retracted", retraction_text(one))
+    @cache
+    def rules(family: str) -> Rules:
+        return rules_for(config, family, settings_in_force(config, family, epochs.get(family)))
 
-    def _named(
-        self, one: Standing | Retraction, at: datetime | None, state: str, reason: str
-    ) -> ExperimentRow:
-        team = self._team_numbers.setdefault(stored_name(one.team), len(self.teams))
-        self.teams += [one.team] * (team == len(self.teams))
-        family = self.families.setdefault(one.family, len(self.families))
-        date = self._clock(at) // DAY if at else None
-        return ExperimentRow(family, team, one.experiment_id, date, STATES.index(state), reason)
+    for keys in pieces(standings.all_keys(connection), _DOSSIERS_HELD):
+        dossiers = facts.dossiers(connection, keys)
+        actions = _by_names(standings.actions_on(connection, keys))
+        for standing in standings.of_keys(connection, keys):
+            family, name = standing.family, standing.experiment_id
+            dossier = dossiers.get(standing.experiment_key)
+            found = experiments_in(dossier, family, rules(family)) if dossier else []
+            experiment = next((run for run in found if run.experiment_id == name), None)
+            yield standing, experiment, actions.get((family, name), [])
 
-    def _paths(self, standing: Standing, looks: list[Look], settings: Settings) -> Iterator[object]:
-        if not (looks and standing.started_at):
-            return
-        plan, series = Plan(standing.started_at, standing.planned_end), defaultdict(list)
-        for look in map(self._metrics.applied, sorted(looks, key=lambda one: one.completed_at)):
-            names = look.family, look.experiment_id, look.role
-            z = score(look, settings)
-            if names == (standing.family, standing.experiment_id, "primary") and z is not None:
-                series[look.variant, look.metric].append(
-                    (brief(plan.day(look.completed_at)), brief(z))
-                )
-        for arm, points in sorted(series.items())[:_MOST_PATHS]:
-            thinned = points[:: -math.ceil(len(points) / _MOST_POINTS)][::-1]
-            yield hypothesis_name(None, *arm), *zip(*thinned, strict=True)
-        if series and plan.end and (standing.threshold or 0) > 0:
-            limit, days = (standing.threshold or 0) / len(series), plan.day(plan.end)
-            shares = [step / 14 for step in range(1, 15)]
-            yield "", [brief(t * days) for t in shares], [brief(z_needed(limit, t)) for t in shares]
+
+def _by_names(records: Iterable[_Record]) -> dict[Names, list[_Record]]:
+    found = defaultdict(list)
+    for record in records:
+        found[record.family, record.experiment_id].append(record)
+    return found
 
 
 def _state(standing: Standing) -> str:
-    by_code: dict[str, str] = {Code.NEAR_MISS: "near_miss", Code.QUARANTINED: "quarantined"}
     if standing.reconsider:
         return "reconsider"
-    return standing.advice or by_code.get(standing.reason_code, standing.verdict)
+    return standing.advice or _STATES_OF_CODES.get(standing.reason_code, standing.verdict)
+
+
+def _leading_lines(lines: Sequence[Drawn], standing: Standing) -> tuple[int, int | None]:
+    """The lines begin with the standing's own arm, and with each arm's primary metrics."""
+    metric = name_key(standing.metric)
+    driver = next((n for n, line in enumerate(lines) if name_key(line.metric) == metric), 0)
+    primaries = [n for n, line in enumerate(lines) if line.role == "primary"]
+    return driver, driver if driver in primaries else next(iter(primaries), None)
+
+
+def _is_unbacked(actions: Sequence[Action], undone: Sequence[Retraction]) -> bool:
+    if not actions or actions[-1].action != LAUNCHED:
+        return False
+    ships = (retraction for retraction in undone if retraction.verdict == Verdict.SHIP)
+    return any(ship.retracted_at > actions[-1].action_at for ship in ships)
+
+
+def _days_saved(standing: Standing, zone: ZoneInfo) -> int:
+    """Count the planned days that were left when it was told to ship, roll back or stop."""
+    is_called = standing.verdict in (Verdict.SHIP, Verdict.ROLL_BACK) and not standing.reconsider
+    is_stopped = standing.advice in (Kind.STOP_HARM, Kind.STOP_FUTILE)
+    end, at = standing.planned_end, standing.evidence_at
+    if not (end and at and (is_called or is_stopped)):
+        return 0
+    return max((end.astimezone(zone).date() - at.astimezone(zone).date()).days, 0)
+
+
+def _notes(experiment: Experiment) -> Iterator[str]:
+    """Say what its sentence does not: its registration, its rows to fix and its corrections."""
+    current, entry, decision = experiment.current, experiment.entry, experiment.decision
+    if entry and entry.registered_at and not decision:
+        yield f"It is registered, and {sentences.threshold_told(entry)}."
+    then = "It will be weighed once it is corrected."
+    if decision:
+        then = (
+            "A corrected row is not tested again, but if it speaks against the verdict, the "
+            "experiment is marked to reconsider."
+        )
+    for row in current.unusable[:_MOST_NOTES]:
+        name = hypothesis_name(None, row.variant, row.metric) if row.variant else "A row"
+        yield f"{name} is in quarantine: {(row.problem or '').rstrip('.')}. {then}"
+    for before, row in current.corrections[:_MOST_NOTES]:
+        name = hypothesis_name(None, row.variant, sentences.metric_name(row))
+        was = f"was corrected from {sentences.change(before)} to" if before else "came in at"
+        yield f"After the decision, {name} {was} {sentences.change(row)}."
+    for _, row in current.reruns[:_MOST_NOTES]:
+        yield f"A rerun under the same id gave {sentences.change(row)}, and was not tested."

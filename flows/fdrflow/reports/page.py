@@ -4,213 +4,111 @@ import base64
 import json
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from importlib import resources
 from itertools import islice
-from pathlib import Path
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import jinja2
 
-from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import overdue_after, settings_in_force
-from fdrflow.deciding.budget import guarantee_text
-from fdrflow.model import sentences
-from fdrflow.model.errors import FamilyError, UsageError
-from fdrflow.model.names import Direction
-from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS, Kind
-from fdrflow.model.records import Epoch, Named
-from fdrflow.model.registration import awaiting_text, registered_text, unreported
-from fdrflow.model.settings import Settings
-from fdrflow.model.wording import counted, examples, moment, row_name
-from fdrflow.reports.impact import Scope, epochs_by_family, impact_of
-from fdrflow.reports.listed import DAY, STATES, Clock, ExperimentRow, Listed, brief, clock_of
-from fdrflow.reports.status import FamilyStatus, Status, status_of
-from fdrflow.reports.threshold import where_it_stands
-from fdrstore.bulk import Record
-from fdrstore.ledger import families, history, intake, registrations, retractions
+from fdrflow.deciding.history import FamilyHistory, Launch, histories
+from fdrflow.model.comparisons import estimate
+from fdrflow.model.names import name_key
+from fdrflow.model.notices import OF_STANDINGS
+from fdrflow.model.records import Fact
+from fdrflow.model.wording import counted, examples, row_name
+from fdrflow.reports.arms import Z_OF_95_PERCENT
+from fdrflow.reports.drawn import Drawn, brief
+from fdrflow.reports.impact import Impact, Scope, holdout_text, impact_of
+from fdrflow.reports.listed import ExperimentRow, Places, experiment_rows
+from fdrstore.ledger import measurements, notices, runs, standings, units
 from fdrstore.ledger.database import Connection
 
-_ROWS_PER_PIECE = 20_000
-_ON_STANDINGS = (*SECOND_THOUGHTS, *ADVICE, Kind.REMINDER)
-
-_SCRIPTS = ("data", "plot", "tables", "experiments", "charts", "page")
-
-
-class Packed(NamedTuple):
-    columns: tuple[str, ...]
-    pieces: list[str]
-    """Each has some rows as a JSON list of columns, deflated and in base 64."""
+_ROWS_PER_PIECE = 10_000
+_MOST_FAILURES, _MOST_QUARTERS = 5, 8
+_SCRIPTS = ("content", "pictures", "panel", "page")
+_DAY = timedelta(days=1)
 
 
-def pack(columns: tuple[str, ...], rows: Iterable[tuple[object, ...]]) -> Packed:
-    return Packed(columns, list(_pieces(iter(rows))))
-
-
-def _pieces(rows: Iterator[tuple[object, ...]]) -> Iterator[str]:
-    while some := list(islice(rows, _ROWS_PER_PIECE)):
-        text = json.dumps(list(zip(*some, strict=True)), separators=(",", ":"))
-        yield base64.b64encode(zlib.compress(text.encode())).decode()
-
-
-class DecisionRow(NamedTuple):
-    """A mark on its family's charts. Families and states are referred to by their numbers."""
-
-    family: int
+class Period(NamedTuple):
     name: str
-    time: int
-    date: int
-    p: float | None
-    threshold: float | None
-    harm: int
-    """1 if it drew on the budget for harms."""
-    state: int
-    discovery: int
-    uncorrected: int
+    first: date
+    last: date
 
 
-class BatchRow(NamedTuple):
+class LaunchRow(NamedTuple):
+    """A launch that aimed at no harm has no lifts, as it has no part in any sum."""
+
     family: int
-    epoch: int
-    time: int
-    budget: float | None
-    harm_budget: float | None
+    team: int
+    date: str | None
+    metric_key: str
+    is_advised: bool
+    effect: float | None = None
+    relative: float | None = None
+    adjusted_effect: float | None = None
+    adjusted_relative: float | None = None
 
 
-class Note(NamedTuple):
-    card: str
-    """The id of its list in the page."""
-    family: str
+class ImpactRow(NamedTuple):
+    """An interval is no sum of its parts, so each period and team has a row. None is all."""
+
+    family: int
+    team: int | None
+    period: int | None
+    metric: str
+    metric_key: str
+    launches: int
+    note: str | None
+    is_relative: bool
+    step: str
+    """The field of `LaunchRow` that adds up to `effect`."""
+    effect: float | None
+    low: float | None
+    high: float | None
+    holdout: dict[str, object] | None
+
+
+class NoteRow(NamedTuple):
+    family: int
+    team: int
+    date: str | None
     name: str
     text: str
 
 
-def _marks(
-    connection: Connection, epoch: Epoch, number: int, clock: Clock, doubted: set[str]
-) -> Iterator[DecisionRow]:
-    for one in history.decisions_in_order(connection, [epoch.family], epoch.epoch):
-        state = "near_miss" if sentences.is_near_miss(one) else one.verdict
-        yield DecisionRow(
-            family=number,
-            name=row_name(one),
-            time=clock(max(one.completed_at, one.window_start)),
-            date=clock(one.completed_at) // DAY,
-            p=brief(one.p_value, 3),
-            threshold=brief(one.threshold, 3),
-            harm=int(one.direction == Direction.WORSE),
-            state=STATES.index("reconsider" if one.decision_id in doubted else state),
-            discovery=int(one.discovery),
-            uncorrected=int(one.is_significant),
-        )
-
-
-def _budgets(connection: Connection, epoch: Epoch, number: int, clock: Clock) -> Iterator[BatchRow]:
-    for one in history.batches_in_order(connection, [epoch.family], epoch.epoch):
-        left = brief(one.budget, 3), brief(one.harm_budget, 3)
-        yield BatchRow(number, one.epoch, clock(one.window_start), *left)
-
-
-def _family(status: FamilyStatus, epochs: Sequence[Epoch]) -> Record:
-    last = epochs[-1] if epochs else None
-    return asdict(status) | {
-        "last_alpha": last and Settings(**last.settings or {}).alpha,
-        "outlook": _outlook(last) if last and last.epoch == status.epoch else [],
-        "guarantee": status.alpha
-        and guarantee_text(status.procedure, status.alpha, status.directions, status.unit),
+def gather(
+    config: Config, connection: Connection, failures: Sequence[str] | None
+) -> dict[str, Any]:
+    """Return all that the page shows. `failures` stand in for those of the last run."""
+    places = Places(ZoneInfo(config.timezone or "UTC"))
+    now = datetime.now(UTC).astimezone(places.zone)
+    found = [history for history in histories(connection, config) if history.launches]
+    launches = [launch for history in found for launch in history.launches]
+    launches.sort(key=lambda launch: launch.completed_at)
+    launched = {(launch.standing.family, launch.standing.experiment_id) for launch in launches}
+    tables = {
+        "experiments": _pack(ExperimentRow, experiment_rows(connection, config, places, launched)),
+        "launches": _pack(LaunchRow, (_launch_row(launch, places) for launch in launches)),
     }
-
-
-def _outlook(epoch: Epoch) -> list[str]:
-    try:
-        return list(where_it_stands(epoch, Settings(**epoch.settings or {})))
-    except FamilyError as error:
-        return [f"The threshold is not known: {error}."]
-
-
-def notes(config: Config, connection: Connection, status: Status, now: datetime) -> Iterator[Note]:
-    for warning in (one for one in status.warnings if one.kind not in _ON_STANDINGS):
-        yield Note("warnings", warning.family, f"{warning.seen_at:%Y-%m-%d}", warning.text)
-    for entry in history.quarantined(connection):
-        yield _about(entry, "quarantine", f"{entry.source} {entry.position}: {entry.reason}")
-    for revision in history.all_revisions(connection):
-        yield _about(revision, "revisions", sentences.revision_text(revision))
-    for retraction in retractions.conclusive(connection):
-        yield _about(retraction, "retractions", sentences.retraction_text(retraction))
-    epochs = families.current_epochs(connection)
-    for family in (one.family for one in status.families if one.registered):
-        undecided = registrations.undecided(connection, [family])
-        settings = settings_in_force(config, family, epochs.get(family))
-        waiting = families.waiting_rows(connection, [family])
-        missing = unreported(undecided, waiting, settings) if settings else undecided
-        without_result = {one.registration_id for one in missing}
-        for one in undecided:
-            then = "Its result has come, and waits for a run."
-            if one.registration_id in without_result:
-                then = awaiting_text(one, overdue_after(config, family), now)
-            yield _about(one, "registrations", f"{registered_text(one)} {then}")
-
-
-def _about(row: Named, card: str, text: str) -> Note:
-    return Note(card, row.family, row_name(row), text)
-
-
-def _why_empty(config: Config, connection: Connection, status: Status) -> str:
-    if status.last_run is None:
-        return "No run has happened yet. Start one with `fdrflow run`, and write this report again."
-    if status.last_run.failures:
-        return "The last run failed, as said above. Mend that, and run it again."
-    if status.quarantined:
-        return "No row could be used. See the rows to fix below."
-    places = examples([source.name for source in config.sources]) or "its sources"
-    if not intake.read_units(connection):
-        return f"The last run found nothing: no file matches {places}. Try `fdrflow check`."
-    return f"The last run found no result in {places}. `fdrflow check` shows how they are read."
-
-
-def gather(config: Config, connection: Connection) -> dict[str, Any]:
-    now, status, clock = datetime.now(UTC), status_of(config, connection), clock_of(config)
-    listed = Listed(connection, config, [one.family for one in status.families])
-    experiments = pack(ExperimentRow._fields, listed.rows())
-    stored = epochs_by_family(connection)
-    epochs = [[e for e in stored.get(one.family, ()) if e.settings] for one in status.families]
-    numbered = [(epoch, number) for number, theirs in enumerate(epochs) for epoch in theirs]
-    marks = (row for pair in numbered for row in _marks(connection, *pair, clock, listed.doubted))
-    budgets = (row for pair in numbered for row in _budgets(connection, *pair, clock))
-    worth = impact_of(connection, config, listed.launched, Scope())
+    dates = sorted(places.dates)
+    periods = _periods(now.date(), dates)
+    tables["impacts"] = _pack(ImpactRow, _impact_rows(connection, config, found, periods, places))
+    tables["fixes"] = _pack(NoteRow, _fixes(connection, places))
+    tables["warnings"] = _pack(NoteRow, _warnings(connection, places))
     return {
-        "made_at": now,
-        "timezone": config.timezone or "UTC",
-        "last_run": status.last_run and asdict(status.last_run),
-        "undelivered": [owed.destination for owed in status.undelivered],
-        "quarantined": status.quarantined,
-        "why_empty": None if experiments.pieces else _why_empty(config, connection, status),
-        "why_not": sentences.WHY_NOT_A_WIN,
-        "states": STATES,
-        "family_names": list(listed.families),
-        "families": list(map(_family, status.families, epochs)),
-        "teams": listed.teams,
-        "impacts": [
-            asdict(one) | {"lift": one.lift} for one in worth if one.shipped or one.holdout
-        ],
-        "tables": {
-            "experiments": experiments,
-            "decisions": pack(DecisionRow._fields, marks),
-            "batches": pack(BatchRow._fields, budgets),
-            "notes": pack(Note._fields, notes(config, connection, status, now)),
-        },
+        "made_at": f"As of {now.day} {now:%b %Y, %H:%M %Z}",
+        "timezone": places.zone.key,
+        "alerts": list(_alerts(config, connection, failures)),
+        "families": list(places.families),
+        "teams": places.teams,
+        "dates": dates[:1] + dates[-1:],
+        "periods": [period._asdict() for period in periods],
+        "line_fields": Drawn._fields,
+        "tables": tables,
     }
-
-
-def write_report(config: Config, out: Path) -> None:
-    with open_ledger(config).read() as connection:
-        page = render(gather(config, connection))
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        out.write_text(page, "utf-8")
-    except OSError as error:
-        raise UsageError(f"{out} cannot be written: {error.strerror}") from None
 
 
 def render(content: dict[str, Any]) -> str:
@@ -218,12 +116,133 @@ def render(content: dict[str, Any]) -> str:
         return (resources.files("fdrflow.reports") / name).read_text("utf-8")
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters.update(counted=counted, moment=moment)
-    # With no "<" left in it, no name can close the script element that holds the data.
-    data = json.dumps(content, separators=(",", ":"), default=datetime.isoformat)
+    data = json.dumps(content, separators=(",", ":"), default=date.isoformat)
     return environment.from_string(asset("report.html")).render(
         content,
+        # With no "<" left in it, no name can close the script element that holds the data.
         data=data.replace("<", r"\u003c"),
         style=asset("report.css"),
         scripts=[asset(f"{name}.js") for name in _SCRIPTS],
     )
+
+
+def _pack(kind: Any, rows: Iterable[tuple[object, ...]]) -> tuple[Sequence[str], list[str]]:
+    """Return a table's fields and pieces. A piece is JSON columns, deflated and in base 64."""
+    rest, pieces = iter(rows), []
+    while some := list(islice(rest, _ROWS_PER_PIECE)):
+        text = json.dumps(list(zip(*some, strict=True)), separators=(",", ":"))
+        pieces.append(base64.b64encode(zlib.compress(text.encode())).decode())
+    return kind._fields, pieces
+
+
+def _periods(today: date, dates: Sequence[str]) -> list[Period]:
+    """Return the recent days, and the latest quarters that have any of these dates."""
+    periods = [Period(f"Last {days} days", today - days * _DAY, today) for days in (30, 90)]
+    quarters = {(day.year, (day.month + 2) // 3) for day in map(date.fromisoformat, dates)}
+    for year, quarter in sorted(quarters, reverse=True)[:_MOST_QUARTERS]:
+        following = date(year + quarter // 4, 3 * quarter % 12 + 1, 1)
+        periods.append(
+            Period(f"Q{quarter} {year}", date(year, 3 * quarter - 2, 1), following - _DAY)
+        )
+    return periods
+
+
+def _launch_row(launch: Launch, places: Places) -> LaunchRow:
+    result, history = launch.result, launch.history
+    place = places.of(launch.standing.family, launch.team, launch.completed_at)
+    lifts: list[float | None] = []
+    if history:
+        lifts += result.effect, result.relative_effect
+        lifts += (history.adjusted(launch.place, relative=relative) for relative in (False, True))
+    is_advised = not launch.is_against_advice
+    return LaunchRow(*place, name_key(result.metric), is_advised, *map(brief, lifts))
+
+
+def _impact_rows(
+    connection: Connection,
+    config: Config,
+    found: Sequence[FamilyHistory],
+    periods: Sequence[Period],
+    places: Places,
+) -> Iterator[ImpactRow]:
+    holdouts = {
+        (name_key(row.metric), holdout_text(row)): row for row in measurements.holdouts(connection)
+    }
+    scopes: dict[int | None, Scope] = {None: Scope()}
+    for number, period in enumerate(periods):
+        scopes[number] = Scope(since=period.first, until=period.last + _DAY)
+    for place, scope in scopes.items():
+        for by in (None, "team"):
+            impacts = impact_of(connection, config, scope._replace(by=by), found)
+            for impact in sorted(impacts, key=lambda impact: -impact.shipped):
+                if impact.shipped:
+                    holdout = holdouts.get((name_key(impact.metric), impact.holdout or ""))
+                    team = places.team(impact.team or "") if by else None
+                    yield _impact_row(impact, holdout, places.family(impact.family), team, place)
+
+
+def _impact_row(
+    impact: Impact, holdout: Fact | None, family: int, team: int | None, period: int | None
+) -> ImpactRow:
+    is_relative = impact.relative_sum is not None
+    total, low, high = impact.figures
+    step = "relative" if is_relative else "effect"
+    return ImpactRow(
+        family,
+        team,
+        period,
+        impact.metric,
+        name_key(impact.metric),
+        impact.shipped,
+        impact.note,
+        is_relative,
+        step if low is None else f"adjusted_{step}",
+        brief(total),
+        brief(low),
+        brief(high),
+        _holdout(holdout, is_relative=is_relative) if holdout else None,
+    )
+
+
+def _holdout(row: Fact, *, is_relative: bool) -> dict[str, object] | None:
+    effect = row.relative_effect if is_relative else row.effect
+    if effect is None:
+        return None
+    found = estimate(row, relative=is_relative)
+    reach = Z_OF_95_PERCENT * found.error if found else None
+    low, high = (effect - reach, effect + reach) if reach else (None, None)
+    return {"name": row.experiment_id, "effect": effect, "low": low, "high": high}
+
+
+def _fixes(connection: Connection, places: Places) -> Iterator[NoteRow]:
+    for entry in standings.quarantined(connection):
+        text = f"{entry.source} {entry.position}: {entry.reason}"
+        yield NoteRow(*places.of(entry.family, entry.team, entry.seen_at), row_name(entry), text)
+
+
+def _warnings(connection: Connection, places: Places) -> Iterator[NoteRow]:
+    for warning in notices.warnings(connection):
+        if warning.kind not in OF_STANDINGS:
+            place = places.of(warning.family, warning.team, warning.seen_at)
+            yield NoteRow(*place, "", warning.text)
+
+
+def _alerts(
+    config: Config, connection: Connection, failures: Sequence[str] | None
+) -> Iterator[str]:
+    """Say what went wrong in the last run, or else why there is no verdict to show."""
+    if (last := runs.last_run(connection)) is None:
+        if not standings.all_keys(connection):
+            yield "No run has happened yet. Start one with `fdrflow run`."
+        return
+    failures = last.summary.get("failures", []) if failures is None else failures
+    yield from (f"Part of the last run failed: {failure}" for failure in failures[:_MOST_FAILURES])
+    if failures or standings.has_usable(connection):
+        return
+    sources = examples([source.name for source in config.sources]) or "its sources"
+    if unusable := standings.count_quarantined(connection):
+        yield f"No result could be used. See the {counted(unusable, 'row')} to fix below."
+    elif units.read_units(connection):
+        yield f"There is no result in {sources}. `fdrflow check` shows how they are read."
+    else:
+        yield f"The last run found nothing: no file matches {sources}. Try `fdrflow check`."

@@ -14,7 +14,8 @@ from fdrstore.records import OutboxEntry
 WAREHOUSE = "warehouse"
 EVENTS = "events"
 NOTES = "notes"
-NOT_PEOPLE = (WAREHOUSE, EVENTS, NOTES)
+REPORT = "report"
+NOT_PEOPLE = (WAREHOUSE, EVENTS, NOTES, REPORT)
 """The destinations that get no digests."""
 
 

@@ -7,6 +7,7 @@ from datetime import datetime
 import sqlalchemy as sa
 from sqlmodel import col
 
+from fdrflow.model.reasons import Code
 from fdrflow.model.records import Action, Quarantined, Revision, Standing, order_of_reading
 from fdrstore import bulk
 from fdrstore.ledger import outbox
@@ -20,6 +21,17 @@ def of_keys(connection: sa.Connection, keys: Iterable[int]) -> list[Standing]:
     if not bulk.has_rows(connection, Standings):
         return []
     return bulk.load_in(connection, Standing, Standings.experiment_key, keys)
+
+
+def all_keys(connection: sa.Connection) -> list[int]:
+    key = col(Standings.experiment_key)
+    return list(connection.scalars(sa.select(key).distinct().order_by(key)))
+
+
+def has_usable(connection: sa.Connection) -> bool:
+    """Say whether any experiment has more than rows in quarantine."""
+    is_usable = col(Standings.reason_code) != Code.QUARANTINED.value
+    return bool(bulk.count(connection, Standings, is_usable))
 
 
 def by_names(connection: sa.Connection, keys: Iterable[int]) -> dict[tuple[str, str], Standing]:

@@ -85,6 +85,17 @@ def list_stored(url: str) -> Listing:
     return listing
 
 
+def write_page(url: str, html: bytes) -> None:
+    """Replace an object with a web page. A store shows the old one until the new one is whole."""
+    with _explained(without_credentials(url), "written"):
+        store, path = _open(url, url.partition("://")[0])
+        try:
+            # With no type, S3 has a browser download the page and not show it.
+            store.pipe_file(path, html, ContentType="text/html; charset=utf-8")
+        except FileNotFoundError:
+            raise StorageError(f"the bucket of {without_credentials(url)} does not exist") from None
+
+
 def _open(url: str, protocol: str) -> tuple[Any, str]:
     try:
         # A cached listing would hide new files from a second run in the same process.
@@ -110,7 +121,7 @@ def _stamp(details: _Details) -> str:
 
 
 @contextmanager
-def _explained(subject: str) -> Iterator[None]:
+def _explained(subject: str, verb: str = "read") -> Iterator[None]:
     """Turn a driver's error into ours, without the credentials of any URL that it quotes."""
     try:
         yield
@@ -118,7 +129,7 @@ def _explained(subject: str) -> Iterator[None]:
         raise
     except Exception as error:
         kind = type(error).__name__
-        cause = f"{subject} cannot be read ({without_credentials(str(error)) or kind})"
+        cause = f"{subject} cannot be {verb} ({without_credentials(str(error)) or kind})"
         if _is_unreachable(error):
             raise UnavailableError(
                 f"{cause}; check that the store is up, and its address"

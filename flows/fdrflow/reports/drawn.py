@@ -1,0 +1,147 @@
+"""What the report draws of an experiment: each interval beside its bar, and each arm's path."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple, TypedDict
+
+from fdrcore.day_shares import z_needed
+from fdrflow.model.comparisons import estimate, score
+from fdrflow.model.experiment import Experiment
+from fdrflow.model.facts import series_of
+from fdrflow.model.looks import Look, margin_for
+from fdrflow.model.names import name_key
+from fdrflow.model.records import Fact, Stage, Standing
+from fdrflow.reports.arms import Z_OF_95_PERCENT, Line, lines_of
+
+_MOST_ARMS = 12
+
+
+class Drawn(NamedTuple):
+    """One arm and metric. Where it has a margin, its interval ends at the bound that was tested."""
+
+    variant: str
+    metric: str
+    role: str
+    remark: str
+    higher_is_better: bool
+    is_relative: bool
+    effect: float | None
+    low: float | None
+    high: float | None
+    margin: float | None
+    needed: float | None
+    needed_on: int | None
+    """The day on which it will be needed, while the experiment runs."""
+    p_text: str
+    """Its p-value, for a line that has no effect to show."""
+
+
+class Point(NamedTuple):
+    day: int
+    lift: float | None
+    low: float | None = None
+    high: float | None = None
+    needed: float | None = None
+
+
+class Arm(TypedDict):
+    name: str
+    is_harmed: bool
+    points: list[Point]
+
+
+class Path(TypedDict):
+    planned_days: int
+    arms: list[Arm]
+    """The first is the one that the verdict is about. Only its points have more than a lift."""
+
+
+def brief(number: float | None) -> float | None:
+    """Drop the digits that the page has no use for, since they do not compress."""
+    return float(f"{number:.5g}") if number is not None and math.isfinite(number) else None
+
+
+def drawn_lines(experiment: Experiment, standing: Standing) -> list[Drawn]:
+    plan, checkpoint = experiment.design.plan, None
+    if plan and standing.verdict == Stage.RUNNING:
+        checkpoint = next((day for day in plan.checkpoints if day > (standing.day or 0)), None)
+    return [_drawn(line, standing, checkpoint) for line in lines_of(experiment, standing)]
+
+
+def _drawn(line: Line, standing: Standing, checkpoint: int | None) -> Drawn:
+    low, high, needed, p_text = line.low, line.high, None, ""
+    if line.worst is not None and line.effect is not None:
+        reach = abs(line.worst - line.effect)
+        low, high = line.effect - reach, line.effect + reach
+    is_its_own = (line.variant, line.metric) == (standing.variant, standing.metric)
+    has_its_scale = line.is_relative == (standing.relative_effect is not None)
+    if is_its_own and has_its_scale and line.role == "primary" and line.margin is None:
+        needed = standing.needed_effect
+    if line.effect is None and line.p_value is not None:
+        p_text = f"p {'<' if line.p_is_bound else '='} {line.p_value:.2g}"
+    return Drawn(
+        line.variant,
+        line.metric,
+        line.role,
+        line.remark,
+        line.higher_is_better,
+        line.is_relative,
+        brief(line.effect),
+        brief(low),
+        brief(high),
+        brief(line.margin),
+        brief(needed),
+        checkpoint,
+        p_text,
+    )
+
+
+def path_of(experiment: Experiment, standing: Standing, driver: Drawn) -> Path | None:
+    """Return each arm's lift by day on the metric that the verdict rests on, if it was watched."""
+    plan, looks = experiment.design.plan, experiment.looks
+    if plan is None or len(looks) < 2:
+        return None
+    leader, metric = name_key(driver.variant), name_key(driver.metric)
+    points: dict[str, list[Point]] = defaultdict(list)
+    names = {}
+    for look in looks:
+        for row in look.rows:
+            arm = name_key(row.variant)
+            lift = brief(row.relative_effect if driver.is_relative else row.effect)
+            if lift is None or name_key(row.metric) != metric or row.role != driver.role:
+                continue
+            names[arm], point = row.variant, Point(look.day or 0, lift)
+            if arm == leader and (found := estimate(row, relative=driver.is_relative)):
+                reach = Z_OF_95_PERCENT * found.error
+                needed = _needed(experiment, standing, look, row, is_relative=driver.is_relative)
+                point = Point(point.day, lift, *map(brief, (lift - reach, lift + reach, needed)))
+            points[arm].append(point)
+    if leader not in points:
+        return None
+    harmed = {alarm.series[0] for alarm in looks[-1].alarms}
+    in_order = sorted(points, key=lambda arm: (arm != leader, arm not in harmed, arm))
+    arms = [Arm(name=names[arm], is_harmed=arm in harmed, points=points[arm]) for arm in in_order]
+    return Path(planned_days=plan.days, arms=arms[:_MOST_ARMS])
+
+
+def _needed(
+    experiment: Experiment, standing: Standing, look: Look, row: Fact, *, is_relative: bool
+) -> float | None:
+    """Return the lift at which a claim would have passed on a day, if any would."""
+    decision, claims = experiment.decision, experiment.design.claims or ()
+    is_over = decision and not standing.is_pending and look.at > decision.completed_at
+    is_migrated = decision and decision.is_migrated
+    if look.untimely or look.problems or is_over or is_migrated or series_of(row) not in claims:
+        return None
+    margin = margin_for(row, experiment.design, experiment.rules)
+    threshold = (standing.threshold or 0) / len(claims)
+    if experiment.aims_at_no_harm:
+        threshold = experiment.rules.settings.alpha
+    found, z = estimate(row, relative=is_relative), score(row, margin)
+    if found is None or z is None or (margin and margin.is_relative != is_relative):
+        return None
+    floor = -margin.size if margin else 0.0
+    # With the error that its own test implies, the lift is past this exactly when it passed.
+    error = (found.gain - floor) / z if abs(z) > 1 else found.error
+    gain = floor + error * z_needed(threshold, 1 if row.is_sequential else look.share)
+    return gain if row.higher_is_better else -gain
