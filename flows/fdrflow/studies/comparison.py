@@ -141,7 +141,7 @@ class Yardstick:
         )
 
     def _worth(self, wins: Wins) -> tuple[dict[str, float], float | None]:
-        """Return the adjusted lift of each metric that has a prior, and the false wins if all do."""
+        """Return the adjusted lift of each metric with a prior, and the false wins if all have."""
         chosen = {(win.experiment_id, win.variant, win.metric) for win in wins.values()}
         lift, false, valued = {}, 0.0, 0
         for metric, fitted in self._fitted.items():

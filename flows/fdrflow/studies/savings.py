@@ -45,13 +45,35 @@ def planned_look(experiment: Experiment) -> Look:
     return next((look for look in experiment.looks if look.checkpoint), experiment.looks[-1])
 
 
+def after(experiment: Experiment, looks: int) -> Experiment:
+    """Return it as it stood after so many looks. No look depends on later ones."""
+    then = copy(experiment)
+    then.looks, then.decision = experiment.looks[:looks], None
+    return then
+
+
+def advised_end(experiment: Experiment) -> str | None:
+    """Return the advice on which a team would end a running experiment, if there is any."""
+    look = experiment.looks[-1]
+    if look.untimely and not look.alarms:
+        return None
+    standing = standing_of(experiment, None, look.at)
+    advice = standing.advice if standing else None
+    if advice == Kind.STOP_HARM:
+        # Its other arms run on, up to a checkpoint that does not extend them.
+        harmed = {alarm.series[0] for alarm in look.alarms}
+        is_whole = "" in harmed or harmed.issuperset(experiment.case(look).holds)
+        return advice if is_whole or look.checkpoint else None
+    return advice if advice == Kind.STOP_FUTILE else None
+
+
 def course_of(experiment: Experiment) -> Course:
     looks, decision = experiment.looks, experiment.decision
     shipped_at = decision.completed_at if decision and decision.verdict == Verdict.SHIP else None
     ending, end = None, looks[-1]
     for count, look in enumerate(looks[:-1], 1):
         is_shipped = shipped_at is not None and look.at >= shipped_at
-        if ending := Verdict.SHIP.value if is_shipped else _stop_after(experiment, count):
+        if ending := Verdict.SHIP.value if is_shipped else advised_end(after(experiment, count)):
             end = look
             break
     days = (look.day or 0 for look in (end, looks[-1], planned_look(experiment)))
@@ -80,19 +102,6 @@ def lines(courses: Sequence[Course], procedure: str) -> Iterator[str]:
         yield f"  It would also have stopped {counted(lost, 'experiment')} that went on to ship."
     if spared := sum(course.users_spared for course in courses):
         yield f"  {spared:,.0f} users would not have been exposed to an arm that did harm."
-
-
-def _stop_after(experiment: Experiment, looks: int) -> str | None:
-    """Return the advice that ends an experiment after so many looks, if there is any."""
-    then = copy(experiment)
-    then.looks, then.decision = experiment.looks[:looks], None
-    look = then.looks[-1]
-    standing = standing_of(then, None, look.at)
-    advice = standing.advice if standing else None
-    if advice == Kind.STOP_HARM:
-        harmed = {alarm.series[0] for alarm in look.alarms}
-        return advice if "" in harmed or harmed.issuperset(then.case(look).holds) else None
-    return advice if advice == Kind.STOP_FUTILE else None
 
 
 def _users_spared(looks: Sequence[Look]) -> float:
