@@ -1,7 +1,6 @@
 """Run with `python -m benchmarks.extending --asos FILE --out benchmarks/extending/README.md`."""
 
 import argparse
-import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,39 +9,20 @@ from itertools import pairwise
 from pathlib import Path
 
 from benchmarks.extending import calibration, families
-from benchmarks.extending.families import Family, Fixed, Mixed, Normal
+from benchmarks.extending.families import Family
+from benchmarks.extending.settings import (
+    ASOS_SERIES,
+    FRESH_SETTINGS,
+    MIXED,
+    NOTHING,
+    SETTINGS,
+    TEAMS,
+)
 from benchmarks.pacing.study import table
 from fdrcore import StepDownInvesting
 from fdrcore.companies import Plan, Record, compare
 from fdrcore.performance import Estimate
 
-_MIXED = Family(Mixed(0.2, 0.15, 1.75))
-_NOTHING = Family(Fixed(0.0), nights=90)
-_SETTINGS = {
-    "20% good and 15% harmful, gamma(2, 1.75)": _MIXED,
-    "20% are 2.8": Family(Fixed(0.2)),
-    "10% are 2.8": Family(Fixed(0.1)),
-    "40% are normal with deviation 2": Family(Normal(0.4, 2)),
-}
-_FRESH_SETTINGS = {
-    "10% good and 10% harmful, gamma(2, 1)": Family(Mixed(0.1, 0.1, 1)),
-    "30% are 2": Family(Fixed(0.3, 2)),
-    "5% are 4": Family(Fixed(0.05, 4)),
-}
-_TEAMS = {
-    "Follow the advice": None,
-    "Never extend": families.never_extends,
-    "Stop on a random day from 14 to 42": families.extends_on_a_whim,
-    "Never stop before day 42": families.never_stops,
-    "Stop on the first day from 7 with z above 1.96": families.stops_on_a_good_day,
-    "Pause for a week once z is above 1, and never stop": families.pauses_when_close,
-}
-# The largest final z-score, and the metrics.
-_ASOS_SERIES = {
-    "of metric 1 that end with p > 0.05": (1.96, [1]),
-    "that end with p > 0.05": (1.96, [1, 2, 3, 4]),
-    "of any outcome": (math.inf, [1, 2, 3, 4]),
-}
 _TRIALS, _TRIALS_WITH_NOTHING, _TRIALS_OF_CHANCES = 100, 1000, 40
 
 
@@ -56,7 +36,7 @@ class _Study:
 
     def measure(self, family: Family) -> tuple[Record, Record, Record]:
         """Return the records of the rule, of p <= 0.05, and of that with the stop advice."""
-        trials = _TRIALS_WITH_NOTHING if family.effects == _NOTHING.effects else _TRIALS
+        trials = _TRIALS_WITH_NOTHING if family.effects == NOTHING.effects else _TRIALS
         ways = [StepDownInvesting(max_p=0.025), "uncorrected", "uncorrected-stopping"]
         ours, plain, stopping = compare(
             ways, family, trials=self.trials(trials), workers=1
@@ -92,25 +72,26 @@ def _introduction(study: _Study) -> Iterator[str]:
         "One 14-day test starts each day for a year, and teams follow the advice. Effects are in "
         "standard errors of such a test, so 2.8 has 80% power. A figure after ± is one standard "
         f"error, from {study.trials(_TRIALS)} years. Where nothing is real, there are "
-        f"{study.trials(_TRIALS_WITH_NOTHING):,} histories of {_NOTHING.nights} days instead."
+        f"{study.trials(_TRIALS_WITH_NOTHING):,} histories of {NOTHING.nights} days instead."
     )
     yield (
         "`python -m benchmarks.extending --asos FILE --out PAGE` writes this page, with fixed "
         "seeds. It runs `fdrcore`'s own budget, shares and stop advice on made-up z-scores. It "
-        "reads no files through a nightly run, and leaves out the alarm for harm."
+        "has the guard against jumps, but no alarm for harm. [The engine](../running.md) is "
+        "measured beside it, on fewer years."
     )
 
 
 def _headline(study: _Study) -> Iterator[str]:
     rows, fixed_rows = [], []
     more = {
-        "The first, with three treatments": replace(_MIXED, arms=3),
-        "The first, with one start a week": replace(_MIXED, every=7),
-        "The first, in its first 90 days": replace(_MIXED, nights=90),
+        "The first, with three treatments": replace(MIXED, arms=3),
+        "The first, with one start a week": replace(MIXED, every=7),
+        "The first, in its first 90 days": replace(MIXED, nights=90),
     }
     for days in (7, 28, 56):
-        more[f"The first, with plans of {days} days"] = replace(_MIXED, plan=Plan(days))
-    for label, family in (_SETTINGS | _FRESH_SETTINGS | more).items():
+        more[f"The first, with plans of {days} days"] = replace(MIXED, plan=Plan(days))
+    for label, family in (SETTINGS | FRESH_SETTINGS | more).items():
         ours, plain, stopping = study.measure(family)
         rows.append(
             [
@@ -123,7 +104,7 @@ def _headline(study: _Study) -> Iterator[str]:
                 f"{ours.days_to_win.value:.0f}",
             ]
         )
-        if label in _SETTINGS:
+        if label in SETTINGS:
             fixed, *_ = study.measure(replace(family, plan=Plan(extend=False)))
             idle, *_ = study.measure(replace(family, team=families.never_extends))
             fixed_rows.append(
@@ -156,16 +137,14 @@ def _harder(study: _Study) -> Iterator[str]:
     }
     changes |= {"A ramp": {"traffic": "ramp"}, "Returning users": {"traffic": "returning"}}
     if study.asos:
-        for which, kept in _ASOS_SERIES.items():
-            bridges = families.asos_bridges(study.asos, _MIXED.plan.last_day, *kept)
+        for which, kept in ASOS_SERIES.items():
+            bridges = families.asos_bridges(study.asos, MIXED.plan.last_day, *kept)
             changes[f"Noise from {len(bridges[0])} ASOS series {which}"] = {"bridges": bridges}
     rows = []
     for label, change in changes.items():
-        ours, plain, _ = study.measure(replace(_MIXED, **change))
+        ours, plain, _ = study.measure(replace(MIXED, **change))
         # A guardrail can only hold ships back.
-        nothing = (
-            "" if "margin" in change else _false(study.measure(replace(_NOTHING, **change))[0])
-        )
+        nothing = "" if "margin" in change else _false(study.measure(replace(NOTHING, **change))[0])
         rows.append(
             [
                 label,
@@ -204,8 +183,8 @@ def _harder(study: _Study) -> Iterator[str]:
 
 def _teams(study: _Study) -> Iterator[str]:
     rows = []
-    for label, team in _TEAMS.items():
-        ours, nothing = (study.measure(replace(base, team=team))[0] for base in (_MIXED, _NOTHING))
+    for label, team in TEAMS.items():
+        ours, nothing = (study.measure(replace(base, team=team))[0] for base in (MIXED, NOTHING))
         rows.append(
             [label, _false(ours), _figure(ours.wins), f"{ours.traffic.value:.2f}", _false(nothing)]
         )
@@ -218,7 +197,7 @@ def _teams(study: _Study) -> Iterator[str]:
 def _stopping_sooner(study: _Study) -> Iterator[str]:
     limits = (0.2, 0.25)
     teams = [partial(families.stops_under_a_hope_of, limit) for limit in limits]
-    settings = {next(iter(_SETTINGS)): _MIXED} | _FRESH_SETTINGS
+    settings = {next(iter(SETTINGS)): MIXED} | FRESH_SETTINGS
     rows = [
         [label, *(_wins_and_traffic(study.measure(replace(family, team=t))[0]) for t in teams)]
         for label, family in settings.items()
@@ -233,7 +212,7 @@ def _stopping_sooner(study: _Study) -> Iterator[str]:
 
 def _chances(study: _Study) -> Iterator[str]:
     rows, trials = [], study.trials(_TRIALS_OF_CHANCES)
-    for label, family in (_SETTINGS | _FRESH_SETTINGS).items():
+    for label, family in (SETTINGS | FRESH_SETTINGS).items():
         usual, own, shipped = calibration.stated_and_shipped(family, trials, seed=0).T
         rows.append([label, "Usual", *calibration.by_band(usual, shipped)])
         rows.append(["", "Its own", *calibration.by_band(own, shipped)])
