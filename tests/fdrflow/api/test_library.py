@@ -33,9 +33,11 @@ def test_every_front_door_gives_the_same_decisions_and_warnings(tmp_path):
     decided, summary = fdrflow.decide(frame), fdrflow.Project(by_frame.path).run(results=frame)
     printed = command("decide", path, "--format", "json")
 
-    expected = [{name: one[name] for name in decided} for one in by_command.decisions()]
-    assert as_listed(decided) == expected == json.loads(printed.stdout)
-    assert as_listed(summary.decisions[list(decided)]) == expected
+    assert as_listed(decided) == json.loads(printed.stdout)
+    shared = [name for name in decided if name in summary.decisions]
+    expected = [{name: one[name] for name in shared} for one in by_command.decisions()]
+    assert as_listed(decided.dropna(subset="sequence")[shared]) == expected
+    assert as_listed(summary.decisions[shared]) == expected
     of_file = fdrflow.Project(by_command.path).status().attrs["warnings"]
     warnings = sorted(text.replace("inbox/results.csv:", "results:") for text in of_file)
     assert sorted(decided.attrs["warnings"]) == sorted(summary.warnings) == warnings

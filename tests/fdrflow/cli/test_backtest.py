@@ -1,8 +1,10 @@
 """`fdrflow backtest`"""
 
 import json
+import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.stats.multitest import multipletests
 
@@ -17,7 +19,8 @@ def backtest(*args):
     return {(one["family"], one["procedure"]): one for one in json.loads(result.stdout)}
 
 
-@pytest.mark.parametrize("name", ["paced-batch-bh", "saffron"])
+@pytest.mark.ledger_only
+@pytest.mark.parametrize("name", ["step-down-investing", "saffron"])
 def test_summarises_what_the_nightly_run_decides(project, name):
     project.configure(f'[defaults]\nprocedure = "{name}"\nalpha = 0.1\nbatch = "week"')
     path = project.write(synthetic_rows(200, families=2, days=30))
@@ -27,26 +30,26 @@ def test_summarises_what_the_nightly_run_decides(project, name):
     found = backtest(path, "--alpha", 0.1, "--set", "batch=week")
     for family in ("family-0", "family-1"):
         theirs = [one for one in decisions if one["family"] == family]
-        accepted = [one["p_value"] for one in theirs if one["discovery"]]
+        accepted = [2 * one["p_value"] for one in theirs if one["discovery"]]
         expected = {
             "hypotheses": len(theirs),
             "discoveries": len(accepted),
             "above_alpha": sum(p > 0.1 for p in accepted),
-            "largest_p": max(accepted),
+            "largest_p": pytest.approx(max(accepted)),
             "min_threshold": min(one["threshold"] for one in theirs),
             "max_threshold": max(one["threshold"] for one in theirs),
             "guarantee": "FDR",
         }
-        assert expected.items() <= found[family, name].items()
+        assert {key: found[family, name][key] for key in expected} == expected
 
 
 def test_the_baselines_are_uncorrected_tests_and_statsmodels_bh(project):
     rows = synthetic_rows(300, families=1)
-    p = [one["p_value"] for one in rows]
+    p = [one["p_value"] / 2 if one["effect"] > 0 else 1 - one["p_value"] / 2 for one in rows]
     found = backtest(project.write(rows), "--procedure", "lond")
 
     assert [name for _, name in found] == ["lond", "uncorrected", "offline-bh"]
-    assert found["family-0", "uncorrected"]["discoveries"] == sum(value <= 0.05 for value in p)
+    assert found["family-0", "uncorrected"]["discoveries"] == sum(value <= 0.025 for value in p)
     assert found["family-0", "uncorrected"]["guarantee"] == "none"
     expected = multipletests(p, method="fdr_bh")[0].sum()
     assert found["family-0", "offline-bh"]["discoveries"] == expected
@@ -78,17 +81,23 @@ def test_wins_are_valued_for_each_metric_in_its_good_direction(project):
         assert uncorrected["adjusted_lift"][metric] == pytest.approx(sign * every.adjusted)
         lost = every.adjusted - kept.adjusted
         assert lond["lift_given_up"][metric] == pytest.approx(sign * lost)
-        assert f"{lost / every.adjusted:.0%}" in frame.attrs["estimates"][1]
+        assert (
+            f"{1 - lost / every.adjusted:.0%} of the lift in {metric}"
+            in frame.attrs["estimates"][1]
+        )
         false, wins = false + every.false, wins + every.results
     assert (uncorrected["wins"], uncorrected["false_wins"]) == (wins, pytest.approx(false))
     assert lond["wins_kept"] == len(shipped) < wins
-    assert f"{wins} wins, of which about {round(false)} " in frame.attrs["estimates"][0]
+    assert (
+        f"{wins} wins: about {wins - false:.1f} real and {false:.1f} false"
+        in frame.attrs["estimates"][0]
+    )
 
 
 def test_p_values_alone_give_false_wins_and_no_lift(project):
     p = [0.01] * 20 + [0.75] * 39 + [0.25] * 41
     result = fdrflow("backtest", project.write([{"p_value": x} for x in p]), "--procedure", "lond")
-    assert "has 20 wins, of which about 4 are probably false" in result.stderr  # 2 * 40 * 0.05
+    assert "gives 20 wins: about 16.0 real and 4.0 false" in result.stderr  # 2 * 40 * 0.05
     assert "No lift is estimated" in result.stderr
     few = fdrflow("backtest", project.write([{"p_value": 0.01}]), "--procedure", "lond")
     assert "cannot show how many are false" in few.stderr
@@ -101,23 +110,36 @@ def test_several_alphas_give_the_rows_of_each(project):
     assert json.loads(fdrflow(*options, "0.05,0.2", "--alpha", "0.2").stdout) == apart
     frame = library.backtest(path, "lond", alpha=np.array([0.05, 0.2]))
     assert frame.discoveries.tolist() == [one["discoveries"] for one in apart]
-    assert sum(line.startswith("Estimates at alpha") for line in frame.attrs["estimates"]) == 2
+    assert sum(line.startswith("Shipping at p ≤") for line in frame.attrs["estimates"]) == 2
 
 
-def test_separate_directions_count_a_combined_experiment_once(project):
-    arms = {"both": (1e-7, -1e-9), "edge": (0.04, 0.9), "flat": (0.5, -0.5)}
-    path = project.write(
-        [
-            row(name, abs(p), variant=variant, effect=np.sign(p))
-            for name, pair in arms.items()
-            for variant, p in zip("bc", pair, strict=True)
-        ]
-    )
-    options = (path, "--procedure", "lond", "--set", "combine=simes")
-    shared, separate = backtest(*options), backtest(*options, "--set", "directions=separate")
-    assert separate["default", "uncorrected"] == shared["default", "uncorrected"]
-    assert {(one["hypotheses"], one["discoveries"]) for one in separate.values()} == {(3, 1)}
-    assert (shared["default", "lond"]["wins"], separate["default", "lond"]["wins"]) == (0, 1)
+def test_an_uncorrected_win_is_an_experiment_whose_best_arm_is_better_at_alpha(project):
+    arms = {"both": (1e-7, -1e-9), "edge": (0.04, 0.9), "loss": (-0.001, 0.5), "flat": (0.06, -0.5)}
+    rows = [
+        row(name, abs(p), variant=variant, effect=np.sign(p))
+        for name, pair in arms.items()
+        for variant, p in zip("bc", pair, strict=True)
+    ]
+    frame = library.backtest(project.write(rows), "step-down-investing")
+    assert frame[["hypotheses", "wins", "wins_kept"]].values.tolist()[:2] == [[4, 1, 1], [4, 2, 2]]
+    assert frame.attrs["estimates"][0].startswith("Shipping at p ≤ 0.05 gives 2 wins")
+
+
+def test_daily_looks_give_the_traffic_that_following_the_advice_takes():
+    effects = {"win": 8, "flat": 0, "harm": -10, "late": 1.9}
+    days_run = {"late": 28}
+    rows = [
+        {"experiment_id": name, "status": "completed" if day == last else "running"}
+        | {"started_at": "2024-03-01", "planned_days": 14, "completed_at": f"2024-03-{day + 1:02}"}
+        | {"effect": effect * (1.5 if day > 20 else 1), "std_error": math.sqrt(14 / day)}
+        | {"control_users": 100 * day, "treatment_users": 100 * day}
+        for name, effect in effects.items()
+        for last in [days_run.get(name, 14)]
+        for day in range(1, last + 1)
+    ]
+    frame = library.backtest(pd.DataFrame(rows), "step-down-investing")
+    print(frame.T, frame.attrs)
+    assert 0
 
 
 def test_prints_a_table_and_writes_nothing(project, monkeypatch):
@@ -144,22 +166,9 @@ def test_each_procedure_reads_its_own_kind_of_evidence(project):
     assert [found["default", name]["discoveries"] for name in ("lond", "e-lond")] == [0, 1]
 
 
-def test_warns_of_dependent_arms_until_they_are_combined(project):
-    path = project.write([row("a", 0.01, variant="x"), row("a", 0.02, variant="y")])
-    assert "several arms" in fdrflow("backtest", path).stderr
-    assert "several arms" not in fdrflow("backtest", path, "--set", "combine=simes").stderr
-    assert {one["hypotheses"] for one in backtest(path, "--set", "combine=simes").values()} == {1}
-
-
 def test_warns_that_an_undated_file_is_one_batch(project):
     path = project.write([{"p_value": 0.01}, {"p_value": 0.3}])
     assert "one batch" in fdrflow("backtest", path).stderr
-
-
-def test_agrees_with_onlinefdr_on_the_upworthy_archive(public_data):
-    found = backtest(public_data / "upworthy_tests.csv")
-    expected = {"batch-bh": 1450, "lord++": 1280, "saffron": 2229, "addis": 1928}
-    assert {name: found["default", name]["discoveries"] for name in expected} == expected
 
 
 @pytest.mark.parametrize(
@@ -186,4 +195,4 @@ def test_a_result_whose_good_direction_is_in_doubt_is_no_win(project):
 
     found = backtest(project.write(rows))
 
-    assert {(one["discoveries"], one["wins"]) for one in found.values()} == {(2, 1)}
+    assert {(one["discoveries"], one["wins"]) for one in found.values()} == {(1, 1)}

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import fdrcore
+import fdrflow as library
 from tests.fdrcore.test_reference import CASES, REFERENCE, UPWORTHY_DISCOVERIES
 from tests.support.project import INBOX, fdrflow, row, synthetic_rows
 
@@ -32,9 +33,10 @@ def sets(**keys):
     return [f"--set={key}={json.dumps(value)}" for key, value in keys.items()]
 
 
+@pytest.mark.ledger_only
 @pytest.mark.parametrize(
     "keys",
-    [{}, {"procedure": "saffron", "lam": 0.4, "batch": "week", "combine": "simes"}],
+    [{}, {"procedure": "saffron", "lam": 0.4, "batch": "week"}],
     ids=["defaults", "settings"],
 )
 def test_the_decisions_are_those_of_a_nightly_run(project, keys):
@@ -52,9 +54,14 @@ def test_the_decisions_are_those_of_a_nightly_run(project, keys):
 
     options = sets(**keys, timezone="Asia/Tokyo", version="version")
     found = decided(path, *options)
-    nightly = sorted(project.decisions(), key=lambda one: (one["family"], one["sequence"]))
-    assert found == [{key: one[key] for key in found[0]} for one in nightly]
-    assert {one["verdict"] for one in found} == {"ship", "roll_back", "review", "inconclusive"}
+    nightly = {}
+    for listed in (*project.decisions(), *project.listed("experiments")):
+        nightly.setdefault((listed["family"], listed["experiment_id"]), {}).update(listed)
+    expected = {
+        names: {key: known.get(key) for key in found[0]} for names, known in nightly.items()
+    }
+    assert {(one["family"], one["experiment_id"]): one for one in found} == expected
+    assert {one["verdict"] for one in found} >= {"ship", "roll_back", "review", "inconclusive"}
     said = fdrflow("decide", path, *options).stderr
     for kind in ("running", "context", "duplicate", "quarantined"):
         assert f" {counts[kind]} {kind}" in said
@@ -114,23 +121,41 @@ def test_a_lone_column_is_tested_in_file_order(file, form):
 
 def test_a_missing_value_in_a_lone_column_keeps_its_place(file):
     path = file(pd.DataFrame({"p": [0.1, None, 0.3]}).to_csv(index=False))
-    assert [one["experiment_id"] for one in decided(path)] == ["1", "3"]
+    assert [(one["experiment_id"], one["sequence"]) for one in decided(path)] == [
+        ("1", 1),
+        ("3", 2),
+        ("2", None),
+    ]
     assert "line 3: p_value is missing" in fdrflow("decide", path).stderr
 
 
-@pytest.mark.parametrize("name", ["batch-bh", "lord++", "lond"])
-def test_upworthy_discoveries_equal_onlinefdr(public_data, name):
-    found = decided(public_data / "upworthy_tests.csv", "--procedure", name)
-    assert len(found) == 4872
-    assert sum(one["discovery"] for one in found) == UPWORTHY_DISCOVERIES[name]
+@pytest.mark.slow
+def test_upworthy_has_the_discoveries_of_onlinefdr_by_every_front_door(public_data, project):
+    path = public_data / "upworthy_tests.csv"
+    expected = UPWORTHY_DISCOVERIES | {"uncorrected": 2203}
+    backtested = library.backtest(path, list(UPWORTHY_DISCOVERIES)).set_index("procedure")
+    assert backtested.discoveries[list(expected)].to_dict() == expected
+
+    found = library.decide(path, procedure="batch-bh")
+    assert (len(found), found.sequence.count(), found.discovery.sum()) == (4873, 4872, 1450)
+
+    project.path.unlink()
+    started = fdrflow("init", project.folder, "--from", path)
+    assert started.exit_code == 0, started.output
+    text = project.path.read_text()
+    assert "[defaults]\n" in text
+    project.path.write_text(text.replace("[defaults]\n", '[defaults]\nprocedure = "batch-bh"\n'))
+    project.night()
+    nightly = {name for name, is_found in project.decided("discovery").items() if is_found}
+    assert nightly == set(found.experiment_id[found.discovery.fillna(False)])
 
 
 def test_set_takes_the_keys_of_a_source(file):
-    options = ["columns.p_value=2024", "constants.variant=007", "constants.effect=-.5"]
+    options = ["columns.p_value=2024", "constants.variant=007", "constants.effect=.5"]
     options += ["date_order=dmy", r"separator=\t", "p_scale=percent", "id_from_filename=true"]
     [one] = decided(file("date\t2024\n01/02/2024\t3"), *(f"--set={text}" for text in options))
     names = ("experiment_id", "variant", "p_value", "effect", "completed_at")
-    assert [one[n] for n in names] == ["results", "007", 0.03, -0.5, "2024-02-01T00:00:00+00:00"]
+    assert [one[n] for n in names] == ["results", "007", 0.015, 0.5, "2024-02-01T00:00:00+00:00"]
 
 
 def test_a_batch_column_beside_dates_is_followed_unless_told_otherwise(file):
@@ -146,13 +171,12 @@ def test_data_goes_to_standard_output_and_the_rest_to_standard_error(file):
 
     assert result.exit_code == 0
     found = [one["p_value"] for one in csv.DictReader(io.StringIO(result.stdout))]
-    assert found == ["0.001", "0.5", "0.5"]
+    assert found == ["0.002", "0.5", ""]
     for text in (
         "results.csv line 5: p_value 'n.s.' is not a number",
         "voids the guarantee",
         "given as a bound",
         "also in another family",
-        "assumes independent tests",
     ):
         assert text in result.stderr
 
@@ -228,5 +252,5 @@ def test_a_pipe_is_read_like_a_file():
 
 def test_a_procedure_that_has_stopped_says_so(file):
     result = fdrflow("decide", file("p\n0.5\n0\n0"), "--procedure=lond", "--set=gamma=[1.0]")
-    assert "No p-value could pass in 2 rows" in result.stderr
-    assert "0 discoveries" in result.stderr
+    assert "No p-value could pass in 2 experiments" in result.stderr
+    assert "3 inconclusive" in result.stderr

@@ -11,12 +11,11 @@ from tests.support.project import row
 pytestmark = pytest.mark.ledger_only
 
 SIZED = ("--baseline", "10%", "--lift", "5%")
-BY_EXPERIMENT = 'unit = "experiment"\n'
 HISTORY = [row(f"e{n}", 1e-7 if n % 4 == 0 else 0.6, day=1 + n // 3, effect=1) for n in range(12)]
 
 
 def decided(project, settings="", rows=HISTORY):
-    project.configure(f"[families.default]\n{BY_EXPERIMENT}{settings}")
+    project.configure(f"[families.default]\n{settings}")
     project.write(rows)
     project.night("2024-03-10")
 
@@ -37,7 +36,7 @@ def test_the_threshold_is_what_the_next_run_asks_of_one_comparison(project, name
 
 
 def test_a_declared_family_needs_no_decision_and_no_ledger(project):
-    project.configure(f"[families.checkout]\n{BY_EXPERIMENT}alpha = 0.1\nreserve = 20")
+    project.configure(f"[families.checkout]\nalpha = 0.1\nreserve = 20")
     before = sorted(project.folder.rglob("*"))
     plans = project.listed("plan", "checkout", *SIZED, "--lift", -0.1, "--comparisons", 4)
 
@@ -51,7 +50,7 @@ def test_a_declared_family_needs_no_decision_and_no_ledger(project):
 
 @pytest.mark.parametrize("daily_users", [30, 800, 10**6])
 def test_a_watched_experiment_has_its_power_once_extensions_are_counted(project, daily_users):
-    project.configure(f"[families.default]\n{BY_EXPERIMENT}")
+    project.configure(f"[families.default]\n")
     sizing = ("--mean", 50, "--variance", 400, "--lift", "2%", "--daily-users", daily_users)
     [plan] = project.listed("plan", "default", *sizing)
     days, effect = plan["days"], 1 / math.sqrt(2 * 400 / plan["users_per_arm"])
@@ -63,25 +62,43 @@ def test_a_watched_experiment_has_its_power_once_extensions_are_counted(project,
     assert project.command("plan", "default", *sizing).stderr.startswith(f"Plan {days} day")
 
 
+def test_a_family_that_does_not_extend_is_planned_within_its_plan(project):
+    project.configure("[families.default]\n[families.fixed]\nextend = false")
+    [usual], [fixed] = (
+        project.listed("plan", family, *SIZED, "--daily-users", 8000)
+        for family in ("default", "fixed")
+    )
+    assert usual["days"] < fixed["days"] == fixed["longest_days"]
+
+
+@pytest.mark.parametrize(("factor", "is_found"), [(0.999, True), (1.001, False)])
+def test_a_family_of_bare_p_values_is_told_the_p_value_as_given(project, factor, is_found):
+    decided(project, 'procedure = "lond"', [row("first", 1e-9)])
+    [plan] = project.listed("plan", "default")
+    project.write([row("next", plan["threshold"] * factor, day=12)], "next.csv")
+    project.night("2024-03-20")
+    assert project.decided("discovery")["next"] == is_found
+
+
 def test_another_procedure_is_planned_for_one_test(project):
-    project.configure(f'[families.default]\n{BY_EXPERIMENT}procedure = "lond"')
+    project.configure(f'[families.default]\nprocedure = "lond"')
     [plan] = project.listed("plan", "default", *SIZED, "--daily-users", 3000)
     users = users_per_arm(baseline=0.1, lift=0.05, threshold=plan["threshold"])
     assert (plan["days"], plan["longest_days"]) == (math.ceil(users / 1500), None)
 
 
-def test_changes_nothing_and_counts_the_waiting_rows(project):
+def test_changes_nothing_and_counts_the_waiting_experiments(project):
     decided(project, rows=[*HISTORY, row("later", day=15, effect=1)])
     ledger = project.folder / "state.db"
     before = ledger.read_bytes()
-    assert "1 row is waiting" in project.command("plan", "default", *SIZED).stderr
+    assert "1 experiment is waiting" in project.command("plan", "default", *SIZED).stderr
     assert ledger.read_bytes() == before
 
 
 @pytest.mark.parametrize("now_configured", ["", 'alternative = "two-sided"'])
 def test_uses_the_frozen_alternative(project, now_configured):
     decided(project, 'alternative = "greater"')
-    project.configure(f"[families.default]\n{BY_EXPERIMENT}{now_configured}")
+    project.configure(f"[families.default]\n{now_configured}")
     [plan] = project.listed("plan", "default", *SIZED, "--power", 0.9)
 
     assert plan["users_per_arm"] == users_per_arm(
