@@ -33,7 +33,7 @@ def measure(setting: str, histories: int) -> list[str]:
         }
     )
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "fdrflow.toml")).write_text('[defaults]\nunit = "experiment"')
+        (path := Path(folder, "fdrflow.toml")).touch()
         project = fdrflow.Project(path)
         project.run(results=rows)
         ships, impact = project.experiments().query("verdict == 'ship'"), project.impact()

@@ -15,9 +15,12 @@ from scipy.stats import norm
 import fdrcore
 from benchmarks.pacing.study import ALPHA, decimal, mean_of, percent, table
 from benchmarks.papers.page import blocks
+from fdrcore import day_shares
 from fdrcore.simulation import Estimate
+from fdrcore.step_down import Start
 
 _PAGE = Path(__file__).with_suffix(".md")
+_MIN_DAYS = 7
 
 
 class Setting(NamedTuple):
@@ -40,11 +43,10 @@ class Experiment(NamedTuple):
 
 class Family(NamedTuple):
     procedure: str
-    directions: str
     overdue_days: int | None = None
     """None if the family takes no registrations."""
     plans: bool = False
-    """Whether it has `unit = "experiment"`, and each registration gives a plan."""
+    """Whether its results have signs and its registrations plans. If not, p-values are bare."""
 
 
 class Decided(NamedTuple):
@@ -64,46 +66,47 @@ def draw(setting: Setting, chance: np.random.Generator) -> list[Experiment]:
     p_values = 2 * norm.sf(np.abs(z))
     withheld = (p_values > ALPHA) & (chance.random(count) < 0.5)
     columns = starts, ends, means, z, p_values, withheld
-    return [Experiment(*one) for one in zip(*(each.tolist() for each in columns), strict=True)]
+    return [
+        Experiment(*fields) for fields in zip(*(each.tolist() for each in columns), strict=True)
+    ]
 
 
 def decide(experiments: Sequence[Experiment], family: Family, days: int) -> list[Decided]:
     """Return what nightly runs decide. Each experiment is registered on the day that it starts."""
     if family.plans:
         return _with_plans(experiments, family, days)
-    separate = family.directions == "separate"
     starting, batches = defaultdict(list), defaultdict(list)
-    for number, one in enumerate(experiments):
-        starting[one.start].append(number)
-        if not one.withheld:
-            batches[one.end].append((number, one.p_value, separate and one.z < 0))
+    for number, experiment in enumerate(experiments):
+        starting[experiment.start].append(number)
+        if not experiment.withheld:
+            batches[experiment.end].append((number, experiment.p_value))
         elif family.overdue_days:
-            sides = (False, True) if separate else (False,)
-            batches[one.start + 2 * family.overdue_days] += [(number, 1.0, side) for side in sides]
-    gains, harms = (fdrcore.create(family.procedure, alpha=ALPHA) for _ in range(2))
-    fixes = family.overdue_days and isinstance(gains, fdrcore.OverlapProcedure)
+            batches[experiment.start + 2 * family.overdue_days].append((number, 1.0))
+    procedure = fdrcore.create(family.procedure, alpha=ALPHA)
+    fixes = family.overdue_days and isinstance(procedure, fdrcore.OverlapProcedure)
     started, decided = {}, []
     for day in range(days):
         if fixes:
-            started |= {number: gains.start() for number in starting[day]}
-            for number, p_value, _ in batches[day]:
-                found = gains.finish(started[number].position, p_value)
+            started |= {number: procedure.start() for number in starting[day]}
+            for number, p_value in batches[day]:
+                found = procedure.finish(started[number].position, p_value)
                 decided.append(Decided(number, p_value, started[number].threshold, found))
-            continue
-        for procedure, is_harms in ((gains, False), (harms, True)):
-            if batch := [one for one in batches[day] if one[2] == is_harms]:
-                numbers, p_values, _ = zip(*batch, strict=True)
-                outcome = procedure.test(p_values)
-                decided += map(Decided, numbers, p_values, outcome.thresholds, outcome.rejected)
+        elif batches[day]:
+            numbers, p_values = zip(*batches[day], strict=True)
+            outcome = procedure.test(p_values)
+            decided += map(Decided, numbers, p_values, outcome.thresholds, outcome.rejected)
     return decided
 
 
 def _with_plans(experiments: Sequence[Experiment], family: Family, days: int) -> list[Decided]:
     procedure, decided = fdrcore.StepDownInvesting(alpha=ALPHA, max_p=ALPHA / 2), []
     starting, ending = defaultdict(dict), defaultdict(dict)
-    for number, one in enumerate(experiments):
-        starting[one.start][str(number)] = one.end
-        ending[one.end] |= {} if one.withheld else {number: float(norm.sf(one.z))}
+    for number, experiment in enumerate(experiments):
+        settles = experiment.start + day_shares.settlement(experiment.end - experiment.start)
+        starting[experiment.start][str(number)] = Start(experiment.end, settles)
+        ending[experiment.end] |= (
+            {} if experiment.withheld else {number: float(norm.sf(experiment.z))}
+        )
     for day in range(days):
         if not family.overdue_days:
             outcome = procedure.test(p_values := list(ending[day].values()))
@@ -112,8 +115,10 @@ def _with_plans(experiments: Sequence[Experiment], family: Family, days: int) ->
         procedure.night(day, starts=starting[day])
         for number, p_value in ending[day].items():
             threshold = procedure.deposits[str(number)].threshold
-            found = procedure.look(str(number), p_value, last=True)
-            decided.append(Decided(number, p_value, threshold, found))
+            length = experiments[number].end - experiments[number].start
+            shared = min(p_value / day_shares.share(length, length, _MIN_DAYS, extend=False), 1)
+            found = procedure.look(str(number), shared, last=True)
+            decided.append(Decided(number, shared, threshold, found))
     return decided
 
 
@@ -122,24 +127,20 @@ def rates(
 ) -> tuple[float, float]:
     """Return the share of false discoveries, and the power, in one direction or with 0 in both."""
 
-    def is_real(one: Experiment) -> bool:
-        return one.mean * sign > 0 if sign else one.mean != 0
+    def is_real(experiment: Experiment) -> bool:
+        return experiment.mean * sign > 0 if sign else experiment.mean != 0
 
-    found = [experiments[one.experiment] for one in decided if one.discovery]
-    found = [one for one in found if one.z * sign >= 0]
+    found = [experiments[test.experiment] for test in decided if test.discovery]
+    found = [experiment for experiment in found if experiment.z * sign >= 0]
     true = sum(map(is_real, found))
-    real = sum(is_real(one) for one in experiments if one.end < days)
+    real = sum(is_real(experiment) for experiment in experiments if experiment.end < days)
     return (len(found) - true) / max(len(found), 1), true / max(real, 1)
 
 
 RULES = {
-    ("step-down-investing", "shared"): {"`step-down-investing`": 0},
-    ("step-down-investing", "separate"): {
-        "The same with separate directions, for the better": 1,
-        "The same with separate directions, for the worse": -1,
-    },
-    ("saffron-star", "shared"): {"`saffron-star`": 0},
-    ("step-down-investing", "plans"): {'`unit = "experiment"`, registered with a plan': 1},
+    "`step-down-investing`, on bare p-values": Family("step-down-investing"),
+    "`saffron-star`, on bare p-values": Family("saffron-star"),
+    "`step-down-investing`, registered with a plan": Family("step-down-investing", plans=True),
 }
 CASES = {
     "All reported": (False, None),
@@ -154,14 +155,16 @@ def measure(setting: Setting, trials: int, seed: int) -> dict[str, dict[str, np.
     chance, found = np.random.default_rng(seed), defaultdict(lambda: defaultdict(list))
     for _ in range(trials):
         drawn = draw(setting, chance)
-        reported = [one._replace(withheld=False) for one in drawn]
-        for rule, signs in RULES.items():
+        reported = [experiment._replace(withheld=False) for experiment in drawn]
+        for label, rule in RULES.items():
             for case, (withholds, overdue_days) in CASES.items():
                 experiments = drawn if withholds else reported
-                family = Family(*rule, overdue_days, plans=rule[1] == "plans")
-                decided = decide(experiments, family, setting.days)
-                for label, sign in signs.items():
-                    found[label][case].append(rates(experiments, decided, sign, setting.days))
+                decided = decide(
+                    experiments, rule._replace(overdue_days=overdue_days), setting.days
+                )
+                found[label][case].append(
+                    rates(experiments, decided, int(rule.plans), setting.days)
+                )
     return {label: {k: np.array(v) for k, v in cases.items()} for label, cases in found.items()}
 
 
@@ -170,7 +173,7 @@ def page(setting: Setting, trials: int) -> str:
 
     def figures(column: int, spelled: Callable[[Estimate], str]) -> str:
         rows = (
-            [label, *(spelled(mean_of(one[:, column])) for one in cases.values())]
+            [label, *(spelled(mean_of(pairs[:, column])) for pairs in cases.values())]
             for label, cases in found.items()
         )
         return table(["Procedure", *CASES], rows)
@@ -207,14 +210,16 @@ def page(setting: Setting, trials: int) -> str:
         "`python -m benchmarks.withheld` writes this page. The seed is fixed, so with NumPy "
         f"{np.__version__} the figures do not depend on the hardware. For speed it calls `fdrcore` "
         "directly, and `tests/benchmarks/test_withheld.py` shows that real nightly runs give a "
-        "simulated history the same thresholds and discoveries under the first four rules.",
+        "simulated history the same thresholds and discoveries under the first two rules. The "
+        "third has `extend = false`, counts only the effects for the better, and tests at the "
+        "planned end.",
     )
     return f"{text}\n"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.withheld", description=__doc__)
-    parser.add_argument("--trials", type=int, default=400)
+    parser.add_argument("--trials", type=int, default=60)
     parser.add_argument("--out", type=Path, default=_PAGE)
     options = parser.parse_args(argv)
     options.out.write_text(page(Setting(), options.trials), encoding="utf-8")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.pacing import error_rates, monotonicity, power, ships, upworthy
+from benchmarks.pacing import error_rates, monotonicity, power, upworthy
 from benchmarks.pacing.study import ALPHA, PACED, RECOMMENDED, Study
 
 _PAGE = Path(__file__).with_name("README.md")
@@ -25,8 +25,6 @@ _SECTIONS: dict[str, tuple[str, Callable[[Study], list[str]]]] = {
             error_rates.legend(),
         ],
     ),
-    "ships": ("False ships", ships.false_ships),
-    "arms": ("Correlated arms", partial(error_rates.with_correlated_arms, names=[RECOMMENDED])),
     "adaptive": ("Power of the adaptive rules", power.of_adaptive_rules),
     "paced-fdr": (
         "False discovery rate of the paced rules",
@@ -86,10 +84,10 @@ def _introduction() -> list[str]:
     return [
         "# Power and error rates",
         f"What the procedures find in simulated families, and what errors they make. The first "
-        f"five sections are about [`{RECOMMENDED}`](../../docs/step-down-investing.md), which we "
-        "recommend. The next four are about [the paced rules](../../docs/planning.md) and the "
-        "published "
-        "ones, and the last replays real tests. The batching paper is Zrnic, Jiang, Ramdas and "
+        f"three sections are about [`{RECOMMENDED}`](../../docs/step-down-investing.md), which we "
+        "recommend. The next four are about [the paced rules](../../docs/procedures.md) and the "
+        "published ones, "
+        "and the last replays real tests. The batching paper is Zrnic, Jiang, Ramdas and "
         "Jordan (2020), The power of batching; `batch-bh` is its algorithm 1.",
         "`python -m benchmarks.pacing --upworthy FILE` writes this page, and `--only` runs single "
         f"sections. The seeds are fixed, so with NumPy {np.__version__} the figures do not depend "

@@ -6,7 +6,6 @@ import pytest
 from benchmarks.pacing.__main__ import main
 from benchmarks.pacing.error_rates import excesses
 from benchmarks.pacing.monotonicity import later_gains
-from benchmarks.pacing.streams import Conversions
 from fdrcore.simulation import Scenario, simulate
 
 
@@ -30,8 +29,6 @@ def test_a_quick_run_writes_every_section_and_a_single_one_keeps_the_rest(tmp_pa
         "Power",
         "Small families",
         "False discovery rate",
-        "False ships",
-        "Correlated arms",
         "Power of the adaptive rules",
         "False discovery rate of the paced rules",
         "Correlated arms under the paced rules",
@@ -55,13 +52,6 @@ def test_the_page_names_a_setting_whose_rate_is_too_high():
     names = ["uncorrected", "step-down-investing"]
     results = simulate(names, Scenario(nights=20, real_share=0), trials=100, workers=1)
     assert excesses(results).endswith("above alpha with uncorrected.")
-
-
-def test_simulated_counts_point_the_way_of_their_effects():
-    stream = Conversions((9000, 1000), 0.3, 0.3, "separate")(np.random.default_rng(0))
-    clear = stream.real & (stream.p < 0.01)
-    assert clear.sum() > 100
-    np.testing.assert_array_equal(stream.better[clear], ~stream.harmful[clear])
 
 
 def test_the_monotonicity_check_counts_only_later_discoveries():

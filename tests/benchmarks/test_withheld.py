@@ -9,24 +9,22 @@ from benchmarks.withheld import Family, Setting
 from tests.support.project import row
 
 FAMILIES = {
-    "shared": Family("step-down-investing", "shared", overdue_days=2),
-    "separate": Family("step-down-investing", "separate", overdue_days=2),
-    "star": Family("saffron-star", "shared", overdue_days=2),
-    "unregistered": Family("step-down-investing", "separate"),
-    "unregistered-star": Family("saffron-star", "shared"),
+    "investing": Family("step-down-investing", overdue_days=2),
+    "star": Family("saffron-star", overdue_days=2),
+    "unregistered": Family("step-down-investing"),
+    "unregistered-star": Family("saffron-star"),
 }
 DAYS = 8
 
 
 def section(name, family):
-    text = (
-        f'[families.{name}]\nprocedure = "{family.procedure}"\ndirections = "{family.directions}"'
-    )
+    text = f'[families.{name}]\nprocedure = "{family.procedure}"'
     days = family.overdue_days
     return f"{text}\nregister = true\noverdue_days = {days}" if days else text
 
 
 @pytest.mark.slow
+@pytest.mark.ledger_only
 def test_a_simulated_history_gets_the_same_decisions_from_nightly_runs(project):
     setting = Setting(DAYS, starts_a_day=3, shortest=1, longest=3)
     experiments = withheld.draw(setting, np.random.default_rng(0))
@@ -39,9 +37,7 @@ def test_a_simulated_history_gets_the_same_decisions_from_nightly_runs(project):
                 if one.start == day and family.overdue_days:
                     registrar.register(name, f"{number:03}", as_of=f"2024-03-{day + 1:02}T12:00Z")
                 if one.end == day and not one.withheld:
-                    results += [
-                        row(f"{number:03}", one.p_value, day + 1, family=name, effect=one.z)
-                    ]
+                    results += [row(f"{number:03}", one.p_value, day + 1, family=name)]
         if results:
             project.write(results, f"{day}.csv")
         project.night(f"2024-03-{day + 2:02}T02:00Z")
@@ -59,4 +55,4 @@ def test_a_simulated_history_gets_the_same_decisions_from_nightly_runs(project):
 
 def test_a_short_run_writes_the_page(tmp_path):
     withheld.main(["--trials", "2", "--out", str(tmp_path / "page.md")])
-    assert (tmp_path / "page.md").read_text("utf-8").count("| `saffron-star` | ") == 2
+    assert (tmp_path / "page.md").read_text("utf-8").count("| `saffron-star`, ") == 2

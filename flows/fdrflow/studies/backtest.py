@@ -119,6 +119,8 @@ def _case_for(rows: Sequence[Comparison]) -> Iterator[str]:
         if len(lifts) > len(shown):
             more = counted(len(lifts) - len(shown), "more metric")
             yield f"  The column lift_given_up, in CSV and JSON, has {more}."
+    if all(row.false_wins is None for row in rows if row.wins) and any(row.wins for row in rows):
+        yield "This history is too short to show how many are false."
     if not any(row.adjusted_lift for row in rows):
         yield f"No lift is estimated, as no metric has {FEWEST_RESULTS} p-values with an effect."
 
@@ -127,8 +129,7 @@ def _wins(rows: Sequence[Comparison]) -> str:
     wins = sum(row.wins for row in rows)
     judged = sum(row.wins for row in rows if row.false_wins is not None)
     if not judged:
-        unknown = ", and this history cannot show how many are false" if wins else ""
-        return counted(wins, "win") + unknown
+        return counted(wins, "win")
     false = sum(row.false_wins or 0 for row in rows)
     among = f" of the {judged:,} in families with enough results," if judged < wins else ""
     decimals = 1 if false < 10 else 0

@@ -41,11 +41,11 @@ def test_every_front_door_gives_the_same_decisions_and_warnings(tmp_path):
     of_file = fdrflow.Project(by_command.path).status().attrs["warnings"]
     warnings = sorted(text.replace("inbox/results.csv:", "results:") for text in of_file)
     assert sorted(decided.attrs["warnings"]) == sorted(summary.warnings) == warnings
-    assert set(warnings) <= set(fdrflow.backtest(frame, "paced-batch-bh").attrs["warnings"])
+    assert set(warnings) <= set(fdrflow.backtest(frame, "step-down-investing").attrs["warnings"])
     said = printed.stderr.replace(f"{path}:", "results:").replace("results.csv:", "results:")
     assert [text for text in warnings if text not in said] == []
     assert by_command.warnings().keys() == {
-        *("bound", "coarse", "dependence", "left_out", "ratios", "second_family", "similar_family"),
+        *("bound", "coarse", "left_out", "ratios", "second_family", "similar_family"),
         *("unstated_direction", "winners_only"),
     }
     assert [one["experiment_id"] for one in decided.attrs["quarantine"]] == ["weak"]
@@ -67,12 +67,14 @@ def test_a_frame_is_taken_as_pandas_users_have_it():
 
     found = fdrflow.decide(frame, procedure="saffron", alpha=np.float64(0.1), lam=0.4)
 
-    assert found[["experiment_id", "verdict", "alpha"]].values.tolist() == [
-        ["101", "ship", 0.1],
-        ["102", "inconclusive", 0.1],
+    assert found[["experiment_id", "verdict"]].values.tolist() == [
+        ["101", "ship"],
+        ["102", "inconclusive"],
+        ["103", "running"],
     ]
+    assert found["alpha"][0] == 0.1
     assert found["completed_at"][0] == pd.Timestamp("2024-03-02 04:30Z")
-    assert (found["effect"].dtype, found["discovery"].dtype) == ("float64", "bool")
+    assert (found["effect"].dtype, found["discovery"].dtype) == ("float64", "boolean")
     pd.testing.assert_frame_equal(frame, before)
 
 

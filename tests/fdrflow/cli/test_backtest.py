@@ -100,7 +100,7 @@ def test_p_values_alone_give_false_wins_and_no_lift(project):
     assert "gives 20 wins: about 16.0 real and 4.0 false" in result.stderr  # 2 * 40 * 0.05
     assert "No lift is estimated" in result.stderr
     few = fdrflow("backtest", project.write([{"p_value": 0.01}]), "--procedure", "lond")
-    assert "cannot show how many are false" in few.stderr
+    assert "too short to show how many are false" in few.stderr
 
 
 def test_several_alphas_give_the_rows_of_each(project):
@@ -129,17 +129,23 @@ def test_daily_looks_give_the_traffic_that_following_the_advice_takes():
     effects = {"win": 8, "flat": 0, "harm": -10, "late": 1.9}
     days_run = {"late": 28}
     rows = [
-        {"experiment_id": name, "status": "completed" if day == last else "running"}
-        | {"started_at": "2024-03-01", "planned_days": 14, "completed_at": f"2024-03-{day + 1:02}"}
+        {"experiment_id": name, "as_of": f"2024-03-{day + 1:02}"}
+        | {"started_at": "2024-03-01", "planned_days": 14}
+        | {"completed_at": f"2024-03-{day + 1:02}" if day == last else None}
         | {"effect": effect * (1.5 if day > 20 else 1), "std_error": math.sqrt(14 / day)}
         | {"control_users": 100 * day, "treatment_users": 100 * day}
         for name, effect in effects.items()
         for last in [days_run.get(name, 14)]
         for day in range(1, last + 1)
     ]
-    frame = library.backtest(pd.DataFrame(rows), "step-down-investing")
-    print(frame.T, frame.attrs)
-    assert 0
+    frame = library.backtest(pd.DataFrame(rows), "step-down-investing", snapshot="as_of")
+
+    # They end on days 7, 8, 2 and 28. The late win has p = 0.057 on day 14.
+    assert frame[["wins", "traffic"]].values.tolist()[:2] == [[2, 45 / 56], [1, 1]]
+    said = "\n".join(frame.attrs["estimates"])
+    assert "gives 2 wins, on 80% of the traffic" in said
+    assert "1 shipped early, 1 stopped for harm, 1 stopped as futile" in said
+    assert "saved 25 of their 70 days.\n  1,200 users would not have been exposed" in said
 
 
 def test_prints_a_table_and_writes_nothing(project, monkeypatch):

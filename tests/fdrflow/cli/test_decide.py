@@ -44,7 +44,7 @@ def test_the_decisions_are_those_of_a_nightly_run(project, keys):
     rows += [one | {"variant": "c", "p_value": 0.01} for one in rows[:20]]
     rows += [one | {"role": "guardrail", "p_value": 0.01, "effect": -1} for one in rows[20:40]]
     rows += [one | {"p_value": p, "version": 1} for one in rows[40:45] for p in (1e-9, "oops")]
-    rows += [rows[50], rows[51] | {"p_value": 0.123}, row("bad", 2), row("x", completed_at="")]
+    rows += [rows[50], rows[51] | {"p_value": 0.123}, row("bad", 2), row("x", "", completed_at="")]
     path = project.write(rows)
     defaults = "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
     project.configure(
@@ -60,7 +60,9 @@ def test_the_decisions_are_those_of_a_nightly_run(project, keys):
     expected = {
         names: {key: known.get(key) for key in found[0]} for names, known in nightly.items()
     }
-    assert {(one["family"], one["experiment_id"]): one for one in found} == expected
+    assert len(found) == len(expected)
+    for one in found:
+        assert one == expected[one["family"], one["experiment_id"]]
     assert {one["verdict"] for one in found} >= {"ship", "roll_back", "review", "inconclusive"}
     said = fdrflow("decide", path, *options).stderr
     for kind in ("running", "context", "duplicate", "quarantined"):
