@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdrcore import validation
-from fdrcore.intervals import z_scores
 from fdrcore.prior import LARGEST_Z, Prior
 from fdrcore.two_sample import Alternative
 from fdrcore.validation import Floats
@@ -105,7 +104,7 @@ def adjust_effects(
             f"not shapes {effect.shape} and {p.shape}."
         )
     validation.p_values(np.where(np.isnan(p), 1.0, p))
-    size = np.minimum(np.abs(z_scores(p, alternative)), _Z_OF_SMALLEST_P)
+    size = np.minimum(np.abs(_z_scores(p, alternative)), _Z_OF_SMALLEST_P)
     z = np.where(np.isfinite(effect), np.sign(effect) * size, np.nan)
     with np.errstate(all="ignore"):
         errors = effect / z
@@ -128,3 +127,14 @@ def false_wins_from_p_values(p_values: ArrayLike, level: float) -> float | None:
         return None
     without_effect = min(len(p), 2 * (int(np.sum(p > 0.5)) + 1))
     return min(without_effect * level, float(np.sum(p <= level)))
+
+
+def _z_scores(p_values: Floats, alternative: Alternative) -> Floats:
+    """Return how many standard errors each p-value lies towards the side that was tested."""
+    from scipy import special
+
+    validation.refuse_unknown("alternative", [alternative], get_args(Alternative))
+    tails = 2 if alternative == "two-sided" else 1
+    # Halving the smallest float would give 0.
+    tail = np.where(p_values == np.finfo(np.float64).smallest_subnormal, p_values, p_values / tails)
+    return np.where(p_values <= 1, -special.ndtri(tail), np.nan)

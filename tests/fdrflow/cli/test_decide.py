@@ -62,6 +62,7 @@ def test_the_decisions_are_those_of_a_nightly_run(project, keys):
     }
     assert len(found) == len(expected)
     for one in found:
+        one["reason"] = one["reason"].replace(str(path), "inbox/results.csv")
         assert one == expected[one["family"], one["experiment_id"]]
     assert {one["verdict"] for one in found} >= {"ship", "roll_back", "review", "inconclusive"}
     said = fdrflow("decide", path, *options).stderr
