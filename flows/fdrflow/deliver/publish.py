@@ -44,11 +44,16 @@ def refuse_lost_ledger(job: Job) -> None:
 
 
 def is_behind(job: Job) -> bool:
-    """Say no if the warehouse is away: digests need not wait, and publish reports it."""
+    """Say whether the warehouse holds anything that the ledger has lost.
+
+    If it is away, say no: digests need not wait, and publish reports it. Only a recovery fails.
+    """
     ledger = job.ledger
     try:
         warehouse = open_warehouse(job.config)
     except Error:
+        if job.reconcile:
+            raise
         return False
     if warehouse.is_absent():
         return False  # Reading a ledger that does not exist yet would build one in memory.
@@ -60,4 +65,6 @@ def is_behind(job: Job) -> bool:
         try:
             return warehouse.is_ahead(connection)
         except StorageError:
+            if job.reconcile:
+                raise
             return False

@@ -45,7 +45,7 @@ from fdrstore.ledger.tables import (
     Units,
 )
 from fdrstore.warehouse.exports import of_runs, stored_columns
-from fdrstore.warehouse.statements import typed
+from fdrstore.warehouse.statements import is_constant, typed
 
 JOURNAL = "journal"
 JOURNAL_COLUMNS: dict[str, ColumnType] = {
@@ -150,7 +150,7 @@ def pages(
 
 def _by_run(piece: Columns) -> Iterator[tuple[str, Columns]]:
     run_ids = piece["run_id"]
-    if _is_constant(run_ids):
+    if is_constant(run_ids):
         yield run_ids[0], piece
         return
     places = defaultdict(list)
@@ -160,13 +160,9 @@ def _by_run(piece: Columns) -> Iterator[tuple[str, Columns]]:
         yield run_id, {name: [values[place] for place in own] for name, values in piece.items()}
 
 
-def _is_constant(values: bulk.Column) -> bool:
-    return values[0] == values[-1] and values.count(values[0]) == len(values)
-
-
 def _packed(columns: Columns) -> str:
     """Write a column whose rows all agree as one value, as most columns' do."""
-    short = {name: cells[:1] if _is_constant(cells) else cells for name, cells in columns.items()}
+    short = {name: cells[:1] if is_constant(cells) else cells for name, cells in columns.items()}
     page = {"rows": len(columns["run_id"]), "columns": short}
     text = json.dumps(page, separators=(",", ":"), default=datetime.isoformat)
     return b64encode(zlib.compress(text.encode(), level=1)).decode()

@@ -17,7 +17,7 @@ from fdrstore.engines import UtcTime
 # DuckDB takes this many rows one by one in less time than Arrow and pandas take to import.
 _FEW_ROWS = 16
 _RECORDS_HELD = 200  # A row of the journal has up to 60 kB.
-_ROWS_PER_OPENING = 250_000
+_BYTES_PER_OPENING = 48_000_000
 _KEYS_PER_STATEMENT = min(dialect.most_keys for dialect in DIALECTS.values())
 # Half of the megabyte that the strictest of these warehouses takes.
 _BYTES_PER_STATEMENT = 500_000
@@ -80,20 +80,16 @@ def insert_columns(connection: sa.Connection, table: sa.Table, pieces: Iterable[
         else:
             insert(connection, table, as_records(typed(table, piece)))
         count += rows
-        if way == "arrow" and count // _ROWS_PER_OPENING > (count - rows) // _ROWS_PER_OPENING:
-            _open_afresh(connection)
     return count
-
-
-def _open_afresh(connection: sa.Connection) -> None:
-    """DuckDB holds a transaction's rows in memory, and every page that it wrote until it closes."""
-    connection.commit()
-    connection.invalidate()
 
 
 def _insert_arrow(connection: sa.Connection, table: sa.Table, piece: Columns) -> None:
     with _staged(connection, table, piece) as rows:
         connection.execute(table.insert().from_select(table.c.keys(), rows))
+    # DuckDB holds a transaction's rows in memory, and every page that it wrote until it closes.
+    if connection.info["staged bytes"] > _BYTES_PER_OPENING:
+        connection.commit()
+        connection.invalidate()
 
 
 @contextmanager
@@ -103,16 +99,23 @@ def _staged(connection: sa.Connection, table: sa.Table, piece: Columns) -> Itera
 
     driver = connection.connection.driver_connection
     assert driver is not None
-    arrays = {column.name: _as_arrow(piece[column.name], column) for column in table.c}
-    driver.register("fdrflow_staged", pyarrow.table(arrays))
-    columns = (sa.cast(sa.column(one.name), one.type).label(one.name) for one in table.c)
+    rows = pyarrow.table({column.name: _as_arrow(piece[column.name], column) for column in table.c})
+    connection.info["staged bytes"] = connection.info.get("staged bytes", 0) + rows.nbytes
+    driver.register("fdrflow_staged", rows)
+    columns = (sa.cast(sa.column(c.name), c.type).label(c.name) for c in table.c)
     yield sa.select(*columns).select_from(sa.table("fdrflow_staged"))
     driver.unregister("fdrflow_staged")
+
+
+def is_constant(values: bulk.Column) -> bool:
+    return values[0] == values[-1] and values.count(values[0]) == len(values)
 
 
 def _as_arrow(values: bulk.Column, column: sa.Column[Any]) -> Any:
     import pyarrow as pa
 
+    if len(values) > 1 and is_constant(values):
+        return pa.repeat(_as_arrow(values[:1], column)[0], len(values))
     if isinstance(column.type, UtcTime):
         # SQLite stores a time as text, in UTC.
         return pa.array(values).cast(pa.timestamp("us")).cast(pa.timestamp("us", "UTC"))
@@ -130,7 +133,7 @@ def _insert_values(connection: sa.Connection, table: sa.Table, records: list[Rec
         return value
 
     for piece in _pieces(table, records):
-        rows = [{one.name: cell(one, record[one.name]) for one in table.c} for record, _ in piece]
+        rows = [{c.name: cell(c, record[c.name]) for c in table.c} for record, _ in piece]
         connection.execute(table.insert().values(rows))
 
 
