@@ -4,12 +4,15 @@ import sys
 import uuid
 import warnings
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from unittest import mock
 
 import pytest
 import sqlalchemy as sa
 
-from fdrflow.config.databases import open_warehouse
+from fdrflow.deliver import publish as publishing
+from fdrflow.job import Job
+from fdrstore.ledger import outbox
 
 
 def query(project, *statements):
@@ -25,9 +28,11 @@ def backend(project):
 
 
 def publish(project):
-    """Publish with nothing owed, and return what was done."""
-    with project.ledger.read() as ledger:
-        return open_warehouse(project.config).publish(ledger, {})
+    """Publish as on a night with news, but with no row owed, and return what was found."""
+    job = Job(project.config, datetime.now(UTC))
+    with job.ledger.write([]) as ledger:
+        outbox.owe_warehouse(ledger, "actions", [job.run_id], job.started_at)
+    return publishing.publish(job)
 
 
 @contextmanager

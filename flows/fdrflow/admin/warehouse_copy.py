@@ -43,6 +43,8 @@ def compare(config: Config) -> Comparison:
                 for table in COLUMNS:
                     not_due = {entry.reference for entry in owed if entry.topic == table}
                     found.differences += table_differences(connection, warehouse, table, not_due)
+                if warehouse.has_journal() and not warehouse.is_journal_whole():
+                    found.differences.append("warehouse journal: it is not as it was published")
         except StorageError as error:
             found.failure = str(error)
     return found

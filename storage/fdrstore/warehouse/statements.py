@@ -86,10 +86,14 @@ def insert_columns(connection: sa.Connection, table: sa.Table, pieces: Iterable[
 def _insert_arrow(connection: sa.Connection, table: sa.Table, piece: Columns) -> None:
     with _staged(connection, table, piece) as rows:
         connection.execute(table.insert().from_select(table.c.keys(), rows))
-    # DuckDB holds a transaction's rows in memory, and every page that it wrote until it closes.
     if connection.info["staged bytes"] > _BYTES_PER_OPENING:
-        connection.commit()
-        connection.invalidate()
+        _open_afresh(connection)
+
+
+def _open_afresh(connection: sa.Connection) -> None:
+    """DuckDB holds a transaction's rows in memory, and every page that it wrote until it closes."""
+    connection.commit()
+    connection.invalidate()
 
 
 @contextmanager

@@ -152,20 +152,31 @@ class Warehouse:
 
     @_in_time
     def check_journal(self) -> None:
-        """Raise StorageError unless its journal is whole."""
-        table = self._tables[JOURNAL]
+        """Raise StorageError, with the way out, unless a recovery can rest on its journal."""
+        if not self.has_journal():
+            raise StorageError(_NO_JOURNAL)
+        if not self.is_journal_whole():
+            raise StorageError(_TORN_JOURNAL)
+
+    def has_journal(self) -> bool:
+        """Say whether a journal was ever published to it."""
+        if self.is_absent():
+            return False
         with self._open(read_only=True) as (connection, catalog):
             receipts = read_receipts(connection, catalog, self._layout)
-            if JOURNAL not in receipts and not catalog.has(table.name):
-                raise StorageError(_NO_JOURNAL)
-            if catalog.missing(table) or not {JOURNAL, OF_THE_LEDGER} <= receipts.keys():
-                raise StorageError(_TORN_JOURNAL)
-            found, receipt = checksum(connection, table), receipts[JOURNAL]
-            # After an upgrade of the database, its hashes may differ.
-            can_hash = receipt.definition == definition_of(connection, table)
-            has_count = receipt.contents.startswith(f"{found.rows} rows")
-            if not (str(found) == receipt.contents if can_hash else has_count):
-                raise StorageError(_TORN_JOURNAL)
+            return JOURNAL in receipts or catalog.has(self._tables[JOURNAL].name)
+
+    def is_journal_whole(self) -> bool:
+        table = self._tables[JOURNAL]
+        with self._open(read_only=True) as (connection, catalog):
+            receipt = read_receipts(connection, catalog, self._layout).get(JOURNAL)
+            if receipt is None or catalog.missing(table):
+                return False
+            found = checksum(connection, table)
+            if receipt.definition != definition_of(connection, table):
+                # After an upgrade of the database, its hashes may differ.
+                return receipt.contents.startswith(f"{found.rows} rows")
+            return receipt.contents == str(found)
 
     @_in_time
     def run_ids(self) -> set[str]:
@@ -183,8 +194,8 @@ class Warehouse:
         bulk.store_over(ledger, Runs.run_id, lost)
         table = self._tables[JOURNAL]
         with self._open(read_only=True) as (connection, catalog):
-            debts = read_receipts(connection, catalog, self._layout)[OF_THE_LEDGER].contents
-            runs.leave_marks(ledger, dict.fromkeys(debts.split(), outbox.PAID))
+            if receipt := read_receipts(connection, catalog, self._layout).get(OF_THE_LEDGER):
+                runs.leave_marks(ledger, dict.fromkeys(receipt.contents.split(), outbox.PAID))
             pages = sa.select(table).order_by(*table.c[JOURNAL_KEY])
             return journal.reload(ledger, bulk.stream(connection, pages))
 

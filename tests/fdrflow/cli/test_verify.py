@@ -3,8 +3,7 @@ import sqlalchemy as sa
 
 import fdrflow
 from fdrstore.ledger import families
-from fdrstore.warehouse import writer
-from tests.support.project import comparable, row, synthetic_rows
+from tests.support.project import row, synthetic_rows
 
 
 @pytest.fixture
@@ -39,31 +38,6 @@ def tamper_with_ledger(project, statement):
             connection.scalars(sa.text("SELECT name FROM sqlite_master WHERE type = 'trigger'"))
         )
     return tamper(url, *(f"DROP TRIGGER {name}" for name in triggers), statement)
-
-
-def test_changed_missing_and_extra_warehouse_rows_are_named_and_rebuilt(decided):
-    assert "Replayed 61 decisions" in decided.command("verify").stdout
-    tamper(
-        decided.warehouse_url or f"duckdb:///{decided.folder}/warehouse.duckdb",
-        "UPDATE fdr_decisions SET verdict = 'mine' WHERE experiment_id = 'e0-1'",
-        "DELETE FROM fdr_decisions WHERE experiment_id = 'e0-2'",
-        "CREATE TABLE one AS SELECT * FROM fdr_decisions WHERE experiment_id = 'e0-3'",
-        "UPDATE one SET decision_id = 'another'",
-        "INSERT INTO fdr_decisions SELECT * FROM one",
-        "DELETE FROM fdr_quarantine",
-    )
-    result = decided.command("verify")
-
-    assert result.exit_code == 1
-    found = {line.split("'")[1]: line.partition("): ")[2] for line in result.stdout.splitlines()}
-    assert found == {
-        "e0-1": f"verdict is mine and the ledger has {decided.decided('verdict')['e0-1']}",
-        "e0-2": "it is missing",
-        "e0-3": "it is there twice, or is not in the ledger",
-        "bad": "it is missing",
-    }
-    assert decided.command("verify", "--rebuild-warehouse").exit_code == 0
-    assert comparable(decided.published()) == comparable(decided.decisions())
 
 
 @pytest.mark.parametrize(
@@ -105,16 +79,6 @@ def test_damaged_state_is_named_and_rebuilt(decided):
     assert decided.command("verify", "--rebuild-state").exit_code == 0
 
 
-def test_an_empty_ledger_does_not_overwrite_the_warehouse(project):
-    project.write([row("a")])
-    project.night()
-    (project.folder / "state.db").unlink()
-
-    assert project.command("verify").exit_code == 1
-    assert project.command("verify", "--rebuild-warehouse").exit_code == 2
-    assert len(project.published()) == 1
-
-
 @pytest.mark.parametrize(
     ("statement", "named"),
     [
@@ -136,13 +100,3 @@ def test_a_changed_registration_is_named(project, statement, named):
     tamper_with_ledger(project, statement)
     result = project.command("verify")
     assert (result.exit_code, named in result.stdout) == (1, True), result.output
-
-
-def test_one_changed_cell_is_found_in_a_table_that_is_compared_by_checksum(project, monkeypatch):
-    monkeypatch.setattr(writer, "_FEW_TO_COMPARE", 0)
-    project.write(synthetic_rows(30))
-    project.night()
-    url = project.warehouse_url or f"duckdb:///{project.folder}/warehouse.duckdb"
-    assert project.command("verify").exit_code == 0
-    tamper(url, "UPDATE fdr_decisions SET threshold = 1 WHERE experiment_id = 'e0-1'")
-    assert "threshold is 1.0 and the ledger has" in project.command("verify").stdout

@@ -1,5 +1,6 @@
 """A ledger that was lost or rolled back, and a history that is too old to announce."""
 
+import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -17,6 +18,7 @@ from fdrflow.job import Job
 from fdrstore import bulk
 from fdrstore.ledger import notices, runs, tables
 from fdrstore.warehouse import journal
+from tests.support import old_ledgers
 from tests.support.project import INBOX, Project, comparable, row, synthetic_rows
 from tests.support.warehouses import query
 
@@ -51,12 +53,16 @@ def lose(project, *, has_backup):
         (project.folder / "state.db").unlink()
 
 
+def away(settings):
+    return settings.replace("analytics.db", "inbox") + "[delivery]\nattempts = 1"
+
+
 def record_of(project):
     """Return every cell of the ledger, ids and times included, but for its errands."""
     with project.ledger.read() as connection:
         found = {
             name: sorted(
-                repr(stored)
+                json.dumps(stored, sort_keys=True, default=repr)
                 for stored in bulk.stream(connection, sa.select(table))
                 if stored.get("kind") != notices.FAILURE
             )
@@ -142,6 +148,7 @@ def test_a_run_stops_and_a_recovery_tells_only_what_is_new(lived, has_backup):
     assert "new" in "".join(lived.printed)
 
 
+@pytest.mark.slow
 def test_the_journal_of_either_ledger_recovers_the_other(tmp_path, postgres, monkeypatch):
     monkeypatch.setattr(journal, "_CHARACTERS_PER_PART", 200)
     monkeypatch.setattr(bulk, "ROWS_HELD", 18)
@@ -153,6 +160,30 @@ def test_the_journal_of_either_ledger_recovers_the_other(tmp_path, postgres, mon
         recover(Job(project.config, datetime.now(UTC)))
         assert record_of(project) == before
         assert project.command("verify", "--rebuild-warehouse").exit_code == 0
+
+
+@pytest.mark.parametrize("has_backup", [True, False], ids=["an old backup", "lost"])
+def test_a_ledger_that_an_earlier_release_began_is_recovered(
+    project, webhook, monkeypatch, has_backup
+):
+    monkeypatch.setenv("FIXTURE_HOOK", webhook.url())
+    old_ledgers.load(project, "0003")
+    copy(project, "state.db", "backup.db")
+    project.night("2024-03-08")
+    before = record_of(project)
+    lose(project, has_backup=has_backup)
+
+    recover(Job(project.config, datetime.now(UTC)))
+
+    assert record_of(project) == before
+
+
+def test_a_recovery_does_not_go_ahead_while_the_warehouse_is_away(lived):
+    lose(lived, has_backup=True)
+    before = record_of(lived)
+    lived.path.write_text(away(lived.path.read_text()))
+    assert "the warehouse" in lived.night(reconcile=True, fails=True).failures[0]
+    assert record_of(lived) == before
 
 
 def test_a_dry_run_of_a_recovery_changes_nothing(lived):
@@ -202,7 +233,7 @@ def test_a_replay_that_changes_a_verdict_is_refused(lived, monkeypatch):
 def test_a_ledger_that_went_on_while_the_warehouse_was_away_is_refused(lived):
     decisions, settings = lived.decisions(), lived.path.read_text()
     lose(lived, has_backup=True)
-    lived.path.write_text(settings.replace("analytics.db", "inbox") + "[delivery]\nattempts = 1")
+    lived.path.write_text(away(settings))
     lived.night("2024-03-06T07:00", fails=True)
     lived.path.write_text(settings)
     before = record_of(lived)

@@ -23,7 +23,7 @@ def shrink(monkeypatch):
         for name, module in list(sys.modules.items()):
             if name.startswith(("fdrflow", "fdrstore")) and vars(module).get("ROWS_HELD") == usual:
                 monkeypatch.setattr(module, "ROWS_HELD", size)
-        monkeypatch.setattr(statements, "_ROWS_PER_OPENING", 8 * size)
+        monkeypatch.setattr(statements, "_BYTES_PER_OPENING", 2_000 * size)
         monkeypatch.setattr(spool, "PORTION", size)
 
     return to

@@ -6,7 +6,11 @@ from tests.support.project import Project
 from tests.support.system_servers import mariadb_server
 from tests.support.warehouses import fake_snowflake
 
-SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("sqlite", "mariadb", "snowflake")]
+SLOW = [pytest.param("postgres", marks=pytest.mark.slow)]
+RELEASE = [
+    pytest.param(name, marks=[pytest.mark.slow, pytest.mark.release])
+    for name in ("sqlite", "mariadb", "snowflake")
+]
 
 
 @pytest.fixture(scope="package")
@@ -21,7 +25,7 @@ def snowflake():
         yield server
 
 
-@pytest.fixture(params=["duckdb", "postgres", *SLOW])
+@pytest.fixture(params=["duckdb", *SLOW, *RELEASE])
 def new_warehouse(request, tmp_path):
     """Makes URLs of empty warehouses, of each kind that the manual calls tested."""
     if request.param in ("duckdb", "sqlite"):

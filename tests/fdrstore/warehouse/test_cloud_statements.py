@@ -93,9 +93,10 @@ def test_a_history_goes_in_one_insert_and_the_views_count_it(cloud, history, mon
     layout = Warehouse(cloud.engine.url, schema="analytics", prefix="fdr_", timeout=1)._layout
     with history.ledger.read() as ledger:
         publication = Publication(cloud, empty_catalog(cloud, monkeypatch), layout, ledger)
-        assert publication.write_owed({}).decisions == 300
+        assert publication.write({}, [], None).decisions == 300
 
     inserts = [text.split("(")[0] for text, _ in cloud.statements("INSERT")]
+    inserts = [text for text in inserts if "receipts" not in text]
     assert len(inserts) == len(set(inserts))
     assert all("WHERE" in text for text, _ in cloud.statements("DELETE"))
     discoveries = sum(one["discovery"] for one in history.decisions())

@@ -12,7 +12,7 @@ from fdrstore.warehouse.layout import COLUMNS
 from tests.support.project import Project, row
 from tests.support.warehouses import statements_seen
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.release]
 
 
 def publish(project, ledger, failing_at=None):

@@ -1,15 +1,13 @@
 """Warehouses that insist on primary keys, Redshift's own dialect, and what a quiet night costs."""
 
 import re
-import time
 
 import pytest
 import sqlalchemy as sa
 
 from tests.support.project import Project, comparable, row
-from tests.support.servers import wait_for
 from tests.support.system_servers import execute, mysql_server
-from tests.support.warehouses import backend, query, statements_seen
+from tests.support.warehouses import query, statements_seen
 
 pytestmark = pytest.mark.slow
 
@@ -87,11 +85,11 @@ def test_redshifts_dialect_publishes_night_after_night(tmp_path, postgres):
     three_nights(Project(tmp_path, warehouse=url.render_as_string(hide_password=False)))
 
 
-def test_a_quiet_night_scans_no_table_and_a_change_is_still_noticed(project):
+def test_a_quiet_night_scans_only_the_runs_and_the_next_news_shows_a_change(project):
     project.write([row("a", 1e-9, effect=1)])
     for _ in range(2):
         project.night()
-    sent, name = [], backend(project)
+    sent = []
 
     def note(connection, statement):
         if connection.engine.url.database == sa.make_url(project.warehouse_url).database:
@@ -99,12 +97,12 @@ def test_a_quiet_night_scans_no_table_and_a_change_is_still_noticed(project):
 
     with statements_seen(note):
         project.night()
-    whole = [one for one in sent if re.search(r"FROM fdr_(?!receipts)\w+$", one)]
-    # Snowflake answers a count from its metadata.
-    assert sent and all(name == "snowflake" and "sum(" not in one for one in whole)
+    touched = {
+        name for text in sent if "LIMIT" not in text for name in re.findall(r"FROM (fdr_\w+)", text)
+    }
+    assert touched == {"fdr_receipts", "fdr_runs"}
 
-    time.sleep(1.1 * (name == "mysql"))  # It dates a change to the second.
-    edit = "UPDATE fdr_decisions SET verdict = 'review'"
-    query(project, "DELETE FROM fdr_decisions" if name == "snowflake" else edit)
-    wait_for(lambda: project.night().remarks, "a repair", 30)
+    query(project, "UPDATE fdr_decisions SET verdict = 'review'")
+    project.write([row("bad", 7)], "next.csv")
+    assert "fdr_decisions did not hold" in project.night().as_text()
     assert comparable(project.published()) == comparable(project.decisions())

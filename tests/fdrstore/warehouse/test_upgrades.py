@@ -9,7 +9,7 @@ from tests.support.warehouses import query
 
 
 def test_an_older_warehouse_gains_columns_tables_and_views(project):
-    project.write([row("a", 1e-9, effect=2.5), row("a", 0.3, day=2, metric="other")])
+    project.write([row("a", 1e-9, effect=2.5), row("b")])
     project.night()
     query(
         project,
@@ -29,6 +29,15 @@ def test_an_older_warehouse_gains_columns_tables_and_views(project):
     assert query(project, "SELECT tests FROM fdr_team_summary") == [{"tests": 2}]
     assert len(query(project, "SELECT * FROM analysts_own")) == 1
     assert project.night().published == 0
+
+
+@pytest.mark.parametrize("emptied", ["fdr_batches", "fdr_decisions"])
+def test_an_older_warehouse_with_no_receipts_still_shows_a_lost_ledger(project, emptied):
+    project.write([row("a")])
+    project.night()
+    query(project, "DROP TABLE fdr_receipts", f"DELETE FROM {emptied}")
+    (project.folder / "state.db").unlink()
+    assert "the ledger was lost" in project.night(fails=True).failures[0]
 
 
 @pytest.mark.slow

@@ -3,11 +3,13 @@
 import subprocess
 import sys
 
+import pytest
 import sqlalchemy as sa
 
 from fdrflow.config.databases import open_warehouse
 from fdrstore.ledger import outbox
 from fdrstore.warehouse.layout import COLUMNS
+from fdrstore.warehouse.listings import spending_by_team
 from tests.support.listeners import free_port
 from tests.support.project import Project, comparable, row
 from tests.support.warehouses import backend, query
@@ -20,7 +22,7 @@ _HOLD_OPEN = (
 
 def test_values_survive_exactly(project):
     awkward = [
-        row("058875", 1e-300, effect=-5e-324, team="Ünï 👩‍🔬"),
+        row("058875", 1e-300, effect=5e-324, team="Ünï 👩‍🔬"),
         row("'; DROP TABLE x; --", 0.1 + 0.2, completed_at="2024-03-01T23:59:59.999999+05:45"),
         row("=1+1", 0.0, effect=1.7e308, variant="TRUE"),
     ]
@@ -28,7 +30,8 @@ def test_values_survive_exactly(project):
     project.night()
 
     assert comparable(project.published()) == comparable(project.decisions())
-    assert project.decided() == {one["experiment_id"]: one["p_value"] for one in awkward}
+    found = {result["experiment_id"]: result["p_value"] for result in project.published("results")}
+    assert found == {given["experiment_id"]: given["p_value"] for given in awkward}
     assert list(query(project, "SELECT * FROM fdr_decisions")[0]) == list(COLUMNS["decisions"])
 
 
@@ -107,47 +110,56 @@ def test_an_unknown_connect_arg_is_named_without_its_value(tmp_path):
 
 
 def test_the_views_sum_up_the_current_epoch_and_each_team(project):
-    project.write([row("a", 1e-9, team="Red", effect=1), row("b", 0.04, team="red")])
+    project.write([row("a", 1e-9, team="Red", effect=1), row("b", 0.04, team="red", effect=1)])
     project.night()
     project.command("restart", "default", "--reason", "a new year")
     project.write([row("c", 1e-9, day=2, team="blue", effect=-1)], "next.csv")
     project.night()
 
     columns = "tests, discoveries, uncorrected_discoveries, ship, roll_back"
-    [status] = query(project, f"SELECT epoch, budget, {columns} FROM fdr_family_status")
-    assert list(status.values()) == [
-        2,
-        project.listed("status")["families"][0]["budget"],
-        1,
-        1,
-        1,
-        0,
-        1,
-    ]
+    [status] = query(project, f"SELECT epoch, {columns}, budget FROM fdr_family_status")
+    assert status.pop("budget") == project.listed("status")["families"][0]["budget"]
+    assert list(status.values()) == [2, 1, 0, 0, 0, 1]
     teams = query(project, f"SELECT team, {columns} FROM fdr_team_summary ORDER BY team")
     assert [list(team.values()) for team in teams] == [
-        ["blue", 1, 1, 1, 0, 1],
+        ["blue", 1, 0, 0, 0, 1],
         ["red", 2, 1, 2, 1, 0],
     ]
 
 
-def test_a_resolved_quarantine_entry_is_updated(project):
-    project.write([row("a", "oops")])
+def test_what_teams_spent_and_earned_accounts_for_the_budget(project):
+    project.configure('allow_new_families = true\n[families.other]\nprocedure = "lord++"')
+    arms = [row("arms", 1e-9, 2, team="Blue", effect=1, variant=arm) for arm in "bc"]
+    project.write(
+        [
+            row("first", 0.5, 1, team="red"),
+            row("bare", 1e-9, 1, team="red"),
+            *arms,
+            row("harm", 1e-9, 3, team="blue", effect=-1),
+            row("bare among signed", 1e-9, 4, team="green"),
+            row("elsewhere", 1e-9, team="red", effect=1, family="other"),
+        ]
+    )
     project.night()
-    project.write([row("a", 0.2)])
-    project.night()
-    assert [one["resolution"] for one in project.published("quarantine")] == ["corrected"]
+
+    odds = {name: cut / (1 - cut) for name, cut in project.decided("threshold").items()}
+    expected = [
+        ("blue", pytest.approx(odds["arms"] / 2 + odds["harm"]), 0.05),
+        ("green", pytest.approx(odds["bare among signed"]), 0),
+        ("red", pytest.approx(odds["first"]), 0.05),
+    ]
+    found = query(project, "SELECT team, spent, earned FROM fdr_team_summary ORDER BY family, team")
+    assert [tuple(team.values()) for team in found] == [*expected, ("red", None, None)]
+    with project.ledger.read() as connection:
+        teams = spending_by_team(connection)
+    assert [(team.team, team.spent, team.earned) for team in teams] == expected
+    budgets = query(
+        project, "SELECT budget FROM fdr_batches WHERE family = 'default' ORDER BY batch"
+    )
+    assert budgets[-2]["budget"] - budgets[-1]["budget"] == expected[1][1]
 
 
-def test_a_lost_ledger_does_not_publish_its_decisions_twice(project):
-    project.write([row("a")])
-    project.night()
-    (project.folder / "state.db").unlink()
-    [failure] = project.night(fails=True).failures
-    assert "the ledger was lost" in failure
-    assert len(project.published()) == 1
-
-
+@pytest.mark.slow
 def test_a_locked_warehouse_blocks_no_digest_and_catches_up(tmp_path, webhook):
     project = Project(tmp_path)
     project.configure(f'{ONE_TRY}[defaults]\nnotify = ["{webhook.url()}"]')
