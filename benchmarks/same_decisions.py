@@ -1,7 +1,7 @@
 """A project of release 0.3.0 goes on to the same verdicts: `python -m benchmarks.same_decisions`.
 
-The release runs the first half of a history with `unit = "experiment"`. The folder is then copied,
-and the release and this checkout each run the rest, as processes of their own. A complete result
+The release runs the first half of a history, whose folder is then copied.
+The release and this checkout each run the rest, as processes of their own. A complete result
 must get the same test and verdict. A watched experiment may not, since the rule for looks is new.
 """
 
@@ -122,7 +122,7 @@ def upgraded(release: Version, checkout: Version, folder: Path, history: History
         return version.decisions(project)
 
     theirs, ours = Project(folder / "theirs"), Project(folder / "ours")
-    theirs.configure(_SETTINGS + history.settings, sources=INBOX + history.source)
+    theirs.configure(history.settings, sources=INBOX + history.source)
     half = len(history.nights) // 2
     begun = play(release, theirs, history.nights[:half])
     shutil.copytree(theirs.folder, ours.folder, dirs_exist_ok=True)
@@ -158,7 +158,7 @@ def complete_results(seed: int, count: int = 200) -> History:
         ]
 
     nights = [_FIRST_DAY + timedelta(days=day) for day in range(3, 22, 3)]
-    return History(_GUARDRAIL, "", nights, rows_by)
+    return History(_SETTINGS + _GUARDRAIL, "", nights, rows_by)
 
 
 def watched_experiments(seed: int, count: int = 60) -> History:
@@ -171,17 +171,25 @@ def watched_experiments(seed: int, count: int = 60) -> History:
             total += chance.gauss(drift, 14**-0.5)
             at = start + timedelta(days=day)
             looks.append(
-                {"experiment_id": f"e{number}", "started_at": start, "planned_days": 14, "as_of": at}
+                {
+                    "experiment_id": f"e{number}",
+                    "started_at": start,
+                    "planned_days": 14,
+                    "as_of": at,
+                }
                 | {"status": "running" if day < 14 else "completed"}
                 | {"completed_at": at if day == 14 else ""}
                 | _figures(total / math.sqrt(day / 14))
             )
     nights = [_FIRST_DAY + timedelta(days=day) for day in (10, 20, 30, 40)]
     source = 'snapshot = "as_of"\n'
-    return History("", source, nights, lambda night: [r for r in looks if r["as_of"] < night])
+    return History(
+        _SETTINGS, source, nights, lambda night: [r for r in looks if r["as_of"] < night]
+    )
 
 
 def upworthy(file: Path) -> History:
+    """Bare p-values with no settings, so a family of rows that goes on in its epoch."""
     with file.open(encoding="utf-8") as lines:
         rows = list(csv.DictReader(lines))
     return History("", "", [date(2014, 7, 1), date(2016, 1, 1)], lambda _: rows)

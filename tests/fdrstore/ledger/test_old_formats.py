@@ -63,7 +63,8 @@ def test_a_released_ledger_opens_whole_and_continues(any_project, ledger_format,
         assert places == {("step-down-investing", 2, 1)}
     else:
         assert places > {(name, 1, 3) for name in fdrcore.names()}
-    assert summary.rows["revision"] == 0
+    # The one revision is the row that was waiting beside a decided one.
+    assert summary.rows["revision"] == (ledger_format == "0003")
     digests = [body["digest"] for body in webhook.received()]
     assert sum(digest["decided"] for digest in digests) == len(stored) + len(latest)
     now = project.standings()
@@ -149,6 +150,7 @@ def test_an_undo_reaches_back_to_the_upgrade_and_no_further(project):
 @pytest.mark.ledger_only
 def test_a_correction_after_the_upgrade_is_a_revision_and_no_second_test(project):
     old_ledgers.load(project, "0003")
+    project.night("2024-03-04")
     project.write([row("rows-arms", 0.7, family="rows", variant="b", effect=1)], "later.csv")
     summary = project.night("2024-03-04")
     assert (summary.decisions, summary.rows["revision"]) == (0, 1)
