@@ -5,6 +5,7 @@ from collections import defaultdict
 from typing import NamedTuple, TypedDict
 
 from fdrcore.day_shares import z_needed
+from fdrflow.model import sentences
 from fdrflow.model.comparisons import estimate, score
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import series_of
@@ -32,8 +33,8 @@ class Drawn(NamedTuple):
     needed: float | None
     needed_on: int | None
     """The day on which it will be needed, while the experiment runs."""
-    p_text: str
-    """Its p-value, for a line that has no effect to show."""
+    text: str
+    """Its effect as the sentences spell it, or its p-value if it has none."""
 
 
 class Point(NamedTuple):
@@ -69,7 +70,7 @@ def drawn_lines(experiment: Experiment, standing: Standing) -> list[Drawn]:
 
 
 def _drawn(line: Line, standing: Standing, checkpoint: int | None) -> Drawn:
-    low, high, needed, p_text = line.low, line.high, None, ""
+    low, high, needed, text = line.low, line.high, None, ""
     if line.worst is not None and line.effect is not None:
         reach = abs(line.worst - line.effect)
         low, high = line.effect - reach, line.effect + reach
@@ -77,8 +78,10 @@ def _drawn(line: Line, standing: Standing, checkpoint: int | None) -> Drawn:
     has_its_scale = line.is_relative == (standing.relative_effect is not None)
     if is_its_own and has_its_scale and line.role == "primary" and line.margin is None:
         needed = standing.needed_effect
-    if line.effect is None and line.p_value is not None:
-        p_text = f"p {'<' if line.p_is_bound else '='} {line.p_value:.2g}"
+    if line.effect is not None:
+        text = sentences.lift(line.effect, is_relative=line.is_relative)
+    elif line.p_value is not None:
+        text = f"p {'<' if line.p_is_bound else '='} {line.p_value:.2g}"
     return Drawn(
         line.variant,
         line.metric,
@@ -92,7 +95,7 @@ def _drawn(line: Line, standing: Standing, checkpoint: int | None) -> Drawn:
         brief(line.margin),
         brief(needed),
         checkpoint,
-        p_text,
+        text,
     )
 
 

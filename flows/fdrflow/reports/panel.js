@@ -9,8 +9,6 @@ const linesOf = (row) => experiments.lines[row].map(lineOf);
 /** Return the line of the primary metric, or with `isDriver` the one that the verdict rests on. */
 const lineAt = (row, isDriver) => lineOf(experiments.lines[row][experiments[isDriver ? "driver" : "primary"][row]]);
 
-const liftText = (line) => (line.effect === null ? line.p_text : spelled(line.effect, line.is_relative));
-
 function listRow(row, line, neighbours) {
   const { name, family, team, date, state, reason, action } = recordOf(experiments, row);
   const context = [report.teams[team], action ?? (date && dateText(date))];
@@ -20,7 +18,7 @@ function listRow(row, line, neighbours) {
     badge(state),
     element("span", { class: "name" }, element("b", {}, name), small(...context)),
     element("span", { class: "reason" }, reason),
-    element("span", { class: "lift" }, line && element("b", {}, liftText(line)), line && small(line.metric)),
+    element("span", { class: "lift" }, line && element("b", {}, line.text), line && small(line.metric)),
     intervalPicture(line, neighbours),
   );
   return element("li", {}, link);
@@ -28,7 +26,7 @@ function listRow(row, line, neighbours) {
 
 function panelLine(line, lines, tone) {
   const name = element("span", {}, element("b", {}, line.metric || "Result"), small(line.variant, line.role, line.remark));
-  const lift = element("span", { class: "lift" }, element("b", {}, liftText(line)), small(intervalText(line)));
+  const lift = element("span", { class: "lift" }, element("b", {}, line.text), small(intervalText(line)));
   return element("li", { class: REMARK_TONES[line.remark] ?? tone }, name, lift, intervalPicture(line, lines));
 }
 

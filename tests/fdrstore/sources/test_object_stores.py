@@ -186,3 +186,17 @@ def test_a_signed_url_leaves_its_signature_nowhere(project, bucket):
 )
 def test_a_url_is_shown_without_credentials(url, shown):
     assert without_credentials(url) == shown
+
+
+@pytest.mark.ledger_only
+def test_a_night_writes_the_report_to_a_bucket_as_a_web_page(project, bucket):
+    project.configure(f'[report]\npath = "{bucket.url}/site/page.html"')
+    project.night()
+    page = bucket.client.get_object(Bucket=bucket.name, Key="site/page.html")
+    assert page["ContentType"] == "text/html; charset=utf-8"
+    assert page["Body"].read().endswith(b"</html>")
+
+    project.configure('[report]\npath = "s3://no-such-bucket/page.html"')
+    assert project.night(fails=True).failures == [
+        "the report: the bucket of s3://no-such-bucket/page.html does not exist"
+    ]
