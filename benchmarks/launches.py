@@ -56,7 +56,7 @@ def measure(setting: str, histories: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--histories", type=int, default=50)
+    parser.add_argument("--histories", type=int, default=20)
     histories = parser.parse_args().histories
     header = ["True effects", "Launches", "Measured lift / true", "`relative_sum` / true"]
     header += ["Range holds the truth", "False launches", "`likely_false`"]

@@ -219,7 +219,7 @@ def page(setting: Setting, trials: int) -> str:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.withheld", description=__doc__)
-    parser.add_argument("--trials", type=int, default=60)
+    parser.add_argument("--trials", type=int, default=30)
     parser.add_argument("--out", type=Path, default=_PAGE)
     options = parser.parse_args(argv)
     options.out.write_text(page(Setting(), options.trials), encoding="utf-8")
