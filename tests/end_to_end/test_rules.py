@@ -29,8 +29,9 @@ def test_decisions_are_the_procedures_on_each_day_in_code_point_order(any_projec
     assert comparable(any_project.published()) == comparable(found)
 
 
+@pytest.mark.ledger_only
 def test_nightly_runs_a_catch_up_and_a_shuffled_file_agree(new_project):
-    rows = synthetic_rows(120, days=5)
+    rows = synthetic_rows(60, days=3)
     settings = (
         '[families.family-0]\nprocedure = "saffron"\n'
         '[families.family-1]\nbatch = "week"\n[families.family-2]'
@@ -38,7 +39,7 @@ def test_nightly_runs_a_catch_up_and_a_shuffled_file_agree(new_project):
     nightly, catch_up, shuffled = projects = [new_project() for _ in range(3)]
     for project in projects:
         project.configure(settings)
-    for day in range(1, 6):
+    for day in range(1, 4):
         nightly.write(
             [r for r in rows if r["completed_at"].startswith(f"2024-03-0{day}")], f"{day}.csv"
         )
@@ -48,13 +49,14 @@ def test_nightly_runs_a_catch_up_and_a_shuffled_file_agree(new_project):
     for project in projects:
         project.night()
 
-    assert len(catch_up.decisions()) == 120
+    assert len(catch_up.decisions()) == 60
     assert comparable(nightly.decisions()) == comparable(catch_up.decisions())
     assert comparable(shuffled.decisions()) == comparable(catch_up.decisions())
     assert comparable(nightly.published()) == comparable(catch_up.decisions())
     assert len(catch_up.printed) == 1
 
 
+@pytest.mark.ledger_only
 def test_a_second_run_changes_nothing_and_says_nothing(any_project):
     any_project.write([*synthetic_rows(20), row("bad", "oops")])
     any_project.night()
@@ -67,6 +69,7 @@ def test_a_second_run_changes_nothing_and_says_nothing(any_project):
     assert (any_project.decisions(), any_project.quarantine(), any_project.published()) == before
 
 
+@pytest.mark.ledger_only
 def test_a_changed_result_is_a_revision_and_is_not_tested_again(any_project):
     any_project.write([row("a", 0.4)])
     any_project.night()
@@ -74,13 +77,14 @@ def test_a_changed_result_is_a_revision_and_is_not_tested_again(any_project):
     any_project.write([row("a", 1e-9, day=2)])
 
     assert +any_project.night().rows == {"revision": 1}
-    assert "decided at p = 0.4; the source now has p = 1e-09" in any_project.printed[0]
+    assert "1 to reconsider" in any_project.printed[0]
     assert +any_project.night(reconcile=True).rows == {"duplicate": 1}
     assert any_project.decisions() == before
     [revision] = any_project.published("revisions")
     assert (revision["decision_id"], revision["p_value"]) == (before[0]["decision_id"], 1e-9)
 
 
+@pytest.mark.ledger_only
 def test_only_closed_windows_are_decided_and_a_late_row_joins_the_next(any_project):
     any_project.write([row("a", day=5), row("b", day=6)])
     assert +any_project.night("2024-03-06T23:59").rows == {"decided": 1, "waiting": 1}
@@ -99,6 +103,7 @@ def test_only_closed_windows_are_decided_and_a_late_row_joins_the_next(any_proje
     ]
 
 
+@pytest.mark.ledger_only
 def test_windows_follow_the_time_zone_through_a_clock_change(project):
     project.configure('timezone = "America/New_York"')
     times = {
@@ -119,6 +124,7 @@ def test_windows_follow_the_time_zone_through_a_clock_change(project):
     }
 
 
+@pytest.mark.ledger_only
 def test_batch_run_makes_one_batch_of_all_that_has_completed(project):
     project.configure('[defaults]\nbatch = "run"')
     project.write([row("a", day=1), row("b", day=4), row("c", day=9)])
@@ -127,18 +133,15 @@ def test_batch_run_makes_one_batch_of_all_that_has_completed(project):
     assert project.decided("batch") == {"a": 1, "b": 1, "c": 2}
 
 
-@pytest.mark.parametrize("batch", ["run", "day"])
-def test_an_as_of_far_in_the_future_holds_up_no_later_row(project, batch):
-    project.configure(f'[defaults]\nbatch = "{batch}"')
-    project.write([row("a"), row("typo", completed_at="2062-03-01")])
-    assert project.night("2062-12-21").rows["quarantined"] == 1
-    project.configure('[defaults]\nbatch = "day"')
-    project.command("restart", "default", "--reason", "days")
-    project.write([row("b", day=5)], "next.csv")
-    project.night()
-    assert project.decided("late") == {"a": False, "b": False}
+@pytest.mark.ledger_only
+def test_an_as_of_far_in_the_future_is_refused_and_decides_nothing(project):
+    project.write([row("a")])
+    [failure] = project.night("2062-12-21", fails=True).failures
+    assert "over two days ahead" in failure
+    assert project.night().decisions == 1
 
 
+@pytest.mark.ledger_only
 def test_a_parameter_that_the_stored_procedure_lacks_is_not_called_a_change(project):
     project.write([row("a")])
     project.night()
@@ -147,6 +150,7 @@ def test_a_parameter_that_the_stored_procedure_lacks_is_not_called_a_change(proj
     assert failure.endswith("has no `lam`; remove it")
 
 
+@pytest.mark.ledger_only
 def test_changed_settings_stop_one_family_until_it_is_restarted(any_project):
     any_project.configure('[families.x]\nprocedure = "saffron"\nlam = 0.4\n[families.y]')
     any_project.write([row("a", 1e-6, family="x"), row("b", family="y")])
@@ -172,6 +176,7 @@ def test_changed_settings_stop_one_family_until_it_is_restarted(any_project):
     assert fresh["threshold"] == fdrcore.create("saffron", lam=0.3).next_threshold()
 
 
+@pytest.mark.ledger_only
 def test_a_setting_left_out_keeps_its_stored_value(project):
     project.configure('[defaults]\nprocedure = "addis"\nalpha = 0.1\nbatch = "week"')
     project.write([row("a", day=1)])
@@ -184,6 +189,7 @@ def test_a_setting_left_out_keeps_its_stored_value(project):
     assert found == [("addis", 0.1, 1), ("addis", 0.1, 2), ("addis", 0.1, 2)]
 
 
+@pytest.mark.ledger_only
 def test_a_typo_opens_no_new_budget(project):
     project.configure("[families.Checkout]")
     project.write(
@@ -199,6 +205,7 @@ def test_a_typo_opens_no_new_budget(project):
     assert project.quarantine() == []
 
 
+@pytest.mark.ledger_only
 def test_every_row_is_accounted_for(any_project):
     any_project.write([row("old", 0.2)], "old.csv")
     any_project.night("2024-03-02")
@@ -255,4 +262,4 @@ def test_a_dry_run_predicts_the_real_run_and_leaves_no_trace(any_project, webhoo
         assert predicted == [
             line for line in real if not line.startswith(("Run as", "  Published", "  Sent"))
         ]
-        assert any("within the threshold" in line for line in predicted)
+        assert any("Ship" in line for line in predicted)

@@ -13,7 +13,7 @@ from operator import itemgetter
 from fdrcore import REJECT_NOTHING
 from fdrcore.day_shares import EffectPrior
 from fdrcore.step_down import DAYS_TO_SETTLE, Start
-from fdrflow.deciding import entries
+from fdrflow.deciding import entries, timing
 from fdrflow.deciding.budget import Budget, Test, Tested, in_days, usual_batch_size
 from fdrflow.deciding.tally import Tally, last_looks_of
 from fdrflow.deciding.verdict import UNTESTED, Judged, decision_on
@@ -30,7 +30,6 @@ Batcher = Callable[[list[Experiment]], Iterable[tuple[Window, list[Experiment]]]
 """Cuts complete results, given in order of completion, into batches in place of the calendar."""
 
 _GRACE = timedelta(days=DAYS_TO_SETTLE)
-_BEYOND_LUCK = 1e-9
 
 
 @dataclass
@@ -112,7 +111,7 @@ class FamilyState:
             while queue and queue[0][0] < window.until:
                 followed.append(queue.popleft()[-1])
             # An undo leaves registrations unanswered, which had their thresholds before the night.
-            self._register([e for e in followed if _is_unanswered(e, window)], window.start)
+            self._register([e for e in followed if timing.is_unanswered(e, window)], window.start)
             followed, previous = self._night(window, followed), window.end
             if self._settings.batch == "run":
                 break
@@ -126,7 +125,7 @@ class FamilyState:
                 yield gone, experiment.experiment_id, experiment
             elif experiment.looks and self._is_testable(experiment, experiment.looks[-1]):
                 look = experiment.looks[-1]
-                yield _first_test(experiment, look), experiment.experiment_id, experiment
+                yield timing.first_test(experiment, look), experiment.experiment_id, experiment
 
     def _night(
         self, window: Window, experiments: list[Experiment], *, is_in_order: bool = False
@@ -146,10 +145,10 @@ class FamilyState:
                 starts[experiment.decision_id] = start
             if start or self.threshold_of(experiment) is not None:
                 watched.append((experiment, look))
-            elif _is_given_up(experiment, window):
+            elif timing.is_given_up(experiment, window):
                 due.append((experiment, None))
             elif self._is_due(experiment, look, window):
-                due.append((experiment, _look_to_test(experiment, look, window)))
+                due.append((experiment, timing.look_to_test(experiment, look, window)))
             else:
                 later.append(experiment)
 
@@ -158,7 +157,7 @@ class FamilyState:
                 key=lambda pair: (pair[1].at if pair[1] else window.end, pair[0].experiment_id)
             )
         deposits = dict(self._budget.deposits)
-        if any(look and _is_signed(e, look) for e, look in watched):
+        if any(look and timing.is_signed(e, look) for e, look in watched):
             self._budget.sign()
         judged = self._test(due, window, starts)
         deposits |= self._budget.deposits
@@ -196,7 +195,7 @@ class FamilyState:
             plan and known_from and known_from < window.until and self._wants_deposit(experiment)
         ):
             return None
-        has_ended = (look and look.is_final) or _is_given_up(experiment, window)
+        has_ended = (look and look.is_final) or timing.is_given_up(experiment, window)
         if has_ended or window.night >= plan.settles:
             return None
         return Start(in_days(plan.end), in_days(plan.settles), experiment.design.weight)
@@ -208,9 +207,9 @@ class FamilyState:
     def _is_due(self, experiment: Experiment, look: Look | None, window: Window) -> bool:
         """Say whether one that holds no deposit has its only test tonight."""
         plan = experiment.design.plan
-        if _is_replaced(experiment, window) or (plan and window.night >= plan.settles):
+        if timing.is_replaced(experiment, window) or (plan and window.night >= plan.settles):
             return True
-        if look is None or _first_test(experiment, look) >= window.until:
+        if look is None or timing.first_test(experiment, look) >= window.until:
             return False
         is_overdue = plan and plan.end + _GRACE <= window.night and not self._turn.has_unread
         has_ended = experiment.is_over(look) or is_overdue
@@ -261,7 +260,7 @@ class FamilyState:
         plan, earlier = experiment.design.plan, experiment.decision
         assert plan is not None
         tested = UNTESTED if experiment.aims_at_no_harm else Tested(max(threshold, 0), threshold)
-        is_given_up = _is_given_up(experiment, window)
+        is_given_up = timing.is_given_up(experiment, window)
         # A migrated deposit settles on its own date, which is before its plan's.
         has_settled = not (
             experiment.aims_at_no_harm or experiment.decision_id in self._budget.deposits
@@ -270,16 +269,14 @@ class FamilyState:
             self._close(experiment, None)
             if earlier:
                 return None
-            case = None if is_given_up or not look else experiment.case(look, self.epoch.metrics)
-            if case and case.p_value <= threshold:
-                case = experiment.case(case.look, self.epoch.metrics, past_plan(plan))
+            case = None if is_given_up else self._as_a_miss(experiment, look, threshold)
             return Judged(experiment, case, tested)
 
         # A checkpoint's look keeps its large share, even if it came with later ones.
         for candidate in (look, experiment.checkpoint_before(window.until)):
             if not candidate or (earlier and candidate.at <= earlier.completed_at):
                 continue
-            if _may_pass(experiment, candidate, threshold) and self._is_testable(
+            if timing.may_pass(experiment, candidate, threshold) and self._is_testable(
                 experiment, candidate
             ):
                 case = experiment.case(candidate, self.epoch.metrics)
@@ -287,16 +284,30 @@ class FamilyState:
                     self._close(experiment, _test_of(experiment, case, self.epoch))
                     return Judged(experiment, case, tested)
 
-        is_replaced = _is_replaced(experiment, window)
+        is_replaced = timing.is_replaced(experiment, window)
         is_new = look and not (earlier and look.at <= earlier.completed_at)
         has_ended = (
-            look and is_new and _has_ended(experiment, look) and self._is_testable(experiment, look)
+            look
+            and is_new
+            and timing.has_ended(experiment, look)
+            and self._is_testable(experiment, look)
         )
         if is_replaced or (look and has_ended and (look.day or 0) >= plan.checkpoints[-1]):
             self._close(experiment, None)
-        if look and (has_ended or (is_replaced and is_new)):
+        if look and has_ended:
             return Judged(experiment, experiment.case(look, self.epoch.metrics), tested)
+        if is_replaced and (is_new or not earlier):
+            return Judged(experiment, self._as_a_miss(experiment, look, threshold), tested)
         return None
+
+    def _as_a_miss(
+        self, experiment: Experiment, look: Look | None, threshold: float
+    ) -> Case | None:
+        """Weigh the last look of one whose deposit is closed, so that it can no longer ship."""
+        plan, case = experiment.design.plan, look and experiment.case(look, self.epoch.metrics)
+        if plan and case and case.p_value <= threshold:
+            return experiment.case(case.look, self.epoch.metrics, past_plan(plan))
+        return case
 
     def _close(self, experiment: Experiment, test: Test | None) -> None:
         if experiment.decision_id in self._budget.deposits:
@@ -407,56 +418,6 @@ class FamilyState:
         epoch.is_signed, epoch.budget = self._budget.is_signed, procedure.budget
         epoch.next_threshold = self._budget.next_threshold(usual_batch_size(epoch))
         epoch.stopped = procedure.stopped
-
-
-def _first_test(experiment: Experiment, look: Look) -> datetime:
-    """Return the date from which one that holds no deposit may be tested on a look.
-
-    One that ended early waits for its planned end, or it would be tested before the losers that ran
-    on had paid. Only a result that luck could not give need not.
-    """
-    plan = experiment.design.plan
-    if plan is None or look.at >= plan.end or experiment.aims_at_no_harm:
-        return look.at
-    is_beyond_luck = look.is_final and experiment.case(look).p_value <= _BEYOND_LUCK
-    return look.at if is_beyond_luck else plan.end
-
-
-def _is_unanswered(experiment: Experiment, window: Window) -> bool:
-    fact, entry = experiment.registration, experiment.entry
-    return bool(fact and date_of(fact) < window.until and not (entry and entry.registered_at))
-
-
-def _has_ended(experiment: Experiment, look: Look) -> bool:
-    """One that a change has spoilt gets its verdict at a checkpoint, in place of an extension."""
-    is_spoilt = look.checkpoint and look.changes and experiment.case(look).is_spoilt
-    return experiment.is_over(look) or bool(is_spoilt)
-
-
-def _is_given_up(experiment: Experiment, window: Window) -> bool:
-    return (at := experiment.given_up_at) is not None and at < window.until
-
-
-def _is_replaced(experiment: Experiment, window: Window) -> bool:
-    return experiment.replaced_at is not None and experiment.replaced_at < window.until
-
-
-def _is_signed(experiment: Experiment, look: Look) -> bool:
-    return not experiment.aims_at_no_harm and any(row.effect is not None for row in look.rows)
-
-
-def _look_to_test(experiment: Experiment, latest: Look | None, window: Window) -> Look | None:
-    """With only one test, that is of the planned end's look, unless it ended in time."""
-    if latest and latest.is_final and not latest.untimely:
-        return latest
-    return experiment.checkpoint_before(window.until) or latest
-
-
-def _may_pass(experiment: Experiment, look: Look, threshold: float) -> bool:
-    """Weighing is costly, and no experiment's p-value is under half of its best row's."""
-    if look.untimely or look.problems:
-        return False
-    return experiment.aims_at_no_harm or any((r.p_value or 0) <= 2 * threshold for r in look.rows)
 
 
 def _test_of(experiment: Experiment, case: Case | None, epoch: Epoch) -> Test:

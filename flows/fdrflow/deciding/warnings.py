@@ -30,8 +30,8 @@ def on_plan(experiment: Experiment) -> Iterator[Notice]:
     if entry and entry.planned_end and given and abs(given - entry.planned_end) >= DAY:
         text = (
             f"The planned end of {quoted(experiment.experiment_id)} has changed to "
-            f"{moment(given)}. A plan that follows the results would void the guarantee, so "
-            f"it stays {moment(entry.planned_end)}"
+            f"{moment(given)}. Its plan was fixed when it was first seen, so it stays "
+            f"{moment(entry.planned_end)}"
         )
         text += ", and the experiment may run on as an extension." if entry.extend else "."
         yield _about(

@@ -114,8 +114,10 @@ class Case:
         own = [change for change in self.look.changes if not arm or change.arm in (arm, None)]
         if any(change.arm is None for change in own):
             ruling = ruling._replace(verdict=Verdict.REVIEW)
+        # The first change is enough to act on, and the others often follow from it.
         reasons = [change.reason for change in own if change.bias]
-        return ruling._replace(cautions=tuple(dict.fromkeys([*reasons, *ruling.cautions])))
+        others = [why for why in ruling.cautions if why not in reasons]
+        return ruling._replace(cautions=tuple(reasons[:1] + others))
 
     def _ruling(self, threshold: float) -> Ruling:
         if self.is_bare and self.p_value <= threshold:

@@ -9,7 +9,7 @@ from fdrflow.model.records import Fact
 
 _FEWEST_RISES = 3
 _ODDS_OF_TOTALS = 30
-_LEAST_EVIDENCE = -2.0  # One spike, or one move of the split, must not outweigh all the other days.
+_LEAST_EVIDENCE = -4.0  # One spike, or one move of the split, must not outweigh all the other days.
 
 
 class _Arm(NamedTuple):

@@ -156,7 +156,7 @@ _CLAUSES = {
     Code.JUMPED: "{} jumped by more than its new users can explain, so only its planned end counts",
     Code.JUMPED_TO_HARM: (
         "{} looks harmful ({}), but jumped between two looks by more than its new users can "
-        "explain. Check its data now, and stop it if they are right"
+        "explain. Stop it if they are right"
     ),
     Code.LOOKS_STOPPED: (
         "its looks stopped on {}. Update its results, or if it has ended, stop it on its platform "

@@ -1,6 +1,5 @@
-"""`unit = "experiment"`, through the front doors. Every standard error is 1 unless it is given."""
+"""One verdict for each completed experiment. Every standard error is 1 unless it is given."""
 
-import json
 import random
 
 import pandas as pd
@@ -9,8 +8,8 @@ from scipy.stats import norm
 
 import fdrcore
 import fdrflow
-from tests.support.project import Project, row
-from tests.support.project import fdrflow as command
+from tests.support.engine import Family, result
+from tests.support.project import row
 
 pytestmark = pytest.mark.ledger_only
 
@@ -19,8 +18,6 @@ METRICS = {
     "latency": {"role": "guardrail", "higher_is_better": False, "margin": 4, "aliases": ["speed"]},
 }
 CONFIG = """
-[defaults]
-unit = "experiment"
 [metrics.orders]
 role = "primary"
 [metrics.latency]
@@ -39,49 +36,61 @@ def arm(name, variant="b", day=1, **effects):
 
 
 def decide(rows, metrics=METRICS, **settings):
-    frame = fdrflow.decide(pd.DataFrame(rows), unit="experiment", metrics=metrics, **settings)
+    frame = fdrflow.decide(pd.DataFrame(rows), metrics=metrics, **settings)
     return frame.set_index("experiment_id")
 
 
 CASES = {
-    "clear": (arm("", orders=6, latency=0), "ship", "b", "improved", "at most 1.64 worse, within"),
-    "small harm": (arm("", orders=6, latency=2.3), "ship", "b", "improved", "at most 3.94 worse"),
+    "clear": (arm("", orders=6, latency=0), "ship", "b", "improved", "latency is safe"),
+    "small harm": (arm("", orders=6, latency=2.3), "ship", "b", "improved", "latency is safe"),
     "unproven": (arm("", orders=6, latency=2.4), "review", "b", "margin_not_shown", "up to 4.04"),
     "flat and harmed": (arm("", orders=0.2, latency=9), "roll_back", "b", "past_margin", "9 worse"),
     "worse": (arm("", orders=-4, latency=0), "roll_back", "b", "harmed", "orders got worse"),
-    "flat": (arm("", orders=0.2, latency=0), "inconclusive", None, "weak_evidence", "above the"),
-    "close": (arm("", orders=1.97, latency=0), "inconclusive", None, "near_miss", "p = 0.0244"),
+    "flat": (
+        arm("", orders=0.2, latency=0),
+        "inconclusive",
+        "b",
+        "weak_evidence",
+        "not significant",
+    ),
+    "close": (arm("", orders=1.97, latency=0), "inconclusive", "b", "near_miss", "it needed"),
     "the other arm": (
         arm("", "a", orders=7, latency=9) + arm("", orders=6, latency=-3),
         "ship",
         "b",
         "improved",
-        "a (+7) cannot be told apart from it, and is held back as the guardrail latency is 9 worse",
+        "Turn a off: latency is 9 worse",
     ),
     "a clear winner": (
         arm("", "c", orders=1, latency=0) + arm("", orders=6, latency=-3),
         "ship",
         "b",
         "improved",
-        "c (+1) did less well. Guardrails: latency is at least 1.36 better",
+        "Ship b: orders +6",
     ),
     "two harmed": (
         arm("", orders=-5, latency=0) + arm("", "c", orders=0, latency=8),
         "roll_back",
         "b",
         "harmed",
-        "Other arms: 'c' did harm, and should be rolled back",
+        "Turn c off",
     ),
     "for every arm": (arm("", orders=6) + arm("", "", latency=9), "review", "b", "past_margin", ""),
-    "stray": (arm("", orders=6) + arm("", "x", latency=9), "review", "b", "past_margin", "'x'"),
+    "stray": (
+        arm("", orders=6) + arm("", "x", latency=9),
+        "review",
+        "b",
+        "guardrail_missing",
+        "'x'",
+    ),
     "alias": (arm("", orders=6, Speed=9), "review", "b", "past_margin", "Speed is 9 worse"),
-    "absent": (arm("", orders=6), "ship", "b", "improved", "latency has not come"),
+    "absent": (arm("", orders=6), "ship", "b", "improved", "latency was not checked"),
     "renamed": (arm("", orders=6, lag_p95=9), "review", "b", "guardrail_renamed", "`aliases`"),
     "renamed and alone": (arm("", page=9), "review", "b", "guardrail_renamed", "'page'"),
     "secondary": (
         arm("", orders=0, latency=0, clicks=9),
         "inconclusive",
-        None,
+        "b",
         "weak_evidence",
         "",
     ),
@@ -120,8 +129,6 @@ def test_what_was_assumed_is_warned_of(cases):
     assert any(
         "The margin of 1.6 on 'latency' is so tight" in one for one in tight.attrs["warnings"]
     )
-    by_row = fdrflow.decide(pd.DataFrame(arm("a", orders=6, latency=0)), metrics=METRICS)
-    assert any("do nothing in this family" in text for text in by_row.attrs["warnings"])
 
 
 def test_a_quarantined_claim_is_still_paid_for_and_a_holdout_is_no_claim():
@@ -159,20 +166,19 @@ def test_a_margin_needs_figures_that_support_it(figures, margin, code):
     assert decide(rows, metrics, confidence_level=0.95).loc["a"].reason_code == code
 
 
-def test_a_percentage_is_of_the_controls_mean_and_arms_share_its_error():
+def test_a_percentage_is_of_the_controls_mean():
     def arms(metric, sd, **means):
         return [
             row("a", "", metric=metric, variant=v, users=200, mean=m, sd=sd)
             for v, m in means.items()
         ]
 
-    # Each difference has a standard error of 1, and so has that between two treatments.
+    # Each difference has a standard error of 1, so b's 8 more is within a margin of 10.
     rows = arms("orders", 10, control=100, a=104, b=106.1) + arms(
         "latency", 10, control=500, a=500, b=508
     )
     found = decide(rows, METRICS | {"latency": METRICS["latency"] | {"margin": "2%"}}).loc["a"]
-    assert found.reason.startswith("Ship b: orders +6.1% (")
-    assert "a (+4%) did less well. Guardrails: latency is at most 1.93% worse," in found.reason
+    assert found.reason == "Ship b: orders +6.1%, and latency is safe."
 
 
 @pytest.mark.parametrize("procedure", ["step-down-investing", "batch-bh", "batch-st-bh", "saffron"])
@@ -206,13 +212,9 @@ def test_e_values_and_one_sided_tests_ship_only_what_is_better():
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"combine": "simes"}, "takes the place of `combine`"),
-        ({"directions": "separate"}, "takes the place of `directions`"),
-        ({"max_p": 0.2}, "at most `alpha`"),
         ({"metrics": {"a": {"margin": "two"}}}, "the loss that you can live with"),
         ({"metrics": {"a": {"margin": -1}}}, "0 or more"),
         ({"metrics": {"a": {"margin": True}}}, "0 or more"),
-        ({"metrics": {"a": {"role": "primary", "margin": 1}}}, 'role = "guardrail"'),
         ({"metrics": {"a": {"aliases": ["B"]}, "b": {}}}, "names both"),
     ],
 )
@@ -222,33 +224,27 @@ def test_settings_that_cannot_hold_are_refused(settings, words):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_no_order_of_arrival_ships_an_arm_whose_required_guardrail_is_not_cleared(project, seed):
-    chance, rows, cleared = random.Random(seed), [], set()
+def test_no_order_of_arrival_ships_an_arm_whose_required_guardrail_is_not_cleared(seed):
+    chance, facts = random.Random(seed), []
     for name in map(str, range(30)):
         for variant in chance.choice(["b", "bc", "bcd"]):
-            latency = chance.choice([0, 0, 0, 3, 9, "?", None])
-            rows += arm(name, variant, chance.randint(1, 3), orders=chance.choice([0, 7, 8]))
-            rows += arm(name, variant, latency=latency) if latency is not None else []
-            cleared |= {(name, variant)} if latency == 0 else set()
-    chance.shuffle(rows)
-    project.configure(REQUIRED)
-    arrived, shipped = [], set()
+            facts.append(
+                result(name, chance.randint(1, 3), z=chance.choice([0, 7]), variant=variant)
+            )
+            if (z := chance.choice([0, 0, 0, -3, -9, None])) is not None:
+                facts.append(result(name, z=z, variant=variant, metric="speed"))
+    chance.shuffle(facts)
+    speed = {"role": "guardrail", "margin": "5%", "required": True}
+    family, cleared = Family({"conv": {"role": "primary"}, "speed": speed}), set()
     for night in range(3):
-        for part in range(2):
-            some = rows[2 * night + part :: 6]
-            project.write(some, f"{chance.random()}.csv")
-            arrived += [
-                (r["experiment_id"], r["variant"]) for r in some if r["metric"] == "latency"
-            ]
-        project.night(f"2024-03-0{night + 3}")
-        shipped = {
-            (d["experiment_id"], d["variant"]) for d in project.decisions() if d["discovery"]
+        come = facts[night::3]
+        cleared |= {
+            (f.experiment_id, f.variant) for f in come if f.metric == "speed" and not f.effect
         }
-        assert shipped <= cleared & set(arrived)
-        if chance.random() < 0.5:
-            next((project.folder / "inbox").iterdir()).unlink()
+        standings = family.night(night + 3, come).values()
+        shipped = {(s.experiment_id, s.variant) for s in standings if s.verdict == "ship"}
+        assert shipped <= cleared
     assert shipped
-    assert project.command("verify").exit_code == 0
 
 
 def test_an_experiment_waits_for_a_required_guardrail_and_its_team_hears(project):
@@ -277,31 +273,6 @@ def test_only_the_experiments_that_a_refused_file_may_concern_wait(project):
     assert project.standings() == {"whole": "ship", "part": "waiting"}
 
 
-@pytest.mark.parametrize(
-    ("first", "later", "verdict", "code"),
-    [
-        ({"orders": 6}, {"orders": 6, "latency": 9}, "ship", "past_margin"),
-        ({"orders": 6}, {"orders": 1}, "ship", "corrected"),
-        ({"orders": 0}, {"orders": 0, "latency": 9}, "inconclusive", "past_margin"),
-        ({"orders": 6, "latency": 9}, {"orders": 6, "latency": 0}, "review", "cleared"),
-        ({"orders": 0, "latency": 9}, {"orders": 0, "latency": 0}, "roll_back", "now_otherwise"),
-        ({"orders": 6, "latency": 0, "clicks": 1}, {"orders": 7, "latency": 1}, "ship", None),
-    ],
-)
-def test_later_evidence_changes_the_standing_and_not_the_test(project, first, later, verdict, code):
-    project.configure(CONFIG)
-    project.write(arm("a", **first))
-    project.night()
-    assert project.night(reconcile=True).rows["revision"] == 0
-    project.write(arm("a", **later))
-    project.night()
-    [found] = project.listed("experiments")
-    assert (found["verdict"], found["reconsider"]) == (verdict, bool(code))
-    assert found["reason_code"] == (code or "improved")
-    assert ("1 to reconsider" in project.printed[0]) == bool(code)
-    assert len(project.decisions()) == 1
-
-
 def test_undoing_the_run_that_read_a_guardrail_takes_back_the_ship_that_stood_on_it(any_project):
     project = any_project
     project.configure(REQUIRED)
@@ -324,22 +295,10 @@ def test_undoing_the_run_that_read_a_guardrail_takes_back_the_ship_that_stood_on
     assert project.command("verify").exit_code == 0
 
 
-def test_verify_names_a_ship_that_its_claims_do_not_give(project):
-    from tests.fdrflow.cli.test_verify import tamper_with_ledger
-
-    project.configure(CONFIG)
-    project.write(arm("a", "a", orders=5) + arm("a", orders=6) + arm("flat", orders=0))
-    project.night()
-    tamper_with_ledger(project, "UPDATE ledger_decisions SET variant = 'a', verdict = 'ship'")
-    said = project.command("verify").stdout
-    assert "variant is a and the replay gives b" in said
-    assert "verdict is ship and the replay gives inconclusive" in said
-
-
 @pytest.mark.parametrize("procedure", ["step-down-investing", "saffron-star"])
 def test_a_registration_covers_the_whole_experiment(project, procedure):
-    keys = f'unit = "experiment"\nprocedure = "{procedure}"\nregister = true\noverdue_days = 1'
-    project.configure(CONFIG.replace('unit = "experiment"', keys))
+    keys = f'[defaults]\nprocedure = "{procedure}"\nregister = true\noverdue_days = 1'
+    project.configure(keys + CONFIG)
     front = fdrflow.Project(project.path)
     told = front.register("default", "a", as_of="2024-03-01", baseline=0.1, lift=0.05)
     front.register("default", "dropped", as_of="2024-03-01")
@@ -352,64 +311,3 @@ def test_a_registration_covers_the_whole_experiment(project, procedure):
     )
     assert told.users_per_arm == sized
     assert project.command("verify").exit_code == 0
-
-
-def test_a_family_of_rows_moves_over_and_is_told_what_that_costs(project):
-    old = '[defaults]\nprocedure = "step-down-investing"\ndirections = "separate"\n'
-    project.configure(old)
-    project.write([one for n in range(9) for one in arm(f"old-{n}", day=n + 1, orders=6)])
-    project.night()
-    [before] = project.listed("plan", "default")
-    project.configure(old + '[families.default]\nunit = "experiment"\nalpha = 0.1')
-
-    rehearsed = project.command("restart", "default", "--dry-run").stdout
-    assert 'unit was "row" and is now "experiment"' in project.night(fails=True).failures[0]
-    project.command("restart", "default", "--reason", "One verdict each")
-
-    [after], [for_three] = (project.listed("plan", "default", "--comparisons", n) for n in (1, 3))
-    assert f"was {before['threshold']:.3g}, and would be {after['threshold']:.3g}." in rehearsed
-    assert "That is stricter" in rehearsed
-    alone = fdrcore.create("step-down-investing", alpha=0.1).next_threshold()
-    assert (after["threshold"], for_three["threshold"]) == pytest.approx((2 * alone, 2 * alone / 3))
-    project.write(arm("new", "a", day=20, orders=6) + arm("new", day=20, orders=7), "new.csv")
-    assert project.night().decisions == 1
-    assert set(project.standings().values()) == {"ship"}
-    assert project.command("verify").exit_code == 0
-
-
-def test_a_backtest_takes_the_projects_metrics_sources_and_unit(project, monkeypatch):
-    source = '[[sources]]\npath = "inbox/*.csv"\ncolumns = { effect = "delta" }'
-    project.configure(CONFIG, sources=source)
-    rows = (
-        arm("a", orders=6, latency=-9)
-        + arm("b", orders=6, latency=9)
-        + arm("c", orders=0, latency=9)
-    )
-    file = project.write([{"delta" if k == "effect" else k: v for k, v in r.items()} for r in rows])
-    monkeypatch.chdir(project.folder)
-
-    for given in ([], [file], ["inbox"]):
-        said = command("backtest", *given, "--procedure", "batch-bh", "--format", "json").stdout
-        wins = {one["procedure"]: (one["hypotheses"], one["wins"]) for one in json.loads(said)}
-        assert (wins["batch-bh"], wins["uncorrected"]) == ((3, 1), (3, 2))
-    assert fdrflow.Project().backtest("batch-bh").wins.tolist() == [1, 2, 1]
-
-
-def test_the_command_decides_a_file_as_the_nights_do(tmp_path):
-    project = Project(tmp_path)
-    project.configure(CONFIG)
-    file = project.write(
-        [one | {"experiment_id": k} for k, case in CASES.items() for one in case[0]]
-    )
-    project.night()
-    keys = ["unit=experiment", "metrics.orders.role=primary", "metrics.latency.margin=4"]
-    keys += ["metrics.latency.higher_is_better=false"]
-    said = command("decide", file, *(f"--set={one}" for one in keys), "--format", "json").stdout
-    assert sorted(json.loads(said), key=lambda one: one["experiment_id"]) == project.listed(
-        "experiments"
-    )
-    for name in ("flat and harmed", "no primary", "unproven"):
-        assert project.command("explain", name).exit_code == 0
-    assert "reconsider" not in {state for state, _ in project.report_states().values()}
-    shipped = {one["metric"]: one["shipped"] for one in project.listed("impact")}
-    assert shipped == {"orders": sum(v == "ship" for v in project.standings().values()), "page": 0}

@@ -1,92 +1,118 @@
-"""Rows that are each valid, and together would give a wrong or a repeated verdict."""
+"""Results that are each valid, and together would give a wrong or a repeated verdict."""
+
+from dataclasses import replace
 
 import pytest
 
+from fdrflow.model.metrics import doubt_if_unstated
+from tests.support.engine import Family, result
 from tests.support.project import INBOX, row
 
 pytestmark = pytest.mark.ledger_only
 
+METRICS = {"conv": {"role": "primary"}, "speed": {"role": "guardrail", "margin": "5%"}}
 
-@pytest.mark.parametrize("keeps_file", [True, False])
-def test_once_a_direction_is_stated_each_review_is_said_to_point_somewhere(project, keeps_file):
-    path = project.write(
-        [
-            row("up", 1e-9, metric="Bounce rate", effect=1),
-            row("down", 1e-9, metric="Bounce rate", effect=-1),
-            row("odd", 1e-9, metric="churn", effect=1),
-            row("waits", 1e-9, day=9, metric="Bounce rate", effect=1),
-        ]
+
+def arm(**scores):
+    return [result("a", z=z, metric=metric) for metric, z in scores.items()]
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "verdict", "code"),
+    [
+        ({"conv": 6}, {"speed": -9}, "ship", "past_margin"),
+        ({"conv": 6}, {"conv": 1}, "ship", "corrected"),
+        ({"conv": 0}, {"speed": -9}, "inconclusive", "past_margin"),
+        ({"conv": 6, "speed": -9}, {"speed": 0}, "review", "cleared"),
+        ({"conv": 0, "speed": -9}, {"speed": 0}, "roll_back", "now_otherwise"),
+        ({"conv": 6, "speed": 0}, {"conv": 7, "speed": -1}, "ship", None),
+    ],
+)
+def test_later_evidence_changes_the_standing_and_not_the_test(first, later, verdict, code):
+    family = Family(METRICS)
+    family.night(1, arm(**first))
+    found = family.night(2, arm(**later))["a"]
+    assert (found.verdict, found.reconsider) == (verdict, bool(code))
+    assert (found.reason_code, family.epoch.tests) == (code or "improved", 1)
+
+
+@pytest.mark.parametrize(("z", "words"), [(7, "rolled back"), (-7, "corrected or removed")])
+def test_once_a_direction_is_stated_a_review_points_somewhere(z, words):
+    family, doubt = Family(), doubt_if_unstated("bounce_rate")
+    found = family.night(1, [result("a", z=z, metric="bounce_rate", doubt=doubt)])["a"]
+    assert (found.verdict, found.reason_code) == ("review", "unstated_direction")
+    family.configure({"bounce_rate": {"higher_is_better": False}})
+    found = family.night(2)["a"]
+    assert found.reconsider and words in found.reason
+
+
+def test_a_ship_is_put_in_doubt_when_its_metric_turns_out_to_be_the_other_way():
+    family = Family()
+    family.night(1, arm(minutes=7))
+    family.configure({"minutes": {"higher_is_better": False}})
+    assert family.night(2)["a"].reason_code == "direction_changed"
+
+
+def test_a_miss_cannot_fall_back_on_having_done_no_harm():
+    family, [flat] = Family({"conv": {"role": "primary", "margin": "9%"}}), arm(conv=0.1)
+    family.night(1, [flat])
+    found = family.night(2, [replace(flat, aim="no_harm")])["a"]
+    assert (found.verdict, found.reconsider, found.aim) == ("inconclusive", False, "win")
+
+
+@pytest.mark.parametrize(
+    ("required", "verdict"), [(None, "review"), (True, "waiting"), (False, "ship")]
+)
+def test_a_guardrail_that_its_family_reports_is_missed(required, verdict):
+    keys = {} if required is None else {"required": required}
+    family = Family(METRICS | {"speed": METRICS["speed"] | keys})
+    family.night(1, arm(conv=0, speed=0))
+    assert family.night(2, [result("stalled", 2, z=7)])["stalled"].verdict == verdict
+
+
+@pytest.mark.parametrize(
+    ("z", "users", "planned", "verdict"),
+    [
+        (7, (42_000, 39_200), None, "review"),
+        (-7, (42_000, 39_200), None, "review"),
+        (0.5, (42_000, 39_200), None, "inconclusive"),
+        (7, (42_000, 39_200), 0.483, "ship"),
+        (7, (90_100, 9_950), None, "ship"),
+    ],
+)
+def test_an_odd_split_holds_a_completed_result(z, users, planned, verdict):
+    fact = replace(
+        result("a", z=z, planned_split=planned), control_users=users[0], treatment_users=users[1]
     )
-    project.night("2024-03-02")
-    assert set(project.decided("verdict").values()) == {"review"}
-    section, line = '[metrics."Bounce rate"]', "higher_is_better = false"
-    assert f"`{section}` with the line `{line}`" in project.printed[0]
-    keeps_file or path.unlink()
-
-    project.configure(f"{section}\n{line}\n[metrics.churn]\nhigher_is_better = true")
-    summary = project.night()
-
-    assert (summary.rows["revision"], summary.decisions) == (0, 1)
-    assert project.decided("verdict") == {
-        "down": "review",
-        "odd": "review",
-        "up": "review",
-        "waits": "roll_back",
-    }
-    for name, way in (("up", "roll back"), ("down", "ship"), ("odd", "ship")):
-        said = f"'{name} / {'churn' if name == 'odd' else 'Bounce rate'}' points to {way}"
-        assert project.printed[0].count(said) == 1
-        assert said in project.command("explain", name).stdout
-    assert "unstated_direction" not in project.warnings()
-    assert project.night(reconcile=True).warnings == []
-    assert project.command("verify").exit_code == 0
+    found = Family().night(1, [fact])["a"]
+    assert (found.verdict, "no usual split" in found.reason) == (verdict, verdict != "ship")
 
 
-def test_a_ship_is_put_in_doubt_when_its_metric_turns_out_to_be_the_other_way(project):
-    project.write([row("a", 1e-9, metric="minutes", effect=1)])
-    project.night()
-    project.configure("[metrics.minutes]\nhigher_is_better = false")
-    assert project.night().rows["revision"] == 0
-    assert "decided as ship, but as it is read now it points the other way" in project.printed[0]
+def test_one_that_ended_early_waits_for_its_planned_end_unless_luck_could_not_give_it():
+    plan = {"started_at": result("", 0).completed_at, "planned_days": 14}
+    family = Family()
+    found = family.night(8, [result("a", 8, z=5, **plan), result("sure", 8, z=7, **plan)])
+    assert (found["a"].reason_code, found["sure"].verdict) == ("ended_early", "ship")
+    assert family.night(14)["a"].verdict == "ship"
 
 
-def test_a_guardrail_that_moved_holds_the_ship_until_its_direction_is_known(project):
-    rows = [row("a", 1e-9, effect=1), row("a", 0.001, metric="latency", role="guardrail", effect=9)]
-    project.write(rows)
-    project.night()
-    assert project.decided("verdict") == {"a": "review"}
-    assert "the guardrail latency may have been harmed" in project.printed[0]
-
-
-def test_a_metric_that_is_rolled_back_holds_its_own_variant_only(project):
-    rows = [
-        row("a", 1e-9, variant="b", metric="orders", effect=1),
-        row("a", 1e-9, variant="b", metric="revenue", effect=-1),
-        row("a", 1e-9, variant="c", metric="visits", effect=1),
-    ]
-    project.write(rows)
-    project.night()
-    project.write([*rows, row("a", 1e-9, day=2, variant="c", metric="ratings", effect=-1)])
-    project.night()
-    verdicts = [one["verdict"] for one in project.decisions()]
-    assert verdicts == ["review", "roll_back", "ship", "roll_back"]
-    thought = "'a / c / visits': it was decided as ship, but c / ratings got worse"
-    assert thought in project.warnings()["late_guardrail"]
+def test_the_same_counts_under_a_new_id_are_not_tested_again(project):
+    counts = {"control_users": 9000, "control_conversions": 450}
+    counts |= {"treatment_users": 9010, "treatment_conversions": 620}
+    for name in ("old", "new"):
+        project.write([row(name, "", **counts)], f"{name}.csv")
+        project.write([row(f"{name} bound", "<0.001", effect=1)], f"{name}-bound.csv")
+        project.night()
+    assert project.standings()["new"] == "review"
+    assert set(project.decided()) == {"old", "old bound", "new bound"}
 
 
 @pytest.mark.parametrize(("first", "then"), [("101", "101.0"), ("0101", "101"), ("hero", "Hero")])
-def test_the_same_result_under_a_respelt_id_is_a_duplicate(project, first, then):
-    project.write([row(first, 1e-9), row(first, 0.3, day=9, metric="waits")])
-    project.night("2024-03-02")
-    project.write(
-        [
-            row(then, 1e-9),
-            row(then, 0.3, day=9, metric="waits"),
-            row(then, 0.2, day=3, metric="new"),
-        ]
-    )
-    assert +project.night().rows == {"duplicate": 2, "decided": 1}
-    assert len(project.decisions()) == 3
+def test_the_same_result_under_a_respelt_id_is_decided_once(project, first, then):
+    for name in (first, then):
+        project.write([row(name, 1e-9, effect=1)])
+        project.night()
+    assert project.standings() == {first: "ship"}
 
 
 def test_a_rotated_file_is_no_new_experiment(project):
@@ -94,7 +120,8 @@ def test_a_rotated_file_is_no_new_experiment(project):
     path = project.write([{"date": "2024-03-01", "p": 1e-9}], "hero.csv")
     project.night()
     path.rename(path.with_name("hero.csv.1"))
-    assert +project.night().rows == {"duplicate": 1}
+    project.night()
+    assert list(project.standings()) == ["hero"]
 
 
 def test_an_id_that_runs_again_is_called_a_rerun(project):
@@ -102,9 +129,7 @@ def test_an_id_that_runs_again_is_called_a_rerun(project):
     project.night()
     project.write([row("hero", 1e-8, completed_at="2024-06-01", effect=-1)], "june.csv")
     assert +project.night().rows == {"revision": 1}
-    assert "a rerun" in project.printed[0]
-    assert "give it an id of its own, such as 'hero-2'" in project.printed[0]
-    assert "Changed after the decision" not in project.printed[0]
+    assert project.standings("reason_code") == {"hero": "rerun_disagrees"}
 
 
 def test_a_new_family_is_announced_and_one_spelt_nearly_alike_is_a_warning(project):
