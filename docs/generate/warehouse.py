@@ -21,7 +21,7 @@ _HEADER = ["Column", "Type", "Meaning"]
 _COMMON = """
     family team experiment_id variant metric decision_id epoch batch window_start completed_at
     started_at decided_at seen_at p_value threshold level discovery effect relative_effect
-    higher_is_better verdict direction procedure alpha budget source position planned_end run_id
+    higher_is_better verdict direction aim procedure alpha budget source position planned_end run_id
     tests discoveries uncorrected_discoveries ship roll_back review inconclusive last_decided_at
 """.split()  # noqa: SIM905 - a list would take a line for each
 

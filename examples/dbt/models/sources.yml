@@ -7,7 +7,7 @@ sources:
     schema: main
     tables:
       - name: fdr_decisions
-        description: One row for each hypothesis.
+        description: One row for each experiment that has been decided.
         columns:
           - name: decision_id
             data_tests: [unique, not_null]
@@ -36,6 +36,7 @@ sources:
           - name: effect_low
           - name: effect_high
           - name: claims
+          - name: aim
       - name: fdr_batches
         description: One row for each batch of each family's epoch.
         columns:
@@ -182,6 +183,12 @@ sources:
           - name: chance_to_ship
           - name: run_id
           - name: standing_id
+          - name: metric
+          - name: aim
+          - name: needed_effect
+          - name: more_days
+          - name: more_users
+          - name: adjusted_effect
       - name: fdr_actions
         description: What people launched or declined.
         columns:
@@ -263,3 +270,5 @@ sources:
           - name: review
           - name: inconclusive
           - name: last_decided_at
+          - name: spent
+          - name: earned

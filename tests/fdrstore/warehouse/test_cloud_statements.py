@@ -107,7 +107,7 @@ def test_a_history_goes_in_one_insert_and_the_views_count_it(cloud, history, mon
 
 def test_the_types_keep_awkward_values(cloud, monkeypatch):
     table = native_table("probe", PROBE_COLUMNS, ["place"], "analytics", dialect_of(cloud))
-    empty_catalog(cloud, monkeypatch).create(table)
+    empty_catalog(cloud, monkeypatch).empty(table)
     insert_rows(cloud, table, probe_rows())
 
     [(definition, _)] = cloud.statements("CREATE TABLE")
@@ -123,7 +123,7 @@ def test_the_types_keep_awkward_values(cloud, monkeypatch):
 
 def test_statements_stay_within_the_limits(cloud, monkeypatch):
     table = native_table("probe", PROBE_COLUMNS, ["place"], "analytics", dialect_of(cloud))
-    empty_catalog(cloud, monkeypatch).create(table)
+    empty_catalog(cloud, monkeypatch).empty(table)
     one = {"p_value": 0.5, "decided_at": datetime.now(UTC), "discovery": True, "run_id": ""}
     rows = [one | {"place": number, "team": f"{number:x>3000}"} for number in range(600)]
     insert_rows(cloud, table, rows)
