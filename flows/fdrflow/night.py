@@ -14,6 +14,7 @@ from fdrflow import audiences
 from fdrflow.audiences import raise_notices
 from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe, scrub
+from fdrflow.deciding.history import adjust
 from fdrflow.deciding.launches import take_launches
 from fdrflow.deciding.recovery import recover
 from fdrflow.deciding.step import Shard, decide, find_shards, note_changed_metrics
@@ -236,6 +237,7 @@ def run_night(
         if job.rehearsal:
             night.once(preview, night.listener.show)
             return night.summary
+        night.once(adjust)
         published = night.once(publish)
         if send_events:
             night.once(emit, send_events)

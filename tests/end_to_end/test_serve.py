@@ -142,7 +142,7 @@ def test_stopping_in_mid_run_cancels_it_and_loses_nothing(project, prefect_env):
 
     assert [run["state_type"] for run in api.ended(project)] == ["CANCELLED"]
     project.night()
-    assert "1 result decided" in project.printed[0]
+    assert "1 experiment decided" in project.printed[0]
     assert len(project.published()) == 1
 
 

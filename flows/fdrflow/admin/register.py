@@ -14,7 +14,7 @@ from fdrflow.model.errors import FamilyError, UsageError
 from fdrflow.model.experiment import Experiment, experiments_in
 from fdrflow.model.facts import date_of, series_id
 from fdrflow.model.names import derive_id, experiment_key, stored_name
-from fdrflow.model.records import AIMS, Fact, FactKind, Progress, Reading, TurnKind
+from fdrflow.model.records import AIMS, Epoch, Fact, FactKind, Progress, Reading, TurnKind
 from fdrflow.model.rules import Settings
 from fdrflow.model.sentences import threshold_told
 from fdrflow.model.wording import moment, quoted, storable, suggestion
@@ -82,9 +82,10 @@ def register(config: Config, request: Request) -> Registered:
         if is_new:
             _record(job, connection, fact)
             experiment = _experiment(connection, config, fact, settings)
+        epoch = families.epochs_with_state(connection, [fact.family]).get(fact.family)
     publish_if_possible(job)
     assert experiment is not None and experiment.entry is not None
-    entry, text = experiment.entry, _described(experiment, is_new)
+    entry, text = experiment.entry, _described(experiment, epoch, is_new)
     users = _users(request, settings, entry.threshold) if entry.status == Progress.RUNNING else None
     if users:
         text += f" For 80% power, that takes {users:,} users in each arm, with one treatment."
@@ -215,17 +216,17 @@ def _record(job: Job, connection: Connection, fact: Fact) -> None:
     Turns(job, connection, stamp, TurnKind.REGISTRATION).take_all([fact.family])
 
 
-def _described(experiment: Experiment, is_new: bool) -> str:
+def _described(experiment: Experiment, epoch: Epoch | None, is_new: bool) -> str:
     entry, name = experiment.entry, quoted(experiment.experiment_id)
     assert entry is not None and entry.registered_at is not None
     if experiment.is_withdrawn:
         when = "It was" if experiment.decision else "Once its window has closed, it will be"
         return f"{name} is withdrawn. {when} decided at p = 1."
     if not is_new:
-        state = "is decided" if experiment.decision else threshold_told(entry)
+        state = "is decided" if experiment.decision else threshold_told(entry, epoch)
         return f"{name} was registered on {moment(entry.registered_at)}, and {state}."
     until = f", until {moment(entry.planned_end)}" if entry.planned_end else ""
-    return f"Registered {name} in {entry.family}{until}: {threshold_told(entry)}."
+    return f"Registered {name} in {entry.family}{until}: {threshold_told(entry, epoch)}."
 
 
 def _users(request: Request, settings: Settings, threshold: float | None) -> int | None:

@@ -113,7 +113,9 @@ def _table_cell(column: str, value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return threshold_text(value) if column.endswith("threshold") else f"{value:.3g}"
+        return (
+            threshold_text(value) if column.endswith(("threshold", "p_needed")) else f"{value:.3g}"
+        )
     if isinstance(value, int):
         return f"{value:,}"
     if isinstance(value, datetime):

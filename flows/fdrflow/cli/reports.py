@@ -15,6 +15,7 @@ from fdrflow.model.records import Verdict, field_names
 from fdrflow.model.wording import counted, moment, printable
 
 if TYPE_CHECKING:
+    from fdrflow.reports.impact import Impact
     from fdrflow.reports.listings import Listed
     from fdrflow.reports.status import Status
 
@@ -26,7 +27,7 @@ _STATUS_TABLE = (
     "tests",
     "discoveries",
     "waiting",
-    "next_threshold",
+    "p_needed",
     "state",
 )
 
@@ -47,6 +48,7 @@ _IMPACT_TABLE = (
     "metric",
     "experiments",
     "launched",
+    "no_harm",
     "overridden",
     "lift",
     "likely_false",
@@ -101,6 +103,10 @@ def _print_status(found: "Status", form: Format, everything: bool) -> None:
     restarted = any(row.epoch > 1 for row in found.families)
     shown = (_STATUS_TABLE[0], "epoch", *_STATUS_TABLE[1:]) if restarted else _STATUS_TABLE
     listing(map(asdict, found.families), field_names(FamilyStatus), form, table_columns=shown)
+    if form is Format.TABLE and any(spending.team for spending in found.teams):
+        print("\nWhat each team has taken from its family's budget, and won back:\n")
+        teams = (asdict(row) | {"team": row.team or "(none)"} for row in found.teams)
+        listing(teams, ("family", "team", "tests", "spent", "earned"), form)
     text = "\n".join(map(printable, _remarks(found, None if everything else _LATEST_WARNINGS)))
     if form is Format.TABLE:
         print(f"\n{text}" if found.families else text)
@@ -124,22 +130,27 @@ def _remarks(found: "Status", most_warnings: int | None) -> Iterator[str]:
         if row.registered:
             late = f", {row.overdue:,} of them overdue" if row.overdue else ""
             yield f"{row.family} awaits {counted(row.registered, 'registered experiment')}{late}."
-    for owed in found.undelivered:
-        tried = f"{counted(owed.attempts, 'attempt')} failed: {owed.last_error}"
+    for pending in found.undelivered:
+        tried = f"{counted(pending.attempts, 'attempt')} failed: {pending.last_error}"
         yield (
-            f"Undelivered to {owed.destination} since {moment(owed.since)}: "
-            f"{tried if owed.attempts else 'not tried yet'}"
+            f"Undelivered to {pending.destination} since {moment(pending.since)}: "
+            f"{tried if pending.attempts else 'not tried yet'}"
         )
     for row in found.families:
         if row.advice:
             yield f"{row.family} is {row.state}: {row.advice}"
+        if row.never_extends:
+            yield (
+                f"No experiment in {row.family} has run past its plan. If none ever will, set "
+                "`extend = false`, and smaller lifts will ship at the planned end."
+            )
     # A family's present trouble stands above, and its past trouble is over.
-    warnings = [one for one in found.warnings if one.kind not in ("starved", "stopped")]
+    warnings = [row for row in found.warnings if row.kind not in ("starved", "stopped")]
     if warnings:
         yield from ("", "Warnings, newest first:")
-    for one in warnings[:most_warnings]:
-        family = f"{one.family}: " if one.family else ""
-        yield f"  {one.seen_at:%Y-%m-%d} {family}{one.text}"
+    for warning in warnings[:most_warnings]:
+        family = f"{warning.family}: " if warning.family else ""
+        yield f"  {warning.seen_at:%Y-%m-%d} {family}{warning.text}"
     if most_warnings and len(warnings) > most_warnings:
         yield f"  … and {len(warnings) - most_warnings:,} more; see them with --all."
 
@@ -226,7 +237,8 @@ def explain(
     config: ConfigOption = DEFAULT_CONFIG,
     family: Annotated[str | None, typer.Option(help="Only its rows in this family.")] = None,
     verbose: Annotated[
-        bool, typer.Option("--verbose", help="Add the budget, the guarantee and the audit trail.")
+        bool,
+        typer.Option("--verbose", help="Add the threshold, the guarantee and the audit trail."),
     ] = False,
 ) -> None:
     """Say what to do about an experiment and why, how its arms did, and what people did."""
@@ -256,31 +268,34 @@ def impact(
 
     found = impact(load_config(config), Scope(family, since, until, by))
     if form is not Format.TABLE:
-        listing(map(asdict, found), field_names(Impact), form, table_columns=())
-    else:
-        rows = (
-            asdict(one)
-            | {"launched": one.shipped, "lift": one.lift or None}
-            | {"likely_false": one.likely_false and round(one.likely_false, 1)}
-            for one in found
-        )
-        listing(rows, _IMPACT_TABLE, form, table_columns=_IMPACT_TABLE)
+        listing(map(asdict, found), field_names(Impact), form)
+    elif found:
+        listing(map(_impact_cells, found), _IMPACT_TABLE, form)
+        say("\n".join(_impact_notes(found)))
     if not found:
         say("There are no decisions to add up.")
-    elif form is Format.TABLE:
-        named = (
-            (" / ".join(filter(None, (one.family, one.team, one.metric))), one) for one in found
-        )
-        for name, one in named:
-            if one.note:
-                say(f"{name}: {one.note}.")
-        say(
-            "A ship counts as launched unless it was declined, and `overridden` launches were "
-            "against advice. A lift with a range, which is a 95% interval, allows for the winners' "
-            "luck; one as measured overstates them."
-            + " About `likely_false` do no good."
-            * any(one.likely_false for one in found)
-        )
+
+
+def _impact_cells(row: "Impact") -> dict[str, object]:
+    return asdict(row) | {
+        "launched": row.shipped,
+        "no_harm": row.no_harm or None,
+        "lift": row.lift or None,
+        "likely_false": row.likely_false and round(row.likely_false, 1),
+    }
+
+
+def _impact_notes(found: "list[Impact]") -> Iterator[str]:
+    for row in found:
+        if row.note:
+            name = " / ".join(filter(None, (row.family, row.team, row.metric)))
+            yield printable(f"{name}: {row.note}.")
+    yield "A ship counts as launched unless it was declined. `overridden` went against advice."
+    yield "A lift with a 95% range allows for the winners' luck; one as measured overstates them."
+    if any(row.no_harm for row in found):
+        yield "`no_harm` launches only set out to do no harm, so they add nothing to a lift."
+    if any(row.likely_false for row in found):
+        yield "About `likely_false` launches do no good."
 
 
 def report(

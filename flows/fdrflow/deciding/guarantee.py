@@ -5,6 +5,7 @@ import shlex
 import fdrcore
 from fdrflow.model.notices import Kind, notice
 from fdrflow.model.records import Epoch, Notice
+from fdrflow.model.sentences import p_needed
 
 # Under this, an experiment needs over three times the users that p <= 0.05 asks, at 80% power.
 LOWEST_USEFUL_THRESHOLD = 1e-5
@@ -23,7 +24,7 @@ def trouble(epoch: Epoch) -> Notice | None:
         "with a new guarantee that does not extend the old one."
     )
     if epoch.stopped:
-        text = f"{epoch.stopped} Every later row is inconclusive. {restart}"
+        text = f"{epoch.stopped} Every later experiment is inconclusive. {restart}"
         return notice(Kind.STOPPED, epoch.epoch, text, family=epoch.family)
     threshold = epoch.next_threshold
     if threshold is None or threshold >= LOWEST_USEFUL_THRESHOLD:
@@ -31,9 +32,9 @@ def trouble(epoch: Epoch) -> Notice | None:
     return notice(
         Kind.STARVED,
         epoch.epoch,
-        f"The threshold has fallen to {max(threshold, 0):.2g}, too low for most experiments to "
-        "reach. A discovery would raise it, and `fdrflow plan` sizes an experiment for it. "
-        f"Otherwise compare procedures with `fdrflow backtest`; {restart}",
+        f"The threshold has fallen to {max(p_needed(threshold, epoch), 0):.2g}, too low for most "
+        "experiments to reach. A win would raise it, and `fdrflow plan` sizes an experiment for "
+        f"it. Otherwise {restart}",
         family=epoch.family,
     )
 

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import NamedTuple
 
@@ -156,33 +156,36 @@ def histories(
 def adjust(job: Job) -> Findings:
     """Give each new ship and launch its `adjusted_effect`, which later nights leave as it is."""
     with job.ledger.read() as connection:
-        last = runs.last_run(connection, "completed")
-        decided_now = {turn.family for turn in turns.of_run(connection, job.run_id)}
-        epochs = families.current_epochs(connection)
-        due = {
-            family
-            for family, acted_at in measurements.lacking_adjustment(connection).items()
-            if family in decided_now or (acted_at and last and acted_at > last.started_at)
-        }
-        # An experiment may have several results, but a family of a handful has no history.
-        due = {
-            family
-            for family in due & epochs.keys()
-            if epochs[family].epoch > 1 or epochs[family].tests >= FEWEST_RESULTS // 5
-        }
-        adjusted, effects = [], {}
-        for history in histories(connection, job.config, due) if due else ():
-            for launch in history.launches:
-                standing, row = launch.standing, launch.result
-                is_shown = (row.variant, row.metric) == (standing.variant, standing.metric)
-                is_wanted = is_shown and standing.adjusted_effect is None
-                if is_wanted and (effect := launch.adjusted_lift) is not None:
-                    adjusted.append(standing)
-                    effects[standing.standing_id] = effect
+        due = _families_to_adjust(connection, job.run_id)
+        adjusted = [
+            replace(launch.standing, adjusted_effect=launch.adjusted_lift)
+            for history in (histories(connection, job.config, due) if due else ())
+            for launch in history.launches
+            if _lacks_adjustment(launch) and launch.adjusted_lift is not None
+        ]
     if adjusted:
         with job.ledger.write() as connection:
-            measurements.save_adjusted(connection, adjusted, effects, job.stamp().at)
+            measurements.save_adjusted(connection, adjusted, job.stamp().at)
     return Findings()
+
+
+def _families_to_adjust(connection: Connection, run_id: str) -> set[str]:
+    """A family that could not be adjusted is tried again only once it has a result or a launch."""
+    last = runs.last_run(connection, "completed")
+    decided_now = {turn.family for turn in turns.of_run(connection, run_id)}
+    epochs = families.current_epochs(connection)
+    return {
+        family
+        for family, acted_at in measurements.lacking_adjustment(connection).items()
+        if family in decided_now or (acted_at and last and acted_at > last.started_at)
+        if (epoch := epochs.get(family)) and (epoch.epoch > 1 or epoch.tests >= FEWEST_RESULTS)
+    }
+
+
+def _lacks_adjustment(launch: Launch) -> bool:
+    standing, row = launch.standing, launch.result
+    is_shown = (row.variant, row.metric) == (standing.variant, standing.metric)
+    return is_shown and standing.adjusted_effect is None
 
 
 def _is_whole_story(decision: Decided) -> bool:

@@ -54,6 +54,8 @@ def save_standings(
             standing = replace(before)
         take_action(standing, actions.get(names))
         standing.run_id = before.run_id if before else stamp.run_id
+        if before and before.adjusted_effect is not None and _lift(before) == _lift(standing):
+            standing.adjusted_effect = before.adjusted_effect
         _set_reminder(job, experiment, standing, before)
         if standing == before:
             del stored[names]
@@ -99,6 +101,10 @@ def _stays_as_migrated(experiment: Experiment, derived: Standing) -> bool:
     )
     has_news = any(is_news(row, current.facts) for row in (*changed, *later))
     return not (has_news or (derived.reconsider and derived.reason_code in _OF_MEANING))
+
+
+def _lift(standing: Standing) -> tuple[object, ...]:
+    return standing.variant, standing.metric, standing.effect, standing.relative_effect
 
 
 def _set_reminder(

@@ -22,6 +22,7 @@ from fdrflow.model.names import experiment_key
 from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS, Kind, notice
 from fdrflow.model.reasons import Code
 from fdrflow.model.records import Epoch, Fault, Notice
+from fdrflow.model.sentences import p_needed
 from fdrflow.model.summary import CheckResult, Findings
 from fdrflow.model.wording import examples, moment, quoted, shortened
 from fdrstore.ledger import facts, families, notices, standings, turns, units
@@ -206,13 +207,14 @@ def _stale(source: Source, newest: datetime, as_of: datetime) -> Notice | None:
 
 def _coarse(epoch: Epoch) -> Notice | None:
     step = Tally(**epoch.tally).rounding_step(trust_finest=epoch.tests >= _ENOUGH_FOR_ROUNDING)
-    if not 0 < (epoch.next_threshold or 0) < step:
+    threshold = p_needed(epoch.next_threshold or 0, epoch)
+    if not 0 < threshold < step:
         return None
     return notice(
         Kind.COARSE,
         [epoch.epoch, step],
         f"p-values are rounded to {step:g}, too coarsely for the threshold of "
-        f"{epoch.next_threshold:.3g}, so rounding can make or cost a discovery. "
+        f"{threshold:.3g}, so rounding can make or cost a discovery. "
         "Export them in full.",
         family=epoch.family,
     )

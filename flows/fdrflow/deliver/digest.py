@@ -1,15 +1,17 @@
 """What one destination is told, drawn from the stored decisions."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from fdrflow.audiences import Item, references_of, topics_of
 from fdrflow.config.keys import Config
+from fdrflow.model.links import panel_link
 from fdrflow.model.notices import ADVICE, OF_STANDINGS, SECOND_THOUGHTS, Kind
 from fdrflow.model.records import (
     Decision,
     Entry,
+    Epoch,
     Named,
     Notice,
     Quarantined,
@@ -18,8 +20,8 @@ from fdrflow.model.records import (
     order_of_reading,
 )
 from fdrflow.model.sentences import grounds, is_near_miss, revision_text, threshold_told
-from fdrflow.model.wording import counted, for_chat, row_name, shortened
-from fdrstore.ledger.news import News
+from fdrflow.model.wording import counted, quoted, row_name, shortened
+from fdrstore.ledger.news import News, Total
 from fdrstore.ledger.notices import FAILURE
 from fdrstore.records import OutboxEntry
 from fdrstore.warehouse.layout import COLUMNS
@@ -39,7 +41,7 @@ class Section(Generic[_I]):
     fields: tuple[str, ...]
     """The records' fields that a webhook gets."""
     rest: str
-    """The command that shows what a message has no room for."""
+    """The command that shows what a message has no room for, if no report is linked."""
     note: str = ""
     implied: Sequence[_I] = ()
     """Further records that only programs get, since their experiment has its answer already."""
@@ -53,13 +55,32 @@ class Digest:
     decided: int
     families: list[str]
     sections: list[Section[Any]]
+    report_url: str | None = None
+
+    def link_to(self, record: Named | Notice) -> str | None:
+        """Return the address of the panel on a record's experiment, if there is one."""
+        name = experiment_of(record)
+        if not (self.report_url and name and record.family):
+            return None
+        return panel_link(self.report_url, record.family, name)
+
+
+def experiment_of(record: Named | Notice) -> str:
+    """Return the id of the one experiment that a record is about, or nothing."""
+    if isinstance(record, Notice):
+        return str(record.subject) if record.kind in (*OF_STANDINGS, Kind.REPEATED) else ""
+    return record.experiment_id
 
 
 def compose(
-    config: Config, news: News, owed: Iterable[OutboxEntry], digest_id: str
+    config: Config,
+    news: News,
+    entries: Iterable[OutboxEntry],
+    digest_id: str,
+    epochs: Mapping[str, Epoch],
 ) -> Digest | None:
     """Return the digest for these outbox entries, or None if they leave nothing to say."""
-    wanted = {(entry.topic, entry.reference) for entry in owed}
+    wanted = {(entry.topic, entry.reference) for entry in entries}
 
     def topics(item: Item) -> list[str]:
         references = references_of(item)
@@ -72,52 +93,51 @@ def compose(
 
         return [item for item in items if any(hears(item, topic) for topic in topics(item))]
 
-    # Whoever is still owed a verdict has not heard it, and needs no retraction.
+    # Whoever has yet to get a verdict needs no retraction of it.
     retracted = [
-        one
-        for one in heard(news.retractions)
-        if any((topic, one.decided_commit_id) not in wanted for topic in topics(one))
+        retraction
+        for retraction in heard(news.retractions)
+        if any((topic, retraction.decided_commit_id) not in wanted for topic in topics(retraction))
     ]
     sections = _sections(
-        [one for one in retracted if one.verdict != "inconclusive" and one.announced],
+        [row for row in retracted if row.verdict != "inconclusive" and row.announced],
         heard(news.registrations),
         sorted(heard(news.notable), key=_newest_first),
         heard(news.quarantined),
         heard(news.revisions),
         heard(news.notices),
+        epochs,
     )
     if not sections and not heard(news.totals) and not retracted:
         return None
     totals = [total for total in news.totals if topics(total)]
-    decided, found = sum(one.tests for one in totals), sum(one.conclusive for one in totals)
-    opening = f"{counted(decided, 'result')} decided, {found:,} to act on."
-    if old := [total for total in totals if not total.announced]:
-        opening += (
-            f" Of the results, {sum(one.tests for one in old):,} ended too long ago to be listed; "
-            "see fdrflow decisions."
-        )
-    if retracted:
-        reasons = "; ".join(sorted({shortened(one.reason, 200) for one in retracted}))
-        taken = counted(len(retracted), "decision was", "decisions were")
-        opening = (
-            f"{taken} taken back: {for_chat(reasons).rstrip('.')}. {opening if decided else ''}"
-        )
     items: list[Item] = [
         *totals,
         *retracted,
         *(item for section in sections for item in (*section.records, *section.implied)),
     ]
     families = sorted({item.family for item in items} - {""})
-    quiet = "nothing recent to act on" if found else "no discoveries" if decided else ""
-    title = _title(sections, families, quiet or "something to check")
     return Digest(
         digest_id,
-        title,
-        opening.strip() if decided or retracted else "",
-        decided,
+        _title(sections, families, totals),
+        " ".join(_opening(totals, retracted)),
+        sum(total.tests for total in totals),
         families,
         sections,
+        config.report.url,
     )
+
+
+def _opening(totals: list[Total], retracted: list[Retraction]) -> Iterator[str]:
+    """Count what was taken back and decided. The title alone counts what there is to do."""
+    if retracted:
+        reasons = "; ".join(sorted({shortened(row.reason, 200) for row in retracted}))
+        taken = counted(len(retracted), "decision was", "decisions were")
+        yield f"{taken} taken back: {reasons.rstrip('.')}."
+    if decided := sum(total.tests for total in totals):
+        yield f"{counted(decided, 'experiment')} decided."
+    if old := sum(total.tests for total in totals if not total.announced):
+        yield f"Of those, {old:,} ended too long ago to be listed."
 
 
 def _is_actionable(item: Item) -> bool:
@@ -139,6 +159,7 @@ def _sections(
     quarantined: list[Quarantined],
     revisions: list[Revision],
     notices: list[Notice],
+    epochs: Mapping[str, Epoch],
 ) -> list[Section[Any]]:
     reconsidered = {(row.family, row.subject) for row in notices if row.kind in SECOND_THOUGHTS}
 
@@ -156,7 +177,8 @@ def _sections(
     def noticed(key: str, heading: str) -> Section[Notice]:
         records = [row for row in notices if _NOTICES.get(row.kind, "warnings") == key]
         records.sort(key=lambda row: (row.family, row.text))
-        return Section(key, heading, records, _notice, ("family", "kind", "text"), "fdrflow status")
+        rest = "fdrflow status" if key in ("failures", "warnings") else "fdrflow experiments --open"
+        return Section(key, heading, records, _notice, ("family", "kind", "text"), rest)
 
     def revised(key: str, heading: str, *, rerun: bool, note: str) -> Section[Revision]:
         records = sorted((row for row in revisions if row.rerun == rerun), key=order_of_reading)
@@ -166,7 +188,8 @@ def _sections(
         )
         return Section(key, heading, shown, _revised, fields, "fdrflow report", note, implied)
 
-    once = "A hypothesis is tested once, so "
+    near_misses = list(filter(is_near_miss, notable))
+    once = "An experiment is tested once, so "
     sections: list[Section[Any]] = [
         noticed("failures", "Failures"),
         noticed("stop_harm", "Stop: doing harm"),
@@ -179,7 +202,7 @@ def _sections(
             _retracted,
             tuple(COLUMNS["retractions"]),
             "fdrflow report",
-            "These verdicts no longer stand. Each experiment will be decided again.",
+            "These verdicts no longer stand. Hold off until each experiment has a new one.",
         ),
         noticed("extend", "Run longer"),
         verdict("ship", "Ship"),
@@ -188,10 +211,12 @@ def _sections(
         noticed("reconsider", "Reconsider"),
         replace(
             noticed("reminders", "Open for a week"),
-            rest="fdrflow experiments --open",
             note="Say what you did: fdrflow resolve ID launched|declined --reason …",
         ),
-        decided("near_misses", "Near misses", list(filter(is_near_miss, notable)), "--near-misses"),
+        replace(
+            decided("near_misses", "Near misses", near_misses, "--near-misses"),
+            note="Do not ship these yet. Run them longer, or test them again.",
+        ),
         Section(
             "quarantine",
             "Rows to fix",
@@ -216,8 +241,8 @@ def _sections(
         Section(
             "registrations",
             "Registered",
-            sorted(registered, key=lambda one: (one.family, one.registered_at, row_name(one))),
-            _registered,
+            sorted(registered, key=lambda row: (row.family, row.registered_at, row_name(row))),
+            lambda row: f"{_named(row)}: {threshold_told(row, epochs.get(row.family))}",
             tuple(COLUMNS["registrations"]),
             "fdrflow report",
         ),
@@ -225,7 +250,7 @@ def _sections(
     return [section for section in sections if section.records or section.implied]
 
 
-def _title(sections: list[Section[Any]], families: list[str], quiet: str) -> str:
+def _title(sections: list[Section[Any]], families: list[str], totals: list[Total]) -> str:
     sizes = {section.key: len(section.records) for section in sections if section.records}
     wordings = {
         "failures": ("failure", "failures"),
@@ -243,17 +268,24 @@ def _title(sections: list[Section[Any]], families: list[str], quiet: str) -> str
         "registrations": ("registered", "registered"),
     }
     parts = [counted(sizes[key], *words) for key, words in wordings.items() if key in sizes]
+    quiet = "nothing to ship" if totals else "something to check"
+    if any(total.conclusive for total in totals):
+        quiet = "nothing recent to act on"
     scope = f" ({shortened(families[0], 40)})" if len(families) == 1 else ""
     return f"fdrflow{scope}: {', '.join(parts) or quiet}"
 
 
 def _named(row: Named) -> str:
-    owners = ", ".join(shortened(name, 40) for name in (row.family, row.team) if name)
-    return f"{shortened(row_name(row), _LONGEST_NAME)} ({owners})"
+    return _with_owners(row_name(row), row)
+
+
+def _with_owners(name: str, row: Item) -> str:
+    owners = ", ".join(shortened(owner, 40) for owner in (row.family, row.team) if owner)
+    return f"{shortened(name, _LONGEST_NAME)} ({owners})"
 
 
 def _split(records: Sequence[_I], is_shown: Callable[[_I], bool]) -> tuple[list[_I], list[_I]]:
-    return list(filter(is_shown, records)), [one for one in records if not is_shown(one)]
+    return list(filter(is_shown, records)), [row for row in records if not is_shown(row)]
 
 
 def _decided(row: Decision) -> str:
@@ -262,10 +294,6 @@ def _decided(row: Decision) -> str:
 
 def _retracted(row: Retraction) -> str:
     return f"{_named(row)}: it was {row.verdict.replace('_', ' ')}"
-
-
-def _registered(row: Entry) -> str:
-    return f"{_named(row)}: {threshold_told(row)}"
 
 
 def _quarantined(row: Quarantined) -> str:
@@ -277,4 +305,6 @@ def _revised(row: Revision) -> str:
 
 
 def _notice(row: Notice) -> str:
+    if name := experiment_of(row):
+        return f"{_with_owners(name, row)}: {row.text.removeprefix(f'{quoted(name)}: ')}"
     return f"{shortened(row.family, 40)}: {row.text}" if row.family else row.text

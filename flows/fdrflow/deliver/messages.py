@@ -5,10 +5,10 @@ import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 from urllib.parse import parse_qs
 
-from fdrflow.deliver.digest import Digest, Section
+from fdrflow.deliver.digest import Digest, Section, experiment_of
 from fdrflow.model.wording import for_chat, for_markdown, printable, shortened
 
 Severity = Literal["failure", "warning", "info"]
@@ -24,18 +24,27 @@ _HIGH_PRIORITY = 2
 # The attribute by which an alerting service knows a digest that is sent again.
 _ALERT_KEYS = {"Opsgenie": "alias", "Jira": "alias", "Pager Duty": "dedup"}
 
-_Part = tuple[Literal["text", "heading", "item", "closing"], str]
-_Layout = Callable[[list[_Part]], str]
 _LONGEST_ITEM = 600
 _SHORTEST_ITEM = 30
 _MOST_RECORDS = 500
+
+
+class _Part(NamedTuple):
+    """A line of a digest. Its text is always escaped, and its link never is."""
+
+    kind: Literal["text", "heading", "item", "closing"]
+    text: str
+    link: str | None = None
+
+
+_Layout = Callable[[list[_Part]], str]
 
 
 @dataclass(frozen=True)
 class Message:
     title: str
     body: str
-    format: Literal["text", "html"] = "text"
+    format: Literal["text", "html", "markdown"] = "text"
 
 
 def severity(digest: Digest) -> Severity:
@@ -62,7 +71,7 @@ def prepare(plugin: Any, url: str, digest: Digest) -> Message:
         return _chat(plugin, digest, _TEAMS_CARD, is_teams=True)
     if service == "Slack":
         plugin.include_footer = plugin.include_footer and "footer" in chosen
-        return _headed(plugin, _chat(plugin, digest, _SLACK_BLOCK))
+        return _chat(plugin, digest, _SLACK_BLOCK)
     return _chat(plugin, digest, plugin.body_maxlen)
 
 
@@ -78,32 +87,22 @@ def _chat(plugin: Any, digest: Digest, limit: int, *, is_teams: bool = False) ->
     from apprise.conversion import convert_between
 
     form = plugin.resolve_format("text")
+    # Apprise would turn a text into Markdown by escaping all of it, and its links too.
+    written: Literal["markdown", "text"] = "markdown" if form == "markdown" else "text"
 
     def length(text: str) -> int:
         """Apprise escapes a text for its service, which lengthens it."""
-        converted = convert_between("text", form, text)  # type: ignore[no-untyped-call]
+        converted = convert_between(written, form, text)  # type: ignore[no-untyped-call]
         sent = plugin.dialect_convert(converted, form)
         return len(json.dumps(sent) if is_teams else sent)
 
-    escape = for_markdown if plugin.service_name == "Discord" else for_chat
+    is_markdown = written == "markdown"
+    escape = for_markdown if is_markdown or plugin.service_name == "Discord" else for_chat
     title = shortened(escape(digest.title), plugin.title_maxlen or limit // 2)
     if not plugin.title_maxlen or plugin.overflow_amalgamate_title:
         limit -= length(title) + _AROUND_TITLE
-    return Message(title, as_text(digest, limit, escape, length=length, spaced=is_teams))
-
-
-def _headed(slack: Any, message: Message) -> Message:
-    """Make the title Slack's top-level text, which is all that a phone's notice shows."""
-    post = slack._send  # Apprise has no option or hook for the payload.
-
-    def post_with_text(url: str, payload: dict[str, Any], *args: Any, **options: Any) -> Any:
-        if "attachments" in payload:
-            payload = {"text": html.escape(message.title, quote=False), **payload}
-            payload["attachments"][0].pop("title", None)
-        return post(url, payload, *args, **options)
-
-    slack._send = post_with_text
-    return message
+    body = as_text(digest, limit, escape, length=length, is_markdown=is_markdown)
+    return Message(title, body, written)
 
 
 def as_text(
@@ -113,16 +112,22 @@ def as_text(
     most: int = 10,
     length: Callable[[str], int] = len,
     *,
-    spaced: bool = False,
+    is_markdown: bool = False,
 ) -> str:
-    """`length` measures a text as it will be sent. Markdown joins lines that are not `spaced`."""
+    """Return as much of a digest as fits. `length` measures a text as it will be sent."""
+
+    def line(part: _Part) -> str:
+        text = escape(part.text)
+        if part.link and is_markdown:
+            text += f" [Open]({part.link.replace('(', '%28').replace(')', '%29')})"
+        elif part.link:
+            text += f" {part.link}"
+        return {"item": "• ", "text": ""}.get(part.kind, "\n") + text
 
     def layout(parts: list[_Part]) -> str:
-        lines = (
-            f"• {escape(text)}" if kind == "item" else text if kind == "text" else f"\n{text}"
-            for kind, text in parts
-        )
-        return ("\n\n".join(map(str.strip, lines)) if spaced else "\n".join(lines)).strip()
+        if is_markdown:  # It would join lines that have no blank one between them.
+            return "\n\n".join(line(part).strip() for part in parts)
+        return "\n".join(map(line, parts)).strip()
 
     return _fitted(digest, layout, limit, most, length)
 
@@ -135,9 +140,12 @@ def as_html(digest: Digest, limit: int) -> str:
         "item": "<ul><li>{}</li></ul>\n",
     }
 
+    def element(part: _Part) -> str:
+        link = f' <a href="{html.escape(part.link)}">Open</a>' if part.link else ""
+        return tags[part.kind].format(html.escape(printable(part.text)) + link)
+
     def layout(parts: list[_Part]) -> str:
-        body = "".join(tags[kind].format(html.escape(printable(text))) for kind, text in parts)
-        body = body.replace("</ul>\n<ul>", "\n")
+        body = "".join(map(element, parts)).replace("</ul>\n<ul>", "\n")
         return f'<div style="font:15px/1.5 system-ui,sans-serif;max-width:48em">\n{body}</div>'
 
     return _fitted(digest, layout, limit, most=50, length=len)
@@ -145,22 +153,28 @@ def as_html(digest: Digest, limit: int) -> str:
 
 def as_data(digest: Digest) -> dict[str, Any]:
     """Return the digest for programs. Values are as stored, with nothing defused."""
-    sections = [replace(one, records=[*one.records, *one.implied]) for one in digest.sections]
+
+    def item(record: Any, fields: tuple[str, ...]) -> dict[str, object]:
+        values = {key: _plain(getattr(record, key)) for key in fields}
+        if name := experiment_of(record):
+            values["experiment_id"] = name
+        if link := digest.link_to(record):
+            values["url"] = link
+        return values
+
+    sections = {}
+    for section in digest.sections:
+        records = [*section.records, *section.implied]
+        sections[section.key] = {
+            "count": len(records),
+            "left_out": max(len(records) - _MOST_RECORDS, 0),
+            "items": [item(record, section.fields) for record in records[:_MOST_RECORDS]],
+        }
     return {
         "id": digest.id,
         "families": digest.families,
         "decided": digest.decided,
-        "sections": {
-            section.key: {
-                "count": len(section.records),
-                "left_out": max(len(section.records) - _MOST_RECORDS, 0),
-                "items": [
-                    {key: _plain(getattr(record, key)) for key in section.fields}
-                    for record in section.records[:_MOST_RECORDS]
-                ],
-            }
-            for section in sections
-        },
+        "sections": sections,
     }
 
 
@@ -168,7 +182,7 @@ def _fitted(
     digest: Digest, layout: _Layout, limit: int, most: int, length: Callable[[str], int]
 ) -> str:
     """Return the fullest version that fits."""
-    digest = replace(digest, sections=[one for one in digest.sections if one.records])
+    digest = replace(digest, sections=[section for section in digest.sections if section.records])
     for parts in _versions(digest, most, min(_LONGEST_ITEM, limit // 2)):
         if length(text := layout(parts)) <= limit:
             break
@@ -181,52 +195,64 @@ def _versions(digest: Digest, most: int, longest: int) -> Iterator[list[_Part]]:
     What must be stopped is cut to its name, and all else left out, before one of those goes.
     """
     sections = digest.sections
-    urgent = [index for index, one in enumerate(sections) if one.key in _URGENT]
+    urgent = [index for index, section in enumerate(sections) if section.key in _URGENT]
     others = [index for index in range(len(sections)) if index not in urgent]
     shown = [
-        min(len(one.records), _MOST_URGENT if one.key in _URGENT else most) for one in sections
+        min(len(section.records), _MOST_URGENT if section.key in _URGENT else most)
+        for section in sections
     ]
     yield list(_parts(digest, shown, longest))
     while sum(shown) > 1 and any(shown[index] for index in others):
         shown[max(others, key=lambda index: (shown[index], index))] -= 1
         yield list(_parts(digest, shown, longest))
-    closing: _Part = "text", f"See fdrflow report. Digest {digest.id[:8]}"
+    signature = _Part("text", f"Digest {digest.id[:8]}")
+    closing = [_Part("text", f"See fdrflow report. {signature.text}")]
+    if digest.report_url:
+        closing = [_Part("text", "See the report:", digest.report_url), signature]
     if urgent:
         yield from (list(_parts(digest, shown, room)) for room in (300, 150) if room < longest)
         for count in range(max(shown), 0, -1):
-            yield [*(("item", _named_only(sections[index], count)) for index in urgent), closing]
+            yield [*(_named_only(sections[index], count) for index in urgent), *closing]
     for first in [sections[index] for index in urgent or others][:1]:
         item = first.describe(first.records[0])
         for room in range(longest, _SHORTEST_ITEM, -10):
-            yield [("item", shortened(f"{first.heading}: {item}", room)), closing]
-    yield [("text", digest.opening), closing]
-    yield [closing]
+            yield [_Part("item", shortened(f"{first.heading}: {item}", room)), *closing]
+    yield [_Part("text", digest.opening), *closing]
+    yield closing
+    yield [signature]
 
 
-def _named_only(section: Section[Any], most: int) -> str:
-    names = [getattr(one, "experiment_id", None) or str(one.subject) for one in section.records]
-    more = f" and {len(names) - most:,} more" * (len(names) > most)
-    return f"{section.heading}: {', '.join(shortened(name, 60) for name in names[:most])}{more}"
+def _named_only(section: Section[Any], most: int) -> _Part:
+    names = ", ".join(shortened(experiment_of(record), 60) for record in section.records[:most])
+    if len(section.records) > most:
+        names += f" and {len(section.records) - most:,} more"
+    return _Part("item", f"{section.heading}: {names}")
 
 
 def _parts(digest: Digest, shown: list[int], longest: int) -> Iterator[_Part]:
     if digest.opening:
-        yield "text", digest.opening
+        yield _Part("text", digest.opening)
     for section, count in zip(digest.sections, shown, strict=True):
-        yield from _section(section, count, longest)
-    pointer = "For any experiment's reasons: fdrflow explain ID." if digest.families else ""
-    if closing := f"{pointer} Digest {digest.id}" if digest.id else pointer:
-        yield "closing", closing.strip()
+        yield from _section(digest, section, count, longest)
+    closing = [f"Digest {digest.id}"] if digest.id else []
+    if digest.families and digest.report_url:
+        yield _Part("closing", "Every experiment is in the report:", digest.report_url)
+    elif digest.families:
+        closing.insert(0, "For any experiment's reasons: fdrflow explain ID.")
+    if closing:
+        yield _Part("closing", " ".join(closing))
 
 
-def _section(section: Section[Any], count: int, longest: int) -> Iterator[_Part]:
-    yield "heading", f"{section.heading} ({len(section.records):,})"
+def _section(digest: Digest, section: Section[Any], count: int, longest: int) -> Iterator[_Part]:
+    yield _Part("heading", f"{section.heading} ({len(section.records):,})")
     for record in section.records[:count]:
-        yield "item", shortened(section.describe(record), longest)
+        yield _Part("item", shortened(section.describe(record), longest), digest.link_to(record))
     if left_out := len(section.records) - count:
-        yield "text", f"… {left_out:,} {'more' if count else 'not shown'}: {section.rest}"
+        is_in_report = digest.report_url and section.key != "failures"
+        where = ", in the report" if is_in_report else f": {section.rest}"
+        yield _Part("text", f"… {left_out:,} {'more' if count else 'not shown'}{where}")
     if section.note and count:
-        yield "text", section.note
+        yield _Part("text", section.note)
 
 
 def _plain(value: object) -> object:

@@ -17,7 +17,7 @@ from fdrflow.model.names import derive_id
 from fdrflow.model.records import Decision
 from fdrflow.model.summary import Findings
 from fdrflow.model.wording import counted, printable
-from fdrstore.ledger import outbox, runs
+from fdrstore.ledger import families, outbox, runs
 from fdrstore.ledger.news import news_of
 from fdrstore.records import OutboxEntry
 
@@ -126,7 +126,9 @@ def _compose(
     with job.ledger.read() as connection:
         news = news_of(connection, {entry.reference for entry in entries})
         standing, withheld = sift(connection, news.notable)
-    return digest.compose(job.config, replace(news, notable=standing), entries, digest_id), withheld
+        epochs = families.current_epochs(connection) if news.registrations else {}
+    news = replace(news, notable=standing)
+    return digest.compose(job.config, news, entries, digest_id, epochs), withheld
 
 
 def _printed(message: Digest) -> str:

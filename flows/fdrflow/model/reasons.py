@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 
 class Code(StrEnum):
-    """`fdr_experiments.reason_code` publishes these words: add, never rename."""
+    """`fdr_experiments.reason_code` publishes these words: add, never rename.
+
+    One with no clause is either never spelt out, or was produced only by an earlier release.
+    """
 
     # What a test found.
     IMPROVED = "improved"
@@ -165,20 +168,12 @@ _CLAUSES = {
     Code.LOOK_UNUSABLE: "its look cannot be used: {}",
     Code.TOO_EARLY: "it had run for only {:.3g} of the {:g} days that an early ship needs",
     Code.PAST_PLAN: "its plan ended on {}, and this result came too late to count",
-    Code.UNFINISHED: "{} has no final result, and the experiment has no plan",
     Code.GAIN_GONE: "by day {:.3g} its gain had gone ({})",
-    Code.OTHER_ARM: "{} ({}) {}",
-    Code.OTHER_ARM_HELD: "{} ({}) {}, and is held back as {}",
     Code.MORE_ARMS: "{:,} more arms did harm",
-    Code.ARMS_HARMED: "{} did harm, and should be rolled back",
-    Code.GUARDRAIL_AT_MOST: "{} is at most {} worse{}",
-    Code.GUARDRAIL_BETTER: "{} is at least {} better",
     Code.GUARDRAIL_IMPRECISE: "{} shows no harm",
-    Code.GUARDRAIL_UNSIGNED: "{} shows no clear change, but {}",
     Code.GUARDRAIL_ABSENT: "{} was not checked, as it has not come",
-    Code.NOW_OTHERWISE: "on its results and [metrics] as they now stand, it would be {}",
+    Code.NOW_OTHERWISE: "it would now be {}",
     Code.NEVER_REPORTED: "no result was ever reported",
-    Code.ABOVE_ALPHA: "p is above alpha ({:g})",
     Code.NO_SIGN: "the direction of the effect is not known",
     Code.UNSTATED_DIRECTION: (
         "nobody has said which way {} should go, and its name suggests that lower is better. If "
@@ -262,12 +257,8 @@ _CLAUSES = {
     Code.SAMPLE_RATIO: "the experiment fails its sample-ratio check (p = {:.3g})",
     Code.GUARDRAIL_HARMED: "{} was harmed ({})",
     Code.GUARDRAIL_IN_DOUBT: "{} may have been harmed: {}",
-    Code.GUARDRAIL_QUARANTINED: "{} is in quarantine",
     Code.ROW_MALFORMED: "a row of it that may be a guardrail is in quarantine ({})",
     Code.METRIC_WORSE: "{} got worse ({})",
-    Code.METRIC_IN_DOUBT: "{} may have got worse: {}",
-    Code.NOT_BACK: "{}, by a row that an undo took away and that did not come back",
-    Code.RESTORED: "before the ledger was restored, its verdict was {}",
     Code.RECOVERED: (
         "its row was recovered from the warehouse, which does not keep all that could speak "
         "against it. Put it back in its source, and undo this run"

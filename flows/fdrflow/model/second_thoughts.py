@@ -12,7 +12,7 @@ from fdrflow.model.metrics import is_better
 from fdrflow.model.names import name_key, rounded
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import NO_HARM, Decision, Fact, Verdict
-from fdrflow.model.sentences import change, figures
+from fdrflow.model.sentences import as_outcome, change, figures
 from fdrflow.model.wording import quoted
 
 _ASK_FOR_SETTINGS = {Code.GUARDRAIL_IN_DOUBT, Code.UNSTATED_DIRECTION}
@@ -43,7 +43,7 @@ def against(experiment: Experiment, decision: Decision) -> tuple[Reason, ...]:
         return ()
     if (decision.verdict, verdict) == (Verdict.REVIEW, Verdict.SHIP):
         return (because(Code.CLEARED),)
-    return (because(Code.NOW_OTHERWISE, verdict),)
+    return (because(Code.NOW_OTHERWISE, as_outcome(verdict)),)
 
 
 def _is_held_as_before(decision: Decision, case: Case) -> bool:
@@ -66,7 +66,7 @@ def _against_miss_by_later_look(
     if verdict == Verdict.ROLL_BACK != decision.verdict and (look.is_final or look.alarms):
         yield from (*cautions, because(Code.NOW_OTHERWISE, "rolled back"))
     elif verdict == Verdict.SHIP and decision.verdict == Verdict.INCONCLUSIVE:
-        yield past_plan(plan) if plan else because(Code.NOW_OTHERWISE, verdict)
+        yield past_plan(plan) if plan else because(Code.NOW_OTHERWISE, as_outcome(verdict))
 
 
 def _against_ship(experiment: Experiment, decision: Decision) -> Iterator[Reason]:
@@ -90,7 +90,7 @@ def _against_ship(experiment: Experiment, decision: Decision) -> Iterator[Reason
     limit = decision.alpha if experiment.aims_at_no_harm else decision.threshold
     p_value = max(decision.claims, 1) * claim.comparison.better / then.share
     if not is_as_decided and p_value > limit and not row.doubt:
-        yield because(Code.CORRECTED, figures(row), ", which is no discovery")
+        yield because(Code.CORRECTED, figures(row), ", which is not enough")
         return
     yield from (why for why in case.holds[arm] if why.code not in _NOT_ASKED_AGAIN)
     if later := [look for look in experiment.looks if look.at > then.at]:

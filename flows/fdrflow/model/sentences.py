@@ -48,8 +48,9 @@ def movement(row: Fact) -> str:
 
 
 def figures(row: Fact) -> str:
-    effect = "" if row.effect is None else f", effect {row.effect:+.3g}"
-    return f"p {'<' if row.p_is_bound else '='} {row.p_value or 0:.3g}{effect}"
+    """Spell a row's lift with its p-value, since a correction may change either."""
+    p_value = f"p {'<' if row.p_is_bound else '='} {row.p_value or 0:.3g}"
+    return p_value if row.effect is None else f"{change(row)} at {p_value}"
 
 
 def is_near_miss(decision: Decision) -> bool:
@@ -79,7 +80,9 @@ def verdict_text(decision: Decision) -> str:
     opening, code = decision.verdict.replace("_", " ").capitalize(), code_of(decision)
     if decision.is_conclusive and decision.variant:
         opening += f" {labelled('arm', decision.variant)}"
-    return f"{'Promising' if code == Code.NEAR_MISS else opening}: {grounds(decision)}"
+    if code == Code.NEAR_MISS and decision.effect is not None:
+        opening = "Promising"
+    return f"{opening}: {grounds(decision)}"
 
 
 def grounds(decision: Decision) -> str:
@@ -109,7 +112,7 @@ def _main_clause(decision: Decision) -> str:
     if decision.effect is not None:
         found = f"{labelled('metric', decision.metric) or 'effect'} {found}"
     if code == Code.WITHIN_MARGINS:
-        return f"it does no harm. {found} is within its margin"
+        return f"it does no harm, as {found} is within its margin"
     if decision.verdict == Verdict.REVIEW:
         is_gain = is_better(decision) is not False or decision.aim == NO_HARM
         return f"{found}, but {against or because(Code.NO_SIGN)}" if is_gain else against or found
@@ -118,7 +121,7 @@ def _main_clause(decision: Decision) -> str:
     if decision.variant and decision.claims > 1:
         found += f" in {labelled('arm', decision.variant)}"
     if decision.aim == NO_HARM:
-        return f"{found}, and {against or 'it was not shown to be within its margin'}"
+        return f"do not ship it yet, as {against or f'{found} may be past its margin'}"
     return _shortfall(decision, found, against)
 
 
@@ -136,6 +139,13 @@ def _shortfall(decision: Decision, found: str, against: str) -> str:
     if decision.more_users:
         text += f". A follow-up needs about {decision.more_users:,.0f} users in each arm"
     return text
+
+
+def as_outcome(verdict: str) -> str:
+    """Spell a verdict so that it can follow "it would be"."""
+    return {"ship": "a ship", "roll_back": "rolled back", "review": "held for review"}.get(
+        verdict, verdict
+    )
 
 
 def second_thought(decision: Decision, reasons: tuple[Reason, ...]) -> str:

@@ -53,7 +53,7 @@ def send_events(decisions: Sequence[News]) -> None:
 
 def keep_digest(digest: Digest) -> None:
     """Leave the run's whole digest as an artifact."""
-    body = as_text(digest, _LONGEST_DIGEST, for_markdown, most=50, spaced=True)
+    body = as_text(digest, _LONGEST_DIGEST, for_markdown, most=50, is_markdown=True)
     try:
         create_markdown_artifact(f"# {for_markdown(digest.title)}\n\n{body}", "fdrflow-digest")
     except Exception as error:  # It is only a copy, and `conclude` reports a server that is gone.

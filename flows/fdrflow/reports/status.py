@@ -2,18 +2,23 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import setting, settings_for
+from fdrflow.config.settings import rules_for, setting, settings_for
 from fdrflow.deciding.guarantee import trouble
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.notices import Kind
 from fdrflow.model.records import Epoch, part_of
-from fdrstore.ledger import families, notices, outbox, runs, standings, turns
+from fdrflow.model.sentences import p_needed
+from fdrstore.ledger import families, measurements, notices, outbox, runs, standings, turns
 from fdrstore.ledger.database import Connection
 from fdrstore.records import OutboxEntry, Run
+from fdrstore.warehouse.listings import Spending, spending_by_team
+
+_ENOUGH_TO_SHOW_A_HABIT = 20
+_ON_TIME = timedelta(days=2)
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,10 @@ class FamilyStatus:
     registered: int
     """Registered experiments that have no decision yet."""
     overdue: int
+    p_needed: float | None
+    """The p-value, as its platform shows it, at which one treatment meets `next_threshold`."""
+    never_extends: bool
+    """Whether it keeps budget for extensions, and yet its teams always stop as planned."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,7 @@ class Status:
     last_run: LastRun | None
     last_completed_at: datetime | None
     """When a run last ended with no failure."""
+    teams: list[Spending]
 
     def completed_within(self, hours: float) -> bool:
         ended = self.last_completed_at
@@ -83,16 +93,13 @@ def status(config: Config) -> Status:
 
 
 def status_of(config: Config, connection: Connection) -> Status:
-    epochs, waiting = (
-        families.current_epochs(connection),
-        standings.count_pending(connection, "waiting"),
-    )
+    epochs = families.current_epochs(connection)
+    waiting = standings.count_pending(connection, "waiting")
     now, last = datetime.now(UTC), runs.last_run(connection)
     completed = runs.last_run(connection, "completed")
-    registered = Counter(one.family for one in turns.open_registrations(connection))
-    overdue = Counter(
-        one.family for one in notices.warnings(connection) if one.kind == Kind.OVERDUE
-    )
+    warnings, overruns = notices.warnings(connection), measurements.overruns(connection)
+    registered = Counter(entry.family for entry in turns.open_registrations(connection))
+    overdue = Counter(warning.family for warning in warnings if warning.kind == Kind.OVERDUE)
     return Status(
         families=[
             _family(
@@ -101,18 +108,24 @@ def status_of(config: Config, connection: Connection) -> Status:
                 waiting.get(name, 0),
                 registered[name],
                 overdue[name],
+                overruns.get(name, []),
             )
             for name in sorted({*epochs, *waiting, *registered, *config.families})
         ],
         quarantined=standings.count_quarantined(connection),
         running=sum(standings.count_pending(connection, "running").values()),
         undelivered=_undelivered(outbox.owed(connection)),
-        warnings=[
-            StandingWarning(**part_of(one, StandingWarning)) for one in notices.warnings(connection)
-        ],
+        warnings=[StandingWarning(**part_of(warning, StandingWarning)) for warning in warnings],
         last_run=_last(last) if last else None,
         last_completed_at=completed.finished_at if completed else None,
+        teams=spending_by_team(connection),
     )
+
+
+def never_extends(overruns: list[timedelta]) -> bool:
+    """Say whether many experiments reached their planned ends, and none ran on."""
+    reached = [overrun for overrun in overruns if overrun > -_ON_TIME]
+    return len(reached) >= _ENOUGH_TO_SHOW_A_HABIT and max(reached) <= _ON_TIME
 
 
 def _last(run: Run) -> LastRun:
@@ -121,18 +134,22 @@ def _last(run: Run) -> LastRun:
 
 
 def _family(
-    config: Config, epoch: Epoch, waiting: int, registered: int, overdue: int
+    config: Config,
+    epoch: Epoch,
+    waiting: int,
+    registered: int,
+    overdue: int,
+    overruns: list[timedelta],
 ) -> FamilyStatus:
     name, stored = epoch.family, epoch.settings
-    state, advice, alpha = (
-        "ok" if stored else "new",
-        None,
-        stored["params"]["alpha"] if stored else None,
-    )
+    state, advice, may_extend = "ok" if stored else "new", None, False
+    alpha = stored["params"]["alpha"] if stored else None
     if found := trouble(epoch):
         state, advice = found.kind, found.text
     try:
-        alpha = settings_for(config, name, stored).alpha
+        settings = settings_for(config, name, stored)
+        alpha = settings.alpha
+        may_extend = settings.takes_deposits and rules_for(config, name, settings).extend
     except FamilyError as error:
         state, advice = "blocked", str(error)
     return FamilyStatus(
@@ -150,6 +167,8 @@ def _family(
         advice=advice,
         registered=registered,
         overdue=overdue,
+        p_needed=epoch.next_threshold and p_needed(epoch.next_threshold, epoch),
+        never_extends=may_extend and never_extends(overruns),
     )
 
 
@@ -158,9 +177,9 @@ def _undelivered(entries: list[OutboxEntry]) -> list[Undelivered]:
     for entry in entries:
         by_destination[entry.destination].append(entry)
     found = []
-    for owed in by_destination.values():
-        tried = max(owed, key=lambda entry: entry.attempts)
+    for pending in by_destination.values():
+        tried = max(pending, key=lambda entry: entry.attempts)
         found.append(
-            Undelivered(owed[0].label, owed[0].created_at, tried.attempts, tried.last_error)
+            Undelivered(pending[0].label, pending[0].created_at, tried.attempts, tried.last_error)
         )
     return found

@@ -1,7 +1,8 @@
 """What a family has measured and launched, in as few columns as adding that up needs."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from datetime import datetime
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -65,19 +66,30 @@ def lacking_adjustment(connection: sa.Connection) -> dict[str, datetime | None]:
     return {row[0]: row[1] for row in connection.execute(query.group_by(family))}
 
 
-def save_adjusted(
-    connection: sa.Connection,
-    standings: Sequence[Standing],
-    effects: Mapping[str, float],
-    now: datetime,
-) -> None:
-    """Give these standings their adjusted effects, which are listed by the standings' ids."""
-    if not standings:
-        return
-    update = Standings.__table__.update().where(col(Standings.standing_id) == sa.bindparam("id"))
-    values = [{"id": s.standing_id, "adjusted_effect": effects[s.standing_id]} for s in standings]
+def save_adjusted(connection: sa.Connection, standings: Sequence[Standing], now: datetime) -> None:
+    """Store these standings' adjusted effects, unless their effects have changed meanwhile."""
+    update = Standings.__table__.update().where(
+        col(Standings.standing_id) == sa.bindparam("id"),
+        col(Standings.effect) == sa.bindparam("measured"),
+    )
+    values = [
+        {"id": row.standing_id, "measured": row.effect, "adjusted_effect": row.adjusted_effect}
+        for row in standings
+    ]
     connection.execute(update, values)
-    outbox.owe_warehouse(connection, "experiments", {s.run_id for s in standings}, now)
+    outbox.owe_warehouse(connection, "experiments", {row.run_id for row in standings}, now)
+
+
+def overruns(connection: sa.Connection) -> dict[str, list[timedelta]]:
+    """Return, by family, how far past its planned end each experiment with a plan has run."""
+    column = Standings.__table__.c
+    query = sa.select(column.family, column.evidence_at, column.planned_end).where(
+        column.planned_end.is_not(None), column.evidence_at.is_not(None)
+    )
+    found = defaultdict(list)
+    for family, ended_at, planned_end in connection.execute(query):
+        found[family].append(ended_at - planned_end)
+    return found
 
 
 def holdouts(connection: sa.Connection) -> list[Fact]:

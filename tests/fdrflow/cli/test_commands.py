@@ -6,6 +6,7 @@ import pty
 import re
 import subprocess
 import sys
+from datetime import timedelta
 
 import pytest
 from rich.cells import cell_len
@@ -13,8 +14,11 @@ from rich.cells import cell_len
 import fdrcore
 from fdrflow.cli.options import Format
 from fdrflow.cli.output import listing
+from fdrflow.reports.status import never_extends
 from fdrstore.warehouse.layout import COLUMNS
-from tests.support.project import Project, fdrflow, row
+from tests.support.project import fdrflow, row
+
+pytestmark = pytest.mark.ledger_only
 
 _LIST_HEAVY_IMPORTS = """
 import json, sys
@@ -52,6 +56,7 @@ def test_init_adds_no_made_up_rows_to_a_real_inbox(tmp_path):
     assert [path.name for path in (tmp_path / "inbox").iterdir()] == ["ours.csv"]
 
 
+@pytest.mark.slow
 def test_help_and_reading_import_neither_prefect_nor_great_expectations(project):
     project.write([row("a")])
     project.night()
@@ -94,7 +99,8 @@ def test_decisions_can_be_filtered(project):
         return [one["experiment_id"] for one in project.listed("decisions", *options)]
 
     assert ids("--family", "X") == ["near", "ship"]
-    assert ids("--team", "RED") == ids("--discoveries") == ["ship", "back"]
+    assert ids("--team", "RED") == ["ship", "back"]
+    assert ids("--discoveries") == ["ship"]
     assert ids("--verdict", "roll_back") == ids("--limit", "1") == ["back"]
     assert ids("--near-misses") == ["near"]
     assert project.command("decisions", "--family", "z").exit_code == 2
@@ -112,11 +118,12 @@ def test_csv_defuses_formulas_in_text_and_leaves_numbers_alone(project):
     assert list(listed[0]) == list(COLUMNS["decisions"])
     assert [one["experiment_id"] for one in listed] == ["'+cmd", "'-1", "'=SUM(A1)", "'@x", "plain"]
     assert {(one["effect"], one["p_value"], one["discovery"]) for one in listed} == {
-        ("-0.5", "0.25", "false")
+        ("-0.5", "0.875", "false")  # One-sided, for a gain.
     }
     assert list(project.decided()) == names
 
 
+@pytest.mark.slow
 def test_an_export_keeps_its_letters_in_an_ascii_locale(project):
     file = project.write([row("Noë-試験")])
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
@@ -140,6 +147,7 @@ def test_names_are_neither_markup_nor_escape_codes_on_the_terminal(project):
         assert "\x1b" not in result.output and "\x07" not in result.output
 
 
+@pytest.mark.slow
 def test_a_terminal_is_shown_progress(project):
     project.write([row("a")])
     ours, theirs = pty.openpty()
@@ -203,6 +211,44 @@ def test_a_starved_family_is_flagged_once_in_the_digest_and_always_in_status(pro
     assert "starved" not in project.command("status").stdout
 
 
+def test_status_gives_the_p_value_that_a_platform_shows_and_each_teams_spending(project):
+    project.write(
+        [
+            row("win", 1e-9, effect=1, family="signed", team="Red"),
+            row("miss", 0.5, effect=1, family="signed", team="blue"),
+            row("bare", 0.5, family="bare"),
+        ]
+    )
+    project.night()
+    found = project.listed("status")
+    bare, signed = found["families"]
+    assert bare["p_needed"] == bare["next_threshold"]
+    assert signed["p_needed"] == 2 * signed["next_threshold"]
+    *_, blue, red = found["teams"]
+    assert (red["team"], red["earned"], blue["earned"]) == ("red", pytest.approx(0.05), 0)
+    assert blue["spent"] > 0
+    text = project.command("status").stdout
+    assert f"{signed['p_needed']:.3g}" in text and f"{signed['next_threshold']:.3g}" not in text
+    assert re.search(rf"signed +blue +1 +{blue['spent']:.3g} +0\n", text)
+
+
+@pytest.mark.parametrize(
+    ("days_past_plan", "expected"),
+    [([0] * 20, True), ([0] * 19 + [-7], False), ([0] * 30 + [14], False), ([], False)],
+)
+def test_only_many_experiments_that_all_stop_as_planned_show_a_habit(days_past_plan, expected):
+    assert never_extends([timedelta(days=days) for days in days_past_plan]) is expected
+
+
+def test_a_family_that_never_extends_is_told_until_it_says_so(project):
+    plan = {"started_at": "2024-03-01T12:00:00Z", "planned_days": 14}
+    project.write([row(f"e{n}", 0.3, day=15, effect=1, **plan) for n in range(20)])
+    project.night()
+    assert "`extend = false`" in project.command("status").stdout
+    project.configure("[defaults]\nextend = false")
+    assert "extend" not in project.command("status").stdout
+
+
 def test_a_stopped_family_says_so_and_rejects_not_even_zero(project):
     project.configure('[defaults]\nprocedure = "alpha-spending"\ngamma = [0.5, 0.5]')
     project.write([row("a"), row("b"), row("c", 0.0)])
@@ -210,7 +256,7 @@ def test_a_stopped_family_says_so_and_rejects_not_even_zero(project):
 
     last = project.decisions()[-1]
     assert (last["threshold"], last["verdict"]) == (fdrcore.REJECT_NOTHING, "inconclusive")
-    assert "Every later row is inconclusive" in project.printed[0]
+    assert "Every later experiment is inconclusive" in project.printed[0]
     assert project.listed("status")["families"][0]["state"] == "stopped"
 
 
@@ -223,8 +269,7 @@ def test_a_stopped_family_says_so_and_rejects_not_even_zero(project):
         (["report", "--out", "/dev/null/report.html"], "cannot be written"),
     ],
 )
-def test_a_mistake_gets_one_line_and_status_2(tmp_path, args, message):
-    project = Project(tmp_path)
+def test_a_mistake_gets_one_line_and_status_2(project, args, message):
     project.write([row("a")])
     project.night()
     result = project.command(*args)

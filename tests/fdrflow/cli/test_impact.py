@@ -68,14 +68,12 @@ def test_neither_since_nor_a_restart_cuts_the_priors_history(project):
     )
 
 
-@pytest.mark.parametrize("directions", ["shared", "separate"])
-def test_a_combined_experiments_rows_count_once_with_their_own_p_values(any_project, directions):
-    any_project.configure(f'[defaults]\ncombine = "bonferroni"\ndirections = "{directions}"')
+def test_every_arm_is_in_the_history_with_its_own_p_value(project):
     rows = results(variant="b") + results(np.roll(Z, 2), variant="c")
-    any_project.write([*rows, row("e0", "n.s.", variant="d")])
-    any_project.night()
-    [found] = any_project.listed("impact")
-    assert (found["results"], figures(found)) == (120, expected(any_project, rows))
+    project.write([*rows, row("e1", "n.s.", variant="d")])
+    project.night()
+    [found] = project.listed("impact")
+    assert (found["results"], figures(found)) == (120, expected(project, rows))
 
 
 def test_a_one_sided_family_is_fitted_on_the_same_z_scores(project):
@@ -121,10 +119,52 @@ def test_where_there_is_no_estimate_it_says_why(project):
     assert project.listed("impact", "--family", "new") == []
 
 
-def test_two_shipped_arms_of_one_experiment_are_pointed_out(project):
-    project.write(results(variant="b") + results(Z[:1], variant="c"))
+def test_a_launch_that_aimed_at_no_harm_is_counted_apart(project):
+    project.configure("[metrics.sales]\nmargin = 1")
+    migration = row("move", "", effect=0.1, std_error=0.1, aim="no_harm", metric="sales")
+    project.write([migration, row("win", 1e-9, effect=2, metric="sales")])
     project.night()
-    assert "1 experiment shipped several arms" in project.listed("impact")[0]["note"]
+    assert project.standings() == {"move": "ship", "win": "ship"}
+    [found] = project.listed("impact")
+    assert [found[name] for name in ("shipped", "no_harm", "effect_sum", "results")] == [1, 1, 2, 1]
+
+
+def test_a_launch_is_judged_by_the_advice_of_its_time(project):
+    def counts():
+        [found] = project.listed("impact")
+        return found["shipped"], found["overridden"], found["effect_sum"]
+
+    front, effects = fdrflow.Project(project.path), {"early": 1, "late": 2, "idle": 4}
+    project.write([row(name, 1e-9, effect=effect) for name, effect in effects.items()])
+    project.night()
+    front.resolve("early", "launched", reason="As advised")
+    project.write([row(name, 0.5, effect=effect / 8) for name, effect in effects.items()])
+    project.night()
+    assert counts() == (1, 0, 1 / 8)
+    front.resolve("early", "launched", reason="It stays")
+    front.resolve("late", "launched", reason="In spite of the correction")
+    assert counts() == (2, 1, 3 / 8)
+    assert "1 ship to reconsider left out" in project.listed("impact")[0]["note"]
+
+
+def test_a_ship_or_a_launch_gets_its_adjusted_effect_once(any_project):
+    any_project.write(rows := results())
+    any_project.night()
+    fitted = adjust_effects(Z / 100, 2 * ndtr(-abs(Z))).adjusted
+    ships = [name for name, verdict in any_project.standings().items() if verdict == "ship"]
+
+    def adjusted():
+        found = any_project.published("experiments")
+        return {r["experiment_id"]: r["adjusted_effect"] for r in found if r["adjusted_effect"]}
+
+    first = adjusted()
+    assert ships and first == pytest.approx({name: fitted[int(name[1:])] for name in ships})
+    fdrflow.Project(any_project.path).resolve("e1", "launched", reason="We like it")
+    any_project.configure('[metrics.other]\nrole = "secondary"')  # Every standing is derived again.
+    any_project.write([*rows, row("more", 1e-3, day=20, effect=-0.5)])
+    any_project.night()
+    later = adjusted()
+    assert (later.pop("e1") != 0, later) == (True, first)
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ HEAVY = {"alembic", "apprise", "great_expectations", "pandas", "prefect", "pyarr
 HEAVY |= {"matplotlib"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("args", "unused"), [(["run", "--direct"], HEAVY), (["status"], HEAVY | {"duckdb"})]
 )

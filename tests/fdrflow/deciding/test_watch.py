@@ -50,7 +50,7 @@ def test_a_starved_family(project):
 def test_a_stopped_family(project):
     project.configure('[defaults]\nprocedure = "foster-stine-revisit"')
     found = warnings_after(project, [0.5 + n / 997 for n in range(200)])
-    assert "Every later row is inconclusive" in found["stopped"]
+    assert "Every later experiment is inconclusive" in found["stopped"]
 
 
 def test_a_warning_leaves_status_with_its_cause_and_is_news_again_if_that_returns(project):

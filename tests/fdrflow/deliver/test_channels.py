@@ -1,5 +1,6 @@
 """How a digest reads on each channel. Every service's addresses are pointed at loopback."""
 
+import html
 import json
 import logging
 import re
@@ -8,6 +9,9 @@ from contextlib import closing
 import pytest
 
 from fdrflow.deliver import channels
+from fdrflow.job import Job, parse_as_of
+from fdrflow.model.links import panel_link
+from fdrflow.night import run_night
 from tests.support.listeners import Webhook
 from tests.support.project import row
 
@@ -112,10 +116,8 @@ def test_the_digest_leads_with_what_to_act_on_and_explains_near_misses(project):
         "Changed after the decision",
         "Warnings",
     ]
-    threshold = project.decided("threshold")["near"]
-    near = "near (default): effect +0.5 (-0.187 to +1.19); p = 0.02"
-    assert f"{near}, above the threshold of {threshold:.3g}" in text
-    assert "does not mean no effect" in text
+    assert "• near (default): effect +0.5, and it needed +0.562.\nDo not ship these yet" in text
+    assert "\n5 experiments decided.\n" in text
     assert "flat" not in text
 
 
@@ -132,7 +134,7 @@ def test_a_chat_digest_fits_one_message_and_says_what_it_left_out(
     assert len(text) <= limit
     shown = text.count("• ship-")
     assert shown > 0
-    assert f"… {60 - shown} more: fdrflow decisions --verdict ship" in text
+    assert f"… {60 - shown} more: fdrflow experiments --verdict ship" in text
     assert "Rows to fix (60)" in text
     assert re.search("Digest [0-9a-f]{32}$", text)
 
@@ -183,7 +185,61 @@ def test_mail_is_html_with_a_text_part_and_names_stay_text(project, mailbox):
     assert mail["Bcc"] is None
     assert "&lt;script&gt;alert(1)" in page and "<script>" not in page
     assert mail["X-Fdrflow-Digest"] in page
-    assert "p = 0.04, above the threshold" in mail.get_body(("plain",)).get_content()
+    assert "p = 0.04, which is not enough" in mail.get_body(("plain",)).get_content()
+
+
+@pytest.mark.filterwarnings("ignore:Unverified HTTPS request")
+def test_each_experiment_links_to_its_panel_and_its_name_stays_text(
+    project, webhook, chat, mailbox
+):
+    report, name = "http://127.0.0.1/all_tests.html", '"><a> [x](y) @all_'
+    with closing(Webhook(tls=True)) as teams:
+        urls = [webhook.url(), mailbox.url(), *chat.values()]
+        urls.append(f"workflows://{teams.address}/aaaa/bbbb?verify=no")
+        project.configure(f'[report]\nurl = "{report}"\n[defaults]\nnotify = {json.dumps(urls)}')
+        project.write([row(name, 1e-9, effect=1), *(row(n, 1e-9, effect=1) for n in range(11))])
+        project.write([row(name, 1e-9, effect=-1, family="shop")], "harm.csv")
+        project.night()
+    link = panel_link(report, "shop", name)
+
+    [data] = webhook.received()
+    assert data["digest"]["sections"]["roll_back"]["items"][0]["url"] == link
+    [mail] = mailbox.messages
+    page = mail.get_body(("html",)).get_content()
+    assert f'<a href="{html.escape(link)}">Open</a>' in page and "<a>" not in page
+    texts = {path.split("/")[0]: body for path, body in webhook.accepted}
+    assert f" {html.escape(link)}\n" in chat_text(texts["slack"])
+    assert f" {link}\n" in chat_text(texts["discord"])
+    card = teams.accepted[0][1]["attachments"][0]["content"]["body"][-1]["text"]
+    assert f"[Open]({link})" in card
+    for text in (data["message"], card, chat_text(texts["slack"]), chat_text(texts["discord"])):
+        assert "[x](y)" not in text and "@all" not in text
+        assert "more, in the report" in text
+        assert "fdrflow explain" not in text and "fdrflow experiments" not in text
+
+
+def test_a_promising_experiment_is_told_once_to_run_longer(project, webhook):
+    project.configure(
+        f'[report]\nurl = "http://127.0.0.1/r"\n[defaults]\nnotify = ["{webhook.url()}"]'
+    )
+    running = {"completed_at": "", "started_at": "2024-03-01", "planned_days": 14, "team": "red"}
+    project.write([row("banner", 0.03, effect=1, snapshot="2024-03-15", **running)])
+    events = []
+    for as_of in ("2024-03-16T06:00Z", "2024-03-17T06:00Z"):
+        job = Job(project.config, parse_as_of(as_of, project.config))
+        assert not run_night(job, send_events=events.extend).failures
+
+    [body] = webhook.received()
+    assert body["title"] == "fdrflow (default): 1 to run longer"
+    assert re.search(
+        r"• banner \(default, red\): Promising: .* Run it 14 more days", body["message"]
+    )
+    [item] = body["digest"]["sections"]["extend"]["items"]
+    assert (item["experiment_id"], item["url"]) == (
+        "banner",
+        "http://127.0.0.1/r#in=default&open=banner",
+    )
+    assert [(event.kind, event.standing.more_days) for event in events] == [("extend", 14)]
 
 
 def test_a_webhook_gets_the_stored_values(project, webhook):
@@ -284,7 +340,7 @@ def test_teams_gets_a_message_that_fits_once_it_is_escaped(project):
 
 
 @pytest.mark.parametrize("option", ["", "?blocks=yes"])
-def test_slack_has_text_for_a_phone_and_no_footer(project, webhook, chat, option):
+def test_slack_has_a_title_and_no_footer(project, webhook, chat, option):
     rows = [
         row(f"{'<&>' * 25}{n}", 1e-12, effect=e, family="r&d") for n, e in enumerate([1, -1] * 9)
     ]
@@ -292,7 +348,7 @@ def test_slack_has_text_for_a_phone_and_no_footer(project, webhook, chat, option
 
     [(_, body)] = webhook.accepted
     [attachment] = body["attachments"]
-    assert body["text"] == "fdrflow (r&amp;d): 9 to ship, 9 to roll back"
+    assert "fdrflow (r&amp;d): 9 to ship, 9 to roll back" in json.dumps(attachment)
     assert "Apprise" not in json.dumps(attachment)
     text = attachment["blocks"][-1]["text"]["text"] if option else attachment["text"]
     assert 2000 < len(text) <= 3000

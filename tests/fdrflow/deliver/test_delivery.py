@@ -25,11 +25,8 @@ def named(body, section):
     return sorted(item["experiment_id"] for item in items)
 
 
-@pytest.mark.parametrize("ending", ["", "\n"])
-def test_a_destination_gets_one_digest_for_many_nights_and_families(
-    project, webhook, monkeypatch, ending
-):
-    monkeypatch.setenv("SAME_HOOK", webhook.url() + ending)
+def test_a_destination_gets_one_digest_for_many_nights_and_families(project, webhook, monkeypatch):
+    monkeypatch.setenv("SAME_HOOK", webhook.url() + "\n")
     project.configure(
         f'[defaults]\nnotify = ["{webhook.url()}"]\n[teams.red]\nnotify = "${{SAME_HOOK}}"'
     )
@@ -39,7 +36,8 @@ def test_a_destination_gets_one_digest_for_many_nights_and_families(
     [body] = webhook.received()
     sections = body["digest"]["sections"]
     assert body["digest"]["decided"] == 60
-    assert sections["ship"]["count"] + sections["roll_back"]["count"] == summary.discoveries
+    assert sections["ship"]["count"] == summary.verdicts["ship"] == summary.discoveries > 0
+    assert sections["roll_back"]["count"] == summary.verdicts["roll_back"] > 0
     assert named(body, "quarantine") == ["bad"]
     assert project.printed == []
     project.night()

@@ -309,7 +309,7 @@ def test_old_results_are_counted_and_not_listed(project, webhook):
     assert [one["experiment_id"] for one in body["digest"]["sections"]["ship"]["items"]] == [
         "recent"
     ]
-    assert "2 results decided, 2 to act on. Of the results, 1 ended too long ago" in body["message"]
+    assert "2 experiments decided. Of those, 1 ended too long ago" in body["message"]
     assert project.decided("verdict") == {"old": "ship", "recent": "ship"}
 
 

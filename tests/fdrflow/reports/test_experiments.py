@@ -103,5 +103,5 @@ def test_the_evidence_keeps_what_a_verdict_used_beside_its_correction(project):
     assert {(o["variant"], o["role"], o["source"], o["position"]) for o in results} == {
         ("b", "primary", "inbox/results.csv", "line 3")
     }
-    assert results[0]["p_value"] == project.decided()["a"]
+    assert results[0]["p_value"] / 2 == project.decided()["a"]
     assert project.standings("relative_effect")["a"] == pytest.approx(0.4)
