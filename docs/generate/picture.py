@@ -17,8 +17,9 @@ def main() -> None:
             subprocess.run([program, *command], cwd=folder, check=True, stdout=subprocess.DEVNULL)
         if not (browser := launch(playwright)):
             sys.exit("The picture is drawn by Chromium, which was not found.")
-        page = browser.new_page(viewport={"width": 1200, "height": 720})
+        page = browser.new_page(viewport={"width": 1280, "height": 748})
         page.goto(Path(folder, "report.html").as_uri())
+        page.wait_for_selector("#page[data-ready]")
         page.screenshot(path=Path(__file__).parents[1] / "report.png")
 
 

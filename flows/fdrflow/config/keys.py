@@ -374,8 +374,15 @@ class WarehouseSection(Section):
 class ReportSection(Section):
     """Where each night writes the report, and where people open it."""
 
-    path: Annotated[str, Field(min_length=1)] | None = None
+    path: str | None = None
     url: str | None = None
+
+    @field_validator("path")
+    @classmethod
+    def _can_be_replaced_whole(cls, path: str) -> str:
+        if not path or path.endswith("/") or "://" in path.removeprefix("s3://"):
+            raise ValueError('should be a file, like "site/page.html" or "s3://bucket/page.html"')
+        return path
 
     @field_validator("url")
     @classmethod

@@ -78,14 +78,14 @@ def config_of_block(text: str, folder: str | None, origin: str) -> Config:
     """A worker's own folder is deleted after each run, and a ledger in it would be too."""
     config = parse_config(_document(text, origin), Path(folder or "/"), origin=origin)
     places = [config.state, *[config.warehouse.url] * (not config.warehouse.block)]
+    paths = [config.report.path, *(source.path for source in config.sources)]
     is_relative = any(re.match(r"\w+:///(?![/~$]|\w:)", url) for url in places) or any(
-        one.path and not (is_url(one.path) or Path(one.path).expanduser().is_absolute())
-        for one in config.sources
+        path and not (is_url(path) or Path(path).expanduser().is_absolute()) for path in paths
     )
     if (is_relative or folder) and not Path(folder or "").is_absolute():
         raise UsageError(
-            f"{origin} needs an absolute `folder`, since its ledger, its warehouse or a source is "
-            "a relative path"
+            f"{origin} needs an absolute `folder`, since its ledger, its warehouse, its report or "
+            "a source is a relative path"
         )
     return config
 

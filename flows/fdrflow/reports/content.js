@@ -24,7 +24,11 @@ async function unpack() {
 
 const rowsOf = (table) => table.family.map((_, row) => row);
 const named = (fields, values) => Object.fromEntries(fields.map((field, index) => [field, values[index]]));
-const recordOf = (table, row) => named(Object.keys(table), Object.values(table).map((column) => column[row]));
+const recordOf = (table, row) =>
+  named(
+    Object.keys(table),
+    Object.values(table).map((column) => column[row]),
+  );
 const lineOf = (values) => values && named(report.line_fields, values);
 
 // Each state has a word as well as a colour. The most urgent comes first.
@@ -57,11 +61,15 @@ function spelled(change, isRelative) {
   return isRelative ? `${sign}${size < 1 ? +size.toPrecision(2) : +size.toFixed(1)}%` : sign + +size.toPrecision(3);
 }
 
-const dateText = (date) =>
-  new Date(date).toLocaleDateString("en-GB", { day: "numeric", month: "short", year: "numeric", timeZone: "UTC" });
+const dateFormat = new Intl.DateTimeFormat("en-GB", { dateStyle: "medium", timeZone: "UTC" });
+const dateText = (date) => dateFormat.format(new Date(date));
 
 /** Drop case, accents and the gaps between words, so that page_weight finds Page Weight. */
-const folded = (text) => text.normalize("NFKD").toLowerCase().replace(/[\p{M} _.-]/gu, "");
+const folded = (text) =>
+  text
+    .normalize("NFKD")
+    .toLowerCase()
+    .replace(/[\p{M} _.-]/gu, "");
 
 /** Make an element. Users' text only ever becomes a text node or an attribute's value. */
 function element(tag, attributes = {}, ...children) {

@@ -13,7 +13,7 @@ const SHOWN = {
   running: ["Running", is("verdict", "running")],
   decided: ["Decided", (row) => ["ship", "roll_back", "review", "inconclusive"].includes(experiments.verdict[row])],
   launched: ["Launched", is("is_launched", true)],
-  harm: ["Harm caught", isHarm],
+  harm: ["Doing harm", isHarm],
   early: ["Called early", (row) => experiments.days_saved[row] > 0],
 };
 
@@ -48,7 +48,10 @@ function inOrder(sort) {
   if (!orders.has(sort)) {
     const [, rankOf, compare] = SORTS[sort];
     const ranks = rowsOf(experiments).map(rankOf);
-    orders.set(sort, rowsOf(experiments).sort((a, b) => compare(ranks[a], ranks[b])));
+    orders.set(
+      sort,
+      rowsOf(experiments).sort((a, b) => compare(ranks[a], ranks[b])),
+    );
   }
   return orders.get(sort);
 }
@@ -56,7 +59,11 @@ function inOrder(sort) {
 /** Return the rows that have every word, with the nearest ids first. */
 function matching(rows, query) {
   searchable ??= rowsOf(experiments).map((row) => {
-    const names = [experiments.name[row], report.teams[experiments.team[row]], report.families[experiments.family[row]]];
+    const names = [
+      experiments.name[row],
+      report.teams[experiments.team[row]],
+      report.families[experiments.family[row]],
+    ];
     return folded([...names, ...experiments.lines[row].flatMap(([variant, metric]) => [variant, metric])].join("\n"));
   });
   const [words, whole] = [query.split(/\s+/).map(folded), folded(query)];
@@ -64,7 +71,8 @@ function matching(rows, query) {
   for (const row of rows) {
     const text = searchable[row];
     if (!words.every((word) => text.includes(word))) continue;
-    const rank = experiments.name[row] === query ? 0 : text.startsWith(`${whole}\n`) ? 1 : text.startsWith(whole) ? 2 : 3;
+    const rank =
+      experiments.name[row] === query ? 0 : text.startsWith(`${whole}\n`) ? 1 : text.startsWith(whole) ? 2 : 3;
     ranks[rank].push(row);
   }
   return ranks.flat();
@@ -128,21 +136,39 @@ function firstOf(section, items, usual) {
   return [items.slice(0, most), [`The first ${grouped(most)} of ${grouped(items.length)}`, more]];
 }
 
-const fill = (section, part, children) => byId(section).querySelector(part).replaceChildren(...children.filter(Boolean));
+const fill = (section, part, children) =>
+  byId(section)
+    .querySelector(part)
+    .replaceChildren(...children.filter(Boolean));
 
 function drawRows(section, rows, foot, isDriver) {
   const lines = rows.map((row) => lineAt(row, isDriver));
-  fill(section, ".rows", rows.map((row, index) => listRow(row, lines[index], lines)));
+  const pictures = intervalPictures(lines);
+  fill(
+    section,
+    ".rows",
+    rows.map((row, index) => listRow(row, lines[index], pictures[index])),
+  );
   fill(section, ".foot", [...foot, keyTo(lines)]);
 }
 
 function drawToDo(rows, fixes) {
   const open = rows.filter(is("is_open", true));
-  const kinds = Object.keys(STATES).map((state) => [state, open.filter(is("state", state))]).filter(([, its]) => its.length);
+  const kinds = Object.keys(STATES)
+    .map((state) => [state, open.filter(is("state", state))])
+    .filter(([, its]) => its.length);
   const chips = kinds.map(([state, its]) =>
-    toList(state, "1", { class: STATES[state].tone, "data-figure": state }, `${STATES[state].label} `, element("b", {}, grouped(its.length))),
+    toList(
+      state,
+      "1",
+      { class: STATES[state].tone, "data-figure": state },
+      `${STATES[state].label} `,
+      element("b", {}, grouped(its.length)),
+    ),
   );
-  const toFix = fixes.length && jump({}, "fixes", { class: "amber", "data-figure": "fixes" }, `${counted(fixes.length, "row")} to fix`);
+  const toFix =
+    fixes.length &&
+    jump({}, "fixes", { class: "amber", "data-figure": "fixes" }, `${counted(fixes.length, "row")} to fix`);
   fill("to-do", ".chips", [...chips, toFix]);
 
   // The kinds take turns, so that many of one kind never hide another.
@@ -150,7 +176,9 @@ function drawToDo(rows, fixes) {
   const turns = kinds.flatMap(([, its]) => its.slice(0, most).map((row, turn) => ({ row, turn })));
   const chosen = new Set(turns.toSorted((a, b) => a.turn - b.turn).slice(0, most));
   const shown = turns.filter((item) => chosen.has(item)).map(({ row }) => row);
-  let foot = shown.length < open.length && toList("", "1", { "data-figure": "open" }, `All ${grouped(open.length)} that need a person`);
+  let foot =
+    shown.length < open.length &&
+    toList("", "1", { "data-figure": "open" }, `All ${grouped(open.length)} that need a person`);
   if (!open.length) foot = rows.length ? "No experiment is waiting for a person." : "There are no experiments here.";
   drawRows("to-do", shown, [foot], true);
 }
@@ -170,10 +198,15 @@ function drawResults(rows, scope) {
   const launched = rowsOf(launches).filter(scope.holds(launches));
   const againstAdvice = launched.filter((row) => !launches.is_advised[row]).length;
   fill("results", ".tiles", [
-    tile("decided", count("decided"), "Experiments decided", `${grouped(count("inconclusive") + count("near_miss"))} inconclusive`),
-    tile("launched", launched.length, "Launches", `${grouped(againstAdvice)} against advice`),
-    tile("harm", count("harm"), "Harms caught", "to stop or roll back"),
-    tile("early", rows.reduce((sum, row) => sum + experiments.days_saved[row], 0), "Days saved", `by ${counted(count("early"), "early call")}`),
+    tile("decided", count("decided"), "Decided", `${grouped(count("inconclusive") + count("near_miss"))} inconclusive`),
+    tile("launched", launched.length, "Launched", `${grouped(againstAdvice)} against advice`),
+    tile("harm", count("harm"), "Caught doing harm", "told to stop or roll back"),
+    tile(
+      "early",
+      rows.reduce((sum, row) => sum + experiments.days_saved[row], 0),
+      "Days saved",
+      `by ${counted(count("early"), "early call")}`,
+    ),
   ]);
 
   const isInView = (row) =>
@@ -182,8 +215,13 @@ function drawResults(rows, scope) {
     [undefined, impacts.family[row]].includes(scope.family);
   const [shown, foot] = firstOf("results", rowsOf(impacts).filter(isInView), MOST_CARDS);
   const dates = scope.dates ?? report.dates;
-  fill("results", ".cards", shown.map((row) => impactCard(recordOf(impacts, row), launched, dates)));
-  const note = shown.length &&
+  fill(
+    "results",
+    ".cards",
+    shown.map((row) => impactCard(recordOf(impacts, row), launched, dates)),
+  );
+  const note =
+    shown.length &&
     "A ship counts as a launch unless it was declined or is to be reconsidered. " +
       "A sum with a 95% interval allows for the winners' luck, and one as measured overstates them.";
   fill("results", ".foot", [...foot, note && element("span", {}, note)]);
@@ -191,16 +229,20 @@ function drawResults(rows, scope) {
 
 function impactCard(impact, launched, dates) {
   const { launches } = tables;
-  const its = launched.filter((row) => launches.family[row] === impact.family && launches.metric_key[row] === impact.metric_key);
-  const range = ({ low, high }) => (low === null ? "as measured" : `${spelled(low, impact.is_relative)} to ${spelled(high, impact.is_relative)}`);
+  const its = launched.filter(
+    (row) => launches.family[row] === impact.family && launches.metric_key[row] === impact.metric_key,
+  );
+  const range = ({ low, high }) =>
+    low === null ? "as measured" : `${spelled(low, impact.is_relative)} to ${spelled(high, impact.is_relative)}`;
   const { holdout, effect } = impact;
+  const migrations = impact.no_harm ? `, besides ${grouped(impact.no_harm)} for no harm` : "";
   const steps = its.map((row) => ({ date: launches.date[row], lift: launches[impact.step][row] }));
   return element(
     "div",
     {},
     element("h3", {}, [impact.metric, report.families[impact.family]].filter(Boolean).join(" in ")),
     effect !== null && element("span", { class: "total" }, spelled(effect, impact.is_relative)),
-    small(effect !== null && range(impact), counted(impact.launches, "launch", "launches"), impact.note),
+    small(effect !== null && range(impact), counted(impact.launches, "launch", "launches") + migrations, impact.note),
     effect !== null && launchPicture(impact, steps, dates),
     holdout && small(`${holdout.name}: ${spelled(holdout.effect, impact.is_relative)} (${range(holdout)})`),
   );
@@ -210,32 +252,47 @@ function drawList(scope) {
   const query = view.q.trim();
   const found = query ? matching(inOrder(view.sort), query) : inOrder(view.sort);
   const isShown = query && !view.state ? () => true : SHOWN[view.state][1];
-  const rows = found.filter(scope.holds(experiments)).filter((row) => isShown(row) && (!view.todo || experiments.is_open[row]));
+  const rows = found
+    .filter(scope.holds(experiments))
+    .filter((row) => isShown(row) && (!view.todo || experiments.is_open[row]));
   const [shown, foot] = firstOf("all", rows, PAGE);
   const noFilters = { team: "", family: "", period: "", state: "", todo: "" };
   const others = query && found.length - rows.length;
   const elsewhere = others && jump(noFilters, "q", {}, `${grouped(others)} more outside the filters`);
   drawRows("all", shown, [...(foot.length ? foot : [counted(rows.length, "experiment")]), elsewhere], false);
-  byId("overview").hidden = byId("remarks").hidden = Boolean(query);
 }
 
 function drawNotes(section, rows) {
   const table = tables[section];
   const [shown, foot] = firstOf(section, rows, PAGE);
-  const about = (row) => small(table.name[row], report.teams[table.team[row]], report.families[table.family[row]], dateText(table.date[row]));
+  const about = (row) =>
+    small(
+      table.name[row],
+      report.teams[table.team[row]],
+      report.families[table.family[row]],
+      dateText(table.date[row]),
+    );
   byId(section).hidden = !rows.length;
-  fill(section, ".notes", shown.map((row) => element("li", {}, table.text[row], about(row))));
+  fill(
+    section,
+    ".notes",
+    shown.map((row) => element("li", {}, table.text[row], about(row))),
+  );
   fill(section, ".foot", foot);
 }
 
 /** Open or close the panel as the address says. Return what to say if it names no experiment. */
 function drawPanel() {
   const panel = byId("panel");
-  const isNamed = (name, row) => name === view.open && (!view.in || report.families[experiments.family[row]] === view.in);
+  const isNamed = (name, row) =>
+    name === view.open && (!view.in || report.families[experiments.family[row]] === view.in);
   const row = view.open ? experiments.name.findIndex(isNamed) : -1;
   if (row < 0) {
     panel.close();
-    return view.open && `This report has no experiment “${view.open}”. It may be newer than the report, or have been renamed.`;
+    return (
+      view.open &&
+      `This report has no experiment “${view.open}”. It may be newer than the report, or have been renamed.`
+    );
   }
   panel.replaceChildren(panelOf(row));
   if (!panel.open) panel.showModal();
@@ -244,14 +301,24 @@ function drawPanel() {
 function drawAlerts(scope, missing) {
   const live = rowsOf(experiments).filter(is("is_unbacked", true)).filter(scope.holds(experiments));
   const alerts = live.map((row) => [
-    element("a", { href: addressOf({ in: report.families[experiments.family[row]], open: experiments.name[row] }) }, experiments.name[row]),
+    element(
+      "a",
+      { href: addressOf({ in: report.families[experiments.family[row]], open: experiments.name[row] }) },
+      experiments.name[row],
+    ),
     " is live, but the ship that it was launched on has been taken back.",
   ]);
-  alerts.push(...scope.unknown.map((text) => [`${text} `, jump({ team: "", family: "", period: "" }, "q", {}, "Show everything")]));
+  alerts.push(
+    ...scope.unknown.map((text) => [
+      `${text} `,
+      jump({ team: "", family: "", period: "" }, "q", {}, "Show everything"),
+    ]),
+  );
   if (missing) alerts.push([missing]);
   byId("view-alerts").replaceChildren(...alerts.map((parts) => element("p", { class: "alert" }, ...parts)));
 }
 
+/** Take the view from the address, and say whether more than its panel has changed. */
 function readAddress() {
   const given = new URLSearchParams(location.hash.slice(1));
   const before = addressOf({});
@@ -261,6 +328,16 @@ function readAddress() {
   return addressOf({}) !== before;
 }
 
+function drawOverview(scope) {
+  const rows = inOrder("").filter(scope.holds(experiments)).filter(SHOWN[""][1]);
+  const [fixes, warnings] = [tables.fixes, tables.warnings].map((table) => rowsOf(table).filter(scope.holds(table)));
+  drawToDo(rows, fixes);
+  drawRunning(rows);
+  drawResults(rows, scope);
+  drawNotes("fixes", fixes);
+  drawNotes("warnings", warnings);
+}
+
 function draw() {
   readAddress();
   const scope = scopeOfView();
@@ -268,22 +345,25 @@ function draw() {
     const field = name === "todo" ? "checked" : "value";
     if (byId(name)[field] !== view[name]) byId(name)[field] = view[name];
   }
-  const rows = inOrder("").filter(scope.holds(experiments)).filter(SHOWN[""][1]);
-  const [fixes, warnings] = [tables.fixes, tables.warnings].map((table) => rowsOf(table).filter(scope.holds(table)));
-  drawToDo(rows, fixes);
-  drawRunning(rows);
-  drawResults(rows, scope);
+  // A search's results come straight under its box.
+  const isSearch = Boolean(view.q.trim());
+  byId("overview").hidden = byId("remarks").hidden = isSearch;
+  if (!isSearch) drawOverview(scope);
   drawList(scope);
-  drawNotes("fixes", fixes);
-  drawNotes("warnings", warnings);
   drawAlerts(scope, drawPanel());
-  const listed = [view.q && `a search for “${view.q}”`, view.state && `list of ${SHOWN[view.state][0]}`, view.todo && "list of what needs a person"];
-  const labels = [...scope.labels, ...listed].filter(Boolean);
-  byId("scope").textContent = labels.length ? `Filtered by ${labels.join(", ")}.` : "";
+  // Paper has no controls, so it says what they chose.
+  const sentence = (opening, parts) => (parts.some(Boolean) ? `${opening} ${parts.filter(Boolean).join(", ")}.` : "");
+  byId("scope").textContent = sentence("Filtered by", scope.labels);
+  const listed = [isSearch && `“${view.q}”`, view.state && SHOWN[view.state][0], view.todo && "Needs a person"];
+  byId("listed").textContent = sentence("Only:", listed);
 }
 
 function setUp() {
-  const same = (names) => names.filter(Boolean).toSorted(collator.compare).map((name) => [name, name]);
+  const same = (names) =>
+    names
+      .filter(Boolean)
+      .toSorted(collator.compare)
+      .map((name) => [name, name]);
   const labelsOf = (choices) => Object.entries(choices).map(([value, [text]]) => [value, text]);
   const options = {
     team: [["", "All"], ...same(report.teams)],
@@ -305,7 +385,7 @@ function setUp() {
     readAddress();
   };
   // Only the panel is drawn if nothing else has changed, so that closing it gives the focus back.
-  onhashchange = () => (readAddress() || drawPanel()) && draw();
+  onhashchange = () => (readAddress() ? draw() : drawAlerts(scopeOfView(), drawPanel()));
   onbeforeprint = onafterprint = (event) => {
     isPrinting = event.type === "beforeprint";
     draw();
@@ -317,4 +397,8 @@ function setUp() {
 
 unpack()
   .then(setUp)
-  .catch((error) => byId("alerts").append(element("p", { class: "alert" }, `This browser cannot draw the report (${error}). Try a newer one.`)));
+  .catch((error) =>
+    byId("alerts").append(
+      element("p", { class: "alert" }, `This browser cannot draw the report (${error}). Try a newer one.`),
+    ),
+  );

@@ -61,6 +61,7 @@ class ImpactRow(NamedTuple):
     metric: str
     metric_key: str
     launches: int
+    no_harm: int
     note: str | None
     is_relative: bool
     step: str
@@ -194,6 +195,7 @@ def _impact_row(
         impact.metric,
         name_key(impact.metric),
         impact.shipped,
+        impact.no_harm,
         impact.note,
         is_relative,
         step if low is None else f"adjusted_{step}",

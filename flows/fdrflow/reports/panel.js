@@ -1,7 +1,13 @@
 "use strict";
 // One experiment: as a row of a list, and as the panel that it opens.
 
-const REMARK_TONES = { cleared: "good", "no harm shown": "good", harmed: "bad", "not cleared": "amber", "in doubt": "amber" };
+const REMARK_TONES = {
+  cleared: "good",
+  "no harm shown": "good",
+  harmed: "bad",
+  "not cleared": "amber",
+  "in doubt": "amber",
+};
 
 const badge = (state) => element("span", { class: `badge ${STATES[state].tone}` }, STATES[state].label);
 const linesOf = (row) => experiments.lines[row].map(lineOf);
@@ -9,7 +15,7 @@ const linesOf = (row) => experiments.lines[row].map(lineOf);
 /** Return the line of the primary metric, or with `isDriver` the one that the verdict rests on. */
 const lineAt = (row, isDriver) => lineOf(experiments.lines[row][experiments[isDriver ? "driver" : "primary"][row]]);
 
-function listRow(row, line, neighbours) {
+function listRow(row, line, picture) {
   const { name, family, team, date, state, reason, action } = recordOf(experiments, row);
   const context = [report.teams[team], action ?? (date && dateText(date))];
   const link = element(
@@ -19,15 +25,20 @@ function listRow(row, line, neighbours) {
     element("span", { class: "name" }, element("b", {}, name), small(...context)),
     element("span", { class: "reason" }, reason),
     element("span", { class: "lift" }, line && element("b", {}, line.text), line && small(line.metric)),
-    intervalPicture(line, neighbours),
+    picture,
   );
   return element("li", {}, link);
 }
 
-function panelLine(line, lines, tone) {
-  const name = element("span", {}, element("b", {}, line.metric || "Result"), small(line.variant, line.role, line.remark));
+function panelLine(line, picture, tone) {
+  const name = element(
+    "span",
+    {},
+    element("b", {}, line.metric || "Result"),
+    small(line.variant, line.role, line.remark),
+  );
   const lift = element("span", { class: "lift" }, element("b", {}, line.text), small(intervalText(line)));
-  return element("li", { class: REMARK_TONES[line.remark] ?? tone }, name, lift, intervalPicture(line, lines));
+  return element("li", { class: REMARK_TONES[line.remark] ?? tone }, name, lift, picture);
 }
 
 function panelOf(row) {
@@ -37,15 +48,31 @@ function panelOf(row) {
   close.onclick = () => byId("panel").close();
   const context = small(report.teams[team], report.families[family], date && dateText(date));
   const width = Math.min(770, document.documentElement.clientWidth - 30);
-  const hasGuardrails = lines.some((line) => line.role === "guardrail");
+  const pictures = intervalPictures(lines);
+  const days = (path?.arms[0].points ?? []).map(([, , , , needed]) => ({ needed }));
+  const hasMargins = lines.some((line) => line.margin !== null);
   return element(
     "div",
     {},
     element("div", { class: "title" }, element("div", {}, element("h2", { id: "panel-name" }, name), context), close),
     element("p", { class: `verdict ${tone}` }, reason),
-    element("ul", { class: "lines" }, ...lines.map((line, index) => panelLine(line, lines, index === driver ? tone : "plain"))),
-    path && element("div", {}, element("h3", {}, `${lines[driver].metric || "Lift"} by day, with ${counted(path.planned_days, "day")} planned`), pathPicture(path, lines[driver], tone, width)),
-    keyTo(lines, hasGuardrails ? "95% interval, or for a margin the bound that was tested" : "95% interval"),
+    element(
+      "ul",
+      { class: "lines" },
+      ...lines.map((line, index) => panelLine(line, pictures[index], index === driver ? tone : "plain")),
+    ),
+    path &&
+      element(
+        "div",
+        {},
+        element(
+          "h3",
+          {},
+          `${lines[driver].metric || "Lift"} by day, with ${counted(path.planned_days, "day")} planned`,
+        ),
+        pathPicture(path, lines[driver], tone, width),
+      ),
+    keyTo([...lines, ...days], hasMargins ? "95% interval, or for a margin the bound that was tested" : "95% interval"),
     notes.length && element("ul", { class: "notes" }, ...notes.map((note) => element("li", {}, note))),
   );
 }

@@ -14,18 +14,29 @@ function intervalText(line) {
   const text = (change) => spelled(change, line.is_relative);
   const parts = [
     line.low !== null && `${text(line.low)} to ${text(line.high)}`,
-    line.needed !== null && (line.needed_on ? `needs ${text(line.needed)} on day ${line.needed_on}` : `needed ${text(line.needed)}`),
+    line.needed !== null &&
+      (line.needed_on ? `needs ${text(line.needed)} on day ${line.needed_on}` : `needed ${text(line.needed)}`),
     line.margin !== null && `margin ${text(line.margin)}`,
   ];
   return parts.filter(Boolean).join(", ");
 }
 
-/** Draw a line's interval, on one scale with those of its `neighbours` that have its metric. */
-function intervalPicture(line, neighbours) {
-  if (!line || line.effect === null) return element("span", { class: "interval" });
-  const alike = neighbours.filter((other) => other?.metric === line.metric && other.is_relative === line.is_relative);
-  const figures = alike.flatMap(({ effect, low, high, needed, margin }) => known([effect, low, high, needed, margin]));
-  const reach = Math.max(...figures.map(Math.abs)) || 1;
+/** Draw each line's interval. Those of one metric share a scale. */
+function intervalPictures(lines) {
+  const scaleOf = (line) => `${line.is_relative} ${line.metric}`;
+  const reaches = new Map();
+  for (const line of lines.filter(Boolean)) {
+    const sizes = known([line.effect, line.low, line.high, line.needed, line.margin]).map(Math.abs);
+    reaches.set(scaleOf(line), Math.max(reaches.get(scaleOf(line)) ?? 0, ...sizes));
+  }
+  return lines.map((line) =>
+    line && line.effect !== null
+      ? intervalPicture(line, reaches.get(scaleOf(line)) || 1)
+      : element("span", { class: "interval" }),
+  );
+}
+
+function intervalPicture(line, reach) {
   const x = (change) => `${50 + (48 * change) / reach}%`;
   const mark = (kind, change) => change !== null && stroke(kind, x(change), 4, x(change), 22);
   return element(
@@ -49,7 +60,11 @@ function keyTo(lines, barText = "likely range") {
     "span",
     { class: "key small plain" },
     has("low") && entry(barText, stroke("bar", 0, 7, 22, 7), dot(11, 7)),
-    has("needed") && entry(has("needed_on") ? "needed to ship, or at its next checkpoint" : "needed to ship", stroke("needed", 16, 0, 16, 14)),
+    has("needed") &&
+      entry(
+        has("needed_on") ? "needed to ship (if running, at its next checkpoint)" : "needed to ship",
+        stroke("needed", 16, 0, 16, 14),
+      ),
     has("margin") && entry("margin", stroke("margin", 16, 0, 16, 14)),
   );
 }
@@ -63,10 +78,19 @@ function chartOf(changes, isRelative, { width, height, right, description }) {
   const [first, last] = [Math.floor(least / step), Math.ceil(most / step)];
   const [left, top, bottom] = [48, 10, height - 24];
   const y = scale(first * step, last * step, bottom, top);
-  const svg = element("svg", { class: "chart", width, viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": description });
+  const svg = element("svg", {
+    class: "chart",
+    width,
+    viewBox: `0 0 ${width} ${height}`,
+    role: "img",
+    "aria-label": description,
+  });
   for (let tick = first; tick <= last; tick++) {
     const at = y(tick * step);
-    svg.append(stroke(tick ? "grid" : "zero", left, at, width - right, at), label(left - 6, at, "end", spelled(tick * step, isRelative)));
+    svg.append(
+      stroke(tick ? "grid" : "zero", left, at, width - right, at),
+      label(left - 6, at, "end", spelled(tick * step, isRelative)),
+    );
   }
   return { svg, left, end: width - right, base: height - 8, y: (change) => Math.min(Math.max(y(change), top), bottom) };
 }
@@ -83,7 +107,12 @@ function pathPicture(path, line, tone, width) {
     line.margin,
   ];
   const description = `${line.metric || "The lift"} by day, up to day ${leader.points.at(-1)[0]}`;
-  const { svg, left, end, base, y } = chartOf(changes, line.is_relative, { width, height: 230, right: 64, description });
+  const { svg, left, end, base, y } = chartOf(changes, line.is_relative, {
+    width,
+    height: 230,
+    right: 64,
+    description,
+  });
   const x = scale(0, lastDay, left, end);
   const every = lastDay <= 7 ? 1 : 7 * Math.ceil(lastDay / 7 / Math.floor(width / 80));
   for (let day = 0; day <= lastDay; day += every) svg.append(label(x(day), base, "middle", day ? `${day}` : "Day 0"));
@@ -91,7 +120,8 @@ function pathPicture(path, line, tone, width) {
 
   const bounded = leader.points.filter(([, , low]) => low !== null);
   const edge = (column) => bounded.map((point) => [x(point[0]), y(point[column])]);
-  if (bounded.length) svg.append(element("path", { class: `band ${tone}`, d: through([...edge(2), ...edge(3).reverse()]) }));
+  if (bounded.length)
+    svg.append(element("path", { class: `band ${tone}`, d: through([...edge(2), ...edge(3).reverse()]) }));
   if (line.margin !== null) svg.append(stroke("margin", left, y(line.margin), end, y(line.margin)));
   const half = Math.min((x(1) - x(0)) * 0.4, 9);
   for (const [day, , , , needed] of leader.points) {
@@ -100,12 +130,19 @@ function pathPicture(path, line, tone, width) {
   }
 
   const ends = path.arms.map((arm) => ({ arm, at: y(arm.points.at(-1)[1]) })).sort((a, b) => a.at - b.at);
-  ends.forEach((later, index) => (later.at = Math.max(later.at, index ? ends[index - 1].at + 13 : 0)));
+  // Names keep a line apart, and all stay above the axis.
+  ends.forEach((name, index) => {
+    const lowest = y(-Infinity) - 13 * (ends.length - 1 - index);
+    name.at = Math.min(Math.max(name.at, index ? ends[index - 1].at + 13 : 0), lowest);
+  });
   for (const { arm, at } of ends.sort((a, b) => (a.arm === leader) - (b.arm === leader))) {
     const points = arm.points.map(([day, lift]) => [x(day), y(lift)]);
     const colour = arm === leader ? tone : arm.is_harmed ? "bad" : "plain";
     const name = label(points.at(-1)[0] + 12, at, "start", clipped(arm.name, 8));
-    const drawn = [element("path", { class: "path", d: through(points) }), dot(...points.at(-1), arm === leader ? 4.5 : 3)];
+    const drawn = [
+      element("path", { class: "path", d: through(points) }),
+      dot(...points.at(-1), arm === leader ? 4.5 : 3),
+    ];
     svg.append(element("g", { class: `arm ${colour}`, "data-arm": arm.name }, ...drawn, name));
   }
   return svg;

@@ -80,7 +80,11 @@ def test_a_link_keeps_a_name_whole_in_any_message(name):
     assert set(urlsplit(link).fragment).isdisjoint("<>|[]() .")
 
 
-def test_a_url_must_open_in_a_browser(project):
-    project.configure('[report]\nurl = "s3://bucket/page.html"')
-    with pytest.raises(UsageError, match=r"report\.url: should be like"):
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("url", "s3://bucket/page.html"), ("path", "https://example.com/a.html"), ("path", "site/")],
+)
+def test_a_place_of_the_wrong_kind_is_refused(project, key, value):
+    project.configure(f'[report]\n{key} = "{value}"')
+    with pytest.raises(UsageError, match=rf"report\.{key}: should be .*like"):
         _ = project.config

@@ -98,7 +98,7 @@ def looks(name, arms, *, ends=False):
 def awkward(tmp_path_factory):
     project = quick_project(tmp_path_factory.mktemp("awkward"))
     project.configure(GUARDRAIL, sources=f'{INBOX}snapshot = "as_of"\n')
-    rising = [0.4 * day for day in range(1, 15)]
+    rising = [0.28 * day for day in range(1, 15)]
     rows = [
         measured(MARKUP, 9, MARKUP, family=MARKUP, team=MARKUP, variant=MARKUP),
         row("bad", MARKUP, family=MARKUP),
@@ -113,7 +113,7 @@ def awkward(tmp_path_factory):
     ]
     rows = [result | {"as_of": "2024-03-01"} for result in rows]
     flat = dict.fromkeys("abcdefg", [0.1] * 14)
-    rows += looks("eight-arms", flat | {"h": [z * 0.9 for z in rising]}, ends=True)
+    rows += looks("eight-arms", flat | {"h": rising}, ends=True)
     rows += looks("jumpy", {"b": [0.1] * 7 + [9, 9]})
     corrected = {"as_of": "2024-03-01", "family": "fixed"}
     project.write([*rows, measured("corrected", 20, **corrected)])
@@ -384,7 +384,8 @@ def test_a_path_agrees_with_its_verdict(chromium, awkward):
             *(positions(page, "#panel .arm.good .dot", axis) for axis in ("cx", "cy")), strict=True
         )
         assert [last_day] == positions(page, "#panel .chart text >> text='14'", "x")
-        assert height < positions(page, "#panel .chart .needed", "y1")[-1]
+        *earlier, needed = positions(page, "#panel .chart .needed", "y1")
+        assert max(earlier) < height < needed  # It passed on its last day, and on no other.
 
         show(page, open="jumpy")
         [height] = positions(page, "#panel .arm.amber .dot", "cy")
@@ -398,7 +399,7 @@ def test_a_panel_shows_an_arm_in_quarantine_and_a_correction(chromium, awkward):
         assert "not tested again" in page.text_content("#panel .notes")
         show(page, open="corrected", family="fixed")
         assert "corrected from +20 to -0.4" in page.text_content("#panel .notes")
-        assert page.text_content('[data-figure="launched"]') == "1Launches0 against advice"
+        assert page.text_content('[data-figure="launched"]') == "1Launched0 against advice"
 
 
 def test_a_search_puts_an_exact_id_first_and_ignores_spelling(browser, awkward):
