@@ -39,6 +39,15 @@ def forget_secrets():
 def quick_projects(request, monkeypatch):
     if request.node.get_closest_marker("ledger_only"):
         monkeypatch.setattr("tests.support.project.Project.is_quick", True)
+        from tests.support.checking import validate_unless_plain
+
+        monkeypatch.setattr("fdrflow.intake.checks.validate", validate_unless_plain)
+
+
+@pytest.fixture
+def no_warehouse(monkeypatch):
+    """For nights that are run from Python or by a command, with no `project`."""
+    monkeypatch.setattr("fdrflow.night.publish", lambda job: None)
 
 
 @pytest.fixture

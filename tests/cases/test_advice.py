@@ -5,6 +5,8 @@ import pytest
 import fdrflow
 from tests.support.answering import fits, proposals
 
+pytestmark = pytest.mark.ledger_only
+
 HEAD = "id,date,"
 ARMS = "id,date,variant,users,conversions"
 WON = ["control,20000,1000", "b,20000,1300"]

@@ -10,6 +10,8 @@ import pytest
 from tests.support.answering import answer_in_file
 from tests.support.project import fdrflow
 
+pytestmark = [pytest.mark.ledger_only, pytest.mark.usefixtures("no_warehouse")]
+
 HERE = Path(__file__).parent
 # The arm that ships, once this metric is primary.
 SHIPPED = {

@@ -14,6 +14,8 @@ from fdrflow.admin.init import start_from
 from fdrflow.config.loading import load_config
 from tests.support.answering import answer_in_file, truthful
 
+pytestmark = pytest.mark.ledger_only
+
 USERS, RATE = 40_000, 0.1
 METRICS = {"orders": {"role": "primary"}, "retention": {"role": "guardrail"}}
 # By experiment: each arm's z-score on orders and on retention, then the verdict and its arm.

@@ -11,7 +11,7 @@ from tests.support.answering import answer_in_file
 from tests.support.project import INBOX, row
 from tests.support.project import fdrflow as command
 
-pytestmark = pytest.mark.ledger_only
+pytestmark = [pytest.mark.ledger_only, pytest.mark.usefixtures("no_warehouse")]
 
 FOLDERS = Path(__file__).parent / "misread"
 DATED = 'completed_at_from = "filename"\n'

@@ -19,6 +19,8 @@ from tests.support.project import COMMAND
 from tests.support.project import fdrflow as command
 from tests.support.reading import read
 
+pytestmark = [pytest.mark.ledger_only, pytest.mark.usefixtures("no_warehouse")]
+
 EXPORTS = Path(__file__).parent / "questions"
 TOMORROW = date.today() + timedelta(days=2)
 FLOW = {"conversions": "completed_flow", "users": "users_exposed"}
@@ -273,6 +275,7 @@ def test_half_an_answer_is_refused(tmp_path, line, message):
         fdrflow.Project(config)
 
 
+@pytest.mark.slow
 def test_a_terminal_is_asked_and_the_file_gets_no_question(tmp_path):
     ours, terminal = pty.openpty()
     os.write(ours, b"99\n3\nspring\n1\n")

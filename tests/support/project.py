@@ -17,7 +17,7 @@ from functools import cache
 from pathlib import Path
 from unittest import mock
 
-from typer.testing import CliRunner
+import typer.testing
 
 from fdrflow.cli.main import app
 from fdrflow.config.databases import open_ledger, open_warehouse
@@ -30,11 +30,13 @@ COMMAND = [sys.executable, "-P", "-c", "from fdrflow.cli.main import main; main(
 # Results from a fixed past would otherwise make every source stale.
 INBOX = '[[sources]]\npath = "inbox"\nstale_after_days = 1e6\n'
 OF_ONE_RUN = ("run_id", "decided_at")
+# The runner would build every command again for each call.
+typer.testing._get_command = cache(typer.main.get_command)
 
 
 def fdrflow(*args):
     """Run a command in this process. The result has exit_code, stdout and stderr."""
-    return CliRunner().invoke(app, [str(arg) for arg in args], catch_exceptions=False)
+    return typer.testing.CliRunner().invoke(app, list(map(str, args)), catch_exceptions=False)
 
 
 def row(experiment_id, p_value=0.5, day=1, **columns):

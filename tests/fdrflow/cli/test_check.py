@@ -96,6 +96,7 @@ def test_a_ledger_that_cannot_be_created_fails(tmp_path):
     assert list(failures(checked(project)[1])) == ["the ledger"]
 
 
+@pytest.mark.slow
 def test_a_ledger_that_can_only_be_read_fails(tmp_path, postgres):
     project = Project(tmp_path, state=postgres.new_database())
     project.write([row("a")])

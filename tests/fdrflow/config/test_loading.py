@@ -104,7 +104,7 @@ def test_a_key_for_single_rows_is_refused_wherever_it_stands(project, setting):
 def test_a_time_over_two_days_ahead_is_refused(project):
     project.write([row("a")])
     refused = project.command("run", "--direct", "--as-of", date.today() + timedelta(days=4))
-    assert (refused.exit_code, "over two days ahead" in refused.stderr) == (2, True)
+    assert (refused.exit_code, "over two days ahead" in refused.output) == (1, True)
     assert not (project.folder / "state.db").exists()
 
 

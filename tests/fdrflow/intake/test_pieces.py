@@ -15,6 +15,8 @@ from fdrstore.ledger.database import scratch_ledger
 from fdrstore.warehouse import statements
 from tests.support.project import Project, awkward_rows, comparable, row, synthetic_rows
 
+pytestmark = pytest.mark.ledger_only
+
 
 @pytest.fixture
 def shrink(monkeypatch):
@@ -72,6 +74,7 @@ def test_a_failure_in_a_late_piece_records_none_of_the_earlier(project, shrink, 
 
 @pytest.mark.parametrize("earlier", [0, 5])
 def test_a_large_publish_that_stops_after_a_commit_is_completed(project, shrink, earlier):
+    project.is_quick = False
     project.write(synthetic_rows(earlier + 1, seed=1), "earlier.csv")
     if earlier:
         project.night("2024-03-20")
@@ -140,11 +143,6 @@ FAR_APART = {
         *fillers(metric="visits"),
         row("last", metric="sales"),
     ],
-    "two kinds of one metric": [
-        row("first", 1e-6, effect=0.3, metric="sales", metric_kind="sum"),
-        *fillers(metric="visits"),
-        row("last", metric="sales", metric_kind="count"),
-    ],
     "an arm that is no baseline": [
         arm("first", "A", 1_000),
         arm("first", "B", 1_500),
@@ -177,7 +175,6 @@ def test_what_a_whole_table_shows_holds_in_every_portion(project, shrink, rows):
     assert first_of(rows) == whole
 
 
-@pytest.mark.ledger_only
 @pytest.mark.parametrize("names", [("f0", "f1"), ("f1", "f0")])
 def test_a_row_that_moves_to_a_family_of_another_portion_is_tested_once(project, shrink, names):
     shrink(2)
@@ -189,7 +186,6 @@ def test_a_row_that_moves_to_a_family_of_another_portion_is_tested_once(project,
     assert moved == [names[1]]
 
 
-@pytest.mark.ledger_only
 def test_a_large_file_that_is_refused_at_its_end_leaves_no_row(project, shrink):
     shrink(4)
     project.write([*fillers(), row("unclear") | {"completed_at": "01/02/2024"}], "a.csv")

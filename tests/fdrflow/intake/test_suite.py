@@ -10,6 +10,7 @@ from fdrflow.intake.checks import check_rows, mismatches, suite
 from fdrflow.intake.validation import Expectation, validate
 from fdrflow.model.errors import CheckError
 from fdrflow.read.rows import Origin, Row
+from tests.support import checking
 
 LATEST = datetime(2025, 1, 1, tzinfo=UTC)
 CONFIG = Config.model_validate({"families": {"x": {}}})
@@ -112,3 +113,12 @@ def test_the_calling_program_keeps_its_own_context(monkeypatch):
     [found] = validate({"p": [0.5, 7]}, [small])
     assert found.unexpected == [1]
     assert gx.data_context.project_manager.get_current_project() is callers
+
+
+def test_the_shortcut_of_quick_nights_leaves_every_bad_row_to_the_library(monkeypatch):
+    monkeypatch.setattr(checks, "validate", checking.validate_unless_plain)
+    monkeypatch.setattr(checking, "validate", lambda *_: pytest.fail("the library was asked"))
+    check_rows(CONFIG, LATEST, [made(**fields) for fields in GOOD])
+    for _, fields, _ in BAD:
+        with pytest.raises(pytest.fail.Exception):
+            check_rows(CONFIG, LATEST, [made(**fields)])

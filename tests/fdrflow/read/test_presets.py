@@ -187,6 +187,7 @@ def test_growthbook_may_compare_its_control_with_another_baseline():
     assert {row.variant for row in results(text)} == {"Three fields", "Control"}
 
 
+@pytest.mark.ledger_only
 def test_statsig_is_read_from_its_table_as_copies_arrive(project):
     frame = pd.read_csv(EXPORTS / "statsig.csv")
     project.configure(sources='[[sources]]\nurl = "sqlite:///s.db"\ntable = "results"')
