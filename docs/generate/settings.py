@@ -18,9 +18,11 @@ from fdrflow.config.keys import (
     ReportSection,
     Runner,
     Source,
+    Team,
     WarehouseSection,
 )
-from fdrflow.model.metrics import Margin
+from fdrflow.model.records import Margin
+from fdrflow.model.rules import Rules
 
 _SECTIONS = {
     "Top level": Config,
@@ -28,7 +30,7 @@ _SECTIONS = {
     "How a source is read": Reading,
     "Families": Family,
     "Metrics": Metric,
-    "Teams and operators": Audience,
+    "Teams and operators": Team,
     "Warehouse": WarehouseSection,
     "Report": ReportSection,
     "Delivery": Delivery,
@@ -50,8 +52,10 @@ _RESOLVED_LATER = {
     Family: settings.DEFAULTS
     | {
         "alpha": fdrcore.create(settings.DEFAULTS["procedure"]).params["alpha"],
-        "min_days": Config().min_days("any"),
-        "overdue_days": settings.overdue_after(Config(), "any").days,
+        **{
+            key: getattr(Rules, key)
+            for key in ("min_days", "planned_days", "extend", "overdue_days")
+        },
     },
 }
 
@@ -70,7 +74,7 @@ def refill(page: str) -> str:
 
 
 def _holds_sections(hint: Any) -> bool:
-    return hint in _SECTIONS.values() or any(map(_holds_sections, get_args(hint)))
+    return hint in (Audience, *_SECTIONS.values()) or any(map(_holds_sections, get_args(hint)))
 
 
 def _values(hint: Any) -> str:

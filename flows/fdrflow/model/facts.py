@@ -141,6 +141,7 @@ def current_facts(facts: list[Fact], decided: int | None) -> Current:
     is_changed = decided is not None and bool(facts) and facts[-1].reading >= decided
     if len(facts) == 1 and _is_valid_result(facts[0]) and not is_changed:
         return Current(facts, list(facts))
+    facts = _without_overtaken(facts)
     is_watched = any(fact.kind == FactKind.LOOK and fact.p_value is not None for fact in facts)
     if decided is None or not is_changed:
         return _Settler(facts, is_watched).settled()
@@ -166,7 +167,7 @@ class _Settler:
             for copy in _statement(slot, is_watched):
                 if copy.fact.problem:
                     self._bad.append(copy)
-                elif not (copy.fact.is_undated and _is_overtaken(copy.fact, facts)):
+                else:
                     self._copies[self._subject(copy.fact)].append(copy)
         self._bad = [copy for copy in self._bad if not self._is_corrected(copy.fact)]
         self._chosen: list[_Copy] = []
@@ -321,12 +322,15 @@ def _is_revived(command: Fact, facts: list[Fact]) -> bool:
     return command.kind == FactKind.ABANDONED and any(fact.p_value is not None for fact in later)
 
 
-def _is_overtaken(look: Fact, facts: list[Fact]) -> bool:
-    """Say whether a look that the run dated was followed by a result that ended before then."""
-    return look.kind == FactKind.LOOK and any(
-        _is_valid_result(fact) and fact.reading > look.reading and date_of(fact) <= date_of(look)
-        for fact in facts
-    )
+def _without_overtaken(facts: list[Fact]) -> list[Fact]:
+    """Leave out the looks that their run dated, where the experiment had ended by then."""
+    results = list(filter(_is_valid_result, facts))
+
+    def is_overtaken(look: Fact) -> bool:
+        since = (f for f in results if f.reading > look.reading or f.run_id == look.run_id)
+        return any(date_of(result) <= date_of(look) for result in since)
+
+    return [f for f in facts if not (f.is_undated and f.kind == FactKind.LOOK and is_overtaken(f))]
 
 
 def _is_valid_result(fact: Fact) -> bool:

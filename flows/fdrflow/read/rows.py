@@ -70,7 +70,6 @@ class Row:
     planned_end: datetime | None = None
     planned_days: float | None = None
     """The start and the plan are only ever the source's own, and never the family's default."""
-    is_primary: bool | None = None
     margin: Margin | None = None
     aim: str | None = None
     budget_weight: float | None = None

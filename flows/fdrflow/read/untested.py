@@ -99,7 +99,6 @@ class Untested:
                 role = "secondary" if sureness_of(other or "") >= Sureness.LABELLED else None
             if role and not row.is_baseline:
                 row.said, row.role = row.said._replace(row_role=role), role
-                row.is_primary = None
 
     def weigh(self, rows: Sequence[Row], baselines: Mapping[Row, Baseline]) -> None:
         """Name each measured row's baseline, and doubt controls, reversals and marked rows."""
@@ -159,7 +158,6 @@ class Untested:
                 row.said = row.said._replace(
                     row_role="holdout" if role == "holdout" else "secondary"
                 )
-                row.is_primary = None
 
     def _set_aside_sample_ratios(self, rows: Sequence[Row]) -> None:
         """The check of the split is no metric. If it fails, no metric beside it is sound."""

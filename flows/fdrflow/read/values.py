@@ -245,14 +245,14 @@ class MetricTraits:
         row.role = self._metrics_of(row.family).meaning(row.metric, row.said).role
 
     def _read_is_primary(self, row: Row) -> None:
-        row.is_primary = self._values.read(row, "is_primary", parse_flag)
-        if row.is_primary is None:
+        is_primary = self._values.read(row, "is_primary", parse_flag)
+        if is_primary is None:
             return
         if role := row.said.row_role:
-            if row.is_primary != (role == "primary"):
-                flag = str(row.is_primary).lower()
+            if is_primary != (role == "primary"):
+                flag = str(is_primary).lower()
                 row.blame("is_primary", f"is_primary is {flag}, but the role is {role}. Keep one")
-        elif row.is_primary:
+        elif is_primary:
             row.said = _shared(row.said._replace(row_role="primary"))
         else:
             row.said = _shared(row.said._replace(is_primary=False))

@@ -10,14 +10,18 @@ from tests.support.project import fdrflow, row
 pytestmark = pytest.mark.ledger_only
 
 
-def test_a_running_experiment_is_counted_and_looked_at_again(project):
+@pytest.mark.parametrize("nights", [[None], ["2024-03-01T18:00", "2024-03-02T18:00"]])
+def test_a_running_experiment_is_counted_and_looked_at_again(project, nights):
     project.write([row("a", 0.001, completed_at="")])
-    assert +project.night("2024-03-01T18:00").rows == {"running": 1}
+    assert +project.night(nights[0]).rows == {"running": 1}
+    for night in nights[1:]:
+        project.night(night)
     assert project.listed("status")["running"] == 1
 
     project.write([row("a", 0.4)])
     project.night()
-    assert (project.decided(), project.listed("status")["running"]) == ({"a": 0.4}, 0)
+    assert project.standings() == {"a": "inconclusive"}
+    assert project.listed("status")["running"] == 0
 
 
 def test_a_time_over_a_day_ahead_is_quarantined_until_it_comes(project):
