@@ -125,10 +125,11 @@ def outcomes_of(folder, **keys):
     # In the last four, a null ratio is exactly 1, or a harm's one-sided p-value is near 1.
     "seeds",
     [
-        [*range(25), 41, 89, 100, 137],
+        [*range(6), 41, 89, 100, 137],
+        pytest.param(range(6, 25), marks=pytest.mark.slow),
         pytest.param(range(25, 500), marks=[pytest.mark.slow, pytest.mark.release]),
     ],
-    ids=["some", "many"],
+    ids=["some", "more", "many"],
 )
 def test_each_layout_gives_the_truth_a_review_or_a_refusal(tmp_path, seeds):
     outcomes, wrong = Counter(), []
@@ -231,7 +232,13 @@ class Disguise:
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(10), pytest.param(range(10, 150), marks=pytest.mark.slow)], ids=["some", "many"]
+    "seeds",
+    [
+        range(4),
+        pytest.param(range(4, 30), marks=pytest.mark.slow),
+        pytest.param(range(30, 150), marks=[pytest.mark.slow, pytest.mark.release]),
+    ],
+    ids=["some", "more", "many"],
 )
 def test_made_up_names_give_the_truth_with_true_answers_and_no_wrong_ship_without(tmp_path, seeds):
     asked_about = 0

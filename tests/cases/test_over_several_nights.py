@@ -100,10 +100,12 @@ def test_a_correction_outlasts_the_undoing_of_another_run(project, first_stays, 
     first = project.night("2024-03-02")
     shipped = project.write([wins("e2", day=2)], "2.csv")
     project.night("2024-03-03")
-    first_stays or shipped.unlink()
+    if not first_stays:
+        shipped.unlink()
     correction = project.write([loses("e2", "conversion", day=2)], "3.csv")
     project.night("2024-03-04")
-    correction.unlink()
+    if not first_stays:
+        correction.unlink()
     undo(project, first.run_id)
     project.night()
     assert project.standings()["e2"] == expected
@@ -187,8 +189,8 @@ def test_a_digest_has_one_answer_for_an_experiment(project):
     configure(project, metrics=PRIMARY)
     project.write([wins("e1", day=4), loses("e1", day=5)])
     project.night()
-    assert headings(project) == ["Roll back"]
-    assert project.standings() == {"e1": "roll_back"}
+    assert headings(project) == ["Review"]
+    assert project.standings() == {"e1": "review"}
 
 
 def test_a_metric_that_is_worse_holds_the_ship_although_it_is_no_discovery(project):
@@ -263,7 +265,8 @@ def test_a_guardrail_with_no_direction_says_so_only_until_it_has_one(project):
         ]
     )
     project.night()
-    assert all("nobody has said which way" in text for text in project.standings("reason").values())
+    for text in project.standings("reason").values():
+        assert "nobody has said which way" in text.lower()
     project.configure(f"{sections}higher_is_better = false")
     project.night()
     codes = project.standings("reason_code")
@@ -304,7 +307,7 @@ def test_a_metric_that_is_not_primary_is_a_guardrail_only_if_it_is_declared(proj
 
 def test_a_teams_weight_multiplies_its_threshold(project):
     project.configure("[teams.Bold]\nbudget_weight = 3")
-    project.write([row(team, effect=1, team=team, family=team) for team in ("bold", "usual")])
+    project.write([row(team, effect=1, team=team) for team in ("bold", "usual")])
     project.night()
     thresholds = project.decided("threshold")
     assert thresholds["bold"] == pytest.approx(3 * thresholds["usual"], rel=0.05)

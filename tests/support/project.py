@@ -180,7 +180,8 @@ class Project:
         return self.listed("quarantine")
 
     def warnings(self):
-        return {one["kind"]: one["text"] for one in self.listed("status")["warnings"]}
+        with mock.patch.object(self, "_publish_what_is_owed"):
+            return {found["kind"]: found["text"] for found in self.listed("status")["warnings"]}
 
     def published(self, table="decisions"):
         """Return a warehouse table's rows as the JSON listings spell them."""

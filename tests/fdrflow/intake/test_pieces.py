@@ -42,7 +42,14 @@ def two_nights(folder):
     summaries.append(project.night())
     assert project.command("verify").exit_code == 0
     return (
-        [(one.rows, one.checks, sorted(n.text for n in one.warnings)) for one in summaries],
+        [
+            (
+                summary.rows,
+                {check.check: check.unexpected for check in summary.checks},
+                sorted(warning.text for warning in summary.warnings),
+            )
+            for summary in summaries
+        ],
         comparable(project.decisions()),
         project.printed,
     )

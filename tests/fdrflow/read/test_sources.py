@@ -11,7 +11,7 @@ from fdrflow.night import run_night
 from fdrflow.read import sources
 from tests.support.project import row
 
-pytestmark = pytest.mark.ledger_only
+pytestmark = [pytest.mark.ledger_only, pytest.mark.usefixtures("no_warehouse")]
 
 
 def in_a_file(project, rows):

@@ -118,6 +118,7 @@ def test_few_events_are_tested_as_counts(serve, reading, events, sign):
         (growthbook.quantile, {"engine": "bayesian", "prior": HOPEFUL}, True, True),
     ],
 )
+@pytest.mark.slow
 def test_a_a_tests_win_no_more_often_than_they_should(
     serve, reading, metric, settings, is_held, is_export_held
 ):

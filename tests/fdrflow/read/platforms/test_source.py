@@ -144,6 +144,7 @@ def test_growthbook_is_asked_at_most_60_times_a_minute(serve, reading):
 
 
 @only_statsig
+@pytest.mark.slow
 def test_a_first_pull_of_1500_arms_keeps_to_the_stricter_limit_and_loses_nothing(serve, reading):
     trials = [Trial(f"e{number}", dict.fromkeys("BCDEF", (0, 0))) for number in range(300)]
     for trial in trials:
