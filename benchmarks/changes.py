@@ -181,6 +181,7 @@ def _experiments(family: Family) -> Iterator[Experiment]:
 
 def _is_cleared(told: Story, arm: str, at: object) -> bool:
     """Check the guardrail afresh, from the source's own row of the day that shipped."""
+    row: Any
     for row in told.facts:
         if (row.variant, row.metric, row.completed_at) == (arm, "visits", at):
             if row.is_daily:

@@ -304,7 +304,8 @@ class FamilyState:
         self, experiment: Experiment, look: Look | None, threshold: float
     ) -> Case | None:
         """Weigh the last look of one whose deposit is closed, so that it can no longer ship."""
-        plan, case = experiment.design.plan, look and experiment.case(look, self.epoch.metrics)
+        plan = experiment.design.plan
+        case = experiment.case(look, self.epoch.metrics) if look else None
         if plan and case and case.p_value <= threshold:
             return experiment.case(case.look, self.epoch.metrics, past_plan(plan))
         return case

@@ -9,6 +9,7 @@ import pytest
 from scipy.stats import norm
 
 from fdrcore import day_shares
+from fdrflow.model.daily import retested
 from fdrflow.model.experiment import experiments_in
 from fdrflow.model.facts import series_id
 from fdrflow.model.reasons import Code, because
@@ -257,6 +258,22 @@ def test_the_shares_of_any_looks_add_up_to_no_more_than_one(seed):
         family.read(facts)
         [experiment] = experiments_in(*family.dossiers.values(), FAMILY, family.rules)
         assert 0 < sum(look.share for look in experiment.looks if not look.untimely) <= 1 + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("lift", "verdict"), [(-0.1, "roll_back"), (0, "inconclusive"), (0.2, "ship")]
+)
+def test_single_days_are_compared_within_days_once_the_split_moves(lift, verdict):
+    facts = []
+    for on in range(1, 15):
+        control, treatment, rate = (27_000, 3_000, 0.03) if on <= 5 else (15_000, 15_000, 0.05)
+        fact = look("a", on, z=None, is_daily=True, is_last=on == 14)
+        fact.control_users, fact.treatment_users = control, treatment
+        fact.control_conversions = round(control * rate)
+        fact.treatment_conversions = round(treatment * rate * (1 + lift))
+        facts.append(retested(fact))
+    found = answer(facts)
+    assert (found.verdict, found.relative_effect) == (verdict, pytest.approx(lift, abs=0.025))
 
 
 def test_a_backfill_reuses_no_share():
