@@ -163,7 +163,7 @@ def references_of(item: Item) -> tuple[str, ...]:
 
 @dataclass
 class Receipt:
-    """What a payment leaves behind, in the transaction that removes its entries."""
+    """What a delivery leaves behind, in the transaction that removes its entries."""
 
     marks: dict[str, str] = field(default_factory=dict)
     withheld: Sequence[Decision] = ()
@@ -171,7 +171,7 @@ class Receipt:
 
 
 @contextmanager
-def paying(job: Job, entries: Sequence[OutboxEntry]) -> Iterator[Receipt]:
+def delivering(job: Job, entries: Sequence[OutboxEntry]) -> Iterator[Receipt]:
     """Remove the entries if the block ends well; otherwise they stay, with the reason."""
     receipt = Receipt()
     try:

@@ -26,7 +26,7 @@ POINTS = {
     # One shard has committed, and the second has written its decisions.
     "in the deciding transaction": "after fdrstore.ledger.families:add_decisions 2",
     "between commit and publish": "before fdrflow.night:publish 1",
-    "as the publish begins": "before fdrflow.deliver.publish:paying 1",
+    "as the publish begins": "before fdrflow.deliver.publish:delivering 1",
     "in the publish": "after fdrstore.warehouse.publication:insert_columns 2",
     "between publish and its receipt": "before fdrstore.ledger.outbox:remove 1",
     "before the events": "before fdrflow.orchestration.outputs:send_events 1",

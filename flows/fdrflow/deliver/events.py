@@ -1,10 +1,10 @@
-"""The emit step: paying the events that the outbox owes, through whatever `send` the flow gives."""
+"""The emit step: sending the outbox's events, through whatever `send` the flow gives."""
 
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from fdrflow.audiences import is_event, paying
+from fdrflow.audiences import delivering, is_event
 from fdrflow.job import Job
 from fdrflow.model.names import experiment_key
 from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS
@@ -100,7 +100,7 @@ def emit(job: Job, send: Sender) -> Findings:
         if events:
             with job.ledger.write([]) as connection:
                 runs.leave_marks(connection, {outbox.EVENTS: "emitted"})
-        with paying(job, entries) as receipt:
+        with delivering(job, entries) as receipt:
             receipt.withheld = withheld
             send(events)
     return Findings(events=len(events))

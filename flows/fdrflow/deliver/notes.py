@@ -4,7 +4,7 @@ import json
 import re
 from collections import defaultdict
 
-from fdrflow.audiences import owe_notes, paying
+from fdrflow.audiences import delivering, owe_notes
 from fdrflow.job import Job
 from fdrflow.model.errors import RefusedError, StorageError
 from fdrflow.model.names import experiment_key
@@ -50,22 +50,22 @@ def write_back(job: Job) -> Findings:
     """A platform that fails keeps its debts, and holds up no other."""
     from fdrflow.read.platforms.source import platform_of
 
-    findings, owed = Findings(), defaultdict(list)
+    findings, pending = Findings(), defaultdict(list)
     sources = {one.name: one for one in job.config.sources if one.write_back}
     with job.ledger.exclusive(outbox.NOTES):
         with job.ledger.read() as connection:
             for entry in outbox.owed(connection, [outbox.NOTES]):
-                owed[entry.topic, entry.reference].append(entry)
-            read = units.read_units(connection) if owed else {}
-            remotes = {key: read[key].marker.remote for _, key in owed if key in read}
+                pending[entry.topic, entry.reference].append(entry)
+            read = units.read_units(connection) if pending else {}
+            remotes = {key: read[key].marker.remote for _, key in pending if key in read}
             keys = (experiment_key(one.experiment_id) for one in remotes.values() if one)
             reasons = {names: s.reason for names, s in standings.by_names(connection, keys).items()}
         failed = set()
-        for (source, unit_id), entries in owed.items():
+        for (source, unit_id), entries in pending.items():
             if source in failed:
                 continue
             try:
-                with paying(job, entries):
+                with delivering(job, entries):
                     if source in sources and (remote := remotes.get(unit_id)):
                         platform = platform_of(sources[source])
                         reason = reasons.get((remote.family, remote.experiment_id), "No verdict.")

@@ -1,4 +1,4 @@
-"""The notify step: paying what the outbox owes to people. Delivery is at least once."""
+"""The notify step: sending what the outbox holds for people. Delivery is at least once."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
 from fdrflow import audiences
-from fdrflow.audiences import PRINTED, paying
+from fdrflow.audiences import PRINTED, delivering
 from fdrflow.deliver import channels, digest
 from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.events import sift
@@ -66,12 +66,12 @@ def notify(job: Job, recipient: Recipient, show: Callable[[str], None]) -> Findi
     sent, troubles = set[str](), dict[str | None, StorageError]()
     url = None if recipient.template == PRINTED else channels.resolve(recipient.template)
     with job.ledger.exclusive(min(recipient.destinations)):
-        owed = _sealed(job, recipient, channels.addresses(url) if url else [])
-        for (digest_id, address), entries in owed.items():
+        pending = _sealed(job, recipient, channels.addresses(url) if url else [])
+        for (digest_id, address), entries in pending.items():
             if address in troubles:
                 continue
             try:
-                with paying(job, entries) as receipt:
+                with delivering(job, entries) as receipt:
                     message, receipt.withheld = _compose(job, entries, digest_id)
                     if message and url:
                         channels.send(url, message, job.config.delivery.timeout_seconds, address)
@@ -95,8 +95,8 @@ def notify(job: Job, recipient: Recipient, show: Callable[[str], None]) -> Findi
 def whole_digest(job: Job, keep: Callable[[Digest], None]) -> None:
     """Hand over as one digest all that anyone is owed and has not been sent."""
     with job.ledger.read() as connection:
-        owed = outbox.owed(connection)
-    entries = [one for one in owed if _is_for_people(one) and one.message_id is None]
+        pending = outbox.owed(connection)
+    entries = [one for one in pending if _is_for_people(one) and one.message_id is None]
     message, _ = _compose(job, entries, digest_id="")
     if message:
         keep(message)
@@ -141,13 +141,13 @@ def _sealed(
 ) -> dict[tuple[str, str | None], list[OutboxEntry]]:
     """Return a recipient's entries by digest and address, oldest first. New ones are one."""
     with job.ledger.write([]) as connection:
-        owed = [e for e in outbox.owed(connection, recipient.destinations) if not e.is_set_aside]
-        fresh = [entry for entry in owed if entry.message_id is None]
+        pending = [e for e in outbox.owed(connection, recipient.destinations) if not e.is_set_aside]
+        fresh = [entry for entry in pending if entry.message_id is None]
         digest_id = derive_id(sorted(entry.entry_id for entry in fresh))
-        numbered = (replace(entry, message_id=entry.message_id or digest_id) for entry in owed)
+        numbered = (replace(entry, message_id=entry.message_id or digest_id) for entry in pending)
         entries = [part for entry in numbered for part in _by_address(entry, addresses)]
-        if entries != owed:
-            outbox.replace(connection, owed, entries)
+        if entries != pending:
+            outbox.replace(connection, pending, entries)
     digests = defaultdict(list)
     for entry in entries:
         if not entry.is_set_aside:

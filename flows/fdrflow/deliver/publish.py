@@ -3,7 +3,7 @@
 from collections import defaultdict
 from contextlib import ExitStack, nullcontext, suppress
 
-from fdrflow.audiences import paying
+from fdrflow.audiences import delivering
 from fdrflow.config.databases import open_warehouse
 from fdrflow.job import Job, release_memory
 from fdrflow.model.errors import Error, StorageError
@@ -22,7 +22,7 @@ def publish(job: Job) -> Findings:
         owed, debts = defaultdict(set), outbox.latest_debts(entries)
         for entry in entries:
             owed[entry.topic].add(entry.reference)
-        with paying(job, entries) as receipt, reading:
+        with delivering(job, entries) as receipt, reading:
             stamp = runs.mark_of(connection, outbox.STAMP)
             published = open_warehouse(job.config).publish(connection, dict(owed), debts, stamp)
             receipt.marks = dict.fromkeys(debts, outbox.PAID) | {outbox.STAMP: published.stamp}

@@ -79,11 +79,19 @@ def _line(row: Fact, experiment: Experiment, share: float) -> Line:
             # The margin's own test may be finer than this estimate, and says on which side it is.
             on_its_side = min if line.remark == "cleared" else max
             loss = found.worst(level)
-            worst = to_worse * (
-                loss if line.remark == "in doubt" else on_its_side(loss, margin.size)
-            )
+            found = comparisons.estimate(row, relative=is_relative)
+        worst = to_worse * (loss if line.remark == "in doubt" else on_its_side(loss, margin.size))
         line = line._replace(margin=to_worse * margin.size, worst=worst)
     return line
+
+
+def _error(row: Fact, effect: float, *, is_relative: bool) -> float | None:
+    """Return the standard error that it states, or else the one that agrees with its p-value."""
+    if stated := row.relative_error if is_relative else row.std_error:
+        return stated
+    slack = 0 if row.p_value else row.p_step / 2  # "0.000" is no proof of an exact effect.
+    error = row.std_error or comparisons.implied_error(row, slack)
+    return error * abs(effect / row.effect) if error and row.effect else None
 
 
 def _remark(row: Fact, margin: Margin | None, alpha: float, share: float) -> str:

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Sequence
 from pathlib import Path
 
-from fdrflow.audiences import paying
+from fdrflow.audiences import delivering
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe
@@ -35,7 +35,7 @@ def publish_report(job: Job, failures: Sequence[str]) -> Findings:
         with job.ledger.read() as connection:
             pending = outbox.owed(connection, [outbox.REPORT])
         try:
-            with paying(job, pending):
+            with delivering(job, pending):
                 place = path if is_url(path) else config.folder / Path(path).expanduser()
                 write_report(config, place, failures)
         except Exception as error:

@@ -16,7 +16,7 @@ from fdrflow.cli.options import Format
 from fdrflow.cli.output import listing
 from fdrflow.reports.status import never_extends
 from fdrstore.warehouse.layout import COLUMNS
-from tests.support.project import fdrflow, row
+from tests.support.project import Project, fdrflow, row
 
 pytestmark = pytest.mark.ledger_only
 
@@ -30,6 +30,7 @@ print([name for name in ("prefect", "great_expectations") if name in sys.modules
 """
 
 
+@pytest.mark.slow
 def test_init_writes_a_sample_that_runs_and_overwrites_nothing(tmp_path):
     assert fdrflow("init", tmp_path / "new").exit_code == 0
     config = tmp_path / "new" / "fdrflow.toml"
@@ -78,7 +79,8 @@ def test_help_and_reading_import_neither_prefect_nor_great_expectations(project)
     assert found.stdout == "[]\n", found.stderr
 
 
-def test_reading_before_the_first_run_creates_nothing(project):
+def test_reading_before_the_first_run_creates_nothing(tmp_path):
+    project = Project(tmp_path)
     for command in ("status", "decisions", "quarantine", "verify"):
         assert project.command(command).exit_code == 0
     assert project.decisions() == []

@@ -10,7 +10,7 @@ import fdrflow
 from fdrflow.model.wording import distinct
 from fdrflow.reports.decision_detail import rule_text
 from fdrflow.reports.explain import explain
-from tests.support.project import row
+from tests.support.project import INBOX, row
 
 pytestmark = pytest.mark.ledger_only
 
@@ -33,6 +33,7 @@ def test_a_near_miss_gets_its_threshold_what_set_it_and_its_revision(project):
     decision = project.decisions()[1]
     assert f"p = 0.03, and it needed {2 * decision['threshold']:.3g} or less" in text
     assert decision["p_value"] == 0.015 and "0.015 " not in before
+    assert re.search(r"\+0.1 +\+0.00968 to \+0.19 +0.03\n", before)
     assert "On its own this would pass at 0.05" in text
     assert "had made 1 discovery in 1 test" in text
     assert f"{decision['effect_low']:+.3g} to {decision['effect_high']:+.3g}" in text
@@ -79,9 +80,9 @@ def test_the_table_has_each_arm_and_guardrail_and_fits_a_narrow_terminal(project
 
 
 def test_undecided_experiments_say_why(project):
-    project.configure('[defaults]\nbatch = "week"')
-    running = {"completed_at": "", "started_at": "2024-02-20", "snapshot": "2024-02-24"}
-    project.write([row("past"), row("bad", "n.s.")])
+    project.configure('[defaults]\nbatch = "week"', sources=f'{INBOX}snapshot = "ds"')
+    running = {"completed_at": "", "started_at": "2024-02-20", "ds": "2024-02-24"}
+    project.write([row("past", ds="2024-03-01"), row("bad", "n.s.", ds="2024-03-01")])
     project.write([row("live", 0.3, effect=1, **running)], "looks.csv")
     project.night("2024-03-02")
     assert "\nWaiting: its result has come" in explained(project, "past")
@@ -97,7 +98,7 @@ def test_a_registration_is_followed_from_its_threshold_to_its_decision(project):
     fixed = f"its threshold is fixed at {2 * told['b'].threshold:.3g}"
     assert fixed in told["b"].text
     assert f"2024-03-01 00:00 UTC: {fixed}" in explained(project, "b")
-    assert "Withdrawn " in explained(project, "c")
+    assert "It was withdrawn on 2024-03-01" in explained(project, "c")
 
     project.write([row("b", 1e-9, day=2, effect=1)])
     project.night()

@@ -120,7 +120,7 @@ def test_where_there_is_no_estimate_it_says_why(project):
 
 
 def test_a_launch_that_aimed_at_no_harm_is_counted_apart(project):
-    project.configure("[metrics.sales]\nmargin = 1")
+    project.configure('[metrics.sales]\nrole = "primary"\nmargin = 1')
     migration = row("move", "", effect=0.1, std_error=0.1, aim="no_harm", metric="sales")
     project.write([migration, row("win", 1e-9, effect=2, metric="sales")])
     project.night()

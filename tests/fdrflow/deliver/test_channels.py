@@ -13,7 +13,7 @@ from fdrflow.job import Job, parse_as_of
 from fdrflow.model.links import panel_link
 from fdrflow.night import run_night
 from tests.support.listeners import Webhook
-from tests.support.project import row
+from tests.support.project import INBOX, row
 
 pytestmark = pytest.mark.ledger_only
 
@@ -116,7 +116,8 @@ def test_the_digest_leads_with_what_to_act_on_and_explains_near_misses(project):
         "Changed after the decision",
         "Warnings",
     ]
-    assert "• near (default): effect +0.5, and it needed +0.562.\nDo not ship these yet" in text
+    needed = project.standings("needed_effect")["near"]
+    assert f"• near (default): effect +0.5, and it needed {needed:+.3g}.\nDo not ship" in text
     assert "\n5 experiments decided.\n" in text
     assert "flat" not in text
 
@@ -220,10 +221,11 @@ def test_each_experiment_links_to_its_panel_and_its_name_stays_text(
 
 def test_a_promising_experiment_is_told_once_to_run_longer(project, webhook):
     project.configure(
-        f'[report]\nurl = "http://127.0.0.1/r"\n[defaults]\nnotify = ["{webhook.url()}"]'
+        f'[report]\nurl = "http://127.0.0.1/r"\n[defaults]\nnotify = ["{webhook.url()}"]',
+        sources=f'{INBOX}snapshot = "ds"',
     )
     running = {"completed_at": "", "started_at": "2024-03-01", "planned_days": 14, "team": "red"}
-    project.write([row("banner", 0.03, effect=1, snapshot="2024-03-15", **running)])
+    project.write([row("banner", 0.03, effect=1, ds="2024-03-15", **running)])
     events = []
     for as_of in ("2024-03-16T06:00Z", "2024-03-17T06:00Z"):
         job = Job(project.config, parse_as_of(as_of, project.config))

@@ -27,7 +27,7 @@ def days(count, z):
 
 
 SENTENCES = {
-    "Ship b: conv +8.5%.": [large(19)],
+    "Ship b: conv +8.5%, and load_ms was not checked, as it has not come.": [large(19)],
     "Ship b: conv +8.5%, and load_ms is safe.": [large(19), large(-1, metric="load_ms")],
     "Ship b: conv +8.5%, and load_ms is safe. Turn c off: load_ms is 4.47% worse, past its margin "
     "of 2%.": [
@@ -49,7 +49,10 @@ SENTENCES = {
     "Review b: p = 1e-09, but the direction of the effect is not known.": [
         result("a", p_value=1e-9)
     ],
-    "Ship b: it does no harm, as conv -0.45% is within its margin.": [large(-1, aim="no_harm")],
+    "Ship b: it does no harm, as conv -0.45% is within its margin, and load_ms is safe.": [
+        large(-1, aim="no_harm"),
+        large(0, metric="load_ms"),
+    ],
     "Inconclusive: do not ship it yet, as conv may be up to 2.52% worse, and its margin is 2%.": [
         large(-4, aim="no_harm")
     ],
