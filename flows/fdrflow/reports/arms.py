@@ -67,20 +67,20 @@ def _line(row: Fact, experiment: Experiment, share: float) -> Line:
     line = line._replace(
         p_value=row.p_value, p_is_bound=row.p_is_bound, remark=_remark(row, margin, alpha, share)
     )
-    found = comparisons.estimate(row, relative=is_relative)
-    if found and effect is not None:
-        reach = Z_OF_95_PERCENT * found.error
+    if effect is not None and (error := _error(row, effect, is_relative=is_relative)):
+        reach = Z_OF_95_PERCENT * error
         line = line._replace(low=effect - reach, high=effect + reach)
     if margin and margin.is_relative == is_relative:
         to_worse = -1 if row.higher_is_better else 1
         level = alpha if row.is_sequential else alpha * share
         worst = None
-        if found:
+        if found := comparisons.estimate(row, relative=is_relative):
             # The margin's own test may be finer than this estimate, and says on which side it is.
             on_its_side = min if line.remark == "cleared" else max
             loss = found.worst(level)
-            found = comparisons.estimate(row, relative=is_relative)
-        worst = to_worse * (loss if line.remark == "in doubt" else on_its_side(loss, margin.size))
+            worst = to_worse * (
+                loss if line.remark == "in doubt" else on_its_side(loss, margin.size)
+            )
         line = line._replace(margin=to_worse * margin.size, worst=worst)
     return line
 

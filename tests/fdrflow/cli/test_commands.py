@@ -16,7 +16,7 @@ from fdrflow.cli.options import Format
 from fdrflow.cli.output import listing
 from fdrflow.reports.status import never_extends
 from fdrstore.warehouse.layout import COLUMNS
-from tests.support.project import Project, fdrflow, row
+from tests.support.project import fdrflow, row
 
 pytestmark = pytest.mark.ledger_only
 
@@ -79,8 +79,8 @@ def test_help_and_reading_import_neither_prefect_nor_great_expectations(project)
     assert found.stdout == "[]\n", found.stderr
 
 
-def test_reading_before_the_first_run_creates_nothing(tmp_path):
-    project = Project(tmp_path)
+def test_reading_before_the_first_run_creates_nothing(project):
+    project.is_quick = False  # A quick one would publish before each command.
     for command in ("status", "decisions", "quarantine", "verify"):
         assert project.command(command).exit_code == 0
     assert project.decisions() == []
