@@ -13,6 +13,7 @@ import pytest
 
 from fdrflow.config.databases import open_warehouse
 from fdrflow.config.loading import load_config
+from fdrflow.model.reasons import Code
 from fdrflow.preflight import refuse_unusable
 from tests.support.prefect_api import PrefectApi
 from tests.support.processes import CHECKOUT, PATIENCE, background, output_of, users_env
@@ -133,6 +134,13 @@ def test_the_configurations_of_its_manual_are_still_usable(which, request, tmp_p
         refuse_unusable(load_config(tmp_path / "fdrflow.toml"))
 
 
+def test_every_reason_that_a_ledger_may_hold_can_still_be_read(third):
+    text = (third / "flows/fdrflow/model/reasons.py").read_text()
+    stored = set(re.findall(r'(?m)^    [A-Z_]+ = "(\w+)"$', text))
+    # Only standings had this one, and the migration renames it.
+    assert stored - set(Code) == {"direction_stated"}
+
+
 def test_its_ledgers_and_warehouses_open_whole_and_continue(release, starter, postgres):
     on_files, on_postgresql = starter(), starter()
     url, config = postgres.new_database(), on_postgresql / "fdrflow.toml"
@@ -224,6 +232,7 @@ def test_the_second_releases_pending_work_is_all_taken_up(second, any_project):
     project = any_project
     rows = [result | {"variant": "b"} for result in synthetic_rows(90, days=12)]
     rows += [r | {"metric": "speed", "role": "guardrail", "p_value": 0.3} for r in rows[:30]]
+    rows += [row("stray", family="fixed", day=2, effect=1)]
     rows += [row("held", "n.s."), row("planned", 1e-5, 9, family="fixed", variant="b", effect=1)]
     project.configure(
         'allow_new_families = true\n[families.family-0]\ncombine = "simes"\n'
@@ -241,7 +250,11 @@ def test_the_second_releases_pending_work_is_all_taken_up(second, any_project):
     new(project.folder, nights[2])
 
     added_to(begun, project.decisions())
-    assert project.decided().keys() == {result["experiment_id"] for result in rows} - {"held"}
+    assert project.decided().keys() == {result["experiment_id"] for result in rows} - {
+        "held",
+        "stray",
+    }
+    assert sorted(e["experiment_id"] for e in project.published("quarantine")) == ["held", "stray"]
     assert project.decided("verdict")["planned"] == "ship"
     assert [r["status"] for r in project.published("registrations")] == ["reported"]
     assert (len(project.published("retractions")) > 0, project.published("revisions")) == (True, [])

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from fdrflow.model.experiment import Experiment
+from fdrflow.model.experiment import UNREGISTERED, Experiment
 from fdrflow.model.facts import is_news
 from fdrflow.model.metrics import is_better
 from fdrflow.model.names import derive_id, hypothesis_id, name_key, rounded
@@ -61,7 +61,8 @@ def quarantine_changes(
 def _identified(entries: Sequence[Quarantined]) -> Iterator[tuple[_Identity, Quarantined]]:
     seen: Counter[tuple[str, ...]] = Counter()
     for entry in entries:
-        text = entry.source if entry.fault == Fault.CONFLICT else entry.raw
+        is_valid = entry.fault == Fault.CONFLICT or entry.reason.startswith(UNREGISTERED)
+        text = entry.source if is_valid else entry.raw
         names = entry.family, entry.experiment_id, entry.variant, entry.metric, text
         seen[names] += 1
         yield (*names, seen[names]), entry

@@ -31,6 +31,7 @@ from fdrflow.model.records import (
 from fdrflow.model.rules import Rules
 from fdrflow.model.wording import examples, quoted
 
+UNREGISTERED = "its family needs every experiment registered, and nobody registered this one"
 _SECOND = timedelta(seconds=1)
 _LEADING = (Verdict.SHIP, Verdict.REVIEW, Verdict.ROLL_BACK, Verdict.INCONCLUSIVE)
 
@@ -187,9 +188,8 @@ class Experiment:
         if is_known or not (since and self.looks and self.looks[-1].at >= since):
             return
         problem = (
-            "its family needs every experiment registered, and nobody registered this one. "
-            "Correct its id, or if it would have been reported whatever its result, run "
-            f"`{command}`"
+            f"{UNREGISTERED}. Correct its id, or if it would have been reported whatever its "
+            f"result, run `{command}`"
         )
         current = self.current
         claims = [row for row in current.rows if row.role == "primary" and row.p_value is not None]

@@ -11,7 +11,7 @@ import fdrcore
 from fdrflow.intake.facts import likeness
 from fdrflow.model.facts import series_id
 from fdrflow.model.names import experiment_key
-from fdrstore.ledger import facts, schema, tables
+from fdrstore.ledger import facts, news, outbox, schema, tables
 from tests.support import old_ledgers
 from tests.support.project import comparable, row
 
@@ -189,6 +189,15 @@ def test_a_decided_experiment_that_had_begun_again_is_not_tested_as_a_second_run
     project.write(looks, "../looks/older.csv")
     project.night("2024-03-04")
     assert [name for name in project.standings() if name.startswith("early")] == ["early"]
+
+
+def test_what_a_lost_ledger_had_told_is_not_told_again(project):
+    stored = {d["experiment_id"]: d["decision_id"] for d in old_ledgers.load(project, "0003")}
+    edit(project, f"INSERT INTO ledger_marks VALUES ('{stored['early']}', 'ship')")
+    with project.ledger.read() as connection:
+        owed = {entry.reference for entry in outbox.owed(connection)}
+        told = {decision.experiment_id for decision in news.notable_decisions(connection, owed)}
+    assert told & {"early", "whole-arms"} == {"whole-arms"}
 
 
 def test_the_migration_has_the_models_recipes(project):

@@ -392,7 +392,9 @@ class _Conversion:
             decisions = self._old["decisions"].c
             # A recovery marked each verdict that people had heard from the ledger that was lost.
             is_heard = (marks.name == decisions.decision_id) & (marks.value == decisions.verdict)
-            heard = sa.select(marks.name).where(is_heard, decisions.experiment_key.in_(some))
+            is_owed = decisions.commit_id.in_(sa.select(self._old["outbox"].c.reference))
+            is_here = decisions.experiment_key.in_(some)
+            heard = sa.select(marks.name).where(is_heard, is_owed, is_here)
             self._heard = set(self._connection.scalars(heard))
             yield from found.values()
             for name, unsaved in self._unsaved.items():
