@@ -8,12 +8,13 @@ import subprocess
 import sys
 from contextlib import chdir, contextmanager
 from datetime import UTC, datetime, timedelta
+from importlib import import_module
 
 import pytest
 
 from fdrflow.config.databases import open_warehouse
 from fdrflow.config.loading import load_config
-from fdrflow.model.reasons import Code
+from fdrflow.model.reasons import Code, because
 from fdrflow.preflight import refuse_unusable
 from tests.support.prefect_api import PrefectApi
 from tests.support.processes import CHECKOUT, PATIENCE, background, output_of, users_env
@@ -137,8 +138,12 @@ def test_the_configurations_of_its_manual_are_still_usable(which, request, tmp_p
 def test_every_reason_that_a_ledger_may_hold_can_still_be_read(third):
     text = (third / "flows/fdrflow/model/reasons.py").read_text()
     stored = set(re.findall(r'(?m)^    [A-Z_]+ = "(\w+)"$', text))
-    # Only standings had this one, and the migration renames it.
-    assert stored - set(Code) == {"direction_stated"}
+    of_tests = {"improved", "harmed", "near_miss", "weak_evidence"}
+    of_standings = {"direction_stated", "not_back", "restored"}  # These keep their sentences.
+    migration = import_module("fdrstore.ledger.migrations.versions.0004_facts_and_turns")
+    for code in stored - of_tests - of_standings - migration.RETIRED_REASONS.keys():
+        assert str(because(Code(code), *[1] * 6))
+    assert len(stored) > 50 and stored <= set(Code)
 
 
 def test_its_ledgers_and_warehouses_open_whole_and_continue(release, starter, postgres):

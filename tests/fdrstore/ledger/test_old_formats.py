@@ -200,6 +200,25 @@ def test_what_a_lost_ledger_had_told_is_not_told_again(project):
     assert told & {"early", "whole-arms"} == {"whole-arms"}
 
 
+@pytest.mark.ledger_only
+def test_every_kind_of_migrated_experiment_can_be_explained_and_reported(project):
+    old_ledgers.load(project, "0003")
+    project.ledger.prepare()
+    for name in (
+        "whole-arms",
+        "rows-arms",
+        "rows-corrected",
+        "early",
+        "harmful",
+        "bad",
+        "launched",
+    ):
+        result = project.command("explain", name, "--verbose")
+        assert (result.exit_code, name in result.output) == (0, True), result.output
+    for words in (["status"], ["impact"], ["report", "--out", project.folder / "report.html"]):
+        assert project.command(*words).exit_code == 0
+
+
 def test_the_migration_has_the_models_recipes(project):
     old_ledgers.load(project, "0003")
     edit(project, "UPDATE ledger_results SET control_users = 90, control_mean = 1.5")

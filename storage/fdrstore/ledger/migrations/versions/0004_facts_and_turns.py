@@ -121,7 +121,19 @@ SECOND_THOUGHTS = ("late_guardrail", "pointing", "reversal")
 UNREPORTED = "its registration"
 """The source of a result that stood in for one that never came."""
 VERDICTS = ("ship", "review", "roll_back", "inconclusive")
-RENAMED_CODE = "direction_stated", "direction_changed"
+RETIRED_REASONS = {
+    "above_alpha": "p is above alpha ({:g})",
+    "arms_harmed": "{} did harm, and should be rolled back",
+    "guardrail_at_most": "{} is at most {} worse{}",
+    "guardrail_better": "{} is at least {} better",
+    "guardrail_quarantined": "{} is in quarantine",
+    "guardrail_unsigned": "{} shows no clear change, but {}",
+    "metric_in_doubt": "{} may have got worse: {}",
+    "more_arms": "{:,} more did no better, or are held back",
+    "other_arm": "{} ({}) {}",
+    "other_arm_held": "{} ({}) {}, and is held back as {}",
+    "unfinished": "{} has no final result, and the experiment has no plan",
+}
 NEW_EPOCH = "Each experiment is now one test, so the upgrade began a new budget."
 TIME_ZERO = datetime(1970, 1, 1, tzinfo=UTC)
 AT_ONCE = 500
@@ -417,6 +429,8 @@ class _Conversion:
         for decision in rows["decisions"]:
             decision["announced"] &= decision["decision_id"] not in self._heard
             decision |= {"aim": "win", "given_p": _given_p(decision, facts)}
+            decision["cautions"] = _reasons(decision["cautions"])
+            decision["notes"] = _reasons(decision["notes"], "Also, ")
             self._unsaved["decisions"].append(decision)
         self._keep_standing(rows, lead, facts)
 
@@ -473,7 +487,6 @@ class _Conversion:
         claims = [fact for fact in facts if fact["role"] == "primary" and fact["experiment_id"]]
         if stored and (lead is None or stored["verdict"] in VERDICTS):
             standing = stored
-            stored["reason_code"] = stored["reason_code"].replace(*RENAMED_CODE)
         elif lead:
             doubt = self._doubts.get(lead["decision_id"]) or _doubt(lead, rows)
             standing = _decided_standing(lead, doubt)
@@ -688,8 +701,18 @@ def _entries(rows: Rows, lead: Row | None) -> Iterator[Row]:
 def _action(action: Row) -> Row:
     """Only the advice to stop a harm now asks about one arm."""
     advice = re.match(r"\w+ (check_data|stop_futile) ", action["question"])
-    question = advice[0] if advice else action["question"].replace(*RENAMED_CODE, 1)
-    return action | {"question": question}
+    return action | {"question": advice[0]} if advice else action
+
+
+def _reasons(text: str | None, opening: str = "") -> str | None:
+    """Spell out each reason that no longer has these words. A note must stand as a sentence."""
+    reasons = [
+        ["as_recorded", [opening + RETIRED_REASONS[code].format(*arguments)]]
+        if code in RETIRED_REASONS
+        else [code, arguments]
+        for code, arguments in json.loads(text or "[]")
+    ]
+    return json.dumps(reasons, separators=(",", ":")) if reasons else None
 
 
 def _doubt(decision: Row, rows: Rows) -> str | None:
