@@ -265,12 +265,16 @@ def test_a_guardrail_with_no_direction_says_so_only_until_it_has_one(project):
         ]
     )
     project.night()
-    for text in project.standings("reason").values():
-        assert "nobody has said which way" in text.lower()
+    # A guardrail that did not move is safe, whichever way it should go.
+    assert project.standings() == {"clean": "ship", "costly": "review", "slow": "review"}
+    assert "nobody has said which way" in project.standings("reason")["costly"]
     project.configure(f"{sections}higher_is_better = false")
     project.night()
     codes = project.standings("reason_code")
-    assert (codes["clean"], codes["costly"]) == ("cleared", "guardrail_harmed")
+    assert (project.standings("reconsider")["clean"], codes["costly"]) == (
+        False,
+        "guardrail_harmed",
+    )
     assert "rolled back" in project.standings("reason")["slow"]
 
 

@@ -55,8 +55,8 @@ class _Recorder:
         self._job, self._connection, self._claimed, self._stamp = job, connection, claimed, stamp
         self._epochs = families.current_epochs(connection)
         self._holdings = Holdings(claimed)
-        self._warnings = Warnings(connection, job, claimed)
         self._first_tick = facts.next_tick(connection)
+        self._warnings = Warnings(connection, job, claimed, self._first_tick)
         self._readings: dict[str, Reading] = {}
         self._numbers: Counter[int] = Counter()
         self._unsaved: list[Reading] = []

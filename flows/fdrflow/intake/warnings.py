@@ -28,8 +28,10 @@ class Warnings:
         causes: By unit, the causes of the warnings that last while it stays as it is.
     """
 
-    def __init__(self, connection: Connection, job: Job, claimed: Claimed) -> None:
-        self._connection, self._config = connection, job.config
+    def __init__(self, connection: Connection, job: Job, claimed: Claimed, first_tick: int) -> None:
+        self._connection, self._config, self._first_tick = connection, job.config, first_tick
+        # By family, its new experiments that are in several families, each with all of those.
+        self._shared: dict[str, dict[str, set[str]]] = defaultdict(dict)
         self._raised: list[Notice] = []
         self._families: set[str] = set()
         self._metrics: set[str] = set()
@@ -66,23 +68,27 @@ class Warnings:
         results = [fact for fact in new if fact.result_id]
         self._raised += _bounds(fact for fact in results if fact.p_is_bound)
         self._families.update(fact.family for fact in results)
+        self._note_second_families([fact for fact in results if fact.role == "primary"], known)
+
+    def _note_second_families(
+        self, claims: Sequence[Fact], known: Mapping[int, list[Known]]
+    ) -> None:
+        stored = [fact for facts in known.values() for fact in facts]
+        arrivals = {(fact.experiment_id, fact.family) for fact in claims}
         homes: dict[str, set[str]] = defaultdict(set)
-        claims = [fact for fact in results if fact.role == "primary"]
-        for fact in claims:
-            homes[fact.experiment_id].add(fact.family)
-        for stored in known.values():
-            for name, family in families_with_claims(stored):
-                homes[name].add(family)
-        spread: dict[str, dict[str, set[str]]] = defaultdict(dict)
-        for fact in claims:
-            if len(homes[fact.experiment_id]) > 1:
-                spread[fact.family][fact.experiment_id] = homes[fact.experiment_id]
-        for family, shared in sorted(spread.items()):
-            others = sorted(set().union(*shared.values()) - {family})
-            self._raised.append(_second_family(family, sorted(shared), others))
+        for name, family in arrivals | families_with_claims(stored):
+            homes[name].add(family)
+        # Those of the run's earlier portions are new too.
+        recorded = (fact for fact in stored if fact.result_id and fact.reading >= self._first_tick)
+        for name, family in arrivals | families_with_claims(recorded):
+            if len(homes[name]) > 1:
+                self._shared[family][name] = homes[name]
 
     def finish(self) -> list[Notice]:
         config, connection = self._config, self._connection
+        for family, shared in sorted(self._shared.items()):
+            others = sorted(set().union(*shared.values()) - {family})
+            self._raised.append(_second_family(family, sorted(shared), others))
         decided = families.current_epochs(connection).keys()
         if self._families and not decided:
             self._raised += misplaced_timezone(config)
