@@ -59,7 +59,7 @@ def test_small_pieces_give_the_same_nights(tmp_path, shrink):
     whole = two_nights(tmp_path / "whole")
     shrink(4)
     assert two_nights(tmp_path / "pieces") == whole
-    assert whole[0][1][0]["revision"] == 1
+    assert whole[0][1][0]["revision"] == 2  # A changed row, and a late arm.
 
 
 def test_a_failure_in_a_late_piece_records_none_of_the_earlier(project, shrink, monkeypatch):
