@@ -2,57 +2,48 @@
 
 import gc
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from benchmarks.faults.history import NIGHTS, History
-from benchmarks.faults.ordeal import DifferenceError, Tally
-from benchmarks.faults.running import RunningHistory
+from benchmarks.faults.trial import DAYS, DifferenceError, Trial
 from fdrflow.deliver import channels
+from tests.support import histories
 from tests.support.listeners import Webhook
-from tests.support.project import Project, synthetic_rows
+from tests.support.project import Project
 from tests.support.servers import Postgres
 
 KINDS = ("SQLite and DuckDB", "PostgreSQL")
 _LOG_LINES = 12
 
 
-class Campaign:
-    """Every third seed runs on the server, where a command costs more. Odd ones have looks."""
+def play(postgres: Postgres, seed: int, days: int = DAYS) -> dict[str, Any]:
+    """Return a history's counts, and its first difference after the commands that led to it.
 
-    def __init__(self, server: Postgres) -> None:
-        self._server = server
-        self.tallies = {kind: Tally() for kind in KINDS}
-
-    @property
-    def faults(self) -> int:
-        return sum(tally.faults.total() for tally in self.tallies.values())
-
-    def play(self, seed: int, nights: int = NIGHTS) -> str | None:
-        """Return the first difference from the model, after the commands that led to it."""
-        server = self._server if seed % 3 == 1 else None
-        tally = self.tallies[KINDS[bool(server)]]
-        with tempfile.TemporaryDirectory() as folder, closing(Webhook()) as listener:
-            history = (RunningHistory if seed % 2 else History)(
-                seed, Path(folder), server, listener, tally
-            )
-            try:
-                history.play(nights)
-            except DifferenceError as difference:
-                return "\n".join([*history.log[-_LOG_LINES:], str(difference)])
-        return None
+    Every third seed runs on the server, where a command costs more.
+    """
+    server, started, difference = postgres if seed % 3 == 1 else None, time.monotonic(), None
+    with tempfile.TemporaryDirectory() as folder, closing(Webhook()) as listener:
+        trial = Trial(seed, Path(folder), server, listener)
+        try:
+            trial.play(days)
+        except DifferenceError as error:
+            difference = "\n".join([*trial.log[-_LOG_LINES:], str(error)])
+    seconds = round(time.monotonic() - started, 1)
+    own = {"seed": seed, "kind": KINDS[bool(server)], "seconds": seconds, "difference": difference}
+    return own | vars(trial.tally)
 
 
 @contextmanager
-def campaign() -> Iterator[Campaign]:
+def campaign() -> Iterator[Postgres]:
     server = Postgres()
     try:
         for url in (None, server.new_database()):
             _warm_up(url)
         gc.freeze()
-        yield Campaign(server)
+        yield server
     finally:
         server.remove()
 
@@ -61,8 +52,7 @@ def _warm_up(url: str | None) -> None:
     """Import here all that a command would, since every command is a fork of this process."""
     # Nothing is sent: Apprise would keep a pool of threads, which are dead in a fork.
     channels.refuse_unusable("json://127.0.0.1")
-    import_module("fdrflow.read.platforms.source")
     with tempfile.TemporaryDirectory() as folder:
-        project = Project(Path(folder), url, url)
-        project.write(synthetic_rows(20))
+        project = histories.configure(Project(Path(folder), url, url))
+        project.write(histories.look("a", 9, {"b": 0.1}, ends=True, family="growth"))
         project.night()

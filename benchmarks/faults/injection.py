@@ -25,7 +25,6 @@ import sqlalchemy as sa
 
 from fdrflow import night
 from fdrstore import patience
-from fdrstore.sources import http
 from tests.support.processes import PATIENCE
 from tests.support.servers import Postgres
 
@@ -67,8 +66,6 @@ class Report:
     """Those of every step, including any before a kill."""
     crash: str | None = None
     hung: bool = False
-    points: int | None = None
-    """How many it passed, if it came to its end."""
 
 
 @dataclass(frozen=True)
@@ -114,7 +111,6 @@ class Process:
             crash=last.get("crash")
             if status == 0 or (status == -signal.SIGKILL and "kill" in last)
             else f"the process ended with status {status}",
-            points=last.get("points"),
             hung="hang" in last,
         )
 
@@ -148,14 +144,12 @@ class _Injector:
         with (
             mock.patch.object(night, "failed", telling),
             mock.patch.object(night, "time"),
-            mock.patch.object(http, "_RETRY", http._RETRY.new(total=1)),
             mock.patch.object(patience, "wait", lambda futures, _: wait(futures, 0.02)),
         ):
             try:
                 self._pass_point()
                 for failure in command():
                     self._say("failure", failure)
-                self._say("points", self._points)
             except Exception:
                 self._say("crash", traceback.format_exc(-6))
 
@@ -240,8 +234,8 @@ _OF_STEPS = ("fdrflow.night", "fdrflow.intake.", "fdrflow.deciding.", "fdrflow.d
 _STEPS = {
     **dict.fromkeys(["start", "pull"], "starting and reading"),
     "record": "recording",
-    **dict.fromkeys(["decide", "assess_changes"], "deciding"),
+    "decide": "deciding",
     "publish": "publishing",
     "notify": "sending digests",
-    **dict.fromkeys(["undo", "restart_family", "resolve"], "rewinding, restarting or resolving"),
+    **dict.fromkeys(["undo", "register", "restart_family", "resolve"], "giving another command"),
 }

@@ -3,10 +3,10 @@
 import json
 from unittest import mock
 
-from benchmarks.faults.campaign import campaign
+from benchmarks.faults.campaign import campaign, play
 from fdrstore.ledger import families, outbox
 
-SEEDS = (0, 2, 6, 8, 12, 14)
+SEEDS = (0, 2, 3, 5, 6, 8)
 save_epochs, note_failure = families.save_epochs, outbox.note_failure
 
 
@@ -30,10 +30,11 @@ BUGS = {
 
 def main():
     said = {}
-    with campaign() as running:
+    with campaign() as server:
         for name, bug in BUGS.items():
             with bug:
-                said[name] = next(filter(None, map(running.play, SEEDS)), None)
+                found = (play(server, seed, days=6)["difference"] for seed in SEEDS)
+                said[name] = next(filter(None, found), None)
     print(json.dumps(said))
 
 

@@ -1,7 +1,6 @@
 """A short fault campaign. It forks, so it runs in a process of its own."""
 
 import json
-import re
 import sys
 
 import pytest
@@ -15,14 +14,16 @@ pytestmark = [
 ]
 
 
-def test_a_few_histories_end_as_the_model_does(tmp_path):
-    page = tmp_path / "faults.md"
-    command = [sys.executable, "-m", "benchmarks.faults", "--nights", "6", "--out", page]
-    assert "Seeds that differ: none" in output_of([*command, "--seeds", *"0123"], CHECKOUT)
-    on_files, on_server = re.search(
-        r"\| All faults \| (\d+) \| (\d+) \|", page.read_text()
-    ).groups()
-    assert min(int(on_files), int(on_server)) >= 10
+def test_a_few_histories_end_as_they_would_with_no_fault_and_the_log_resumes(tmp_path):
+    log = tmp_path / "faults.jsonl"
+    command = [sys.executable, "-m", "benchmarks.faults", log, "--days", "5"]
+    assert "Seeds that differ: none" in output_of([*command, "--seeds", "0"], CHECKOUT)
+    so_far = sum(json.loads(log.read_text())["faults"].values())
+    assert "Seeds that differ: none" in output_of([*command, "--faults", so_far + 1], CHECKOUT)
+
+    played = [json.loads(line) for line in log.read_text().splitlines()]
+    assert [line["kind"] for line in played] == ["SQLite and DuckDB", "PostgreSQL"]
+    assert min(sum(line["faults"].values()) for line in played) >= 10
 
 
 def test_the_comparison_catches_bugs_that_are_planted():

@@ -46,6 +46,7 @@ fdrflow.nightly.serve(
 """
 
 
+@pytest.mark.release
 def test_a_night_runs_from_the_block_alone_and_a_review_is_answered_in_the_form(
     prefect_env, postgres, tmp_path
 ):

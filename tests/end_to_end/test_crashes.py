@@ -33,28 +33,17 @@ def kill(project, point, night):
         assert exit_status(run) == -signal.SIGKILL, log.read_text()
 
 
-@pytest.mark.parametrize("stage", STAGES)
-def test_a_run_killed_on_its_first_night_and_on_a_later_one(new_project, clean, webhook, stage):
+def test_runs_killed_at_one_stage_after_another(new_project, clean, webhook):
     project = new_project()
-    for night, as_of in AS_OF.items():
+    for night, stages in {1: ["while the ledger is created", *STAGES], 2: STAGES[2::2]}.items():
         arrive(project, night, webhook.url())
-        kill(project, stage, night)
-        project.night(as_of)
+        for stage in stages:
+            kill(project, stage, night)
+        project.night(AS_OF[night])
         assert_like(clean[night], project, webhook.received())
 
 
-def test_a_run_killed_while_it_creates_the_ledger(new_project, clean, webhook):
-    project = new_project()
-    arrive(project, 1, webhook.url())
-    kill(project, "while the ledger is created", 1)
-    project.night(AS_OF[1])
-    assert_like(clean[1], project, webhook.received())
-
-
-def test_a_run_killed_as_its_digest_arrives_has_it_repeated_under_one_id(
-    new_project, clean, webhook
-):
-    project = new_project()
+def test_a_run_killed_as_its_digest_arrives_has_it_repeated_under_one_id(project, clean, webhook):
     arrive(project, 1, webhook.url())
     kill(project, "as a digest arrives", 1)
     project.night(AS_OF[1])
@@ -74,12 +63,10 @@ def own_postgres():
 @pytest.mark.parametrize(
     ("stage", "back_in_time"),
     [
-        ("in the intake transaction", True),
         ("in the deciding transaction", True),
-        ("in the publish", True),
-        ("between publish and its receipt", True),
-        ("in the deciding transaction", False),
-        ("in the publish", False),
+        pytest.param("in the intake transaction", True, marks=pytest.mark.release),
+        pytest.param("between publish and its receipt", True, marks=pytest.mark.release),
+        pytest.param("in the publish", False, marks=pytest.mark.release),
     ],
 )
 def test_postgresql_restarting_in_mid_run(

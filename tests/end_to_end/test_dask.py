@@ -70,6 +70,7 @@ def test_two_workers_decide_as_threads_do(tmp_path, cluster, postgres, prefect_e
     )
 
 
+@pytest.mark.release
 def test_a_variable_that_the_workers_lack_is_named(tmp_path, cluster, postgres, prefect_env):
     project = Project(tmp_path, state="${LEDGER_URL}")
     project.configure(on_dask(cluster.scheduler.address))
@@ -81,6 +82,7 @@ def test_a_variable_that_the_workers_lack_is_named(tmp_path, cluster, postgres, 
     assert "family default: the configuration uses ${LEDGER_URL}" in done.stdout
 
 
+@pytest.mark.release
 def test_a_cluster_that_is_down_fails_the_run_and_the_rows_wait(project, prefect_env):
     project.configure(on_dask(f"tcp://127.0.0.1:{free_port()}"))
     project.write([row("a")])
@@ -92,6 +94,7 @@ def test_a_cluster_that_is_down_fails_the_run_and_the_rows_wait(project, prefect
     assert project.night().decisions == 1
 
 
+@pytest.mark.release
 def test_with_no_address_it_starts_a_cluster_of_its_own(tmp_path, prefect_env):
     direct, spread = Project(tmp_path / "direct"), Project(tmp_path / "dask")
     add_rival_packages(spread.folder)

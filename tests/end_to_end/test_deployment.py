@@ -11,6 +11,7 @@ import pytest
 import sqlalchemy as sa
 import yaml
 
+from tests.support.histories import look
 from tests.support.listeners import free_port
 from tests.support.prefect_api import PrefectApi
 from tests.support.processes import (
@@ -86,6 +87,7 @@ def test_the_manual_and_compose_give_the_same_commands():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_prefect_reads_its_database_from_the_compose_settings(tmp_path):
     code = (
         "from prefect.settings import PREFECT_API_DATABASE_CONNECTION_URL as url\n"
@@ -129,6 +131,7 @@ def deployed(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_deployment_runs_on_two_workers_and_postgresql(
     tmp_path, deployed, postgres, clean, webhook
 ):
@@ -171,17 +174,18 @@ def test_the_deployment_runs_on_two_workers_and_postgresql(
         assert [log.read_text().count("Beginning flow run") for log in logs] == [1, 1]
         assert_like(clean[1], project, webhook.received())
 
-        project.write([{"experiment_id": "cli", "completed_at": "2024-04-01", "p_value": 0.5}])
+        project.write(look("cli", 40, {"b": 0}, start=26, ends=True, family="search"))
         output_of(manual("prefect deployment run"), project.folder, env)
         assert "cli" in project.decided()
 
-        project.write([{"experiment_id": "python", "completed_at": "2024-04-02", "p_value": 0.5}])
+        project.write(look("python", 41, {"b": 0}, start=27, ends=True, family="search"))
         [code] = [block for block in blocks("python") if "run_deployment" in block]
         assert output_of([sys.executable, "-c", code], project.folder, env).strip() == "Completed"
         assert "python" in project.decided()
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_server_refuses_a_run_without_its_password(project, deployed):
     _, env = deployed
 

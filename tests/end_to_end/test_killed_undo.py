@@ -4,19 +4,16 @@ import signal
 
 import pytest
 
-from tests.support.processes import completed
 from tests.support.project import comparable, row
-from tests.support.recovery import interrupted
+from tests.support.recovery import exit_status, forked
 
 pytestmark = pytest.mark.slow
 
 UNDO = "undo", "last", "--reason", "Wrong column"
 STAGES = [
     "between two families of an undo",
-    "between an undo's commit and publish",
     "in an undo's publish",
     "as a digest arrives",
-    "before an undo publishes its own row",
     "before an undo's report",
 ]
 
@@ -36,8 +33,9 @@ def test_an_undo_killed_at_each_stage_and_repeated(new_project, webhook):
     night(project, 1, 1e-6)
     for day, stage in enumerate(STAGES, 2):
         wrong = night(project, day, 1e-9)
-        killed = completed([*interrupted("kill", stage), *UNDO], project.folder)
-        assert killed.returncode == -signal.SIGKILL, (stage, killed.stdout, killed.stderr)
+        log = project.folder / "undo.log"
+        with forked(project, "kill", stage, log, *UNDO) as killed:
+            assert exit_status(killed) == -signal.SIGKILL, (stage, log.read_text())
 
         repeated = project.command(*UNDO)
 

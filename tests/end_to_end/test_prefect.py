@@ -43,6 +43,7 @@ def stored(project):
     return str([rows, [project.published(name) for name in names]])
 
 
+@pytest.mark.slow
 def test_the_flow_shows_its_steps_and_summary_and_decides_as_a_direct_run(tmp_path, api, webhook):
     project, direct = Project(tmp_path / "flow"), Project(tmp_path / "direct")
     project.configure(f'[defaults]\nnotify = ["{webhook.url()}"]')
@@ -106,6 +107,7 @@ def test_failures_fail_the_flow_run_while_the_rest_finish(project, api, webhook)
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_passing_failure_is_retried_and_the_run_completes(project, api, webhook):
     project.configure(f'[defaults]\nnotify = ["{webhook.url()}"]')
     project.write([row("a")])
@@ -121,6 +123,7 @@ def test_a_passing_failure_is_retried_and_the_run_completes(project, api, webhoo
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_blocks_are_destinations_and_one_that_fails_is_sent_to_later(project, api, webhook):
     tokens = [f"t0ken{number}abcdefgh" for number in range(3)]
     api.python(
@@ -156,6 +159,7 @@ def test_blocks_are_destinations_and_one_that_fails_is_sent_to_later(project, ap
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_block_that_does_not_exist_is_named(project, api):
     project.configure(
         '[delivery]\nattempts = 1\n[defaults]\nnotify = ["${prefect-secret:absent}", '
@@ -231,6 +235,7 @@ def test_secrets_are_hidden_however_an_error_quotes_them():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_users_text_is_inert_in_the_artifact_and_in_task_names(project, api):
     name = "[a](http://x.example) <img src=x> **b** | `c` {step} {0 \\u001b[31m\\n# d"
     project.configure(sources=f'[[sources]]\nname = "{name}"\npath = "inbox"')

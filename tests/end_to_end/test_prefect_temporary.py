@@ -52,13 +52,15 @@ def run_paused(project, env):
         yield run, log
 
 
-def test_it_says_so_once_is_otherwise_quiet_and_keeps_the_history(project, home):
+def test_it_says_so_once_is_otherwise_quiet_and_keeps_the_history(project, home, webhook):
     add_rival_packages(project.folder)
     project.write([row("a")])
+    proxy = {"http_proxy": f"http://{webhook.address}", "no_proxy": "", "NO_PROXY": ""}
 
-    done = completed([*COMMAND, "run"], project.folder, {"PREFECT_HOME": str(home)})
+    done = completed([*COMMAND, "run"], project.folder, proxy | {"PREFECT_HOME": str(home)})
 
     assert done.returncode == 0, done.stderr
+    assert webhook.attempts == []  # The proxy is not asked for the temporary server.
     [line] = done.stderr.splitlines()
     assert "a temporary one is starting" in line
     assert done.stdout.splitlines()[-1] == "  Published 1 decision to the warehouse"
@@ -72,15 +74,7 @@ def test_it_says_so_once_is_otherwise_quiet_and_keeps_the_history(project, home)
     assert any(message.startswith("Run as of") for message in logs)
 
 
-def test_a_proxy_is_not_asked_for_the_temporary_server(project, home, webhook):
-    proxy = {"http_proxy": f"http://{webhook.address}", "no_proxy": "", "NO_PROXY": ""}
-
-    done = completed([*COMMAND, "run"], project.folder, proxy | {"PREFECT_HOME": str(home)})
-
-    assert done.returncode == 0, done.stderr
-    assert webhook.attempts == []
-
-
+@pytest.mark.release
 def test_ctrl_c_ends_the_run_and_its_server_without_a_traceback(project, home):
     with run_paused(project, users_env({"PREFECT_HOME": str(home)})) as (run, log):
         run.send_signal(signal.SIGINT)
@@ -90,10 +84,11 @@ def test_ctrl_c_ends_the_run_and_its_server_without_a_traceback(project, home):
     assert history(home, "SELECT state_type FROM flow_run", project) == {"CRASHED"}
 
 
+@pytest.mark.release
 def test_a_killed_run_leaves_no_server_behind(project, home):
     with run_paused(project, users_env({"PREFECT_HOME": str(home)})) as (run, _):
         sockets = psutil.Process(run.pid).net_connections()
-        # The run itself is the server, and its only child does the checks.
+        # The run itself is the server.
         assert [one.laddr.ip for one in sockets if one.status == "LISTEN"] == ["127.0.0.1"]
         children = descendants(run)
         assert [one for child in children for one in child.net_connections()] == []
@@ -103,6 +98,7 @@ def test_a_killed_run_leaves_no_server_behind(project, home):
     assert project.night().published == 1
 
 
+@pytest.mark.release
 def test_a_run_that_loses_its_server_still_does_the_work_and_says_so(project, prefect_env):
     with (
         losable(prefect_env) as (env, lose_server),
@@ -117,6 +113,7 @@ def test_a_run_that_loses_its_server_still_does_the_work_and_says_so(project, pr
     assert len(project.published()) == 1
 
 
+@pytest.mark.release
 def test_analytics_are_off_unless_the_user_has_chosen(tmp_path, home, webhook):
     code = f"""
 import os
@@ -143,6 +140,7 @@ print(os.environ["DO_NOT_TRACK"])
     assert printed.split() == ["False", "True", "1"]
 
 
+@pytest.mark.release
 def test_a_server_that_cannot_start_is_explained(project, tmp_path_factory):
     broken = tmp_path_factory.mktemp("broken-home")
     (broken / "prefect.db").write_text("This is no database. " * 100)
@@ -155,6 +153,7 @@ def test_a_server_that_cannot_start_is_explained(project, tmp_path_factory):
     assert "not a database" in error
 
 
+@pytest.mark.release
 def test_a_direct_run_and_a_listing_can_read_a_secret_block(project, home):
     env = {"PREFECT_HOME": str(home)}
     save = (

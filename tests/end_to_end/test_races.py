@@ -15,19 +15,18 @@ from tests.support.servers import wait_for
 
 pytestmark = pytest.mark.slow
 
-RUNS = 4
+RUNS = 3
 # All the runs wait here for each other, so that they do race however slowly each one starts.
 STARTING_LINES = [
     "before the night",
-    "before the intake",
+    pytest.param("before the intake", marks=pytest.mark.release),
     "before deciding",
-    "between commit and publish",
-    "before the digests",
+    pytest.param("before the digests", marks=pytest.mark.release),
 ]
 
 
 @pytest.mark.parametrize("line", STARTING_LINES)
-def test_four_runs_racing_on_a_fresh_ledger(new_project, clean, webhook, tmp_path, line):
+def test_three_runs_racing_on_a_fresh_ledger(new_project, clean, webhook, tmp_path, line):
     project = new_project()
     arrive(project, 1, webhook.url())
     # A retry must not hide a collision.

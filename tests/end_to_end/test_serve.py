@@ -76,6 +76,7 @@ def test_a_bad_schedule_is_refused_before_anything_starts(project, args, message
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_with_no_server_it_fires_from_a_folder_with_its_own_flows(project, webhook, tmp_path):
     add_rival_packages(project.folder)
     project.configure(f'[defaults]\nnotify = ["{webhook.url()}"]')
@@ -126,6 +127,7 @@ def test_on_a_server_it_outlasts_a_failed_run_and_pauses_when_stopped(project, p
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_stopping_in_mid_run_cancels_it_and_loses_nothing(project, prefect_env):
     api = PrefectApi(prefect_env)
     project.write([row("a")])
@@ -147,6 +149,7 @@ def test_stopping_in_mid_run_cancels_it_and_loses_nothing(project, prefect_env):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_two_projects_in_folders_of_one_name_keep_their_own_schedules(tmp_path, prefect_env):
     api = PrefectApi(prefect_env)
     first, second = (Project(tmp_path / team / "experiments") for team in ("red", "blue"))
@@ -164,6 +167,7 @@ def test_two_projects_in_folders_of_one_name_keep_their_own_schedules(tmp_path, 
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_losing_the_server_ends_it_with_status_1(project, prefect_env):
     # While it starts, the server may say 503 because its SQLite is busy.
     retrying = {"PREFECT_CLIENT_MAX_RETRIES": "2"}

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import fdrflow
+from tests.support.histories import METRICS, SNAPSHOTS, look
 from tests.support.prefect_api import PrefectApi
 from tests.support.processes import CHECKOUT, background, completed, output_of, users_env
 from tests.support.project import COMMAND, Project, awkward_rows, comparable, row
@@ -53,6 +54,7 @@ def failing():
     except fdrflow.RunError as error:
         return error.summary
 
+fdrflow.nightly(sys.argv[4], as_of="2024-03-16")
 nights = [plain(), asyncio.run(asynchronous()), asyncio.run(asynchronous())]
 print(json.dumps({{"nights": nights, "awkward": awkward(), "failing": failing()}}))
 """
@@ -69,7 +71,10 @@ def users_process(tmp_path_factory, api):
     first, second = (Project(tmp_path_factory.mktemp("subflow")) for _ in range(2))
     for project in (first, second):
         project.configure(sources="")
-    arguments = first.path, second.path, second.write(awkward_rows())
+    promising = Project(tmp_path_factory.mktemp("promising"))
+    promising.configure(METRICS, sources=SNAPSHOTS)
+    promising.write(look("promising", 1, {"b": 0}) + look("promising", 14, {"b": 0.02}))
+    arguments = first.path, second.path, second.write(awkward_rows()), promising.path
     printed = output_of([sys.executable, "-c", USERS_FLOWS, *arguments], first.folder, api.env)
     return first, second, json.loads(printed)
 
@@ -179,6 +184,18 @@ def test_each_ship_and_roll_back_is_an_event_that_holds_its_decision(called, api
     assert events["sub-winner"]["resource"]["fdrflow.family"] == "default"
 
 
+def test_the_advice_to_extend_is_an_event_that_holds_the_standing(users_process, api):
+    query = {"filter": {"event": {"name": ["fdrflow.experiment.extend"]}}}
+
+    def stored():
+        found = api.request("POST", "events/filter", query)["events"]
+        return [event for event in found if event["payload"]["experiment_id"] == "promising"]
+
+    [event] = wait_for(stored, "the event", seconds=60)
+    assert (event["payload"]["advice"], event["payload"]["more_days"]) == ("extend", 14)
+    assert event["resource"]["fdrflow.experiment_id"] == "promising"
+
+
 def test_events_outlast_a_crash_and_an_undo_takes_them_back(project, api):
     project.write([row("crash-winner", 1e-9, effect=1)])
     killing = interrupted("kill", "before the events")
@@ -203,6 +220,7 @@ def test_events_outlast_a_crash_and_an_undo_takes_them_back(project, api):
     assert [events[1]["payload"]] == project.published("retractions")
 
 
+@pytest.mark.release
 def test_the_examples_turn_on_what_ships_and_nothing_else(tmp_path, api):
     folder = shutil.copytree(CHECKOUT / "examples", tmp_path / "examples")
     log, env = tmp_path / "on_ship.log", users_env(api.env | {"PREFECT_RUNNER_POLL_FREQUENCY": "1"})

@@ -120,7 +120,7 @@ def history(seed, days=10, *, is_tidy=False, registers=True):
         if FAMILIES[family]["register"] and registers and chance.random() < 0.8:
             for on, request in _registrations(chance, names, name, start, plan):
                 commands[on].append(request)
-        for on, its_rows in _looks(chance, name, start, plan, is_watched):
+        for on, its_rows in _looks(chance, name, start, plan, is_watched, is_tidy):
             is_late = not is_tidy and chance.random() < 0.1
             rows[on + is_late * chance.randint(1, 3)] += (row | names for row in its_rows)
     found = [Day(number, commands[number]) for number in range(days)]
@@ -145,7 +145,7 @@ def _registrations(chance, names, name, start, plan):
         yield start + 1, Request(family, name, team, f"{day(start + 1)} 09:00", withdraw=True)
 
 
-def _looks(chance, name, start, plan, is_watched):
+def _looks(chance, name, start, plan, is_watched, is_tidy):
     """Yield each look behind its day. Some go missing, in whole or in part."""
     arms = "bc"[: chance.choice([1, 1, 2])]
     lifts = {arm: chance.choice([0, 0, 0.05, 0.12, 0.12, -0.12]) for arm in arms}
@@ -154,7 +154,7 @@ def _looks(chance, name, start, plan, is_watched):
     length = chance.choice([plan, plan, plan, plan - 1, 2 * plan])
     sequel = chance.choice(["", "", "", "", "resumes", "runs again", "never ends"])
     ends = [] if sequel == "never ends" else [length, length + 2]
-    noise = dict.fromkeys(arms, 0.0)
+    noise, was_seen_running = dict.fromkeys(arms, 0.0), False
     for age in range(1, length + 1 + 2 * (sequel == "resumes")):
         mean, sd = _MEAN_AND_SD["orders"]
         for arm in arms:
@@ -166,6 +166,9 @@ def _looks(chance, name, start, plan, is_watched):
             rows = [row for row in rows if row["metric"] == "orders"]
         if age in ends or (is_watched and chance.random() < 0.85):
             yield start + age, rows
+            was_seen_running |= age not in ends
+        if age == length and is_tidy and not was_seen_running:
+            break  # A second result of one that was never seen to run is a correction.
     if sequel == "runs again":
         again = start + length + 1
         for age in range(1, plan + 1):

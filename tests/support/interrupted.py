@@ -21,10 +21,10 @@ POINTS = {
     "while the ledger is created": "after fdrstore.ledger.schema:migrate 1",
     "in the pull": "after fdrstore.sources.files:parse 2",
     "before the intake": "before fdrflow.night:record 1",
-    "in the intake transaction": "after fdrstore.ledger.intake:save_quarantine 1",
+    "in the intake transaction": "after fdrstore.ledger.units:save_units 1",
     "before deciding": "after fdrflow.night:find_shards 1",
     # One shard has committed, and the second has written its decisions.
-    "in the deciding transaction": "after fdrstore.ledger.families:add_decisions 2",
+    "in the deciding transaction": "after fdrstore.ledger.turns:add 2",
     "between commit and publish": "before fdrflow.night:publish 1",
     "as the publish begins": "before fdrflow.deliver.publish:delivering 1",
     "in the publish": "after fdrstore.warehouse.publication:insert_columns 2",
@@ -32,10 +32,8 @@ POINTS = {
     "before the events": "before fdrflow.orchestration.outputs:send_events 1",
     "before the digests": "after fdrflow.night:recipients 1",
     "as a digest arrives": "after fdrflow.deliver.channels:send 1",
-    "between two families of an undo": "after fdrstore.ledger.retractions:retract 1",
-    "between an undo's commit and publish": "before fdrflow.admin.undo:publish 1",
+    "between two families of an undo": "after fdrstore.ledger.turns:remove 1",
     "in an undo's publish": "after fdrstore.warehouse.publication:delete_among 1",
-    "before an undo publishes its own row": "before fdrflow.admin.undo:publish 2",
     "before an undo's report": "after fdrflow.admin.undo:publish 2",
 }
 

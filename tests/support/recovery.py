@@ -11,16 +11,17 @@ import sqlalchemy as sa
 
 from fdrstore import bulk
 from fdrstore.ledger import notices, outbox, tables
+from tests.support import histories
+from tests.support.histories import look
 from tests.support.interrupted import run_in
 from tests.support.processes import PATIENCE
-from tests.support.project import row, synthetic_rows
 
 # Ids of runs and transactions, clock times, and the times of files.
 _INCIDENTAL = {"run_id", "commit_id", "decided_at", "seen_at", "started_at", "marker"}
-_INCIDENTAL |= {"read_by", "resolved_at"}
+_INCIDENTAL |= {"resolved_at", "at", "tick", "reading", "turn"}
 # None of ours: a module that has imported a function by name would miss its interruption.
 _LIBRARIES = ["alembic.command", "apprise", "great_expectations", "scipy.stats", "sqlmodel"]
-AS_OF = {1: "2024-03-06", 2: "2024-03-10"}
+AS_OF = {1: "2024-03-06", 2: "2024-03-11"}
 
 
 def interrupted(action, point):
@@ -29,12 +30,16 @@ def interrupted(action, point):
     return [sys.executable, "-P", driver, action, point]
 
 
-@contextmanager
 def forked_night(project, night, action, point, log):
-    """Yield the process of an interrupted direct run. It starts with the libraries imported."""
+    return forked(project, action, point, log, "run", "--direct", "--as-of", AS_OF[night])
+
+
+@contextmanager
+def forked(project, action, point, log, *command):
+    """Yield the process of an interrupted command. It starts with the libraries imported."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(_LIBRARIES)
-    arguments = [str(action), point, "run", "--direct", "--as-of", AS_OF[night]]
+    arguments = [str(action), point, *command]
     process = context.Process(target=run_in, args=(project.folder, log, arguments))
     process.start()
     try:
@@ -50,15 +55,14 @@ def exit_status(process):
 
 
 def arrive(project, night, url):
-    """Put night 1 or 2 in the inbox: results, waiting and bad rows, and later a revision."""
-    project.configure(
-        f'allow_new_families = true\n[defaults]\nnotify = ["{url}"]\n'
-        '[families.family-0]\nprocedure = "saffron"\n[families.family-1]\nprocedure = "lord++"'
-    )
-    rows = synthetic_rows(80, families=6, days=6 * night, seed=night)
-    project.write(rows[:40], f"{night}a.csv")
-    project.write([*rows[40:], row(f"bad{night}", 7, family="family-2")], f"{night}b.csv")
-    project.write([row("revised", 0.2 * night, family="family-3")], "revised.csv")
+    """Put the first or second half of a history in the inbox, with a bad row and a correction."""
+    histories.configure(project, lambda name: url)
+    days = histories.history(0, 10, is_tidy=True, registers=False)
+    for today in days[5 * (night - 1) : 5 * night]:
+        today.write(project)
+    rows = look("revised", 3, {"b": 0.3 / night**4}, plan=3, ends=True, family="search")
+    rows += look(f"bad{night}", 3, {"b": 0}, ends=True, family="search", sd="oops")
+    project.write(rows, "odd.csv")
 
 
 def contents(project):
@@ -97,7 +101,7 @@ def assert_like(clean, project, digests):
         assert found[name] == rows, name
     assert announced(digests) == clean[1]
     assert found["ledger_outbox"] == []
-    assert len(found["decisions"]) == len(found["ledger_decisions"]) > 0
+    assert len(found["decisions"]) == len(project.decisions()) > 0
     verified = project.command("verify")
     assert verified.exit_code == 0, verified.output
 

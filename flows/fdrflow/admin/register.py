@@ -107,7 +107,7 @@ def _stated(job: Job, connection: Connection, request: Request) -> tuple[Fact, S
     settings = _settings(config, connection, family := stored_name(family))
     if request.budget_weight not in (None, 1) and not settings.takes_deposits:
         raise UsageError(
-            f"{family} uses {settings.procedure}, and only step-down-investing takes a budget weight"
+            f"{family} uses {settings.procedure}; only step-down-investing takes a budget weight"
         )
     kind = FactKind.WITHDRAWN if request.withdraw else FactKind.REGISTERED
     fact = Fact(0, 0, kind.value, experiment_key(name), family, team, name, "", "", 0, content=1)

@@ -13,6 +13,7 @@ from fdrflow.config.settings import rules_for, settings_in_force
 from fdrflow.deciding.nights import FamilyState
 from fdrflow.deciding.replay import History, Replay, histories, replay
 from fdrflow.deciding.step import have_metrics_changed, refresh
+from fdrflow.deliver.publish import publish_if_possible
 from fdrflow.job import Job
 from fdrflow.model.actions import take_action
 from fdrflow.model.errors import FamilyError, StorageError
@@ -20,7 +21,7 @@ from fdrflow.model.experiment import experiments_in
 from fdrflow.model.records import Batch, Decision, Entry, Epoch, TurnKind, field_names
 from fdrflow.model.standing import standing_of
 from fdrflow.model.wording import quoted
-from fdrstore.ledger import facts, families, standings, turns
+from fdrstore.ledger import facts, families, outbox, standings, turns
 from fdrstore.ledger.database import Connection
 
 # Sums are taken in another order on another processor or NumPy.
@@ -62,6 +63,9 @@ def rebuild_state(config: Config) -> None:
         families.save_epochs(connection, found.mended_epochs)
         facts.mark_stale(connection, facts.keys_by_family(connection))
         refresh(job, connection, job.stamp())
+        # A standing that was lost cannot say which run had published it.
+        outbox.owe_warehouse(connection, outbox.EVERYTHING, [job.run_id], job.started_at)
+    publish_if_possible(job)
 
 
 def _refuse_if_damaged(found: Audit) -> None:

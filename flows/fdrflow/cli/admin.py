@@ -204,7 +204,7 @@ def restart(
 
 def undo(
     run: Annotated[
-        str, typer.Argument(help="A run's id, or `last` for the latest that decided anything.")
+        str, typer.Argument(help="A run's id, or `last` for the latest that tested anything.")
     ],
     reason: Annotated[str, typer.Option(help="What was wrong. It is kept, and announced.")],
     family: Annotated[str | None, typer.Option(help="Only this family's decisions.")] = None,
@@ -233,7 +233,7 @@ def verify(
         bool, typer.Option("--rebuild-warehouse", help="First rewrite its rows from the ledger.")
     ] = False,
     rebuild_state: Annotated[
-        bool, typer.Option("--rebuild-state", help="First rewrite the procedures' state by replay.")
+        bool, typer.Option("--rebuild-state", help="First derive budgets and standings again.")
     ] = False,
 ) -> None:
     """Replay the ledger, and name any decision, state or warehouse row that differs."""

@@ -72,8 +72,8 @@ def test_the_threshold_is_fixed_and_sized_and_repeats_are_harmless(any_project):
     front = configure(any_project)
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(lambda _: front.register("default", "a", as_of="2024-03-01"), range(3)))
-    threshold = fdrcore.create("saffron-star").next_threshold()
-    users = users_per_arm(baseline=0.1, lift=0.05, threshold=2 * threshold)  # Two-sided.
+    threshold = 2 * fdrcore.create("saffron-star").next_threshold()  # People see it two-sided.
+    users = users_per_arm(baseline=0.1, lift=0.05, threshold=threshold)
 
     said = any_project.command(
         "register", "default", "a", "--baseline", "10%", "--lift", "5%"

@@ -134,7 +134,7 @@ def test_impact_counts_launches_and_not_verdicts(project, front):
     assert figures(by="team") == [["blue", 1, 0, 0, ""], ["red", 4, 2, 1, 0.07]]
     assert figures(since=day(2), until=day(3)) == [["", 1, 0, 0, ""]]
     assert "q1" in front.impact()["holdout"][0] and "+7" in front.impact()["holdout"][0]
-    assert "+7.0% as measured" in project.command("impact").stdout
+    assert "+7% as measured" in project.command("impact").stdout
 
 
 def test_actions_are_kept_whole_spend_nothing_and_survive_an_undo(project, front):
@@ -180,7 +180,7 @@ def test_a_team_is_reminded_once_of_what_has_stood_open_for_a_week(project, fron
         project.night(now=datetime.now(UTC) + timedelta(days=number))
         told.append("".join(project.printed))
     assert ["Open for a week (2)" in text for text in told] == [False, True, False, False]
-    assert "'win'" in told[1] and "'harm'" in told[1] and "second" not in told[1]
+    assert "• win" in told[1] and "• harm" in told[1] and "second" not in told[1]
 
 
 def test_explain_is_short_and_the_trail_is_for_those_who_ask(project):

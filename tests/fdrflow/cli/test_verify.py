@@ -9,7 +9,7 @@ from tests.support.project import row, synthetic_rows
 @pytest.fixture
 def decided(any_project):
     any_project.configure(
-        '[families.family-0]\nprocedure = "saffron"\n[families.family-1]\ncombine = "simes"\n'
+        '[families.family-0]\nprocedure = "saffron"\n[families.family-1]\n'
         '[families.family-2]\nbatch = "run"'
     )
     arms = [
@@ -49,9 +49,9 @@ def tamper_with_ledger(project, statement):
         ),
         (
             "DELETE FROM ledger_decisions WHERE family = 'family-0' AND sequence = 2",
-            "sequence is 3 and",
+            "it is missing",
         ),
-        ("UPDATE ledger_members SET p_value = 0.5", "'arms / b' (decision"),
+        ("UPDATE ledger_facts SET p_value = 0.5 WHERE variant = 'b'", "'arms' (decision"),
     ],
 )
 def test_a_damaged_ledger_is_named_and_nothing_is_rebuilt_from_it(decided, statement, named):
@@ -65,10 +65,29 @@ def test_a_damaged_ledger_is_named_and_nothing_is_rebuilt_from_it(decided, state
     assert decided.published() == before
 
 
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ("UPDATE ledger_experiments SET verdict = 'ship'", "verdict is ship and the replay gives"),
+        ("DELETE FROM ledger_experiments", "it is missing"),
+    ],
+)
+def test_a_damaged_standing_is_named_and_rebuilt(project, change, named):
+    project.write([row("a"), row("b")])
+    project.night()
+    tamper_with_ledger(project, f"{change} WHERE experiment_id = 'a'")
+    result = project.command("verify")
+
+    assert result.exit_code == 1
+    assert f"default, the standing of 'a': {named}" in result.stdout
+    assert project.command("verify", "--rebuild-state").exit_code == 0
+    assert project.standings() == {"a": "inconclusive", "b": "inconclusive"}
+
+
 def test_damaged_state_is_named_and_rebuilt(decided):
     with decided.ledger.write() as connection:
         [epoch] = families.epochs_with_state(connection, ["family-2"]).values()
-        epoch.state["state"]["balance"] *= 1.001
+        epoch.state["state"]["wealth"] *= 1.001
         families.save_epochs(connection, [epoch])
     result = decided.command("verify")
 
@@ -82,12 +101,8 @@ def test_damaged_state_is_named_and_rebuilt(decided):
 @pytest.mark.parametrize(
     ("statement", "named"),
     [
-        ("UPDATE ledger_registrations SET threshold = 0.04", "registration of 'b': threshold is"),
-        ("UPDATE ledger_registrations SET decision_id = 'x'", "its decision x is missing"),
-        (
-            "DELETE FROM ledger_registrations",
-            "the registration that fixed its threshold is missing",
-        ),
+        ("UPDATE ledger_entries SET threshold = 0.04", "registration of 'b': threshold is"),
+        ("DELETE FROM ledger_entries", "registration of 'a': it is missing"),
     ],
 )
 def test_a_changed_registration_is_named(project, statement, named):
