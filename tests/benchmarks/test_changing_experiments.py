@@ -1,9 +1,11 @@
 from collections import Counter
 
+import numpy as np
 import pytest
 
 from benchmarks import changes
 from fdrflow.model.records import Standing
+from tests.support.engine import Family
 
 
 @pytest.fixture(scope="module")
@@ -44,3 +46,10 @@ def test_traffic_at_a_fixed_split_raises_no_alarm(change):
 @pytest.mark.parametrize("change", ["split ramps", "arm stalls", "reset", "totals read as days"])
 def test_a_change_is_flagged(change):
     assert changes.flagged([change], 8, seed=0)[1] == 1
+
+
+def test_totals_that_are_read_as_days_ship_nothing_before_they_are_flagged():
+    random, family = np.random.default_rng(0), Family(changes.METRICS)
+    for number in range(20):
+        family.read(changes.story(f"e{number}", 0, ["totals read as days"], 1, random).facts)
+    assert "ship" not in {standing.verdict for standing in family.night(13).values()}

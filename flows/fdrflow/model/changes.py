@@ -14,7 +14,7 @@ from typing import NamedTuple
 from fdrcore.day_shares import split_gap
 from fdrcore.splits import fits_usual_split
 from fdrflow.model.comparisons import upper_tail
-from fdrflow.model.cumulative import seem_running_totals, seem_single_days
+from fdrflow.model.cumulative import evidence_of_totals, seem_single_days
 from fdrflow.model.design import Plan
 from fdrflow.model.facts import Series, date_of, series_of
 from fdrflow.model.names import name_key
@@ -28,6 +28,7 @@ OF_THE_SETTING = (Code.NOT_CUMULATIVE, Code.ALREADY_CUMULATIVE)
 """These show `cumulative` to be set wrongly, so that no look means what it is taken to."""
 
 _LEAST_KEPT = 0.98  # Running totals may lose a few users, as when bots are taken out.
+_SURELY_TOTALS = math.log(200)
 _MISMATCH_P = 0.0001
 _NEGLIGIBLE_GAP = 0.002
 
@@ -81,7 +82,12 @@ def is_planned_ramp(result: Fact, rows: Sequence[Fact]) -> bool:
 
 
 class Follower:
-    """Is shown an experiment's looks in order, and says what has changed by each."""
+    """Is shown an experiment's looks in order, and says what has changed by each.
+
+    Attributes:
+        may_be_totals: Whether the last look's single days are likelier to be running totals, even
+            if that is too unsure to tell anybody.
+    """
 
     def __init__(self, plan: Plan, declared: Sequence[Series] | None) -> None:
         self._plan, self._declared = plan, declared
@@ -89,12 +95,14 @@ class Follower:
         self._counts: dict[Series, list[_Count]] = defaultdict(list)
         self._first_start: Fact | None = None
         self._restart_day: int | None = None
+        self.may_be_totals = False
 
     def changes_by(self, claims: Sequence[Fact]) -> tuple[Change, ...]:
         """Take the primary rows of the next look."""
         day = self._plan.day(max(map(date_of, claims)))
         for row in claims:
             self._rows[series_of(row)].append(row)
+        self.may_be_totals = False
         has_planned_split = any(row.planned_split for row in claims)
         found = [*self._of_start(claims, day), *self._of_claims(claims)]
         for row in claims:
@@ -143,7 +151,9 @@ class Follower:
     def _of_counts(self, row: Fact, count: _Count, has_planned_split: bool) -> Iterator[Change]:
         arm, _ = series = series_of(row)
         rows, counts = self._rows[series], self._counts[series]
-        if row.is_daily and seem_running_totals(rows):
+        evidence = evidence_of_totals(rows) if row.is_daily else -math.inf
+        self.may_be_totals |= evidence > 0
+        if evidence > _SURELY_TOTALS:
             yield Change(None, because(Code.ALREADY_CUMULATIVE))
         elif not row.is_daily and seem_single_days(rows):
             yield Change(None, because(Code.NOT_CUMULATIVE))

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from fdrflow.model.records import Fact
 
 _FEWEST_RISES = 3
-_ODDS_OF_TOTALS = 30
 _LEAST_EVIDENCE = -4.0  # One spike, or one move of the split, must not outweigh all the other days.
 
 
@@ -23,37 +22,37 @@ def seem_single_days(rows: Sequence[Fact]) -> bool:
     return falls >= max(2, (len(rows) - 1) / 4)
 
 
-def seem_running_totals(sums: Sequence[Fact]) -> bool:
-    """Say whether the supposed single days that were added up into `sums` were already totals.
+def evidence_of_totals(sums: Sequence[Fact]) -> float:
+    """Return the log of the odds that the supposed days behind `sums` were already totals.
 
     Both those and a ramp in traffic grow on every day. But totals share most of their users with
     the day before, so their difference and their split move far less than fresh users' would.
     """
     last = sums[-1]
     if len(sums) <= _FEWEST_RISES or not last.std_error:
-        return False
+        return -math.inf
     days, before = [], (_Arm(0, 0), _Arm(0, 0))
     for arms in map(_arms, sums):
         day = [
             _Arm(a.users - b.users, a.total - b.total) for a, b in zip(arms, before, strict=True)
         ]
         if min(arm.users for arm in day) <= 0:
-            return False
+            return -math.inf
         if days and any(new.users < old.users for new, old in zip(day, days[-1], strict=True)):
-            return False
+            return -math.inf
         days.append(day)
         before = arms
     users = [control.users + treatment.users for control, treatment in days]
     rises = sum(later > earlier for earlier, later in pairwise(users))
     if rises < max(_FEWEST_RISES, (len(days) - 1) / 2):
-        return False
+        return -math.inf
     sizes = [1 / (1 / control.users + 1 / treatment.users) for control, treatment in days]
     effects = [treated.total / treated.users - base.total / base.users for base, treated in days]
     splits = [treatment.users / count for (_, treatment), count in zip(days, users, strict=True)]
     variance = last.std_error**2 / (1 / before[0].users + 1 / before[1].users)
     evidence = _evidence(effects, [variance / size for size in sizes])
-    evidence += _evidence(splits, [splits[-1] * (1 - splits[-1]) / count for count in users])
-    return evidence > math.log(_ODDS_OF_TOTALS)
+    spreads = [splits[-1] * (1 - splits[-1]) / count for count in users]
+    return evidence + _evidence(splits, spreads)
 
 
 def _falls(before: Fact, row: Fact) -> bool:

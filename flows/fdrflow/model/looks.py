@@ -106,6 +106,8 @@ def looks_of(
     follower = Follower(plan, design.claims)
     for look in looks:
         look.changes = follower.changes_by([row for row in look.rows if _is_claim(row, primary)])
+        if follower.may_be_totals and not (look.checkpoint or look.untimely or look.problems):
+            look.untimely = because(Code.MAY_BE_CUMULATIVE)
         look.rows = list(map(follower.cleared, look.rows))
         look.problems += (change.reason for change in look.changes if change.arm is None)
     _follow_series(looks, primary, design, rules)

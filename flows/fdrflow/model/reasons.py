@@ -101,6 +101,7 @@ class Code(StrEnum):
     COUNTS_FELL = "counts_fell"
     NOT_CUMULATIVE = "not_cumulative"
     ALREADY_CUMULATIVE = "already_cumulative"
+    MAY_BE_CUMULATIVE = "may_be_cumulative"
     # What a ship says of the rest of its experiment.
     OTHER_ARM = "other_arm"
     OTHER_ARM_HELD = "other_arm_held"
@@ -313,6 +314,10 @@ _CLAUSES = {
     Code.NOT_CUMULATIVE: (
         "its counts keep falling, so they are no running totals. If each row has one day's users, "
         "set `cumulative = false`"
+    ),
+    Code.MAY_BE_CUMULATIVE: (
+        "its rows may be running totals, so only its planned end counts. If they are, remove "
+        "`cumulative = false`"
     ),
     Code.ALREADY_CUMULATIVE: (
         "its rows grow and agree from day to day as running totals do, so adding them up would "
