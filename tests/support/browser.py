@@ -18,12 +18,9 @@ _NAMES = {
 }
 
 
-def launch(playwright, kind="chromium", *, dark=False):
+def launch(playwright, kind="chromium"):
     """Start the system's own browser, or return None if there is none."""
     path = next(filter(None, map(shutil.which, _NAMES[kind])), None)
     if path and kind == "firefox":
-        preferences = {"ui.systemUsesDarkTheme": int(dark)}
-        return playwright.firefox.launch(
-            channel="moz-firefox", executable_path=path, firefox_user_prefs=preferences
-        )
+        return playwright.firefox.launch(channel="moz-firefox", executable_path=path)
     return path and playwright.chromium.launch(executable_path=path)

@@ -69,7 +69,8 @@ class Started:
 
 def start_with_sample(folder: Path) -> Started:
     config, sample = _new_config(folder), folder / "inbox" / "synthetic.csv"
-    files = {config: _configuration(_SAMPLE_SOURCE, _SAMPLE_METRICS, "day", _PLAN)}
+    # All of the sample is news, so that its digest counts what its report does.
+    files = {config: _configuration(_SAMPLE_SOURCE, _SAMPLE_METRICS, "day", _PLAN, news_days=120)}
     # Made-up rows must not be mixed in with real ones.
     if not any(sample.parent.glob("*")):
         files[sample] = sample_csv(datetime.now(UTC).date())
@@ -179,10 +180,10 @@ def _section(metric: MetricSeen) -> str:
     return "\n".join(lines)
 
 
-def _configuration(source: str, metrics: str, batch: str, plan: str) -> str:
+def _configuration(source: str, metrics: str, batch: str, plan: str, news_days: int = 30) -> str:
     template = resources.files("fdrflow.admin") / "fdrflow.toml"
     return Template(template.read_text("utf-8")).safe_substitute(
-        source=source, metrics=metrics, batch=batch, plan=plan
+        source=source, metrics=metrics, batch=batch, plan=plan, news_days=f"{news_days:<14}"
     )
 
 

@@ -68,8 +68,9 @@ def demo(tmp_path_factory):
     project = quick_project(tmp_path_factory.mktemp("demo"))
     project.path.unlink()
     assert command("init", project.folder).exit_code == 0
+    with project.path.open("a") as config:
+        config.write(f'[report]\npath = "nightly.html"\nurl = "{address(project, "nightly.html")}"')
     project.night()
-    (written(project).folder / "report.html").rename(project.folder / "untouched.html")
     resolve(project, "one-click-pay", "declined")
     resolve(project, "express-checkout", "launched")
     return written(project)
@@ -287,7 +288,7 @@ def test_every_figure_is_that_of_its_command_under_each_filter(chromium, demo):
 
 
 def test_the_demo_opens_on_something_of_each_kind(browser, demo):
-    with opened(browser, address(demo, "untouched.html")) as page:
+    with opened(browser, address(demo, "nightly.html")) as page:
         kinds = dict(zip(names(page, "#to-do"), texts(page, "#to-do .badge"), strict=True))
         stories = {
             "sticky-header": "Stop: harm",
@@ -305,6 +306,17 @@ def test_the_demo_opens_on_something_of_each_kind(browser, demo):
         for name in ("guest-checkout", "saved-carts", "payments-api-v2")
     ] == [("ship", "win", 7), ("ship", "win", 28), ("ship", "no_harm", 14)]
     assert "14 more days" in demo.command("explain", "free-shipping").stdout
+
+
+def test_the_demos_digest_counts_as_its_page_does_and_opens_its_panels(chromium, demo):
+    [digest] = demo.printed
+    [link] = re.findall(r"free-shipping .* (file:\S+)", digest)
+    with opened(chromium, link) as page:
+        assert page.inner_text("#panel-name") == "free-shipping"
+        for state in ("ship", "roll_back", "review"):
+            count = page.text_content(f'[data-figure="{state}"] b')
+            assert f" {count} to {state.replace('_', ' ')}" in digest.splitlines()[0]
+        assert f"{page.text_content('[data-figure=decided] b')} experiments decided" in digest
 
 
 @pytest.mark.slow
