@@ -155,7 +155,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.running", description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="the page to write")
     parser.add_argument("--asos", type=Path, help="the ASOS snapshots, as CSV")
-    parser.add_argument("--years", type=int, default=8, help="in a row; the first four get twice")
+    parser.add_argument("--years", type=int, default=2, help="in a row; the first four get twice")
     options = parser.parse_args(argv)
     options.out.write_text(page(options.years, options.asos) + "\n", "utf-8")
 
