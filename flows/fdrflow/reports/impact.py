@@ -127,7 +127,7 @@ def impact_of(
     if found is None:
         found = histories(connection, config, [stored_name(scope.family)] if scope.family else None)
     holdouts = [row for row in measurements.holdouts(connection) if period.holds(date_of(row))]
-    rows = []
+    rows: list[Impact] = []
     for history in found:
         # A holdout in a family of its own measures everybody's launches.
         own = [r for r in holdouts if r.family == history.family or r.family not in deciding]

@@ -104,4 +104,6 @@ def test_the_evidence_keeps_what_a_verdict_used_beside_its_correction(project):
         ("b", "primary", "inbox/results.csv", "line 3")
     }
     assert results[0]["p_value"] / 2 == project.decided()["a"]
-    assert project.standings("relative_effect")["a"] == pytest.approx(0.4)
+    # The decision keeps what it saw, and the standing shows the lift as it now is.
+    assert project.decided("effect")["a"] == pytest.approx(0.02)
+    assert project.standings("relative_effect")["a"] == pytest.approx(0.02)
