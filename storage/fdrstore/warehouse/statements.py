@@ -4,7 +4,6 @@ import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from itertools import islice
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -16,7 +15,7 @@ from fdrstore.engines import UtcTime
 
 # DuckDB takes this many rows one by one in less time than Arrow and pandas take to import.
 _FEW_ROWS = 16
-_RECORDS_HELD = 200  # A row of the journal has up to 60 kB.
+_CHARACTERS_HELD = 10_000_000
 _BYTES_PER_OPENING = 48_000_000
 _KEYS_PER_STATEMENT = min(dialect.most_keys for dialect in DIALECTS.values())
 # Half of the megabyte that the strictest of these warehouses takes.
@@ -43,9 +42,14 @@ def delete_all(connection: sa.Connection, table: sa.Table) -> None:
 
 
 def insert_rows(connection: sa.Connection, table: sa.Table, rows: Iterable[Record]) -> int:
-    remaining = iter(rows)
-    pieces = iter(lambda: list(islice(remaining, _RECORDS_HELD)), [])
-    return insert_columns(connection, table, (as_columns(some, table.c.keys()) for some in pieces))
+    """Insert a few at a time, by their size: one row of the journal has up to 60 kB."""
+    pieces = bulk.weighed_pieces(rows, _characters, _CHARACTERS_HELD)
+    columns = (as_columns(some, table.c.keys()) for some in pieces if some)
+    return insert_columns(connection, table, columns)
+
+
+def _characters(row: Record) -> int:
+    return sum(len(str(cell)) for cell in row.values())
 
 
 def typed(table: sa.TableClause, piece: Columns) -> Columns:
