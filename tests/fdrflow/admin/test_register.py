@@ -184,7 +184,10 @@ def test_an_id_that_another_family_has_used_can_be_registered(project):
     assert_verified(project)
 
 
-@pytest.mark.parametrize("procedure", ["lord-star", "step-down-investing", "e-lond"])
+@pytest.mark.parametrize(
+    "procedure",
+    ["lord-star", "step-down-investing", pytest.param("e-lond", marks=pytest.mark.slow)],
+)
 def test_an_overdue_one_is_announced_and_then_decided_at_1(project, procedure):
     configure(project, procedure, "overdue_days = 10").register("default", "a", as_of="2024-03-01")
     assert project.night("2024-03-10").warnings == []
@@ -208,6 +211,7 @@ def test_a_withdrawn_one_is_decided_at_1_with_no_alarm(project):
     assert [one["status"] for one in project.published("registrations")] == ["withdrawn"]
 
 
+@pytest.mark.slow
 def test_undo_takes_back_the_thresholds_that_stood_on_a_wrong_result(new_project):
     def play(project, p):
         front = configure(project)

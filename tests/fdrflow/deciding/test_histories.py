@@ -123,14 +123,17 @@ def test_an_undo_days_later_equals_never_having_seen_the_run(new, seed):
     clean, project = new(), new()
     days = history(seed, DAYS, is_tidy=True)
     wrong = Random(seed).choice([today for today in days[1:-2] if today.files])
+    [wrong_rows] = wrong.spoilt().files.values()
     for today in days:
         play(clean, today)
-        run = play(project, today.spoilt() if today is wrong else today)
+        play(project, today)
         if today is wrong:
-            run_id = run.run_id
+            wrong_file = project.write(wrong_rows, "wrong.csv")
+            run_id = project.night(today.as_of).run_id
+    assert differences(snapshot(project), snapshot(clean))
     assert project.command("undo", run_id, "--reason", "Wrong data").exit_code == 0
     assert_replays(project)
-    wrong.write(project)
+    wrong_file.unlink()
     project.night(days[-1].as_of)
     assert_same(project, snapshot(clean))
 
