@@ -347,8 +347,8 @@ class _Conversion:
             parts.append(sa.select(*own, decided_at.label("decided_at"), at.label("known_at")))
         every = sa.union_all(*parts).subquery().c
         names = every.family, every.epoch, every.commit_id, every.run_id
-        at = sa.func.coalesce(sa.func.max(every.decided_at), sa.func.max(every.known_at))
-        query = sa.select(*names, at.label("at")).group_by(*names)
+        latest = sa.func.coalesce(sa.func.max(every.decided_at), sa.func.max(every.known_at))
+        query = sa.select(*names, latest.label("at")).group_by(*names)
         family, tick = None, 0
         for turn in self._rows(query.order_by(every.family, "at", *names[1:])):
             microseconds = (turn["at"] - TIME_ZERO) // timedelta(microseconds=1)
@@ -417,7 +417,7 @@ class _Conversion:
         named = next(found[0] for found in rows.values())
         family, lead = named["family"], _leading(rows["decisions"])
         epochs = sorted(self._epochs[family].items(), reverse=True)
-        settings = next((epoch["settings"] for _, epoch in epochs if epoch["settings"]), {})
+        settings: Row = next((epoch["settings"] for _, epoch in epochs if epoch["settings"]), {})
         facts = []
         for fact, age in self._facts(rows, is_decided=lead is not None):
             if fact["role"] == "primary" and settings.get("alternative") in ("greater", "less"):
@@ -444,7 +444,7 @@ class _Conversion:
         if max(len(series), len(rows["decisions"]), len(rows["registrations"])) > 1:
             self._with_several_rows.add(family)
         for registration in rows["registrations"]:
-            at = registration["registered_at"]
+            at: datetime = registration["registered_at"]
             self._registers_since[family] = min(at, self._registers_since.get(family, at))
             self._changed_runs.add(("registrations", registration["run_id"]))
 
@@ -555,16 +555,11 @@ class _Conversion:
 
 def _turn_of(table: sa.Table) -> list[Any]:
     """Return what names the turn of an old row. A watch has no epoch and no transaction."""
-    own = table.c
+    own, first = table.c, sa.literal_column("1", sa.Integer)
     if "commit_id" not in own:
-        epoch, commit_id, run_id = sa.literal_column("1"), sa.literal_column("''"), own.read_by
-        return [
-            own.family,
-            epoch.label("epoch"),
-            commit_id.label("commit_id"),
-            run_id.label("run_id"),
-        ]
-    epoch = sa.func.coalesce(own.epoch, sa.literal_column("1"))
+        none = sa.literal_column("''", sa.String).label("commit_id")
+        return [own.family, first.label("epoch"), none, own.read_by.label("run_id")]
+    epoch = sa.func.coalesce(own.epoch, first)
     return [own.family, epoch.label("epoch"), own.commit_id, own.run_id]
 
 
@@ -590,6 +585,7 @@ def _said(text: str | None, role: str) -> str | None:
 
     So no later setting may turn such a row around, or make a claim of it.
     """
+    said: list[str | bool | None]
     if not text:
         said = [None, None, None, None if role == "primary" else role, None]
     elif (old := json.loads(text))[4]:
