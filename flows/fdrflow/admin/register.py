@@ -16,7 +16,7 @@ from fdrflow.model.facts import date_of, series_id
 from fdrflow.model.names import derive_id, experiment_key, stored_name
 from fdrflow.model.records import AIMS, Epoch, Fact, FactKind, Progress, Reading, TurnKind
 from fdrflow.model.rules import Settings
-from fdrflow.model.sentences import threshold_told
+from fdrflow.model.thresholds import threshold_told
 from fdrflow.model.wording import moment, quoted, storable, suggestion
 from fdrflow.read.cells import parse_name
 from fdrstore.ledger import facts, families, turns

@@ -5,7 +5,7 @@ import shlex
 import fdrcore
 from fdrflow.model.notices import Kind, notice
 from fdrflow.model.records import Epoch, Notice
-from fdrflow.model.sentences import p_needed
+from fdrflow.model.thresholds import p_needed
 
 # Under this, an experiment needs over three times the users that p <= 0.05 asks, at 80% power.
 LOWEST_USEFUL_THRESHOLD = 1e-5

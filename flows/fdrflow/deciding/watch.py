@@ -22,8 +22,8 @@ from fdrflow.model.names import experiment_key
 from fdrflow.model.notices import ADVICE, SECOND_THOUGHTS, Kind, notice
 from fdrflow.model.reasons import Code
 from fdrflow.model.records import Epoch, Fault, Notice
-from fdrflow.model.sentences import p_needed
 from fdrflow.model.summary import CheckResult, Findings
+from fdrflow.model.thresholds import p_needed
 from fdrflow.model.wording import examples, moment, quoted, shortened
 from fdrstore.ledger import facts, families, notices, standings, turns, units
 from fdrstore.ledger.database import Connection

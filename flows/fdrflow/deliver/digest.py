@@ -19,7 +19,8 @@ from fdrflow.model.records import (
     Revision,
     order_of_reading,
 )
-from fdrflow.model.sentences import grounds, is_near_miss, revision_text, threshold_told
+from fdrflow.model.sentences import grounds, is_near_miss, revision_text
+from fdrflow.model.thresholds import threshold_told
 from fdrflow.model.wording import counted, quoted, row_name, shortened
 from fdrstore.ledger.news import News, Total
 from fdrstore.ledger.notices import FAILURE

@@ -5,15 +5,12 @@ from fdrflow.model.reasons import Code, Reason, because, joined
 from fdrflow.model.records import (
     NO_HARM,
     Decision,
-    Entry,
-    Epoch,
     Fact,
     Retraction,
     Revision,
     Verdict,
 )
-from fdrflow.model.rules import Settings
-from fdrflow.model.wording import labelled, moment, quoted, threshold_text
+from fdrflow.model.wording import labelled, moment, quoted
 
 _OF_GUARDRAILS = (Code.GUARDRAIL_SAFE, Code.GUARDRAIL_IMPRECISE, Code.GUARDRAIL_ABSENT)
 _MOST_CAUTIONS = 2
@@ -177,28 +174,3 @@ def revision_text(revision: Revision) -> str:
             f"give it its `started_at`, or an id such as {quoted(revision.experiment_id + '-2')}"
         )
     return f"decided at {then}; the source now has {now}"
-
-
-def p_needed(threshold: float, epoch: Epoch | None) -> float:
-    """Return a family's threshold as the p-value that a platform shows for one comparison.
-
-    Thresholds are stored one-sided, unless the family has only ever tested bare p-values.
-    """
-    if epoch and epoch.tests and not epoch.is_signed:
-        return threshold
-    settings = Settings(**epoch.settings) if epoch and epoch.settings else Settings({}, cap=1)
-    return settings.for_one_comparison(threshold)
-
-
-def threshold_told(entry: Entry, epoch: Epoch | None = None) -> str:
-    """Say what a registered experiment can count on."""
-    if entry.aim == NO_HARM:
-        return "it aims at no harm, so it spends no budget"
-    if entry.threshold is None:
-        return "its threshold will be set by the next run"
-    threshold = threshold_text(p_needed(entry.threshold, epoch))
-    if entry.fixed:
-        return f"its threshold is fixed at {threshold}"
-    if entry.level:
-        return f"its threshold is at least {threshold}"
-    return f"its threshold is estimated at {threshold}, and moves with every decision"

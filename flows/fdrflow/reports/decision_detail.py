@@ -15,7 +15,8 @@ from fdrflow.model.metrics import is_better
 from fdrflow.model.names import name_key
 from fdrflow.model.records import NO_HARM, Batch, Decision, Epoch, Fact, Standing
 from fdrflow.model.rules import Settings
-from fdrflow.model.sentences import is_near_miss, lift, revision_text, threshold_told
+from fdrflow.model.sentences import is_near_miss, lift, revision_text
+from fdrflow.model.thresholds import threshold_told
 from fdrflow.model.wording import counted, distinct, hypothesis_name, moment
 from fdrstore.ledger import facts, families, standings, turns
 from fdrstore.ledger.database import Connection
@@ -180,9 +181,7 @@ def rule_text(name: str) -> str:
     # The miss is one that no rule sets aside as too small or too large to count.
     if threshold_after(1e-12) > threshold_after(0.4):
         return f"Under {name}, discoveries loosen the threshold, and a run of misses tightens it."
-    return (
-        f"Under {name}, the tests share one fixed budget, and a discovery earns nothing back."
-    )
+    return f"Under {name}, the tests share one fixed budget, and a discovery earns nothing back."
 
 
 def _rows(connection: Connection, experiment: Experiment) -> Iterator[Paragraph]:

@@ -11,7 +11,7 @@ from fdrflow.deciding.guarantee import trouble
 from fdrflow.model.errors import FamilyError
 from fdrflow.model.notices import Kind
 from fdrflow.model.records import Epoch, part_of
-from fdrflow.model.sentences import p_needed
+from fdrflow.model.thresholds import p_needed
 from fdrstore.ledger import families, measurements, notices, outbox, runs, standings, turns
 from fdrstore.ledger.database import Connection
 from fdrstore.records import OutboxEntry, Run
