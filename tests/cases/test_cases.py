@@ -62,7 +62,7 @@ CASES = [
         "mixed-metrics.csv", [("upsell", 1e-5, 0.3, "waiting"), ("upsell", 2e-5, -0.02, "waiting")]
     ),
     Case("small-arm.csv", [("canary", 0.00213, 0.009, "ship")]),
-    Case("unplanned-split.csv", [("new-router", 3.7e-5, 0.006, "ship")], says="no usual split"),
+    Case("unplanned-split.csv", [("new-router", 3.7e-5, 0.006, "review")], says="no usual split"),
     Case(
         "direction-in-words.csv",
         [("retry-button", 1e-5, 0.04, "roll_back"), ("short-form", 1e-5, 0.209, "ship")],
