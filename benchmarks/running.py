@@ -111,9 +111,11 @@ def page(years: int, asos: Path | None) -> str:
     others["Nothing is real, for 30 days"] = measure(replace(NOTHING, nights=30), 25 * years)
     harder = {f"A guardrail margin of {size} standard errors": {"margin": size} for size in (3, 2)}
     harder |= {"A ramp": {"traffic": "ramp"}, "Returning users": {"traffic": "returning"}}
+    hard = changed(harder)
     for which, kept in list(ASOS_SERIES.items())[:2] if asos else ():
         bridges = asos_bridges(asos, MIXED.plan.last_day, *kept)
-        harder[f"Noise from {len(bridges[0])} ASOS series {which}"] = {"bridges": bridges}
+        label = f"Noise from {len(bridges[0])} ASOS series {which}"
+        hard[label] = measure(replace(MIXED, bridges=bridges), 3 * years)
     teams = {
         label: {"team": team} for label, team in TEAMS.items() if team and "Never" not in label
     }
@@ -132,12 +134,14 @@ def page(years: int, asos: Path | None) -> str:
         "figures hold for the engine too.",
         "## Beside p ≤ 0.05",
         table(["True effects", *_HEADER], rows(usual | others)),
+        "With three treatments the engine takes more traffic. Once one arm has rung its alarm, the "
+        "advice is `stop_harm`, and these teams run the other arms on to the next checkpoint.",
         "## Guardrails, ramps and real noise",
         "These have the first setting's effects.",
-        table(["Experiments have", *_HEADER], rows(changed(harder))),
+        table(["Experiments have", *_HEADER], rows(hard)),
         "**On noise from ASOS the bound does not hold.** Those series wander further than their "
-        "standard errors allow, so a single look's p-value is not valid. The guard against jumps "
-        "catches a spike, but not a slow drift.",
+        "standard errors allow, so a single look's p-value is not valid. Both the engine and the "
+        "fast simulation have the guard against jumps, and only the engine has the alarm for harm.",
         "## Teams that ignore the advice",
         table(["Teams", *_HEADER], rows(changed(teams))),
         "## The chance of shipping",
@@ -155,7 +159,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.running", description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="the page to write")
     parser.add_argument("--asos", type=Path, help="the ASOS snapshots, as CSV")
-    parser.add_argument("--years", type=int, default=2, help="in a row; the first four get twice")
+    parser.add_argument("--years", type=int, default=4, help="for a row; some take a multiple")
     options = parser.parse_args(argv)
     options.out.write_text(page(options.years, options.asos) + "\n", "utf-8")
 
