@@ -36,7 +36,7 @@ def test_the_threshold_is_what_the_next_run_asks_of_one_comparison(project, name
 
 
 def test_a_declared_family_needs_no_decision_and_no_ledger(project):
-    project.configure(f"[families.checkout]\nalpha = 0.1\nreserve = 20")
+    project.configure("[families.checkout]\nalpha = 0.1\nreserve = 20")
     before = sorted(project.folder.rglob("*"))
     plans = project.listed("plan", "checkout", *SIZED, "--lift", -0.1, "--comparisons", 4)
 
@@ -50,7 +50,7 @@ def test_a_declared_family_needs_no_decision_and_no_ledger(project):
 
 @pytest.mark.parametrize("daily_users", [30, 800, 10**6])
 def test_a_watched_experiment_has_its_power_once_extensions_are_counted(project, daily_users):
-    project.configure(f"[families.default]\n")
+    project.configure("[families.default]\n")
     sizing = ("--mean", 50, "--variance", 400, "--lift", "2%", "--daily-users", daily_users)
     [plan] = project.listed("plan", "default", *sizing)
     days, effect = plan["days"], 1 / math.sqrt(2 * 400 / plan["users_per_arm"])
@@ -81,7 +81,7 @@ def test_a_family_of_bare_p_values_is_told_the_p_value_as_given(project, factor,
 
 
 def test_another_procedure_is_planned_for_one_test(project):
-    project.configure(f'[families.default]\nprocedure = "lond"')
+    project.configure('[families.default]\nprocedure = "lond"')
     [plan] = project.listed("plan", "default", *SIZED, "--daily-users", 3000)
     users = users_per_arm(baseline=0.1, lift=0.05, threshold=plan["threshold"])
     assert (plan["days"], plan["longest_days"]) == (math.ceil(users / 1500), None)
