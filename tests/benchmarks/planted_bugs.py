@@ -13,7 +13,7 @@ save_epochs, note_failure = families.save_epochs, outbox.note_failure
 def save_state_apart(connection, epochs):
     """Commit a procedure's state before its decisions, which only a fault can show."""
     save_epochs(connection, epochs)
-    connection.connection.commit()
+    connection.exec_driver_sql("COMMIT")
 
 
 def give_up_on_digests(connection, entries, error):

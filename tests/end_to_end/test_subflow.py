@@ -162,9 +162,9 @@ def test_a_run_that_decides_leaves_a_table_of_its_decisions(called, api):
     assert first["fdrflow-decisions"]["type"] == "table"
     rows = json.loads(first["fdrflow-decisions"]["data"])
     assert {one["experiment_id"]: (one["verdict"], one["p_value"]) for one in rows} == {
-        "sub-winner": ("ship", 1e-9),
-        "sub-loser": ("roll_back", 1e-9),
-        "sub-flat": ("inconclusive", 0.6),
+        "sub-winner": ("ship", 5e-10),  # As tested, which is one-sided.
+        "sub-loser": ("roll_back", 1.0),
+        "sub-flat": ("inconclusive", 0.3),
     }
     assert ids(json.loads(second["fdrflow-decisions"]["data"])) == ["sub-later"]
     assert set(idle) == {"fdrflow-summary", "fdrflow-checks"}
