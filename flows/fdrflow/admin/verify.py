@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -18,7 +18,7 @@ from fdrflow.job import Job
 from fdrflow.model.actions import take_action
 from fdrflow.model.errors import FamilyError, StorageError
 from fdrflow.model.experiment import experiments_in
-from fdrflow.model.records import Batch, Decision, Entry, Epoch, TurnKind, field_names
+from fdrflow.model.records import Batch, Decision, Entry, Epoch, TurnKind
 from fdrflow.model.standing import standing_of
 from fdrflow.model.wording import quoted
 from fdrstore.ledger import facts, families, outbox, standings, turns
@@ -171,7 +171,7 @@ def _wrong_state(stored: Epoch | None, expected: Epoch) -> Iterator[str]:
 def _differences(stored: Any, expected: Any, names: Sequence[str] = ()) -> Iterator[str]:
     if stored == expected:
         return
-    for name in names or field_names(type(stored)):
+    for name in names or [column.name for column in fields(stored)]:
         ours, replayed = getattr(stored, name), getattr(expected, name)
         if not _agrees(ours, replayed):
             yield f"{name} is {ours} and the replay gives {replayed}"
