@@ -18,6 +18,7 @@ from fdrflow.model.notices import Kind
 from fdrflow.model.reasons import Code
 from fdrflow.model.records import Action, Retraction, Standing, Verdict
 from fdrflow.model.rules import Rules
+from fdrflow.model.thresholds import threshold_told
 from fdrflow.model.wording import hypothesis_name
 from fdrflow.reports.drawn import Drawn, Path, drawn_lines, path_of
 from fdrstore.bulk import pieces
@@ -187,7 +188,7 @@ def _notes(experiment: Experiment) -> Iterator[str]:
     """Say what its sentence does not: its registration, its rows to fix and its corrections."""
     current, entry, decision = experiment.current, experiment.entry, experiment.decision
     if entry and entry.registered_at and not decision:
-        yield f"It is registered, and {sentences.threshold_told(entry)}."
+        yield f"It is registered, and {threshold_told(entry)}."
     then = "It will be weighed once it is corrected."
     if decision:
         then = (
