@@ -40,17 +40,17 @@ def measure(setting: str, histories: int) -> list[str]:
     shipped = ships.experiment_id.astype(int).to_numpy()
     truth = pd.Series(truths[shipped]).groupby(ships.family.to_numpy())
     impact = impact.set_index("family").loc[truth.sum().index]
-    lift, false = truth.sum().to_numpy() / 100, truth.apply(lambda one: (one <= 0).sum())
+    lift, false = truth.sum().to_numpy() / 100, truth.apply(lambda values: (values <= 0).sum())
     covered = (impact.relative_low <= lift) & (lift <= impact.relative_high)
     return [
         setting,
         mean_of(impact.shipped.to_numpy(float)),
         *(
-            ratio_of(one.to_numpy(float), lift)
-            for one in (impact.effect_sum / 100, impact.relative_sum)
+            ratio_of(total.to_numpy(float), lift)
+            for total in (impact.effect_sum / 100, impact.relative_sum)
         ),
         f"{covered.sum()} of {len(covered)}",
-        *(mean_of(one.to_numpy(float)) for one in (false, impact.likely_false)),
+        *(mean_of(count.to_numpy(float)) for count in (false, impact.likely_false)),
     ]
 
 
@@ -60,7 +60,7 @@ def main() -> None:
     histories = parser.parse_args().histories
     header = ["True effects", "Launches", "Measured lift / true", "`relative_sum` / true"]
     header += ["Range holds the truth", "False launches", "`likely_false`"]
-    print(table(header, (measure(one, histories) for one in list(SETTINGS)[:-1])))
+    print(table(header, (measure(setting, histories) for setting in list(SETTINGS)[:-1])))
 
 
 if __name__ == "__main__":

@@ -106,14 +106,22 @@ class Experiment:
         held: Collection[Hashable] = (),
     ) -> None:
         alpha = validation.fraction("alpha", alpha)
-        self._unclear = {one.arm for one in comparisons if not one.clears(alpha)} | set(held)
-        claims = [one for one in comparisons if one.kind == "claim"]
+        self._unclear = {
+            comparison.arm for comparison in comparisons if not comparison.clears(alpha)
+        } | set(held)
+        claims = [comparison for comparison in comparisons if comparison.kind == "claim"]
         if not claims:
             raise ValueError("An experiment needs a claim: a comparison on a primary metric.")
         self.claims = len(claims)
-        self.harms = [one for one in comparisons if one.worse <= alpha / (2 * len(comparisons))]
-        self._strongest = min(claims, key=lambda one: one.better)
-        self._best = min(claims, key=lambda one: (not self.is_clear(one.arm), one.better))
+        self.harms = [
+            comparison
+            for comparison in comparisons
+            if comparison.worse <= alpha / (2 * len(comparisons))
+        ]
+        self._strongest = min(claims, key=lambda comparison: comparison.better)
+        self._best = min(
+            claims, key=lambda comparison: (not self.is_clear(comparison.arm), comparison.better)
+        )
         self.p_value = self._adjusted(self._best) if self.is_clear(self._best.arm) else 1.0
 
     def is_clear(self, arm: Hashable) -> bool:
@@ -127,7 +135,7 @@ class Experiment:
         if self._adjusted(self._strongest) <= threshold:
             return Ruling("review", self._strongest, threshold)
         if self.harms:
-            worst = min(self.harms, key=lambda one: (one.doubted, one.worse))
+            worst = min(self.harms, key=lambda comparison: (comparison.doubted, comparison.worse))
             return Ruling("review" if worst.doubted else "roll_back", worst, threshold)
         return Ruling("inconclusive", self._best, threshold)
 
@@ -144,9 +152,14 @@ def decide(procedure: Procedure, experiments: Sequence[Experiment]) -> list[Ruli
     """
     if procedure.takes_e_values:
         raise ValueError(f"{procedure.name} takes e-values, and comparisons hold p-values.")
-    p, claims = [one.p_value for one in experiments], [one.claims for one in experiments]
+    p, claims = (
+        [experiment.p_value for experiment in experiments],
+        [experiment.claims for experiment in experiments],
+    )
     thresholds = spend(procedure, p, claims).thresholds.tolist()
-    return [one.ruling(limit) for one, limit in zip(experiments, thresholds, strict=True)]
+    return [
+        experiment.ruling(limit) for experiment, limit in zip(experiments, thresholds, strict=True)
+    ]
 
 
 def spend(procedure: Procedure, p: ArrayLike, claims: ArrayLike) -> Outcome:

@@ -17,7 +17,7 @@ _PLACEHOLDERS = {int: "N", float: "NUMBER", Path: "FILE"}
 def reference() -> str:
     """An option that means the same to several commands is described once."""
     commands = typer.main.get_command(app).commands
-    described = {name: _arguments(one) for name, one in commands.items()}
+    described = {name: _arguments(command) for name, command in commands.items()}
     uses = Counter(row for rows in described.values() for row in rows.items())
     shared = [row for row, count in uses.items() if count > 1]
     return paragraphs(
@@ -29,8 +29,8 @@ def reference() -> str:
 
 def _arguments(command: Any) -> dict[str, str]:
     hints = get_type_hints(inspect.unwrap(command.callback))
-    kinds = ((one, _plain(hints[one.name])) for one in command.params)
-    return {_spelling(one, kind): _meaning(one, kind) for one, kind in kinds}
+    kinds = ((parameter, _plain(hints[parameter.name])) for parameter in command.params)
+    return {_spelling(parameter, kind): _meaning(parameter, kind) for parameter, kind in kinds}
 
 
 def _listed(rows: list[tuple[str, str]]) -> str:
@@ -39,7 +39,7 @@ def _listed(rows: list[tuple[str, str]]) -> str:
 
 def _section(name: str, command: Any, rows: dict[str, str], shared: list[tuple[str, str]]) -> str:
     pairs = zip(command.params, rows, strict=True)
-    usage = [text for one, text in pairs if one.required or one.param_type_name == "argument"]
+    usage = [text for pair, text in pairs if pair.required or pair.param_type_name == "argument"]
     common = [
         f"[{row[0].split()[0]}]" for row in rows.items() if row in shared and row[0] not in usage
     ]

@@ -26,7 +26,7 @@ _origins: dict[str, str] = {}
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     _origins.clear()
-    _origins.update({one.src_uri: f"docs/{one.src_uri}" for one in files.documentation_pages()})
+    _origins.update({page.src_uri: f"docs/{page.src_uri}" for page in files.documentation_pages()})
     waiting = [*_TOP_PAGES, *_origins.values()]
     for origin in waiting:  # It grows as links lead out of docs/.
         path, uri = _ROOT / origin, _uri(origin)
@@ -83,9 +83,9 @@ def _as_page(origin: str) -> str:
         return path.read_text(encoding="utf-8")
     if path.is_file():
         return f"# {origin}\n\n{_fenced(path)}"
-    shown = [one for one in sorted(path.rglob("*")) if one.suffix in (".py", ".sql", ".yml")]
+    shown = [file for file in sorted(path.rglob("*")) if file.suffix in (".py", ".sql", ".yml")]
     return f"# {origin}\n\n" + "".join(
-        f"## {one.relative_to(path)}\n\n{_fenced(one)}" for one in shown
+        f"## {file.relative_to(path)}\n\n{_fenced(file)}" for file in shown
     )
 
 

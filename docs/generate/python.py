@@ -42,9 +42,9 @@ def _member(name: str, member: Any) -> Iterator[str]:
 def _call(name: str, function: Callable[..., Any]) -> str:
     signature = inspect.signature(function)
     bare = [
-        one.replace(annotation=one.empty)
-        for one in signature.parameters.values()
-        if one.name != "self"
+        parameter.replace(annotation=parameter.empty)
+        for parameter in signature.parameters.values()
+        if parameter.name != "self"
     ]
     returned = getattr(signature.return_annotation, "__name__", signature.return_annotation)
     arrow = "" if inspect.isclass(function) else f" -> {str(returned).removeprefix('pd.')}"
@@ -55,7 +55,7 @@ def _described(member: object) -> Iterator[str]:
     for block in (inspect.getdoc(member) or "").split("\n\n"):
         title, _, body = block.partition(":\n")
         if title in _SECTIONS:
-            entries = (one.split(": ", 1) for one in re.split(r"\n {4}(?=\S)", body))
+            entries = (entry.split(": ", 1) for entry in re.split(r"\n {4}(?=\S)", body))
             lead = "Raises " * (title == "Raises")
             yield "\n".join(f"- {lead}{code(n.strip())}: {' '.join(t.split())}" for n, t in entries)
         elif title == "Returns":

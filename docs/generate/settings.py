@@ -82,7 +82,7 @@ def _values(hint: Any) -> str:
     if origin is Literal:
         return code(*map(json.dumps, get_args(hint)))
     if origin in (Annotated, Union, UnionType):
-        return _values(next(one for one in get_args(hint) if one is not NoneType))
+        return _values(next(member for member in get_args(hint) if member is not NoneType))
     return _KINDS[origin or hint]
 
 

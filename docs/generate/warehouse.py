@@ -35,14 +35,14 @@ def published() -> dict[str, Iterable[sa.ColumnElement[Any]]]:
 def refill(page: str) -> str:
     """A column that means the same in every table is described once, in the page's first table."""
     every = {name: list(columns) for name, columns in published().items()}
-    kinds = {one.name: _kind(one) for columns in every.values() for one in columns}
+    kinds = {column.name: _kind(column) for columns in every.values() for column in columns}
     page = refilled(page, "Common columns", _HEADER, {name: [kinds[name]] for name in _COMMON})
     for name, columns in every.items():
-        common = code(*(one.name for one in columns if one.name in _COMMON))
+        common = code(*(column.name for column in columns if column.name in _COMMON))
         page = re.sub(
             rf"(?ms)(^## `{name}`\n.*?^Common columns: ).*?$", rf"\g<1>{common}.", page, count=1
         )
-        facts = {one.name: [_kind(one)] for one in columns if one.name not in _COMMON}
+        facts = {column.name: [_kind(column)] for column in columns if column.name not in _COMMON}
         page = refilled(page, code(name), _HEADER, facts) if facts else page
     return page
 

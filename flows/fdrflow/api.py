@@ -104,7 +104,7 @@ class Project:
             run_id=found.run_id,
             decisions=frame_of(decisions, listings.DECISION_COLUMNS, Decision),
             rows=found.to_dict()["rows"],
-            warnings=[spelled(one.family, one.text) for one in found.warnings],
+            warnings=[spelled(warning.family, warning.text) for warning in found.warnings],
             failures=found.failures,
             printed=printed,
             text=found.as_text(),
@@ -184,7 +184,9 @@ class Project:
         frame.attrs.update(
             (name, value) for name, value in asdict(found).items() if name != "families"
         )
-        frame.attrs["warnings"] = [spelled(one.family, one.text) for one in found.warnings]
+        frame.attrs["warnings"] = [
+            spelled(warning.family, warning.text) for warning in found.warnings
+        ]
         return frame
 
     def explain(
@@ -232,7 +234,7 @@ class Project:
         return frame_of_records(found, impact.Impact)
 
     def backtest(self, procedures: str | Sequence[str] = (), **settings: Any) -> pd.DataFrame:
-        """As `fdrflow.backtest`, on the project's sources and with its metrics."""
+        """Run `fdrflow.backtest` on the project's sources, with its metrics."""
         return _backtest(None, procedures, settings, self._config())
 
     def _config(self) -> Config:
@@ -296,7 +298,9 @@ def _backtest(
 
 
 def _with(frame: pd.DataFrame, reading: one_file.Sidenotes) -> pd.DataFrame:
-    frame.attrs["warnings"] = [spelled(one.family, one.text) for one in reading.warnings]
+    frame.attrs["warnings"] = [
+        spelled(warning.family, warning.text) for warning in reading.warnings
+    ]
     frame.attrs["notes"] = reading.remarks
     frame.attrs["quarantine"] = [
         {name: getattr(entry, name) for name in _OF_A_HELD_ROW} for entry in reading.quarantined

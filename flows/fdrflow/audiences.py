@@ -103,13 +103,13 @@ def raise_notices(
     """Record and announce the notices that do not stand already, and return those."""
     stamped = (
         replace(
-            one,
-            text=storable(secrets.scrub(one.text)),
+            new,
+            text=storable(secrets.scrub(new.text)),
             seen_at=stamp.at,
             run_id=stamp.run_id,
             commit_id=stamp.commit_id,
         )
-        for one in raised
+        for new in raised
     )
     new = notices.add(connection, stamped)
     announce(connection, config, stamp, new)
@@ -119,7 +119,7 @@ def raise_notices(
 def raise_once(
     connection: Connection, config: Config, stamp: Stamp, raised: Iterable[Notice]
 ) -> list[Notice]:
-    """As `raise_notices`, but what was told once is not told again even if it has ended since."""
+    """Raise those notices that were never raised before, not even as one that has since ended."""
     by_id = {notice.notice_id: notice for notice in raised}
     for heard in notices.by_id(connection, list(by_id)):
         del by_id[heard.notice_id]
@@ -139,8 +139,8 @@ def owe_notes(
     connection: Connection, config: Config, stamp: Stamp, answered: Sequence[Standing]
 ) -> None:
     """Owe a note to each of these experiments that a source with `write_back` has."""
-    names = {(one.family, one.experiment_id) for one in answered}
-    for source in (one.name for one in config.sources if one.write_back and names):
+    names = {(standing.family, standing.experiment_id) for standing in answered}
+    for source in (declared.name for declared in config.sources if declared.write_back and names):
         destination = {outbox.NOTES: f"the notes for {source}"}
         entries = [
             entry
@@ -162,7 +162,7 @@ def references_of(item: Item) -> tuple[str, ...]:
 
 
 @dataclass
-class Receipt:
+class DeliveryRecord:
     """What a delivery leaves behind, in the transaction that removes its entries."""
 
     marks: dict[str, str] = field(default_factory=dict)
@@ -171,9 +171,9 @@ class Receipt:
 
 
 @contextmanager
-def delivering(job: Job, entries: Sequence[OutboxEntry]) -> Iterator[Receipt]:
+def delivering(job: Job, entries: Sequence[OutboxEntry]) -> Iterator[DeliveryRecord]:
     """Remove the entries if the block ends well; otherwise they stay, with the reason."""
-    receipt = Receipt()
+    receipt = DeliveryRecord()
     try:
         yield receipt
     except Exception as error:

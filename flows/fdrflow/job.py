@@ -87,16 +87,16 @@ class Job:
 
     @property
     def sources(self) -> list[Source]:
-        """Those that this run reads."""
+        """Return the sources that this run reads."""
         declared = [source for source in self.config.sources if source.has_place]
         if self.results is None:
             return declared
-        how = next((one for one in self.config.sources if one not in declared), None)
+        how = next((source for source in self.config.sources if source not in declared), None)
         return [*declared, how or Source(name=RESULTS)]
 
     @property
     def latest_completion(self) -> datetime:
-        """A later completion time is a mistake. The day allows for clocks and time zones."""
+        """Return the latest completion time that is no mistake, allowing for clocks and zones."""
         return self.started_at + timedelta(days=1)
 
     def stamp(self) -> Stamp:

@@ -150,7 +150,8 @@ class Night:
         shards: list[Shard] = self.between(find_shards, held) or []
         job = replace(self.job, results=None)  # A worker needs no frame.
         calls = [
-            Call(decide, counted(len(one), "family", "families"), (job, one)) for one in shards
+            Call(decide, counted(len(shard), "family", "families"), (job, shard))
+            for shard in shards
         ]
         total, done = sum(map(len, shards)), 0
         found = Findings()
@@ -267,7 +268,10 @@ class Started(Findings):
 
 
 def start(job: Job) -> Started:
-    """A run that raises here has touched nothing."""
+    """Check that the run may go ahead, and record its start.
+
+    A run that raises here has touched nothing.
+    """
     if job.as_of > job.started_at + _FURTHEST_AHEAD and not job.rehearsal:
         raise UsageError(
             f"--as-of {moment(job.as_of)} is over two days ahead, and would close every running "

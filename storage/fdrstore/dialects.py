@@ -124,7 +124,9 @@ def _postgresql_opening(use: Use) -> list[str]:
         "SET LOCAL extra_float_digits = 3",
         "SET LOCAL TIME ZONE 'UTC'",
     ]
-    return ["; ".join(settings + ["SET TRANSACTION READ ONLY"] * use.read_only)]
+    if use.read_only:
+        settings.append("SET TRANSACTION READ ONLY")
+    return ["; ".join(settings)]
 
 
 def _postgresql_hash(connection: sa.Connection, columns: Sequence[_Sql]) -> _Sql:

@@ -116,7 +116,7 @@ def open_engine(
 
 @lru_cache(maxsize=16)
 def _reused_engine(use: Use) -> sa.Engine:
-    """An engine keeps the statements that it has compiled, which cost more than running them."""
+    """Return a shared engine, as compiling its statements again costs more than running them."""
     return _new_engine(use, {})
 
 

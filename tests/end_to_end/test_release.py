@@ -143,7 +143,7 @@ def test_every_reason_that_a_ledger_may_hold_can_still_be_read(third):
     migration = import_module("fdrstore.ledger.migrations.versions.0004_facts_and_turns")
     for code in stored - of_tests - of_standings - migration.RETIRED_REASONS.keys():
         assert str(because(Code(code), *[1] * 6))
-    assert len(stored) > 50 and stored <= set(Code)
+    assert len(stored) > 50 and stored <= {*Code, *migration.RETIRED_REASONS}
 
 
 def test_its_ledgers_and_warehouses_open_whole_and_continue(release, starter, postgres):

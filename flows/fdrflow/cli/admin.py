@@ -66,7 +66,9 @@ def init(
     move = "" if folder == Path() else f"cd {shlex.quote(str(folder))} && "
     edit = f"choose the answers in {started.files[0]}, then " if started.questions else ""
     command = "check" if is_platform or edit else "run --dry-run" if export else "run"
-    print("\n" * bool(export) + f"Next: {edit}{move}fdrflow {command}")
+    if export:
+        print()
+    print(f"Next: {edit}{move}fdrflow {command}")
 
 
 def check(
@@ -89,7 +91,7 @@ def check(
         for trial in checking.check(loaded, send=send):
             outcome = "warning" if trial.warns else _OUTCOMES[trial.passed]
             line = f"{outcome:<9}  {trial.subject}: {trial.found}"
-            details = (f"{'':<11}- {one}" for one in trial.details)
+            details = (f"{'':<11}- {detail}" for detail in trial.details)
             print(*map(printable, (line, *details)), sep="\n", flush=True)
             failed |= trial.passed is False
     if failed:
@@ -309,7 +311,9 @@ def outbox(
         failures = owed.resend(loaded, resend).failures if resend else []
     left = owed.debts(loaded)
     listing(map(asdict, left), field_names(owed.Debt), form)
-    for text in [f"Error: {one}" for one in failures] + ["Nothing is owed."] * (not left):
-        say(text)
+    for failure in failures:
+        say(f"Error: {failure}")
+    if not left:
+        say("Nothing is owed.")
     if failures:
         raise typer.Exit(1)

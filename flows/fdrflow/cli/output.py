@@ -89,10 +89,10 @@ def _csv_cell(value: object) -> str:
 
 def _table(rows: list[Mapping[str, Any]], names: Sequence[str]) -> None:
     """Print the columns that are not empty throughout, within the terminal's width."""
-    from fdrflow.reports.tabular import Column, table_text
+    from fdrflow.reports.tabular import TableColumn, table_text
 
     columns = [
-        Column(
+        TableColumn(
             name,
             [_table_cell(name, row[name]) for row in rows],
             is_numeric=all(isinstance(row[name], int | float | None) for row in rows),

@@ -118,7 +118,7 @@ def _row(outlook: "Outlook", target: "Target | None", size: "Size") -> dict[str,
 def _comparison(outlook: "Outlook", target: "Target", size: "Size") -> Iterator[str]:
     """Say what to plan, with its wins, false ships and traffic beside an uncorrected test's."""
     ours = _length(size.users_per_arm, size.days)
-    theirs = _length(size.users_at_alpha, size.days_at_alpha)
+    at_alpha = _length(size.users_at_alpha, size.days_at_alpha)
     yield (
         f"Plan {ours} for a lift of {100 * target.lift:g}%. If that is real, it ships "
         f"{_percent(target.power)} of the time; with no effect, {_percent(size.false_ship_chance)}."
@@ -129,7 +129,7 @@ def _comparison(outlook: "Outlook", target: "Target", size: "Size") -> Iterator[
             f"real, {size.days_if_flat:,} with no effect, and {size.longest_days:,} at the most."
         )
     yield (
-        f"Shipping at p ≤ {outlook.terms.alpha:g} takes {theirs} for the same wins, and with no "
+        f"Shipping at p ≤ {outlook.terms.alpha:g} takes {at_alpha} for the same wins, and with no "
         f"effect ships {_percent(size.false_ship_chance_at_alpha)} of the time."
     )
 

@@ -16,7 +16,7 @@ from fdrflow.model.wording import counted, moment, printable
 
 if TYPE_CHECKING:
     from fdrflow.reports.impact import Impact
-    from fdrflow.reports.listings import Listed
+    from fdrflow.reports.listings import ListedRows
     from fdrflow.reports.status import Status
 
 
@@ -205,7 +205,7 @@ def decisions(
     _say_what_is_left_out(listed, limit, "decisions")
 
 
-def _say_what_is_left_out(listed: "Listed", limit: int | None, kind: str) -> None:
+def _say_what_is_left_out(listed: "ListedRows", limit: int | None, kind: str) -> None:
     if limit and (total := listed.matching) > limit:
         say(f"These are the latest {limit:,} of {total:,}. For more, use --limit or --format csv.")
     elif not listed.matching:
@@ -264,7 +264,8 @@ def impact(
 ) -> None:
     """Estimate what the launches add up to, for each family and metric."""
     from fdrflow.config.loading import load_config
-    from fdrflow.reports.impact import Impact, Scope, impact
+    from fdrflow.reports.impact import Impact
+    from fdrflow.reports.listings import Scope, impact
 
     found = impact(load_config(config), Scope(family, since, until, by))
     if form is not Format.TABLE:

@@ -78,7 +78,10 @@ def decide(
 
 
 def _project(path: Path | None, *, needed: bool) -> "Config | None":
-    """A configuration that merely lies in the folder must not stop a file's backtest."""
+    """Load the project's configuration, if there is one.
+
+    A configuration that merely lies in the folder must not stop a file's backtest.
+    """
     from fdrflow.config.loading import load_config
 
     if not (path or needed or DEFAULT_CONFIG.exists()):
@@ -153,7 +156,7 @@ def backtest(
                 row[column] = None if row[column] is None else f"{row[column]:,.1f}"
     sizes = {row.family: row.hypotheses for row in found.rows}
     compared = dict.fromkeys(f"{row.alpha:g}" for row in found.rows)
-    keys = ["family"] * (len(sizes) > 1) + ["alpha"] * (len(compared) > 1)
+    keys = [key for key, values in (("family", sizes), ("alpha", compared)) if len(values) > 1]
     listing(rows, list(rows[0]), form, table_columns=(*keys, *_BACKTEST_TABLE))
     say(
         f"{counted(sum(sizes.values()), 'experiment')} in "
@@ -281,7 +284,7 @@ def procedures(
     else:
         print("Start here. Where several answers are yes, the last of them decides.\n")
         for choice in fdrcore.SHORTLIST:
-            advice = " (recommended)" * (choice is fdrcore.SHORTLIST[0])
+            advice = " (recommended)" if choice is fdrcore.SHORTLIST[0] else ""
             print(f"  {choice.question}\n    Yes: {choice.procedure}{advice}")
         print("\nAll procedures:\n")
         brief = [

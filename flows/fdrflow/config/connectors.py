@@ -16,7 +16,7 @@ _ASYNC_DRIVERS = ("asyncpg", "aiosqlite", "asyncmy", "aiomysql")
 
 
 def connection_of(block: str) -> Connection:
-    """A name with no type is a SqlAlchemyConnector's."""
+    """Return the connection in the Prefect block TYPE/NAME, by default a SqlAlchemyConnector."""
     kind, _, name = block.rpartition("/")
     if (kind := kind or "sqlalchemy-connector") not in _KINDS:
         raise UsageError(f"`block` is TYPE/NAME, and the type is one of {', '.join(_KINDS)}")
@@ -31,7 +31,7 @@ def _sqlalchemy(data: _Data) -> Connection:
         login = ":".join(
             quote(parts[key], safe="") for key in ("username", "password") if parts.get(key)
         )
-        host = f"{login}@" * bool(login) + (parts.get("host") or "")
+        host = (f"{login}@" if login else "") + (parts.get("host") or "")
         host += f":{parts['port']}" if parts.get("port") else ""
         query = f"?{urlencode(parts['query'])}" if parts.get("query") else ""
         url = f"{parts['driver']}://{host}/{parts.get('database') or ''}{query}"

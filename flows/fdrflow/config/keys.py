@@ -202,7 +202,10 @@ class Source(Reading):
 
     @property
     def reading(self) -> Reading:
-        """An API's rows are in fdrflow's own columns, and secondary unless they have a role."""
+        """Return the settings by which this source's rows are read.
+
+        An API's rows are in fdrflow's own columns, and secondary unless they have a role.
+        """
         known = {
             "format": None,
             "snapshot": "ds",
@@ -479,7 +482,7 @@ class Config(Section):
 
     @property
     def names_blocks(self) -> bool:
-        return bool(self.warehouse.block) or any(one.block for one in self.sources)
+        return bool(self.warehouse.block) or any(source.block for source in self.sources)
 
     def metric_rules(self, family: str | None = None) -> Metrics:
         """Return [metrics], with a family's own sections before the others."""

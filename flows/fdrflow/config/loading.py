@@ -75,9 +75,12 @@ def load_config(path: Path) -> Config:
 
 
 def config_of_block(text: str, folder: str | None, origin: str) -> Config:
-    """A worker's own folder is deleted after each run, and a ledger in it would be too."""
+    """Parse a block's configuration, and refuse relative paths unless it names a folder.
+
+    A worker's own folder is deleted after each run, and a ledger in it would be too.
+    """
     config = parse_config(_document(text, origin), Path(folder or "/"), origin=origin)
-    places = [config.state, *[config.warehouse.url] * (not config.warehouse.block)]
+    places = [config.state] if config.warehouse.block else [config.state, config.warehouse.url]
     paths = [config.report.path, *(source.path for source in config.sources)]
     is_relative = any(re.match(r"\w+:///(?![/~$]|\w:)", url) for url in places) or any(
         path and not (is_url(path) or Path(path).expanduser().is_absolute()) for path in paths
@@ -128,7 +131,7 @@ def _expanded(value: Any, key: str = "") -> Any:
 
 
 def _named_safely(document: dict[str, Any]) -> dict[str, Any]:
-    """A source is named after its path, but a URL's credentials must not be shown or stored."""
+    """Name each source whose URL has credentials without them, as names are shown and stored."""
     sources = document.get("sources")
     for source in sources if isinstance(sources, list) else ():
         path = source.get("path") if isinstance(source, dict) else None

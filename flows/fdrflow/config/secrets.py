@@ -74,7 +74,7 @@ def expand(text: str, *, secret: bool = False) -> str:
 def hide_passwords(url: str) -> None:
     found = [*_USER_PASSWORD.findall(url), *_QUERY_PASSWORD.findall(url)]
     # An @ may belong to the password, or come after the host.
-    for password in filter(None, [*found, *(one.partition("@")[0] for one in found)]):
+    for password in filter(None, [*found, *(secret.partition("@")[0] for secret in found)]):
         _hidden.update((password, unquote(password)))
 
 

@@ -59,7 +59,7 @@ class Budget:
 
     @property
     def deposits(self) -> Mapping[str, Deposit]:
-        """Those that have not been settled, by the ids of their experiments' decisions."""
+        """Return the unsettled deposits, by the ids of their experiments' decisions."""
         investing = self._investing
         return investing.deposits if investing else _NO_DEPOSITS
 

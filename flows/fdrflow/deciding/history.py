@@ -35,7 +35,7 @@ class Trial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Launch:
+class LaunchedArm:
     """One arm that was launched, on one metric."""
 
     standing: Standing
@@ -60,7 +60,7 @@ class Launch:
 
     @property
     def adjusted_lift(self) -> float | None:
-        """Its lift with the luck taken out, where its family has enough history."""
+        """Return the lift with the luck taken out, or None if the family has too little history."""
         return self.history and self.history.adjusted(self.place, relative=self.is_relative)
 
 
@@ -89,7 +89,7 @@ class FamilyHistory:
             for history in self.metrics.values()
             for place, row in enumerate(history.rows)
         }
-        self.launches: list[Launch] = []
+        self.launches: list[LaunchedArm] = []
         self.doubted: list[Standing] = []
         for standing in sorted(candidates, key=lambda standing: standing.experiment_id):
             done = actions.get((family, standing.experiment_id), [])
@@ -98,8 +98,8 @@ class FamilyHistory:
             elif not done:
                 self.doubted.append(standing)
 
-    def launches_of(self, standing: Standing, arm: str, is_advised: bool) -> list[Launch]:
-        """A ship counts on the metric that it won, and any other arm on each of its own."""
+    def launches_of(self, standing: Standing, arm: str, is_advised: bool) -> list[LaunchedArm]:
+        """Return an arm's launches: on the metric that it won if it shipped, or else on each."""
         if (trial := self.trials.get(standing.experiment_id)) is None:
             return []
         rows = [row for row in trial.rows if name_key(row.variant) == name_key(arm)]
@@ -107,7 +107,7 @@ class FamilyHistory:
             won = [row for row in rows if name_key(row.metric) == name_key(standing.metric)]
             rows = won or rows[:1]
         return [
-            Launch(
+            LaunchedArm(
                 standing,
                 trial.team,
                 trial.completed_at,
@@ -170,7 +170,7 @@ def adjust(job: Job) -> Findings:
 
 
 def _families_to_adjust(connection: Connection, run_id: str) -> set[str]:
-    """A family that could not be adjusted is tried again only once it has a result or a launch."""
+    """Return the families that lack adjusted effects, and have a new result or launch."""
     last = runs.last_run(connection, "completed")
     decided_now = {turn.family for turn in turns.of_run(connection, run_id)}
     epochs = families.current_epochs(connection)
@@ -182,7 +182,7 @@ def _families_to_adjust(connection: Connection, run_id: str) -> set[str]:
     }
 
 
-def _lacks_adjustment(launch: Launch) -> bool:
+def _lacks_adjustment(launch: LaunchedArm) -> bool:
     standing, row = launch.standing, launch.result
     is_shown = (row.variant, row.metric) == (standing.variant, standing.metric)
     return is_shown and standing.adjusted_effect is None

@@ -17,7 +17,7 @@ from fdrstore.ledger.tables import Actions, Decisions
 def take_launches(job: Job) -> Findings:
     platforms = {source.name: str(source.format) for source in job.config.sources if source.api}
     with job.ledger.write() as connection:
-        said = {
+        reported = {
             (remote.family, remote.experiment_id): (platforms[unit.source], *remote.launch)
             for unit in units.read_units(connection).values()
             if unit.source in platforms and (remote := unit.marker.remote) and remote.launch
@@ -28,7 +28,7 @@ def take_launches(job: Job) -> Findings:
         }
         new = {
             names: (by, action, variant, *rest)
-            for names, (by, action, variant, *rest) in said.items()
+            for names, (by, action, variant, *rest) in reported.items()
             if last.get((*names, by)) != (action, name_key(variant))
         }
         keys = {experiment_key(name) for _, name in new}
@@ -57,6 +57,9 @@ def take_launches(job: Job) -> Findings:
 
 
 def _answers(action: Action, standing: Standing) -> bool:
-    """A launch may have come before the verdict, so it answers only a ship of that very arm."""
+    """Say whether an action answers what a standing asks of people.
+
+    A launch may have come before the verdict, so it answers only a ship of that very arm.
+    """
     is_shipped = standing.verdict == "ship" and not standing.reconsider
     return action.action != LAUNCHED or (is_shipped and action.variant == standing.variant)

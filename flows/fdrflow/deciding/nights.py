@@ -64,7 +64,7 @@ class FamilyState:
 
     @property
     def prior(self) -> EffectPrior | None:
-        """Its true effects as its history shows them, on which stated chances rest."""
+        """Return the family's true effects as its history shows them, for stating chances."""
         return Tally(**self.epoch.tally).prior
 
     def threshold_of(self, experiment: Experiment) -> float | None:
@@ -181,7 +181,10 @@ class FamilyState:
         return later
 
     def _closed_by(self, window: Window, judged: list[Judged], deposits: object) -> datetime:
-        """A run's own window ends with its last result, so that the next run's are not late."""
+        """Return the time up to which this window closes the family.
+
+        A run's own window ends with its last result, so that the next run's are not late.
+        """
         if self._settings.batch != "run" or deposits:
             return window.end
         return max(

@@ -45,7 +45,7 @@ def recover(job: Job) -> None:
 
 
 def _refuse_own_history(connection: Connection, published: set[str]) -> None:
-    """Two histories have each spent the same budget, and cannot be joined."""
+    """Refuse a ledger with runs that the warehouse lacks, as both have spent the same budget."""
     own = runs.with_effects(connection) - published
     if not own:
         return

@@ -29,7 +29,10 @@ def is_unanswered(experiment: Experiment, window: Window) -> bool:
 
 
 def has_ended(experiment: Experiment, look: Look) -> bool:
-    """One that a change has spoilt gets its verdict at a checkpoint, in place of an extension."""
+    """Say whether an experiment is over at this look.
+
+    One that a change has spoilt gets its verdict at a checkpoint, in place of an extension.
+    """
     is_spoilt = look.checkpoint and look.changes and experiment.case(look).is_spoilt
     return experiment.is_over(look) or bool(is_spoilt)
 
@@ -47,7 +50,7 @@ def is_signed(experiment: Experiment, look: Look) -> bool:
 
 
 def look_to_test(experiment: Experiment, latest: Look | None, window: Window) -> Look | None:
-    """With only one test, that is of the planned end's look, unless it ended in time."""
+    """Return the look for an experiment's only test: a timely final one, or its planned end's."""
     if latest and latest.is_final and not latest.untimely:
         return latest
     return experiment.checkpoint_before(window.until) or latest

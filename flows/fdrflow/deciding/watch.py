@@ -60,7 +60,7 @@ _WARN_AFTER = {
 
 
 def watch(job: Job, failures: Sequence[str]) -> Findings:
-    """`failures` are those of the run so far."""
+    """Raise the notices that the passing of time calls for. `failures` are the run's so far."""
     with job.ledger.write() as connection:
         stamp = job.stamp()
         epochs = families.current_epochs(connection)

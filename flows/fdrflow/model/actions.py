@@ -82,7 +82,10 @@ def launched_arm(standing: Standing, actions: Sequence[Action]) -> tuple[str, bo
 
 
 def _was_advised(action: Action) -> bool:
-    """Its question holds the verdict of its time, any doubt about that, and the arm to ship."""
+    """Say whether the verdict at the time of an action was to ship its arm, with no doubt.
+
+    An action's question holds that verdict, any doubt about it, and the arm to ship.
+    """
     doubt, _, arm = action.question.removeprefix("ship ").partition(" ")
     return action.verdict == "ship" and not doubt and arm in ("", action.variant)
 

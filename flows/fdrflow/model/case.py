@@ -209,7 +209,7 @@ class Case:
         return weigh_guardrail(row, arm, metric_name(row), margin, self._alpha, self.look.share)
 
     def _count_missing_claims(self) -> None:
-        """A claim may be unreadable or dropped because it was losing, so it is still paid for."""
+        """Count the claims that are unreadable or dropped, as they may have been losing."""
         setting = self._setting
         come = {series_of(row): row for row in self.look.rows}
         tested = {series_of(claim.row) for claim in self.claims}
@@ -227,7 +227,10 @@ class Case:
                 self.holds.setdefault(series[0], []).extend([reason] if reason else [])
 
     def _weigh_guardrail(self, row: Fact, *, is_own: bool) -> None:
-        """One that may belong to another arm or experiment can hold a ship, but not clear it."""
+        """Weigh a row as a guardrail.
+
+        One that may belong to another arm or experiment can hold a ship, but not clear it.
+        """
         key = name_key(row.variant)
         arm = key if key and key in self.holds else None
         fits = arm is not None or not key or "" in self.holds
@@ -253,7 +256,7 @@ class Case:
         return name
 
     def _look_for_missing_guardrails(self, reported: Collection[str]) -> None:
-        """A look ships only on guardrails of its own date."""
+        """Note the guardrails that this look lacks, as it ships only on those of its own date."""
         others = (*self._secondary, *(claim.row for claim in self.claims))
         awaited: dict[str, list[str]] = {}
         for arm in sorted({name_key(claim.row.variant) for claim in self.claims}):
@@ -331,7 +334,7 @@ class Case:
         return Hypothesis(comparisons, alpha=self._alpha, held=held)
 
     def _claim_of_no_harm(self, arm: str) -> Comparison:
-        """An arm does no harm once it is within all of its margins."""
+        """Return the claim that an arm does no harm, which is that it is within all its margins."""
         return Comparison(arm, max((w.comparison.better for w in self._margins(arm)), default=1), 1)
 
     def _margins(self, arm: object) -> list[Weighed]:

@@ -123,7 +123,10 @@ class Follower:
         return row
 
     def _of_start(self, claims: Sequence[Fact], day: int) -> Iterator[Change]:
-        """A start that comes with counts that begin again is a new run, and never gets here."""
+        """Yield a change if the experiment's start has moved.
+
+        A start that comes with counts that begin again is a new run, and never gets here.
+        """
         row = next((row for row in claims if row.started_at), None)
         first = self._first_start = self._first_start or row
         if row and first:
@@ -137,7 +140,10 @@ class Follower:
                 yield Change(None, because(Code.START_MOVED, *dates, self._restart_day))
 
     def _of_claims(self, claims: Sequence[Fact]) -> Iterator[Change]:
-        """These bias no other claim. `Case` ships no late claim, and charges for a dropped one."""
+        """Yield the claims that were added or dropped.
+
+        These bias no other claim. `Case` ships no late claim, and charges for a dropped one.
+        """
         come = set(map(series_of, claims))
         for series, rows in self._rows.items():
             name = hypothesis_name(None, labelled("arm", rows[0].variant), metric_name(rows[0]))

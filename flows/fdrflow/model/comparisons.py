@@ -205,7 +205,10 @@ def _is_adjusted(row: Fact) -> bool:
 
 
 def _signed(row: Fact, alpha: float) -> tuple[float, float, Reason | None]:
-    """A doubt about the sign alone matters only if the row is significant one way or the other."""
+    """Return a row's one-sided p-values of being better and worse, and any doubt about them.
+
+    A doubt about the sign alone matters only if the row is significant one way or the other.
+    """
     (better, worse), doubt = tails(row), row.doubt and doubt_on(row)
     if row.effect and not doubt:
         return better, worse, None

@@ -125,7 +125,10 @@ def _plan(statements: Sequence[Fact], rules: Rules, is_watched: bool) -> Plan | 
 
 
 def _first_claims(rows: Sequence[Fact], metrics: Metrics) -> list[Series] | None:
-    """If no metric is stated to be primary, any that has no role may be chosen, so all count."""
+    """Return the claims of an experiment's first look, or None if it has none yet.
+
+    If no metric is stated to be primary, any that has no role may be chosen, so all count.
+    """
     primary = [row for row in rows if row.role == "primary" and row.p_value is not None]
     if not primary:
         return None
@@ -135,7 +138,10 @@ def _first_claims(rows: Sequence[Fact], metrics: Metrics) -> list[Series] | None
 
 
 def _is_by(row: Fact, first: Fact) -> bool:
-    """A row with no figures counts too, so that a small arm is a claim before it can be tested."""
+    """Say whether a row belongs to the same look as `first`.
+
+    A row with no figures counts too, so that a small arm is a claim before it can be tested.
+    """
     is_named = row.p_value is not None or bool(row.variant or row.metric)
     return is_named and abs(date_of(row) - date_of(first)) < DAY
 

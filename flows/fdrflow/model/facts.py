@@ -343,20 +343,20 @@ def _statement(slot: list[Fact], is_watched: bool) -> Iterator[_Copy]:
     if len(slot) == 1 and last.kind in (FactKind.RESULT, FactKind.LOOK):
         yield _Copy(last)
         return
-    said = [fact for fact in slot if fact.kind in (FactKind.RESULT, FactKind.LOOK)]
-    if last.kind == FactKind.RENAMED or not said:
+    results = [fact for fact in slot if fact.kind in (FactKind.RESULT, FactKind.LOOK)]
+    if last.kind == FactKind.RENAMED or not results:
         return
     removal = last if last.kind == FactKind.REMOVED else None
-    latest = [fact for fact in said if fact.reading == said[-1].reading]
+    latest = [fact for fact in results if fact.reading == results[-1].reading]
     for fact in latest:
         if fact.is_undated and not fact.problem:
-            fact = replace(fact, completed_at=said[0].completed_at or fact.completed_at)
+            fact = replace(fact, completed_at=results[0].completed_at or fact.completed_at)
         # A result counts even when its file has gone, so that an inbox can be emptied.
         if not removal or fact.p_value is not None or fact.problem:
             yield _Copy(fact, removal)
     if is_watched and (end := latest[0].completed_at):
         # It ended once before, and then resumed. That day's share has been used.
-        earlier = {date_of(fact): fact for fact in said if not fact.problem}
+        earlier = {date_of(fact): fact for fact in results if not fact.problem}
         yield from (_Copy(fact, last) for date, fact in earlier.items() if date < end)
 
 

@@ -226,7 +226,10 @@ def _give_shares(looks: Sequence[Look], plan: Plan, backfilled: Collection[int])
 
 
 def _is_still_sequential(row: Fact) -> bool:
-    """A sequential p-value may spend the whole threshold, so no plain one can follow it."""
+    """Say whether a row's p-value is a sequential one, and not a plain one so labelled.
+
+    A sequential p-value may spend the whole threshold, so no plain one can follow it.
+    """
     implied = implied_error(row)
     is_plain = implied and row.std_error and not row.test and implied < 1.02 * row.std_error
     return row.is_sequential and not is_plain

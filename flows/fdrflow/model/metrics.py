@@ -65,7 +65,7 @@ def is_better(row: Signed) -> bool | None:
 
 
 def doubt_on(row: Fact) -> Reason | None:
-    """A p-value that is too large hides nothing if the effect is for the better."""
+    """Return a row's doubt, unless that is of too large a p-value for an effect for the better."""
     is_harmless = row.doubt and row.doubt.code == Code.P_TOO_LARGE and is_better(row)
     return None if is_harmless else row.doubt
 
@@ -182,7 +182,7 @@ class Metrics:
         return [(name, section) for _, name, section in sorted(found, key=itemgetter(0))]
 
     def _meaning(self, metric: str, said: Said) -> Meaning:
-        """A row's own cell comes first, then [metrics], then its source's constant."""
+        """Settle role and direction by the row's cell, then [metrics], then its source."""
         role = said.row_role or self.setting(metric, "role") or said.source_role or "primary"
         if said.is_primary is False and role == "primary":
             role = "secondary"
@@ -198,5 +198,5 @@ def is_pattern(section: str) -> bool:
 
 
 def _gapped(name: str) -> str:
-    """A pattern needs its gaps, or *_ms would match items."""
+    """Normalise a name but keep its gaps, without which *_ms would match items."""
     return _GAPS.sub("_", unicodedata.normalize("NFKC", name).casefold().strip())

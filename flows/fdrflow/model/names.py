@@ -22,7 +22,7 @@ _SHORTEST_MISSPELT = 4
 def derive_id(*parts: object) -> str:
     """Return 32 hex digits for JSON-like `parts`. Ledgers store these: never change the recipe."""
     try:
-        text = f"[{','.join(['null' if one is None else _quote(one) for one in parts])}]"  # type: ignore[arg-type]
+        text = f"[{','.join(['null' if part is None else _quote(part) for part in parts])}]"  # type: ignore[arg-type]
     except TypeError:  # Not all are text, which is the usual case and much quicker.
         text = _encode(parts)
     return hashlib.sha256(text.encode()).hexdigest()[:32]

@@ -541,7 +541,7 @@ class Standing:
 
     @property
     def answer(self) -> str:
-        """It changes whenever a note on its platform should."""
+        """Return a key that changes whenever the experiment's note on its platform should."""
         return self.question or (self.verdict if self.verdict == "inconclusive" else "")
 
     @property

@@ -59,7 +59,7 @@ def _is_held_as_before(decision: Decision, case: Case) -> bool:
 def _against_miss_by_later_look(
     experiment: Experiment, decision: Decision, look: Look
 ) -> Iterator[Reason]:
-    """It was never tested on this result, which only a person can weigh."""
+    """Yield what a later look says against a miss. It is not tested, so a person must weigh it."""
     case, plan = experiment.case(without_timing(look)), experiment.design.plan
     threshold = decision.alpha if experiment.aims_at_no_harm else decision.threshold
     verdict, _, cautions = case.ruling(threshold)
@@ -100,7 +100,7 @@ def _against_ship(experiment: Experiment, decision: Decision) -> Iterator[Reason
 
 
 def _against_early_ship(experiment: Experiment, decision: Decision, look: Look) -> Iterator[Reason]:
-    """It is not tested again, so a later look counts only for a loss, a harm or a spike."""
+    """Yield what a later look says against an early ship: only a loss, a harm or a spike counts."""
     arm = name_key(decision.variant)
     case = experiment.case(without_timing(look))
     claim, moved = _claim_of(decision, case), look.change_for(arm)

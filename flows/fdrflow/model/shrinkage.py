@@ -33,7 +33,10 @@ class Measurement(NamedTuple):
 
 
 def measurement_of(row: Fact, experiment_id: str) -> Measurement:
-    """A bound stands for its p-value: to drop it would take the winners out of the prior."""
+    """Return what a row measured, for fitting the prior.
+
+    A bound stands for its p-value: to drop it would take the winners out of the prior.
+    """
     # Not knowing which way a metric should go casts no doubt on how far it went.
     is_trusted = not row.doubt or is_unstated(row.doubt)
     two_sided_p = None

@@ -40,12 +40,12 @@ class Findings:
     failures: list[str] = field(default_factory=list)
 
     def add(self, other: "Findings") -> None:
-        for name in (one.name for one in fields(Findings)):
-            ours, theirs = getattr(self, name), getattr(other, name)
+        for name in (member.name for member in fields(Findings)):
+            ours, added = getattr(self, name), getattr(other, name)
             if isinstance(ours, Counter):
-                ours.update(theirs)  # Adding counters would drop a negative count.
+                ours.update(added)  # Adding counters would drop a negative count.
             else:
-                setattr(self, name, ours + theirs)
+                setattr(self, name, ours + added)
         self.failures = list(dict.fromkeys(self.failures))
         self.remarks = list(dict.fromkeys(self.remarks))
 
@@ -79,8 +79,8 @@ class Summary(Findings):
     def as_markdown(self) -> str:
         lines = (f"| {label} | {text} |" for label, text in self._lines(for_markdown))
         checks = (
-            f"| {for_markdown(one.check)} | {one.rows:,} | {one.unexpected:,} |"
-            for one in self.checks
+            f"| {for_markdown(result.check)} | {result.rows:,} | {result.unexpected:,} |"
+            for result in self.checks
         )
         table = (
             ["", "| Check | Rows | Unexpected |", "|---|--:|--:|", *checks] if self.checks else []

@@ -21,8 +21,8 @@ _MARKDOWN = re.compile(r"[\\`*_~|\[\]<>]")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 
 
-def counted(number: int, one: str, many: str | None = None) -> str:
-    return f"{number:,} {one if number == 1 else many or one + 's'}"
+def counted(number: int, singular: str, plural: str | None = None) -> str:
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
 
 
 def suggestion(wrong: str, choices: Iterable[str], likeness: float = 0.6) -> str:
@@ -61,7 +61,7 @@ def hypothesis_name(experiment_id: str | None, variant: str | None, metric: str 
 
 
 def labelled(kind: str, name: str) -> str:
-    """A bare number reads as a figure, so it gets a word in front."""
+    """Put `kind` before a name that is a bare number, which would read as a figure."""
     return f"{kind} {name}" if name.isdigit() else name
 
 

@@ -159,7 +159,10 @@ def parse_number(cell: object, decimal_mark: str | None) -> float:
 
 
 def is_undefined(cell: object) -> bool:
-    """A lift over a control of 0 is undefined. Holding it back would select on results."""
+    """Say whether a cell holds an undefined lift, as over a control of 0.
+
+    Such a row is not held back, since that would select on results.
+    """
     return bool(_UNDEFINED.fullmatch(str(cell)))
 
 

@@ -222,13 +222,13 @@ class ColumnFinder:
     def _add_witnesses(
         self, header: Sequence[str], rows: Sequence[RawRow], found: dict[str, int]
     ) -> None:
-        """These come last, and are never a reason to refuse a table."""
+        """Add the columns that only cross-check others. They never cause a table to be refused."""
         aliases, taken = dict(self._witness_aliases), set(found.values())
         if "effect" in found and found.keys().isdisjoint(fields.INTERVAL):
             effect = header_key(header[found["effect"]])
             ends = self._aliases({end: fields.FIELDS[end] for end in fields.INTERVAL})
             aliases |= {effect + alias: end for alias, end in ends.items()}
-        said = {*found, *self._declared, *self._reading.constants}
+        known_fields = {*found, *self._declared, *self._reading.constants}
         for index, key in enumerate(map(header_key, header)):
             if index in taken:
                 continue
@@ -236,7 +236,7 @@ class ColumnFinder:
                 found.setdefault(aliases[key], index)
             elif (
                 _MAY_HOLD_A_DIRECTION.fullmatch(key)
-                and "higher_is_better" not in said
+                and "higher_is_better" not in known_fields
                 and _has_directions(rows, index)
             ):
                 found["higher_is_better"] = index

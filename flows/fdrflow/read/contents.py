@@ -52,7 +52,7 @@ class Column:
 
     @cached_property
     def numbers(self) -> list[float]:
-        """Its values as numbers, or nothing unless they all are."""
+        """Return the column's values as numbers, or nothing unless they all are."""
         # A comma is a decimal mark unless it can separate thousands.
         for mark in (".", ","):
             try:

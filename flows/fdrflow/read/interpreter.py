@@ -143,13 +143,13 @@ class Interpreter:
 
     @cached_property
     def _experiments(self) -> NDArray[np.int64]:
-        """A number for each row, which the rows of one experiment share."""
+        """Return a number for each row, which the rows of one experiment share."""
         keys = (hash(name_key(self._name(row, "experiment_id"))) for row in self._unread())
         return np.fromiter(keys, np.int64, len(self.origin.table.rows))
 
     @cached_property
     def _kinds(self) -> dict[str, set[object]]:
-        """Each metric of the table, with its values in the column `metric_kind`."""
+        """Return each metric of the table, with its values in the column `metric_kind`."""
         found = defaultdict(set)
         for row in self._unread() if self._values.given & {"metric", "metric_kind"} else ():
             found[self._name(row, "metric")].add(self._values.cell(row, "metric_kind"))

@@ -142,4 +142,6 @@ PRESETS = {preset.name: preset for preset in _ALL}
 
 def detect(header: Sequence[str]) -> Preset | None:
     keys = set(map(header_key, header))
-    return next((one for one in _ALL if keys.issuperset(map(header_key, one.signature))), None)
+    return next(
+        (preset for preset in _ALL if keys.issuperset(map(header_key, preset.signature))), None
+    )

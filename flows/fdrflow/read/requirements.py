@@ -174,7 +174,10 @@ class Requirements:
             yield from self._on_own_test()
 
     def _on_own_test(self) -> Iterator[Question]:
-        """A table's own test may be sequential or Bayesian, which a computed one would belie."""
+        """Ask about unused columns that may hold the table's own test.
+
+        That test may be sequential or Bayesian, which a computed one would belie.
+        """
         if self._reading.columns.get("p_value") == "":
             return
         computed = mapping("p-values should be computed from its other figures", p_value="")

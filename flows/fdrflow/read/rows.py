@@ -123,7 +123,7 @@ class Row:
 
     @property
     def segment(self) -> tuple[str, ...]:
-        """Its cells in the source's `add_up` columns."""
+        """Return the row's cells in the source's `add_up` columns."""
         cells = map(self.cell, segment_fields(self.origin.reading.add_up))
         return tuple("" if cell is None else str(cell).strip() for cell in cells)
 

@@ -20,7 +20,7 @@ from fdrflow.read.baselines import Offers, wanted
 from fdrflow.read.headers import find_column
 from fdrflow.read.interpreter import Interpreter
 from fdrflow.read.reader import Reader
-from fdrflow.read.units import Pull, Source, UnitRead, Visit
+from fdrflow.read.units import Pull, SourceReader, UnitRead, Visit
 from fdrstore.patience import limited
 from fdrstore.records import Marker
 from fdrstore.sources import files
@@ -37,7 +37,7 @@ _TIMEOUT = 1800
 
 def source_of(
     config: Config, given: keys.Source, results: "DataFrame | Path | None" = None
-) -> Source:
+) -> SourceReader:
     """Return the source that `given` configures. One with no place of its own reads `results`."""
     if given.api:
         from fdrflow.read.platforms.source import FromPlatform
@@ -66,7 +66,7 @@ class Opened:
 
 
 @dataclass
-class Files(Source):
+class Files(SourceReader):
     """The files at a path or URL. Each one that is new or has changed is read in full."""
 
     config: Config
@@ -206,7 +206,7 @@ def _first_few(labels: list[str]) -> str:
 
 
 @dataclass
-class Frame(Source):
+class Frame(SourceReader):
     """A DataFrame that the caller passed."""
 
     config: Config
@@ -224,7 +224,7 @@ class Frame(Source):
 
 
 @dataclass
-class Sql(Source):
+class Sql(SourceReader):
     """A table or query, read from where the last run stopped."""
 
     config: Config

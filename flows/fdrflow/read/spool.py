@@ -28,7 +28,7 @@ _values = attrgetter(*field_names(Row)[2:])
 
 @lru_cache(maxsize=10_000)
 def shelf_of(family: str) -> int:
-    """Only the name's start counts, since the quarantine shortens one that is too long."""
+    """Return a family's shelf by the start of its name, as the quarantine shortens long names."""
     return zlib.crc32(family[:200].encode(errors="replace")) % SHELVES
 
 
@@ -81,7 +81,7 @@ class Spool:
         return [row for _, row in sorted(found, key=itemgetter(0))]
 
     def _shelve(self) -> None:
-        """If the disk is full, the spool stays as it was."""
+        """Move the rows in memory to the file. If the disk is full, the spool stays as it was."""
         if not self._rows_held:
             return
         if self._file is None:

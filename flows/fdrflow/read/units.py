@@ -31,7 +31,7 @@ class UnitRead:
 
     @property
     def rows(self) -> list[Row]:
-        """Only until they have joined their pull's list."""
+        """Return the unit's rows, which it holds only until they join their pull's list."""
         return self.read.rows if self.read else []
 
 
@@ -80,7 +80,7 @@ class Visit:
         return {key: marker for key, marker in self.stored.items() if key != unit_id}
 
 
-class Source(Protocol):
+class SourceReader(Protocol):
     unit_name: ClassVar[str | None] = None
     """What its units are called, if it may have several."""
     reads_in_part: ClassVar[bool] = False

@@ -249,6 +249,6 @@ def _is_mismatch(cell: object) -> bool:
 
 
 def _is_srm(cell: object) -> bool:
-    """A column that is just called "srm" may hold a flag or a p-value."""
+    """Say whether a cell reports a sample ratio mismatch, as a flag or as a p-value."""
     flag = _flag(cell)
     return _says_failed(cell) or _is_mismatch(cell) if flag is None else flag

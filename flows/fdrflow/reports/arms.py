@@ -14,7 +14,7 @@ Z_OF_95_PERCENT = 1.96
 _ROLES = ("primary", "guardrail", "secondary", "holdout")
 
 
-class Line(NamedTuple):
+class ArmLine(NamedTuple):
     """With `is_relative`, the figures are shares of the control's level."""
 
     variant: str
@@ -42,28 +42,28 @@ def look_of(experiment: Experiment, standing: Standing) -> Look | None:
     return next(reversed(looks if standing.reconsider else spoken_of or looks), None)
 
 
-def lines_of(experiment: Experiment, standing: Standing) -> list[Line]:
+def lines_of(experiment: Experiment, standing: Standing) -> list[ArmLine]:
     """Return a line for each arm and metric, with the standing's own arm first."""
     look, current = look_of(experiment, standing), experiment.current
     rows = look.rows if look else [row for row in current.rows if row.p_value is not None]
     lines = {series_of(row): _line(row, experiment, look.share if look else 1) for row in rows}
     for row in current.unusable:
-        held = Line(row.variant, row.metric, row.role, remark="in quarantine")
+        held = ArmLine(row.variant, row.metric, row.role, remark="in quarantine")
         lines.setdefault(series_of(row), held)
 
-    def order(line: Line) -> tuple[bool, str, int, str]:
+    def order(line: ArmLine) -> tuple[bool, str, int, str]:
         is_other_arm = name_key(line.variant) != name_key(standing.variant)
         return is_other_arm, name_key(line.variant), _ROLES.index(line.role), line.metric
 
     return sorted(lines.values(), key=order)
 
 
-def _line(row: Fact, experiment: Experiment, share: float) -> Line:
+def _line(row: Fact, experiment: Experiment, share: float) -> ArmLine:
     alpha = experiment.rules.settings.alpha
     margin = margin_for(row, experiment.design, experiment.rules)
     is_relative = row.relative_effect is not None and (margin is None or margin.is_relative)
     effect = row.relative_effect if is_relative else row.effect
-    line = Line(row.variant, row.metric, row.role, row.higher_is_better, is_relative, effect)
+    line = ArmLine(row.variant, row.metric, row.role, row.higher_is_better, is_relative, effect)
     line = line._replace(
         p_value=row.p_value, p_is_bound=row.p_is_bound, remark=_remark(row, margin, alpha, share)
     )

@@ -12,7 +12,7 @@ from fdrflow.model.facts import series_of
 from fdrflow.model.looks import Look, margin_for
 from fdrflow.model.names import name_key
 from fdrflow.model.records import Fact, Stage, Standing
-from fdrflow.reports.arms import Z_OF_95_PERCENT, Line, lines_of
+from fdrflow.reports.arms import Z_OF_95_PERCENT, ArmLine, lines_of
 
 _MOST_ARMS = 12
 
@@ -69,7 +69,7 @@ def drawn_lines(experiment: Experiment, standing: Standing) -> list[Drawn]:
     return [_drawn(line, standing, checkpoint) for line in lines_of(experiment, standing)]
 
 
-def _drawn(line: Line, standing: Standing, checkpoint: int | None) -> Drawn:
+def _drawn(line: ArmLine, standing: Standing, checkpoint: int | None) -> Drawn:
     low, high, needed, text = line.low, line.high, None, ""
     if line.worst is not None and line.effect is not None:
         reach = abs(line.worst - line.effect)

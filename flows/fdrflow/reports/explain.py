@@ -13,10 +13,10 @@ from fdrflow.model.records import Dossier, Retraction, Standing
 from fdrflow.model.sentences import lift, retraction_text
 from fdrflow.model.wording import printable, shortened, storable
 from fdrflow.read.cells import parse_name
-from fdrflow.reports.arms import Line, lines_of
+from fdrflow.reports.arms import ArmLine, lines_of
 from fdrflow.reports.decision_detail import Paragraph, details
 from fdrflow.reports.lookup import not_found
-from fdrflow.reports.tabular import Column, table_text
+from fdrflow.reports.tabular import TableColumn, table_text
 from fdrstore.ledger import facts, families, retractions, standings
 from fdrstore.ledger.database import Connection
 
@@ -106,12 +106,12 @@ def _labelled(paragraphs: Iterable[Paragraph], width: int | None) -> str:
     return "\n".join(lines)
 
 
-def _table(lines: list[Line], width: int | None, *, verbose: bool) -> str:
+def _table(lines: list[ArmLine], width: int | None, *, verbose: bool) -> str:
     if not lines:
         return ""
     shown = lines if verbose else lines[:_MOST_LINES]
     columns = [
-        Column(heading, cells, wraps_to=12 if heading == "note" else None)
+        TableColumn(heading, cells, wraps_to=12 if heading == "note" else None)
         for heading, cells in zip(_HEADINGS, zip(*map(_cells, shown), strict=True), strict=True)
         if any(cells)
     ]
@@ -121,7 +121,7 @@ def _table(lines: list[Line], width: int | None, *, verbose: bool) -> str:
     return textwrap.indent(text, "  ")
 
 
-def _cells(line: Line) -> tuple[str, ...]:
+def _cells(line: ArmLine) -> tuple[str, ...]:
     def spelled(size: float | None) -> str:
         return "" if size is None else lift(size, is_relative=line.is_relative)
 

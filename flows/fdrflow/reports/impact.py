@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
-from fdrflow.deciding.history import FamilyHistory, Launch, histories
+from fdrflow.deciding.history import FamilyHistory, LaunchedArm, histories
 from fdrflow.job import parse_as_of
 from fdrflow.model.errors import UsageError
 from fdrflow.model.facts import date_of
@@ -59,7 +59,7 @@ class Impact:
 
     @property
     def lift(self) -> str:
-        """Its `figures`, for people."""
+        """Spell out the total lift and its interval for people."""
         is_relative, figures = self.relative_sum is not None, self.figures
         spelled = [lift(size, is_relative=is_relative) for size in figures if size is not None]
         if not (spelled and self.shipped):
@@ -89,11 +89,11 @@ class _Group:
     metric: str = ""
     team: str | None = None
     experiments: set[str] = field(default_factory=set)
-    launches: list[Launch] = field(default_factory=list)
+    launches: list[LaunchedArm] = field(default_factory=list)
     doubted: int = 0
 
 
-def launches(connection: Connection, config: Config) -> list[Launch]:
+def launches(connection: Connection, config: Config) -> list[LaunchedArm]:
     """Return every family's launches, each with its team, date, metric and adjusted lift."""
     return [launch for history in histories(connection, config) for launch in history.launches]
 
@@ -208,7 +208,7 @@ def _notes(history: MetricHistory, places: Sequence[int], doubted: int) -> Itera
 
 
 def _likely_false(history: MetricHistory, places: Sequence[int]) -> float | None:
-    """A launch that measured worse is counted as doing no good."""
+    """Estimate how many of these launches do no good, counting each that measured worse."""
     losses = {place for place in places if is_better(history.rows[place]) is False}
     wins = history.total([place for place in places if place not in losses])
     return wins.false + len(losses) if wins else None

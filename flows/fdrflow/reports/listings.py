@@ -27,7 +27,7 @@ QUARANTINE_COLUMNS = list(COLUMNS["quarantine"])
 
 
 @dataclass(frozen=True)
-class Listed:
+class ListedRows:
     rows: Iterator[Record]
     matching: int
     """How many there would be with no limit."""
@@ -44,7 +44,7 @@ class Filters:
     limit: int | None = None
 
     def checked(self, connection: Connection, config: Config, verdicts: Sequence[str]) -> Wanted:
-        """A misspelt name must not pass for one that has nothing."""
+        """Return what the filters ask for, and refuse a name that is misspelt."""
         if self.verdict is not None and self.verdict not in verdicts:
             choices = ", ".join(verdicts)
             raise UsageError(f"there is no verdict {self.verdict!r}; the choices are {choices}")
@@ -73,21 +73,21 @@ class Filters:
 
 
 @contextmanager
-def decisions(config: Config, filters: Filters) -> Iterator[Listed]:
+def decisions(config: Config, filters: Filters) -> Iterator[ListedRows]:
     """The rows stream from the ledger, for as long as the block lasts."""
     with open_ledger(config).read() as connection:
         wanted = filters.checked(connection, config, list(Verdict))
         matching, rows = listed_decisions(connection, wanted)
-        yield Listed(rows, matching, bool(matching or families.current_epochs(connection)))
+        yield ListedRows(rows, matching, bool(matching or families.current_epochs(connection)))
 
 
 @contextmanager
-def experiments(config: Config, filters: Filters, *, only_open: bool) -> Iterator[Listed]:
-    """As `decisions`."""
+def experiments(config: Config, filters: Filters, *, only_open: bool) -> Iterator[ListedRows]:
+    """Yield the standings that match the filters, to be read while the ledger is open."""
     with open_ledger(config).read() as connection:
         wanted = filters.checked(connection, config, [*Stage, *Verdict])
         matching, rows = listed_standings(connection, wanted, only_open=only_open)
-        yield Listed(rows, matching, bool(matching or names_in_use(connection, "family")))
+        yield ListedRows(rows, matching, bool(matching or names_in_use(connection, "family")))
 
 
 def decisions_of_run(job: Job) -> list[Record]:

@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 import jinja2
 
 from fdrflow.config.keys import Config
-from fdrflow.deciding.history import FamilyHistory, Launch, histories
+from fdrflow.deciding.history import FamilyHistory, LaunchedArm, histories
 from fdrflow.model.comparisons import estimate
 from fdrflow.model.names import name_key
 from fdrflow.model.notices import OF_STANDINGS
@@ -148,7 +148,7 @@ def _periods(today: date, dates: Sequence[str]) -> list[Period]:
     return periods
 
 
-def _launch_row(launch: Launch, places: Places) -> LaunchRow:
+def _launch_row(launch: LaunchedArm, places: Places) -> LaunchRow:
     result, history = launch.result, launch.history
     place = places.of(launch.standing.family, launch.team, launch.completed_at)
     lifts: list[float | None] = []

@@ -15,7 +15,7 @@ _UNLIMITED_WIDTH = 100_000
 _ASCII_RULE = box.Box(str(box.SIMPLE_HEAD).replace("─", "-"), ascii=True)
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     heading: str
     cells: Sequence[str]
     is_numeric: bool = False
@@ -23,7 +23,9 @@ class Column(NamedTuple):
     """How narrow prose may be wrapped. A number or a name that was cut would be misread."""
 
 
-def table_text(columns: Sequence[Column], width: int | None, *, ascii_only: bool = False) -> str:
+def table_text(
+    columns: Sequence[TableColumn], width: int | None, *, ascii_only: bool = False
+) -> str:
     """Lay columns out side by side, or as a record for each row if `width` has no room for that."""
     width = width or _UNLIMITED_WIDTH
     widths = _widths(columns, width)
@@ -33,7 +35,7 @@ def table_text(columns: Sequence[Column], width: int | None, *, ascii_only: bool
     return "\n".join(map(str.rstrip, text.getvalue().splitlines())).rstrip()
 
 
-def _widths(columns: Sequence[Column], room: int) -> list[int] | None:
+def _widths(columns: Sequence[TableColumn], room: int) -> list[int] | None:
     """Give each column the least that it needs, and what is spare to the earlier ones."""
     widest, narrowest = [], []
     for column in columns:
@@ -51,7 +53,7 @@ def _widths(columns: Sequence[Column], room: int) -> list[int] | None:
     return widths
 
 
-def _side_by_side(columns: Sequence[Column], widths: Sequence[int], ascii_only: bool) -> Table:
+def _side_by_side(columns: Sequence[TableColumn], widths: Sequence[int], ascii_only: bool) -> Table:
     rule = _ASCII_RULE if ascii_only else box.SIMPLE_HEAD
     table = Table(box=rule, show_edge=False, padding=(0, _GAP - 1, 0, 0), pad_edge=False)
     for column, width in zip(columns, widths, strict=True):
@@ -67,7 +69,7 @@ def _side_by_side(columns: Sequence[Column], widths: Sequence[int], ascii_only: 
     return table
 
 
-def _as_records(columns: Sequence[Column]) -> Text:
+def _as_records(columns: Sequence[TableColumn]) -> Text:
     records = []
     for cells in zip(*(column.cells for column in columns), strict=True):
         named = zip(columns, cells, strict=True)

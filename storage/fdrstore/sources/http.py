@@ -1,12 +1,8 @@
 """A JSON API: within its rate limits, with retries, and with its key sent nowhere else."""
 
-import math
 import time
 from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
@@ -124,19 +120,8 @@ class Api:
                 f"{subject} answered {status} with no JSON. {_WHOLE_ADDRESS}"
             ) from None
         if status >= 400:
-            said = content.get("message", "") if isinstance(content, dict) else ""
+            message = content.get("message", "") if isinstance(content, dict) else ""
             for value in self._headers.values():  # Before it is cut, which would disguise a key.
-                said = str(said).replace(value.split()[-1], "***")
-            raise RefusedError(f"{subject} answered {status}: {shortened(said, 200)}")
+                message = str(message).replace(value.split()[-1], "***")
+            raise RefusedError(f"{subject} answered {status}: {shortened(message, 200)}")
         return content
-
-
-def seconds_to_wait(retry_after: str) -> float | None:
-    """Read a number of seconds or a date."""
-    with suppress(ValueError):
-        return max(float(retry_after), 0) if math.isfinite(float(retry_after)) else None
-    with suppress(ValueError, OverflowError):
-        moment = parsedate_to_datetime(retry_after)
-        ahead = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.now(UTC)
-        return max(ahead.total_seconds(), 0)
-    return None

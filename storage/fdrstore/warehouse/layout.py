@@ -187,7 +187,7 @@ def select_spending(decisions: sa.FromClause) -> View:
 
 
 def is_significant(decisions: sa.FromClause) -> sa.ColumnElement[bool]:
-    """As `Decision.is_significant`."""
+    """Return `Decision.is_significant` as an SQL condition."""
     decided = decisions.c
     alpha = sa.case((decided.claims > 0, decided.alpha * 0.5), else_=decided.alpha)
     return (decided.aim == "win") & (decided.p_value <= alpha)

@@ -31,7 +31,7 @@ Owed = Mapping[str, Collection[str]]
 
 
 @dataclass(frozen=True)
-class Layout:
+class WarehouseLayout:
     """A warehouse's tables by their short names, and its views by their whole names."""
 
     tables: Mapping[str, sa.Table]
@@ -57,7 +57,7 @@ class Published:
 
 
 def read_receipts(
-    connection: sa.Connection, catalog: Catalog, layout: Layout
+    connection: sa.Connection, catalog: Catalog, layout: WarehouseLayout
 ) -> dict[str, Receipt]:
     if catalog.missing(layout.receipts):
         return {}
@@ -72,7 +72,7 @@ def definition_of(connection: sa.Connection, table: sa.Table) -> str:
 
 
 def is_ahead(
-    connection: sa.Connection, catalog: Catalog, layout: Layout, ledger: sa.Connection
+    connection: sa.Connection, catalog: Catalog, layout: WarehouseLayout, ledger: sa.Connection
 ) -> bool:
     """Say whether the warehouse holds anything that the ledger has lost."""
     if receipt := read_receipts(connection, catalog, layout).get(OF_THE_LEDGER):
@@ -101,7 +101,11 @@ class Publication:
     """Whichever of its statements fails, and whichever were committed, the next one completes."""
 
     def __init__(
-        self, connection: sa.Connection, catalog: Catalog, layout: Layout, ledger: sa.Connection
+        self,
+        connection: sa.Connection,
+        catalog: Catalog,
+        layout: WarehouseLayout,
+        ledger: sa.Connection,
     ) -> None:
         self._connection, self._catalog, self._ledger = connection, catalog, ledger
         self._layout = layout

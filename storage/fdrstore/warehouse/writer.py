@@ -28,10 +28,10 @@ from fdrstore.warehouse.publication import (
     OF_THE_LEDGER,
     RECEIPT_COLUMNS,
     RECEIPTS,
-    Layout,
     Owed,
     Publication,
     Published,
+    WarehouseLayout,
     definition_of,
     is_ahead,
     read_receipts,
@@ -326,7 +326,7 @@ class Warehouse:
 
 
 @lru_cache(maxsize=16)
-def _layout(prefix: str, schema: str | None, dialect: Dialect) -> Layout:
+def _layout(prefix: str, schema: str | None, dialect: Dialect) -> WarehouseLayout:
     """Give the same tables each time, so that an engine knows their statements again."""
     # The journal comes first, so that no table shows what a recovery could not bring back.
     columns = {JOURNAL: JOURNAL_COLUMNS, "runs": COLUMNS["runs"], **COLUMNS}
@@ -336,7 +336,7 @@ def _layout(prefix: str, schema: str | None, dialect: Dialect) -> Layout:
         for name in columns
     }
     views = {prefix + name: query for name, query in build_views(tables).items()}
-    return Layout(
+    return WarehouseLayout(
         tables, views, native_table(prefix + RECEIPTS, RECEIPT_COLUMNS, ["name"], schema, dialect)
     )
 
@@ -376,8 +376,8 @@ def spoiled(returned: Iterable[Record]) -> list[str]:
     for place, (what, column, value) in enumerate(_CASES):
         if place not in found:
             faults.append(f"{what} was lost")
-        elif (theirs := found[place][column]) != value:
-            faults.append(f"{what}, {_shown(value)}, came back as {_shown(theirs)}")
+        elif (stored := found[place][column]) != value:
+            faults.append(f"{what}, {_shown(value)}, came back as {_shown(stored)}")
     return faults
 
 

@@ -51,7 +51,10 @@ class Comparisons:
 
     @property
     def _planned_end(self) -> datetime | None:
-        """A plan that is first seen after it was overrun says nothing of when anybody looked."""
+        """Return the planned end, unless the plan was first seen after it had been overrun.
+
+        Such a plan says nothing of when anybody looked.
+        """
         planned_end = self.found.planned_end
         is_overrun = self.end and planned_end and self.end > planned_end
         return None if is_overrun and not self.remote.was_seen_running else planned_end

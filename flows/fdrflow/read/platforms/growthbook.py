@@ -32,7 +32,7 @@ _STRAY_SHARE = 0.01
 _MISMATCH_P = 0.001
 
 
-class Metric(NamedTuple):
+class MetricDefinition(NamedTuple):
     name: str
     higher_is_better: bool
     kind: str
@@ -119,13 +119,15 @@ class GrowthBook(Platform):
             offset = page.next_offset
 
     @cached_property
-    def _metrics(self) -> dict[str, Metric]:
+    def _metrics(self) -> dict[str, MetricDefinition]:
         found = {
-            older.id: Metric(older.name, older.behavior.goal == "increase", older.type, None)
+            older.id: MetricDefinition(
+                older.name, older.behavior.goal == "increase", older.type, None
+            )
             for older in self._all(replies.OlderMetric, "/metrics")
         }
         for fact in self._all(replies.FactMetric, "/fact-metrics"):
-            found[fact.id] = Metric(
+            found[fact.id] = MetricDefinition(
                 fact.name, not fact.inverse, fact.metric_type, fact.prior_settings
             )
         return found

@@ -16,7 +16,7 @@ from fdrflow.read.platforms.growthbook import GrowthBook
 from fdrflow.read.platforms.platform import Found, Listed, Platform, UnclearError
 from fdrflow.read.platforms.statsig import Statsig
 from fdrflow.read.reader import ReadRows
-from fdrflow.read.units import Pull, Source, UnitRead, Visit
+from fdrflow.read.units import Pull, SourceReader, UnitRead, Visit
 from fdrstore.records import Marker, Remote
 from fdrstore.sources.table import TooManyRowsError
 
@@ -47,7 +47,7 @@ def platform_of(given: keys.Source) -> Platform:
 
 
 @dataclass
-class FromPlatform(Source):
+class FromPlatform(SourceReader):
     config: Config
     given: keys.Source
     unit_name = "experiment"
@@ -160,7 +160,7 @@ class FromPlatform(Source):
         if not found.lines:
             is_open = bool(same_run and same_run.is_open and not is_given_up)
         is_awaited = end != found.ended_at or any(not line.figures for line in found.lines)
-        patience = _LONGEST_WAIT if found.lines else _GRACE
+        longest_wait = _LONGEST_WAIT if found.lines else _GRACE
         launch = None
         if found.launch:
             launch = [*map(storable, found.launch), (found.ended_at or now).isoformat()]
@@ -171,7 +171,9 @@ class FromPlatform(Source):
             family,
             experiment_id,
             is_read=bool(found.lines or before),
-            is_unsettled=bool(is_awaited and found.ended_at and now < found.ended_at + patience),
+            is_unsettled=bool(
+                is_awaited and found.ended_at and now < found.ended_at + longest_wait
+            ),
             launch=launch,
             is_open=is_open,
             was_seen_running=bool(same_run and same_run.was_seen_running)

@@ -99,7 +99,7 @@ class Experiment(Reply):
 
     @property
     def is_running(self) -> bool:
-        """A rollout freezes the results, whatever the status then is."""
+        """Say whether results still change. A rollout freezes them, whatever the status then is."""
         return self.status in ("active", "assignment_stopped") and not self.launched
 
     @property
@@ -301,7 +301,7 @@ def _lines(
 
 
 def _is_of_holdback(experiment: Experiment, pulse: Pulse) -> bool:
-    """A launch ends the results, unless it keeps a holdback: then they begin again for that."""
+    """Say whether these results are of a holdback, for which they begin again after a launch."""
     launched_at = experiment.decision_time or experiment.end_time
     if not (experiment.launched and launched_at):
         return False
