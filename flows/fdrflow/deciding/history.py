@@ -14,7 +14,7 @@ from fdrflow.job import Job
 from fdrflow.model.actions import launched_arm
 from fdrflow.model.experiment import Experiment, experiments_in
 from fdrflow.model.names import name_key
-from fdrflow.model.records import NO_HARM, Action, Epoch, Standing
+from fdrflow.model.records import NO_HARM, Action, Epoch, Standing, Verdict
 from fdrflow.model.shrinkage import Measurement, MetricHistory, by_metric, measurement_of
 from fdrflow.model.summary import Findings
 from fdrstore.bulk import pieces, weighed_pieces
@@ -195,7 +195,8 @@ def _is_whole_story(decision: Decided) -> bool:
     """
     if decision.effect is None:
         return decision.claims <= 1
-    if decision.claims != 1 or decision.cautions or not decision.given_p:
+    is_in_doubt = decision.cautions and decision.verdict != Verdict.ROLL_BACK
+    if decision.claims != 1 or is_in_doubt or not decision.given_p:
         return False
     return math.isclose(min(decision.p_value, 1 - decision.p_value), decision.given_p / 2)
 

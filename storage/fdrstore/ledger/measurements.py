@@ -31,6 +31,7 @@ class Decided(NamedTuple):
     metric: str
     completed_at: datetime
     aim: str
+    verdict: str
     claims: int
     p_value: float
     given_p: float | None

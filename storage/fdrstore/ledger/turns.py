@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import datetime
+from functools import cache
 from itertools import starmap
 from typing import Any
 
@@ -33,11 +34,13 @@ def _is_latest(table: Any, key: str) -> bulk.Condition:
     return ~sa.exists().where(getattr(later, key) == getattr(table, key), later.turn > table.turn)
 
 
+@cache
 def select_decisions(kind: type = Decision) -> bulk.Query:
     """Select the decisions that no later one has superseded."""
     return select_with_turn(kind, Decisions).where(_is_latest(Decisions, "decision_id"))
 
 
+@cache
 def select_entries() -> bulk.Query:
     """Select the entries that no later one has superseded."""
     return select_with_turn(Entry, Entries).where(_is_latest(Entries, "registration_id"))

@@ -10,12 +10,12 @@ import zlib
 from base64 import b64decode, b64encode
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from datetime import datetime
 from itertools import groupby
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
+from pydantic_core import to_json
 from sqlmodel import col
 
 from fdrflow.model.errors import StorageError
@@ -164,8 +164,7 @@ def _packed(columns: Columns) -> str:
     """Write a column whose rows all agree as one value, as most columns' do."""
     short = {name: cells[:1] if is_constant(cells) else cells for name, cells in columns.items()}
     page = {"rows": len(columns["run_id"]), "columns": short}
-    text = json.dumps(page, separators=(",", ":"), default=datetime.isoformat)
-    return b64encode(zlib.compress(text.encode(), level=1)).decode()
+    return b64encode(zlib.compress(to_json(page), level=1)).decode()
 
 
 def _unpacked(text: str) -> Columns:
