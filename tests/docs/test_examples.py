@@ -7,6 +7,7 @@ import shlex
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import sqlalchemy as sa
 
@@ -84,12 +85,13 @@ def test_the_tutorial_can_be_followed(tmp_path, monkeypatch, webhook):
 
 def test_the_tutorial_tells_the_truth_about_its_export():
     truth = {name: arms for name, arms, _ in example_export.experiments_with_arms()}
-    rows = decide(DOCS / "quarter.csv", filter={"metric": "purchases"}).sort_values("p_value")
-    uncorrected = rows.query("p_value <= 0.05 and effect > 0").drop_duplicates("experiment_id")
+    arms = pd.read_csv(DOCS / "quarter.csv").query("metric == 'purchases'")
+    arms = arms.assign(experiment_id=arms.experiment, variance=arms.sd**2 / arms.users)
+    rows = arms.merge(arms.query("variant == 'control'"), on="experiment", suffixes=("", "_0"))
+    rows["z"] = (rows["mean"] - rows.mean_0) / (rows.variance + rows.variance_0) ** 0.5
+    uncorrected = rows.query("z >= 1.96").sort_values("z").groupby("experiment").tail(1)
     metrics = {"load_ms": {"higher_is_better": False, "margin": "2%"}}
-    shipped = decide(DOCS / "quarter.csv", unit="experiment", metrics=metrics).query(
-        "verdict == 'ship'"
-    )
+    shipped = decide(DOCS / "quarter.csv", metrics=metrics).query("verdict == 'ship'")
 
     def counts(wins):
         changes = [truth[one.experiment_id][one.variant] for one in wins.itertuples()]

@@ -67,8 +67,12 @@ def describe(
     elsewhere = _change_elsewhere(look)
 
     if harms and (problem or not may_extend):
-        check = f" Check its data too: {problem}." if problem else ""
-        _advise(standing, Kind.STOP_HARM, Code.HARM_ALARM, _stop_text(harms, look) + check)
+        text = _stop_text(harms, look)
+        if problem:
+            text += f" Check its data too: {problem}."
+        elif is_hopeless and not (best.is_out or look.untimely):
+            text += " Stop the rest too, as it is unlikely to pass."
+        _advise(standing, Kind.STOP_HARM, Code.HARM_ALARM, text)
         _show(standing, harms[-1][0])
     elif problem:
         _advise(standing, Kind.CHECK_DATA, problem.code, f"Check its data: {problem}.")

@@ -21,9 +21,9 @@ def large(z, **fields):
     return result("a", z=z, users=100_000, **fields)
 
 
-def days(count, z):
+def days(count, z, **more):
     """Return daily looks at a steady lift, whose z-score ends at `z`."""
-    return [look("a", day, z=z * math.sqrt(day / count)) for day in range(1, count + 1)]
+    return [look("a", day, z=z * math.sqrt(day / count), **more) for day in range(1, count + 1)]
 
 
 SENTENCES = {
@@ -57,6 +57,10 @@ SENTENCES = {
         large(-4, aim="no_harm")
     ],
     "Stop b now: conv is down 12% on day 5.": days(5, -6),
+    "Stop b now: conv is down 7.17% on day 14. Stop the rest too, as it is unlikely to pass.": [
+        *days(14, -6),
+        *days(14, -0.5, variant="c"),
+    ],
     "Stop it: conv -0.6% on day 14, so it is unlikely to win.": days(14, -0.5),
     "Promising: conv +2.6%, and it will need +2.7%. Run it 14 more days; it has about a 40% "
     "chance.": days(14, 2.2),
