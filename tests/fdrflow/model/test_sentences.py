@@ -57,7 +57,7 @@ SENTENCES = {
         large(-4, aim="no_harm")
     ],
     "Stop b now: conv is down 12% on day 5.": days(5, -6),
-    "Stop b now: conv is down 7.17% on day 14. Stop the rest too, as it is unlikely to pass.": [
+    "Stop b now: conv is down 7.2% on day 14. Stop the rest too, as it is unlikely to pass.": [
         *days(14, -6),
         *days(14, -0.5, variant="c"),
     ],
