@@ -94,8 +94,11 @@ def design_of(
     if is_watched and first_look:
         rows = [row for row in rows if date_of(row) < date_of(first_look) + DAY]
     statements = [registration, *rows] if registration else rows
-    aim, weight, team = None, None, ""
-    for fact in statements:
+    aim, weight, team, declaring = None, None, "", statements
+    if registration and registration.planned_end:
+        # Its deposit is paid as it is registered, so later rows have no say, even in a catch-up.
+        declaring = [fact for fact in statements if date_of(fact) <= date_of(registration)]
+    for fact in declaring:
         aim, team = aim or fact.aim, team or fact.team
         # A weight that comes with a final result may have been chosen to suit it.
         weight = weight or (fact.weight if fact.kind != "result" else None)

@@ -176,6 +176,17 @@ def test_an_aim_or_a_weight_cannot_be_chosen_later(project):
         configure(project, "lord++").register("other", "new", budget_weight=2)
 
 
+def test_rows_cannot_change_the_aim_of_a_registered_plan_after_an_undo(project):
+    front = configure(project, "step-down-investing", '[metrics.orders]\nrole = "primary"')
+    project.write([row("wrong")])
+    wrong = project.night("2024-03-02")
+    front.register("default", "a", as_of="2024-03-02", planned_days=2)
+    assert project.command("undo", wrong.run_id, "--reason", "Wrong").exit_code == 0
+    project.write([row("a", day=4, metric="orders", effect=1, aim="no_harm")])
+    project.night("2024-03-05")
+    assert project.standings("aim") == {"a": "win"}
+
+
 def test_an_id_that_another_family_has_used_can_be_registered(project):
     front = configure(project)
     project.write([row("a", family="other")])
