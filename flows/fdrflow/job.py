@@ -61,7 +61,7 @@ def parse_as_of(given: str | date | None, config: Config, option: str = "--as-of
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """It holds no connection and no secret, so it can be sent to another worker."""
+    """What a run's steps need. It has no connection or secret, so it can go to another worker."""
 
     config: Config
     as_of: datetime

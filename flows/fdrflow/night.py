@@ -62,7 +62,7 @@ class RunListener:
     show: Callable[[str], None] = _ignore
     finish: Callable[[Summary], None] = _ignore
     keep_digest: Callable[[Digest], None] | None = None
-    """It gets all of the run's news as one digest."""
+    """Is called with all of the run's news as one digest."""
 
 
 current_listener: ContextVar[RunListener | None] = ContextVar("current_listener", default=None)

@@ -16,7 +16,7 @@ class Remote:
     experiment_id: str
     is_read: bool
     is_unsettled: bool
-    """It has ended, and newer results may yet come."""
+    """Whether it has ended, but newer results may yet come."""
     launch: list[str] | None
     """The action, the arm, the reason and the time, as the platform has them."""
     is_open: bool = True
@@ -89,7 +89,7 @@ class OutboxEntry:
     address: str | None = None
     """The one of its destination's e-mail addresses that it is for."""
     is_set_aside: bool = False
-    """It was refused for good, and waits for a person."""
+    """Whether it was refused for good, and waits for a person."""
     is_withheld: bool = False
     """It is a ship that was in doubt when its turn came, and is owed only if that doubt ends."""
 

@@ -197,7 +197,7 @@ class Source(Reading):
 
     @property
     def has_place(self) -> bool:
-        """False if it only says how to read what a caller passes."""
+        """Say whether it names a place to read, and not only how to read what a caller passes."""
         return bool(self.path or self.url or self.block or self.api)
 
     @property

@@ -89,7 +89,7 @@ def _derived(
 
 
 def _stays_as_migrated(experiment: Experiment, derived: Standing) -> bool:
-    """Other rules made a migrated verdict, so only a change since can speak against it."""
+    """Say whether a migrated verdict stands: only a change since can speak against it."""
     decision, current = experiment.decision, experiment.current
     if decision is None or not decision.is_migrated:
         return False

@@ -171,7 +171,7 @@ class Turns:
             taken.outcomes += [] if outcome.is_empty else [outcome]
 
     def _shared(self, rules: Rules) -> Rules:
-        """Most families have the same rules, and can share what is worked out from them."""
+        """Return the last rules if these equal them, so that families share what they cache."""
         if rules not in self._rules[-1:]:
             self._rules = [rules]
         return self._rules[0]

@@ -57,7 +57,10 @@ def look_to_test(experiment: Experiment, latest: Look | None, window: Window) ->
 
 
 def may_pass(experiment: Experiment, look: Look, threshold: float) -> bool:
-    """Weighing is costly, and no experiment's p-value is under half of its best row's."""
+    """Say cheaply whether a look could pass the threshold, and so is worth weighing.
+
+    No experiment's p-value is under half of its best row's.
+    """
     if look.untimely or look.problems:
         return False
     return experiment.aims_at_no_harm or any((r.p_value or 0) <= 2 * threshold for r in look.rows)

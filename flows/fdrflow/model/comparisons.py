@@ -182,7 +182,10 @@ def _pair(control: float | None, treatment: float | None) -> Pair | None:
 
 
 def _score_from_margin(row: Fact, margin: Margin) -> float | None:
-    """The arms' own figures give a better test, unless the effect was adjusted away from them."""
+    """Return the z-score of a row's distance from its margin.
+
+    The arms' own figures give a better test, unless the effect was adjusted away from them.
+    """
     users, conversions, means, variances = arms = arms_of(row)
     levels = means
     if users and conversions and min(users) > 0 and not (means and variances):
@@ -200,7 +203,10 @@ def _score_from_margin(row: Fact, margin: Margin) -> float | None:
 
 
 def _is_adjusted(row: Fact) -> bool:
-    """Variance reduction may turn a small effect against its arms. It is then taken as a loss."""
+    """Say whether an effect goes against its arms, as variance reduction can make it.
+
+    Such an effect is taken as a loss.
+    """
     return row.doubt is not None and row.doubt.code == Code.EFFECT_AGAINST_ARMS
 
 

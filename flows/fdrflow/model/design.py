@@ -48,7 +48,7 @@ class Plan:
 
     @cached_property
     def settles(self) -> datetime:
-        """From then on it cannot ship, and its deposit is earned or forfeited."""
+        """The time from which an experiment cannot ship, and its deposit is earned or lost."""
         return days_after(self.start, day_shares.settlement(self.days), self.zone)
 
     def share(self, day: int) -> float:

@@ -352,7 +352,7 @@ class Decision:
 
 @dataclass(slots=True)
 class Batch:
-    """The last three fields are those of its turn."""
+    """One batch of a family's tests. The last three fields are those of its turn."""
 
     family: str
     epoch: int
@@ -447,7 +447,7 @@ class Revision:
     effect: float | None
     higher_is_better: bool
     rerun: bool
-    """It completed so long after the decided result that it is likely a new experiment."""
+    """Whether it completed so long after the decided result that it is likely a new experiment."""
     source: str
     position: str
     seen_at: datetime

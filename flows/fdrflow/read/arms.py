@@ -35,7 +35,10 @@ class FromSums(NamedTuple):
 
 
 class Arms:
-    """Each pair is (control, treatment). `baseline` is None where one row holds both arms."""
+    """The figures of a comparison's two arms.
+
+    Each pair is (control, treatment). `baseline` is None where one row holds both arms.
+    """
 
     def __init__(self, values: Values, row: Row, baseline: Baseline | None) -> None:
         self._values = values
@@ -215,7 +218,7 @@ def _paired(control: Moments, treatment: Moments) -> tuple[Pair, Pair]:
 
 
 def _refuse_unbalanced(control: Sums, treatment: Sums) -> None:
-    """Adjusting by a covariate that the treatment has moved would bias the effect."""
+    """Refuse a covariate that the treatment has moved, as adjusting by it would add bias."""
     users = control.users, treatment.users
     means, variances = _paired(control.mean_of_x(), treatment.mean_of_x())
     if min(users) < 2 or not max(variances):

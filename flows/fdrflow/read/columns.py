@@ -309,7 +309,7 @@ def _level(header: Sequence[str], found: Mapping[str, int]) -> float | None:
 
 
 def with_variants_merged(table: RawTable) -> RawTable:
-    """dlt puts the values of `p` whose type it did not expect into a column `p__v_double`."""
+    """Merge each column such as `p__v_double` into `p`: dlt puts values of a new type there."""
     names = [name.partition("__v_")[0] for name in table.header]
     pairs = [
         (table.header.index(name), index)

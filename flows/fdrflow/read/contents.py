@@ -25,7 +25,7 @@ _NO_PLAIN_P = re.compile(r"min|max|best|least|lowest|smallest|adj|corr|fdr|srm|l
 
 @dataclass(frozen=True)
 class Column:
-    """`values` are its first distinct cells as text, without the empty ones."""
+    """A sample of a table's column: its first distinct cells as text, without empty ones."""
 
     name: str
     values: tuple[str, ...]

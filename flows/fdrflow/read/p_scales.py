@@ -38,7 +38,7 @@ class PColumn:
         self._given.extend([row.p_value for row in rows if row.p_value is not None])
 
     def refuse_another_scale(self) -> None:
-        """Where many values are out of range, those that are in range are no p-values either."""
+        """Refuse a column with many values out of range, as the rest are no p-values either."""
         given, self._given = self._given, array("d")
         if self._scale is not None:
             return

@@ -18,7 +18,7 @@ _MOST_VALUES = 5
 
 
 class Option(NamedTuple):
-    """`meaning` is a clause that can follow "If". `keys` are added to the source's own."""
+    """An answer to a question. `meaning` can follow "If", and `keys` join the source's own."""
 
     meaning: str
     keys: Mapping[str, Any]

@@ -32,7 +32,7 @@ class ReadRows:
 
     @property
     def rows(self) -> list[Row]:
-        """All of them only if they were read with no spool, and have not joined a table."""
+        """Return the rows in memory, which leaves out any in a spool or joined to a table."""
         return [row for part in self.parts for row in part.rows]
 
     @property

@@ -40,7 +40,10 @@ def rests_on_the_effect(present: Set[str]) -> bool:
 
 
 class Requirements:
-    """`found` gives the index of each field in the header. `stem` is the file's name, if any."""
+    """What a table must have, and the questions to ask where it does not.
+
+    `found` gives the index of each field in the header. `stem` is the file's name, if any.
+    """
 
     def __init__(
         self,

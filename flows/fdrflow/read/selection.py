@@ -72,7 +72,7 @@ class Filter:
                 self._refuse_own_levels(index, reading)
 
     def _refuse_own_levels(self, index: int, reading: Reading) -> None:
-        """Where a column says which rows are differences, those with none are the arms' levels."""
+        """Refuse a column that marks some rows as differences, as the rest are the arms' levels."""
         name = self._header[index]
         cells = (raw.cells[index] for raw in self._rows if index < len(raw.cells))
         for value in Column.of(name, cells).values:

@@ -39,7 +39,10 @@ def make_two_sided(row: Row, least_z: float | None) -> bool:
 
 
 def drop_margin(row: Row, margin: float, error: float | None) -> None:
-    """The p-value tests that the effect is past `margin`. `error` is its interval's, if known."""
+    """Test a row against 0, where its p-value tests that the effect is past `margin`.
+
+    `error` is the standard error of its interval, if known.
+    """
     p = row.p_value
     if p is not None and row.effect is not None and _SMALLEST_TAIL < p < 1 - 1e-12 and p != 0.5:
         error = abs(row.effect - margin) / abs(z_of(p))

@@ -42,7 +42,10 @@ class Part:
 
 
 class Spool:
-    """In its file, each family's rows lie on one shelf. A part that nobody owns is left out."""
+    """Keeps rows in a temporary file when they are too many for memory.
+
+    In its file, each family's rows lie on one shelf. A part that nobody owns is left out.
+    """
 
     def __init__(self) -> None:
         self.sizes: Counter[int] = Counter()

@@ -106,7 +106,7 @@ def in_utc(moment: datetime, zone: tzinfo) -> datetime:
 
 
 class _ExplainedError(ValueError):
-    """Its text is meant for the user, unlike that of a library's ValueError."""
+    """An error whose text is meant for the user, unlike that of a library's ValueError."""
 
 
 def _read(cell: object, date_order: str | None) -> datetime:

@@ -33,7 +33,10 @@ _MOST_REMEMBERED = 4096
 
 
 class Timing:
-    """`zone` is the source's own. `now` dates a look that has no date, and perhaps an end."""
+    """Reads a row's plan, the date of its look and its end.
+
+    `zone` is the source's own. `now` dates a look that has no date, and perhaps an end.
+    """
 
     def __init__(
         self,

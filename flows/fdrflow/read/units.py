@@ -43,7 +43,7 @@ class Pull(Findings):
     """The causes of those failures that are of one file."""
     listed: list[Row] = field(default_factory=list)
     spool: Spool = field(default_factory=Spool)
-    """It has the rows instead, if they are many."""
+    """Holds the rows in place of `listed`, if they are many."""
 
 
 @dataclass(frozen=True)

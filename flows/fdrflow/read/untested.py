@@ -160,7 +160,7 @@ class Untested:
                 )
 
     def _set_aside_sample_ratios(self, rows: Sequence[Row]) -> None:
-        """The check of the split is no metric. If it fails, no metric beside it is sound."""
+        """Set aside the rows that check the split. If one fails, no metric beside it is sound."""
         values = self._values
         failed = {}
         for row in rows:

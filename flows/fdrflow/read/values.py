@@ -204,7 +204,10 @@ class Values:
     def _shown(
         self, convention_of: Callable[[Iterator[object]], str | None], names: tuple[str, ...]
     ) -> str | None:
-        """Optional columns may settle what the others leave open, but never unsettle it."""
+        """Return the decimal convention that these columns show.
+
+        Optional columns may settle what the others leave open, but never unsettle it.
+        """
         essential = [name for name in names if name not in self.optional]
         found = convention_of(self.cells(*essential))
         if found is None and self.optional.intersection(names, self.columns):

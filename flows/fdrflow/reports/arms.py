@@ -15,7 +15,7 @@ _ROLES = ("primary", "guardrail", "secondary", "holdout")
 
 
 class ArmLine(NamedTuple):
-    """With `is_relative`, the figures are shares of the control's level."""
+    """One arm on one metric. With `is_relative`, its figures are shares of the control's level."""
 
     variant: str
     metric: str

@@ -160,7 +160,10 @@ def _state(standing: Standing) -> str:
 
 
 def _leading_lines(lines: Sequence[Drawn], standing: Standing) -> tuple[int, int | None]:
-    """The lines begin with the standing's own arm, and with each arm's primary metrics."""
+    """Return the places of the line that drove the verdict and of the primary line to show.
+
+    The lines begin with the standing's own arm, and with each arm's primary metrics.
+    """
     metric = name_key(standing.metric)
     driver = next((n for n, line in enumerate(lines) if name_key(line.metric) == metric), 0)
     primaries = [n for n, line in enumerate(lines) if line.role == "primary"]

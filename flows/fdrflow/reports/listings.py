@@ -74,7 +74,7 @@ class Filters:
 
 @contextmanager
 def decisions(config: Config, filters: Filters) -> Iterator[ListedRows]:
-    """The rows stream from the ledger, for as long as the block lasts."""
+    """Yield the decisions that match the filters, to be read while the ledger is open."""
     with open_ledger(config).read() as connection:
         wanted = filters.checked(connection, config, list(Verdict))
         matching, rows = listed_decisions(connection, wanted)

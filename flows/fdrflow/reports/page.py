@@ -53,7 +53,7 @@ class LaunchRow(NamedTuple):
 
 
 class ImpactRow(NamedTuple):
-    """An interval is no sum of its parts, so each period and team has a row. None is all."""
+    """The impact of one period and team (None is all), as an interval is no sum of its parts."""
 
     family: int
     team: int | None

@@ -52,7 +52,10 @@ def listed_decisions(
 def listed_standings(
     connection: sa.Connection, wanted: Wanted, *, only_open: bool
 ) -> tuple[int, Iterator[Record]]:
-    """Likewise, by name. The latest are those with no evidence yet, and then the newest."""
+    """Count and list the matching standings, by name.
+
+    A limit keeps those with no evidence yet, and then the newest.
+    """
     column = SOURCES["experiments"].selected_columns
     conditions = _conditions(column, wanted)
     if only_open:
@@ -87,10 +90,9 @@ class Spending:
     earned: float = 0.0
 
 
-def spending_by_team(connection: sa.Connection, family: str | None = None) -> list[Spending]:
+def spending_by_team(connection: sa.Connection) -> list[Spending]:
     """Return the figures of `fdr_team_summary` under step-down investing, by family and team."""
-    source = SOURCES["decisions"]
-    decisions = source.where(*_conditions(source.selected_columns, Wanted(family))).subquery()
+    decisions = SOURCES["decisions"].subquery()
     each = select_spending(decisions).add_columns(decisions.c.family, decisions.c.team).subquery()
     keys, sums = (each.c.family, each.c.team), map(sa.func.sum, (each.c.spent, each.c.earned))
     query = sa.select(*keys, sa.func.count(), *sums).where(each.c.spent.is_not(None))

@@ -95,7 +95,7 @@ def _insert_arrow(connection: sa.Connection, table: sa.Table, piece: Columns) ->
 
 
 def _open_afresh(connection: sa.Connection) -> None:
-    """DuckDB holds a transaction's rows in memory, and every page that it wrote until it closes."""
+    """Commit and reconnect, as DuckDB holds every page that it wrote until it closes."""
     connection.commit()
     connection.invalidate()
 

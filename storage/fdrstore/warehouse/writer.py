@@ -285,7 +285,7 @@ class Warehouse:
         return file is not None and not file.exists()
 
     def _create_whole(self) -> None:
-        """DuckDB never opens a file whose creation was cut short, by a kill or a full disk."""
+        """Create a DuckDB file under another name first, as one that was cut short never opens."""
         if (file := database_file(self._url)) is None or file.exists():
             return
         file = file.resolve()

@@ -241,7 +241,7 @@ class GrowthBook(Platform):
         return from_growthbook(_summary(control), _summary(treatment), _lift(analysis), setup)
 
     def _may_have_prior(self, experiment: replies.Experiment, key: str) -> bool:
-        """The experiment's setting counts first, then the metric's, then the organisation's."""
+        """Say whether a prior may be on, by the experiment, then metric, then organisation."""
         for override in experiment.settings.metric_overrides:
             is_set = override.proper_prior_override and override.proper_prior_enabled is not None
             if override.id == key and is_set:

@@ -122,7 +122,7 @@ class Single(Reply, Generic[_T]):
 
 
 class MetricResult(Reply):
-    """`test_std` and `control_std` are the standard errors of the means."""
+    """One metric's result. `test_std` and `control_std` are the means' standard errors."""
 
     key: str = Field(alias="metricID")
     metric_name: str
