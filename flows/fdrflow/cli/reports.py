@@ -264,8 +264,7 @@ def impact(
 ) -> None:
     """Estimate what the launches add up to, for each family and metric."""
     from fdrflow.config.loading import load_config
-    from fdrflow.reports.impact import Impact
-    from fdrflow.reports.listings import Scope, impact
+    from fdrflow.reports.impact import Impact, Scope, impact
 
     found = impact(load_config(config), Scope(family, since, until, by))
     if form is not Format.TABLE:
