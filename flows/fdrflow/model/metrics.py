@@ -161,8 +161,9 @@ class Metrics:
 
     def applied(self, fact: Fact) -> Fact:
         """Return a fact as these sections read it, which may not be as it was first read."""
-        role, higher, is_stated, _ = self.meaning(fact.metric, fact.said)
-        if (role, higher, is_stated) != (fact.role, fact.higher_is_better, fact.direction_stated):
+        role, higher, is_stated, doubt = self.meaning(fact.metric, fact.said)
+        as_read = fact.role, fact.higher_is_better, fact.direction_stated
+        if (role, higher, is_stated) != as_read or (is_stated and doubt):
             self.apply(fact := replace(fact))
         return fact
 
@@ -188,6 +189,9 @@ class Metrics:
             role = "secondary"
         directions = said.row_higher, self.setting(metric, "higher_is_better"), said.source_higher
         stated = [higher for higher in directions if higher is not None]
+        is_migrated = said.row_higher is not None and said.source_higher is not None
+        if is_migrated and len(set(stated)) > 1:
+            return Meaning(role, stated[0], True, because(Code.DISPUTED_DIRECTION, quoted(metric)))
         if stated:
             return Meaning(role, stated[0], True, None)
         return Meaning(role, True, False, doubt_if_unstated(metric))

@@ -88,6 +88,7 @@ class Said(NamedTuple):
 
     row_higher: bool | None = None
     source_higher: bool | None = None
+    """Only a migrated row has both directions, as it is not known which of the two gave it."""
     row_role: str | None = None
     source_role: str | None = None
     is_primary: bool | None = None

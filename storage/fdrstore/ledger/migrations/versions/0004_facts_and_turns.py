@@ -583,7 +583,7 @@ def _fact(row: Row, kind: str) -> Row:
 def _said(text: str | None, role: str) -> str | None:
     """Before format 0003, only what was concluded of a row was kept, and not who had said it.
 
-    So no later setting may turn such a row around, or make a claim of it.
+    So a setting that would turn such a row around puts it in doubt, and none makes a claim of it.
     """
     said: list[str | bool | None]
     if not text:
@@ -592,7 +592,7 @@ def _said(text: str | None, role: str) -> str | None:
         said = [*old[:4], None]
     else:
         row_role = "guardrail" if old[3] == "guardrail" else None
-        said = [old[1], None, row_role, old[3], None if old[3] == "primary" else False]
+        said = [old[1], old[1], row_role, old[3], None if old[3] == "primary" else False]
     is_blank = all(word is None for word in said)
     return None if is_blank else json.dumps(said, separators=(",", ":"))
 
