@@ -99,9 +99,11 @@ def design_of(
         # Its deposit is paid as it is registered, so later rows have no say, even in a catch-up.
         declaring = [fact for fact in statements if date_of(fact) <= date_of(registration)]
     for fact in declaring:
-        aim, team = aim or fact.aim, team or fact.team
-        # A weight that comes with a final result may have been chosen to suit it.
-        weight = weight or (fact.weight if fact.kind != "result" else None)
+        team = team or fact.team
+        # What comes with a final result may have been chosen to suit it.
+        is_early = fact.kind != "result"
+        aim = aim or (fact.aim if is_early or not registration else None)
+        weight = weight or (fact.weight if is_early else None)
     if weight is None and rules.team_weights:
         weight = rules.team_weights.get(stored_name(team))
     return Design(_plan(statements, rules, is_watched), aim or WIN, weight or 1.0, claims)

@@ -275,18 +275,25 @@ def experiments_in(dossier: Dossier, family: str, rules: Rules) -> list[Experime
         groups[fact.family, fact.experiment_id].append(rules.metrics.applied(fact))
     decisions = _leading_decisions(dossier.decisions) if dossier.decisions else {}
     entries = {(entry.family, entry.experiment_id): entry for entry in dossier.entries}
-    settled: dict[tuple[str, str], Current] = {}
+    of_runs: dict[tuple[str, str], list[Fact]] = {}
     successors: dict[tuple[str, str], tuple[str, str]] = {}
     for (its_family, experiment_id), facts in groups.items():
         runs = runs_of(facts, decisions.get((its_family, experiment_id)))
         for number, run in enumerate(runs, 1):
             names = its_family, run_name(experiment_id, number)
-            decided = decisions.get(names)
-            settled[names] = current_facts(run, decided.turn if decided else None)
+            if names in of_runs:  # A command or a source has called a later run by its own name.
+                run = sorted(of_runs[names] + run, key=attrgetter("reading", "number"))
+            of_runs[names] = run
             if number < len(runs):
                 successors[names] = its_family, run_name(experiment_id, number + 1)
+    settled: dict[tuple[str, str], Current] = {}
+    for names, run in of_runs.items():
+        decided = decisions.get(names)
+        settled[names] = current_facts(run, decided.turn if decided else None)
     for names in (*decisions, *entries):
         settled.setdefault(names, Current())
+    for names, later_names in successors.items():
+        _pass_on_registration(settled[names], settled[later_names])
     foreign = _share_guardrails(settled, family, decisions.keys()) if len(groups) > 1 else {}
 
     records: Sequence[Named] = dossier.facts or dossier.decisions or dossier.entries
@@ -310,6 +317,16 @@ def experiments_in(dossier: Dossier, family: str, rules: Rules) -> list[Experime
             if earlier.registered_at and not later.registered_at:
                 later.registered_at = earlier.replaced_at
     return list(found.values())
+
+
+def _pass_on_registration(earlier: Current, later: Current) -> None:
+    """Give a later run the aim, the weight and the length with which its id was registered."""
+    for fact in earlier.commands[::-1] if later.rows else ():
+        if fact.kind == FactKind.REGISTERED:
+            start, end, at = fact.started_at, fact.planned_end, min(map(date_of, later.rows))
+            days = round((end - start) / DAY) if start and end else fact.planned_days
+            again = replace(fact, completed_at=at, started_at=None, planned_end=None)
+            later.commands.insert(0, replace(again, planned_days=days))
 
 
 def _leading_decisions(decisions: Sequence[Decision]) -> dict[tuple[str, str], Decision]:

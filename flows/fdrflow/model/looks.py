@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from fdrcore import day_shares, watching
 from fdrflow.model.changes import OF_THE_SETTING, Change, Follower, changes_in_result
-from fdrflow.model.comparisons import implied_error, in_errors, score
+from fdrflow.model.comparisons import implied_error, in_errors, score, tails
 from fdrflow.model.daily import running_totals
 from fdrflow.model.design import Design, Plan
 from fdrflow.model.facts import Series, date_of, series_of
@@ -126,12 +126,20 @@ def _as_first_declared(rows: Sequence[Fact], primary: Collection[str], rules: Ru
         if earlier := first.get(series_of(row)):
             if row.role == "secondary":
                 row = replace(row, role="guardrail")
-            if row.margin != earlier.margin and rules.metrics.margin_of(earlier):
+            if row.margin != earlier.margin and _is_looser(row, earlier, rules):
                 row = replace(row, margin=earlier.margin)
         elif row.role == "guardrail" or _is_claim(row, primary):
             first[series_of(row)] = row
         kept.append(row)
     return kept
+
+
+def _is_looser(row: Fact, first: Fact, rules: Rules) -> bool:
+    """Say whether a row's margin is easier on it than the one, or none, of its first look."""
+    then, now = rules.metrics.margin_of(first), rules.metrics.margin_of(row)
+    if then is None:
+        return row.role == "guardrail" and tails(row)[1] <= rules.settings.alpha
+    return now is None or (score(row, now) or 0) >= (score(row, then) or 0)
 
 
 def _backfilled(facts: Sequence[Fact], plan: Plan) -> set[int]:
@@ -240,6 +248,8 @@ def _give_share(look: Look, plan: Plan, passed: list[int]) -> None:
     assert look.day is not None
     reached = [day for day in plan.checkpoints if day <= look.day and day not in passed]
     ends_as_planned = look.is_final and plan.day(look.at) == plan.days and look.day >= plan.min_days
+    # A plan of a few hours ends on its day 0.
+    ends_as_planned |= look.is_final and not plan.day(look.at) and look.at >= plan.end
     if ends_as_planned and not passed:
         reached = [plan.days]
     passed += reached
