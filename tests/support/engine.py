@@ -87,8 +87,8 @@ class Family:
             known = self.dossiers[decision.experiment_key].decisions
             known[:] = [old for old in known if old.decision_id != decision.decision_id]
             known.append(decision)
-        prior = state.prior
-        found = (standing_of(e, state.threshold_of(e), as_of, prior=prior) for e in experiments)
+        known = {"prior": state.prior, "reported": state.epoch.metrics}
+        found = (standing_of(e, state.threshold_of(e), as_of, **known) for e in experiments)
         self.standings = {standing.experiment_id: standing for standing in found if standing}
         return self.standings
 

@@ -13,6 +13,7 @@ from fdrflow.job import Job
 from fdrflow.model.actions import take_action
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import is_news
+from fdrflow.model.metrics import OF_DIRECTION
 from fdrflow.model.notices import OF_STANDINGS, Kind, notice
 from fdrflow.model.reasons import Code, because
 from fdrflow.model.records import Notice, Revision, Stamp, Standing, Verdict
@@ -24,7 +25,7 @@ from fdrstore.ledger.facts import Keys
 
 _REMIND_AFTER = timedelta(days=7)
 _REVERSALS = (Code.CORRECTED, Code.RERUN_DISAGREES, Code.CLEARED, Code.NOW_OTHERWISE)
-_OF_MEANING = (Code.DIRECTION_CHANGED, Code.UNSTATED_DIRECTION, Code.ROLE_CHANGED)
+_OF_MEANING = (Code.DIRECTION_CHANGED, *OF_DIRECTION, Code.ROLE_CHANGED)
 _UNREAD = because(Code.SOURCE_UNREAD)
 
 
@@ -83,6 +84,7 @@ def _derived(
                 is_just_decided=decision is not None and decision.commit_id == stamp.commit_id,
                 delay=_UNREAD if experiment.decision_id in state.delayed else None,
                 prior=prior,
+                reported=state.epoch.metrics,
             )
             if standing:
                 yield experiment, standing

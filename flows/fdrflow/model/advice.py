@@ -1,7 +1,7 @@
 """What to tell a team while its experiment runs. None of it spends budget, and none binds."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -41,11 +41,12 @@ def describe(
     threshold: float | None,
     as_of: datetime,
     prior: day_shares.EffectPrior | None,
+    reported: Collection[str],
 ) -> None:
     """Fill in the standing of a running experiment that has a look."""
     look, plan = experiment.looks[-1], experiment.design.plan
     assert plan is not None
-    case = experiment.case(look)
+    case = experiment.case(look, reported)
     prospects = _prospects(experiment, case)
     best = max(prospects, key=_promise)
     day = look.day or 0

@@ -1,5 +1,6 @@
 """An experiment's standing: one answer, from its decision and all the evidence so far."""
 
+from collections.abc import Collection
 from datetime import datetime
 
 from fdrcore.day_shares import EffectPrior
@@ -27,11 +28,13 @@ def standing_of(
     is_just_decided: bool = False,
     delay: Reason | None = None,
     prior: EffectPrior | None = None,
+    reported: Collection[str] = (),
 ) -> Standing | None:
     """Return an experiment's standing, or None if its facts make no experiment.
 
     `threshold` is the one at which it can still ship, if it can. `delay` is why tonight's turn
-    passed over it, and `prior` is its family's own, if it has one.
+    passed over it, and `prior` is its family's own, if it has one. `reported` are the metrics that
+    its family has ever had.
     """
     current, decision, looks = experiment.current, experiment.decision, experiment.looks
     facts = (*current.rows, *current.unusable, *current.commands)
@@ -61,7 +64,7 @@ def standing_of(
             standing, experiment, decision, () if is_settled else against(experiment, decision)
         )
     elif looks and not (experiment.is_over(looks[-1]) or experiment.is_withdrawn):
-        advice.describe(standing, experiment, threshold, as_of, prior)
+        advice.describe(standing, experiment, threshold, as_of, prior, reported)
     else:
         _undecided(standing, experiment, threshold, as_of, delay)
     return standing

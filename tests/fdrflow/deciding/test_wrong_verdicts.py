@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 
 from fdrflow.model.metrics import doubt_if_unstated
-from tests.support.engine import Family, result
+from fdrflow.model.records import Margin
+from tests.support.engine import Family, day, look, result
 from tests.support.project import INBOX, row
 
 pytestmark = pytest.mark.ledger_only
@@ -158,3 +159,45 @@ def test_a_time_zone_typed_under_a_source_is_pointed_out_before_anything_freezes
     assert "move the line to the top" in project.command("run", "--dry-run").stdout
     project.configure('timezone = "UTC"', sources=INBOX + 'timezone = "Asia/Tokyo"')
     assert project.night().warnings == []
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "verdict"),
+    [(0.2, 0.2, "ship"), (0.2, 0.01, "review"), (0.01, 0.2, "review"), (None, 0.2, "review")],
+)
+def test_a_rows_margin_may_only_get_tighter(first, later, verdict):
+    family, facts = Family({"conv": {"role": "primary"}, "speed": {"role": "guardrail"}}), []
+    for on, size in ((5, first), (14, later)):
+        margin, is_final = size and Margin(size, True), on == 14
+        facts.append(look("a", on, z=on / 3, is_final=is_final))
+        facts.append(look("a", on, z=-on / 6, is_final=is_final, metric="speed", margin=margin))
+    assert family.night(14, facts)["a"].verdict == verdict
+
+
+def test_a_running_experiment_is_told_that_it_lacks_its_familys_guardrail():
+    facts = [look("a", 14, z=6), *(result("other", z=0, metric=metric) for metric in METRICS)]
+    found = Family(METRICS).night(14, facts)["a"]
+    assert (found.advice, found.reason_code) == ("check_data", "guardrail_missing")
+
+
+def test_a_registered_experiment_takes_no_aim_from_its_result():
+    family = Family({"conv": {"role": "primary", "margin": "9%"}}, register=True)
+    family.night(0, [result("a", 0, kind="registered", variant="", metric="")])
+    found = family.night(9, [result("a", 9, z=0, aim="no_harm")])["a"]
+    assert (found.verdict, found.aim) == ("inconclusive", "win")
+
+
+def test_a_second_run_has_its_registrations_design_and_keeps_its_looks():
+    family = Family({"conv": {"role": "primary", "margin": "9%"}}, register=True)
+    command = {"kind": "registered", "variant": "", "metric": ""}
+    plan = {"started_at": day(0), "planned_end": day(10), "aim": "no_harm"}
+    facts = [result("a", 0, **command, **plan), look("a", 3, z=0, plan=None)]
+    family.night(6, [*facts, look("a", 6, z=0, start=4, plan=None)])
+    found = family.night(7, [result("a (run 2)", 7, **command)])["a (run 2)"]
+    assert (found.aim, found.planned_end, found.day) == ("no_harm", day(14), 2)
+
+
+@pytest.mark.parametrize(("ended", "verdict"), [(0.5, "ship"), (0.25, "review")])
+def test_a_plan_of_a_few_hours_can_ship_at_its_end(ended, verdict):
+    facts = [result("a", ended, z=5, started_at=day(0), planned_end=day(0.5))]
+    assert Family().night(1, facts)["a"].verdict == verdict

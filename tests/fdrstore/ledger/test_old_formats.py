@@ -105,9 +105,9 @@ def test_standings_and_actions_stay_and_only_what_is_new_is_told(project):
     with project.ledger.read() as connection:
         raised = connection.execute(tables.Notices.__table__.select()).all()
         revised = connection.execute(tables.Revisions.__table__.select()).all()
-    assert [(n.kind, n.family) for n in raised if n.run_id == summary.run_id] == [
-        ("new_epoch", "rows")
-    ]
+    told = {(n.kind, n.family, "guardrail" in n.text) for n in raised if n.run_id == summary.run_id}
+    # The running ones lack a guardrail that their family has reported, which now holds a ship.
+    assert told == {("new_epoch", "rows", False), ("check_data", "whole", True)}
     assert [(r.experiment_id, r.variant) for r in revised if r.run_id == summary.run_id] == [
         ("rows-near", "c")
     ]
@@ -158,16 +158,19 @@ def test_a_correction_after_the_upgrade_is_a_revision_and_no_second_test(project
 
 
 @pytest.mark.ledger_only
-def test_rows_whose_files_have_gone_are_decided_as_they_were_read(project):
+@pytest.mark.parametrize(("was", "now"), [(0, "true"), (1, "false")])
+def test_a_row_whose_file_has_gone_is_reviewed_if_its_direction_has_changed(project, was, now):
     old_ledgers.load(project, "0002")
     (project.folder / "inbox" / "results.csv").unlink()
     edit(
         project,
-        "UPDATE ledger_copies SET higher_is_better = 0, direction_stated = 1 WHERE family = 'lond'",
+        f"UPDATE ledger_copies SET higher_is_better = {was}, direction_stated = 1 "
+        "WHERE family = 'lond'",
     )
-    project.configure(old_ledgers.LATER_CONFIG + '[metrics."*"]\nhigher_is_better = true')
+    project.configure(old_ledgers.LATER_CONFIG + f'[metrics."*"]\nhigher_is_better = {now}')
     latest = made_by(project, project.night("2024-03-07"))
-    assert (latest["lond-5"]["verdict"], latest["addis-5"]["verdict"]) == ("roll_back", "ship")
+    assert latest["lond-5"]["verdict"] == "review"
+    assert latest["addis-5"]["verdict"] == ("ship" if now == "true" else "roll_back")
 
 
 @pytest.mark.ledger_only
