@@ -1,5 +1,8 @@
 """Fits a distribution of true effects, on a grid, to many noisy measurements of them.
 
+The prior is a weight on each point of the grid. It starts with half on 0 and half on a Cauchy
+curve, and fifty steps of the EM algorithm fit it.
+
 Everything here is in units of the median standard error. See docs/methods.md.
 """
 

@@ -91,7 +91,7 @@ def with_correlated_arms(study: Study, names: Sequence[str]) -> list[str]:
         f"Two experiments a night, each with {_ARMS} arms whose z-scores are correlated; a shared "
         "control gives 0.5. Without a `Scenario`'s `combine` every arm is a hypothesis, and the "
         "theorems, which assume independence, do not apply. With it each experiment is one "
-        f"hypothesis, as in a nightly run, and power counts experiments. {_trials_note(study)}",
+        f"hypothesis, and power counts experiments. {_trials_note(study)}",
         table(["Real", "Correlation", "combine", *columns], rows),
         *(f"For `{name}`, {excesses(of_rule)}" for name, of_rule in by_rule.items()),
     ]

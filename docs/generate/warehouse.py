@@ -23,6 +23,7 @@ _COMMON = """
     started_at decided_at seen_at p_value threshold level discovery effect relative_effect
     higher_is_better verdict direction aim procedure alpha budget source position planned_end run_id
     tests discoveries uncorrected_discoveries ship roll_back review inconclusive last_decided_at
+    action action_by action_at undone_run_id
 """.split()  # noqa: SIM905 - a list would take a line for each
 
 

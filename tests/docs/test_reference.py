@@ -27,6 +27,14 @@ def test_a_table_follows_the_code_and_keeps_what_was_written():
         refilled(page, "B", ["K"], {})
 
 
+def test_neighbours_with_one_meaning_share_a_row_until_their_facts_differ():
+    page = "## A\n\n| K | N | M |\n|---|---|---|\n| `low`, `high` | 1 | Ends |\n"
+    assert refilled(page, "A", ["K", "N", "M"], {"low": ["1"], "high": ["1"]}) == page
+    assert refilled(page, "A", ["K", "N", "M"], {"low": ["1"], "high": ["2"]}).endswith(
+        "| `low` | 1 | Ends |\n| `high` | 2 | Ends |\n"
+    )
+
+
 def test_the_dbt_sources_list_every_warehouse_column():
     [declaration] = (ROOT / "examples/dbt").rglob("sources.yml")
     [source] = yaml.safe_load(declaration.read_text())["sources"]

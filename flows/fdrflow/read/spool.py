@@ -1,4 +1,10 @@
-"""Where a source's rows wait between reading and recording: in memory, or if many in a file."""
+"""Where a source's rows wait between reading and recording: in memory, or if many in a file.
+
+A large table is read in portions of whole experiments. Whatever only the whole table can show, such
+as that its p-values are one-sided, is tallied over all of them. Every row is recorded before any is
+decided, since a later portion may hold its guardrail. Families are then decided a few at a time, so
+memory holds only their facts.
+"""
 
 import pickle
 import tempfile

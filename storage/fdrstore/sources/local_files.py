@@ -1,4 +1,18 @@
-"""The files that a path, folder or wildcard pattern names on this machine."""
+"""The files that a path, folder or wildcard pattern names on this machine.
+
+A file that is still being written must not be decided. Reading looks for these signs of one:
+
+- Its name is one that transfers and editors use: `.tmp`, `.part`, `.filepart`, `.crdownload`, a
+  closing `~`, a `_temporary` folder and the like. It is passed over, and the summary says so.
+- It changes during the read. It is read again, up to three times, and then fails for this run.
+- It was written in the last two seconds, so a further edit might not move its time. The next run
+  compares its content.
+- It was written in the last hour, and its last line has no line end. It must stay unchanged for
+  half a second and, on Linux, not be open for writing in any process that fdrflow may inspect.
+- Its last line has no line end, and lacks cells or stops at a p-value such as `0.` or `0.0` that is
+  shorter than the others. That row is quarantined until the line is ended.
+- JSON, a workbook, Parquet, gzip or zip that is cut short does not open. The next run tries again.
+"""
 
 import glob
 import os
