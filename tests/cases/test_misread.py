@@ -205,6 +205,13 @@ def test_init_and_check_show_how_a_file_was_understood(tmp_path):
     assert "ended on 2025-04-03 at 08:30 Asia/Tokyo, written '2025-04-02 23:30'" in checked
 
 
+def test_experiments_that_are_alike_get_one_example(project):
+    project.write([row("a"), row("b", day=2), row("c", metric="revenue")])
+    said = project.command("check").stdout
+    assert "'a' compares" in said and "'c' is judged on 'revenue'" in said
+    assert "'b'" not in said
+
+
 def test_check_and_a_dry_run_name_a_row_that_would_be_quarantined(project):
     project.write([row("fine"), row("bad", 7)])
 

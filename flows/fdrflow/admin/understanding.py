@@ -1,7 +1,8 @@
 """Showing how a source was understood, so that a misreading is seen before a night freezes it."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from zoneinfo import ZoneInfo
 
 from fdrflow.config.keys import Config
@@ -22,11 +23,7 @@ def understanding(config: Config, rows: Iterable[Row]) -> Iterator[str]:
             experiments[row.family, row.experiment_id].append(row)
             if row.is_result and (fault := _fault(row)):
                 bad.append(f"In {quoted(row.experiment_id)}, {fault}")
-    # Those with the most rows show the most.
-    for family, name in sorted(experiments, key=lambda key: (-len(experiments[key]), key))[:_SHOWN]:
-        own = experiments[family, name]
-        parts = _arms(own), _metrics(config, own), _end(config, own)
-        yield f"{quoted(name)} {'; '.join(filter(None, parts))}."
+    yield from islice(_unlike_examples(config, experiments), _SHOWN)
     if bad:
         yield f"At least {counted(len(bad), 'row')} would go to the quarantine. {bad[0]}."
     ignored = {
@@ -38,6 +35,23 @@ def understanding(config: Config, rows: Iterable[Row]) -> Iterator[str]:
     }
     if ignored:
         yield f"No result is read from the columns {listed(list(ignored))}."
+
+
+def _unlike_examples(
+    config: Config, experiments: Mapping[tuple[str, str], list[Row]]
+) -> Iterator[str]:
+    """Describe the largest experiment of each kind, and leave out what has been said already."""
+    kinds, said = set(), {""}
+    for family, name in sorted(experiments, key=lambda key: (-len(experiments[key]), key)):
+        own = experiments[family, name]
+        kind = family, frozenset((row.baseline, row.metric, row.running) for row in own)
+        if kind in kinds:
+            continue
+        kinds.add(kind)
+        parts = _arms(own), _metrics(config, own), _end(config, own)
+        if new := [part for part in parts if part not in said]:
+            said.update(new)
+            yield f"{quoted(name)} {'; '.join(new)}."
 
 
 def _fault(row: Row) -> str | None:
