@@ -13,6 +13,7 @@ import pytest
 import fdrflow
 from fdrflow.admin.init import start_from
 from fdrflow.admin.survey import survey
+from fdrflow.config.loading import load_config
 from fdrflow.read.headers import toml_line
 from tests.support.answering import answer_in_file, fits, proposals, true_answers
 from tests.support.project import COMMAND
@@ -287,3 +288,18 @@ def test_a_terminal_is_asked_and_the_file_gets_no_question(tmp_path):
 
     assert "What names each experiment?" in shown and "3. The whole source" in shown
     assert night(tmp_path / "fdrflow.toml")[0] == {"spring": "ship"}
+
+
+def test_the_file_can_name_a_team_an_end_and_the_date_of_a_look(tmp_path):
+    lines = ["id,Squad,Ended,Data Through,Cell,users,conversions"]
+    for name, team, ended in (("a", "Red", "2025-04-02"), ("b", "Blue", "")):
+        lines += [f"{name},{team},{ended},2025-04-02,{arm},900,90" for arm in ("control", "new")]
+    (export := tmp_path / "a.csv").write_text("\n".join(lines))
+    assert "What names each arm?" in command("init", tmp_path, "--from", export).stdout
+
+    config = tmp_path / "fdrflow.toml"
+    columns = {"team": "Squad", "completed_at": "Ended", "variant": "Cell"}
+    truths = [{"columns": {field: name}} for field, name in columns.items()]
+    answer_in_file(config, [*truths, {"snapshot": "Data Through"}])
+    [source] = load_config(config).sources
+    assert (source.columns, source.snapshot) == (columns, "Data Through")

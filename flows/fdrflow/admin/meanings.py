@@ -22,7 +22,7 @@ _FLAG_MEANINGS = {
     "higher_is_better": "true says that a rise is good",
     "lower_is_better": "true says that a fall is good",
 }
-_LOOK_HEADINGS = re.compile(r"asof|snapshot")
+_LOOK_HEADINGS = re.compile(r"asof|snapshot|through")
 _METRIC_HEADINGS = re.compile(r"(kpi|measure|goal|indicator|event|metric)(name|key)?")
 _METRIC_WORDS = re.compile(r"conversion|revenue|retention|purchases|orders|rate$|peruser")
 _ARM_WORDS = re.compile(r"(treatment|variant|variation|challenger)\w?")

@@ -15,7 +15,7 @@ from fdrflow.model.errors import SettingNeededError, StorageError, UsageError
 from fdrflow.model.names import name_key
 from fdrflow.read import presets
 from fdrflow.read.contents import Column, Outline
-from fdrflow.read.questions import Option, Question, QuestionError, about
+from fdrflow.read.questions import Option, Question, QuestionError, about, mapping
 from fdrflow.read.reader import Reader
 from fdrflow.read.rows import Row
 from fdrflow.read.selection import differences, holds_results
@@ -157,6 +157,9 @@ def _on_columns(seen: Survey, given: set[str], needed: Iterable[Question]) -> It
     groups = list(conflicts(seen.rows))
     splitting = {found[0].name: found for found in (differences(groups) if groups else ())}
     arms = {name_key(row.variant) for row in seen.rows}
+    # One answer cannot name both the end and the date of a look.
+    if sum(column.is_time for column in seen.unplaced) > 1:
+        offered = {setting for setting in offered if setting[0] != "snapshot"}
     for column in (column for column in seen.unplaced if not holds_results(column.name)):
         # A platform writes its settings into every row.
         is_setting = seen.reading.format and len(column.values) == 1
@@ -169,6 +172,8 @@ def _on_columns(seen: Survey, given: set[str], needed: Iterable[Question]) -> It
         elif by_cells and not offered.isdisjoint(_settings(by_cells[0])):
             continue
         elif by_rows and not by_cells:
+            if column.is_text and "team" not in given:
+                by_rows.append(mapping("it names the team", team=column.name))
             no = Option("it does not", {"ignore": [column.name]})
             yield Question(f"Does {column} split an experiment's rows?", [*by_rows, no])
             continue

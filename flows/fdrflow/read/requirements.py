@@ -73,7 +73,9 @@ class Requirements:
         if not (dated or "completed_at" in self._present):
             missing["completed_at"] = Question("What dates the results?", [*self._dates()])
         if not has_results(self._present):
-            missing["p_value"] = Question("Where are the results?", self._results())
+            lacks_only_arms = has_results({*self._present, "variant"})
+            text = "What names each arm?" if lacks_only_arms else "Where are the results?"
+            missing["p_value"] = Question(text, self._results())
         if missing and not any(self._header):
             raise ReadingError(
                 "the first line should be a header, such as experiment_id,completed_at,p_value"
