@@ -1,6 +1,11 @@
 """An arm's sums over its users, and the mean and variance that a test needs of them.
 
 Every sum is over users, so a user's events are added up before anything is squared or multiplied.
+
+With y a user's numerator and x the denominator, an arm's ratio is R = ȳ / x̄. By the delta method,
+its variance is (s_y² - 2R·s_xy + R²·s_x²) / (n·x̄²). For CUPED, x is the covariate, and
+θ = s_xy / s_x² over the two arms together. An arm's mean becomes ȳ - θ(x̄ - the joint x̄), with the
+variance s_y² - 2θ·s_xy + θ²·s_x².
 """
 
 import math

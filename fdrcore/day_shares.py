@@ -109,6 +109,9 @@ def hope(
 
     `users` are those so far, and `new_users` those of the latest day. With both, an experiment that
     is ramping up is credited with the larger traffic that is still to come.
+
+    With L the last day, d this one, n the users and r the new users, the share that has been seen
+    is s = min(d / L, n / (n + r * (L - d))). The hope is Φ((z - goal * sqrt(s)) / sqrt(1 - s)).
     """
     seen = day / last_day
     if users and new_users and new_users > 0 and day < last_day:
@@ -199,6 +202,8 @@ def jumps(z_before: float, z: float, kept: float) -> bool:
     `kept` is the earlier look's share of the later one's information. Take the smaller of the
     ratios of their days and of their n_c * n_t / (n_c + n_t), so that a ramp makes no jump. Nor
     does a steady effect of any size. After a jump, trust only the `checkpoints`.
+
+    A look jumps if |sqrt(kept) * z - z_before| / sqrt(1 - kept) is above `LARGEST_STEP`.
     """
     if not 0 < kept < 1:
         return False

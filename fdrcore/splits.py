@@ -1,4 +1,11 @@
-"""Tells whether two arms' sizes look planned, for exports that do not state the planned split."""
+"""Tells whether two arms' sizes look planned, for exports that do not state the planned split.
+
+The usual splits, either way round, are:
+
+- a share that is a multiple of 5%, or is 3%, 2.5%, 2%, 1%, 0.5% or 0.1%;
+- one to any whole number up to 10, or to 20;
+- two arms out of 34:33:33, 40:30:30, 30:35:35, 10:45:45 or 5:47.5:47.5.
+"""
 
 from fdrcore.two_sample import sample_ratio_p_value
 

@@ -62,6 +62,8 @@ def harm_evidence(z: float, share: float) -> float:
     """Return the logarithm of a likelihood ratio for harm, with `z` measured from any margin.
 
     With no harm, the chance that the ratio ever reaches 1 / a is at most a, however long one looks.
+    With t the `share` of the plan (14 days where there is none), B = -z * sqrt(t) and v = 1 + 25t,
+    the ratio is the half-normal mixture 2 * exp(25B² / 2v) * Φ(5B / sqrt(v)) / sqrt(v).
     """
     loss, spread = -z * math.sqrt(_share(share)), 1 + _PRIOR_VARIANCE * share
     scaled = loss * math.sqrt(_PRIOR_VARIANCE / spread)

@@ -9,7 +9,7 @@ from typing import Any
 import fdrflow
 from docs.generate.markup import code, paragraphs
 
-_SECTIONS = ("Args", "Attributes", "Raises")
+_SECTIONS = ("Attributes", "Raises")
 
 
 def reference() -> str:
@@ -60,5 +60,5 @@ def _described(member: object) -> Iterator[str]:
             yield "\n".join(f"- {lead}{code(n.strip())}: {' '.join(t.split())}" for n, t in entries)
         elif title == "Returns":
             yield f"**Returns.** {' '.join(body.split())}"
-        else:
+        elif title != "Args":  # The page leaves these to help().
             yield block

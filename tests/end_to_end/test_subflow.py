@@ -149,8 +149,8 @@ def test_the_server_stores_nothing_of_the_frame(called, api):
 def test_the_manual_names_the_tasks_in_their_order(called, api):
     tasks = sorted(api.tasks(api.flow_runs(called[0])[0]), key=lambda task: task["start_time"])
     ran = dict.fromkeys(task["name"].split()[0] for task in tasks)
-    table = (CHECKOUT / "docs/prefect.md").read_text().split("| Task |")[1].split("\n\n")[0]
-    assert [line.split("`")[1] for line in table.splitlines()[2:]] == list(ran)
+    listed = (CHECKOUT / "docs/prefect.md").read_text().split("## Tasks")[1].split(".")[0]
+    assert listed.split("`")[1::2] == list(ran)
 
 
 def test_a_run_that_decides_leaves_a_table_of_its_decisions(called, api):
