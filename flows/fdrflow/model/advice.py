@@ -63,7 +63,8 @@ def describe(
     if standing.chance_to_ship is not None:
         chance = f"about {_a_chance(standing.chance_to_ship)} chance"
     is_hopeless = _is_futile(prospects, look, plan)
-    may_extend = look.checkpoint and until > day and not (is_hopeless or best.is_out)
+    passes = threshold and case.p_value <= threshold
+    may_extend = look.checkpoint and until > day and not (passes or is_hopeless or best.is_out)
     harms = _harms_to_stop(experiment, case, best)
     elsewhere = _change_elsewhere(look)
 
@@ -77,6 +78,8 @@ def describe(
         _show(standing, harms[-1][0])
     elif problem:
         _advise(standing, Kind.CHECK_DATA, problem.code, f"Check its data: {problem}.")
+    elif passes:
+        standing.reason = f"Running: {so_far} on day {day}, which passes. A later run decides it."
     elif may_extend:
         standing.more_days = until - day
         text = f"Promising: {so_far}{_need(standing, experiment, case)}. "

@@ -13,7 +13,7 @@ from fdrflow.model.changes import is_planned_ramp
 from fdrflow.model.daily import retested
 from fdrflow.model.design import DAY, design_of, primary_metrics
 from fdrflow.model.facts import Current, current_facts, date_of, runs_of, series_of
-from fdrflow.model.looks import Look, looks_of, only_look
+from fdrflow.model.looks import Look, looks_of, only_look, outdated_guardrails
 from fdrflow.model.metrics import as_key
 from fdrflow.model.names import decision_id, name_key, run_name
 from fdrflow.model.reasons import Code, Reason, because
@@ -92,7 +92,7 @@ class Experiment:
         if not (self.is_watched or self.design.plan or self.registered_at):
             return None
         rows = self.current.rows
-        seen = [date_of(row) for row in rows[:1] if row.kind == FactKind.LOOK]
+        seen = [date_of(row) for row in rows[:1] if self.is_watched or row.kind == FactKind.LOOK]
         seen += [self.registered_at] if self.registered_at else []
         if self.entry and self.entry.started_at and not seen:
             seen = [self.entry.started_at]
@@ -179,8 +179,7 @@ class Experiment:
             names = setting.unstated
             return because(Code.PRIMARY_UNSTATED, examples(names), as_key(names[0]))
         has_figures = any(row.p_value is not None for row in current.rows)
-        has_come = current.unusable or (has_figures and not self.is_watched)
-        return because(Code.NO_PRIMARY if has_come else Code.RUNNING)
+        return because(Code.NO_PRIMARY if has_figures or current.unusable else Code.RUNNING)
 
     def hold_unless_registered(self, since: datetime | None, command: str) -> None:
         """Quarantine its results if it ended after `since`, the family's first registration."""
@@ -244,6 +243,8 @@ class Experiment:
             self.looks = looks_of(rows, primary, design, self.rules, self.current.facts)
         elif any(row.role == "primary" and name_key(row.metric) in primary for row in measured):
             self.looks = [only_look(measured, design.plan)]
+        if len(measured) > 1 and self.looks and self.looks[-1].is_final:
+            self.looks[-1].problems += outdated_guardrails(self.looks[-1], self.current.facts)
 
     def _commands(self, kind: FactKind) -> Iterator[Fact]:
         return (fact for fact in self.current.commands if fact.kind == kind)

@@ -17,7 +17,7 @@ from fdrcore import day_shares, watching
 from fdrflow.model.changes import OF_THE_SETTING, Change, Follower, changes_in_result
 from fdrflow.model.comparisons import implied_error, in_errors, score, tails
 from fdrflow.model.daily import running_totals
-from fdrflow.model.design import Design, Plan
+from fdrflow.model.design import DAY, Design, Plan
 from fdrflow.model.facts import Series, date_of, series_of
 from fdrflow.model.names import name_key
 from fdrflow.model.reasons import Code, Reason, because
@@ -62,7 +62,7 @@ class Look:
     alarms: tuple[Alarm, ...] = ()
     """All that have rung so far."""
     guarded: frozenset[Series] = frozenset()
-    """The guardrails that earlier looks had."""
+    """The guardrails that it has had so far."""
     changes: tuple[Change, ...] = ()
     """How the looks so far are not one comparison. Those that void every arm are `problems` too."""
 
@@ -111,11 +111,21 @@ def looks_of(
         look.rows = list(map(follower.cleared, look.rows))
         look.problems += (change.reason for change in look.changes if change.arm is None)
     _follow_series(looks, primary, design, rules)
-    # A guardrail that is named, but has no figures, is missing too.
-    blank = [r for r in rows if r.role == "guardrail" and r.p_value is None and not r.is_daily]
-    for look in looks if blank else ():
-        look.guarded |= {series_of(row) for row in blank if date_of(row) <= look.at}
+    # A guardrail is missing too if it has had no figures, or only on days with no claim.
+    named = {series_of(row): date_of(row) for row in reversed(rows) if row.role == "guardrail"}
+    for look in looks if named else ():
+        look.guarded |= {series for series, since in named.items() if since <= look.at}
     return looks
+
+
+def outdated_guardrails(look: Look, facts: Sequence[Fact]) -> Iterator[Reason]:
+    """Name those whose final results are of an earlier end, after which the experiment ran on."""
+    ends = {series_of(row): date_of(row) for row in look.rows if row.role == "primary"}
+    results = (f for f in facts if f.kind == FactKind.RESULT and not (f.problem or f.is_undated))
+    earlier = [date_of(f) for f in results if date_of(f) + DAY < ends.get(series_of(f), date_of(f))]
+    for row in look.rows if earlier else ():
+        if row.role == "guardrail" and any(abs(date_of(row) - end) < DAY for end in earlier):
+            yield because(Code.GUARDRAIL_MISSING, metric_name(row))
 
 
 def _as_first_declared(rows: Sequence[Fact], primary: Collection[str], rules: Rules) -> list[Fact]:
@@ -279,13 +289,12 @@ def margin_for(row: Fact, design: Design, rules: Rules) -> Margin | None:
 def _follow_series(
     looks: Sequence[Look], primary: Collection[str], design: Design, rules: Rules
 ) -> None:
-    """Give each look the jumps, the alarms and the guardrails of the looks so far."""
+    """Give each look the jumps and the alarms of the looks so far."""
     plan = design.plan
     assert plan is not None
     last: dict[Series, tuple[Fact, float, int]] = {}
     jumps: dict[Series, Reason] = {}
     alarms: dict[Series, Alarm] = {}
-    guarded: frozenset[Series] = frozenset()
     for look in looks:
         tested = [row for row in look.rows if row.role == "guardrail" or _is_claim(row, primary)]
         ringing = math.log(len(tested) / rules.settings.alpha)
@@ -309,10 +318,9 @@ def _follow_series(
                     unsure_harms.append(because(Code.JUMPED_TO_HARM, _named(row), change(row)))
                 else:
                     alarms[series] = Alarm(series, row, day)
-        look.has_jumped, look.alarms, look.guarded = bool(jumps), tuple(alarms.values()), guarded
+        look.has_jumped, look.alarms = bool(jumps), tuple(alarms.values())
         if not look.checkpoint:
             look.problems += unsure_harms or jumps.values()
-        guarded |= {series_of(row) for row in tested if row.role == "guardrail"}
 
 
 def _jumps(before: Fact, z_before: float, day_before: int, row: Fact, z: float, day: int) -> bool:

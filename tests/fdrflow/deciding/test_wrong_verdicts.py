@@ -201,3 +201,31 @@ def test_a_second_run_has_its_registrations_design_and_keeps_its_looks():
 def test_a_plan_of_a_few_hours_can_ship_at_its_end(ended, verdict):
     facts = [result("a", ended, z=5, started_at=day(0), planned_end=day(0.5))]
     assert Family().night(1, facts)["a"].verdict == verdict
+
+
+def test_a_guardrail_whose_dates_are_never_its_claims_holds_a_ship():
+    facts = [look("a", 13, z=-9, metric="speed"), look("a", 14, z=6, is_final=True)]
+    found = Family(METRICS).night(14, [look("a", 7, z=2), *facts])["a"]
+    assert (found.verdict, found.reason_code) == ("review", "guardrail_missing")
+
+
+@pytest.mark.parametrize("is_watched", [False, True])
+@pytest.mark.parametrize(("again", "verdict"), [(["conv"], "review"), (METRICS, "ship")])
+def test_a_guardrail_from_before_it_resumed_clears_nothing(is_watched, again, verdict):
+    family = Family(METRICS)
+    first = [look("a", 9, z=2, metric=metric, is_final=True) for metric in METRICS]
+    family.night(9, first + [look("a", 8, z=2)] * is_watched)
+    later = [look("a", 14, z=4, metric=metric, is_final=True) for metric in again]
+    assert family.night(14, later)["a"].verdict == verdict
+
+
+def test_one_that_was_first_seen_ended_is_followed_once_it_resumes():
+    family = Family()
+    family.night(3, [look("a", 3, z=1, is_final=True)])
+    family.night(4, [look("a", 4, z=1.2)])
+    assert family.night(14, [look("a", 14, z=2.2)])["a"].advice == "extend"
+
+
+def test_a_look_that_passes_is_not_extended_while_its_window_is_open():
+    found = Family().night(13, [look("a", 7, z=2), look("a", 14, z=4)])["a"]
+    assert (found.verdict, found.advice, "passes" in found.reason) == ("running", None, True)
