@@ -19,7 +19,7 @@ from fdrflow.model.records import (
     Revision,
     order_of_reading,
 )
-from fdrflow.model.sentences import grounds, is_near_miss, revision_text
+from fdrflow.model.sentences import grounds, is_near_miss, revision_news
 from fdrflow.model.thresholds import threshold_told
 from fdrflow.model.wording import counted, quoted, row_name, shortened
 from fdrstore.ledger.news import News, Total
@@ -290,7 +290,8 @@ def _split(records: Sequence[_I], is_shown: Callable[[_I], bool]) -> tuple[list[
 
 
 def _decided(row: Decision) -> str:
-    return f"{_named(replace(row, metric=''))}: {grounds(row)}"
+    """Name the arm once, at the start, and the metric beside its lift."""
+    return f"{_named(replace(row, metric=''))}: {grounds(replace(row, variant=''))}"
 
 
 def _retracted(row: Retraction) -> str:
@@ -302,7 +303,7 @@ def _quarantined(row: Quarantined) -> str:
 
 
 def _revised(row: Revision) -> str:
-    return f"{_named(row)}: {revision_text(row)}"
+    return f"{_named(row)}: {revision_news(row)}"
 
 
 def _notice(row: Notice) -> str:

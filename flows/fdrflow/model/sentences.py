@@ -158,6 +158,24 @@ def retraction_text(retraction: Retraction) -> str:
     )
 
 
+def revision_news(revision: Revision) -> str:
+    """Say what changed after a decision, without the figures that `revision_text` gives."""
+    if revision.decided_p_value is None:
+        return "it came after its experiment was decided."
+    if revision.rerun:
+        return f"it looks like a new experiment. {_to_test_a_rerun(revision)}."
+    now, then = revision.effect, revision.decided_effect
+    if now is None or then is None or now == then:
+        return "its result was corrected."
+    has_improved = (now > then) == revision.higher_is_better
+    return f"its result was corrected, and is now {'better' if has_improved else 'worse'}."
+
+
+def _to_test_a_rerun(revision: Revision) -> str:
+    new_id = quoted(revision.experiment_id + "-2")
+    return f"To have it tested, give it its `started_at`, or an id such as {new_id}"
+
+
 def revision_text(revision: Revision) -> str:
     def spelled(p_value: float, effect: float | None) -> str:
         return f"p = {p_value:.6g}" + ("" if effect is None else f", effect {effect:+.3g}")
@@ -169,8 +187,6 @@ def revision_text(revision: Revision) -> str:
         return f"came after its experiment was decided, with {now}"
     then = spelled(revision.decided_p_value, revision.decided_effect)
     if revision.rerun:
-        return (
-            f"a rerun, with {now}, under the id that was decided at {then}. To have it tested, "
-            f"give it its `started_at`, or an id such as {quoted(revision.experiment_id + '-2')}"
-        )
+        rerun = f"a rerun, with {now}, under the id that was decided at {then}"
+        return f"{rerun}. {_to_test_a_rerun(revision)}"
     return f"decided at {then}; the source now has {now}"
