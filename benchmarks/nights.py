@@ -132,7 +132,7 @@ class Company:
         with (self._folder / "inbox" / "from-day-0.csv").open("a") as file:
             file.writelines(new.read_text().splitlines(keepends=True)[1:])
         new.unlink()
-        return self.command("run", "--direct", expect=f"rows: {rows:,} decided")
+        return self.command("run", "--direct", expect=f"Decided   {rows:,} ")
 
     def size_of(self, name: str) -> int:
         return (self._folder / name).stat().st_size
@@ -144,9 +144,7 @@ class Company:
         return measure(self._folder, Program(FLOOR), str(file))
 
     def decide(self, rows: int, *, direct: bool = True) -> Cost:
-        return self.command(
-            "run", *["--direct"] * direct, expect=f"{rows:,} rows: {rows:,} decided"
-        )
+        return self.command("run", *["--direct"] * direct, expect=f"Decided   {rows:,} ")
 
     def night(self, rows: int, days: int | None = None, *, direct: bool = True) -> Cost:
         self.add_results(rows, days)

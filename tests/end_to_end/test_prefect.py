@@ -63,7 +63,7 @@ def test_the_flow_shows_its_steps_and_summary_and_decides_as_a_direct_run(tmp_pa
     assert {"pull", "check", "decide", "publish", "notify"} <= {t["name"].split()[0] for t in tasks}
     assert {task["state_type"] for task in tasks} == {"COMPLETED"}
     artifacts = {one["key"]: one["data"] for one in api.artifacts(flow_run)}
-    assert "41 rows: 40 decided, 1 quarantined" in artifacts["fdrflow-summary"]
+    assert "41 rows, of which 1 quarantined" in artifacts["fdrflow-summary"]
     checks = {result["check"]: result for result in json.loads(artifacts["fdrflow-checks"])}
     assert checks["p_value_present"]["rows"] == 41
     table = {

@@ -14,7 +14,7 @@ from fdrflow.job import Job
 from fdrflow.model.actions import ACTIONS, arm_acted_on, new_action
 from fdrflow.model.errors import UsageError
 from fdrflow.model.names import experiment_key, first_run_name, name_key, stored_name
-from fdrflow.model.records import Action, Standing
+from fdrflow.model.records import Action, Standing, Verdict
 from fdrflow.model.wording import examples, quoted, storable
 from fdrflow.night import Night
 from fdrflow.read.cells import parse_name
@@ -64,9 +64,9 @@ def resolve(config: Config, wanted: Resolution, *, emits_events: bool = False) -
     night.once(publish)
     opening = "It was recorded already" if is_repeat else "Recorded"
     subject = quoted(standing.experiment_id) + (f", arm {quoted(arm)}," if arm else "")
-    text = (
-        f"{opening} that {subject} was {done.action} by {by}. Its verdict stays {standing.verdict}."
-    )
+    text = f"{opening} that {subject} was {done.action} by {by}."
+    if standing.verdict in tuple(Verdict):
+        text += f" Its verdict stays {standing.verdict.replace('_', ' ')}."
     for failure in night.summary.failures[:1]:
         text += f" The next run will publish it, as {failure}."
     return text

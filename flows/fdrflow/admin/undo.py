@@ -135,10 +135,10 @@ def _described(target: Run, reach: Reach, readers: list[str], *, dry_run: bool) 
     if not reach.families:
         return [f"The {name} has been undone already. To undo another, give its id."]
     own = sum(taken.decided_run_id == target.run_id for taken in reach.retracted)
-    lines = [
-        f"{'Would undo' if dry_run else 'Undid'} the {name}: {counted(own, 'decision')} of its "
-        f"own, and {len(reach.retracted) - own:,} that came later and stood on them."
-    ]
+    undone = counted(own, "decision")
+    if later := len(reach.retracted) - own:
+        undone += f" of its own, and {later:,} that came later and stood on them"
+    lines = [f"{'Would undo' if dry_run else 'Undid'} the {name}: {undone}."]
     for family, number in sorted(Counter(taken.family for taken in reach.retracted).items())[
         :_MOST_LISTED
     ]:

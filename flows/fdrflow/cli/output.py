@@ -15,7 +15,7 @@ from fdrflow.model.wording import for_spreadsheet, printable, threshold_text
 # A spreadsheet may split at any of these, and `csv.writer` leaves the last three bare.
 _NEEDS_QUOTES = re.compile(r'[,"\n\r;\t]')
 # The columns that may be wrapped, and to how narrow a width.
-_PROSE = {"reason": 30, "guarantee": 14, "dependence": 20, "parameters": 20}
+_PROSE = {"reason": 30, "lift": 10, "guarantee": 14, "dependence": 20, "parameters": 20}
 
 
 def say(text: str) -> None:

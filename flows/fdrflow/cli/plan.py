@@ -148,8 +148,8 @@ def _percent(chance: float | None) -> str:
 def _remarks(outlook: "Outlook", *, sized: bool) -> Iterator[str]:
     procedure = outlook.procedure
     history = (
-        f"has {counted(procedure.discoveries, 'discovery', 'discoveries')} in "
-        f"{counted(procedure.tests, 'test')}"
+        f"has {counted(procedure.discoveries, 'win')} in "
+        f"{counted(procedure.tests, 'experiment')}, decided or running"
         if procedure.tests
         else "has a whole budget and no decisions"
     )

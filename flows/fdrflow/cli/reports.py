@@ -11,6 +11,7 @@ import typer
 
 from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption
 from fdrflow.cli.output import as_json, listing, progress, say
+from fdrflow.model.notices import OF_STANDINGS
 from fdrflow.model.records import Verdict, field_names
 from fdrflow.model.wording import counted, moment, printable
 
@@ -24,8 +25,8 @@ _LATEST_WARNINGS = 10
 _STATUS_TABLE = (
     "family",
     "procedure",
-    "tests",
-    "discoveries",
+    "decided",
+    "wins",
     "waiting",
     "p_needed",
     "state",
@@ -102,11 +103,15 @@ def _print_status(found: "Status", form: Format, everything: bool) -> None:
 
     restarted = any(row.epoch > 1 for row in found.families)
     shown = (_STATUS_TABLE[0], "epoch", *_STATUS_TABLE[1:]) if restarted else _STATUS_TABLE
-    listing(map(asdict, found.families), field_names(FamilyStatus), form, table_columns=shown)
+    rows = (asdict(row) | {"decided": row.tests, "wins": row.discoveries} for row in found.families)
+    listing(rows, field_names(FamilyStatus), form, table_columns=shown)
     if form is Format.TABLE and any(spending.team for spending in found.teams):
         print("\nWhat each team has taken from its family's budget, and won back:\n")
-        teams = (asdict(row) | {"team": row.team or "(none)"} for row in found.teams)
-        listing(teams, ("family", "team", "tests", "spent", "earned"), form)
+        teams = (
+            asdict(row) | {"team": row.team or "(none)", "decided": row.tests}
+            for row in found.teams
+        )
+        listing(teams, ("family", "team", "decided", "spent", "earned"), form)
     text = "\n".join(map(printable, _remarks(found, None if everything else _LATEST_WARNINGS)))
     if form is Format.TABLE:
         print(f"\n{text}" if found.families else text)
@@ -126,6 +131,8 @@ def _remarks(found: "Status", most_warnings: int | None) -> Iterator[str]:
         yield f"{counted(found.quarantined, 'row')} in quarantine; see `fdrflow quarantine`."
     if found.running:
         yield f"{counted(found.running, 'experiment is', 'experiments are')} running."
+    if any(warning.kind in OF_STANDINGS for warning in found.warnings):
+        yield "For the experiments that need a person, see `fdrflow experiments --open`."
     for row in found.families:
         if row.registered:
             late = f", {row.overdue:,} of them overdue" if row.overdue else ""
@@ -145,7 +152,9 @@ def _remarks(found: "Status", most_warnings: int | None) -> Iterator[str]:
                 "`extend = false`, and smaller lifts will ship at the planned end."
             )
     # A family's present trouble stands above, and its past trouble is over.
-    warnings = [row for row in found.warnings if row.kind not in ("starved", "stopped")]
+    warnings = [
+        row for row in found.warnings if row.kind not in ("starved", "stopped", *OF_STANDINGS)
+    ]
     if warnings:
         yield from ("", "Warnings, newest first:")
     for warning in warnings[:most_warnings]:
@@ -178,7 +187,7 @@ def experiments(
 
     limit = limit or (_TABLE_ROWS if form is Format.TABLE else None)
     wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
-    shown = ("family", "experiment_id", "verdict", "advice", "reconsider", "reason")
+    shown = ("family", "experiment_id", "verdict", "reason")
     with listings.experiments(load_config(config), wanted, only_open=only_open) as listed:
         listing(listed.rows, listings.EXPERIMENT_COLUMNS, form, table_columns=shown)
     _say_what_is_left_out(listed, limit, "experiments")

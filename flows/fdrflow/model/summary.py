@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import Any, NamedTuple
 
+from fdrflow.model.notices import OF_STANDINGS
 from fdrflow.model.records import ROW_COUNTS, Notice
 from fdrflow.model.wording import counted, for_markdown, moment, printable
 
@@ -94,15 +95,15 @@ class Summary(Findings):
         return f"Run as of {moment(self.as_of)}{ending}"
 
     def _lines(self, escape: Callable[[str], str]) -> list[tuple[str, str]]:
-        fates = ", ".join(f"{self.rows[name]:,} {name}" for name in ROW_COUNTS if self.rows[name])
         lines = [
-            ("Read", f"{counted(self.read, 'row')}: {fates}" if self.read else "nothing new"),
+            ("Read", self._read() if self.read else "nothing new"),
             ("Decided", self._decided() if self.decisions else "nothing"),
         ]
         if self.decisions:
             lines.append(("Found", self._found()))
         where = "" if self.dry_run else "; see `fdrflow status`"
         to_fix = "see the digest above" if self.dry_run else "see `fdrflow quarantine`"
+        warnings = sum(warning.kind not in OF_STANDINGS for warning in self.warnings)
         optional = [
             (
                 "Waiting",
@@ -110,7 +111,7 @@ class Summary(Findings):
                 f"{counted(self.still_waiting, 'experiment')} for a later run",
             ),
             ("To fix", self.rows["quarantined"], to_fix),
-            ("Warnings", len(self.warnings), f"{len(self.warnings):,} new{where}"),
+            ("Warnings", warnings, f"{warnings:,} new{where}"),
             (
                 "Published",
                 self.published,
@@ -125,6 +126,12 @@ class Summary(Findings):
             if len(texts) > _MOST_LISTED:
                 lines.append((label, f"and {len(texts) - _MOST_LISTED:,} more"))
         return lines
+
+    def _read(self) -> str:
+        """Leave out the rows that were decided or wait, as other lines count their experiments."""
+        others = [name for name in ROW_COUNTS if name not in ("decided", "waiting")]
+        fates = ", ".join(f"{self.rows[name]:,} {name}" for name in others if self.rows[name])
+        return counted(self.read, "row") + (f", of which {fates}" if fates else "")
 
     def _decided(self) -> str:
         return (

@@ -138,3 +138,18 @@ def test_a_plan_that_cannot_hold_is_refused(project, plan, words):
     project.configure("[defaults]\nregister = true")
     with pytest.raises(fdrflow.UsageError, match=words):
         fdrflow.Project(project.path).register("default", "a", as_of=day(0), **plan)
+
+
+def test_advice_is_no_warning_and_no_verdict(watched):
+    watched.write(looks("a-rather-long-name", -12, 3))
+    assert "Warnings" not in watched.night(day(4)).as_text()
+    status = watched.command("status").stdout
+    assert "Warnings" not in status and "`fdrflow experiments --open`" in status
+    heading = watched.command("experiments").stdout.splitlines()[0]
+    assert heading.split() == ["family", "experiment_id", "verdict", "reason"]
+    assert (
+        "verdict"
+        not in watched.command(
+            "resolve", "a-rather-long-name", "declined", "--reason", "Harm"
+        ).stdout
+    )

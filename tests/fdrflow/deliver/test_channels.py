@@ -122,6 +122,17 @@ def test_the_digest_leads_with_what_to_act_on_and_explains_near_misses(project):
     assert "flat" not in text
 
 
+def test_a_digest_names_an_arm_once_and_a_correction_in_plain_words(project):
+    flat = row("near", 0.9, effect=0.1, variant="c")
+    project.write([row("near", 0.01, effect=0.5, variant="b"), flat])
+    assert "Read      2 rows\n  Decided   1 experiment " in project.night().as_text()
+    assert "• near / b (default): effect +0.5, and it needed" in project.printed[-1]
+
+    project.write([row("near", 0.02, effect=0.4, variant="b"), flat])
+    project.night()
+    assert "(default): its result was corrected, and is now worse." in project.printed[-1]
+
+
 @pytest.mark.parametrize(("service", "limit"), [("slack", 3000), ("discord", 2000)])
 def test_a_chat_digest_fits_one_message_and_says_what_it_left_out(
     project, webhook, chat, service, limit
