@@ -50,7 +50,7 @@ def outlook_for(config: Config, name: str, batch_size: int | None, comparisons: 
     whole = budget.next_threshold(batch_size)
     found = trouble(replace(epoch, next_threshold=whole, stopped=procedure.stopped))
     threshold = settings.for_one_comparison(whole, comparisons)
-    if procedure.tests and not budget.is_signed and whole > 0:
+    if epoch.tests and not budget.is_signed and whole > 0:
         threshold = whole / comparisons  # Bare p-values are tested as they are given.
     watching = None
     if settings.takes_deposits:

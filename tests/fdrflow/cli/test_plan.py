@@ -35,6 +35,13 @@ def test_the_threshold_is_what_the_next_run_asks_of_one_comparison(project, name
     assert decision["discovery"] == ships
 
 
+def test_a_family_with_only_a_registration_gets_the_threshold_that_status_gives(project):
+    project.configure("[families.default]\nregister = true")
+    assert project.command("register", "default", "a", "--planned-days", 14).exit_code == 0
+    [plan] = project.listed("plan", "default")
+    assert plan["threshold"] == pytest.approx(project.listed("status")["families"][0]["p_needed"])
+
+
 def test_a_declared_family_needs_no_decision_and_no_ledger(project):
     project.configure("[families.checkout]\nalpha = 0.1\nreserve = 20")
     before = sorted(project.folder.rglob("*"))
