@@ -3,9 +3,11 @@
 from dataclasses import replace
 from datetime import datetime
 
+from fdrflow.model.case import Case
 from fdrflow.model.experiment import Experiment
+from fdrflow.model.facts import series_of
 from fdrflow.model.names import derive_id
-from fdrflow.model.records import Decision, Entry, Progress
+from fdrflow.model.records import Decision, Entry, Progress, Verdict
 
 
 def entered(experiment: Experiment, until: datetime | None) -> Entry:
@@ -48,12 +50,17 @@ def entered(experiment: Experiment, until: datetime | None) -> Entry:
     return entry
 
 
-def closed(experiment: Experiment, decision: Decision) -> Entry:
+def closed(experiment: Experiment, decision: Decision, case: Case | None) -> Entry:
     """Return its entry as its decision leaves it."""
-    assert experiment.entry is not None
-    if not experiment.entry.registered_at:
-        return experiment.entry
+    entry = experiment.entry
+    assert entry is not None
+    may_resume = entry.planned_end and decision.claims and decision.verdict != Verdict.SHIP
+    if case and may_resume and entry.claims is None:
+        # Its result was its first look, so it cannot come back with other claims.
+        entry = replace(entry, claims=[list(series_of(claim.row)) for claim in case.claims])
+    if not entry.registered_at:
+        return entry
     status = Progress.REPORTED
     if decision.given_p is None:
         status = Progress.WITHDRAWN if experiment.is_withdrawn else Progress.EXPIRED
-    return replace(experiment.entry, status=status.value, decision_id=decision.decision_id)
+    return replace(entry, status=status.value, decision_id=decision.decision_id)

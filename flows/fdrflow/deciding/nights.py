@@ -343,7 +343,7 @@ class FamilyState:
             epoch.discoveries += decision.discovery
             experiment.decision = outcome.decisions[decision.decision_id] = decision
             if experiment.entry:
-                self._keep(experiment, entries.closed(experiment, decision))
+                self._keep(experiment, entries.closed(experiment, decision, found.case))
         epoch.tally = Tally(**epoch.tally).after(rows, last_looks)._asdict()
         counts = epoch.tests - tests, epoch.discoveries - discoveries
         place = epoch.family, epoch.epoch, epoch.batches, turn.tick, window.start

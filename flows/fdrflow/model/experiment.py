@@ -294,6 +294,7 @@ def experiments_in(dossier: Dossier, family: str, rules: Rules) -> list[Experime
     for names in (*decisions, *entries):
         settled.setdefault(names, Current())
     for names, later_names in successors.items():
+        _drop_used_up_plan(settled[names], settled[later_names], rules.min_days)
         _pass_on_registration(settled[names], settled[later_names])
     foreign = _share_guardrails(settled, family, decisions.keys()) if len(groups) > 1 else {}
 
@@ -318,6 +319,15 @@ def experiments_in(dossier: Dossier, family: str, rules: Rules) -> list[Experime
             if earlier.registered_at and not later.registered_at:
                 later.registered_at = earlier.replaced_at
     return list(found.values())
+
+
+def _drop_used_up_plan(earlier: Current, later: Current, min_days: float) -> None:
+    """An end that is left over from the earlier run must not let the later one ship too soon."""
+    ends = {row.planned_end for row in earlier.rows if row.planned_end}
+    for index, row in enumerate(later.rows):
+        start, end = row.started_at, row.planned_end
+        if start and end and end in ends and end < start + min_days * DAY:
+            later.rows[index] = replace(row, planned_end=None)
 
 
 def _pass_on_registration(earlier: Current, later: Current) -> None:

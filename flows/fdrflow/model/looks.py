@@ -114,7 +114,8 @@ def looks_of(
     # A guardrail is missing too if it has had no figures, or only on days with no claim.
     named = {series_of(row): date_of(row) for row in reversed(rows) if row.role == "guardrail"}
     for look in looks if named else ():
-        look.guarded |= {series for series, since in named.items() if since <= look.at}
+        is_end = look is looks[-1] and look.is_final
+        look.guarded |= {series for series, since in named.items() if is_end or since <= look.at}
     return looks
 
 

@@ -203,9 +203,10 @@ def test_a_plan_of_a_few_hours_can_ship_at_its_end(ended, verdict):
     assert Family().night(1, facts)["a"].verdict == verdict
 
 
-def test_a_guardrail_whose_dates_are_never_its_claims_holds_a_ship():
-    facts = [look("a", 13, z=-9, metric="speed"), look("a", 14, z=6, is_final=True)]
-    found = Family(METRICS).night(14, [look("a", 7, z=2), *facts])["a"]
+@pytest.mark.parametrize("on", [13, 15])
+def test_a_guardrail_whose_dates_are_never_its_claims_holds_a_ship(on):
+    facts = [look("a", on, z=-9, metric="speed"), look("a", 14, z=6, is_final=True)]
+    found = Family(METRICS).night(15, [look("a", 7, z=2), *facts])["a"]
     assert (found.verdict, found.reason_code) == ("review", "guardrail_missing")
 
 
@@ -229,3 +230,18 @@ def test_one_that_was_first_seen_ended_is_followed_once_it_resumes():
 def test_a_look_that_passes_is_not_extended_while_its_window_is_open():
     found = Family().night(13, [look("a", 7, z=2), look("a", 14, z=4)])["a"]
     assert (found.verdict, found.advice, "passes" in found.reason) == ("running", None, True)
+
+
+@pytest.mark.parametrize(("variant", "verdict"), [("b", "ship"), ("c", "review")])
+def test_a_miss_that_had_no_looks_resumes_only_with_its_own_claims(variant, verdict):
+    family = Family()
+    family.night(1, [look("a", 1, z=None)])
+    family.night(14, [look("a", 14, z=1, is_final=True)])
+    found = family.night(28, [look("a", 28, z=6, is_final=True, variant=variant)])["a"]
+    assert found.verdict == verdict
+
+
+def test_a_second_run_does_not_ship_on_the_last_days_of_the_firsts_plan():
+    facts = [look("a", 11, z=0), look("a", 14, z=4, start=12, plan=2)]
+    found = Family().night(14, facts)["a (run 2)"]
+    assert (found.verdict, found.planned_end) == ("running", day(26))
