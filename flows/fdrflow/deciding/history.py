@@ -157,28 +157,38 @@ def adjust(job: Job) -> Findings:
     """Give each new ship and launch its `adjusted_effect`, which later nights leave as it is."""
     with job.ledger.read() as connection:
         due = _families_to_adjust(connection, job.run_id)
-        adjusted = [
-            replace(launch.standing, adjusted_effect=launch.adjusted_lift)
-            for history in (histories(connection, job.config, due) if due else ())
-            for launch in history.launches
-            if _lacks_adjustment(launch) and launch.adjusted_lift is not None
-        ]
+        adjusted = adjusted_standings(connection, job.config, due) if due else []
     if adjusted:
         with job.ledger.write() as connection:
             measurements.save_adjusted(connection, adjusted, job.stamp().at)
     return Findings()
 
 
+def adjusted_standings(
+    connection: Connection, config: Config, only: Collection[str] | None = None
+) -> list[Standing]:
+    """Return the ships and launches that lack an `adjusted_effect` and can have one, with it."""
+    names = {
+        family
+        for family, epoch in families.current_epochs(connection).items()
+        if (only is None or family in only) and (epoch.epoch > 1 or epoch.tests >= FEWEST_RESULTS)
+    }
+    return [
+        replace(launch.standing, adjusted_effect=launch.adjusted_lift)
+        for history in histories(connection, config, names)
+        for launch in history.launches
+        if _lacks_adjustment(launch) and launch.adjusted_lift is not None
+    ]
+
+
 def _families_to_adjust(connection: Connection, run_id: str) -> set[str]:
     """Return the families that lack adjusted effects, and have a new result or launch."""
     last = runs.last_run(connection, "completed")
     decided_now = {turn.family for turn in turns.of_run(connection, run_id)}
-    epochs = families.current_epochs(connection)
     return {
         family
         for family, acted_at in measurements.lacking_adjustment(connection).items()
         if family in decided_now or (acted_at and last and acted_at > last.started_at)
-        if (epoch := epochs.get(family)) and (epoch.epoch > 1 or epoch.tests >= FEWEST_RESULTS)
     }
 
 

@@ -13,6 +13,7 @@ from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
 from fdrflow.deciding import watch
 from fdrflow.deciding.budget import Budget, Test
+from fdrflow.deciding.history import adjusted_standings
 from fdrflow.deciding.nights import Batcher, FamilyState
 from fdrflow.deciding.step import Turns
 from fdrflow.deciding.windows import Window, window_of
@@ -31,7 +32,7 @@ from fdrflow.read.rows import Row
 from fdrflow.read.units import Pull
 from fdrflow.reports.listings import EXPERIMENT_COLUMNS
 from fdrstore.bulk import Record
-from fdrstore.ledger import facts, notices, standings
+from fdrstore.ledger import facts, measurements, notices, standings
 from fdrstore.ledger.database import scratch_ledger
 from fdrstore.warehouse.exports import as_exported
 from fdrstore.warehouse.layout import COLUMNS
@@ -103,7 +104,7 @@ class Decided:
 
 def decide(results: Results, config: Config) -> Decided:
     with taken_in(results, config) as intake:
-        return decide_all(intake, config)
+        return decide_all(intake, config, adjust=True)
 
 
 @contextmanager
@@ -128,8 +129,10 @@ def taken_in(results: "Results | None", config: Config) -> Iterator[Intake]:
         yield Intake(job, name, columns, rows, recorded.rows, pulled.remarks)
 
 
-def decide_all(intake: Intake, config: Config) -> Decided:
+def decide_all(intake: Intake, config: Config, *, adjust: bool = False) -> Decided:
     """Decide every family from a fresh budget under `config`, and leave the ledger as it was.
+
+    With `adjust`, ships get their `adjusted_effect`.
 
     Raises:
         UsageError: Unless some row can be tested.
@@ -143,6 +146,8 @@ def decide_all(intake: Intake, config: Config) -> Decided:
                 raise UsageError(f"{intake.name}: {failure}")
             states += taken.states
             counts.update(taken.findings.rows)
+        if adjust and (adjusted := adjusted_standings(connection, config)):
+            measurements.save_adjusted(connection, adjusted, job.started_at)
         found = standings.of_keys(
             connection, {e.key for state in states for e in state.experiments}
         )
