@@ -21,7 +21,7 @@ from fdrflow.model.changes import Follower
 from fdrflow.model.daily import retested
 from fdrflow.model.experiment import Experiment, experiments_in
 from fdrflow.model.facts import series_id
-from fdrflow.model.records import Fact, Said, Standing
+from fdrflow.model.records import Fact, SourceValues, Standing
 from tests.support.engine import FAMILY, Family, day, result
 
 _PAGE = Path(__file__).with_suffix(".md")
@@ -114,7 +114,7 @@ def story(name: str, start: int, changes: Collection[str], real: float, random: 
             fact.started_at, fact.is_last = day(began), is_daily and number == length
             fact.kind = "result" if number == length and not is_daily else "look"
             if "primary swapped" in now and metric != "visits":
-                fact.said = Said(row_role="primary" if metric == "saves" else "secondary")
+                fact.said = SourceValues(row_role="primary" if metric == "saves" else "secondary")
             if "bandit" in changes and is_daily:
                 share = shares[arms.index(arm)]
                 fact.planned_split = share / (share + shares[0]) or None

@@ -25,8 +25,8 @@ def in_digests(project: Project, listener: Webhook) -> Iterator[str]:
     """Whoever reads each digest's id once hears each verdict once, and keeps no undone one."""
     with project.ledger.read() as connection:
         *_, made = turns.made_by(connection, FAMILIES)
-        owed, withheld = outbox.owed(connection), outbox.withheld(connection)
-    yield from (f"{entry.label} is still owed {entry.topic}" for entry in owed)
+        pending, withheld = outbox.pending(connection), outbox.withheld(connection)
+    yield from (f"{entry.label} is still owed {entry.topic}" for entry in pending)
     made.sort(key=lambda decision: decision.turn)
     known = {(decision.experiment_id, decision.run_id, decision.verdict) for decision in made}
     latest = {decision.decision_id: decision for decision in made}

@@ -24,7 +24,7 @@ from unittest import mock
 import sqlalchemy as sa
 
 from fdrflow import night
-from fdrstore import patience
+from fdrstore import timeouts
 from tests.support.processes import PATIENCE
 from tests.support.servers import Postgres
 
@@ -144,7 +144,7 @@ class _Injector:
         with (
             mock.patch.object(night, "failed", telling),
             mock.patch.object(night, "time"),
-            mock.patch.object(patience, "wait", lambda futures, _: wait(futures, 0.02)),
+            mock.patch.object(timeouts, "wait", lambda futures, _: wait(futures, 0.02)),
         ):
             try:
                 self._pass_point()
@@ -171,7 +171,7 @@ class _Injector:
                 self._faults.hang = None
                 self._say("hang", part)
                 # Only this call's limit is cut short, so that a slow machine causes no others.
-                patience._timer.get().last_progress = -math.inf
+                timeouts._timer.get().last_progress = -math.inf
                 threading.Event().wait()
 
     def _before_commit(self, connection: sa.Connection) -> None:

@@ -14,7 +14,7 @@ from fdrflow.config.keys import (
     Family,
     Limits,
     Metric,
-    Reading,
+    ReadSettings,
     ReportSection,
     Runner,
     Source,
@@ -27,7 +27,7 @@ from fdrflow.model.rules import Rules
 _SECTIONS = {
     "Top level": Config,
     "Where a source is": Source,
-    "How a source is read": Reading,
+    "How a source is read": ReadSettings,
     "Families": Family,
     "Metrics": Metric,
     "Teams and operators": Team,
@@ -64,7 +64,7 @@ def refill(page: str) -> str:
     for heading, section in _SECTIONS.items():
         facts = {}
         for name, field in section.model_fields.items():
-            inherited = section is Source and name in Reading.model_fields
+            inherited = section is Source and name in ReadSettings.model_fields
             if not inherited and not _holds_sections(field.annotation):
                 key = field.alias or name
                 default = _RESOLVED_LATER.get(section, {}).get(key, field.default)

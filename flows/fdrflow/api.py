@@ -23,7 +23,7 @@ from fdrflow.reports import impact, listings, status
 from fdrflow.reports.explain import explain
 from fdrflow.studies import backtest as backtesting
 from fdrflow.studies import one_file
-from fdrflow.studies.comparison import Comparison
+from fdrflow.studies.comparison import BacktestRow
 from fdrflow.studies.lineup import lineups_for
 from fdrstore.bulk import Record
 
@@ -292,7 +292,7 @@ def _backtest(
 ) -> pd.DataFrame:
     names = [procedures] if isinstance(procedures, str) else procedures
     found = backtesting.backtest(results, lineups_for(names, settings, project))
-    frame = frame_of_records(found.rows, Comparison)
+    frame = frame_of_records(found.rows, BacktestRow)
     frame.attrs["estimates"] = found.estimates
     return _with(frame, found.reading)
 

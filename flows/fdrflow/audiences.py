@@ -1,4 +1,4 @@
-"""Who is owed what. A digest's topic is `family:NAME`, `team:NAME` or `operators`."""
+"""Who is to hear of what. A digest's topic is `family:NAME`, `team:NAME` or `operators`."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -89,7 +89,7 @@ def label(template: str, place: str) -> str:
 
 
 def announce(connection: Connection, config: Config, stamp: Stamp, news: Iterable[Item]) -> None:
-    """Owe a digest to all who should hear of what this transaction adds."""
+    """Queue a digest for all who should hear of what this transaction adds."""
     parties = {(item.family, item.team, getattr(item, "kind", None)): item for item in news}
     entries = []
     for topic in sorted({topic for item in parties.values() for topic in topics_of(item)}):
@@ -130,15 +130,15 @@ def is_event(decision: Decision | Retraction) -> bool:
     return decision.announced and decision.verdict in (Verdict.SHIP, Verdict.ROLL_BACK)
 
 
-def owe_events(connection: Connection, stamp: Stamp) -> None:
+def queue_events(connection: Connection, stamp: Stamp) -> None:
     destination = {outbox.EVENTS: "Prefect's events"}
     outbox.add(connection, outbox.entries_for(destination, "verdicts", stamp.commit_id, stamp.at))
 
 
-def owe_notes(
+def queue_notes(
     connection: Connection, config: Config, stamp: Stamp, answered: Sequence[Standing]
 ) -> None:
-    """Owe a note to each of these experiments that a source with `write_back` has."""
+    """Queue a note for each of these experiments that a source with `write_back` has."""
     names = {(standing.family, standing.experiment_id) for standing in answered}
     for source in (declared.name for declared in config.sources if declared.write_back and names):
         destination = {outbox.NOTES: f"the notes for {source}"}

@@ -21,7 +21,7 @@ from fdrflow.deciding.step import Shard, decide, find_shards, note_changed_metri
 from fdrflow.deciding.watch import watch
 from fdrflow.deliver.digest import Digest
 from fdrflow.deliver.events import Sender, emit
-from fdrflow.deliver.notes import owes_notes, write_back
+from fdrflow.deliver.notes import has_pending_notes, write_back
 from fdrflow.deliver.notify import Recipient, notify, preview, recipients, whole_digest
 from fdrflow.deliver.publish import is_behind, publish, refuse_lost_ledger
 from fdrflow.intake.check_step import check
@@ -33,7 +33,7 @@ from fdrflow.model.notices import notice
 from fdrflow.model.summary import Findings, Summary
 from fdrflow.model.wording import counted, moment, storable
 from fdrflow.read.units import Pull
-from fdrflow.reports.publishing import owes_report, publish_report
+from fdrflow.reports.publishing import publish_report, queue_report
 from fdrstore.ledger import families, notices, runs, standings, turns
 from fdrstore.ledger.database import Connection
 
@@ -179,13 +179,16 @@ class Night:
         self, notify: Callable[..., Findings], topic: str | None, skipped: Collection[str]
     ) -> set[str]:
         """Return the destinations that failed. They go side by side, so none holds another up."""
-        owed: list[Recipient] = self.between(recipients, topic) or []
-        owed = [one for one in owed if one.destinations.isdisjoint(skipped)]
-        calls = [Call(notify, one.label, (self.job, one, self.listener.show)) for one in owed]
+        pending: list[Recipient] = self.between(recipients, topic) or []
+        pending = [recipient for recipient in pending if recipient.destinations.isdisjoint(skipped)]
+        calls = [
+            Call(notify, recipient.label, (self.job, recipient, self.listener.show))
+            for recipient in pending
+        ]
         with ThreadPoolExecutor(_MOST_THREADS) as pool:
             futures = [pool.submit(copy_context().run, self._runner.perform, c) for c in calls]
         failing = set()
-        for recipient, future in zip(owed, futures, strict=True):
+        for recipient, future in zip(pending, futures, strict=True):
             if isinstance(result := future.result(), Failed):
                 result = Failed(f"{result.reason.rstrip('.')}. The next run will send it")
                 failing |= recipient.destinations
@@ -242,9 +245,9 @@ def run_night(
         published = night.once(publish)
         if send_events:
             night.once(emit, send_events)
-        if night.between(owes_notes):
+        if night.between(has_pending_notes):
             night.once(write_back)
-        if night.between(owes_report):
+        if night.between(queue_report):
             night.once(publish_report, list(night.summary.failures))
         if night.listener.keep_digest:
             night.between(whole_digest, night.listener.keep_digest)
@@ -318,7 +321,7 @@ def count(job: Job) -> Findings:
 
 
 def alert(job: Job, failures: Sequence[str]) -> None:
-    """Owe the operators a digest of the failures that they have not been told of."""
+    """Queue for the operators a digest of the failures that they have not been told of."""
     raised = [notice(notices.FAILURE, [job.run_id, text], text) for text in failures]
     with job.ledger.write([]) as connection:
         raise_notices(connection, job.config, job.stamp(), raised)

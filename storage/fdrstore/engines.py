@@ -21,7 +21,7 @@ from fdrstore.dialects import (
     names_a_file,
     with_driver,
 )
-from fdrstore.patience import progress
+from fdrstore.timeouts import progress
 
 Url = sa.URL
 

@@ -71,7 +71,7 @@ class Run:
 
 @dataclass(slots=True)
 class OutboxEntry:
-    """Something that one destination is owed. It is deleted once delivered."""
+    """Something pending for one destination. It is deleted once delivered."""
 
     entry_id: str
     destination: str
@@ -91,7 +91,7 @@ class OutboxEntry:
     is_set_aside: bool = False
     """Whether it was refused for good, and waits for a person."""
     is_withheld: bool = False
-    """It is a ship that was in doubt when its turn came, and is owed only if that doubt ends."""
+    """It is a ship that was in doubt when its turn came, and is sent only if that doubt ends."""
 
 
 @dataclass(slots=True)

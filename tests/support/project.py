@@ -133,7 +133,7 @@ class Project:
 
     def command(self, *args):
         if args[0] in ("status", "verify"):
-            self._publish_what_is_owed()
+            self._publish_pending()
         with self.publishing():
             return fdrflow(*args, "--config", self.path)
 
@@ -180,12 +180,12 @@ class Project:
         return self.listed("quarantine")
 
     def warnings(self):
-        with mock.patch.object(self, "_publish_what_is_owed"):
+        with mock.patch.object(self, "_publish_pending"):
             return {found["kind"]: found["text"] for found in self.listed("status")["warnings"]}
 
     def published(self, table="decisions"):
         """Return a warehouse table's rows as the JSON listings spell them."""
-        self._publish_what_is_owed()
+        self._publish_pending()
         rows = list(open_warehouse(self.config).rows(table))
         return json.loads(json.dumps(rows, default=datetime.isoformat))
 
@@ -205,7 +205,7 @@ class Project:
                 stack.enter_context(mock.patch(f"{module}.publish", lambda job: None))
             yield
 
-    def _publish_what_is_owed(self):
+    def _publish_pending(self):
         if self.is_quick:
             publish(Job(self.config, datetime.now(UTC)))
 

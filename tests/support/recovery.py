@@ -78,7 +78,7 @@ def contents(project):
     found["ledger_marks"] = [
         one
         for one in found["ledger_marks"]
-        if one["name"] not in (outbox.EVENTS, outbox.STAMP) and one["value"] != outbox.PAID
+        if one["name"] not in (outbox.EVENTS, outbox.STAMP) and one["value"] != outbox.DELIVERED
     ]
     for name in ("decisions", "batches", "quarantine", "revisions", "experiments", "results"):
         found[name] = project.published(name)

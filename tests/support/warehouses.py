@@ -31,7 +31,7 @@ def publish(project):
     """Publish as on a night with news, but with no row owed, and return what was found."""
     job = Job(project.config, datetime.now(UTC))
     with job.ledger.write([]) as ledger:
-        outbox.owe_warehouse(ledger, "actions", [job.run_id], job.started_at)
+        outbox.queue_for_warehouse(ledger, "actions", [job.run_id], job.started_at)
     return publishing.publish(job)
 
 

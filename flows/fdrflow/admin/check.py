@@ -11,7 +11,7 @@ from fdrflow.config import secrets
 from fdrflow.config.databases import database_of, database_url, open_warehouse
 from fdrflow.config.keys import Config, Source
 from fdrflow.deliver import channels
-from fdrflow.deliver.digest import Digest, Section
+from fdrflow.deliver.digest import Digest, DigestSection
 from fdrflow.intake import checks
 from fdrflow.intake.pull import portions, pull
 from fdrflow.intake.validation import SUITE
@@ -28,7 +28,7 @@ from fdrstore.ledger.database import scratch_ledger
 
 
 @dataclass(frozen=True)
-class Trial:
+class PartCheck:
     """What became of trying one part of a project."""
 
     subject: str
@@ -39,7 +39,7 @@ class Trial:
     details: Sequence[str] = ()
 
 
-def check(config: Config, *, send: bool) -> Iterator[Trial]:
+def check(config: Config, *, send: bool) -> Iterator[PartCheck]:
     """Try each part once, whatever became of the others. Raises UsageError as a run would."""
     preflight.refuse_unusable(config)
     job = Job(config, parse_as_of(None, config))
@@ -49,7 +49,7 @@ def check(config: Config, *, send: bool) -> Iterator[Trial]:
         yield _tried(f"source {source.name}", partial(_read, job, source, pulls))
         reads = (unit.read for pulled in pulls[known:] for unit in pulled.units if unit.read)
         for text in dict.fromkeys(warning.text for read in reads for warning in read.warnings):
-            yield Trial(f"source {source.name}", secrets.scrub(text), True, warns=True)
+            yield PartCheck(f"source {source.name}", secrets.scrub(text), True, warns=True)
     if pulls:
         examples: list[str] = []
 
@@ -60,25 +60,25 @@ def check(config: Config, *, send: bool) -> Iterator[Trial]:
         yield replace(_tried("the rows", rehearse), details=examples)
     suite = checks.listed(config, job.latest_completion)
     found = f"new rows must pass the Great Expectations suite {SUITE}"
-    yield Trial("the checks", found, True, details=suite)
+    yield PartCheck("the checks", found, True, details=suite)
     seen = {row.metric for portion in portions(pulls) for row in portion.rows()}
     for unused in unused_sections(config, seen):
-        yield Trial("[metrics]", unused.text, True, warns=True)
+        yield PartCheck("[metrics]", unused.text, True, warns=True)
     yield _tried("the ledger", partial(_write_and_roll_back, job))
     yield _tried("the warehouse", partial(_round_trip, config))
     for template, label in _destinations(config).items():
         if send:
             yield _tried(label, partial(_send, job, template))
         else:
-            yield Trial(label, "pass --send to send it a message", None)
+            yield PartCheck(label, "pass --send to send it a message", None)
 
 
-def _tried(subject: str, attempt: Callable[[], str]) -> Trial:
+def _tried(subject: str, attempt: Callable[[], str]) -> PartCheck:
     try:
-        return Trial(secrets.scrub(subject), secrets.scrub(attempt()), True)
+        return PartCheck(secrets.scrub(subject), secrets.scrub(attempt()), True)
     except Exception as error:
         reason = secrets.describe(error).removeprefix(f"{subject}: ")
-        return Trial(secrets.scrub(subject), reason, False)
+        return PartCheck(secrets.scrub(subject), reason, False)
 
 
 def _read(job: Job, source: Source, pulls: list[Pull]) -> str:
@@ -146,7 +146,7 @@ def _trial_digest(digest_id: str) -> Digest:
     text = "This is a trial from `fdrflow check --send`. Nothing is wrong."
     notice = Notice(digest_id, "check", family="", team="", text=text, subject=None, cause=None)
     fields = ("family", "kind", "text")
-    section = Section(
+    section = DigestSection(
         "warnings", "Trial", [notice], lambda item: item.text, fields, "fdrflow check"
     )
     return Digest(digest_id, "fdrflow: a trial message", "", 0, [], [section])

@@ -126,10 +126,10 @@ def metrics_of(rows: Sequence[Row]) -> Iterator[MetricSeen]:
     claims = (keys - guardrails for keys in by_experiment.values())
     rivals = {key for keys in claims if len(keys) > 1 for key in keys}
     for key, own in sorted(by_metric.items()):
-        said = {row.said.row_role or row.said.source_role for row in own} - {"holdout"}
+        stated_roles = {row.said.row_role or row.said.source_role for row in own} - {"holdout"}
         role = "guardrail" if key in guardrails else None if key in rivals else "primary"
-        if said - {None}:
-            role = said.pop() if len(said) == 1 else None
+        if stated_roles - {None}:
+            role = stated_roles.pop() if len(stated_roles) == 1 else None
         is_directed = all(row.direction_stated for row in own)
         is_everywhere = {(row.family, row.experiment_id) for row in own} >= by_experiment.keys()
         yield MetricSeen(own[0].metric, role, None if is_directed else key in costs, is_everywhere)

@@ -57,7 +57,7 @@ _MOST_METRICS = 50
 
 
 @dataclass(frozen=True)
-class Started:
+class NewProject:
     files: list[Path]
     found: list[str] = field(default_factory=list)
     """What the export showed, and what was assumed."""
@@ -67,7 +67,7 @@ class Started:
     examples: list[str] = field(default_factory=list)
 
 
-def start_with_sample(folder: Path) -> Started:
+def start_with_sample(folder: Path) -> NewProject:
     config, sample = _new_config(folder), folder / "inbox" / "synthetic.csv"
     # All of the sample is news, so that its digest counts what its report does.
     files = {config: _configuration(_SAMPLE_SOURCE, _SAMPLE_METRICS, "day", _PLAN, news_days=120)}
@@ -75,10 +75,10 @@ def start_with_sample(folder: Path) -> Started:
     if not any(sample.parent.glob("*")):
         files[sample] = sample_csv(datetime.now(UTC).date())
     _write(files)
-    return Started(list(files))
+    return NewProject(list(files))
 
 
-def start_from(folder: Path, export: Path, keys: Mapping[str, Any], ask: Ask) -> Started:
+def start_from(folder: Path, export: Path, keys: Mapping[str, Any], ask: Ask) -> NewProject:
     """Write a configuration that reads `export` where it lies. `keys` are known beforehand."""
     config = _new_config(folder)
     seen, questions = survey(export, keys, ask)
@@ -92,13 +92,13 @@ def start_from(folder: Path, export: Path, keys: Mapping[str, Any], ask: Ask) ->
     _write({config: _configuration(source, _metric_sections(metrics), batch, plan)})
     found = list(findings.described(seen))
     if questions:
-        return Started([config], found, questions=questions)
+        return NewProject([config], found, questions=questions)
     examples = list(understanding(load_config(config), seen.rows))
-    return Started([config], found, list(findings.doubts(seen, metrics)), examples=examples)
+    return NewProject([config], found, list(findings.doubts(seen, metrics)), examples=examples)
 
 
-def start_from_platform(folder: Path, platform: str) -> Started:
-    """Nothing is asked of the platform yet. `fdrflow check` does that."""
+def start_from_platform(folder: Path, platform: str) -> NewProject:
+    """Write a project that reads a platform's API, without asking the platform anything yet."""
     config, variable = _new_config(folder), f"{platform.upper()}_API_KEY"
     source = Template(_PLATFORM_SOURCE).substitute(
         platform=platform, address=APIS[platform], key=f"${{{variable}}}"
@@ -112,7 +112,7 @@ def start_from_platform(folder: Path, platform: str) -> Started:
         doubts.append(
             "Which metrics are guardrails. Statsig has none, so name them under [metrics]"
         )
-    return Started([config], doubts=doubts)
+    return NewProject([config], doubts=doubts)
 
 
 def _new_config(folder: Path) -> Path:

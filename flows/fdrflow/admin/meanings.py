@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Set
 
-from fdrflow.config.keys import Reading
+from fdrflow.config.keys import ReadSettings
 from fdrflow.model.fields import FIELDS, ROLES
 from fdrflow.model.metrics import doubt_if_unstated
 from fdrflow.model.names import name_key
@@ -28,7 +28,9 @@ _METRIC_WORDS = re.compile(r"conversion|revenue|retention|purchases|orders|rate$
 _ARM_WORDS = re.compile(r"(treatment|variant|variation|challenger)\w?")
 
 
-def meanings(column: Column, given: Set[str], arms: Set[str], reading: Reading) -> Iterator[Option]:
+def meanings(
+    column: Column, given: Set[str], arms: Set[str], reading: ReadSettings
+) -> Iterator[Option]:
     """Yield the meanings of a column that would matter.
 
     `given` are the fields that the table has already, and `arms` the names of its arms.
@@ -43,7 +45,7 @@ def meanings(column: Column, given: Set[str], arms: Set[str], reading: Reading) 
             yield mapping(f"it {meaning}", **{field: column.name})
 
 
-def if_it_splits(column: Column, given: Set[str], reading: Reading) -> list[Option]:
+def if_it_splits(column: Column, given: Set[str], reading: ReadSettings) -> list[Option]:
     """Return what a column could mean, in a table whose rows cannot be grouped yet."""
     has_sums = given.isdisjoint(("p_value", "std_error", "ci_lower"))
     if len(column.values) + column.has_gaps < 2:

@@ -6,7 +6,7 @@ from datetime import date, datetime
 from fdrcore.planning import users_per_arm
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import rules_for, settings_for
-from fdrflow.deciding.step import Turns
+from fdrflow.deciding.step import TurnTaker
 from fdrflow.deliver.publish import publish_if_possible, refuse_lost_ledger
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.design import DAY, days_after
@@ -213,7 +213,7 @@ def _record(job: Job, connection: Connection, fact: Fact) -> None:
     reading = Reading(fact.reading, job.run_id, derive_id(_SOURCE), _SOURCE, None, stamp.at)
     facts.add(connection, [reading], [fact])
     facts.mark_stale(connection, {fact.family: [fact.experiment_key]})
-    Turns(job, connection, stamp, TurnKind.REGISTRATION).take_all([fact.family])
+    TurnTaker(job, connection, stamp, TurnKind.REGISTRATION).take_all([fact.family])
 
 
 def _described(experiment: Experiment, epoch: Epoch | None, is_new: bool) -> str:

@@ -36,7 +36,7 @@ class Resolution(NamedTuple):
 
 def resolve(config: Config, wanted: Resolution, *, emits_events: bool = False) -> str:
     """Return what was recorded, as a sentence. A repeat records nothing."""
-    reason, by = (storable(one).strip() for one in (wanted.reason, wanted.by or _user()))
+    reason, by = (storable(text).strip() for text in (wanted.reason, wanted.by or _user()))
     if wanted.action not in ACTIONS:
         raise UsageError(f"there is no action {wanted.action!r}; say launched or declined")
     if not 0 < len(reason) <= _LONGEST_REASON:
@@ -59,7 +59,7 @@ def resolve(config: Config, wanted: Resolution, *, emits_events: bool = False) -
             facts.mark_stale(connection, {standing.family: [standing.experiment_key]})
             refresh(job, connection, stamp)
             if emits_events or audiences.were_emitted(connection):
-                audiences.owe_events(connection, stamp)
+                audiences.queue_events(connection, stamp)
     night = Night(job)
     night.once(publish)
     opening = "It was recorded already" if is_repeat else "Recorded"
@@ -99,10 +99,10 @@ def _arms(connection: Connection, standing: Standing) -> set[str]:
 
 
 def _repeats_the_last(connection: Connection, done: Action) -> bool:
-    said = attrgetter("family", "experiment_id", "variant", "action", "reason", "action_by")
+    identity = attrgetter("family", "experiment_id", "variant", "action", "reason", "action_by")
     earlier = standings.actions_on(connection, [done.experiment_key])
-    own = [action for action in earlier if said(action)[:2] == said(done)[:2]]
-    return bool(own) and said(own[-1]) == said(done)
+    own = [action for action in earlier if identity(action)[:2] == identity(done)[:2]]
+    return bool(own) and identity(own[-1]) == identity(done)
 
 
 def _user() -> str:

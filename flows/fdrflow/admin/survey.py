@@ -9,7 +9,7 @@ from typing import Any
 
 from fdrflow.admin.meanings import if_it_splits, meanings, on_the_effect
 from fdrflow.config.answers import merged
-from fdrflow.config.keys import Reading
+from fdrflow.config.keys import ReadSettings
 from fdrflow.config.loading import parse_config
 from fdrflow.model.errors import SettingNeededError, StorageError, UsageError
 from fdrflow.model.names import name_key
@@ -32,7 +32,7 @@ class Survey:
     """An export as it reads under `keys`."""
 
     keys: dict[str, Any]
-    reading: Reading
+    reading: ReadSettings
     rows: list[Row]
     warnings: list[str]
     refusals: list[QuestionError]

@@ -85,7 +85,7 @@ def _metrics(config: Config, rows: Sequence[Row]) -> str:
 
 
 def _end(config: Config, rows: Sequence[Row]) -> str:
-    """A time is shown as it was written and as it was read, which gives a wrong zone away."""
+    """Say when an experiment ended, both as written and as read, which gives a wrong zone away."""
     dated = [(row.completed_at, row) for row in rows if row.completed_at and not row.running]
     if not dated:
         return "is still running"

@@ -108,7 +108,10 @@ def _find(connection: Connection, run: str, family: str | None) -> Run:
 
 
 def _readers(connection: Connection, target: Run, reach: Reach) -> list[str]:
-    """A row that waited for its window was read by an earlier run, which this undo leaves."""
+    """Name the earlier runs that read rows which the undone run decided.
+
+    A row that waited for its window was read by an earlier run, which this undo leaves.
+    """
     own = {
         (retracted.family, retracted.experiment_id): retracted.experiment_key
         for retracted in reach.retracted

@@ -38,7 +38,9 @@ class Audit:
     state: list[str] = field(default_factory=list)
     """Differences in budgets and standings, which can be derived again."""
     mended_epochs: list[Epoch] = field(default_factory=list)
-    warehouse: warehouse_copy.Comparison = field(default_factory=warehouse_copy.Comparison)
+    warehouse: warehouse_copy.CopyDifferences = field(
+        default_factory=warehouse_copy.CopyDifferences
+    )
 
 
 def audit(config: Config) -> Audit:
@@ -64,7 +66,7 @@ def rebuild_state(config: Config) -> None:
         facts.mark_stale(connection, facts.keys_by_family(connection))
         refresh(job, connection, job.stamp())
         # A standing that was lost cannot say which run had published it.
-        outbox.owe_warehouse(connection, outbox.EVERYTHING, [job.run_id], job.started_at)
+        outbox.queue_for_warehouse(connection, outbox.EVERYTHING, [job.run_id], job.started_at)
     publish_if_possible(job)
 
 

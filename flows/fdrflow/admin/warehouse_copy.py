@@ -20,14 +20,14 @@ from fdrstore.warehouse.writer import Warehouse
 
 
 @dataclass
-class Comparison:
+class CopyDifferences:
     differences: list[str] = field(default_factory=list)
     unpublished_runs: int = 0
     failure: str | None = None
 
 
-def compare(config: Config) -> Comparison:
-    ledger, found = open_ledger(config), Comparison()
+def compare(config: Config) -> CopyDifferences:
+    ledger, found = open_ledger(config), CopyDifferences()
     with ledger.read() as connection:
         in_use = bool(runs.run_ids(connection))
     # A publish that ran meanwhile would put the warehouse ahead of the ledger as we see it.
@@ -35,13 +35,15 @@ def compare(config: Config) -> Comparison:
         ledger.exclusive(outbox.WAREHOUSE) if in_use else nullcontext(),
         ledger.read() as connection,
     ):
-        owed = outbox.owed(connection, [outbox.WAREHOUSE])
-        found.unpublished_runs = len({entry.reference for entry in owed if entry.topic in COLUMNS})
+        pending = outbox.pending(connection, [outbox.WAREHOUSE])
+        found.unpublished_runs = len(
+            {entry.reference for entry in pending if entry.topic in COLUMNS}
+        )
         try:
             warehouse = open_warehouse(config)
             with warehouse.held_open():
                 for table in COLUMNS:
-                    not_due = {entry.reference for entry in owed if entry.topic == table}
+                    not_due = {entry.reference for entry in pending if entry.topic == table}
                     found.differences += table_differences(connection, warehouse, table, not_due)
                 if warehouse.has_journal() and not warehouse.is_journal_whole():
                     found.differences.append("warehouse journal: it is not as it was published")
@@ -59,14 +61,14 @@ def rebuild(config: Config) -> None:
     refuse_lost_ledger(job)
     job.ledger.prepare()
     with job.ledger.write([]) as connection:
-        outbox.owe_warehouse(connection, outbox.EVERYTHING, [job.run_id], job.started_at)
+        outbox.queue_for_warehouse(connection, outbox.EVERYTHING, [job.run_id], job.started_at)
     publish(job)
 
 
 def table_differences(
-    ledger: Connection, warehouse: Warehouse, table: str, owed_runs: Collection[str]
+    ledger: Connection, warehouse: Warehouse, table: str, pending_runs: Collection[str]
 ) -> Iterator[str]:
-    """Name each row that differs. Those of `owed_runs` are not due until the next publish."""
+    """Name each row that differs. Those of `pending_runs` are not due until the next publish."""
     if warehouse.is_copy_of(ledger, table):
         return
     # After an upgrade, the ledger has values for columns that no run has published yet.
@@ -75,7 +77,7 @@ def table_differences(
 
     def due(rows: Iterator[Record]) -> Iterator[tuple[tuple[object, ...], Record]]:
         for row in rows:
-            if row["run_id"] not in owed_runs:
+            if row["run_id"] not in pending_runs:
                 yield tuple(row[name] for name in KEYS[table]), row
 
     def fingerprint(row: Record) -> int:

@@ -299,18 +299,18 @@ def outbox(
     config: ConfigOption = DEFAULT_CONFIG,
 ) -> None:
     """List what is still to be delivered, and the digests that were refused and set aside."""
-    from fdrflow.admin import owed
+    from fdrflow.admin import pending
     from fdrflow.config.loading import load_config
     from fdrflow.model.records import field_names
     from fdrflow.night import RunListener, listened_to_by
 
     loaded = load_config(config)
     if drop:
-        owed.drop(loaded, drop)
+        pending.drop(loaded, drop)
     with listened_to_by(RunListener(show=show)):
-        failures = owed.resend(loaded, resend).failures if resend else []
-    left = owed.debts(loaded)
-    listing(map(asdict, left), field_names(owed.Debt), form)
+        failures = pending.resend(loaded, resend).failures if resend else []
+    left = pending.deliveries(loaded)
+    listing(map(asdict, left), field_names(pending.PendingDelivery), form)
     for failure in failures:
         say(f"Error: {failure}")
     if not left:

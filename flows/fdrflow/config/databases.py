@@ -73,5 +73,5 @@ def open_warehouse(config: Config) -> "Warehouse":
         prefix=section.prefix,
         timeout=config.delivery.timeout_seconds,
         connect_args=arguments,
-        patience=section.timeout_seconds,
+        stall_timeout=section.timeout_seconds,
     )

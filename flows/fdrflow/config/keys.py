@@ -97,7 +97,7 @@ RESULTS = "results"
 """The source that a call from Python passes. Declared with no path, it only says how to read."""
 
 
-class Reading(Section):
+class ReadSettings(Section):
     """How to read a file or table. One-file commands take these keys through `--set`."""
 
     format: Format | None = None
@@ -178,7 +178,7 @@ _FOR_FILES = {"id_from_filename", "encoding", "separator", "sheet", "json_path"}
 _FOR_SQL = {"table", "database_schema", "query", "connect_args", "cursor", "lookback_days"}
 
 
-class Source(Reading):
+class Source(ReadSettings):
     name: str = ""
     path: str | None = None
     url: str | None = Field(default=None, repr=False)
@@ -201,7 +201,7 @@ class Source(Reading):
         return bool(self.path or self.url or self.block or self.api)
 
     @property
-    def reading(self) -> Reading:
+    def reading(self) -> ReadSettings:
         """Return the settings by which this source's rows are read.
 
         An API's rows are in fdrflow's own columns, and secondary unless they have a role.
@@ -233,7 +233,7 @@ class Source(Reading):
             raise ValueError('`api` needs an `api_key`, and `format = "growthbook"` or `"statsig"`')
         foreign = _FOR_API | (_FOR_FILES if is_sql else _FOR_SQL)
         if self.api:
-            foreign = _FOR_SQL | Reading.keys() - {"format", "family", "filter"}
+            foreign = _FOR_SQL | ReadSettings.keys() - {"format", "family", "filter"}
         if misplaced := self.model_fields_set & foreign:
             key = min(misplaced).removeprefix("database_")
             raise ValueError(

@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 
 from fdrflow.config import secrets
 from fdrflow.config.answers import with_answers
-from fdrflow.config.keys import RESULTS, Config, Family, Reading
+from fdrflow.config.keys import RESULTS, Config, Family, ReadSettings
 from fdrflow.config.removed_keys import refuse_in_file, refuse_in_options
 from fdrflow.config.settings import check_procedures, settings_for
 from fdrflow.model.errors import FamilyError, StorageError, UsageError
@@ -196,7 +196,7 @@ def config_for(settings: Mapping[str, object]) -> Config:
     document: dict[str, Any] = {"sources": [source], "defaults": defaults}
     homes = (
         dict.fromkeys(Family.keys() - _NEEDS_A_RUN, defaults)
-        | dict.fromkeys(Reading.keys(), source)
+        | dict.fromkeys(ReadSettings.keys(), source)
         | dict.fromkeys(_TOP_LEVEL, document)
     )
     refuse_in_options(settings)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from datetime import datetime
 
-from fdrflow.audiences import owe_events
+from fdrflow.audiences import queue_events
 from fdrflow.deciding.step import refresh
 from fdrflow.job import Job
 from fdrflow.model.actions import LAUNCHED, new_action
@@ -49,7 +49,7 @@ def take_launches(job: Job) -> Findings:
             stale[standing.family].add(standing.experiment_key)
         standings.add_actions(connection, actions, job.started_at)
         if job.emits_events and any(done.commit_id == stamps[True].commit_id for done in actions):
-            owe_events(connection, stamps[True])
+            queue_events(connection, stamps[True])
         if actions:
             facts.mark_stale(connection, stale)
             refresh(job, connection, job.stamp())

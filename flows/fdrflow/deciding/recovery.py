@@ -40,8 +40,8 @@ def recover(job: Job) -> None:
                 "recovered. Recover with the release of fdrflow that made them"
             )
         facts.mark_stale(connection, facts.keys_by_family(connection))
-        # The lost ledger may have owed rows to the other tables.
-        outbox.owe_warehouse(connection, outbox.EVERYTHING, [job.run_id], job.started_at)
+        # The lost ledger may have had rows pending for the other tables.
+        outbox.queue_for_warehouse(connection, outbox.EVERYTHING, [job.run_id], job.started_at)
 
 
 def _refuse_own_history(connection: Connection, published: set[str]) -> None:

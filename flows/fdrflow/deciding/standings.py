@@ -166,9 +166,9 @@ def _tell(
     raised = audiences.raise_once(connection, job.config, stamp, advice)
     raised += audiences.raise_notices(connection, job.config, stamp, thoughts)
     if job.emits_events and any(told.kind in OF_STANDINGS for told in raised):
-        audiences.owe_events(connection, stamp)
+        audiences.queue_events(connection, stamp)
     outbox.release(connection, cleared)
-    audiences.owe_notes(connection, job.config, stamp, answered)
+    audiences.queue_notes(connection, job.config, stamp, answered)
 
 
 def about(standing: Standing, kind: str, particulars: list[object]) -> Notice:

@@ -85,7 +85,7 @@ def decide(job: Job, shard: Shard) -> Findings:
             # An undo has taken facts away that this run saw as read, so the next run must decide.
             is_overtaken = runs.count_undos(connection) != job.undos
             kind = None if is_overtaken else TurnKind.NIGHT
-            found = Turns(job, connection, job.stamp(), kind).take_all(shard)
+            found = TurnTaker(job, connection, job.stamp(), kind).take_all(shard)
             found.remarks += [_OVERTAKEN] if is_overtaken else []
             return found
     except UnavailableError:
@@ -103,7 +103,7 @@ def refresh(job: Job, connection: Connection, stamp: Stamp) -> None:
     """Derive the standings that are stale as of the last run, and test nothing."""
     if last := runs.last_run(connection):
         job = replace(job, as_of=last.as_of)
-    Turns(job, connection, stamp, None).take_all(sorted(facts.count_stale(connection)))
+    TurnTaker(job, connection, stamp, None).take_all(sorted(facts.count_stale(connection)))
 
 
 @dataclass
@@ -116,7 +116,7 @@ class Taken:
 
 
 @dataclass
-class Turns:
+class TurnTaker:
     """Takes one transaction's turns. With no `kind`, it only derives standings."""
 
     job: Job
@@ -217,7 +217,7 @@ class Turns:
         raised = (found for state in taken.states for found in warnings.on_decisions(state, stamp))
         audiences.raise_notices(connection, job.config, stamp, raised)
         if job.emits_events and any(d.announced and d.is_conclusive for d in decisions):
-            audiences.owe_events(connection, stamp)
+            audiences.queue_events(connection, stamp)
 
 
 def save_outcomes(connection: Connection, outcomes: Sequence[Outcome]) -> None:
@@ -232,7 +232,7 @@ def save_outcomes(connection: Connection, outcomes: Sequence[Outcome]) -> None:
     )
     for outcome in outcomes:
         run_ids = (earlier.run_id for earlier in outcome.superseded)
-        outbox.owe_warehouse(connection, "decisions", run_ids, outcome.turn.at)
+        outbox.queue_for_warehouse(connection, "decisions", run_ids, outcome.turn.at)
 
 
 def retraction_of(

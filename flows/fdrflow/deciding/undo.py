@@ -59,7 +59,7 @@ def undo_run(
         stale[history.family] |= changed
         restored = {record.run_id for record in made if record.experiment_key in changed}
         for name in ("decisions", "registrations"):
-            outbox.owe_warehouse(connection, name, restored, stamp.at)
+            outbox.queue_for_warehouse(connection, name, restored, stamp.at)
         _go_back(connection, history, later, stamp)
     for name, keys in standings.pending_keys(connection, first_ticks).items():
         stale[name] |= keys
@@ -105,11 +105,11 @@ def _turns_to_take_back(history: History, first_tick: int) -> list[Turn]:
 
 
 def tell_of(connection: Connection, config: Config, reach: Reach, stamp: Stamp) -> None:
-    """Keep an undo's retractions, and owe them to all who heard the verdicts."""
+    """Keep an undo's retractions, and queue them for all who heard the verdicts."""
     new = retractions.add(connection, reach.retracted)
     audiences.announce(connection, config, stamp, new)
     if audiences.were_emitted(connection) and any(map(audiences.is_event, new)):
-        audiences.owe_events(connection, stamp)
+        audiences.queue_events(connection, stamp)
 
 
 def _go_back(connection: Connection, history: History, later: list[Turn], stamp: Stamp) -> None:

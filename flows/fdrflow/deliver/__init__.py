@@ -1,1 +1,1 @@
-"""Paying what the outbox owes: the warehouse, events and digests."""
+"""Delivering what is pending in the outbox: the warehouse, events and digests."""

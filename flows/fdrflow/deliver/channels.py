@@ -14,7 +14,7 @@ from fdrflow.deliver.digest import Digest
 from fdrflow.model.errors import RefusedError, UnavailableError, UsageError
 from fdrflow.model.names import derive_id
 from fdrflow.model.wording import for_chat
-from fdrstore.patience import limited
+from fdrstore.timeouts import with_timeout
 
 BLOCK_SCHEME = "prefect-block://"
 _LONG_PART = re.compile(r"[\w-]{8,}")
@@ -54,7 +54,7 @@ def send(url: str, digest: Digest, timeout: float, address: str | None = None) -
         return
     plugin = _plugins_by_address(url)[address] if address else _plugin(url)
     # A server may answer one byte at a time, and some plugins sleep for as long as it asks.
-    limited(2 * timeout, "it", partial(_send_through_apprise, plugin, url, digest, timeout))
+    with_timeout(2 * timeout, "it", partial(_send_through_apprise, plugin, url, digest, timeout))
 
 
 def _send_through_apprise(plugin: Any, url: str, digest: Digest, timeout: float) -> None:
@@ -169,7 +169,7 @@ def _send_through_block(slug: str, digest: Digest, timeout: float) -> None:
                 await sending
 
     try:
-        limited(2 * timeout, "the block", lambda: asyncio.run(notify()))
+        with_timeout(2 * timeout, "the block", lambda: asyncio.run(notify()))
     except UsageError:
         raise
     except Exception as error:

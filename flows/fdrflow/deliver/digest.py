@@ -34,7 +34,7 @@ _I = TypeVar("_I", bound=Item)
 
 
 @dataclass(frozen=True)
-class Section(Generic[_I]):
+class DigestSection(Generic[_I]):
     key: str
     heading: str
     records: Sequence[_I]
@@ -55,7 +55,7 @@ class Digest:
     opening: str
     decided: int
     families: list[str]
-    sections: list[Section[Any]]
+    sections: list[DigestSection[Any]]
     report_url: str | None = None
 
     def link_to(self, record: Named | Notice) -> str | None:
@@ -161,42 +161,44 @@ def _sections(
     revisions: list[Revision],
     notices: list[Notice],
     epochs: Mapping[str, Epoch],
-) -> list[Section[Any]]:
+) -> list[DigestSection[Any]]:
     reconsidered = {(row.family, row.subject) for row in notices if row.kind in SECOND_THOUGHTS}
 
-    def decided(key: str, heading: str, records: list[Decision], flag: str) -> Section[Decision]:
+    def decided(
+        key: str, heading: str, records: list[Decision], flag: str
+    ) -> DigestSection[Decision]:
         # An experiment gets one line, and a second thought is the later word.
         shown, implied = _split(records, lambda r: (r.family, r.experiment_id) not in reconsidered)
         fields, rest = tuple(COLUMNS["decisions"]), f"fdrflow experiments {flag}"
-        return Section(key, heading, shown, _decided, fields, rest, implied=implied)
+        return DigestSection(key, heading, shown, _decided, fields, rest, implied=implied)
 
-    def verdict(key: str, heading: str) -> Section[Decision]:
+    def verdict(key: str, heading: str) -> DigestSection[Decision]:
         return decided(
             key, heading, [row for row in notable if row.verdict == key], f"--verdict {key}"
         )
 
-    def noticed(key: str, heading: str) -> Section[Notice]:
+    def noticed(key: str, heading: str) -> DigestSection[Notice]:
         records = [row for row in notices if _NOTICES.get(row.kind, "warnings") == key]
         records.sort(key=lambda row: (row.family, row.text))
         rest = "fdrflow status" if key in ("failures", "warnings") else "fdrflow experiments --open"
-        return Section(key, heading, records, _notice, ("family", "kind", "text"), rest)
+        return DigestSection(key, heading, records, _notice, ("family", "kind", "text"), rest)
 
-    def revised(key: str, heading: str, *, rerun: bool, note: str) -> Section[Revision]:
+    def revised(key: str, heading: str, *, rerun: bool, note: str) -> DigestSection[Revision]:
         records = sorted((row for row in revisions if row.rerun == rerun), key=order_of_reading)
         fields = tuple(COLUMNS["revisions"])
         shown, implied = _split(
             records, lambda row: rerun or (row.family, row.experiment_id) not in reconsidered
         )
-        return Section(key, heading, shown, _revised, fields, "fdrflow report", note, implied)
+        return DigestSection(key, heading, shown, _revised, fields, "fdrflow report", note, implied)
 
     near_misses = list(filter(is_near_miss, notable))
     once = "An experiment is tested once, so "
-    sections: list[Section[Any]] = [
+    sections: list[DigestSection[Any]] = [
         noticed("failures", "Failures"),
         noticed("stop_harm", "Stop: doing harm"),
         noticed("check_data", "Check the data"),
         noticed("stop_futile", "Stop: unlikely to win"),
-        Section(
+        DigestSection(
             "retractions",
             "Taken back",
             sorted(retracted, key=lambda row: (row.completed_at, row.experiment_id), reverse=True),
@@ -218,7 +220,7 @@ def _sections(
             decided("near_misses", "Near misses", near_misses, "--near-misses"),
             note="Do not ship these yet. Run them longer, or test them again.",
         ),
-        Section(
+        DigestSection(
             "quarantine",
             "Rows to fix",
             sorted(quarantined, key=order_of_reading),
@@ -239,7 +241,7 @@ def _sections(
             note=f"{once}these were not tested.",
         ),
         noticed("warnings", "Warnings"),
-        Section(
+        DigestSection(
             "registrations",
             "Registered",
             sorted(registered, key=lambda row: (row.family, row.registered_at, row_name(row))),
@@ -251,7 +253,7 @@ def _sections(
     return [section for section in sections if section.records or section.implied]
 
 
-def _title(sections: list[Section[Any]], families: list[str], totals: list[Total]) -> str:
+def _title(sections: list[DigestSection[Any]], families: list[str], totals: list[Total]) -> str:
     sizes = {section.key: len(section.records) for section in sections if section.records}
     wordings = {
         "failures": ("failure", "failures"),

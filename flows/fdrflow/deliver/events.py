@@ -52,7 +52,7 @@ def verdicts_of(connection: Connection, commit_ids: Sequence[str]) -> Sifted:
 
 
 def _happenings(connection: Connection, commits: list[str]) -> Iterator[Happening]:
-    """A review or a doubt that has been settled since is not sent."""
+    """Yield the events of these commits, except reviews and doubts that were settled since."""
     news = {
         (decision.family, decision.experiment_id, "review"): decision.commit_id
         for decision in notable_decisions(connection, commits)
@@ -81,7 +81,7 @@ def _happenings(connection: Connection, commits: list[str]) -> Iterator[Happenin
 
 
 def _time_of(event: Decision | Retraction) -> tuple[datetime, bool]:
-    """A retraction goes before the verdict that takes its place."""
+    """Return a sort key that puts a retraction before the verdict that takes its place."""
     if isinstance(event, Retraction):
         return event.retracted_at, False
     return event.decided_at, True
@@ -90,7 +90,7 @@ def _time_of(event: Decision | Retraction) -> tuple[datetime, bool]:
 def emit(job: Job, send: Sender) -> Findings:
     with job.ledger.exclusive(outbox.EVENTS):
         with job.ledger.read() as connection:
-            entries = outbox.owed(connection, [outbox.EVENTS])
+            entries = outbox.pending(connection, [outbox.EVENTS])
             commits = [entry.reference for entry in entries]
             verdicts: list[Decision | Retraction] = []
             verdicts += filter(is_event, retractions.made_in(connection, commits))

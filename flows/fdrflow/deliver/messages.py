@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any, Literal, NamedTuple
 from urllib.parse import parse_qs
 
-from fdrflow.deliver.digest import Digest, Section, experiment_of
+from fdrflow.deliver.digest import Digest, DigestSection, experiment_of
 from fdrflow.model.wording import for_chat, for_markdown, printable, shortened
 
 Severity = Literal["failure", "warning", "info"]
@@ -91,7 +91,7 @@ def _chat(plugin: Any, digest: Digest, limit: int, *, is_teams: bool = False) ->
     written: Literal["markdown", "text"] = "markdown" if form == "markdown" else "text"
 
     def length(text: str) -> int:
-        """Apprise escapes a text for its service, which lengthens it."""
+        """Return a text's length once Apprise has escaped it for its service."""
         converted = convert_between(written, form, text)  # type: ignore[no-untyped-call]
         sent = plugin.dialect_convert(converted, form)
         return len(json.dumps(sent) if is_teams else sent)
@@ -222,7 +222,7 @@ def _versions(digest: Digest, most: int, longest: int) -> Iterator[list[_Part]]:
     yield [signature]
 
 
-def _named_only(section: Section[Any], most: int) -> _Part:
+def _named_only(section: DigestSection[Any], most: int) -> _Part:
     names = ", ".join(shortened(experiment_of(record), 60) for record in section.records[:most])
     if len(section.records) > most:
         names += f" and {len(section.records) - most:,} more"
@@ -243,7 +243,9 @@ def _parts(digest: Digest, shown: list[int], longest: int) -> Iterator[_Part]:
         yield _Part("closing", " ".join(closing))
 
 
-def _section(digest: Digest, section: Section[Any], count: int, longest: int) -> Iterator[_Part]:
+def _section(
+    digest: Digest, section: DigestSection[Any], count: int, longest: int
+) -> Iterator[_Part]:
     yield _Part("heading", f"{section.heading} ({len(section.records):,})")
     for record in section.records[:count]:
         yield _Part("item", shortened(section.describe(record), longest), digest.link_to(record))

@@ -4,7 +4,7 @@ import json
 import re
 from collections import defaultdict
 
-from fdrflow.audiences import delivering, owe_notes
+from fdrflow.audiences import delivering, queue_notes
 from fdrflow.job import Job
 from fdrflow.model.errors import RefusedError, StorageError
 from fdrflow.model.names import experiment_key
@@ -21,21 +21,21 @@ _WRITING_BACK = "write_back"
 """The mark that names the sources which had `write_back` on the last night."""
 
 
-def owes_notes(job: Job) -> bool:
+def has_pending_notes(job: Job) -> bool:
     """Say whether any note is to be written, counting those of a `write_back` that is new."""
     names = json.dumps(sorted(source.name for source in job.config.sources if source.write_back))
     with job.ledger.read() as connection:
         has_changed = (runs.mark_of(connection, _WRITING_BACK) or "[]") != names
     if has_changed:
         with job.ledger.write() as connection:
-            _owe_earlier_verdicts(job, connection)
+            _queue_earlier_verdicts(job, connection)
             runs.leave_marks(connection, {_WRITING_BACK: names})
     with job.ledger.read() as connection:
-        return bool(outbox.owed(connection, [outbox.NOTES]))
+        return bool(outbox.pending(connection, [outbox.NOTES]))
 
 
-def _owe_earlier_verdicts(job: Job, connection: Connection) -> None:
-    """Owe a note for each verdict that was announced. One that stands already is not rewritten."""
+def _queue_earlier_verdicts(job: Job, connection: Connection) -> None:
+    """Queue a note for each announced verdict. One that stands already is not rewritten."""
     remotes = (unit.marker.remote for unit in units.read_units(connection).values())
     keys = {experiment_key(remote.experiment_id) for remote in remotes if remote}
     decisions = turns.decisions_in(connection, Decisions.experiment_key, keys)
@@ -43,22 +43,22 @@ def _owe_earlier_verdicts(job: Job, connection: Connection) -> None:
         (decision.family, decision.experiment_id) for decision in decisions if decision.announced
     }
     announced = [s for names, s in standings.by_names(connection, keys).items() if names in told]
-    owe_notes(connection, job.config, job.stamp(), announced)
+    queue_notes(connection, job.config, job.stamp(), announced)
 
 
 def write_back(job: Job) -> Findings:
-    """A platform that fails keeps its debts, and holds up no other."""
+    """Write the pending notes. A platform that fails keeps its own, and holds up no other."""
     from fdrflow.read.platforms.source import platform_of
 
     findings, pending = Findings(), defaultdict(list)
-    sources = {one.name: one for one in job.config.sources if one.write_back}
+    sources = {source.name: source for source in job.config.sources if source.write_back}
     with job.ledger.exclusive(outbox.NOTES):
         with job.ledger.read() as connection:
-            for entry in outbox.owed(connection, [outbox.NOTES]):
+            for entry in outbox.pending(connection, [outbox.NOTES]):
                 pending[entry.topic, entry.reference].append(entry)
             read = units.read_units(connection) if pending else {}
             remotes = {key: read[key].marker.remote for _, key in pending if key in read}
-            keys = (experiment_key(one.experiment_id) for one in remotes.values() if one)
+            keys = (experiment_key(remote.experiment_id) for remote in remotes.values() if remote)
             reasons = {names: s.reason for names, s in standings.by_names(connection, keys).items()}
         failed = set()
         for (source, unit_id), entries in pending.items():
@@ -84,7 +84,8 @@ def write_back(job: Job) -> Findings:
 def with_note(description: str, reason: str, longest: int) -> str:
     """Replace our own note, or add one. Nothing else is ever changed or cut."""
     found = _NOTE.search(description)
-    before = description[: found.start()] if found else description + "\n\n" * bool(description)
+    gap = "\n\n" if description else ""
+    before = description[: found.start()] if found else description + gap
     after = description[found.end() :] if found else ""
     room = longest - len(before + _OPENING + _CLOSING + after)
     if room < _SHORTEST and not found:

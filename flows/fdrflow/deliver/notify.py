@@ -38,9 +38,11 @@ class Recipient:
 
 
 def recipients(job: Job, only_topic: str | None = None) -> list[Recipient]:
-    """Return whoever is owed something."""
+    """Return the recipients with something pending."""
     listed = audiences.all_templates(job.config).values()
-    templates = {audiences.destination_id(one): one for some in listed for one in some}
+    templates = {
+        audiences.destination_id(recipient): recipient for some in listed for recipient in some
+    }
     templates[PRINTED] = PRINTED
     found: dict[str, Recipient] = {}
     for entry in _rerouted(job):
@@ -59,7 +61,7 @@ def recipients(job: Job, only_topic: str | None = None) -> list[Recipient]:
 
 
 def notify(job: Job, recipient: Recipient, show: Callable[[str], None]) -> Findings:
-    """Send what a recipient is owed. `show` prints a digest that has no other destination.
+    """Send a recipient's pending digests. `show` prints a digest that has no other destination.
 
     A digest that may yet be taken holds back the later ones, but only for its own address.
     """
@@ -93,17 +95,17 @@ def notify(job: Job, recipient: Recipient, show: Callable[[str], None]) -> Findi
 
 
 def whole_digest(job: Job, keep: Callable[[Digest], None]) -> None:
-    """Hand over as one digest all that anyone is owed and has not been sent."""
+    """Hand over as one digest all that is pending for anyone."""
     with job.ledger.read() as connection:
-        pending = outbox.owed(connection)
-    entries = [one for one in pending if _is_for_people(one) and one.message_id is None]
+        pending = outbox.pending(connection)
+    entries = [entry for entry in pending if _is_for_people(entry) and entry.message_id is None]
     message, _ = _compose(job, entries, digest_id="")
     if message:
         keep(message)
 
 
 def preview(job: Job, show: Callable[[str], None]) -> Findings:
-    """Show as one digest all that anyone is owed, for a dry run."""
+    """Show as one digest all that is pending for anyone, for a dry run."""
     with job.ledger.read() as connection:
         old = runs.count_older(connection, job.run_id, job.as_of - timedelta(days=_LONG_AGO))
     whole_digest(job, lambda message: show(_printed(message)))
@@ -141,7 +143,9 @@ def _sealed(
 ) -> dict[tuple[str, str | None], list[OutboxEntry]]:
     """Return a recipient's entries by digest and address, oldest first. New ones are one."""
     with job.ledger.write([]) as connection:
-        pending = [e for e in outbox.owed(connection, recipient.destinations) if not e.is_set_aside]
+        pending = [
+            e for e in outbox.pending(connection, recipient.destinations) if not e.is_set_aside
+        ]
         fresh = [entry for entry in pending if entry.message_id is None]
         digest_id = derive_id(sorted(entry.entry_id for entry in fresh))
         numbered = (replace(entry, message_id=entry.message_id or digest_id) for entry in pending)
@@ -156,7 +160,7 @@ def _sealed(
 
 
 def _by_address(entry: OutboxEntry, addresses: list[str]) -> list[OutboxEntry]:
-    """Return an entry for each address that is owed this one."""
+    """Return a copy of this entry for each address that is still to get it."""
     if entry.address and entry.address not in addresses:
         # The other addresses have had this digest, so only a person can say who should get it.
         reason = f"{entry.address} has left the URL; `--resend` sends this to all who are in it"
@@ -170,7 +174,7 @@ def _by_address(entry: OutboxEntry, addresses: list[str]) -> list[OutboxEntry]:
 
 
 def _rerouted(job: Job) -> list[OutboxEntry]:
-    """Return what people are owed, after moving the debts of destinations that were replaced."""
+    """Return what is pending for people, after moving the entries of replaced destinations."""
 
     def split(entries: list[OutboxEntry]) -> tuple[list[OutboxEntry], list[OutboxEntry]]:
         standing: list[OutboxEntry] = []
@@ -182,11 +186,11 @@ def _rerouted(job: Job) -> list[OutboxEntry]:
         return standing, orphans
 
     with job.ledger.read() as connection:
-        standing, orphans = split(outbox.owed(connection))
+        standing, orphans = split(outbox.pending(connection))
     if not orphans:
         return standing
     with job.ledger.write() as connection:
-        standing, orphans = split(outbox.owed(connection))
+        standing, orphans = split(outbox.pending(connection))
         heirs: list[OutboxEntry] = []
         for entry in orphans:
             current = audiences.destinations(job.config, entry.topic)

@@ -12,20 +12,24 @@ from fdrstore.ledger import outbox, runs
 
 
 def publish(job: Job) -> Findings:
-    """After a crash, writing the same decisions again is harmless."""
+    """Write what is pending to the warehouse. To write it again after a crash is harmless."""
     with job.ledger.exclusive(outbox.WAREHOUSE), ExitStack() as reading:
-        # The debts and the rows come from one state of the ledger, whatever other runs commit.
+        # The entries and the rows come from one state of the ledger, whatever other runs commit.
         connection = reading.enter_context(job.ledger.read())
-        entries = outbox.owed(connection, [outbox.WAREHOUSE])
+        entries = outbox.pending(connection, [outbox.WAREHOUSE])
         if not entries:
             return Findings()
-        owed, debts = defaultdict(set), outbox.latest_debts(entries)
+        pending, entry_ids = defaultdict(set), outbox.latest_entry_ids(entries)
         for entry in entries:
-            owed[entry.topic].add(entry.reference)
+            pending[entry.topic].add(entry.reference)
         with delivering(job, entries) as receipt, reading:
             stamp = runs.mark_of(connection, outbox.STAMP)
-            published = open_warehouse(job.config).publish(connection, dict(owed), debts, stamp)
-            receipt.marks = dict.fromkeys(debts, outbox.PAID) | {outbox.STAMP: published.stamp}
+            published = open_warehouse(job.config).publish(
+                connection, dict(pending), entry_ids, stamp
+            )
+            receipt.marks = dict.fromkeys(entry_ids, outbox.DELIVERED) | {
+                outbox.STAMP: published.stamp
+            }
     release_memory(published.decisions)
     return Findings(published=published.decisions, remarks=published.repairs)
 

@@ -31,7 +31,7 @@ class Changes:
         self._new_results: dict[str, set[int]] = defaultdict(set)
 
     def new_among(
-        self, rows: Sequence[Row], said: RowFacts, known: Mapping[int, list[Known]]
+        self, rows: Sequence[Row], row_facts: RowFacts, known: Mapping[int, list[Known]]
     ) -> Iterator[tuple[Row, Fact]]:
         """Yield the facts of each series that its unit now states otherwise than it last did."""
         for row in rows if self._present else ():
@@ -40,7 +40,7 @@ class Changes:
                 self._context[row.unit_id].add(series_id_of(*names, row.role))
         before = _statements(fact for stored in known.values() for fact in stored)
         slots: dict[_Slot, dict[int, tuple[Row, Fact]]] = defaultdict(dict)
-        for row, fact in said:
+        for row, fact in row_facts:
             slots[fact.unit_id, fact.series].setdefault(fact.content, (row, fact))
         for (unit_id, series), statement in slots.items():
             if unit_id in self._present:
@@ -81,7 +81,7 @@ class Changes:
         return [self._ending(last) for last, *_ in _statements(absent).values()]
 
     def _ending(self, last: Known) -> Fact:
-        """A result that is still there, as context or under other names, no longer counts."""
+        """Return the fact that ends a series: renamed if its result is still there, or removed."""
         is_still_there = last.kind == FactKind.RESULT and (
             last.series in self._context[last.unit_id]
             or _mark_of(last) in self._new_results[last.unit_id]

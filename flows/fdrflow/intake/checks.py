@@ -44,21 +44,21 @@ class Check:
 
 
 @dataclass(eq=False)
-class Checked(Findings):
+class SuiteFindings(Findings):
     """The suite's results, remarks and failures."""
 
     held: set[str] = field(default_factory=set)
     """The families whose own expectations could not be run. None of their rows has passed."""
 
 
-def check_rows(config: Config, latest_completion: datetime, rows: list[Row]) -> Checked:
+def check_rows(config: Config, latest_completion: datetime, rows: list[Row]) -> SuiteFindings:
     """Validate the results and looks among `rows`, and give each bad one its `reasons`.
 
     A family's own expectations see only its rows that pass the common ones, and make a row
     suspect if its cell is empty. If they crash, the family is `held`. If the common ones crash,
     this raises CheckError.
     """
-    checked = Checked()
+    checked = SuiteFindings()
     if subjects := [row for row in rows if row.is_result or row.is_look]:
         checked.checks += _run_common(suite(config, latest_completion), subjects)
         _run_families_own(config, [row for row in subjects if not row.reasons], checked)
@@ -162,7 +162,7 @@ def _columns(rows: Sequence[Row]) -> dict[str, list[Any]]:
     }
 
 
-def _run_families_own(config: Config, rows: Sequence[Row], checked: Checked) -> None:
+def _run_families_own(config: Config, rows: Sequence[Row], checked: SuiteFindings) -> None:
     by_family = defaultdict(list)
     for row in rows:
         by_family[row.family].append(row)

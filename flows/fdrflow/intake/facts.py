@@ -25,8 +25,8 @@ RowFacts = list[tuple[Row, Fact]]
 """Facts, each behind the row that it was made from."""
 
 _arms = attrgetter(*USERS, *CONVERSIONS, *MEANS, *VARIANCES)
-_usually_said = attrgetter("kind", "team", "p_value", "p_is_bound", "effect")
-_seldom_said = attrgetter(
+_usual_fields = attrgetter("kind", "team", "p_value", "p_is_bound", "effect")
+_rare_fields = attrgetter(
     *("e_value", "std_error", "relative_effect", "planned_split", "sides", "problem", "version"),
     *("started_at", "planned_end", "planned_days", "aim", "margin", "weight"),
     *("is_sequential", "is_daily", "is_last"),
@@ -75,7 +75,7 @@ class FactMaker:
         return _identified(fact)
 
     def _look(self, row: Row, split: float | None) -> Fact:
-        """A look that fails a check is kept with a doubt, and never goes to the quarantine."""
+        """Return a look's fact. If it fails a check it gets a doubt, and is never quarantined."""
         fact = self._fact(row, _LOOK)
         if fact.p_value is None or not 0 <= fact.p_value <= 1:
             fact.p_value = fact.effect = fact.relative_effect = None
@@ -163,11 +163,11 @@ def _identified(fact: Fact) -> Fact:
     date = None if fact.is_undated or not fact.completed_at else fact.completed_at.timestamp()
     # A change of [metrics] is no change of the row, so what follows from that is left out.
     doubt = fact.doubt if fact.doubt and fact.doubt.code not in OF_DIRECTION else None
-    said = [date, _usually_said(fact), doubt and str(doubt), *fact.said]
-    said += (details for details in (_seldom_said(fact), _arms(fact)) if any(details))
+    content = [date, _usual_fields(fact), doubt and str(doubt), *fact.said]
+    content += (details for details in (_rare_fields(fact), _arms(fact)) if any(details))
     if fact.problem:
-        said += fact.position, fact.raw
-    fact.content = digest(repr(said))
+        content += fact.position, fact.raw
+    fact.content = digest(repr(content))
     fact.series = series_id(fact)
     return fact
 

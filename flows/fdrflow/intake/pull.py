@@ -32,7 +32,8 @@ def gathered(pulled: Pull) -> Pull:
     for unit in pulled.units:
         for part in unit.read.parts if unit.read else ():
             owners[part] = unit.unit_id
-            unit.label = unit.label or part.origin.label * bool(len(part.places))
+            if not unit.label:
+                unit.label = part.origin.label if len(part.places) else ""
     pulled.spool.close(owners)
     for part, unit_id in owners.items():
         for row in part.rows:
@@ -61,7 +62,7 @@ class Portion:
 
 
 def portions(pulls: Sequence[Pull]) -> list[Portion]:
-    """Every family is in one of them, even if it has no row."""
+    """Split the rows into portions. Every family is in one, even if it has no row."""
     if not (sizes := sum((pulled.spool.sizes for pulled in pulls), Counter[int]())):
         return [Portion(pulls, range(SHELVES))]
     sizes.update(shelf_of(row.family) for pulled in pulls for row in pulled.listed)

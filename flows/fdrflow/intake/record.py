@@ -25,14 +25,14 @@ from fdrstore.ledger.facts import Known
 
 @dataclass(eq=False)
 class Recorded(Findings):
-    """Each new result counts as `waiting` here, until its family's turn says otherwise."""
+    """What recording found. A new result counts as `waiting` until its family's turn."""
 
     held: set[str] = field(default_factory=set)
     """The families to leave undecided."""
 
 
 def unrecorded(pulls: Sequence[Pull]) -> Recorded:
-    """Closing these rows' windows now would make them late when they are read again."""
+    """Hold these rows' families undecided, or the rows would be late when read again."""
     return Recorded(held=families_in(pulls))
 
 
@@ -73,11 +73,11 @@ class _Recorder:
             rows = [row for row in rows if not is_unchecked(row, held)]
         self._holdings.add(rows)
         self._warnings.on_rows(rows)
-        said = list(self._maker({row.family for row in rows}).facts_of(rows))
+        row_facts = list(self._maker({row.family for row in rows}).facts_of(rows))
         known: dict[int, list[Known]] = defaultdict(list)
-        for fact in facts.known(self._connection, {fact.experiment_key for _, fact in said}):
+        for fact in facts.known(self._connection, {fact.experiment_key for _, fact in row_facts}):
             known[fact.experiment_key].append(fact)
-        changed = list(self._changes.new_among(rows, said, known))
+        changed = list(self._changes.new_among(rows, row_facts, known))
         alike = find_alike(self._connection, changed)
         new = [fact for _, fact in without_respelt(changed, known, alike)]
         mark_repeats(self._connection, new, alike)

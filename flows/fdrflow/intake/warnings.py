@@ -118,7 +118,10 @@ def metrics_seen(connection: Connection) -> set[str]:
 
 
 def unused_sections(config: Config, seen: Collection[str]) -> Iterator[Notice]:
-    """A guardrail whose section matches nothing is being tested, and shipped, as a primary."""
+    """Warn of the [metrics] sections that match no metric.
+
+    A guardrail whose section matches nothing is being tested, and shipped, as a primary.
+    """
     layers = {"metrics": config.metrics}
     layers |= {f"families.{as_key(name)}.metrics": f.metrics for name, f in config.families.items()}
     for heading, sections in layers.items():
@@ -138,7 +141,10 @@ def stated_direction(family: str, metric: str) -> str:
 
 
 def misplaced_timezone(config: Config) -> Iterator[Notice]:
-    """In TOML, a key that is typed below [[sources]] belongs to that source."""
+    """Warn of a source's `timezone` that may have been meant for the whole project.
+
+    In TOML, a key that is typed below [[sources]] belongs to that source.
+    """
     zones = {source.timezone for source in config.sources} - {None, "UTC"}
     if zones and config.timezone is None:
         zone = min(map(str, zones))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.reasons import Code, Reason, because
-from fdrflow.model.records import Fact, Margin, Said
+from fdrflow.model.records import Fact, Margin, SourceValues
 from fdrflow.model.wording import quoted
 
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
@@ -46,7 +46,7 @@ OF_SIGN = (
 class Interpretable(Protocol):
     metric: str
     effect: float | None
-    said: Said
+    said: SourceValues
     role: str
     higher_is_better: bool
     direction_stated: bool
@@ -182,7 +182,7 @@ class Metrics:
                     found.append(((rank, name != exact, not is_named, -len(name)), name, section))
         return [(name, section) for _, name, section in sorted(found, key=itemgetter(0))]
 
-    def _meaning(self, metric: str, said: Said) -> Meaning:
+    def _meaning(self, metric: str, said: SourceValues) -> Meaning:
         """Settle role and direction by the row's cell, then [metrics], then its source."""
         role = said.row_role or self.setting(metric, "role") or said.source_role or "primary"
         if said.is_primary is False and role == "primary":

@@ -83,7 +83,7 @@ class TurnKind(StrEnum):
     """It holds decisions from before the ledger kept facts, and cannot be replayed."""
 
 
-class Said(NamedTuple):
+class SourceValues(NamedTuple):
     """A row's direction and role as its source gave them, before [metrics] has any say."""
 
     row_higher: bool | None = None
@@ -105,7 +105,7 @@ class Margin(NamedTuple):
         return f"{100 * size:.3g}%" if self.is_relative else f"{size:.3g}"
 
 
-NOTHING_SAID = Said()
+NO_SOURCE_VALUES = SourceValues()
 
 
 @dataclass(slots=True)
@@ -152,7 +152,7 @@ class Fact:
     """A digest of its date and its counts, by which to know it under another id."""
     repeats: str | None = None
     """The decided experiment that had the very same date and counts."""
-    said: Said = NOTHING_SAID
+    said: SourceValues = NO_SOURCE_VALUES
     role: str = "primary"
     """This and the next three fields are what `Metrics` makes of `said`."""
     higher_is_better: bool = True

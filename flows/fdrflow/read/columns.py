@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from fdrflow.config.keys import PScale, Reading
+from fdrflow.config.keys import PScale, ReadSettings
 from fdrflow.model import fields
 from fdrflow.model.errors import ReadingError, SettingNeededError
 from fdrflow.read import presets, requirements
@@ -56,7 +56,7 @@ class Layout:
 class ColumnFinder:
     """Matches headers for one source. If `standalone`, only the p-value is required."""
 
-    def __init__(self, reading: Reading, *, standalone: bool = False) -> None:
+    def __init__(self, reading: ReadSettings, *, standalone: bool = False) -> None:
         self._reading = reading
         self._standalone = standalone
         copies = {"version": reading.version, "snapshot": reading.snapshot}

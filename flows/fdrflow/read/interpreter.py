@@ -13,7 +13,7 @@ from pathlib import PurePosixPath
 import numpy as np
 from numpy.typing import NDArray
 
-from fdrflow.config.keys import Reading
+from fdrflow.config.keys import ReadSettings
 from fdrflow.model import fields
 from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.metrics import Metrics
@@ -50,7 +50,7 @@ _Places = NDArray[np.intp]
 class Surroundings:
     """What reading a table takes besides the table."""
 
-    reading: Reading
+    reading: ReadSettings
     rules_of: Callable[[str], FamilyRules]
     metrics_of: Callable[[str], Metrics]
     now: datetime
@@ -306,7 +306,7 @@ def _for_each(rows: Sequence[Row], step: Callable[[Row], None]) -> None:
             raise SettingNeededError(f"{row.raw.position}: {error}") from None
 
 
-def _fallback(reading: Reading, layout: Layout, stem: str) -> dict[str, object]:
+def _fallback(reading: ReadSettings, layout: Layout, stem: str) -> dict[str, object]:
     found: dict[str, object] = {"family": reading.family} if reading.family else {}
     found |= reading.constants
     name = stem

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 from fdrflow.config.answers import merged
-from fdrflow.config.keys import Reading
+from fdrflow.config.keys import ReadSettings
 from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.wording import quoted
 from fdrflow.read.contents import Column, Outline
@@ -43,7 +43,7 @@ class QuestionError(SettingNeededError):
     outline: Outline
 
 
-def advice_on(options: Sequence[Option], reading: Reading) -> str:
+def advice_on(options: Sequence[Option], reading: ReadSettings) -> str:
     """Return a sentence for each option, whose lines replace the source's. It has no final stop."""
     current = reading.model_dump(exclude_defaults=True)
     sentences = []
@@ -65,7 +65,7 @@ def about(column: Column, options: Sequence[Option]) -> Question:
     return Question(f"What is the column {column}?", [*options, ignored])
 
 
-def as_looks(name: str, reading: Reading, *, totals: bool, daily: bool) -> list[Option]:
+def as_looks(name: str, reading: ReadSettings, *, totals: bool, daily: bool) -> list[Option]:
     """Return the meanings of a column of dates, for rows that may be totals or single days."""
     keys: dict[str, Any] = {"snapshot": name}
     if reading.columns.get("completed_at") == name:
@@ -100,7 +100,7 @@ def as_parts(column: Column, given: Set[str], *, has_sums: bool) -> Iterator[Opt
             yield mapping(f"it names the {noun}", **{field: column.name})
 
 
-def one_experiment(reading: Reading) -> Option:
+def one_experiment(reading: ReadSettings) -> Option:
     """Return the option that gives all of a source's files one id."""
     keys: dict[str, Any] = {"constants": {"experiment_id": BLANK}}
     if reading.id_from_filename:

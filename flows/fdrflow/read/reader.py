@@ -9,7 +9,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 import fdrcore
-from fdrflow.config.keys import Config, Reading
+from fdrflow.config.keys import Config, ReadSettings
 from fdrflow.config.settings import setting
 from fdrflow.model.errors import ReadingError, SettingNeededError
 from fdrflow.model.fields import NAMES
@@ -54,7 +54,7 @@ class Reader:
     def __init__(
         self,
         config: Config,
-        reading: Reading,
+        reading: ReadSettings,
         frozen: Mapping[str, dict[str, Any] | None],
         *,
         standalone: bool = False,

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence, Set
 from functools import cached_property
 from itertools import islice, product
 
-from fdrflow.config.keys import PScale, Reading
+from fdrflow.config.keys import PScale, ReadSettings
 from fdrflow.model.errors import ReadingError
 from fdrflow.model.fields import INTERVAL, PLAN_FIELDS, RESULTS_IN_ONE_ROW, RESULTS_OF_ARMS
 from fdrflow.read import questions
@@ -50,7 +50,7 @@ class Requirements:
         header: Sequence[str],
         rows: Sequence[RawRow],
         found: Mapping[str, int],
-        reading: Reading,
+        reading: ReadSettings,
         stem: str,
     ) -> None:
         self._header, self._rows, self._found = header, rows, found

@@ -6,16 +6,15 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
-from fdrflow.config.keys import Reading
+from fdrflow.config.keys import ReadSettings
 from fdrflow.model.fields import segment_fields
 from fdrflow.model.metrics import OF_SIGN
 from fdrflow.model.reasons import Reason
-from fdrflow.model.records import Margin, Said
+from fdrflow.model.records import NO_SOURCE_VALUES, Margin, SourceValues
 from fdrflow.model.wording import quoted
 from fdrstore.sources.table import RawRow, RawTable
 
 _ALL_READ: Mapping[str, str] = {}
-_NOTHING_SAID = Said()
 _MOST_EXAMPLES = 3
 
 
@@ -26,7 +25,7 @@ class Origin:
     label: str
     table: RawTable
     columns: dict[str, int]
-    reading: Reading
+    reading: ReadSettings
     named_by_file: bool
 
 
@@ -49,7 +48,7 @@ class Row:
     experiment_id: str = ""
     variant: str = ""
     metric: str = ""
-    said: Said = _NOTHING_SAID
+    said: SourceValues = NO_SOURCE_VALUES
     role: str = "primary"
     completed_at: datetime | None = None
     p_value: float | None = None

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
-from fdrflow.config.keys import SELECTS_ON_RESULTS, Reading
+from fdrflow.config.keys import SELECTS_ON_RESULTS, ReadSettings
 from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.fields import FIELDS, OUTCOMES
 from fdrflow.model.names import stored_name
@@ -50,7 +50,7 @@ def is_outcome(origin: Origin, index: int) -> bool:
 
 
 class Filter:
-    def __init__(self, origin: Origin, reading: Reading) -> None:
+    def __init__(self, origin: Origin, reading: ReadSettings) -> None:
         self._wanted: dict[int, set[str]] = {}
         self._keeps_gaps: set[int] = set()
         self._header, self._rows = origin.table.header, origin.table.rows
@@ -71,7 +71,7 @@ class Filter:
             if wanted == [""] and "effect" in origin.columns:
                 self._refuse_own_levels(index, reading)
 
-    def _refuse_own_levels(self, index: int, reading: Reading) -> None:
+    def _refuse_own_levels(self, index: int, reading: ReadSettings) -> None:
         """Refuse a column that marks some rows as differences, as the rest are the arms' levels."""
         name = self._header[index]
         cells = (raw.cells[index] for raw in self._rows if index < len(raw.cells))

@@ -21,12 +21,12 @@ from fdrflow.read.headers import find_column
 from fdrflow.read.interpreter import Interpreter
 from fdrflow.read.reader import Reader
 from fdrflow.read.units import Pull, SourceReader, UnitRead, Visit
-from fdrstore.patience import limited
 from fdrstore.records import Marker
 from fdrstore.sources import files
 from fdrstore.sources.listing import Listing, Loaded, SourceFile
 from fdrstore.sources.sql import MOST_WATCHED, Increment, SqlRead, open_relation
 from fdrstore.sources.table import TooManyRowsError
+from fdrstore.timeouts import with_timeout
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -76,7 +76,7 @@ class Files(SourceReader):
     unit_name = "file"
 
     def pull(self, visit: Visit) -> Pull:
-        listing = limited(
+        listing = with_timeout(
             self.timeout, "its folder", partial(files.list_files, self.config.folder, self.pattern)
         )
         found = Pull(failures=list(map(storable, listing.failures)))
@@ -130,7 +130,7 @@ class Files(SourceReader):
             is_known = not anyway and trusted.stamp and trusted.stamp == file.stamp()
             return None if is_known else file.load(visit.reader.file_options(room))
 
-        if (loaded := limited(self.timeout, "the file", load)) is None:
+        if (loaded := with_timeout(self.timeout, "the file", load)) is None:
             return None
         content, stamp = loaded
         digest = hashlib.sha256(content).hexdigest()
@@ -254,7 +254,7 @@ class Sql(SourceReader):
                 increment = self._increment(visit.reader, relation.header, trusted.cursor, watched)
                 return relation.read(increment, self.config.limits.rows)
 
-        found = limited(given.timeout_seconds or _TIMEOUT, "the database", read_rows)
+        found = with_timeout(given.timeout_seconds or _TIMEOUT, "the database", read_rows)
         content = hashlib.sha256()
         for text in sorted(repr(row.cells) for row in found.table.rows):
             content.update(text.encode(errors="replace"))

@@ -6,10 +6,10 @@ from datetime import datetime
 from functools import cache, cached_property, lru_cache
 from typing import TypeVar
 
-from fdrflow.config.keys import Reading
+from fdrflow.config.keys import ReadSettings
 from fdrflow.model import fields
 from fdrflow.model.metrics import Metrics
-from fdrflow.model.records import Said
+from fdrflow.model.records import SourceValues
 from fdrflow.model.wording import quoted
 from fdrflow.read.cells import (
     AmbiguousError,
@@ -54,7 +54,7 @@ class Values:
     def __init__(
         self,
         table: RawTable,
-        reading: Reading,
+        reading: ReadSettings,
         columns: Mapping[str, int],
         fallback: Mapping[str, object],
         optional: frozenset[str] = frozenset(),
@@ -242,7 +242,9 @@ class MetricTraits:
             own = values.own_cell(row, "role") is not None
             read = values.glance if not own and self._has_setting(row, "role") else values.read
             role = read(row, "role", parse_role)
-            row.said = _shared(Said(row_role=role) if own else Said(source_role=role))
+            row.said = _shared(
+                SourceValues(row_role=role) if own else SourceValues(source_role=role)
+            )
         if "is_primary" in values.given:
             self._read_is_primary(row)
         row.role = self._metrics_of(row.family).meaning(row.metric, row.said).role
@@ -304,7 +306,7 @@ class MetricTraits:
 
 
 @cache
-def _shared(said: Said) -> Said:
+def _shared(said: SourceValues) -> SourceValues:
     """Let all the rows that say the same hold one object."""
     return said
 

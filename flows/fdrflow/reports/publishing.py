@@ -15,25 +15,27 @@ from fdrstore.ledger import outbox
 from fdrstore.sources.listing import is_url
 
 
-def owes_report(job: Job) -> bool:
-    """Owe tonight's report if it has a path, and otherwise forget one that is still owed."""
+def queue_report(job: Job) -> bool:
+    """Queue tonight's report and return True if it has a path, or else forget a pending one."""
     is_wanted = job.config.report.path is not None
     with job.ledger.read() as connection:
-        pending = outbox.owed(connection, [outbox.REPORT])
+        pending = outbox.pending(connection, [outbox.REPORT])
     if is_wanted != bool(pending):
-        debt = outbox.entries_for({outbox.REPORT: "the report"}, "page", job.run_id, job.started_at)
+        entries = outbox.entries_for(
+            {outbox.REPORT: "the report"}, "page", job.run_id, job.started_at
+        )
         with job.ledger.write([]) as connection:
-            outbox.replace(connection, pending, debt if is_wanted else [])
+            outbox.replace(connection, pending, entries if is_wanted else [])
     return is_wanted
 
 
 def publish_report(job: Job, failures: Sequence[str]) -> Findings:
-    """Write the report, which names the run's `failures` so far. It stays owed if that fails."""
+    """Write the report, which names the run's `failures` so far. If that fails, it is pending."""
     config, path = job.config, job.config.report.path or ""
     # Of two runs at once, the one that read the ledger last must write last.
     with job.ledger.exclusive(outbox.REPORT):
         with job.ledger.read() as connection:
-            pending = outbox.owed(connection, [outbox.REPORT])
+            pending = outbox.pending(connection, [outbox.REPORT])
         try:
             with delivering(job, pending):
                 place = path if is_url(path) else config.folder / Path(path).expanduser()

@@ -114,7 +114,7 @@ def status_of(config: Config, connection: Connection) -> Status:
         ],
         quarantined=standings.count_quarantined(connection),
         running=sum(standings.count_pending(connection, "running").values()),
-        undelivered=_undelivered(outbox.owed(connection)),
+        undelivered=_undelivered(outbox.pending(connection)),
         warnings=[StandingWarning(**part_of(warning, StandingWarning)) for warning in warnings],
         last_run=_last(last) if last else None,
         last_completed_at=completed.finished_at if completed else None,

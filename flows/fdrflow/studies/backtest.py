@@ -16,8 +16,15 @@ from fdrflow.model.records import Notice, Stage
 from fdrflow.model.sentences import is_near_miss
 from fdrflow.model.wording import counted, hypothesis_name
 from fdrflow.studies import savings
-from fdrflow.studies.comparison import Comparison, Yardstick, compared
-from fdrflow.studies.one_file import Decided, Intake, Sidenotes, decide_all, remarks_on, taken_in
+from fdrflow.studies.comparison import BacktestRow, Yardstick, compared
+from fdrflow.studies.one_file import (
+    DecidedFile,
+    Intake,
+    Sidenotes,
+    decide_all,
+    remarks_on,
+    taken_in,
+)
 
 _MOST_METRICS = 3
 _WHY_THEY_WAIT = "`fdrflow decide` says what each lacks"
@@ -25,7 +32,7 @@ _WHY_THEY_WAIT = "`fdrflow decide` says what each lacks"
 
 @dataclass(frozen=True)
 class Backtest:
-    rows: list[Comparison]
+    rows: list[BacktestRow]
     reading: Sidenotes
     estimates: list[str]
     """The case that the rows make, in a few lines."""
@@ -39,8 +46,8 @@ def backtest(
     """Decide the results under each procedure. There is a line-up for each value of alpha."""
     intakes: dict[bool, Intake] = {}
     warnings: dict[str, Notice] = {}
-    rows: list[Comparison] = []
-    first: Decided | None = None
+    rows: list[BacktestRow] = []
+    first: DecidedFile | None = None
     with ExitStack() as stack:
         for configs in lineups:
             yardsticks: dict[str, Yardstick] = {}
@@ -69,7 +76,9 @@ def backtest(
     return Backtest(sorted(rows, key=lambda row: row.family), reading, estimates)
 
 
-def _rows(name: str, decided: Decided, yardsticks: dict[str, Yardstick]) -> Iterator[Comparison]:
+def _rows(
+    name: str, decided: DecidedFile, yardsticks: dict[str, Yardstick]
+) -> Iterator[BacktestRow]:
     for state in decided.states:
         if experiments := compared(state):
             family = state.epoch.family
@@ -79,7 +88,7 @@ def _rows(name: str, decided: Decided, yardsticks: dict[str, Yardstick]) -> Iter
             yield yardsticks[family].beside(name, state, savings.traffic(courses))
 
 
-def _remarks(intake: Intake, config: Config, decided: Decided) -> Iterator[str]:
+def _remarks(intake: Intake, config: Config, decided: DecidedFile) -> Iterator[str]:
     yield from remarks_on(intake, config)
     if not intake.columns & {"completed_at", "batch"}:
         yield (
@@ -91,7 +100,7 @@ def _remarks(intake: Intake, config: Config, decided: Decided) -> Iterator[str]:
         yield f"Not decided: {undecided}; {_WHY_THEY_WAIT}."
 
 
-def _on_following(decided: Decided) -> Iterator[str]:
+def _on_following(decided: DecidedFile) -> Iterator[str]:
     experiments = [experiment for state in decided.states for experiment in compared(state)]
     courses = [savings.course_of(e) for e in experiments if e.is_watched]
     yield from savings.lines(courses, decided.settings.procedure)
@@ -103,9 +112,9 @@ def _on_following(decided: Decided) -> Iterator[str]:
         )
 
 
-def _case_for(rows: Sequence[Comparison]) -> Iterator[str]:
+def _case_for(rows: Sequence[BacktestRow]) -> Iterator[str]:
     """Set each procedure's real wins, false ships and traffic beside those of p <= alpha."""
-    alphas: dict[float, dict[str, list[Comparison]]] = defaultdict(lambda: defaultdict(list))
+    alphas: dict[float, dict[str, list[BacktestRow]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         alphas[row.alpha][row.procedure].append(row)
     for alpha, procedures in alphas.items():
@@ -125,7 +134,7 @@ def _case_for(rows: Sequence[Comparison]) -> Iterator[str]:
         yield f"No lift is estimated, as no metric has {FEWEST_RESULTS} p-values with an effect."
 
 
-def _wins(rows: Sequence[Comparison]) -> str:
+def _wins(rows: Sequence[BacktestRow]) -> str:
     wins = sum(row.wins for row in rows)
     judged = sum(row.wins for row in rows if row.false_wins is not None)
     if not judged:
@@ -139,7 +148,7 @@ def _wins(rows: Sequence[Comparison]) -> str:
     )
 
 
-def _traffic(rows: Sequence[Comparison]) -> str:
+def _traffic(rows: Sequence[BacktestRow]) -> str:
     watched = [(row.traffic, row.hypotheses) for row in rows if row.traffic is not None]
     if not watched:
         return ""
@@ -147,7 +156,7 @@ def _traffic(rows: Sequence[Comparison]) -> str:
     return f", on {mean:.0%} of the traffic"
 
 
-def _lifts(uncorrected: Sequence[Comparison]) -> dict[tuple[str, str], float]:
+def _lifts(uncorrected: Sequence[BacktestRow]) -> dict[tuple[str, str], float]:
     """Return the lifts that there are to give up, from the families with the most wins down."""
     return {
         (row.family, metric): lift
@@ -157,7 +166,7 @@ def _lifts(uncorrected: Sequence[Comparison]) -> dict[tuple[str, str], float]:
     }
 
 
-def _given_up(rows: Sequence[Comparison], lifts: dict[tuple[str, str], float]) -> str:
+def _given_up(rows: Sequence[BacktestRow], lifts: dict[tuple[str, str], float]) -> str:
     lost = {(row.family, metric): x for row in rows for metric, x in row.lift_given_up.items()}
     parts = []
     for (family, metric), lift in lifts.items():

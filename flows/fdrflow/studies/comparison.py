@@ -23,7 +23,7 @@ Wins = Mapping[str, Fact | Decision]
 
 
 @dataclass(frozen=True)
-class Comparison:
+class BacktestRow:
     """What one procedure, or one baseline, finds in one family. See docs/planning.md."""
 
     family: str
@@ -89,7 +89,7 @@ class Yardstick:
         }
         self._lift, _ = self._worth(self._uncorrected)
 
-    def beside(self, name: str, state: FamilyState, traffic: float | None) -> Comparison:
+    def beside(self, name: str, state: FamilyState, traffic: float | None) -> BacktestRow:
         """Return the row of a procedure that has decided the family."""
         experiments = compared(state)
         decisions = [e.decision for e in experiments if e.decision]
@@ -97,7 +97,7 @@ class Yardstick:
         thresholds = [made.threshold for made in decisions] or [-1.0]
         return self._row(name, len(experiments), wins, thresholds, traffic)
 
-    def baselines(self) -> list[Comparison]:
+    def baselines(self) -> list[BacktestRow]:
         alpha, count = self._settings.alpha, len(self._best)
         p_values = [min(_p_of_gain(r) * len(self._claims[n]), 1) for n, r in self._best.items()]
         passed = offline.bh(p_values, alpha)
@@ -115,12 +115,12 @@ class Yardstick:
 
     def _row(
         self, name: str, count: int, wins: Wins, thresholds: Sequence[float], traffic: float | None
-    ) -> Comparison:
+    ) -> BacktestRow:
         alpha, p_values = self._settings.alpha, list(map(_given_p, wins.values()))
         lift, false = self._worth(wins)
         if false is None:
             false = self._false_by_p_values(thresholds, len(wins))
-        return Comparison(
+        return BacktestRow(
             family=self._family,
             procedure=name,
             alpha=alpha,
@@ -154,7 +154,10 @@ class Yardstick:
         return lift, false if valued == len(wins) else None
 
     def _false_by_p_values(self, thresholds: Sequence[float], wins: int) -> float | None:
-        """Where each experiment is one bare p-value, each null passes as often as its threshold."""
+        """Estimate the false wins, where each experiment is one bare p-value.
+
+        Each null then passes as often as its threshold.
+        """
         rows = [row for claims in self._claims.values() for row in claims]
         is_plain = all(row.effect is None and row.e_value is None for row in rows)
         if not is_plain or len(rows) > len(self._claims):
@@ -191,7 +194,10 @@ def _gain(row: Fact) -> float:
 
 
 def _two_sided_p(row: Fact) -> float:
-    """Not knowing which way a metric should go casts no doubt on how far it went."""
+    """Return a row's two-sided p-value, or NaN if it has none or is in doubt.
+
+    Not knowing which way a metric should go casts no doubt on how far it went.
+    """
     if (row.doubt and not is_unstated(row.doubt)) or (z := score(row)) is None:
         return math.nan
     # "0.000" is no proof of an effect that is measured exactly.

@@ -113,7 +113,7 @@ def _sources(project: Config, file: Path | None) -> list[Source]:
 
 
 def _within(project: Config, sources: list[Source], config: Config) -> Config:
-    """What the options say comes before what the project does."""
+    """Return the project's configuration, with the options taking precedence."""
 
     def over(base: _S, given: _S) -> _S:
         keys = given.model_fields_set - {"name"}

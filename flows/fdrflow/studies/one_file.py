@@ -15,7 +15,7 @@ from fdrflow.deciding import watch
 from fdrflow.deciding.budget import Budget, Test
 from fdrflow.deciding.history import adjusted_standings
 from fdrflow.deciding.nights import Batcher, FamilyState
-from fdrflow.deciding.step import Turns
+from fdrflow.deciding.step import TurnTaker
 from fdrflow.deciding.windows import Window, window_of
 from fdrflow.intake.check_step import check
 from fdrflow.intake.pull import gathered, read
@@ -79,7 +79,7 @@ class Sidenotes:
 
 
 @dataclass(frozen=True)
-class Decided:
+class DecidedFile:
     settings: Settings
     states: list[FamilyState]
     """Each family, with its experiments as they were left."""
@@ -88,7 +88,7 @@ class Decided:
 
     @property
     def decisions(self) -> list[Decision]:
-        """In order of family, and then of testing."""
+        """Return the decisions in order of family, and then of testing."""
         made = (e.decision for state in self.states for e in state.experiments if e.decision)
         return sorted(made, key=lambda decision: (decision.family, decision.sequence))
 
@@ -102,7 +102,7 @@ class Decided:
             yield {name: None if value == UNDATED else value for name, value in row.items()}
 
 
-def decide(results: Results, config: Config) -> Decided:
+def decide(results: Results, config: Config) -> DecidedFile:
     with taken_in(results, config) as intake:
         return decide_all(intake, config, adjust=True)
 
@@ -129,7 +129,7 @@ def taken_in(results: "Results | None", config: Config) -> Iterator[Intake]:
         yield Intake(job, name, columns, rows, recorded.rows, pulled.remarks)
 
 
-def decide_all(intake: Intake, config: Config, *, adjust: bool = False) -> Decided:
+def decide_all(intake: Intake, config: Config, *, adjust: bool = False) -> DecidedFile:
     """Decide every family from a fresh budget under `config`, and leave the ledger as it was.
 
     With `adjust`, ships get their `adjusted_effect`.
@@ -140,7 +140,7 @@ def decide_all(intake: Intake, config: Config, *, adjust: bool = False) -> Decid
     job, settings = replace(intake.job, config=config), settings_for(config, "", None)
     states, counts = list[FamilyState](), Counter(intake.counts)
     with job.ledger.read() as connection, connection.begin_nested() as trial:
-        turns = Turns(job, connection, job.stamp(), TurnKind.NIGHT, _batcher(intake, config))
+        turns = TurnTaker(job, connection, job.stamp(), TurnKind.NIGHT, _batcher(intake, config))
         for taken in turns.take(sorted(facts.count_stale(connection))):
             for failure in taken.findings.failures:
                 raise UsageError(f"{intake.name}: {failure}")
@@ -168,7 +168,7 @@ def decide_all(intake: Intake, config: Config, *, adjust: bool = False) -> Decid
         fates = ", ".join(f"{number:,} {kind}" for kind, number in untested.items())
         notes = "".join(f"\nWarning: {warning.text}" for warning in warnings)
         raise UsageError(f"{intake.name} has no row that can be tested ({fates}){first}{notes}")
-    decided = Decided(settings, states, found, Sidenotes(untested, held, warnings, []))
+    decided = DecidedFile(settings, states, found, Sidenotes(untested, held, warnings, []))
     decided.reading.remarks.extend([*remarks_on(intake, config), *_on_procedure(intake, decided)])
     return decided
 
@@ -291,7 +291,7 @@ def remarks_on(intake: Intake, config: Config) -> Iterator[str]:
         yield "The batch column sets the batches. For a nightly run's, add --set batch=day."
 
 
-def _on_procedure(intake: Intake, decided: Decided) -> Iterator[str]:
+def _on_procedure(intake: Intake, decided: DecidedFile) -> Iterator[str]:
     settings, decisions = decided.settings, decided.decisions
     taken = fdrcore.lookup(settings.procedure).conflict_keywords
     for column in sorted(intake.columns.intersection(("lags", "decision_times")) - set(taken)):

@@ -22,7 +22,7 @@ class Effort(NamedTuple):
 
 
 class Figure(NamedTuple):
-    """None where the trials give no figure, as for power with no real effects."""
+    """An estimate and its error, or None where there is none, as for power with no real effects."""
 
     value: float | None
     error: float | None
@@ -55,11 +55,11 @@ class Simulated:
     def headline(self) -> str:
         """Set the first procedure beside the uncorrected test."""
         name, ours = next(iter(self.records.items()))
-        theirs = self.records["uncorrected"]
+        usual = self.records["uncorrected"]
         return (
             f"{name} ships {ours.real_wins.value:,.1f} real wins and {ours.false_ships.value:,.1f} "
-            f"false ones. Shipping at p ≤ {self.alpha:g} gives {theirs.real_wins.value:,.1f} and "
-            f"{theirs.false_ships.value:,.1f}."
+            f"false ones. Shipping at p ≤ {self.alpha:g} gives {usual.real_wins.value:,.1f} and "
+            f"{usual.false_ships.value:,.1f}."
             + (
                 ""
                 if math.isnan(ours.traffic.value)
@@ -69,7 +69,7 @@ class Simulated:
 
 
 def company_of(planned_days: int, min_days: int, extend: bool, **shape: Any) -> Company:
-    """`shape` holds the arguments of a `Scenario`."""
+    """Build the company to simulate. `shape` holds the arguments of a `Scenario`."""
     try:
         return Company(Scenario(**shape), Plan(planned_days, min_days, extend))
     except ValueError as error:
@@ -84,7 +84,7 @@ def simulate(
     plot: Path | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Simulated:
-    """Each of the `parameters` goes to the procedures that take it."""
+    """Simulate the named procedures, giving each those of the `parameters` that it takes."""
     names = [name for name in names if name not in companies.BASELINES]
     procedures = procedures_for(names, parameters)
     alpha = procedures[0].alpha

@@ -12,11 +12,11 @@ import sqlalchemy as sa
 from fdrflow.model.errors import StorageError
 from fdrstore.engines import database_file
 
-_PATIENCE = 3600
+_TIMEOUT_SECONDS = 3600
 
 
 def back_up(url: sa.URL, target: Path) -> None:
-    """The target appears only once it is whole."""
+    """Copy the ledger to `target`, which appears only once it is whole."""
     draft = target.with_name(f"{target.name}.{os.getpid()}.tmp")
     try:
         if file := database_file(url):
@@ -50,7 +50,7 @@ def _dump(url: sa.URL, target: Path) -> None:
         env=os.environ | ({"PGPASSWORD": str(password)} if password else {}),
         capture_output=True,
         text=True,
-        timeout=_PATIENCE,
+        timeout=_TIMEOUT_SECONDS,
     )
     if done.returncode:
         raise OSError(" ".join(done.stderr.split()))

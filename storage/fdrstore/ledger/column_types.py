@@ -9,7 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from fdrflow.model.reasons import Code, Reason
-from fdrflow.model.records import NOTHING_SAID, Margin, Said
+from fdrflow.model.records import NO_SOURCE_VALUES, Margin, SourceValues
 from fdrstore.records import Marker, Remote
 
 ColumnType = sa.types.TypeEngine[Any]
@@ -66,9 +66,9 @@ REASONS = _stored_as(sa.String(), _as_text, _reasons)
 REASON = _stored_as(
     sa.String(), lambda why: json.dumps([why.code, *why.arguments]) if why else None, _reason
 )
-SAID = _stored_as(
+SOURCE_VALUES = _stored_as(
     sa.String(),
-    lambda said: None if said == NOTHING_SAID else _as_text(said),
-    lambda text: Said(*json.loads(text)) if text else NOTHING_SAID,
+    lambda said: None if said == NO_SOURCE_VALUES else _as_text(said),
+    lambda text: SourceValues(*json.loads(text)) if text else NO_SOURCE_VALUES,
 )
 MARGIN = _stored_as(sa.String(), _as_text, lambda text: Margin(*json.loads(text)) if text else None)

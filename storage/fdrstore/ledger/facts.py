@@ -59,12 +59,12 @@ def add(connection: sa.Connection, readings: Sequence[Reading], facts: Sequence[
     bulk.store(connection, Readings, readings)
     bulk.store(connection, Facts, facts)
     for reading in {reading.run_id: reading for reading in readings}.values():
-        owe_warehouse(connection, [reading.run_id], reading.seen_at)
+        queue_for_warehouse(connection, [reading.run_id], reading.seen_at)
 
 
-def owe_warehouse(connection: sa.Connection, run_ids: Collection[str], now: datetime) -> None:
+def queue_for_warehouse(connection: sa.Connection, run_ids: Collection[str], now: datetime) -> None:
     """Note that these runs' facts have changed."""
-    outbox.owe_warehouse(connection, "results", run_ids, now)
+    outbox.queue_for_warehouse(connection, "results", run_ids, now)
 
 
 def select_facts(kind: type = Fact) -> bulk.Query:
@@ -142,7 +142,7 @@ def void(connection: sa.Connection, run_id: str, family: str | None, now: dateti
     ticks = connection.scalars(sa.select(col(Readings.tick)).where(col(Readings.run_id) == run_id))
     only = [col(Facts.family) == family] if family else []
     bulk.delete_in(connection, Facts.reading, list(ticks), *only)
-    owe_warehouse(connection, [run_id], now)
+    queue_for_warehouse(connection, [run_id], now)
 
 
 def mark_stale(connection: sa.Connection, keys: Keys) -> None:

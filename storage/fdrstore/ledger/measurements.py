@@ -78,7 +78,7 @@ def save_adjusted(connection: sa.Connection, standings: Sequence[Standing], now:
         for row in standings
     ]
     connection.execute(update, values)
-    outbox.owe_warehouse(connection, "experiments", {row.run_id for row in standings}, now)
+    outbox.queue_for_warehouse(connection, "experiments", {row.run_id for row in standings}, now)
 
 
 def overruns(connection: sa.Connection) -> dict[str, list[timedelta]]:

@@ -58,7 +58,7 @@ def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
 
 
 def notable_decisions(connection: sa.Connection, references: Collection[str]) -> list[Decision]:
-    """Each reference is the id of a transaction, or of a ship that was withheld."""
+    """Return the decisions to announce, by the ids of transactions or of withheld ships."""
     is_small = (col(Decisions.p_value) <= Turns.alpha) | (col(Decisions.given_p) <= Turns.alpha)
     may_matter = col(Decisions.announced) & (_IS_CONCLUSIVE | is_small)
     found = {

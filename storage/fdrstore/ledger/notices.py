@@ -31,7 +31,7 @@ def add(connection: sa.Connection, raised: Iterable[Notice]) -> list[Notice]:
                 bulk.update_in(connection, Notices.notice_id, [again.notice_id], cause=again.cause)
                 replaced.append(stored)
     bulk.store_over(connection, Notices.notice_id, list(new.values()))
-    _owe_warehouse(connection, [*new.values(), *replaced])
+    _queue_for_warehouse(connection, [*new.values(), *replaced])
     return list(new.values())
 
 
@@ -39,19 +39,19 @@ def resolve(connection: sa.Connection, gone: Iterable[Notice], now: datetime) ->
     ended = list(gone)
     ids = (notice.notice_id for notice in ended)
     bulk.update_in(connection, Notices.notice_id, ids, resolved_at=now)
-    _owe_warehouse(connection, ended)
+    _queue_for_warehouse(connection, ended)
 
 
 def forget(connection: sa.Connection, gone: Iterable[Notice]) -> None:
     ended = list(gone)
     bulk.delete_in(connection, Notices.notice_id, (notice.notice_id for notice in ended))
-    _owe_warehouse(connection, ended)
+    _queue_for_warehouse(connection, ended)
 
 
-def _owe_warehouse(connection: sa.Connection, changed: Iterable[Notice]) -> None:
-    """Its journal keeps what was told, so that a recovery does not tell it again."""
+def _queue_for_warehouse(connection: sa.Connection, changed: Iterable[Notice]) -> None:
+    """Queue notices for the warehouse's journal, so that a recovery does not tell them again."""
     run_ids = (notice.run_id for notice in changed if notice.kind != FAILURE)
-    outbox.owe_warehouse(connection, outbox.NOTICES, run_ids, datetime.now(UTC))
+    outbox.queue_for_warehouse(connection, outbox.NOTICES, run_ids, datetime.now(UTC))
 
 
 def by_id(connection: sa.Connection, ids: Iterable[str]) -> list[Notice]:

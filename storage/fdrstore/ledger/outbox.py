@@ -1,4 +1,4 @@
-"""What each destination is still owed."""
+"""What is still to be delivered to each destination."""
 
 import uuid
 from collections.abc import Collection, Iterable, Mapping
@@ -24,11 +24,11 @@ UNPUBLISHED = "unpublished"
 NOTICES = "notices"
 EVERYTHING = "everything"
 """The topic that has every table written again."""
-PAID = "paid"
-"""The value of a mark that is named for a debt which the warehouse's receipt may name."""
+DELIVERED = "paid"
+"""The value of a mark that is named for an entry which the warehouse's receipt may name."""
 STAMP = "the warehouse's stamp"
 """The mark that says how the last publish left the warehouse."""
-_MOST_DEBTS = 5
+_MOST_ENTRY_IDS = 5
 
 
 def entries_for(
@@ -47,7 +47,7 @@ def add(connection: sa.Connection, entries: list[OutboxEntry]) -> None:
     bulk.store(connection, Outbox, entries)
 
 
-def owe_warehouse(
+def queue_for_warehouse(
     connection: sa.Connection, table: str, run_ids: Iterable[str], now: datetime
 ) -> None:
     """Note that these runs' rows of a warehouse table must be written."""
@@ -55,7 +55,7 @@ def owe_warehouse(
         add(connection, entries_for({WAREHOUSE: "the warehouse"}, table, run_id, now))
 
 
-def owed(
+def pending(
     connection: sa.Connection, destinations: Collection[str] | None = None
 ) -> list[OutboxEntry]:
     query = bulk.select_as(OutboxEntry, Outbox).order_by(
@@ -79,15 +79,15 @@ def forget(connection: sa.Connection, decision_ids: Iterable[str]) -> None:
     bulk.delete_in(connection, Outbox.reference, decision_ids)
 
 
-def latest_debts(entries: Iterable[OutboxEntry]) -> list[str]:
+def latest_entry_ids(entries: Iterable[OutboxEntry]) -> list[str]:
     """Return a few ids that only a ledger with all these facts has. A run's own row is no fact."""
-    return [entry.entry_id for entry in entries if entry.topic != "runs"][-_MOST_DEBTS:]
+    return [entry.entry_id for entry in entries if entry.topic != "runs"][-_MOST_ENTRY_IDS:]
 
 
-def knows(connection: sa.Connection, debts: Collection[str]) -> bool:
-    """Say whether each of these is still owed, or was marked as paid."""
-    found = (bulk.stored_keys(connection, key, debts) for key in (Outbox.entry_id, Marks.name))
-    return set(debts) <= set().union(*found)
+def knows(connection: sa.Connection, entry_ids: Collection[str]) -> bool:
+    """Say whether each of these is still pending, or was marked as delivered."""
+    found = (bulk.stored_keys(connection, key, entry_ids) for key in (Outbox.entry_id, Marks.name))
+    return set(entry_ids) <= set().union(*found)
 
 
 def replace(connection: sa.Connection, old: Iterable[OutboxEntry], new: list[OutboxEntry]) -> None:

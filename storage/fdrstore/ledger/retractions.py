@@ -21,7 +21,7 @@ def add(connection: sa.Connection, taken_back: Sequence[Retraction]) -> list[Ret
     new = [retraction for retraction in taken_back if retraction.retraction_id not in known]
     bulk.store(connection, Retractions, new)
     for retraction in new[:1]:
-        outbox.owe_warehouse(
+        outbox.queue_for_warehouse(
             connection, "retractions", [retraction.run_id], retraction.retracted_at
         )
     return new

@@ -1,6 +1,6 @@
 """The log of runs, and the small facts that one run leaves for later ones."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
@@ -23,7 +23,7 @@ def start_run(connection: sa.Connection, run_id: str, now: datetime, as_of: date
 
 def save_run(connection: sa.Connection, run: Run) -> None:
     bulk.store_over(connection, Runs.run_id, [run])
-    outbox.owe_warehouse(connection, "runs", [run.run_id], run.started_at)
+    outbox.queue_for_warehouse(connection, "runs", [run.run_id], run.started_at)
 
 
 def finish_run(
@@ -32,7 +32,7 @@ def finish_run(
     bulk.update_in(
         connection, Runs.run_id, [run_id], finished_at=now, status=status, summary=summary
     )
-    outbox.owe_warehouse(connection, "runs", [run_id], now)
+    outbox.queue_for_warehouse(connection, "runs", [run_id], now)
 
 
 def last_run(connection: sa.Connection, status: str | None = None) -> Run | None:
@@ -66,7 +66,7 @@ def finish_undos(connection: sa.Connection, now: datetime) -> None:
     is_unfinished = col(Runs.status) == UNDO, col(Runs.finished_at).is_(None)
     ids = list(connection.scalars(sa.select(col(Runs.run_id)).where(*is_unfinished)))
     bulk.update_in(connection, Runs.run_id, ids, finished_at=now)
-    outbox.owe_warehouse(connection, "runs", ids, now)
+    outbox.queue_for_warehouse(connection, "runs", ids, now)
 
 
 def finished_ids(connection: sa.Connection) -> set[str]:
@@ -141,7 +141,3 @@ def mark_of(connection: sa.Connection, name: str) -> str | None:
 
 def leave_marks(connection: sa.Connection, values: Mapping[str, str]) -> None:
     bulk.store_over(connection, Marks.name, [Mark(*pair) for pair in values.items()])
-
-
-def clear_marks(connection: sa.Connection, names: Iterable[str]) -> None:
-    bulk.delete_in(connection, Marks.name, names)

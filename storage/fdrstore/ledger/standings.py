@@ -70,7 +70,9 @@ def replace(
 ) -> None:
     bulk.delete_in(connection, Standings.standing_id, (standing.standing_id for standing in old))
     bulk.store(connection, Standings, new)
-    outbox.owe_warehouse(connection, "experiments", {found.run_id for found in (*old, *new)}, now)
+    outbox.queue_for_warehouse(
+        connection, "experiments", {found.run_id for found in (*old, *new)}, now
+    )
 
 
 def take_reminders(connection: sa.Connection, as_of: datetime) -> list[Standing]:
@@ -84,7 +86,7 @@ def take_reminders(connection: sa.Connection, as_of: datetime) -> list[Standing]
 
 def add_actions(connection: sa.Connection, done: Sequence[Action], now: datetime) -> None:
     bulk.store(connection, Actions, done)
-    outbox.owe_warehouse(connection, "actions", (action.run_id for action in done), now)
+    outbox.queue_for_warehouse(connection, "actions", (action.run_id for action in done), now)
 
 
 def actions_in(connection: sa.Connection, key: bulk.Key, values: Iterable[object]) -> list[Action]:
@@ -109,7 +111,7 @@ def add_revisions(connection: sa.Connection, found: Sequence[Revision]) -> list[
     new = list({r.revision_id: r for r in found if r.revision_id not in known}.values())
     bulk.store(connection, Revisions, new)
     for revision in new[:1]:
-        outbox.owe_warehouse(connection, "revisions", [revision.run_id], revision.seen_at)
+        outbox.queue_for_warehouse(connection, "revisions", [revision.run_id], revision.seen_at)
     return new
 
 
@@ -130,7 +132,7 @@ def drop_revisions(
     dropped = bulk.load_in(connection, Revision, Revisions.run_id, [run_id], *only)
     dropped += bulk.load_in(connection, Revision, Revisions.decision_id, decision_ids)
     bulk.delete_in(connection, Revisions.revision_id, (found.revision_id for found in dropped))
-    outbox.owe_warehouse(connection, "revisions", (found.run_id for found in dropped), now)
+    outbox.queue_for_warehouse(connection, "revisions", (found.run_id for found in dropped), now)
 
 
 def quarantine_of(connection: sa.Connection, keys: Iterable[int]) -> list[Quarantined]:
@@ -144,7 +146,7 @@ def save_quarantine(
     connection: sa.Connection, changed: Sequence[Quarantined], now: datetime
 ) -> None:
     bulk.store_over(connection, Quarantine.quarantine_id, changed)
-    outbox.owe_warehouse(connection, "quarantine", (entry.run_id for entry in changed), now)
+    outbox.queue_for_warehouse(connection, "quarantine", (entry.run_id for entry in changed), now)
 
 
 def quarantined(connection: sa.Connection, *, resolved_too: bool = False) -> list[Quarantined]:

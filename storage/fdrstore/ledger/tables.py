@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from sqlmodel import Field, SQLModel
 
 from fdrflow.model.reasons import Reason
-from fdrflow.model.records import Margin, Said
+from fdrflow.model.records import Margin, SourceValues
 from fdrstore.engines import UtcTime
 from fdrstore.ledger import column_types
 from fdrstore.records import Marker
@@ -91,7 +91,7 @@ class Facts(OfAnExperiment, table=True):
     result_id: MaybeText
     likeness: Annotated[int | None, _typed(sa.BigInteger, nullable=True)]
     repeats: MaybeText
-    said: Annotated[Said, _typed(column_types.SAID, nullable=True)]
+    said: Annotated[SourceValues, _typed(column_types.SOURCE_VALUES, nullable=True)]
     role: Text
     higher_is_better: bool
     direction_stated: bool

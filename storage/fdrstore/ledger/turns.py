@@ -35,9 +35,9 @@ def _is_latest(table: Any, key: str) -> bulk.Condition:
 
 
 @cache
-def select_decisions(kind: type = Decision) -> bulk.Query:
+def select_decisions() -> bulk.Query:
     """Select the decisions that no later one has superseded."""
-    return select_with_turn(kind, Decisions).where(_is_latest(Decisions, "decision_id"))
+    return select_with_turn(Decision, Decisions).where(_is_latest(Decisions, "decision_id"))
 
 
 @cache
@@ -107,7 +107,7 @@ def add(
     entries: Sequence[Entry] = (),
     decisions: Sequence[Decision] = (),
 ) -> None:
-    """Append some turns with all that they made, and owe the warehouse what that changes."""
+    """Append some turns with all that they made, and queue the changes for the warehouse."""
     if not turns:
         return
     now = turns[0].at
@@ -125,8 +125,8 @@ def add(
     for name, records in made.items():
         bulk.store(connection, _MADE[name], records)
         run_ids = {record.run_id for record in (*records, *replaced.get(name, ()))}
-        outbox.owe_warehouse(connection, name, run_ids, now)
-    outbox.owe_warehouse(connection, outbox.UNPUBLISHED, {turn.run_id for turn in turns}, now)
+        outbox.queue_for_warehouse(connection, name, run_ids, now)
+    outbox.queue_for_warehouse(connection, outbox.UNPUBLISHED, {turn.run_id for turn in turns}, now)
 
 
 def add_made(
@@ -135,7 +135,7 @@ def add_made(
     entries: Sequence[Entry],
     decisions: Sequence[Decision],
 ) -> None:
-    """Store what a replay of the ledger's own turns has made. Nobody is owed anything."""
+    """Store what a replay of the ledger's own turns has made. Nothing is queued."""
     for table, records in zip(_MADE.values(), (batches, entries, decisions), strict=True):
         bulk.store(connection, table, records)
 
@@ -157,7 +157,7 @@ def stored_rules(connection: sa.Connection) -> dict[str, str]:
 
 
 def of_families(connection: sa.Connection, families: Iterable[str]) -> list[Turn]:
-    """Oldest first."""
+    """Return these families' turns, oldest first."""
     return sorted(bulk.load_in(connection, Turn, Turns.family, families), key=lambda t: t.tick)
 
 
@@ -192,7 +192,7 @@ def remove(connection: sa.Connection, turns: Sequence[Turn], now: datetime) -> N
         is_its = col(table.family) == sa.bindparam("its_family"), tick == sa.bindparam("its_tick")
         connection.execute(table.__table__.delete().where(*is_its), names)
     for name in (*_MADE, outbox.UNPUBLISHED):
-        outbox.owe_warehouse(connection, name, {turn.run_id for turn in turns}, now)
+        outbox.queue_for_warehouse(connection, name, {turn.run_id for turn in turns}, now)
 
 
 def last_deciding_run(connection: sa.Connection, family: str | None) -> str | None:

@@ -12,7 +12,7 @@ from urllib3 import Retry
 
 from fdrflow.model.errors import RefusedError, StorageError
 from fdrflow.model.wording import shortened
-from fdrstore.patience import limited
+from fdrstore.timeouts import with_timeout
 
 _RETRIES, _LONGEST_WAIT = 3, 120
 _MAY_PASS = frozenset((408, 429, *range(500, 600)))
@@ -64,7 +64,7 @@ class Api:
         # A reply that trickles in would never meet the socket's own time limit.
         longest = (_RETRIES + 1) * (self._timeout + _LONGEST_WAIT)
         try:
-            reply = limited(longest, subject, lambda: self._send(method, path, query, body))
+            reply = with_timeout(longest, subject, lambda: self._send(method, path, query, body))
         except requests.RequestException as error:
             raise StorageError(
                 f"{subject} gave no answer ({type(error).__name__}). The next run will ask "

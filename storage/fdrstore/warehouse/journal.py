@@ -65,7 +65,7 @@ _CHARACTERS_PER_PART = 60_000  # Redshift's text ends at 65,535.
 
 
 class Subject(NamedTuple):
-    """Rows with a `run_id`, which are written again when that run is owed under `topic`."""
+    """Rows with a `run_id`, which are written again when that run is queued under `topic`."""
 
     topic: str
     rows: bulk.Query
@@ -93,7 +93,7 @@ _RULES = sa.select(RuleSets.__table__, col(Turns.run_id)).join_from(
 _HAS_MIGRATED_TURN = sa.exists().where(
     col(Turns.family) == col(Epochs.family), col(Turns.kind) == TurnKind.MIGRATED.value
 )
-_IS_NO_RECEIPT = col(Marks.value) != outbox.PAID, col(Marks.name) != outbox.STAMP
+_IS_NO_RECEIPT = col(Marks.value) != outbox.DELIVERED, col(Marks.name) != outbox.STAMP
 _NEVER = ""
 
 SUBJECTS = {
@@ -122,12 +122,12 @@ _OF_NO_RUN = (Units.__tablename__, Marks.__tablename__, Epochs.__tablename__)
 _ONLY_ADDED_TO = (Actions.__tablename__, Retractions.__tablename__, RuleSets.__tablename__)
 
 
-def due(owed: Mapping[str, Collection[str]]) -> dict[str, Collection[str]]:
+def due(pending: Mapping[str, Collection[str]]) -> dict[str, Collection[str]]:
     """Return the runs whose pages must be written again, by subject."""
     return {
-        name: [NO_RUN] if name in _OF_NO_RUN else owed[subject.topic]
+        name: [NO_RUN] if name in _OF_NO_RUN else pending[subject.topic]
         for name, subject in SUBJECTS.items()
-        if subject.topic in owed
+        if subject.topic in pending
     }
 
 

@@ -24,9 +24,9 @@ from fdrstore.warehouse.statements import (
 RECEIPTS = "receipts"
 RECEIPT_COLUMNS = {"name": sa.String(32), "definition": sa.String(32), "contents": sa.Text()}
 OF_THE_LEDGER = "ledger"
-"""The receipt that names the last debts to be paid, which any later ledger knows."""
+"""The receipt that names the last outbox entries delivered, which any later ledger knows."""
 
-Owed = Mapping[str, Collection[str]]
+PendingRuns = Mapping[str, Collection[str]]
 """The runs whose rows have changed, by the outbox's topic."""
 
 
@@ -113,28 +113,28 @@ class Publication:
         self._unsaved: dict[str, Receipt] = {}
         self._published = Published()
 
-    def write(self, owed: Owed, debts: Sequence[str], stamp: str | None) -> Published:
-        """Replace the rows that are owed, and all the rows of a table that is not as it was left.
+    def write(self, pending: PendingRuns, entry_ids: Sequence[str], stamp: str | None) -> Published:
+        """Replace the pending rows, and all the rows of a table that is not as it was left.
 
-        Without `debts` the night was quiet, and only the table of runs is scanned. Unless `stamp`
-        is that of its receipts, the ledger has missed a change to it, and all is written again.
+        Without `entry_ids` the night was quiet, and only the table of runs is scanned. Unless
+        `stamp` is that of its receipts, the ledger has missed a change, and all is written again.
         """
-        is_known = stamp == self._stamp() and outbox.EVERYTHING not in owed
+        is_known = stamp == self._stamp() and outbox.EVERYTHING not in pending
         if self._catalog.missing(self._layout.receipts) or not is_known:
             self._catalog.reshape(self._layout.receipts)
         # These two receipts go early, as not every warehouse takes back a publish that fails.
-        if debts:
-            self._unsaved[OF_THE_LEDGER] = Receipt("", " ".join(debts))
+        if entry_ids:
+            self._unsaved[OF_THE_LEDGER] = Receipt("", " ".join(entry_ids))
             self._save_receipts()
         are_views_in_doubt = False
         for name in self._layout.tables:
-            if not (is_known and self._is_as_left(name, scan=bool(debts) or name in owed)):
+            if not (is_known and self._is_as_left(name, scan=bool(entry_ids) or name in pending)):
                 self._fill(name)
                 are_views_in_doubt = True  # A view follows a table that was renamed.
             elif name == JOURNAL:
-                self._replace_pages(journal.due(owed))
-            elif name in owed:
-                self._replace_runs(name, owed[name])
+                self._replace_pages(journal.due(pending))
+            elif name in pending:
+                self._replace_runs(name, pending[name])
             if name == JOURNAL:
                 self._save_receipts()
         self._define_views(even_if_unchanged=are_views_in_doubt)
@@ -171,7 +171,7 @@ class Publication:
         pieces = exported_columns(self._ledger, name, run_ids)
         self._note(name, insert_columns(self._connection, table, pieces))
 
-    def _replace_pages(self, due: Owed) -> None:
+    def _replace_pages(self, due: PendingRuns) -> None:
         if not due:
             return
         table = self._layout.tables[JOURNAL]

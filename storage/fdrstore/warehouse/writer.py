@@ -18,7 +18,7 @@ from fdrstore.dialects import ColumnType, Dialect, diagnosis, dialect_of
 from fdrstore.engines import UtcTime, database_file, explained, open_engine
 from fdrstore.ledger import outbox, runs
 from fdrstore.ledger.tables import Runs
-from fdrstore.patience import limited
+from fdrstore.timeouts import with_timeout
 from fdrstore.warehouse import journal
 from fdrstore.warehouse.catalog import Catalog, native_table
 from fdrstore.warehouse.exports import as_run, exported_columns
@@ -28,7 +28,7 @@ from fdrstore.warehouse.publication import (
     OF_THE_LEDGER,
     RECEIPT_COLUMNS,
     RECEIPTS,
-    Owed,
+    PendingRuns,
     Publication,
     Published,
     WarehouseLayout,
@@ -93,7 +93,9 @@ def _in_time(
 
     def guarded(self: "Warehouse", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
         try:
-            return limited(self.patience, "the warehouse", lambda: method(self, *args, **kwargs))
+            return with_timeout(
+                self.stall_timeout, "the warehouse", lambda: method(self, *args, **kwargs)
+            )
         except Error:
             raise
         except Exception as error:
@@ -113,13 +115,13 @@ class Warehouse:
         prefix: str,
         timeout: float,
         connect_args: Mapping[str, Any] | None = None,
-        patience: float = 600,
+        stall_timeout: float = 600,
     ) -> None:
         self._url = url
         self._dialect = dialect_of(url)
         self._schema = schema or (url.database if self._dialect.database_is_schema else None)
         self._prefix = prefix
-        self._timeout, self.patience = timeout, patience
+        self._timeout, self.stall_timeout = timeout, stall_timeout
         self._connect_args = connect_args
         self._layout = _layout(prefix, self._schema, self._dialect)
         self._tables = self._layout.tables
@@ -127,28 +129,38 @@ class Warehouse:
 
     @_in_time
     def publish(
-        self, ledger: sa.Connection, owed: Owed, debts: Sequence[str] = (), stamp: str | None = None
+        self,
+        ledger: sa.Connection,
+        pending: PendingRuns,
+        entry_ids: Sequence[str] = (),
+        stamp: str | None = None,
     ) -> Published:
         """Make it a copy of the ledger, unless it holds something that the ledger has lost.
 
         Args:
-            ledger: The transaction in which `owed` was read.
-            owed: The runs whose rows have changed since the last publish.
-            debts: Some ids of what is being paid.
+            ledger: The transaction in which `pending` was read.
+            pending: The runs whose rows have changed since the last publish.
+            entry_ids: Some ids of the outbox entries that are being delivered.
             stamp: That of the last publish. Without it, every table is written again.
         """
         try:
-            return self._publish(ledger, owed, debts, stamp)
+            return self._publish(ledger, pending, entry_ids, stamp)
         except DuplicateError:  # It had some row under another run.
-            return self._publish(ledger, owed, debts, None)
+            return self._publish(ledger, pending, entry_ids, None)
 
     def _publish(
-        self, ledger: sa.Connection, owed: Owed, debts: Sequence[str], stamp: str | None
+        self,
+        ledger: sa.Connection,
+        pending: PendingRuns,
+        entry_ids: Sequence[str],
+        stamp: str | None,
     ) -> Published:
         with self._open() as (connection, catalog):
             if is_ahead(connection, catalog, self._layout, ledger):
                 raise StorageError(AHEAD)
-            return Publication(connection, catalog, self._layout, ledger).write(owed, debts, stamp)
+            return Publication(connection, catalog, self._layout, ledger).write(
+                pending, entry_ids, stamp
+            )
 
     @_in_time
     def check_journal(self) -> None:
@@ -195,7 +207,7 @@ class Warehouse:
         table = self._tables[JOURNAL]
         with self._open(read_only=True) as (connection, catalog):
             if receipt := read_receipts(connection, catalog, self._layout).get(OF_THE_LEDGER):
-                runs.leave_marks(ledger, dict.fromkeys(receipt.contents.split(), outbox.PAID))
+                runs.leave_marks(ledger, dict.fromkeys(receipt.contents.split(), outbox.DELIVERED))
             pages = sa.select(table).order_by(*table.c[JOURNAL_KEY])
             return journal.reload(ledger, bulk.stream(connection, pages))
 

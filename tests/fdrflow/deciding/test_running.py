@@ -13,7 +13,7 @@ from fdrflow.model.daily import retested
 from fdrflow.model.experiment import experiments_in
 from fdrflow.model.facts import series_id
 from fdrflow.model.reasons import Code, because
-from fdrflow.model.records import Margin, Said
+from fdrflow.model.records import Margin, SourceValues
 from tests.support.engine import FAMILY, Family, day, look, result
 
 # The margin is six standard errors on day 14.
@@ -76,7 +76,7 @@ def ramp(on):
 SPIKE = [*steady(0.5, 7), 7, 0.6]
 RECOVERS = steady(-9, 5) + [(0.26 * n - 4.5) / math.sqrt(n / 14) for n in range(6, 15)]
 FAILS_RATIO = because(Code.SAMPLE_RATIO, 1e-9)
-SECONDARY, PRIMARY = Said(row_role="secondary"), Said(row_role="primary")
+SECONDARY, PRIMARY = SourceValues(row_role="secondary"), SourceValues(row_role="primary")
 HARMFUL_SPEED = speed(steady(-7))
 COURSES = {
     "early": (looks(steady(9)), "ship improved 7"),

@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from fdrflow.config.keys import Config, Reading
+from fdrflow.config.keys import Config, ReadSettings
 from fdrflow.intake import checks
 from fdrflow.intake.checks import check_rows, mismatches, suite
 from fdrflow.intake.validation import Expectation, validate
@@ -14,7 +14,7 @@ from tests.support import checking
 
 LATEST = datetime(2025, 1, 1, tzinfo=UTC)
 CONFIG = Config.model_validate({"families": {"x": {}}})
-ORIGIN = Origin("results.csv", None, {}, Reading(), False)
+ORIGIN = Origin("results.csv", None, {}, ReadSettings(), False)
 
 
 def made(**fields):

@@ -198,7 +198,7 @@ def test_what_a_lost_ledger_had_told_is_not_told_again(project):
     stored = {d["experiment_id"]: d["decision_id"] for d in old_ledgers.load(project, "0003")}
     edit(project, f"INSERT INTO ledger_marks VALUES ('{stored['early']}', 'ship')")
     with project.ledger.read() as connection:
-        owed = {entry.reference for entry in outbox.owed(connection)}
+        owed = {entry.reference for entry in outbox.pending(connection)}
         told = {decision.experiment_id for decision in news.notable_decisions(connection, owed)}
     assert told & {"early", "whole-arms"} == {"whole-arms"}
 

@@ -41,7 +41,7 @@ def test_publishing_again_changes_nothing(project):
     before = {table: project.published(table) for table in ("decisions", "batches", "quarantine")}
     with project.ledger.write() as connection:
         for table in before:
-            outbox.owe_warehouse(connection, table, [first.run_id], first.as_of)
+            outbox.queue_for_warehouse(connection, table, [first.run_id], first.as_of)
 
     assert project.night().published == 1
     assert {table: project.published(table) for table in before} == before

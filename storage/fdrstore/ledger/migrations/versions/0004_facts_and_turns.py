@@ -267,7 +267,7 @@ class _Conversion:
             self._convert(rows)
         self._insert("readings", self._readings.values())
         self._insert("epochs", self._all_epochs())
-        self._owe_warehouse()
+        self._queue_for_warehouse()
         op.execute("DROP INDEX old_turns")
         # Without this mark, the next run derives every standing afresh.
         op.execute("DELETE FROM ledger_marks WHERE name = 'interpreted under'")
@@ -404,9 +404,9 @@ class _Conversion:
             decisions = self._old["decisions"].c
             # A recovery marked each verdict that people had heard from the ledger that was lost.
             is_heard = (marks.name == decisions.decision_id) & (marks.value == decisions.verdict)
-            is_owed = decisions.commit_id.in_(sa.select(self._old["outbox"].c.reference))
+            is_pending = decisions.commit_id.in_(sa.select(self._old["outbox"].c.reference))
             is_here = decisions.experiment_key.in_(some)
-            heard = sa.select(marks.name).where(is_heard, is_owed, is_here)
+            heard = sa.select(marks.name).where(is_heard, is_pending, is_here)
             self._heard = set(self._connection.scalars(heard))
             yield from found.values()
             for name, unsaved in self._unsaved.items():
@@ -545,12 +545,12 @@ class _Conversion:
         unraised = {"team": "", "run_id": "", "commit_id": "", "seen_at": at, "resolved_at": at}
         self._connection.execute(self._old["notices"].insert(), notice | unraised)
 
-    def _owe_warehouse(self) -> None:
-        debt = {"destination": "warehouse", "label": "the warehouse", "peers": ["warehouse"]}
+    def _queue_for_warehouse(self) -> None:
+        entry = {"destination": "warehouse", "label": "the warehouse", "peers": ["warehouse"]}
         state = {"created_at": self._last_run["started_at"], "attempts": 0}
         for table, run_id in sorted(self._changed_runs):
             own = {"entry_id": _id(revision, table, run_id), "topic": table, "reference": run_id}
-            self._connection.execute(self._old["outbox"].insert(), debt | state | own)
+            self._connection.execute(self._old["outbox"].insert(), entry | state | own)
 
 
 def _turn_of(table: sa.Table) -> list[Any]:

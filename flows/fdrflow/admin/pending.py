@@ -1,4 +1,4 @@
-"""Listing what the outbox owes, and sending a digest again or giving it up."""
+"""Listing what is pending in the outbox, and sending a digest again or giving it up."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from fdrstore.records import OutboxEntry
 
 
 @dataclass(frozen=True)
-class Debt:
+class PendingDelivery:
     id: str
     destination: str
     address: str | None
@@ -29,11 +29,11 @@ class Debt:
     reason: str | None
 
 
-def debts(config: Config) -> list[Debt]:
+def deliveries(config: Config) -> list[PendingDelivery]:
     with open_ledger(config).read() as connection:
         found = _grouped(connection)
     return [
-        Debt(
+        PendingDelivery(
             key,
             first.label,
             first.address,
@@ -47,13 +47,15 @@ def debts(config: Config) -> list[Debt]:
 
 
 def resend(config: Config, ids: Sequence[str]) -> Summary:
-    """Send these again, with whatever other digests are owed."""
+    """Send these again, with whatever other digests are pending."""
     job = Job(config, datetime.now(UTC))
     _chosen(job, ids)
     job.ledger.prepare()
     with job.ledger.write([]) as connection:
         entries = _named(connection, ids)
-        outbox.replace(connection, entries, [replace(one, is_set_aside=False) for one in entries])
+        outbox.replace(
+            connection, entries, [replace(entry, is_set_aside=False) for entry in entries]
+        )
     night = Night(job)
     night.for_each_recipient(notify)
     return night.summary
@@ -61,7 +63,7 @@ def resend(config: Config, ids: Sequence[str]) -> Summary:
 
 def drop(config: Config, ids: Sequence[str]) -> None:
     job = Job(config, datetime.now(UTC))
-    if any(one.destination == outbox.WAREHOUSE for one in _chosen(job, ids)):
+    if any(entry.destination == outbox.WAREHOUSE for entry in _chosen(job, ids)):
         raise UsageError("what the warehouse is owed cannot be dropped; mend it, and run again")
     job.ledger.prepare()
     with job.ledger.write([]) as connection:
@@ -82,6 +84,6 @@ def _named(connection: Connection, ids: Sequence[str]) -> list[OutboxEntry]:
 
 def _grouped(connection: Connection) -> dict[str, list[OutboxEntry]]:
     found = defaultdict(list)
-    for entry in outbox.owed(connection):
+    for entry in outbox.pending(connection):
         found[derive_id(entry.destination, entry.message_id, entry.address)[:8]].append(entry)
     return dict(found)

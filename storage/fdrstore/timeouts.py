@@ -30,7 +30,7 @@ class _Timer:
 _timer: ContextVar[_Timer | None] = ContextVar("timer", default=None)
 
 
-def limited(seconds: float, subject: str, work: Callable[[], _T]) -> _T:
+def with_timeout(seconds: float, subject: str, work: Callable[[], _T]) -> _T:
     """Do `work` in a thread, or raise TimeLimitError once it shows no `progress` for `seconds`."""
     timer, outcome = _Timer(), Future[_T]()
 
