@@ -277,7 +277,7 @@ class FamilyState:
 
         # A checkpoint's look keeps its large share, even if it came with later ones.
         for candidate in (look, experiment.checkpoint_before(window.until)):
-            if not candidate or (earlier and candidate.at <= earlier.completed_at):
+            if not (candidate and experiment.is_untested(candidate)):
                 continue
             if timing.may_pass(experiment, candidate, threshold) and self._is_testable(
                 experiment, candidate
@@ -288,7 +288,7 @@ class FamilyState:
                     return Judged(experiment, case, tested)
 
         is_replaced = timing.is_replaced(experiment, window)
-        is_new = look and not (earlier and look.at <= earlier.completed_at)
+        is_new = look and experiment.is_untested(look)
         has_ended = (
             look
             and is_new

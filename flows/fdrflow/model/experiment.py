@@ -153,6 +153,13 @@ class Experiment:
         passed = (look for look in reversed(self.looks) if look.checkpoint and look.at < until)
         return next(passed, None)
 
+    def is_untested(self, look: Look) -> bool:
+        """Say whether a look is of a later day than any decision's, since a day has one share."""
+        if self.decision is None:
+            return True
+        zone = self.rules.settings.zone
+        return look.at.astimezone(zone).date() > self.decision.completed_at.astimezone(zone).date()
+
     def is_over(self, look: Look) -> bool:
         """Say whether a look is its last: it has ended, or has had its last share."""
         plan = self.design.plan

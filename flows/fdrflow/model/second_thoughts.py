@@ -28,7 +28,7 @@ def against(experiment: Experiment, decision: Decision) -> tuple[Reason, ...]:
     if not experiment.looks or experiment.is_withdrawn:
         return ()
     look = experiment.looks[-1]
-    if decision.given_p is None or (experiment.is_watched and look.at > decision.completed_at):
+    if decision.given_p is None or (experiment.is_watched and experiment.is_untested(look)):
         return tuple(_against_miss_by_later_look(experiment, decision, look))
     case = experiment.case(look)
     threshold = decision.alpha if experiment.aims_at_no_harm else decision.threshold

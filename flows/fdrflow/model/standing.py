@@ -57,7 +57,7 @@ def standing_of(
         standing.started_at, standing.planned_end = plan.start, plan.end
     elif current.rows:
         standing.started_at = current.rows[0].started_at
-    has_resumed = threshold and decision and looks and looks[-1].at > decision.completed_at
+    has_resumed = threshold and decision and looks and experiment.is_untested(looks[-1])
     if decision and not has_resumed:
         is_settled = is_just_decided and len(looks) == 1 and not current.reruns
         _decided(

@@ -245,3 +245,10 @@ def test_a_second_run_does_not_ship_on_the_last_days_of_the_firsts_plan():
     facts = [look("a", 11, z=0), look("a", 14, z=4, start=12, plan=2)]
     found = Family().night(14, facts)["a (run 2)"]
     assert (found.verdict, found.planned_end) == ("running", day(26))
+
+
+def test_a_correction_that_is_dated_later_in_the_day_gets_no_second_test():
+    family = Family()
+    family.night(14, [look("a", 7, z=1), look("a", 14, z=2, is_final=True)])
+    found = family.night(15, [look("a", 14.5, z=3.5, is_final=True)])["a"]
+    assert (found.verdict, found.reconsider) == ("inconclusive", True)
