@@ -61,7 +61,9 @@ class LaunchedArm:
     @property
     def adjusted_lift(self) -> float | None:
         """Return the lift with the luck taken out, or None if the family has too little history."""
-        return self.history and self.history.adjusted(self.place, relative=self.is_relative)
+        if self.history is None:
+            return None
+        return self.history.adjusted(self.place, relative=self.is_relative)
 
 
 class FamilyHistory:

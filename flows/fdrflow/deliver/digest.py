@@ -282,7 +282,7 @@ def _named(row: Named) -> str:
     return _with_owners(row_name(row), row)
 
 
-def _with_owners(name: str, row: Item) -> str:
+def _with_owners(name: str, row: Named | Item) -> str:
     owners = ", ".join(shortened(owner, 40) for owner in (row.family, row.team) if owner)
     return f"{shortened(name, _LONGEST_NAME)} ({owners})"
 

@@ -31,7 +31,7 @@ def evidence_of_totals(sums: Sequence[Fact]) -> float:
     last = sums[-1]
     if len(sums) <= _FEWEST_RISES or not last.std_error:
         return -math.inf
-    days, before = [], (_Arm(0, 0), _Arm(0, 0))
+    days, before = list[list[_Arm]](), (_Arm(0, 0), _Arm(0, 0))
     for arms in map(_arms, sums):
         day = [
             _Arm(a.users - b.users, a.total - b.total) for a, b in zip(arms, before, strict=True)

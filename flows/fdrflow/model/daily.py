@@ -4,11 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import date, tzinfo
 from typing import Any
 
 from fdrcore import day_shares, summary_tests, two_sample
 from fdrflow.model.comparisons import arms_of
-from fdrflow.model.facts import Series, series_of
+from fdrflow.model.facts import Series, date_of, series_of
 from fdrflow.model.metrics import Metrics
 from fdrflow.model.precision import note_precision
 from fdrflow.model.reasons import Code
@@ -18,10 +19,11 @@ _FIGURES = ("users", "conversions", "mean", "variance")
 _MANY_USERS, _MANY_EVENTS = 300, 20
 
 
-def running_totals(rows: Sequence[Fact], metrics: Metrics) -> list[Fact]:
+def running_totals(rows: Sequence[Fact], metrics: Metrics, zone: tzinfo) -> list[Fact]:
     """Replace each day's row with the results of all the users so far. `rows` are in order.
 
-    Once the split has moved, the arms are compared within days.
+    A second row for one day in `zone` corrects the first, whose users it may have too. Once the
+    split has moved, the arms are compared within days.
     """
     days: dict[Series, list[Fact]] = defaultdict(list)
     totals: dict[Series, list[Fact]] = defaultdict(list)
@@ -29,6 +31,8 @@ def running_totals(rows: Sequence[Fact], metrics: Metrics) -> list[Fact]:
     for row in rows:
         if row.is_daily and row.control_users is not None and row.treatment_users is not None:
             its_days, its_totals = days[series_of(row)], totals[series_of(row)]
+            if its_days and _day_of(its_days[-1], zone) == _day_of(row, zone):
+                del its_days[-1], its_totals[-1]
             its_days.append(row)
             row = _added(its_totals[-1] if its_totals else None, row)
             its_totals.append(row)
@@ -41,6 +45,10 @@ def running_totals(rows: Sequence[Fact], metrics: Metrics) -> list[Fact]:
             row = replace(row, p_value=None)
         found.append(row)
     return found
+
+
+def _day_of(row: Fact, zone: tzinfo) -> date:
+    return date_of(row).astimezone(zone).date()
 
 
 def retested(row: Fact) -> Fact:
@@ -68,7 +76,8 @@ def _compare_within_days(total: Fact, days: Sequence[Fact]) -> None:
     compared = [found for found in map(_difference, days) if found]
     differences, errors, users = zip(*compared, strict=True) if compared else ((), (), ())
     z = day_shares.within_days(differences, errors, users)
-    total.p_value = two_sample.tail_probability(z, math.inf, total.sides or "two-sided")
+    sides: Any = total.sides or "two-sided"
+    total.p_value = two_sample.tail_probability(z, math.inf, sides)
     total.effect, total.std_error = 0.0, None
     if compared:
         weights = math.fsum(math.sqrt(count) / error for _, error, count in compared)

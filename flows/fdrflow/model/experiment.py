@@ -29,6 +29,7 @@ from fdrflow.model.records import (
     Verdict,
 )
 from fdrflow.model.rules import Rules
+from fdrflow.model.spellings import join_respelt
 from fdrflow.model.wording import examples, quoted
 
 UNREGISTERED = "its family needs every experiment registered, and nobody registered this one"
@@ -283,6 +284,8 @@ def experiments_in(dossier: Dossier, family: str, rules: Rules) -> list[Experime
         groups[fact.family, fact.experiment_id].append(rules.metrics.applied(fact))
     decisions = _leading_decisions(dossier.decisions) if dossier.decisions else {}
     entries = {(entry.family, entry.experiment_id): entry for entry in dossier.entries}
+    if len(groups) > 1:
+        join_respelt(groups, decisions.keys() | entries.keys())
     of_runs: dict[tuple[str, str], list[Fact]] = {}
     successors: dict[tuple[str, str], tuple[str, str]] = {}
     for (its_family, experiment_id), facts in groups.items():

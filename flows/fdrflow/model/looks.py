@@ -99,7 +99,7 @@ def looks_of(
     """
     plan = design.plan
     assert plan is not None
-    rows = _as_first_declared(running_totals(rows, rules.metrics), primary, rules)
+    rows = _as_first_declared(running_totals(rows, rules.metrics, plan.zone), primary, rules)
     looks = list(_by_date(rows, primary, plan, rules))
     _count_days(looks, plan)
     _give_shares(looks, plan, _backfilled(facts, plan))

@@ -199,9 +199,8 @@ def _rows(connection: Connection, experiment: Experiment) -> Iterator[Paragraph]
     for row in given:
         values = ((name, getattr(row, name)) for name in _FIGURES)
         figures = ", ".join(f"{name} {value:.12g}" for name, value in values if value is not None)
-        name = hypothesis_name(
-            row.variant, row.metric, row.completed_at and moment(row.completed_at)
-        )
+        date = moment(row.completed_at) if row.completed_at else None
+        name = hypothesis_name(row.variant, row.metric, date)
         yield (
             "Row",
             f"{name}: {figures}. From {row.source} {row.position}, read by run {row.run_id}.",

@@ -3,6 +3,7 @@
 import math
 import random
 from dataclasses import replace
+from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -274,6 +275,41 @@ def test_single_days_are_compared_within_days_once_the_split_moves(lift, verdict
         facts.append(retested(fact))
     found = answer(facts)
     assert (found.verdict, found.relative_effect) == (verdict, pytest.approx(lift, abs=0.025))
+
+
+def test_a_day_that_is_exported_twice_counts_once():
+    def days(*hours):
+        for on in range(1, 15):
+            for hour in hours:
+                fact = look("a", on, z=None, is_daily=True, is_last=(on, hour) == (14, hours[-1]))
+                fact.completed_at += timedelta(hours=hour)
+                fact.control_users = fact.treatment_users = 10_000
+                fact.control_conversions, fact.treatment_conversions = 500, 522
+                fact.series = series_id(fact)
+                yield retested(fact)
+
+    once, twice = answer(list(days(6))), answer(list(days(0, 6)))
+    assert (twice.verdict, twice.p_value) == (once.verdict, once.p_value)
+    assert once.verdict == "inconclusive"
+
+
+@pytest.mark.parametrize("first_respelt", [0, 9, 13], ids=["all", "from day 10", "the end"])
+@pytest.mark.parametrize("is_nightly", [True, False])
+def test_an_id_that_is_respelt_while_it_runs_is_one_experiment(first_respelt, is_nightly):
+    family = Family(METRICS)
+    old, new = (looks(steady(3.1), name=name, ends=True) for name in ("Exp A", "exp_a"))
+    family.read(old[:9])
+    if is_nightly:
+        family.night(9)
+    family.read(old[9:first_respelt])
+    found = family.night(14, new[first_respelt:])
+    assert {name: summary(s) for name, s in found.items()} == {"Exp A": "ship improved 14"}
+    assert family.epoch.tests == 1
+
+
+def test_two_spellings_that_run_side_by_side_are_two_experiments():
+    facts = looks(steady(3.1), name="Exp A") + looks(steady(2), name="exp_a")
+    assert Family(METRICS).night(14, facts).keys() == {"Exp A", "exp_a"}
 
 
 def test_a_backfill_reuses_no_share():

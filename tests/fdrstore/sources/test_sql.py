@@ -176,7 +176,7 @@ def test_the_cursor_commits_with_the_rows(project, sqlite, monkeypatch):
 
     sqlite.insert(result("old", 1), result("new", 20))
     with monkeypatch.context() as patch:
-        patch.setattr("fdrstore.ledger.intake.save_copies", fail)
+        patch.setattr("fdrstore.ledger.facts.add", fail)
         project.night(fails=True)
     assert +project.night().rows == {"decided": 2}
 
