@@ -52,6 +52,8 @@ def test_a_released_ledger_opens_whole_and_continues(any_project, ledger_format,
     before = project.standings()
     assert {decision["experiment_id"] for decision in stored} < before.keys()
     waiting = {name for name in before if name.endswith(("-5", "-waiting"))}
+    if ledger_format >= "0004":
+        waiting.add("rows-near")  # Its first arm was not decided without its second.
     assert {before[name] for name in waiting} == {"waiting"}
 
     summary = project.night("2024-03-07")
@@ -73,7 +75,7 @@ def test_a_released_ledger_opens_whole_and_continues(any_project, ledger_format,
         (e["experiment_id"], e["run_id"] == summary.run_id) for e in project.published("quarantine")
     ]
     assert set(held) - {("disputed", False)} == {("bad", False)}
-    assert len(project.published("revisions")) == (3 if ledger_format == "0003" else 1)
+    assert len(project.published("revisions")) == {"0003": 3, "0004": 2}.get(ledger_format, 1)
     if ledger_format != "0001":
         assert [r["experiment_id"] for r in project.published("retractions")] == ["wrong"]
         assert [r["experiment_id"] for r in project.published("registrations")] == ["launched"]
