@@ -130,7 +130,8 @@ def _shortfall(decision: Decision, found: str, against: str) -> str:
     text = f"{found}, which is not enough among so many tests"
     if decision.needed_effect is not None:
         is_relative = decision.relative_effect is not None
-        text = f"{found}, and it needed {lift(decision.needed_effect, is_relative=is_relative)}"
+        needed = lift(decision.needed_effect, is_relative=is_relative)
+        text = f"{found}, and it needed {'a little more' if needed == change(decision) else needed}"
     if against:
         return f"{text}. Also, {against}"
     if decision.more_users:

@@ -44,6 +44,8 @@ SENTENCES = {
     "Inconclusive: conv +1.4%, which is not significant.": [result("a", z=1)],
     "Promising: conv +3.3%, and it needed +3.7%. A follow-up needs about 23,000 users in each "
     "arm.": [result("a", z=2.3)],
+    "Promising: conv +3.7%, and it needed a little more. A follow-up needs about 18,000 users in "
+    "each arm.": [result("a", z=2.6)],
     "Inconclusive: p = 0.19, which is not significant.": [result("a", p_value=0.19)],
     "Inconclusive: p = 0.03, which is not enough among so many tests.": [result("a", p_value=0.03)],
     "Review b: p = 1e-09, but the direction of the effect is not known.": [
