@@ -126,14 +126,6 @@ class Company:
         self._days += days
         return path
 
-    def append(self, rows: int) -> Cost:
-        """Add a day's rows to the end of the first file, and run."""
-        new = self.add_results(rows, days=1)
-        with (self._folder / "inbox" / "from-day-0.csv").open("a") as file:
-            file.writelines(new.read_text().splitlines(keepends=True)[1:])
-        new.unlink()
-        return self.command("run", "--direct", expect=f"Decided   {rows:,} ")
-
     def size_of(self, name: str) -> int:
         return (self._folder / name).stat().st_size
 

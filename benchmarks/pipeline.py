@@ -19,8 +19,8 @@ COMMANDS = (
     "quarantine",
     "impact",
     "report",
-    "plan --family family-1",
-    "register family-1 next-one",
+    "plan family-1",
+    "resolve experiment-0-7 declined --reason timing",
     "verify",
     "undo last --dry-run --reason timing",
 )

@@ -74,7 +74,7 @@ _Limit = Annotated[
 def status(
     config: ConfigOption = DEFAULT_CONFIG,
     form: FormatOption = Format.TABLE,
-    everything: Annotated[bool, typer.Option("--all", help="Show every warning.")] = False,
+    everything: Annotated[bool, typer.Option("--all", help="Show every team and warning.")] = False,
     max_age: Annotated[
         float | None,
         typer.Option(
@@ -106,17 +106,24 @@ def _print_status(found: "Status", form: Format, everything: bool) -> None:
     rows = (asdict(row) | {"decided": row.tests, "wins": row.discoveries} for row in found.families)
     listing(rows, field_names(FamilyStatus), form, table_columns=shown)
     if form is Format.TABLE and any(spending.team for spending in found.teams):
-        print("\nWhat each team has taken from its family's budget, and won back:\n")
-        teams = (
-            asdict(row) | {"team": row.team or "(none)", "decided": row.tests}
-            for row in found.teams
-        )
-        listing(teams, ("family", "team", "decided", "spent", "earned"), form)
+        _print_teams(found, None if everything else _TABLE_ROWS)
     text = "\n".join(map(printable, _remarks(found, None if everything else _LATEST_WARNINGS)))
     if form is Format.TABLE:
         print(f"\n{text}" if found.families else text)
     else:
         say(text)
+
+
+def _print_teams(found: "Status", most: int | None) -> None:
+    print("\nWhat each team has taken from its family's budget, and won back:\n")
+    dearest = sorted(found.teams, key=lambda row: row.spent, reverse=True)[:most]
+    teams = (
+        asdict(row) | {"team": row.team or "(none)", "decided": row.tests}
+        for row in sorted(dearest, key=lambda row: (row.family, row.team))
+    )
+    listing(teams, ("family", "team", "decided", "spent", "earned"), Format.TABLE)
+    if len(dearest) < len(found.teams):
+        print(f"These {most} of {len(found.teams):,} spent most. For the rest, add --all.")
 
 
 def _remarks(found: "Status", most_warnings: int | None) -> Iterator[str]:

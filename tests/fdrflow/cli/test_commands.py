@@ -295,3 +295,12 @@ def test_procedures_lists_every_guarantee():
     )
     assert "source:" in fdrflow("procedures", "lond").stdout
     assert fdrflow("procedures", "safron").exit_code == 2
+
+
+@pytest.mark.ledger_only
+def test_status_lists_only_the_teams_that_spent_most_unless_asked(project):
+    project.write([row(f"e{n}", 0.5, team=f"team-{n}", effect=1) for n in range(52)])
+    project.night()
+    short, whole = (project.command("status", *more).output for more in ([], ["--all"]))
+    assert (short.count("team-"), whole.count("team-")) == (50, 52)
+    assert "These 50 of 52 spent most" in short
