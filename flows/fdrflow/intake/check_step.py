@@ -30,24 +30,15 @@ class Checked(Findings):
             for place, (reasons, doubt) in faults.items():
                 rows[place].reasons, rows[place].doubt = reasons, doubt
             yield rows
+            rows.clear()  # Or memory would hold two portions while the next is loaded.
 
 
 def check(job: Job, pulls: Sequence[Pull]) -> Checked:
     checked, totals = Checked(), dict[str, CheckResult]()
     for portion in portions(pulls):
-        rows = portion.rows()
-        for row in rows:
-            row.reasons = ()  # An earlier attempt may have left its own.
-        found = check_rows(job.config, job.latest_completion, rows)
-        checked.add(found)
-        checked.held |= found.held
-        faults = {
-            n: (row.reasons, row.doubt) for n, row in enumerate(rows) if row.reasons or row.doubt
-        }
-        checked.faults.append((portion, faults))
-        if found.held:
-            checked.unfinished |= {row.unit_id for row in rows if is_unchecked(row, found.held)}
-        release_memory(len(rows))
+        _check_portion(job, portion, checked)
+        # Great Expectations leaves its frames in cycles.
+        release_memory(sum(pulled.spool.sizes.total() for pulled in pulls))
     for name, success, count, unexpected in checked.checks:
         before = totals.get(name, CheckResult(name, True, 0, 0))
         totals[name] = CheckResult(
@@ -55,3 +46,16 @@ def check(job: Job, pulls: Sequence[Pull]) -> Checked:
         )
     checked.checks = list(totals.values())
     return checked
+
+
+def _check_portion(job: Job, portion: Portion, checked: Checked) -> None:
+    rows = portion.rows()
+    for row in rows:
+        row.reasons = ()  # An earlier attempt may have left its own.
+    found = check_rows(job.config, job.latest_completion, rows)
+    checked.add(found)
+    checked.held |= found.held
+    faults = {n: (row.reasons, row.doubt) for n, row in enumerate(rows) if row.reasons or row.doubt}
+    checked.faults.append((portion, faults))
+    if found.held:
+        checked.unfinished |= {row.unit_id for row in rows if is_unchecked(row, found.held)}

@@ -66,7 +66,8 @@ def portions(pulls: Sequence[Pull]) -> list[Portion]:
     if not (sizes := sum((pulled.spool.sizes for pulled in pulls), Counter[int]())):
         return [Portion(pulls, range(SHELVES))]
     sizes.update(shelf_of(row.family) for pulled in pulls for row in pulled.listed)
-    cuts = weighed_pieces(range(SHELVES), sizes.__getitem__, spooling.PORTION)
+    # Half as many as are read at once, since Great Expectations is in memory too by now.
+    cuts = weighed_pieces(range(SHELVES), sizes.__getitem__, (spooling.PORTION + 1) // 2)
     return [Portion(pulls, range(shelves[0], shelves[-1] + 1)) for shelves in cuts]
 
 
