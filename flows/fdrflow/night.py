@@ -236,12 +236,12 @@ def run_night(
         if any(source.api for source in job.sources):
             night.once(take_launches)
         night.once(watch, list(night.summary.failures))
-        release_memory(recorded.read)
         night.once(count)
         if job.rehearsal:
             night.once(preview, night.listener.show)
             return night.summary
         night.once(adjust)
+        release_memory(recorded.read)
         published = night.once(publish)
         if send_events:
             night.once(emit, send_events)
