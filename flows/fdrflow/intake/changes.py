@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from fdrflow.intake.facts import RowFacts, measurement, text_of
 from fdrflow.intake.pull import Claimed
-from fdrflow.model.facts import series_id_of
+from fdrflow.model.facts import is_valid_result, series_id_of
 from fdrflow.model.names import experiment_key
 from fdrflow.model.records import Fact, FactKind
 from fdrflow.read.rows import Row
@@ -58,7 +58,7 @@ class Changes:
     def note(self, new: Sequence[Fact]) -> None:
         """Remember the results that were recorded, which may be old ones under new names."""
         for fact in new if self._present else ():
-            if fact.unit_id in self._present and fact.kind == FactKind.RESULT and not fact.problem:
+            if fact.unit_id in self._present and is_valid_result(fact):
                 self._new_results[fact.unit_id].add(_mark_of(fact))
 
     def endings(self, connection: Connection, first_tick: int) -> Iterator[list[Fact]]:

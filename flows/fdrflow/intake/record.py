@@ -13,7 +13,8 @@ from fdrflow.intake.pull import Claimed, Holdings, claim, families_in, is_unchec
 from fdrflow.intake.repeats import find_alike, mark_repeats, without_respelt
 from fdrflow.intake.warnings import Warnings
 from fdrflow.job import Job
-from fdrflow.model.records import Fact, FactKind, Reading, Stamp
+from fdrflow.model.facts import is_valid_result
+from fdrflow.model.records import Fact, Reading, Stamp
 from fdrflow.model.summary import Findings
 from fdrflow.read.rows import Row
 from fdrflow.read.units import Pull
@@ -107,8 +108,7 @@ class _Recorder:
         counts = Counter[str]()
         published = {fact.result_id for stored in known.values() for fact in stored}
         for fact in new:
-            is_valid = fact.kind == FactKind.RESULT and not fact.problem
-            if is_valid and (key := result_id(fact)) not in published:
+            if is_valid_result(fact) and (key := result_id(fact)) not in published:
                 published.add(key)
                 fact.result_id = key
                 counts["waiting"] += 1

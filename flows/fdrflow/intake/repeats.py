@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from fdrflow.intake.facts import RowFacts, has_counts, likeness, measurement
+from fdrflow.model.facts import is_valid_result
 from fdrflow.model.names import decision_id, name_key, unrotated
 from fdrflow.model.records import Fact, FactKind
 from fdrstore import bulk
@@ -21,7 +22,7 @@ def find_alike(connection: Connection, new: RowFacts) -> Alike:
     A p-value alone cannot be: many experiments share one such as <0.001.
     """
     for row, fact in new:
-        if _is_valid_result(fact) and (has_counts(fact) or row.origin.named_by_file):
+        if is_valid_result(fact) and (has_counts(fact) or row.origin.named_by_file):
             fact.likeness = likeness(fact)
     return facts.alike(connection, {fact.likeness for _, fact in new if fact.likeness})
 
@@ -37,7 +38,7 @@ def without_respelt(new: RowFacts, known: Mapping[int, list[Known]], alike: Alik
     kept, firsts = [], dict[tuple[object, ...], Fact]()
     for row, fact in new:
         stored, name = known.get(fact.experiment_key, ()), fact.experiment_id
-        if _is_valid_result(fact) and not any(old.series == fact.series for old in stored):
+        if is_valid_result(fact) and not any(old.series == fact.series for old in stored):
             key_of = _stem if row.origin.named_by_file else name_key
             first = firsts.setdefault((key_of(name), *_unspelt(fact)), fact)
             spellings = {old.experiment_id for old in stored if _is_same_result(fact, old)}
@@ -63,10 +64,6 @@ def mark_repeats(connection: Connection, new: Sequence[Fact], alike: Alike) -> N
     for fact, other in twins:
         if decision_id(fact.family, other) in decided:
             fact.repeats = fact.repeats or other
-
-
-def _is_valid_result(fact: Fact) -> bool:
-    return fact.kind == FactKind.RESULT and not fact.problem
 
 
 def _is_same_result(fact: Fact, old: Known) -> bool:

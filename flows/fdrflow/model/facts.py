@@ -139,7 +139,7 @@ def current_facts(facts: list[Fact], decided: int | None) -> Current:
     `facts` are in the order of their recording.
     """
     is_changed = decided is not None and bool(facts) and facts[-1].reading >= decided
-    if len(facts) == 1 and _is_valid_result(facts[0]) and not is_changed:
+    if len(facts) == 1 and is_valid_result(facts[0]) and not is_changed:
         return Current(facts, list(facts))
     facts = _without_overtaken(facts)
     is_watched = any(fact.kind == FactKind.LOOK and fact.p_value is not None for fact in facts)
@@ -191,9 +191,9 @@ class _Settler:
         later = defaultdict(list)
         for slot in self._slots.values():
             for fact in slot if slot[-1].kind != FactKind.RENAMED else ():
-                if fact.reading >= decided and _is_valid_result(fact):
+                if fact.reading >= decided and is_valid_result(fact):
                     later[self._subject(fact)].append(fact)
-        for row in filter(_is_valid_result, seen):
+        for row in filter(is_valid_result, seen):
             subject = self._subject(row)
             copies = self._copies.pop(subject, [])
             is_renamed = self._slots[row.unit_id, row.series][-1].kind == FactKind.RENAMED
@@ -221,7 +221,7 @@ class _Settler:
             _content(fact)
             for fact in self._facts
             if fact.reading <= bad.reading or fact.run_id == bad.run_id
-            if _is_valid_result(fact) and series_of(fact) == series
+            if is_valid_result(fact) and series_of(fact) == series
         }
         return any(
             _is_older(bad, fact) or not (_content(fact) in said_by_then or _is_older(fact, bad))
@@ -324,7 +324,7 @@ def _is_revived(command: Fact, facts: list[Fact]) -> bool:
 
 def _without_overtaken(facts: list[Fact]) -> list[Fact]:
     """Leave out the looks that their run dated, where the experiment had ended by then."""
-    results = list(filter(_is_valid_result, facts))
+    results = list(filter(is_valid_result, facts))
 
     def is_overtaken(look: Fact) -> bool:
         since = (f for f in results if f.reading > look.reading or f.run_id == look.run_id)
@@ -333,7 +333,7 @@ def _without_overtaken(facts: list[Fact]) -> list[Fact]:
     return [f for f in facts if not (f.is_undated and f.kind == FactKind.LOOK and is_overtaken(f))]
 
 
-def _is_valid_result(fact: Fact) -> bool:
+def is_valid_result(fact: Fact) -> bool:
     return fact.kind == FactKind.RESULT and not fact.problem
 
 

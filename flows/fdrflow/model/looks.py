@@ -18,7 +18,7 @@ from fdrflow.model.changes import OF_THE_SETTING, Change, Follower, changes_in_r
 from fdrflow.model.comparisons import implied_error, in_errors, score, tails
 from fdrflow.model.daily import running_totals
 from fdrflow.model.design import DAY, Design, Plan
-from fdrflow.model.facts import Series, date_of, series_of
+from fdrflow.model.facts import Series, date_of, is_valid_result, series_of
 from fdrflow.model.names import name_key
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import NO_HARM, Fact, FactKind, Margin
@@ -122,7 +122,7 @@ def looks_of(
 def outdated_guardrails(look: Look, facts: Sequence[Fact]) -> Iterator[Reason]:
     """Name those whose final results are of an earlier end, after which the experiment ran on."""
     ends = {series_of(row): date_of(row) for row in look.rows if row.role == "primary"}
-    results = (f for f in facts if f.kind == FactKind.RESULT and not (f.problem or f.is_undated))
+    results = (f for f in facts if is_valid_result(f) and not f.is_undated)
     earlier = [date_of(f) for f in results if date_of(f) + DAY < ends.get(series_of(f), date_of(f))]
     for row in look.rows if earlier else ():
         if row.role == "guardrail" and any(abs(date_of(row) - end) < DAY for end in earlier):

@@ -111,21 +111,13 @@ def add(
     if not turns:
         return
     now = turns[0].at
-    replaced = {
-        "registrations": entries_in(
-            connection, Entries.registration_id, (entry.registration_id for entry in entries)
-        ),
-    }
+    ids = (entry.registration_id for entry in entries)
+    replaced = entries_in(connection, Entries.registration_id, ids)
     bulk.store(connection, Turns, turns)
-    made: dict[str, Sequence[Any]] = {
-        "batches": batches,
-        "registrations": entries,
-        "decisions": decisions,
-    }
-    for name, records in made.items():
-        bulk.store(connection, _MADE[name], records)
-        run_ids = {record.run_id for record in (*records, *replaced.get(name, ()))}
-        outbox.queue_for_warehouse(connection, name, run_ids, now)
+    add_made(connection, batches, entries, decisions)
+    changed: list[Sequence[Batch | Entry | Decision]] = [batches, [*entries, *replaced], decisions]
+    for name, records in zip(_MADE, changed, strict=True):
+        outbox.queue_for_warehouse(connection, name, {record.run_id for record in records}, now)
     outbox.queue_for_warehouse(connection, outbox.UNPUBLISHED, {turn.run_id for turn in turns}, now)
 
 
@@ -135,7 +127,7 @@ def add_made(
     entries: Sequence[Entry],
     decisions: Sequence[Decision],
 ) -> None:
-    """Store what a replay of the ledger's own turns has made. Nothing is queued."""
+    """Store what turns that are in the ledger have made. Nothing is queued."""
     for table, records in zip(_MADE.values(), (batches, entries, decisions), strict=True):
         bulk.store(connection, table, records)
 
