@@ -5,7 +5,7 @@ from datetime import datetime
 
 from fdrflow.model.case import Case
 from fdrflow.model.experiment import Experiment
-from fdrflow.model.facts import series_of
+from fdrflow.model.facts import date_of, series_of
 from fdrflow.model.names import derive_id
 from fdrflow.model.records import Decision, Entry, Progress, Verdict
 
@@ -38,11 +38,15 @@ def entered(experiment: Experiment, until: datetime | None) -> Entry:
         )
         if is_known(first.completed_at):
             entry.claims = [list(series) for series in design.claims]
+    if plan and experiment.is_watched:
+        spent = (look.at for look in experiment.looks if look.checkpoint and is_known(look.at))
+        entry.spent_on = sorted({*(entry.spent_on or ()), *map(plan.day, spent)}) or None
     if experiment.registered_at and (until is None or is_known(experiment.registered_at)):
         if not entry.registered_at:
             entry.registered_at = experiment.registered_at
             entry.aim, entry.weight = design.aim, design.weight
-            starts = (row.started_at for row in experiment.current.rows if row.started_at)
+            by_then = (r for r in experiment.current.rows if date_of(r) <= entry.registered_at)
+            starts = (row.started_at for row in by_then if row.started_at)
             entry.started_at = entry.started_at or next(starts, None)
         if entry.decision_id is None:
             entry.withdrawn_at = experiment.given_up_at if experiment.is_withdrawn else None

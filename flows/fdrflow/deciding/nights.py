@@ -381,7 +381,7 @@ class FamilyState:
 
     def _register(self, registered: list[Experiment], now: datetime) -> None:
         """Answer the registrations of the window that is still open."""
-        registered.sort(key=lambda e: (e.registered_at, e.experiment_id))
+        registered.sort(key=timing.order_of_registration)
         for experiment in registered:
             self._enter(experiment, None)
             plan, fact = experiment.design.plan, experiment.registration

@@ -28,6 +28,12 @@ def is_unanswered(experiment: Experiment, window: Window) -> bool:
     return bool(fact and date_of(fact) < window.until and not (entry and entry.registered_at))
 
 
+def order_of_registration(experiment: Experiment) -> tuple[object, ...]:
+    """Order by time, and commands of one time as they were given, so a catch-up does as they did."""
+    given = experiment.registration.reading if experiment.registration else 0
+    return experiment.registered_at, given, experiment.experiment_id
+
+
 def has_ended(experiment: Experiment, look: Look) -> bool:
     """Say whether an experiment is over at this look.
 

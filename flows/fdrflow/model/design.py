@@ -62,6 +62,8 @@ class Design:
     weight: float
     claims: list[Series] | None
     """Those of its first look. None leaves them to its result, which is then all that was seen."""
+    spent_on: Collection[int] = ()
+    """The days of the calendar on whose looks its family has spent a large share."""
 
 
 def days_after(start: datetime, days: float, zone: ZoneInfo) -> datetime:
@@ -89,7 +91,7 @@ def design_of(
         frozen = Plan(entry.started_at, entry.planned_end, entry.extend, least_days, zone)
         if entry.claims is not None:
             claims = [(arm, metric) for arm, metric in entry.claims]
-        return Design(frozen, entry.aim, entry.weight, claims)
+        return Design(frozen, entry.aim, entry.weight, claims, entry.spent_on or ())
     first_look = next((row for row in rows if row.p_value is not None), None)
     if is_watched and first_look:
         rows = [row for row in rows if date_of(row) < date_of(first_look) + DAY]

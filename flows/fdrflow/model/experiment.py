@@ -248,7 +248,7 @@ class Experiment:
         self._cases.clear()
         self.looks: list[Look] = []
         if self.is_watched:
-            self.looks = looks_of(rows, primary, design, self.rules, self.current.facts)
+            self.looks = looks_of(rows, primary, design, self.rules)
         elif any(row.role == "primary" and name_key(row.metric) in primary for row in measured):
             self.looks = [only_look(measured, design.plan)]
         if len(measured) > 1 and self.looks and self.looks[-1].is_final:

@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from itertools import groupby
 from operator import attrgetter
 from statistics import median_low
 from typing import NamedTuple
@@ -87,22 +86,15 @@ def only_look(rows: list[Fact], plan: Plan | None) -> Look:
 
 
 def looks_of(
-    rows: Sequence[Fact],
-    primary: Collection[str],
-    design: Design,
-    rules: Rules,
-    facts: Sequence[Fact] = (),
+    rows: Sequence[Fact], primary: Collection[str], design: Design, rules: Rules
 ) -> list[Look]:
-    """Return the looks of a watched experiment, from its rows in order of date.
-
-    `facts` are all that were ever read of it, in that order, which shows the backfilled looks.
-    """
+    """Return the looks of a watched experiment, from its rows in order of date."""
     plan = design.plan
     assert plan is not None
     rows = _as_first_declared(running_totals(rows, rules.metrics, plan.zone), primary, rules)
     looks = list(_by_date(rows, primary, plan, rules))
     _count_days(looks, plan)
-    _give_shares(looks, plan, _backfilled(facts, plan))
+    _give_shares(looks, plan, design.spent_on)
     follower = Follower(plan, design.claims)
     for look in looks:
         look.changes = follower.changes_by([row for row in look.rows if _is_claim(row, primary)])
@@ -153,18 +145,6 @@ def _is_looser(row: Fact, first: Fact, rules: Rules) -> bool:
     return now is None or (score(row, now) or 0) >= (score(row, then) or 0)
 
 
-def _backfilled(facts: Sequence[Fact], plan: Plan) -> set[int]:
-    """Return the days of the calendar whose look first came in a later run than a later day's."""
-    seen, backfilled, latest = set[int](), set[int](), 0
-    dated = (f for f in facts if f.p_value is not None and f.role == "primary" and not f.problem)
-    for _, of_run in groupby(dated, key=attrgetter("run_id")):
-        days = {plan.day(fact.completed_at) for fact in of_run if fact.completed_at} - seen
-        backfilled |= {day for day in days if day < latest}
-        seen |= days
-        latest = max(seen, default=0)
-    return backfilled
-
-
 def _by_date(
     rows: Sequence[Fact], primary: Collection[str], plan: Plan, rules: Rules
 ) -> Iterator[Look]:
@@ -172,14 +152,16 @@ def _by_date(
     rows = [row for row in rows if row.p_value is not None]
     latest = {series_of(row): row for row in rows}
     claims = [row for row in latest.values() if _is_claim(row, primary)]
-    end = max(map(date_of, claims)) if claims and all(map(_is_final, claims)) else None
+    has_ended = bool(claims) and all(map(_is_final, claims))
+    ends = [date_of(row) for row in rows if _is_final(row) and _is_claim(row, primary)]
     # A day has one share, so a family that is decided several times a day takes its first look.
     takes_first = rules.settings.batch == "run"
     dates: dict[date, dict[Series, Fact]] = defaultdict(dict)
     for row in rows:
         series, at = series_of(row), date_of(row)
-        if end and _is_final(row) and latest[series] is row and not _is_claim(row, primary):
-            at = end  # A guardrail's final result may be dated a little apart from the others.
+        if has_ended and _is_final(row) and latest[series] is row and not _is_claim(row, primary):
+            # A guardrail's final result may be dated a little apart from the others.
+            at = min(reversed(ends), key=lambda end: abs(end - date_of(row)))
         of_date = dates[at.astimezone(plan.zone).date()]
         if not (takes_first and series in of_date) or _is_final(row):
             of_date[series] = row
@@ -223,19 +205,20 @@ def _count_days(looks: Sequence[Look], plan: Plan) -> None:
         look.day = day
 
 
-def _give_shares(looks: Sequence[Look], plan: Plan, backfilled: Collection[int]) -> None:
-    """Give each share to one look at most."""
+def _give_shares(looks: Sequence[Look], plan: Plan, spent_on: Collection[int]) -> None:
+    """Give each share to one look at most. Nights have spent large ones on the days `spent_on`."""
     # One that is first seen past a checkpoint has only the shares that are left.
     passed = [day for day in plan.checkpoints if looks and day < (looks[0].day or 0)]
     was_sequential = False
     for before, look in zip([None, *looks], looks, strict=False):
-        day = look.day or 0
-        if plan.day(look.at) in backfilled and not look.is_final:
+        day, calendar_day = look.day or 0, plan.day(look.at)
+        is_passed_over = calendar_day not in spent_on and calendar_day < max(spent_on, default=0)
+        if is_passed_over and not look.is_final:
             # The later look that came first has had any large share that was due.
             _give_share(look, plan, passed=list(plan.checkpoints))
         else:
             _give_share(look, plan, passed)
-        if before and day == before.day and plan.day(look.at) and not look.checkpoint:
+        if before and day == before.day and calendar_day and not look.checkpoint:
             look.share, look.untimely = 1.0, because(Code.PAUSED, day)
         claims = [row for row in look.rows if row.role == "primary"]
         was_sequential = was_sequential or any(row.is_sequential for row in claims)

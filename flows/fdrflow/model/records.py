@@ -261,6 +261,8 @@ class Entry:
     weight: float = 1.0
     claims: list[list[str]] | None = None
     """The keys of each claim's arm and metric, from its first look on."""
+    spent_on: list[int] | None = None
+    """The days of the calendar, from its start, whose looks have had a large share."""
     registered_at: datetime | None = None
     withdrawn_at: datetime | None = None
     status: str = Progress.RUNNING.value

@@ -231,6 +231,7 @@ class Entries(OfAnExperiment, table=True):
     aim: Text
     weight: Real
     claims: Json
+    spent_on: Json
     registered_at: MaybeTime
     withdrawn_at: MaybeTime
     status: Text

@@ -118,22 +118,27 @@ def test_an_undo_equals_never_having_seen_the_run(new, seed, expected):
         assert_same(project, expected[today.number])
 
 
-def test_an_undo_days_later_equals_never_having_seen_the_run(new, seed):
+@pytest.mark.parametrize("fault", ["a wrong file too", "wrong rows"])
+def test_an_undo_days_later_equals_never_having_seen_the_run(new, seed, fault):
     """The catch-up that follows knows nothing of when each row came, so none may be late."""
     clean, project = new(), new()
     days = history(seed, DAYS, is_tidy=True)
     wrong = Random(seed).choice([today for today in days[1:-2] if today.files])
-    [wrong_rows] = wrong.spoilt().files.values()
     for today in days:
         play(clean, today)
-        play(project, today)
-        if today is wrong:
-            wrong_file = project.write(wrong_rows, "wrong.csv")
+        if today is not wrong:
+            play(project, today)
+        elif fault == "wrong rows":
+            run_id = play(project, today.spoilt()).run_id
+        else:
+            play(project, today)
+            project.write(*today.spoilt().files.values(), "wrong.csv")
             run_id = project.night(today.as_of).run_id
     assert differences(snapshot(project), snapshot(clean))
     assert project.command("undo", run_id, "--reason", "Wrong data").exit_code == 0
     assert_replays(project)
-    wrong_file.unlink()
+    (project.folder / "inbox" / "wrong.csv").unlink(missing_ok=True)
+    wrong.write(project)
     project.night(days[-1].as_of)
     assert_same(project, snapshot(clean))
 

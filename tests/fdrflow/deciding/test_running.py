@@ -318,6 +318,13 @@ def test_a_backfill_reuses_no_share():
     assert summary(family.night(16, facts[13:14])["a"]) == "extend promising 15"
 
 
+def test_a_backfill_has_its_share_if_no_night_has_spent_it():
+    family, facts = Family(METRICS), looks([*steady(2.4, 13), 3.1, 2.5])
+    family.night(13, facts[:13])
+    family.read(facts[14:])
+    assert summary(family.night(15, facts[13:14])["a"]) == "ship improved 14"
+
+
 def test_one_that_resumes_is_one_test():
     family = Family(METRICS)
     assert family.night(14, looks(steady(2.5), ends=True))["a"].verdict == "inconclusive"
@@ -325,6 +332,15 @@ def test_one_that_resumes_is_one_test():
     assert summary(family.night(20, facts[14:20])["a"]) == "running running 20"
     assert summary(family.night(28, facts[20:])["a"]) == "ship improved 28"
     assert (family.epoch.tests, family.epoch.discoveries) == (1, 1)
+
+
+@pytest.mark.parametrize("hours_apart", [0, 30])
+def test_a_guardrails_final_result_belongs_to_the_nearest_end(hours_apart):
+    first, resumed = looks(steady(2.5), ends=True), looks(steady(2.5, 28), ends=True)[14:]
+    guardrail = speed(steady(0), ends=True)[-1]
+    guardrail.completed_at += timedelta(hours=hours_apart)
+    found = Family(METRICS).night(28, [*first, guardrail, *resumed])["a"]
+    assert summary(found) == "review guardrail_missing 28"
 
 
 def test_an_outage_closes_nothing():

@@ -60,7 +60,7 @@ COLUMNS = {
         flag: is_signed json: settings? state? tally? metrics? checkpoint?""",
     "entries": f"""{NAMES} metric registration_id aim status decision_id? long: turn
         time: started_at? planned_end? registered_at? withdrawn_at? flag: extend fixed is_news
-        real: min_days? weight threshold? level? whole: epoch? place? json: claims?""",
+        real: min_days? weight threshold? level? whole: epoch? place? json: claims? spent_on?""",
     "decisions": f"""{NAMES} metric decision_id verdict aim cautions? notes? direction? long: turn
         whole: epoch sequence batch claims time: window_start completed_at flag: late discovery
         announced p_is_bound higher_is_better real: p_value level threshold given_p? effect?
