@@ -159,28 +159,26 @@ def adjust(job: Job) -> Findings:
     """Give each new ship and launch its `adjusted_effect`, which later nights leave as it is."""
     with job.ledger.read() as connection:
         due = _families_to_adjust(connection, job.run_id)
-        adjusted = adjusted_standings(connection, job.config, due) if due else []
-    if adjusted:
-        with job.ledger.write() as connection:
-            measurements.save_adjusted(connection, adjusted, job.stamp().at)
+    if due:
+        with job.ledger.write(due) as connection:
+            adjust_standings(job, connection, due)
     return Findings()
 
 
-def adjusted_standings(
-    connection: Connection, config: Config, only: Collection[str] | None = None
-) -> list[Standing]:
-    """Return the ships and launches that lack an `adjusted_effect` and can have one, with it."""
+def adjust_standings(job: Job, connection: Connection, only: Collection[str] | None = None) -> None:
+    """Store an `adjusted_effect` for the ships and launches that lack one and can have one."""
     names = {
         family
         for family, epoch in families.current_epochs(connection).items()
         if (only is None or family in only) and (epoch.epoch > 1 or epoch.tests >= FEWEST_RESULTS)
     }
-    return [
+    adjusted = [
         replace(launch.standing, adjusted_effect=launch.adjusted_lift)
-        for history in histories(connection, config, names)
+        for history in histories(connection, job.config, names)
         for launch in history.launches
         if _lacks_adjustment(launch) and launch.adjusted_lift is not None
     ]
+    standings.replace(connection, adjusted, adjusted, job.stamp().at)
 
 
 def _families_to_adjust(connection: Connection, run_id: str) -> set[str]:

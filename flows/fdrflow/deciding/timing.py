@@ -29,7 +29,7 @@ def is_unanswered(experiment: Experiment, window: Window) -> bool:
 
 
 def order_of_registration(experiment: Experiment) -> tuple[object, ...]:
-    """Order by time, and commands of one time as they were given, so a catch-up does as they did."""
+    """Order by time, and commands of one time as they were given, even in a catch-up."""
     given = experiment.registration.reading if experiment.registration else 0
     return experiment.registered_at, given, experiment.experiment_id
 

@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 
 from fdrflow.intake.facts import RowFacts, has_counts, likeness, measurement
 from fdrflow.model.facts import is_valid_result
-from fdrflow.model.names import decision_id, name_key, unrotated
+from fdrflow.model.names import decision_id, experiment_key, name_key, unrotated
 from fdrflow.model.records import Fact, FactKind
-from fdrstore import bulk
-from fdrstore.ledger import facts
+from fdrstore.ledger import facts, turns
 from fdrstore.ledger.database import Connection
 from fdrstore.ledger.facts import Known
 from fdrstore.ledger.tables import Decisions
@@ -59,8 +58,9 @@ def mark_repeats(connection: Connection, new: Sequence[Fact], alike: Alike) -> N
         for other in sorted(alike.get(fact.likeness or 0, ()))
         if other != fact.experiment_id and has_counts(fact)
     ]
-    keys = {decision_id(fact.family, other) for fact, other in twins}
-    decided = bulk.stored_keys(connection, Decisions.decision_id, keys)
+    keys = {experiment_key(other) for _, other in twins}
+    decisions = turns.decisions_in(connection, Decisions.experiment_key, keys)
+    decided = {decision.decision_id for decision in decisions}
     for fact, other in twins:
         if decision_id(fact.family, other) in decided:
             fact.repeats = fact.repeats or other

@@ -13,7 +13,7 @@ from fdrflow.config.keys import Config
 from fdrflow.config.settings import settings_for
 from fdrflow.deciding import watch
 from fdrflow.deciding.budget import Budget, Test
-from fdrflow.deciding.history import adjusted_standings
+from fdrflow.deciding.history import adjust_standings
 from fdrflow.deciding.nights import Batcher, FamilyState
 from fdrflow.deciding.step import TurnTaker
 from fdrflow.deciding.windows import Window, window_of
@@ -32,7 +32,7 @@ from fdrflow.read.rows import Row
 from fdrflow.read.units import Pull
 from fdrflow.reports.listings import EXPERIMENT_COLUMNS
 from fdrstore.bulk import Record
-from fdrstore.ledger import facts, measurements, notices, standings
+from fdrstore.ledger import facts, notices, standings
 from fdrstore.ledger.database import scratch_ledger
 from fdrstore.warehouse.exports import as_exported
 from fdrstore.warehouse.layout import COLUMNS
@@ -146,8 +146,8 @@ def decide_all(intake: Intake, config: Config, *, adjust: bool = False) -> Decid
                 raise UsageError(f"{intake.name}: {failure}")
             states += taken.states
             counts.update(taken.findings.rows)
-        if adjust and (adjusted := adjusted_standings(connection, config)):
-            measurements.save_adjusted(connection, adjusted, job.started_at)
+        if adjust:
+            adjust_standings(job, connection)
         found = standings.of_keys(
             connection, {e.key for state in states for e in state.experiments}
         )

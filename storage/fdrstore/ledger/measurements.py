@@ -12,7 +12,7 @@ from fdrflow.model.actions import LAUNCHED
 from fdrflow.model.reasons import Reason
 from fdrflow.model.records import WIN, Fact, Standing, Verdict
 from fdrstore import bulk
-from fdrstore.ledger import facts, outbox, turns
+from fdrstore.ledger import facts, turns
 from fdrstore.ledger.tables import Decisions, Facts, Revisions, Standings
 
 _MAY_BE_LAUNCHED = (col(Standings.verdict) == Verdict.SHIP.value) | (
@@ -65,20 +65,6 @@ def lacking_adjustment(connection: sa.Connection) -> dict[str, datetime | None]:
         col(Standings.adjusted_effect).is_(None),
     )
     return {row[0]: row[1] for row in connection.execute(query.group_by(family))}
-
-
-def save_adjusted(connection: sa.Connection, standings: Sequence[Standing], now: datetime) -> None:
-    """Store these standings' adjusted effects, unless their effects have changed meanwhile."""
-    update = Standings.__table__.update().where(
-        col(Standings.standing_id) == sa.bindparam("id"),
-        col(Standings.effect) == sa.bindparam("measured"),
-    )
-    values = [
-        {"id": row.standing_id, "measured": row.effect, "adjusted_effect": row.adjusted_effect}
-        for row in standings
-    ]
-    connection.execute(update, values)
-    outbox.queue_for_warehouse(connection, "experiments", {row.run_id for row in standings}, now)
 
 
 def overruns(connection: sa.Connection) -> dict[str, list[timedelta]]:

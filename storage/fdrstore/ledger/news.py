@@ -61,10 +61,12 @@ def notable_decisions(connection: sa.Connection, references: Collection[str]) ->
     """Return the decisions to announce, by the ids of transactions or of withheld ships."""
     is_small = (col(Decisions.p_value) <= Turns.alpha) | (col(Decisions.given_p) <= Turns.alpha)
     may_matter = col(Decisions.announced) & (_IS_CONCLUSIVE | is_small)
+    # Written out, since SQLite uses the index of ships only for this very condition.
+    is_ship = col(Decisions.verdict) == sa.literal_column("'ship'")
     found = {
         decision.decision_id: decision
-        for key in (Turns.commit_id, Decisions.decision_id)
-        for decision in turns.decisions_in(connection, key, references, may_matter)
+        for key, only in ((Turns.commit_id, sa.true()), (Decisions.decision_id, is_ship))
+        for decision in turns.decisions_in(connection, key, references, may_matter, only)
         if decision.is_conclusive or is_near_miss(decision)
     }
     return list(found.values())

@@ -23,6 +23,11 @@ def _typed(column_type: Any, **options: Any) -> Any:
     return Field(sa_type=column_type, **options)
 
 
+def _index_of_some(name: str, column: str, condition: str) -> sa.Index:
+    where = sa.text(condition)
+    return sa.Index(name, column, sqlite_where=where, postgresql_where=where)
+
+
 Text = Annotated[str, _typed(sa.String)]
 MaybeText = Annotated[str | None, _typed(sa.String, nullable=True)]
 Id = Annotated[str, _typed(sa.String, primary_key=True)]
@@ -72,12 +77,7 @@ class Facts(OfAnExperiment, table=True):
 
     __tablename__ = "ledger_facts"
     __table_args__ = (
-        sa.Index(
-            "ix_ledger_facts_likeness",
-            "likeness",
-            sqlite_where=sa.text("likeness IS NOT NULL"),
-            postgresql_where=sa.text("likeness IS NOT NULL"),
-        ),
+        _index_of_some("ix_ledger_facts_likeness", "likeness", "likeness IS NOT NULL"),
     )
 
     reading: Tick
@@ -249,16 +249,17 @@ class Decisions(OfAnExperiment, table=True):
 
     __tablename__ = "ledger_decisions"
     __table_args__ = (
-        sa.Index("ix_ledger_decisions_turn", "family", "turn"),
+        _index_of_some("ix_ledger_decisions_ships", "decision_id", "verdict = 'ship'"),
         sa.CheckConstraint("p_value BETWEEN 0 AND 1", name="decision_p_value"),
         sa.CheckConstraint("discovery = (p_value <= threshold)", name="decision_discovery"),
     )
 
-    decision_id: Id
+    family: Id
     turn: Tick
+    sequence: Place
+    decision_id: Text
     metric: Text
     epoch: int
-    sequence: int
     batch: int
     window_start: Time
     late: bool

@@ -31,7 +31,8 @@ def select_with_turn(kind: type, table: Any) -> bulk.Query:
 
 def _is_latest(table: Any, key: str) -> bulk.Condition:
     later = aliased(table)
-    return ~sa.exists().where(getattr(later, key) == getattr(table, key), later.turn > table.turn)
+    is_same = (getattr(later, name) == getattr(table, name) for name in ("experiment_key", key))
+    return ~sa.exists().where(*is_same, later.turn > table.turn)
 
 
 @cache

@@ -88,7 +88,7 @@ KEYS = {
     "batches": "family epoch batch",
     "epochs": "family epoch",
     "entries": "registration_id turn",
-    "decisions": "decision_id turn",
+    "decisions": "family turn sequence",
     "experiments": "standing_id",
     "retractions": "retraction_id",
     "revisions": "revision_id",
@@ -196,7 +196,7 @@ def _add_indexes() -> None:
     indexes += (
         ("facts", "likeness", "(likeness) WHERE likeness IS NOT NULL"),
         ("entries", "turn", "(family, turn)"),
-        ("decisions", "turn", "(family, turn)"),
+        ("decisions", "ships", "(decision_id) WHERE verdict = 'ship'"),
         ("experiments", "pending", f"(family) WHERE {is_pending}"),
     )
     for table, name, columns in indexes:
