@@ -129,30 +129,28 @@ def histories(
     epochs, revised = families.current_epochs(connection), measurements.revised_keys(connection)
     names = sorted(name for name in epochs if only is None or name in only)
     for some in weighed_pieces(names, lambda name: epochs[name].tests):
-        decided, candidates, actions = defaultdict(list), defaultdict(list), defaultdict(list)
+        candidates, actions, to_derive = defaultdict(list), defaultdict(list), defaultdict(set)
+        trials: dict[str, dict[str, Trial]] = defaultdict(dict)
         for decision in measurements.decided(connection, some):
-            decided[decision.family].append(decision)
-        acted_on = set()
+            trials[decision.family][decision.experiment_id] = _as_decided(decision)
+            if decision.experiment_key in revised or not _is_whole_story(decision):
+                to_derive[decision.experiment_key].add(decision.family)
+        launched, acted_on = set(), set()
         for standing in measurements.ships_and_launches(connection, some):
             candidates[standing.family].append(standing)
+            launched.add((standing.family, standing.experiment_id))
             if standing.action:
                 acted_on.add(standing.experiment_key)
+            if standing.action or standing.reconsider:
+                to_derive[standing.experiment_key].add(standing.family)
         for action in standings.actions_on(connection, acted_on):
             actions[action.family, action.experiment_id].append(action)
+        for experiment in _derived(connection, config, epochs, to_derive):
+            family, name = experiment.family, experiment.experiment_id
+            if experiment.looks and (experiment.decision or (family, name) in launched):
+                trials[family][name] = _as_it_stands(experiment)
         for family in some:
-            to_derive = {s.experiment_key for s in candidates[family] if s.action or s.reconsider}
-            trials = {}
-            for decision in decided[family]:
-                if decision.experiment_key in revised or not _is_whole_story(decision):
-                    to_derive.add(decision.experiment_key)
-                trials[decision.experiment_id] = _as_decided(decision)
-            launched = {standing.experiment_id for standing in candidates[family]}
-            for experiment in _derived(connection, config, epochs[family], to_derive):
-                if experiment.looks and (
-                    experiment.decision or experiment.experiment_id in launched
-                ):
-                    trials[experiment.experiment_id] = _as_it_stands(experiment)
-            yield FamilyHistory(family, trials, candidates[family], actions)
+            yield FamilyHistory(family, trials[family], candidates[family], actions)
 
 
 def adjust(job: Job) -> Findings:
@@ -228,12 +226,17 @@ def _as_decided(decision: Decided) -> Trial:
 
 
 def _derived(
-    connection: Connection, config: Config, epoch: Epoch, keys: set[int]
+    connection: Connection, config: Config, epochs: dict[str, Epoch], wanted: dict[int, set[str]]
 ) -> Iterator[Experiment]:
-    for some in pieces(sorted(keys), _DOSSIERS_HELD):
-        rules = rules_for(config, epoch.family, settings_in_force(config, epoch.family, epoch))
-        for dossier in facts.dossiers(connection, some).values():
-            yield from experiments_in(dossier, epoch.family, rules)
+    """Yield the experiments under each `wanted` key, in the families that it is wanted for."""
+    rules = {
+        family: rules_for(config, family, settings_in_force(config, family, epochs[family]))
+        for family in set[str]().union(*wanted.values())
+    }
+    for some in pieces(sorted(wanted), _DOSSIERS_HELD):
+        for key, dossier in facts.dossiers(connection, some).items():
+            for family in wanted[key]:
+                yield from experiments_in(dossier, family, rules[family])
 
 
 def _as_it_stands(experiment: Experiment) -> Trial:

@@ -18,7 +18,7 @@ _MOST_ARMS = 12
 
 
 class Drawn(NamedTuple):
-    """One arm and metric. Where it has a margin, its interval ends at the bound that was tested."""
+    """An `ArmLine` as the page has it, with what it needed to ship."""
 
     variant: str
     metric: str
@@ -66,14 +66,11 @@ def drawn_lines(experiment: Experiment, standing: Standing) -> list[Drawn]:
     plan, checkpoint = experiment.design.plan, None
     if plan and standing.verdict == Stage.RUNNING:
         checkpoint = next((day for day in plan.checkpoints if day > (standing.day or 0)), None)
-    return [_drawn(line, standing, checkpoint) for line in lines_of(experiment, standing)]
+    return [drawn(line, standing, checkpoint) for line in lines_of(experiment, standing)]
 
 
-def _drawn(line: ArmLine, standing: Standing, checkpoint: int | None) -> Drawn:
-    low, high, needed, text = line.low, line.high, None, ""
-    if line.worst is not None and line.effect is not None:
-        reach = abs(line.worst - line.effect)
-        low, high = line.effect - reach, line.effect + reach
+def drawn(line: ArmLine, standing: Standing, checkpoint: int | None = None) -> Drawn:
+    needed, text = None, ""
     is_its_own = (line.variant, line.metric) == (standing.variant, standing.metric)
     has_its_scale = line.is_relative == (standing.relative_effect is not None)
     if is_its_own and has_its_scale and line.role == "primary" and line.margin is None:
@@ -90,8 +87,8 @@ def _drawn(line: ArmLine, standing: Standing, checkpoint: int | None) -> Drawn:
         line.higher_is_better,
         line.is_relative,
         brief(line.effect),
-        brief(low),
-        brief(high),
+        brief(line.low),
+        brief(line.high),
         brief(line.margin),
         brief(needed),
         checkpoint,

@@ -7,13 +7,13 @@ from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.config.settings import rules_for, settings_in_force
 from fdrflow.model.actions import action_text
-from fdrflow.model.experiment import Experiment, experiments_in
 from fdrflow.model.names import experiment_key, stored_name
-from fdrflow.model.records import Dossier, Retraction, Standing
+from fdrflow.model.records import Retraction, Standing
+from fdrflow.model.rules import Rules
 from fdrflow.model.sentences import lift, retraction_text
 from fdrflow.model.wording import printable, shortened, storable
 from fdrflow.read.cells import parse_name
-from fdrflow.reports.arms import ArmLine, lines_of
+from fdrflow.reports.arms import ArmLine, experiment_of, lines_of
 from fdrflow.reports.decision_detail import Paragraph, details
 from fdrflow.reports.lookup import not_found
 from fdrflow.reports.tabular import TableColumn, table_text
@@ -21,7 +21,7 @@ from fdrstore.ledger import facts, families, retractions, standings
 from fdrstore.ledger.database import Connection
 
 _MOST_LINES, _MOST_ACTIONS = 20, 3
-_HEADINGS = "arm", "metric", "change", "95% interval", "p", "note"
+_HEADINGS = "arm", "metric", "change", "interval", "p", "note"
 
 
 def explain(
@@ -39,7 +39,9 @@ def explain(
         dossier = facts.dossiers(connection, [key]).get(key)
         taken_back = sorted(retractions.of_keys(connection, [key]), key=lambda r: r.retracted_at)
         for standing in found.values():
-            experiment = _experiment(connection, config, dossier, standing)
+            experiment = experiment_of(
+                standing, dossier, _rules(connection, config, standing.family)
+            )
             earlier = [r for r in taken_back if found.get((r.family, r.experiment_id)) is standing]
             parts.append(_filled([_title(standing), standing.reason], width))
             if experiment:
@@ -58,14 +60,9 @@ def explain(
     return "\n\n".join(filter(None, parts))
 
 
-def _experiment(
-    connection: Connection, config: Config, dossier: Dossier | None, standing: Standing
-) -> Experiment | None:
-    family = standing.family
+def _rules(connection: Connection, config: Config, family: str) -> Rules:
     epoch = families.epochs_with_state(connection, [family]).get(family)
-    rules = rules_for(config, family, settings_in_force(config, family, epoch))
-    runs = experiments_in(dossier, family, rules) if dossier else []
-    return next((run for run in runs if run.experiment_id == standing.experiment_id), None)
+    return rules_for(config, family, settings_in_force(config, family, epoch))
 
 
 def _title(record: Standing | Retraction) -> str:
@@ -118,6 +115,10 @@ def _table(lines: list[ArmLine], width: int | None, *, verbose: bool) -> str:
     text = table_text(columns, width and width - 2, ascii_only=True)
     if left_out := len(lines) - len(shown):
         text += f"\n… and {left_out:,} more"
+    if any(line.low is not None for line in shown):
+        text += "\nIntervals are 95%."
+    if any(line.low is not None and line.margin for line in shown):
+        text += " One with a margin ends at the bound that was tested."
     return textwrap.indent(text, "  ")
 
 

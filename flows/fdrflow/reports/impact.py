@@ -1,12 +1,12 @@
 """What the launches are worth. See docs/impact.md."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from typing import NamedTuple
 
+from fdrcore.shrinkage import Total
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.deciding.history import FamilyHistory, LaunchedArm, histories
@@ -74,94 +74,99 @@ class Scope(NamedTuple):
     by: str | None = None
 
 
-class _Period(NamedTuple):
-    start: datetime | None
-    end: datetime | None
+class Period(NamedTuple):
+    start: datetime | None = None
+    end: datetime | None = None
 
     def holds(self, at: datetime) -> bool:
         return (self.start is None or self.start <= at) and (self.end is None or at < self.end)
 
 
 @dataclass
-class _Group:
+class Group:
     """What one row adds up."""
 
-    metric: str = ""
-    team: str | None = None
+    metric: str
+    team: str | None
+    holdout: Fact | None
+    """The latest in the period."""
     experiments: set[str] = field(default_factory=set)
     launches: list[LaunchedArm] = field(default_factory=list)
     doubted: int = 0
 
 
-def launches(connection: Connection, config: Config) -> list[LaunchedArm]:
-    """Return every family's launches, each with its team, date, metric and adjusted lift."""
-    return [launch for history in histories(connection, config) for launch in history.launches]
-
-
 def impact(config: Config, scope: Scope) -> list[Impact]:
-    with open_ledger(config).read() as connection:
-        return impact_of(connection, config, scope)
-
-
-def impact_of(
-    connection: Connection,
-    config: Config,
-    scope: Scope,
-    found: Iterable[FamilyHistory] | None = None,
-) -> list[Impact]:
-    """Return a row for each family and metric. Give the histories if they are `found` already."""
+    """Return a row for each family and metric."""
     times = ("--since", scope.since), ("--until", scope.until)
-    period = _Period(*(None if at is None else parse_as_of(at, config, name) for name, at in times))
+    period = Period(*(None if at is None else parse_as_of(at, config, name) for name, at in times))
     if period.start and period.end and period.end <= period.start:
         raise UsageError("--until must be after --since")
     if scope.by not in (None, "team"):
         raise UsageError(f"launches can be added up by 'team', and not by {scope.by!r}")
-    deciding = {
-        name for name, epoch in families.current_epochs(connection).items() if epoch.settings
-    }
-    known = {*deciding, *config.families}
-    if scope.family is not None and stored_name(scope.family) not in known:
-        raise UsageError(
-            f"no family {scope.family!r} has decisions{suggestion(scope.family, known)}"
-        )
-    if found is None:
-        found = histories(connection, config, [stored_name(scope.family)] if scope.family else None)
-    holdouts = [row for row in measurements.holdouts(connection) if period.holds(date_of(row))]
-    rows: list[Impact] = []
-    for history in found:
-        # A holdout in a family of its own measures everybody's launches.
-        own = [r for r in holdouts if r.family == history.family or r.family not in deciding]
-        groups = _groups(history, period, by_team=bool(scope.by))
-        rows += (_impact(history, group, own) for group in groups)
-    return rows
+    only = None if scope.family is None else [stored_name(scope.family)]
+    with open_ledger(config).read() as connection:
+        tally = Tally(connection)
+        known = {*tally.deciding, *config.families}
+        if only and only[0] not in known:
+            hint = suggestion(scope.family or "", known)
+            raise UsageError(f"no family {scope.family!r} has decisions{hint}")
+        return [
+            impact_of(history, group)
+            for history in histories(connection, config, only)
+            for group in tally.groups(history, period, by_team=bool(scope.by))
+        ]
 
 
-def _groups(history: FamilyHistory, period: _Period, *, by_team: bool) -> Iterator[_Group]:
-    groups: dict[tuple[str, str], _Group] = defaultdict(_Group)
+class Tally:
+    """Sorts a family's launches into groups, each with the holdout that measures it."""
 
-    def group_of(metric: str, team: str) -> _Group:
-        group = groups[name_key(metric), stored_name(team) if by_team else ""]
-        group.metric = group.metric or metric
-        if by_team and group.team is None:
-            group.team = team
-        return group
+    def __init__(self, connection: Connection) -> None:
+        epochs = families.current_epochs(connection)
+        self.deciding = {name for name, epoch in epochs.items() if epoch.settings}
+        self._holdouts = measurements.holdouts(connection)
 
-    for experiment_id, trial in history.trials.items():
-        for row in trial.rows:
-            if period.holds(trial.completed_at):
-                group_of(row.metric, trial.team).experiments.add(experiment_id)
-            elif not by_team:
-                group_of(row.metric, trial.team)  # A metric with nothing in the period has its row.
-    for launch in history.launches:
-        if period.holds(launch.completed_at):
-            group_of(launch.result.metric, launch.team).launches.append(launch)
-    for standing in history.doubted:
-        if standing.evidence_at and period.holds(standing.evidence_at):
-            group_of(standing.metric, standing.team).doubted += 1
-    return (groups[key] for key in sorted(groups))
+    def groups(
+        self, history: FamilyHistory, period: Period, *, by_team: bool, only_launches: bool = False
+    ) -> list[Group]:
+        """Return a group for each metric. With `only_launches`, no `experiments` are counted."""
+        groups: dict[tuple[str, str], Group] = {}
+
+        def group_of(metric: str, team: str) -> Group:
+            key = name_key(metric), stored_name(team) if by_team else ""
+            if key not in groups:
+                its_team = team if by_team else None
+                holdout = self._latest_holdout(history.family, period, metric, its_team)
+                groups[key] = Group(metric, its_team, holdout)
+            return groups[key]
+
+        for experiment_id, trial in () if only_launches else history.trials.items():
+            for row in trial.rows:
+                if period.holds(trial.completed_at):
+                    group_of(row.metric, trial.team).experiments.add(experiment_id)
+                elif not by_team:
+                    group_of(row.metric, "")  # A metric with nothing in the period has its row.
+        for launch in history.launches:
+            if period.holds(launch.completed_at):
+                group_of(launch.result.metric, launch.team).launches.append(launch)
+        for standing in history.doubted:
+            if standing.evidence_at and period.holds(standing.evidence_at):
+                group_of(standing.metric, standing.team).doubted += 1
+        return [groups[key] for key in sorted(groups)]
+
+    def _latest_holdout(
+        self, family: str, period: Period, metric: str, team: str | None
+    ) -> Fact | None:
+        for row in reversed(self._holdouts):
+            # A holdout in a family of its own measures everybody's launches.
+            is_its_family = row.family == family or row.family not in self.deciding
+            is_its_team = team is None or stored_name(row.team) == stored_name(team)
+            is_its_metric = name_key(row.metric) == name_key(metric)
+            if is_its_family and is_its_team and is_its_metric and period.holds(date_of(row)):
+                return row
+        return None
 
 
-def _impact(family: FamilyHistory, group: _Group, holdouts: Sequence[Fact]) -> Impact:
+def impact_of(family: FamilyHistory, group: Group) -> Impact:
     history = family.metrics.get(name_key(group.metric), MetricHistory([]))
     wins = [launch for launch in group.launches if launch.history]
     places, rows = [win.place for win in wins], [win.result for win in wins]
@@ -186,8 +191,8 @@ def _impact(family: FamilyHistory, group: _Group, holdouts: Sequence[Fact]) -> I
         relative_sum=relative_sum,
         relative_low=relative.low if relative else None,
         relative_high=relative.high if relative else None,
-        likely_false=_likely_false(history, places),
-        holdout=_latest_holdout(holdouts, group),
+        likely_false=_likely_false(history, places, total),
+        holdout=_holdout_text(group.holdout) if group.holdout else None,
         no_harm=len(group.launches) - len(wins),
     )
 
@@ -207,20 +212,14 @@ def _notes(history: MetricHistory, places: Sequence[int], doubted: int) -> Itera
         )
 
 
-def _likely_false(history: MetricHistory, places: Sequence[int]) -> float | None:
+def _likely_false(
+    history: MetricHistory, places: Sequence[int], total: Total | None
+) -> float | None:
     """Estimate how many of these launches do no good, counting each that measured worse."""
     losses = {place for place in places if is_better(history.rows[place]) is False}
-    wins = history.total([place for place in places if place not in losses])
+    wins = history.total([place for place in places if place not in losses]) if losses else total
     return wins.false + len(losses) if wins else None
 
 
-def _latest_holdout(holdouts: Sequence[Fact], group: _Group) -> str | None:
-    for row in reversed(holdouts):
-        is_its_team = group.team is None or stored_name(row.team) == stored_name(group.team)
-        if is_its_team and name_key(row.metric) == name_key(group.metric):
-            return holdout_text(row)
-    return None
-
-
-def holdout_text(row: Fact) -> str:
+def _holdout_text(row: Fact) -> str:
     return f"{hypothesis_name(row.experiment_id, row.variant, None)}: {change(row)}"

@@ -12,21 +12,23 @@ from fdrflow.config.keys import Config
 from fdrflow.config.settings import rules_for, settings_in_force
 from fdrflow.model import sentences
 from fdrflow.model.actions import LAUNCHED, action_text
-from fdrflow.model.experiment import Experiment, experiments_in
+from fdrflow.model.experiment import Experiment
 from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.notices import Kind
 from fdrflow.model.reasons import Code
-from fdrflow.model.records import Action, Retraction, Standing, Verdict
+from fdrflow.model.records import WIN, Action, Dossier, Fact, Retraction, Stage, Standing, Verdict
 from fdrflow.model.rules import Rules
 from fdrflow.model.thresholds import threshold_told
 from fdrflow.model.wording import hypothesis_name
-from fdrflow.reports.drawn import Drawn, Path, drawn_lines, path_of
+from fdrflow.reports.arms import experiment_of, line_of
+from fdrflow.reports.drawn import Drawn, Path, drawn, drawn_lines, path_of
 from fdrstore.bulk import pieces
-from fdrstore.ledger import facts, families, retractions, standings
+from fdrstore.ledger import facts, families, measurements, retractions, standings
 from fdrstore.ledger.database import Connection
 
 _Record = TypeVar("_Record", Action, Retraction)
 _DOSSIERS_HELD = 2_000
+_STAGES = tuple(Stage)
 _MOST_LINES, _MOST_NOTES = 200, 10
 _STATES_OF_CODES: dict[str, str] = {Code.NEAR_MISS: "near_miss", Code.QUARANTINED: "quarantined"}
 
@@ -84,17 +86,23 @@ class ExperimentRow(NamedTuple):
     path: Path | None = None
 
 
+class _Panel(NamedTuple):
+    """What an experiment's facts add to its standing."""
+
+    lines: Sequence[Drawn] = ()
+    notes: Sequence[str] = ()
+    path: Path | None = None
+
+
 def experiment_rows(
     connection: Connection, config: Config, places: Places, launched: set[Names]
 ) -> Iterator[ExperimentRow]:
     """Yield a row for each standing, and for each verdict that was taken back and left none."""
     taken_back = _by_names(retractions.conclusive(connection))
-    for standing, experiment, actions in _derived(connection, config):
+    done = _by_names(standings.all_actions(connection))
+    for standing, (lines, notes, path) in _with_panels(connection, config):
         names = standing.family, standing.experiment_id
-        undone = taken_back.pop(names, [])
-        lines = drawn_lines(experiment, standing)[:_MOST_LINES] if experiment else []
-        driver, primary = _leading_lines(lines, standing)
-        notes = _notes(experiment) if experiment else ()
+        undone, actions = taken_back.pop(names, []), done.get(names, [])
         yield ExperimentRow(
             *places.of(standing.family, standing.team, standing.evidence_at or standing.started_at),
             standing.experiment_id,
@@ -108,12 +116,9 @@ def experiment_rows(
             None if standing.is_open else standing.action,
             _days_saved(standing, places.zone),
             lines,
-            driver,
-            primary,
-            path_of(experiment, standing, lines[driver]) if experiment and lines else None,
+            *_leading_lines(lines, standing),
+            path,
         )
-    keys = {undone[0].experiment_key for undone in taken_back.values()}
-    done = _by_names(standings.actions_on(connection, keys))
     for names, undone in taken_back.items():
         latest = undone[0]
         yield ExperimentRow(
@@ -126,9 +131,7 @@ def experiment_rows(
         )
 
 
-def _derived(
-    connection: Connection, config: Config
-) -> Iterator[tuple[Standing, Experiment | None, list[Action]]]:
+def _with_panels(connection: Connection, config: Config) -> Iterator[tuple[Standing, _Panel]]:
     epochs = families.current_epochs(connection)
 
     @cache
@@ -136,14 +139,38 @@ def _derived(
         return rules_for(config, family, settings_in_force(config, family, epochs.get(family)))
 
     for keys in pieces(standings.all_keys(connection), _DOSSIERS_HELD):
-        dossiers = facts.dossiers(connection, keys)
-        actions = _by_names(standings.actions_on(connection, keys))
-        for standing in standings.of_keys(connection, keys):
-            family, name = standing.family, standing.experiment_id
+        stored = standings.of_keys(connection, keys)
+        lone = measurements.lone_results(connection, keys)
+        plain = [_plain_panel(s, lone.get(s.experiment_key), rules(s.family)) for s in stored]
+        others = {s.experiment_key for s, panel in zip(stored, plain, strict=True) if not panel}
+        dossiers = facts.dossiers(connection, others)
+        for standing, panel in zip(stored, plain, strict=True):
             dossier = dossiers.get(standing.experiment_key)
-            found = experiments_in(dossier, family, rules(family)) if dossier else []
-            experiment = next((run for run in found if run.experiment_id == name), None)
-            yield standing, experiment, actions.get((family, name), [])
+            yield standing, panel or _derived_panel(standing, dossier, rules(standing.family))
+
+
+def _plain_panel(standing: Standing, result: Fact | None, rules: Rules) -> _Panel | None:
+    """Return the panel of an experiment that was decided on its only fact, or else None.
+
+    It has no margin, no note and no path, so nothing need be derived.
+    """
+    if result is None or standing.verdict in _STAGES or standing.aim != WIN:
+        return None
+    row = rules.metrics.applied(result)
+    tested = standing.family, standing.experiment_id, standing.evidence_at, "primary"
+    # A result with no `content` was migrated, and may be one-sided without saying so.
+    if (row.family, row.experiment_id, row.completed_at, row.role) != tested or not row.content:
+        return None
+    return _Panel([drawn(line_of(row, None, rules.settings.alpha, 1), standing)])
+
+
+def _derived_panel(standing: Standing, dossier: Dossier | None, rules: Rules) -> _Panel:
+    if (experiment := experiment_of(standing, dossier, rules)) is None:
+        return _Panel()
+    lines = drawn_lines(experiment, standing)[:_MOST_LINES]
+    driver, _ = _leading_lines(lines, standing)
+    path = path_of(experiment, standing, lines[driver]) if lines else None
+    return _Panel(lines, list(_notes(experiment)), path)
 
 
 def _by_names(records: Iterable[_Record]) -> dict[Names, list[_Record]]:

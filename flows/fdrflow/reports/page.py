@@ -4,13 +4,14 @@ import base64
 import json
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from importlib import resources
-from itertools import islice
+from itertools import islice, product
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import jinja2
+from pydantic_core import to_json
 
 from fdrflow.config.keys import Config
 from fdrflow.deciding.history import FamilyHistory, LaunchedArm, histories
@@ -21,10 +22,11 @@ from fdrflow.model.records import Fact
 from fdrflow.model.wording import counted, examples, row_name
 from fdrflow.reports.arms import Z_OF_95_PERCENT
 from fdrflow.reports.drawn import Drawn, brief
-from fdrflow.reports.impact import Impact, Scope, holdout_text, impact_of
+from fdrflow.reports.impact import Impact, Period, Tally, impact_of
 from fdrflow.reports.listed import ExperimentRow, Places, experiment_rows
-from fdrstore.ledger import measurements, notices, runs, standings, units
+from fdrstore.ledger import notices, runs, standings, units
 from fdrstore.ledger.database import Connection
+from fdrstore.records import Run
 
 _ROWS_PER_PIECE = 10_000
 _MOST_FAILURES, _MOST_QUARTERS = 5, 8
@@ -32,7 +34,7 @@ _SCRIPTS = ("content", "pictures", "panel", "page")
 _DAY = timedelta(days=1)
 
 
-class Period(NamedTuple):
+class NamedPeriod(NamedTuple):
     name: str
     first: date
     last: date
@@ -85,7 +87,8 @@ def gather(
 ) -> dict[str, Any]:
     """Return all that the page shows. `failures` stand in for those of the last run."""
     places = Places(ZoneInfo(config.timezone or "UTC"))
-    now = datetime.now(UTC).astimezone(places.zone)
+    last = runs.last_run(connection)
+    now = (last.as_of if last else datetime.now(UTC)).astimezone(places.zone)
     found = [history for history in histories(connection, config) if history.launches]
     launches = [launch for history in found for launch in history.launches]
     launches.sort(key=lambda launch: launch.completed_at)
@@ -96,13 +99,14 @@ def gather(
     }
     dates = sorted(places.dates)
     periods = _periods(now.date(), dates)
-    tables["impacts"] = _pack(ImpactRow, _impact_rows(connection, config, found, periods, places))
+    impacts = _impact_rows(Tally(connection), found, periods, places)
+    tables["impacts"] = _pack(ImpactRow, sorted(impacts, key=lambda row: -row.launches))
     tables["fixes"] = _pack(NoteRow, _fixes(connection, places))
     tables["warnings"] = _pack(NoteRow, _warnings(connection, places))
     return {
-        "made_at": f"As of {now.day} {now:%b %Y, %H:%M %Z}",
+        "as_of": f"As of {now.day} {now:%b %Y, %H:%M %Z}",
         "timezone": places.zone.key,
-        "alerts": list(_alerts(config, connection, failures)),
+        "alerts": list(_alerts(config, connection, last, failures)),
         "families": list(places.families),
         "teams": places.teams,
         "dates": dates[:1] + dates[-1:],
@@ -131,19 +135,19 @@ def _pack(kind: Any, rows: Iterable[tuple[object, ...]]) -> tuple[Sequence[str],
     """Return a table's fields and pieces. A piece is JSON columns, deflated and in base 64."""
     rest, pieces = iter(rows), []
     while some := list(islice(rest, _ROWS_PER_PIECE)):
-        text = json.dumps(list(zip(*some, strict=True)), separators=(",", ":"))
-        pieces.append(base64.b64encode(zlib.compress(text.encode())).decode())
+        columns = to_json(list(zip(*some, strict=True)))
+        pieces.append(base64.b64encode(zlib.compress(columns, level=4)).decode())
     return kind._fields, pieces
 
 
-def _periods(today: date, dates: Sequence[str]) -> list[Period]:
+def _periods(today: date, dates: Sequence[str]) -> list[NamedPeriod]:
     """Return the recent days, and the latest quarters that have any of these dates."""
-    periods = [Period(f"Last {days} days", today - days * _DAY, today) for days in (30, 90)]
+    periods = [NamedPeriod(f"Last {days} days", today - days * _DAY, today) for days in (30, 90)]
     quarters = {(day.year, (day.month + 2) // 3) for day in map(date.fromisoformat, dates)}
     for year, quarter in sorted(quarters, reverse=True)[:_MOST_QUARTERS]:
         following = date(year + quarter // 4, 3 * quarter % 12 + 1, 1)
         periods.append(
-            Period(f"Q{quarter} {year}", date(year, 3 * quarter - 2, 1), following - _DAY)
+            NamedPeriod(f"Q{quarter} {year}", date(year, 3 * quarter - 2, 1), following - _DAY)
         )
     return periods
 
@@ -160,26 +164,17 @@ def _launch_row(launch: LaunchedArm, places: Places) -> LaunchRow:
 
 
 def _impact_rows(
-    connection: Connection,
-    config: Config,
-    found: Sequence[FamilyHistory],
-    periods: Sequence[Period],
-    places: Places,
+    tally: Tally, found: Sequence[FamilyHistory], periods: Sequence[NamedPeriod], places: Places
 ) -> Iterator[ImpactRow]:
-    holdouts = {
-        (name_key(row.metric), holdout_text(row)): row for row in measurements.holdouts(connection)
-    }
-    scopes: dict[int | None, Scope] = {None: Scope()}
-    for number, period in enumerate(periods):
-        scopes[number] = Scope(since=period.first, until=period.last + _DAY)
-    for place, scope in scopes.items():
-        for by in (None, "team"):
-            impacts = impact_of(connection, config, scope._replace(by=by), found)
-            for impact in sorted(impacts, key=lambda impact: -impact.shipped):
-                if impact.shipped:
-                    holdout = holdouts.get((name_key(impact.metric), impact.holdout or ""))
-                    team = places.team(impact.team or "") if by else None
-                    yield _impact_row(impact, holdout, places.family(impact.family), team, place)
+    spans: dict[int | None, Period] = {None: Period()}
+    for number, (_, first, last) in enumerate(periods):
+        midnights = (datetime.combine(day, time(), places.zone) for day in (first, last + _DAY))
+        spans[number] = Period(*midnights)
+    for (number, span), by_team, history in product(spans.items(), (False, True), found):
+        for group in tally.groups(history, span, by_team=by_team, only_launches=True):
+            if (impact := impact_of(history, group)).shipped:
+                team = places.team(impact.team or "") if by_team else None
+                yield _impact_row(impact, group.holdout, places.family(impact.family), team, number)
 
 
 def _impact_row(
@@ -230,10 +225,10 @@ def _warnings(connection: Connection, places: Places) -> Iterator[NoteRow]:
 
 
 def _alerts(
-    config: Config, connection: Connection, failures: Sequence[str] | None
+    config: Config, connection: Connection, last: Run | None, failures: Sequence[str] | None
 ) -> Iterator[str]:
     """Say what went wrong in the last run, or else why there is no verdict to show."""
-    if (last := runs.last_run(connection)) is None:
+    if last is None:
         if not standings.all_keys(connection):
             yield "No run has happened yet. Start one with `fdrflow run`."
         return

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
+from itertools import starmap, takewhile
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -10,7 +11,7 @@ from sqlmodel import col
 
 from fdrflow.model.actions import LAUNCHED
 from fdrflow.model.reasons import Reason
-from fdrflow.model.records import WIN, Fact, Standing, Verdict
+from fdrflow.model.records import WIN, Fact, FactKind, Standing, Verdict, field_names
 from fdrstore import bulk
 from fdrstore.ledger import facts, turns
 from fdrstore.ledger.tables import Decisions, Facts, Revisions, Standings
@@ -77,6 +78,23 @@ def overruns(connection: sa.Connection) -> dict[str, list[timedelta]]:
     for family, ended_at, planned_end in connection.execute(query):
         found[family].append(ended_at - planned_end)
     return found
+
+
+def lone_results(connection: sa.Connection, keys: Sequence[int]) -> dict[int, Fact]:
+    """Return, by key, each valid result that is the only fact under its key.
+
+    Its fields from `control_share` on are left at their defaults, which halves the time.
+    """
+    names = takewhile(lambda name: name != "control_share", field_names(Fact))
+    own, other = Facts.__table__.c, Facts.__table__.alias().c
+    has_another = sa.exists().where(
+        other.experiment_key == own.experiment_key,
+        (other.reading != own.reading) | (other.number != own.number),
+    )
+    is_valid = own.kind == FactKind.RESULT.value, own.problem.is_(None)
+    query = sa.select(*own[tuple(names)]).where(*is_valid, ~has_another)
+    found = starmap(Fact, bulk.rows_in(connection, query, Facts.experiment_key, keys))
+    return {row.experiment_key: row for row in found}
 
 
 def holdouts(connection: sa.Connection) -> list[Fact]:

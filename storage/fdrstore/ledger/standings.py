@@ -7,6 +7,7 @@ from datetime import datetime
 import sqlalchemy as sa
 from sqlmodel import col
 
+from fdrflow.model.actions import ACTIONS
 from fdrflow.model.reasons import Code
 from fdrflow.model.records import Action, Quarantined, Revision, Standing, order_of_reading
 from fdrstore import bulk
@@ -99,6 +100,10 @@ def actions_in(connection: sa.Connection, key: bulk.Key, values: Iterable[object
 
 def actions_on(connection: sa.Connection, keys: Iterable[int]) -> list[Action]:
     return actions_in(connection, Actions.experiment_key, keys)
+
+
+def all_actions(connection: sa.Connection) -> list[Action]:
+    return actions_in(connection, Actions.action, ACTIONS)
 
 
 def actions_of(connection: sa.Connection, commit_ids: Iterable[str]) -> list[Action]:
