@@ -125,6 +125,23 @@ def test_the_plan_is_the_median_length_of_the_history(ends, days):
     assert tomllib.loads(Path("fdrflow.toml").read_text())["defaults"].get("planned_days") == days
 
 
+@pytest.mark.parametrize(
+    ("start", "last_day"), [("2024-03-01T15:00", 14), ("2024-03-01", 14), ("2024-03-01", 13)]
+)
+def test_the_plan_ends_on_the_day_that_its_experiments_do(start, last_day):
+    """A z-score of 3.3 ships only on a checkpoint."""
+    lines = [
+        f"a,{start},2024-03-{last_day + 1},2024-03-{day + 1:02},{3.3 * (day / last_day) ** 0.5},1"
+        for day in range(last_day + 1)
+    ]
+    Path("a.csv").write_text("\n".join(["id,start_date,end_date,ds,effect,std_error", *lines]))
+    fdrflow("init", "--from", "a.csv", "--set", "snapshot=ds", "--set", "effect_scale=difference")
+    assert tomllib.loads(Path("fdrflow.toml").read_text())["defaults"]["planned_days"] == last_day
+    assert fdrflow("run", "--direct").exit_code == 0
+    [standing] = json.loads(fdrflow("experiments", "--format", "json").stdout)
+    assert (standing["verdict"], standing["day"]) == ("ship", last_day)
+
+
 def test_a_table_that_cannot_be_seen_without_a_key_asks_for_it_and_is_then_surveyed():
     Path("a.csv").write_text("id,date,p,gone\na,03/04/2024,0.5,true")
     refused = fdrflow("init", "--from", "a.csv")

@@ -3,7 +3,6 @@
 import statistics
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from datetime import timedelta
 from typing import NamedTuple
 
 from fdrflow.admin.survey import Survey, conflicts
@@ -57,9 +56,13 @@ def described(seen: Survey) -> Iterator[str]:
 
 
 def usual_days(rows: Sequence[Row]) -> int | None:
-    """Return the median length of the experiments that have both a start and an end."""
+    """Return the median length of the experiments that have both a start and an end.
+
+    It is in days of the calendar from day 0, as a plan counts them: one that is a day longer than
+    its experiments would never reach its checkpoint.
+    """
     lengths = {
-        (row.family, row.experiment_id): (row.completed_at - row.started_at) / timedelta(days=1)
+        (row.family, row.experiment_id): (row.completed_at.date() - row.started_at.date()).days
         for row in rows
         if (row.is_result or row.is_last) and not row.first_seen
         if row.started_at and row.completed_at and row.started_at < row.completed_at

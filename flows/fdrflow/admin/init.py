@@ -88,7 +88,7 @@ def start_from(folder: Path, export: Path, keys: Mapping[str, Any], ask: Ask) ->
     batch = "run" if seen.reading.completed_at_from == "first_seen" else "day"
     plan = f"# {_PLAN}"
     if days := findings.usual_days(seen.rows):
-        plan = f"{f'planned_days = {days}':<38}# The usual length of your experiments so far"
+        plan = f"{f'planned_days = {days}':<38}# Their usual last day so far. The start is day 0"
     _write({config: _configuration(source, _metric_sections(metrics), batch, plan)})
     found = list(findings.described(seen))
     if questions:

@@ -15,7 +15,14 @@ from fdrflow.model.wording import for_spreadsheet, printable, threshold_text
 # A spreadsheet may split at any of these, and `csv.writer` leaves the last three bare.
 _NEEDS_QUOTES = re.compile(r'[,"\n\r;\t]')
 # The columns that may be wrapped, and to how narrow a width.
-_PROSE = {"reason": 30, "lift": 10, "guarantee": 14, "dependence": 20, "parameters": 20}
+_PROSE = {
+    "reason": 24,
+    "lift": 10,
+    "holdout": 16,
+    "guarantee": 14,
+    "dependence": 20,
+    "parameters": 20,
+}
 
 
 def say(text: str) -> None:
@@ -49,14 +56,23 @@ def progress() -> Iterator[Callable[[str], None]]:
         yield lambda step: bar.update(task, description=printable(step))
 
 
+def terminal_width() -> int | None:
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+
+
 def listing(
     rows: Iterable[Mapping[str, Any]],
     columns: Sequence[str],
     form: Format,
     *,
     table_columns: Sequence[str] | None = None,
+    spare: Sequence[str] = (),
 ) -> None:
-    """Print rows. A table shows only `table_columns`, less those that are empty throughout."""
+    """Print rows.
+
+    A table shows only `table_columns`, less those that are empty throughout. It gives up the
+    `spare` ones in turn, if that makes it fit the terminal.
+    """
     if form is Format.CSV:
         print(*columns, sep=",")
         lines = (",".join([_csv_cell(row[name]) for name in columns]) for row in rows)
@@ -68,7 +84,7 @@ def listing(
             opening = ","
         print("[]" if opening == "[" else "\n]")
     else:
-        _table(list(rows), table_columns or columns)
+        _table(list(rows), table_columns or columns, spare)
 
 
 def as_json(value: object, indent: int | None = None) -> str:
@@ -87,9 +103,8 @@ def _csv_cell(value: object) -> str:
     return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
 
 
-def _table(rows: list[Mapping[str, Any]], names: Sequence[str]) -> None:
-    """Print the columns that are not empty throughout, within the terminal's width."""
-    from fdrflow.reports.tabular import TableColumn, table_text
+def _table(rows: list[Mapping[str, Any]], names: Sequence[str], spare: Sequence[str]) -> None:
+    from fdrflow.reports.tabular import TableColumn, table_text, widths_within
 
     columns = [
         TableColumn(
@@ -101,10 +116,16 @@ def _table(rows: list[Mapping[str, Any]], names: Sequence[str]) -> None:
         for name in names
         if any(row[name] not in (None, "") for row in rows)
     ]
-    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+    width = terminal_width()
     is_unicode = (sys.stdout.encoding or "utf-8").lower().startswith("utf")
-    if columns:
-        print(table_text(columns, width, ascii_only=not is_unicode))
+    shown = columns
+    if width:
+        fewer = ([c for c in columns if c.heading not in spare[:n]] for n in range(len(spare) + 1))
+        shown = next((some for some in fewer if widths_within(some, width)), columns)
+    if shown:
+        print(table_text(shown, width, rule="─" if is_unicode else "-"))
+    if left_out := [column.heading for column in columns if column not in shown]:
+        say(f"A wider terminal, or --format csv, also shows {', '.join(left_out)}.")
 
 
 def _table_cell(column: str, value: object) -> str:

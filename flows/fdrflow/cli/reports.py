@@ -1,7 +1,5 @@
 """The commands that report on the ledger, and change nothing."""
 
-import shutil
-import sys
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -10,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption
-from fdrflow.cli.output import as_json, listing, progress, say
+from fdrflow.cli.output import as_json, listing, progress, say, terminal_width
 from fdrflow.model.notices import OF_STANDINGS
 from fdrflow.model.records import Verdict, field_names
 from fdrflow.model.wording import counted, moment, printable
@@ -31,8 +29,7 @@ _STATUS_TABLE = (
     "p_needed",
     "state",
 )
-
-DECISION_TABLE = (
+_DECISION_TABLE = (
     "family",
     "experiment_id",
     "variant",
@@ -216,8 +213,11 @@ def decisions(
 
     limit = limit or (_TABLE_ROWS if form is Format.TABLE else None)
     wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
+    spare = "completed_at", "effect", "metric", "variant"
     with listings.decisions(load_config(config), wanted) as listed:
-        listing(listed.rows, listings.DECISION_COLUMNS, form, table_columns=DECISION_TABLE)
+        listing(
+            listed.rows, listings.DECISION_COLUMNS, form, table_columns=_DECISION_TABLE, spare=spare
+        )
     _say_what_is_left_out(listed, limit, "decisions")
 
 
@@ -261,7 +261,8 @@ def explain(
     from fdrflow.config.loading import load_config
     from fdrflow.reports.explain import explain
 
-    width = min(shutil.get_terminal_size().columns, _WIDEST) if sys.stdout.isatty() else None
+    columns = terminal_width()
+    width = columns and min(columns, _WIDEST)
     print(explain(load_config(config), experiment_id, family, verbose=verbose, width=width))
 
 
@@ -286,7 +287,8 @@ def impact(
     if form is not Format.TABLE:
         listing(map(asdict, found), field_names(Impact), form)
     elif found:
-        listing(map(_impact_cells, found), _IMPACT_TABLE, form)
+        spare = "likely_false", "overridden", "no_harm", "experiments", "holdout"
+        listing(map(_impact_cells, found), _IMPACT_TABLE, form, spare=spare)
         say("\n".join(_impact_notes(found)))
     if not found:
         say("There are no decisions to add up.")

@@ -69,7 +69,7 @@ def decide(
     shown: tuple[str, ...] = ("family", "experiment_id", "verdict", "advice", "reason")
     if len({standing.family for standing in standings}) == 1:
         shown = shown[1:]
-    listing(decided.rows(), DECIDED_COLUMNS, form, table_columns=shown)
+    listing(decided.rows(), DECIDED_COLUMNS, form, table_columns=shown, spare=["advice"])
     verdicts = sorted(Counter(standing.verdict for standing in standings).items())
     say(
         f"{settings.procedure} at alpha {settings.alpha:g}: {counted(len(standings), 'experiment')}"
@@ -157,7 +157,8 @@ def backtest(
     sizes = {row.family: row.hypotheses for row in found.rows}
     compared = dict.fromkeys(f"{row.alpha:g}" for row in found.rows)
     keys = [key for key, values in (("family", sizes), ("alpha", compared)) if len(values) > 1]
-    listing(rows, list(rows[0]), form, table_columns=(*keys, *_BACKTEST_TABLE))
+    shown, spare = (*keys, *_BACKTEST_TABLE), ("guarantee", "largest_p")
+    listing(rows, list(rows[0]), form, table_columns=shown, spare=spare)
     say(
         f"{counted(sum(sizes.values()), 'experiment')} in "
         f"{counted(len(sizes), 'family', 'families')}, at alpha {', '.join(compared)}. "

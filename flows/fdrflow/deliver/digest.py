@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from fdrflow.audiences import Item, references_of, topics_of
@@ -19,10 +20,10 @@ from fdrflow.model.records import (
     Revision,
     order_of_reading,
 )
-from fdrflow.model.sentences import grounds, is_near_miss, revision_news
+from fdrflow.model.sentences import grounds, is_near_miss, lift, revision_news
 from fdrflow.model.thresholds import threshold_told
 from fdrflow.model.wording import counted, quoted, row_name, shortened
-from fdrstore.ledger.news import News, Total
+from fdrstore.ledger.news import Lifts, News, Total
 from fdrstore.ledger.notices import FAILURE
 from fdrstore.records import OutboxEntry
 from fdrstore.warehouse.layout import COLUMNS
@@ -107,6 +108,7 @@ def compose(
         heard(news.quarantined),
         heard(news.revisions),
         heard(news.notices),
+        news.lifts,
         epochs,
     )
     if not sections and not heard(news.totals) and not retracted:
@@ -160,6 +162,7 @@ def _sections(
     quarantined: list[Quarantined],
     revisions: list[Revision],
     notices: list[Notice],
+    lifts: Lifts,
     epochs: Mapping[str, Epoch],
 ) -> list[DigestSection[Any]]:
     reconsidered = {(row.family, row.subject) for row in notices if row.kind in SECOND_THOUGHTS}
@@ -189,7 +192,8 @@ def _sections(
         shown, implied = _split(
             records, lambda row: rerun or (row.family, row.experiment_id) not in reconsidered
         )
-        return DigestSection(key, heading, shown, _revised, fields, "fdrflow report", note, implied)
+        describe = partial(_revised, lifts)
+        return DigestSection(key, heading, shown, describe, fields, "fdrflow report", note, implied)
 
     near_misses = list(filter(is_near_miss, notable))
     once = "An experiment is tested once, so "
@@ -214,7 +218,7 @@ def _sections(
         noticed("reconsider", "Reconsider"),
         replace(
             noticed("reminders", "Open for a week"),
-            note="Say what you did: fdrflow resolve ID launched|declined --reason …",
+            note="Tell whoever runs fdrflow which of these you launched, and which you declined.",
         ),
         replace(
             decided("near_misses", "Near misses", near_misses, "--near-misses"),
@@ -304,8 +308,13 @@ def _quarantined(row: Quarantined) -> str:
     return f"{_named(row)}, {row.source} {row.position}: {row.reason}"
 
 
-def _revised(row: Revision) -> str:
-    return f"{_named(row)}: {revision_news(row)}"
+def _revised(lifts: Lifts, row: Revision) -> str:
+    def spelled(effect: float | None) -> str:
+        relative = lifts.get((row.experiment_key, row.variant, row.metric, effect))
+        size = effect if relative is None else relative
+        return "" if size is None else lift(size, is_relative=relative is not None)
+
+    return f"{_named(row)}: {revision_news(row, spelled(row.decided_effect), spelled(row.effect))}"
 
 
 def _notice(row: Notice) -> str:

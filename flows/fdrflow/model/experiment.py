@@ -186,8 +186,11 @@ class Experiment:
         if setting.unstated and not setting.primary:
             names = setting.unstated
             return because(Code.PRIMARY_UNSTATED, examples(names), as_key(names[0]))
-        has_figures = any(row.p_value is not None for row in current.rows)
-        return because(Code.NO_PRIMARY if has_figures or current.unusable else Code.RUNNING)
+        if self.rules.settings.takes_e_values and any(r.role == "primary" for r in current.rows):
+            return because(Code.RUNNING, ", as its family needs an e_value and no row has one")
+        if current.unusable or any(row.p_value is not None for row in current.rows):
+            return because(Code.NO_PRIMARY)
+        return because(Code.RUNNING, "")
 
     def hold_unless_registered(self, since: datetime | None, command: str) -> None:
         """Quarantine its results if it ended after `since`, the family's first registration."""

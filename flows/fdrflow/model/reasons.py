@@ -119,7 +119,7 @@ class Code(StrEnum):
 
 
 _CLAUSES = {
-    Code.RUNNING: "it has no result yet",
+    Code.RUNNING: "it has no result yet{}",
     Code.UNDECIDED: "its result has come, and it will be decided with the rest of its day or week",
     Code.QUARANTINED: "its result is in quarantine: {}",
     Code.NO_PRIMARY: "only its guardrails or secondary metrics have come",

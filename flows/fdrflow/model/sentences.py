@@ -159,17 +159,16 @@ def retraction_text(retraction: Retraction) -> str:
     )
 
 
-def revision_news(revision: Revision) -> str:
-    """Say what changed after a decision, without the figures that `revision_text` gives."""
+def revision_news(revision: Revision, then: str, now: str) -> str:
+    """Say what changed after a decision, given its lifts `then` and `now`, which may be empty."""
+    with_lift = f", at {now}" if now else ""
     if revision.decided_p_value is None:
-        return "it came after its experiment was decided."
+        return f"it came after its experiment was decided{with_lift}."
     if revision.rerun:
-        return f"it looks like a new experiment. {_to_test_a_rerun(revision)}."
-    now, then = revision.effect, revision.decided_effect
-    if now is None or then is None or now == then:
-        return "its result was corrected."
-    has_improved = (now > then) == revision.higher_is_better
-    return f"its result was corrected, and is now {'better' if has_improved else 'worse'}."
+        return f"it looks like a new experiment{with_lift}. {_to_test_a_rerun(revision)}."
+    if not now or now == then:
+        return f"its result was corrected{f', and stays at {now}' if now else ''}."
+    return f"its result was corrected{f' from {then}' if then else ''} to {now}."
 
 
 def _to_test_a_rerun(revision: Revision) -> str:

@@ -112,13 +112,14 @@ def _table(lines: list[ArmLine], width: int | None, *, verbose: bool) -> str:
         for heading, cells in zip(_HEADINGS, zip(*map(_cells, shown), strict=True), strict=True)
         if any(cells)
     ]
-    text = table_text(columns, width and width - 2, ascii_only=True)
+    text = table_text(columns, width and width - 2)
     if left_out := len(lines) - len(shown):
         text += f"\n… and {left_out:,} more"
     if any(line.low is not None for line in shown):
-        text += "\nIntervals are 95%."
-    if any(line.low is not None and line.margin for line in shown):
-        text += " One with a margin ends at the bound that was tested."
+        key = "Intervals are 95%."
+        if any(line.margin for line in shown):
+            key += " One with a margin ends at the bound that was tested."
+        text += f"\n{_filled([key], width and width - 2)}"
     return textwrap.indent(text, "  ")
 
 

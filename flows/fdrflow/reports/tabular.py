@@ -1,18 +1,16 @@
 """Rows of text as a table that fits a width."""
 
-import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
-from rich import box
 from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
-_GAP = 2
+_GAP = "  "
 _UNLIMITED_WIDTH = 100_000
-_ASCII_RULE = box.Box(str(box.SIMPLE_HEAD).replace("─", "-"), ascii=True)
+_CONSOLE = Console()
 
 
 class TableColumn(NamedTuple):
@@ -23,27 +21,26 @@ class TableColumn(NamedTuple):
     """How narrow prose may be wrapped. A number or a name that was cut would be misread."""
 
 
-def table_text(
-    columns: Sequence[TableColumn], width: int | None, *, ascii_only: bool = False
-) -> str:
+def table_text(columns: Sequence[TableColumn], width: int | None, *, rule: str = "-") -> str:
     """Lay columns out side by side, or as a record for each row if `width` has no room for that."""
     width = width or _UNLIMITED_WIDTH
-    widths = _widths(columns, width)
-    table = _side_by_side(columns, widths, ascii_only) if widths else _as_records(columns)
-    text = io.StringIO()
-    Console(file=text, width=width, color_system=None, force_jupyter=False).print(table)
-    return "\n".join(map(str.rstrip, text.getvalue().splitlines())).rstrip()
+    widths = widths_within(columns, width)
+    lines = _side_by_side(columns, widths, rule) if widths else _as_records(columns, width)
+    return "\n".join(map(str.rstrip, lines)).rstrip()
 
 
-def _widths(columns: Sequence[TableColumn], room: int) -> list[int] | None:
-    """Give each column the least that it needs, and what is spare to the earlier ones."""
+def widths_within(columns: Sequence[TableColumn], room: int) -> list[int] | None:
+    """Give each column the least that it needs, and what is spare to the earlier ones.
+
+    Return None if there is too little room.
+    """
     widest, narrowest = [], []
     for column in columns:
         longest_cell = max(map(cell_len, column.cells), default=0)
         longest_word = max(map(cell_len, column.heading.split("_")))
         widest.append(max(longest_cell, cell_len(column.heading)))
         narrowest.append(max(min(longest_cell, column.wraps_to or longest_cell), longest_word))
-    spare = room - sum(narrowest) - _GAP * (len(columns) - 1)
+    spare = room - sum(narrowest) - len(_GAP) * (len(columns) - 1)
     if spare < 0:
         return None
     widths = []
@@ -53,25 +50,36 @@ def _widths(columns: Sequence[TableColumn], room: int) -> list[int] | None:
     return widths
 
 
-def _side_by_side(columns: Sequence[TableColumn], widths: Sequence[int], ascii_only: bool) -> Table:
-    rule = _ASCII_RULE if ascii_only else box.SIMPLE_HEAD
-    table = Table(box=rule, show_edge=False, padding=(0, _GAP - 1, 0, 0), pad_edge=False)
-    for column, width in zip(columns, widths, strict=True):
-        fits = cell_len(column.heading) <= width
-        table.add_column(
-            Text(column.heading if fits else column.heading.replace("_", "\n")),
-            justify="right" if column.is_numeric else "left",
-            width=width,
-            overflow="fold",
-        )
+def _side_by_side(columns: Sequence[TableColumn], widths: list[int], rule: str) -> Iterator[str]:
+    """Yield the lines. With rich's own table, 100,000 rows would take ten seconds."""
+
+    def line(parts: Sequence[str]) -> str:
+        padded = []
+        for column, width, part in zip(columns, widths, parts, strict=True):
+            space = " " * (width - cell_len(part))
+            padded.append(space + part if column.is_numeric else part + space)
+        return _GAP.join(padded)
+
+    words = (
+        [column.heading] if len(column.heading) <= width else column.heading.split("_")
+        for column, width in zip(columns, widths, strict=True)
+    )
+    # Every heading ends on the line above the rule.
+    yield from map(line, reversed(list(zip_longest(*map(reversed, words), fillvalue=""))))
+    yield rule * len(line([""] * len(columns)))
     for cells in zip(*(column.cells for column in columns), strict=True):
-        table.add_row(*map(Text, cells))
-    return table
+        yield from map(line, zip_longest(*map(_wrapped, cells, widths), fillvalue=""))
 
 
-def _as_records(columns: Sequence[TableColumn]) -> Text:
-    records = []
+def _as_records(columns: Sequence[TableColumn], width: int) -> Iterator[str]:
     for cells in zip(*(column.cells for column in columns), strict=True):
-        named = zip(columns, cells, strict=True)
-        records.append("\n".join(f"{column.heading}: {cell}" for column, cell in named if cell))
-    return Text("\n\n".join(records), overflow="fold")
+        for column, cell in zip(columns, cells, strict=True):
+            if cell:
+                yield from _wrapped(f"{column.heading}: {cell}", width)
+        yield ""
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    if cell_len(text) <= width:
+        return [text]
+    return [line.plain.rstrip() for line in Text(text).wrap(_CONSOLE, width, overflow="fold")]

@@ -11,9 +11,12 @@ from fdrflow.model.records import Decision, Entry, Notice, Quarantined, Retracti
 from fdrflow.model.sentences import is_near_miss
 from fdrstore import bulk
 from fdrstore.ledger import notices, retractions, turns
-from fdrstore.ledger.tables import Decisions, Entries, Quarantine, Revisions, Turns
+from fdrstore.ledger.tables import Decisions, Entries, Facts, Quarantine, Revisions, Turns
 
 _IS_CONCLUSIVE = col(Decisions.verdict) != "inconclusive"
+
+Lifts = dict[tuple[int, str, str, float | None], float]
+"""Relative effects, by an experiment's key, an arm, a metric and an effect."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +38,8 @@ class News:
     """Recent verdicts to act on, and near misses."""
     quarantined: list[Quarantined]
     revisions: list[Revision]
+    lifts: Lifts
+    """Those of the revised experiments."""
     notices: list[Notice]
     registrations: list[Entry]
     retractions: list[Retraction]
@@ -46,15 +51,25 @@ def news_of(connection: sa.Connection, commit_ids: Collection[str]) -> News:
     totals = turns.select_decisions().with_only_columns(*groups, *counts).group_by(*groups)
     is_held = col(Quarantine.resolved_at).is_(None)
     is_told = col(Entries.is_news) == sa.true(), col(Entries.decision_id).is_(None)
+    revisions = bulk.load_in(connection, Revision, Revisions.commit_id, commit_ids)
     return News(
         list(starmap(Total, bulk.rows_in(connection, totals, Turns.commit_id, commit_ids))),
         notable_decisions(connection, commit_ids),
         bulk.load_in(connection, Quarantined, Quarantine.commit_id, commit_ids, is_held),
-        bulk.load_in(connection, Revision, Revisions.commit_id, commit_ids),
+        revisions,
+        _lifts(connection, [revision.experiment_key for revision in revisions]),
         notices.raised_in(connection, commit_ids),
         turns.entries_made_in(connection, commit_ids, *is_told),
         retractions.made_in(connection, commit_ids),
     )
+
+
+def _lifts(connection: sa.Connection, keys: Collection[int]) -> Lifts:
+    own = Facts.__table__.c
+    query = sa.select(*own["experiment_key", "variant", "metric", "effect", "relative_effect"])
+    query = query.where(own.relative_effect.is_not(None)).order_by(own.reading)
+    rows = bulk.rows_in(connection, query, Facts.experiment_key, keys)
+    return {(key, arm, metric, effect): lift for key, arm, metric, effect, lift in rows}
 
 
 def notable_decisions(connection: sa.Connection, references: Collection[str]) -> list[Decision]:

@@ -181,6 +181,7 @@ def test_a_team_is_reminded_once_of_what_has_stood_open_for_a_week(project, fron
         told.append("".join(project.printed))
     assert ["Open for a week (2)" in text for text in told] == [False, True, False, False]
     assert "• win" in told[1] and "• harm" in told[1] and "second" not in told[1]
+    assert "which of these you launched" in told[1] and "fdrflow resolve" not in told[1]
 
 
 def test_explain_is_short_and_the_trail_is_for_those_who_ask(project):

@@ -180,7 +180,7 @@ def test_a_narrow_terminal_cuts_no_name_or_number(width, monkeypatch, capsys):
 
 @pytest.mark.parametrize("reason", ["the roll-back was late " * 5, "結帳 " * 30, "x" * 100])
 def test_prose_is_wrapped_beside_whole_numbers(reason, monkeypatch, capsys):
-    monkeypatch.setenv("COLUMNS", "50")
+    monkeypatch.setenv("COLUMNS", "44")
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     one = {"experiment_id": "a", "p_value": 0.125, "reason": reason}
     listing([one], list(one), Format.TABLE)
@@ -189,7 +189,19 @@ def test_prose_is_wrapped_beside_whole_numbers(reason, monkeypatch, capsys):
     assert [line.split() for line in heading] == [["experiment", "p"], ["id", "value", "reason"]]
     assert first.split()[:2] == ["a", "0.125"]
     assert "".join("".join(line[19:].split()) for line in lines[3:]) == reason.replace(" ", "")
-    assert max(map(cell_len, lines)) == len(rule) == 50
+    assert max(map(cell_len, lines)) == len(rule) == 44
+
+
+def test_the_demos_listings_are_tables_in_80_columns(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fdrflow("init")
+    fdrflow("run", "--direct")
+    monkeypatch.setattr("fdrflow.cli.output.terminal_width", lambda: 80)
+    for command in ("decisions", "experiments", "impact", "impact --by team", "status"):
+        lines = fdrflow(*command.split()).stdout.splitlines()
+        table = lines[: lines.index("")] if "" in lines else lines
+        assert "─" * 60 in "".join(table[:3]) and max(map(len, table)) <= 80, command
+    assert "--format csv, also shows metric, completed_at, effect." in fdrflow("decisions").stderr
 
 
 def test_a_long_table_has_every_row_in_columns(capsys):

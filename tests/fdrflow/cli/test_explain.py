@@ -74,6 +74,7 @@ def test_the_table_has_each_arm_and_guardrail_and_fits_a_narrow_terminal(project
     text = project.command("explain", "a").stdout
     assert re.search(r"b +sales +\+6 +\+4.04 to \+7.96 +2e-09\n", text)
     assert re.search(r"b +speed +-0.8 .* guardrail, margin -1, not cleared\n", text)
+    assert "-1.62 to +0.0224" in text  # The one-sided bound that was tested, as in the report.
     assert re.search(r"c +sales +in quarantine\n", text)
     narrow = explain(project.config, "a", None, verbose=True, width=60)
     assert max(map(len, narrow.splitlines())) <= 60

@@ -73,6 +73,13 @@ def test_a_look_that_fails_the_familys_check_is_told_of(project):
     )
 
 
+def test_a_look_with_no_e_value_says_that_its_family_needs_one(project):
+    project.configure('[defaults]\nprocedure = "e-lond"', sources=SNAPSHOTS)
+    project.write(looks("a", 3, 4))
+    project.night(day(5))
+    assert "no result yet, as its family needs an e_value" in standing(project)["reason"]
+
+
 def test_a_wrong_look_does_no_damage_once_it_is_corrected(watched):
     rows = looks("a", 3, 6)
     for effect, advice in ((-9, "check_data"), (1.4, None)):

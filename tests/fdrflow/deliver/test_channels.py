@@ -130,7 +130,15 @@ def test_a_digest_names_an_arm_once_and_a_correction_in_plain_words(project):
 
     project.write([row("near", 0.02, effect=0.4, variant="b"), flat])
     project.night()
-    assert "(default): its result was corrected, and is now worse." in project.printed[-1]
+    assert "(default): its result was corrected from +0.5 to +0.4." in project.printed[-1]
+
+
+def test_a_correction_is_told_as_a_relative_lift_where_there_is_one(project):
+    arms = {"control_users": 1000, "treatment_users": 1000, "control_conversions": 100}
+    for conversions in (104, 98):
+        project.write([row("flat", "", treatment_conversions=conversions, **arms)])
+        project.night()
+    assert "• flat (default): its result was corrected from +4% to -2%." in project.printed[-1]
 
 
 @pytest.mark.parametrize(("service", "limit"), [("slack", 3000), ("discord", 2000)])

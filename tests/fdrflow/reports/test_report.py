@@ -11,8 +11,10 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
 
+from fdrflow.config.databases import open_ledger
 from fdrflow.model.links import panel_link
 from fdrflow.model.sentences import lift
+from fdrstore.ledger import measurements, standings
 from tests.support.browser import NO_BROWSER, launch
 from tests.support.project import INBOX, Project, row, synthetic_rows
 from tests.support.project import fdrflow as command
@@ -424,6 +426,23 @@ def test_a_search_puts_an_exact_id_first_and_ignores_spelling(browser, awkward):
         page.select_option("#family", "shop")
         page.click("text=1 more outside the filters")
         assert names(page) == ["images"]
+
+
+def test_the_page_and_its_recent_periods_are_as_of_the_last_run(chromium, awkward):
+    with opened(chromium, f"{address(awkward)}#period=Last 30 days") as page:
+        assert page.inner_text("header .small") == "As of 17 Mar 2024, 00:00 UTC"
+        assert "eight-arms" in names(page)
+
+
+def test_a_plain_experiment_has_the_panel_that_deriving_it_gives(awkward, monkeypatch):
+    def page():
+        return (written(awkward).folder / "report.html").read_bytes()
+
+    with open_ledger(awkward.config).read() as connection:
+        assert len(measurements.lone_results(connection, standings.all_keys(connection))) > 30
+    usual = page()
+    monkeypatch.setattr(measurements, "lone_results", lambda connection, keys: {})
+    assert page() == usual
 
 
 def test_a_link_to_an_unknown_name_says_so(chromium, awkward):
