@@ -63,9 +63,10 @@ def _metrics_id(config: Config) -> str:
 
 
 def find_shards(job: Job, held: Collection[str]) -> list[Shard]:
-    """Group the families with new facts, undecided experiments or changed settings."""
+    """Group the families with new facts, undecided experiments, deposits or changed settings."""
     with job.ledger.read() as connection:
         due = facts.count_stale(connection).keys() | standings.count_pending(connection).keys()
+        due |= families.with_deposits(connection)
         epochs = families.current_epochs(connection)
     for family in epochs.keys() - due:
         try:

@@ -4,7 +4,7 @@ Nothing here chooses between facts by their results.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from operator import attrgetter
@@ -117,14 +117,25 @@ def runs_of(facts: list[Fact], decision: Decision | None = None) -> list[list[Fa
 
 
 def _begins_again(earlier: list[Fact], start: datetime, later: list[Fact]) -> bool:
-    last, first = max(earlier, key=date_of), min(later, key=date_of)
-    if date_of(first) <= date_of(last):
+    ended, began = max(map(date_of, earlier)), min(map(date_of, later))
+    if began <= ended:
         return False  # The start was only corrected.
-    if last.kind == FactKind.RESULT:
-        return start >= date_of(last) and figures_of(first) not in map(figures_of, earlier)
-    if first.is_daily or not (first.control_users and last.control_users):
-        return start > date_of(last)
-    return first.control_users <= last.control_users or start > date_of(last)
+    last, first = _claims_on(max, earlier), _claims_on(min, later)
+    if any(fact.kind == FactKind.RESULT for fact in last):
+        # A metric that did not move has the same figures in any run.
+        known = {figures_of(fact) for fact in earlier if fact.p_value != 1}
+        return start >= ended and known.isdisjoint(map(figures_of, first))
+    before, after = (max(fact.control_users or 0 for fact in rows) for rows in (last, first))
+    if any(fact.is_daily for fact in first) or not (before and after):
+        return start > ended
+    return after <= before or start > ended
+
+
+def _claims_on(pick: Callable[[Iterable[datetime]], datetime], facts: list[Fact]) -> list[Fact]:
+    """Return the primary rows of the date that `pick` chooses, or any rows if none is primary."""
+    claims = [fact for fact in facts if fact.role == "primary"] or facts
+    date = pick(map(date_of, claims))
+    return [fact for fact in claims if date_of(fact) == date]
 
 
 def date_of(fact: Fact) -> datetime:

@@ -27,6 +27,14 @@ def epochs_with_state(connection: sa.Connection, families: Iterable[str]) -> dic
     return {epoch.family: epoch for epoch in found}
 
 
+def with_deposits(connection: sa.Connection) -> set[str]:
+    """Return the families that hold a deposit, which each night brings nearer to settling."""
+    deposits = Epochs.__table__.c.state["state", "deposits"].as_string()
+    return set(
+        connection.scalars(sa.select(col(Epochs.family)).where(_is_latest(), deposits != "{}"))
+    )
+
+
 def all_epochs(connection: sa.Connection, families: Iterable[str] | None = None) -> list[Epoch]:
     """Return the epochs of some families or of all, in order."""
     if families is None:

@@ -1,12 +1,13 @@
 """Running experiments through whole nights: what is read, stored, told and taken back."""
 
 import math
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 
 import pandas as pd
 import pytest
 
 import fdrflow
+from fdrstore.ledger import families
 from tests.support.project import INBOX
 
 pytestmark = pytest.mark.ledger_only
@@ -160,3 +161,17 @@ def test_advice_is_no_warning_and_no_verdict(watched):
             "resolve", "a-rather-long-name", "declined", "--reason", "Harm"
         ).stdout
     )
+
+
+def test_a_deposit_settles_on_its_day_though_nothing_is_pending(any_project):
+    any_project.configure(sources=SNAPSHOTS)
+    any_project.write(looks("a", 9, 8))
+
+    def budget_on(number):
+        any_project.night(datetime.fromisoformat(f"{day(number)}T03:00Z"))
+        with any_project.ledger.read() as connection:
+            return families.current_epochs(connection)["default"].budget
+
+    shipped = budget_on(9)
+    assert standing(any_project)["verdict"] == "ship"
+    assert budget_on(40) == shipped < budget_on(50)

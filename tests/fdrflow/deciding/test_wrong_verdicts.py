@@ -241,6 +241,17 @@ def test_a_miss_that_had_no_looks_resumes_only_with_its_own_claims(variant, verd
     assert found.verdict == verdict
 
 
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("conv", "speed", "runs"), [(1, 0.7, 1), (2, 0.5, 2)])
+def test_only_its_claims_tell_a_second_run_from_a_result_with_new_dates(conv, speed, runs, order):
+    def run(start, **scores):
+        ended = {"start": start, "is_final": True}
+        return [look("a", start + 14, z=z, metric=name, **ended) for name, z in scores.items()]
+
+    facts = run(0, conv=1, speed=0.5) + run(15, conv=conv, speed=speed)[::order]
+    assert len(Family(METRICS).night(29, facts)) == runs
+
+
 def test_a_second_run_does_not_ship_on_the_last_days_of_the_firsts_plan():
     facts = [look("a", 11, z=0), look("a", 14, z=4, start=12, plan=2)]
     found = Family().night(14, facts)["a (run 2)"]
