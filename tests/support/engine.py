@@ -8,6 +8,7 @@ from pathlib import Path
 from fdrflow.config.loading import parse_config
 from fdrflow.config.settings import rules_for, settings_for
 from fdrflow.deciding.nights import FamilyState
+from fdrflow.deciding.replay import remember
 from fdrflow.model.experiment import experiments_in
 from fdrflow.model.facts import series_id
 from fdrflow.model.names import experiment_key
@@ -81,12 +82,7 @@ class Family:
         outcome = state.take(Turn(FAMILY, self.tick, "night", 1, name, name, as_of, as_of))
         self.epoch = outcome.epoch
         self.outcomes.append(outcome)
-        for entry in outcome.entries.values():
-            self.dossiers[entry.experiment_key].entries.append(entry)
-        for decision in outcome.decisions.values():
-            known = self.dossiers[decision.experiment_key].decisions
-            known[:] = [old for old in known if old.decision_id != decision.decision_id]
-            known.append(decision)
+        remember(outcome, self.rules, self.dossiers)
         known = {"prior": state.prior, "reported": state.epoch.metrics}
         found = (standing_of(e, state.threshold_of(e), as_of, **known) for e in experiments)
         self.standings = {standing.experiment_id: standing for standing in found if standing}

@@ -103,7 +103,7 @@ def replay(history: History) -> Replay:
         state = FamilyState(found.epochs[-1], rules, experiments)
         found.outcomes.append(outcome := state.take(turn))
         found.epochs[-1] = outcome.epoch
-        _remember(outcome, dossiers)
+        remember(outcome, rules, dossiers)
         pending = {
             e.key for e in experiments if not e.decision or state.threshold_of(e) is not None
         }
@@ -122,9 +122,13 @@ def next_epoch(last: Epoch | None, restart: Turn) -> Epoch:
     return epoch
 
 
-def _remember(outcome: Outcome, dossiers: Mapping[int, Dossier]) -> None:
+def remember(outcome: Outcome, rules: Rules, dossiers: Mapping[int, Dossier]) -> None:
+    """Add what a turn made to the dossiers, as the ledger would give it back."""
     for entry in outcome.entries.values():
-        dossiers[entry.experiment_key].entries.append(entry)
+        dossier = dossiers[entry.experiment_key]
+        dossier.entries.append(entry)
+        if entry.claims:
+            dossier.first_rules.setdefault((entry.family, entry.experiment_id), rules.text)
     for decision in outcome.decisions.values():
         known = dossiers[decision.experiment_key].decisions
         known[:] = [*(old for old in known if old.decision_id != decision.decision_id), decision]

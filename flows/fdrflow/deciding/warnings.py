@@ -75,7 +75,8 @@ def _on_metrics(experiment: Experiment, decision: Decision) -> Iterator[Notice]:
             text = (
                 f"The margin of {margin.spelled(margin.size)} on {quoted(row.metric)} is so tight "
                 f"for the size of {quoted(row.experiment_id)} that an arm which did no harm would "
-                "often fail it, and be held for review. Widen it, or test longer."
+                "often fail it, and be held for review. Test longer, or widen it for later "
+                "experiments."
             )
             yield notice(Kind.TIGHT_MARGIN, [row.metric, *margin], text, family=family)
 

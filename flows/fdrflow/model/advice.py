@@ -44,7 +44,7 @@ def describe(
     reported: Collection[str],
 ) -> None:
     """Fill in the standing of a running experiment that has a look."""
-    look, plan = experiment.looks[-1], experiment.design.plan
+    look, plan = experiment.looks[-1].updated(), experiment.design.plan
     assert plan is not None
     case = experiment.case(look, reported)
     prospects = _prospects(experiment, case)
@@ -210,12 +210,22 @@ def _harms_to_stop(
     experiment: Experiment, case: Case, best: _Prospect
 ) -> list[tuple[Fact, Reason]]:
     """Return the alarms, but for those of arms that are off while another may still ship."""
-    look, before = case.look, experiment.looks[-2:][0]
-    earlier = {series_of(row): row.treatment_users for row in before.rows if before is not look}
+    earlier = {
+        series_of(row): row.treatment_users for look in experiment.looks[-2:-1] for row in look.rows
+    }
+    is_paused = _is_paused(experiment)
+    growing = [
+        row
+        for row in case.look.rows
+        if is_paused
+        or not row.treatment_users
+        or row.treatment_users != earlier.get(series_of(row))
+    ]
 
     def is_on(row: Fact) -> bool:
-        is_stalled = row.treatment_users and row.treatment_users == earlier.get(series_of(row))
-        return row in look.rows and (not is_stalled or _is_paused(experiment))
+        if row in case.look.apart:
+            return any(name_key(row.variant) in (name_key(own.variant), "") for own in growing)
+        return row in growing
 
     return [(row, reason) for row, reason in case.alarms() if best.is_out or is_on(row)]
 

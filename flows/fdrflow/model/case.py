@@ -149,7 +149,8 @@ class Case:
         """Return each harm that has rung its alarm, oldest first, with its row as it now stands."""
         found = []
         for alarm in self.look.alarms:
-            row = next((r for r in self.look.rows if series_of(r) == alarm.series), alarm.row)
+            rows = (*self.look.apart, *self.look.rows)
+            row = next((row for row in rows if series_of(row) == alarm.series), alarm.row)
             found.append((row, because(Code.HARM_ALARM, metric_name(row), alarm.day, change(row))))
         return found
 
@@ -176,6 +177,14 @@ class Case:
     def harms(self) -> list[Weighed]:
         """Return the rows that are clearly worse than the control, or than their margins."""
         return [self._behind(harm) for harm in self._whole.harms]
+
+    def harms_apart(self) -> Iterator[Weighed]:
+        """Yield the guardrails that are significantly worse in a latest row of another date."""
+        for row in self.look.apart:
+            name, margin = metric_name(row), self._metrics.margin_of(row)
+            weighed = weigh_guardrail(row, name_key(row.variant), name, margin, self._alpha, 1.0)
+            if weighed.comparison.worse <= self._alpha / 2:
+                yield weighed
 
     def _weigh_claims(self) -> list[Fact]:
         """Weigh the primary rows, and return the guardrails' for later."""
@@ -309,6 +318,8 @@ class Case:
         if look.alarms:
             for row, reason in self.alarms():
                 self._hold(name_key(row.variant), [reason])
+        for harm in self.harms_apart() if look.apart else ():
+            self._hold(harm.comparison.arm, [harm.fault])
         for weighed in (*self.claims, *self.guardrails):
             if not weighed.comparison.clears(self._alpha):
                 if self._setting.design.aim == NO_HARM and _only_needs_users(weighed, self._alpha):

@@ -28,7 +28,7 @@ from fdrflow.model.records import (
     Named,
     Verdict,
 )
-from fdrflow.model.rules import Rules
+from fdrflow.model.rules import Rules, metrics_in
 from fdrflow.model.spellings import join_respelt
 from fdrflow.model.wording import examples, quoted
 
@@ -59,12 +59,14 @@ class Experiment:
         entry: Entry | None = None,
         decision: Decision | None = None,
         foreign: Sequence[Fact] = (),
+        first_rules: str | None = None,
     ) -> None:
         self.family, self.experiment_id = names
         self.key, self.decision_id = key, decision_id(*names)
         self.current, self.rules, self.entry, self.decision = current, rules, entry, decision
         self.replaced_at: datetime | None = None
         self._foreign, self._cases = foreign, dict[datetime, Case]()
+        self._first_metrics = metrics_in(first_rules) if first_rules else rules.metrics
         rows = current.rows
         if len(rows) > 1:
             rows.sort(key=attrgetter("completed_at", "variant", "metric"))
@@ -148,11 +150,11 @@ class Experiment:
     def look_before(self, until: datetime) -> Look | None:
         """Return the latest look that is dated before a time."""
         index = bisect_left(self.looks, until, key=attrgetter("at"))
-        return self.looks[index - 1] if index else None
+        return self.looks[index - 1].updated(until) if index else None
 
     def checkpoint_before(self, until: datetime) -> Look | None:
         passed = (look for look in reversed(self.looks) if look.checkpoint and look.at < until)
-        return next(passed, None)
+        return next((look.updated(until) for look in passed), None)
 
     def is_untested(self, look: Look) -> bool:
         """Say whether a look is of a later day than any decision's, since a day has one share."""
@@ -251,11 +253,13 @@ class Experiment:
         self._cases.clear()
         self.looks: list[Look] = []
         if self.is_watched:
-            self.looks = looks_of(rows, primary, design, self.rules)
+            self.looks = looks_of(rows, primary, design, self.rules, self._first_metrics)
         elif any(row.role == "primary" and name_key(row.metric) in primary for row in measured):
             self.looks = [only_look(measured, design.plan)]
         if len(measured) > 1 and self.looks and self.looks[-1].is_final:
-            self.looks[-1].problems += outdated_guardrails(self.looks[-1], self.current.facts)
+            end = self.looks[-1]
+            for look in (end, *(update for _, update in end.updates)):
+                look.problems += outdated_guardrails(end, self.current.facts)
 
     def _commands(self, kind: FactKind) -> Iterator[Fact]:
         return (fact for fact in self.current.commands if fact.kind == kind)
@@ -322,6 +326,7 @@ def experiments_in(dossier: Dossier, family: str, rules: Rules) -> list[Experime
             entries.get(names),
             decisions.get(names),
             foreign.get(names, ()),
+            dossier.first_rules.get(names),
         )
         for names, current in settled.items()
         if names[0] == family

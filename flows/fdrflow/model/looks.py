@@ -18,6 +18,7 @@ from fdrflow.model.comparisons import implied_error, in_errors, score, tails
 from fdrflow.model.daily import running_totals
 from fdrflow.model.design import DAY, Design, Plan
 from fdrflow.model.facts import Series, date_of, is_valid_result, series_of
+from fdrflow.model.metrics import Metrics
 from fdrflow.model.names import name_key
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import NO_HARM, Fact, FactKind, Margin
@@ -26,6 +27,7 @@ from fdrflow.model.sentences import change, metric_name
 from fdrflow.model.wording import hypothesis_name, labelled
 
 _USUAL_OVER_DAYS = 7
+_NO_WORSE = Margin(0.0, is_relative=False)
 
 
 class Alarm(NamedTuple):
@@ -60,10 +62,21 @@ class Look:
     has_jumped: bool = False
     alarms: tuple[Alarm, ...] = ()
     """All that have rung so far."""
+    unsure: tuple[tuple[Fact, Reason], ...] = ()
+    """The harms that would have rung on this date, had their results not jumped."""
+    apart: tuple[Fact, ...] = ()
+    """Each guardrail's latest row, if of another date. It can hold a ship, but never clear one."""
+    updates: tuple[tuple[datetime, "Look"], ...] = ()
+    """This look again, as of each date before the next on which only guardrails came."""
     guarded: frozenset[Series] = frozenset()
     """The guardrails that it has had so far."""
     changes: tuple[Change, ...] = ()
     """How the looks so far are not one comparison. Those that void every arm are `problems` too."""
+
+    def updated(self, until: datetime | None = None) -> "Look":
+        """Return it with what its guardrails have shown since, or before some time."""
+        known = (look for at, look in reversed(self.updates) if until is None or at < until)
+        return next(known, self)
 
     def change_for(self, arm: str) -> Change | None:
         """Return the change that may bias an arm the most. An empty key stands for all."""
@@ -86,13 +99,22 @@ def only_look(rows: list[Fact], plan: Plan | None) -> Look:
 
 
 def looks_of(
-    rows: Sequence[Fact], primary: Collection[str], design: Design, rules: Rules
+    rows: Sequence[Fact],
+    primary: Collection[str],
+    design: Design,
+    rules: Rules,
+    first_metrics: Metrics,
 ) -> list[Look]:
-    """Return the looks of a watched experiment, from its rows in order of date."""
+    """Return the looks of a watched experiment, from its rows in order of date.
+
+    `first_metrics` are the sections that were in force when it was first seen.
+    """
     plan = design.plan
     assert plan is not None
-    rows = _as_first_declared(running_totals(rows, rules.metrics, plan.zone), primary, rules)
-    looks = list(_by_date(rows, primary, plan, rules))
+    rows = running_totals(rows, rules.metrics, plan.zone)
+    rows = _as_first_declared(rows, primary, rules, first_metrics)
+    dates = list(_by_date(rows, primary, plan, rules))
+    looks = [look for look in dates if _has_claim(look, primary)]
     _count_days(looks, plan)
     _give_shares(looks, plan, design.spent_on)
     follower = Follower(plan, design.claims)
@@ -102,12 +124,12 @@ def looks_of(
             look.untimely = because(Code.MAY_BE_CUMULATIVE)
         look.rows = list(map(follower.cleared, look.rows))
         look.problems += (change.reason for change in look.changes if change.arm is None)
-    _follow_series(looks, primary, design, rules)
     # A guardrail is missing too if it has had no figures, or only on days with no claim.
     named = {series_of(row): date_of(row) for row in reversed(rows) if row.role == "guardrail"}
     for look in looks if named else ():
         is_end = look is looks[-1] and look.is_final
         look.guarded |= {series for series, since in named.items() if is_end or since <= look.at}
+    _follow_series(dates, primary, design, rules)
     return looks
 
 
@@ -121,61 +143,90 @@ def outdated_guardrails(look: Look, facts: Sequence[Fact]) -> Iterator[Reason]:
             yield because(Code.GUARDRAIL_MISSING, metric_name(row))
 
 
-def _as_first_declared(rows: Sequence[Fact], primary: Collection[str], rules: Rules) -> list[Fact]:
+def _as_first_declared(
+    rows: Sequence[Fact], primary: Collection[str], rules: Rules, first_metrics: Metrics
+) -> list[Fact]:
     """Keep a row from slipping its test, by a wider margin or a lesser role than it first had."""
-    first: dict[Series, Fact] = {}
+    margins: dict[Series, Margin | None] = {}
     kept = []
     for row in rows:
-        if earlier := first.get(series_of(row)):
-            if row.role == "secondary":
+        series = series_of(row)
+        if series not in margins:
+            then = first_metrics.applied(row)
+            if then.role == "guardrail" or (
+                then.role == "primary" and first_metrics.states_role(row)
+            ):
+                margins[series] = first_metrics.margin_of(row)
+            elif _is_tested(row, primary):
+                margins[series] = rules.metrics.margin_of(row)
+        if series in margins:
+            if not _is_tested(row, primary) and row.role != "holdout":
+                # A section that was deleted takes the metric's direction with it.
+                row = row if row.direction_stated else first_metrics.applied(row)
                 row = replace(row, role="guardrail")
-            if row.margin != earlier.margin and _is_looser(row, earlier, rules):
-                row = replace(row, margin=earlier.margin)
-        elif row.role == "guardrail" or _is_claim(row, primary):
-            first[series_of(row)] = row
+            if _is_looser(row, margins[series], rules):
+                row = replace(row, margin=margins[series] or _NO_WORSE)
         kept.append(row)
     return kept
 
 
-def _is_looser(row: Fact, first: Fact, rules: Rules) -> bool:
+def _is_looser(row: Fact, then: Margin | None, rules: Rules) -> bool:
     """Say whether a row's margin is easier on it than the one, or none, of its first look."""
-    then, now = rules.metrics.margin_of(first), rules.metrics.margin_of(row)
+    if (now := rules.metrics.margin_of(row)) == then:
+        return False
     if then is None:
-        return row.role == "guardrail" and tails(row)[1] <= rules.settings.alpha
-    return now is None or (score(row, now) or 0) >= (score(row, then) or 0)
+        return row.role == "guardrail" and tails(row)[1] <= rules.settings.alpha / 2
+    z_then, z_now = score(row, then), now and score(row, now)
+    # A margin that the row's figures cannot test may give way to one that they can.
+    return z_now is None or (z_then is not None and z_now >= z_then)
 
 
 def _by_date(
     rows: Sequence[Fact], primary: Collection[str], plan: Plan, rules: Rules
 ) -> Iterator[Look]:
-    """Group the rows that have figures. A date with no claim is no look."""
+    """Group the rows that have figures. A date with only guardrails is no look of its own."""
     rows = [row for row in rows if row.p_value is not None]
     latest = {series_of(row): row for row in rows}
     claims = [row for row in latest.values() if _is_claim(row, primary)]
-    has_ended = bool(claims) and all(map(_is_final, claims))
-    ends = [date_of(row) for row in rows if _is_final(row) and _is_claim(row, primary)]
+    has_ended = bool(claims) and all(map(is_final_row, claims))
+    ends = [date_of(row) for row in rows if is_final_row(row) and _is_claim(row, primary)]
     # A day has one share, so a family that is decided several times a day takes its first look.
     takes_first = rules.settings.batch == "run"
     dates: dict[date, dict[Series, Fact]] = defaultdict(dict)
     for row in rows:
         series, at = series_of(row), date_of(row)
-        if has_ended and _is_final(row) and latest[series] is row and not _is_claim(row, primary):
+        if (
+            has_ended
+            and is_final_row(row)
+            and latest[series] is row
+            and not _is_claim(row, primary)
+        ):
             # A guardrail's final result may be dated a little apart from the others.
             at = min(reversed(ends), key=lambda end: abs(end - date_of(row)))
         of_date = dates[at.astimezone(plan.zone).date()]
-        if not (takes_first and series in of_date) or _is_final(row):
+        if not (takes_first and series in of_date) or is_final_row(row):
             of_date[series] = row
     for _, of_date in sorted(dates.items()):
         if claims := [row for row in of_date.values() if _is_claim(row, primary)]:
             at, users = max(map(date_of, claims)), _users(claims)
-            yield Look(at, list(of_date.values()), all(map(_is_final, claims)), users=users)
+            yield Look(at, list(of_date.values()), all(map(is_final_row, claims)), users=users)
+        elif guardrails := [row for row in of_date.values() if row.role == "guardrail"]:
+            yield Look(max(map(date_of, guardrails)), guardrails, is_final=False)
 
 
 def _is_claim(row: Fact, primary: Collection[str]) -> bool:
     return row.role == "primary" and name_key(row.metric) in primary
 
 
-def _is_final(row: Fact) -> bool:
+def _is_tested(row: Fact, primary: Collection[str]) -> bool:
+    return row.role == "guardrail" or _is_claim(row, primary)
+
+
+def _has_claim(look: Look, primary: Collection[str]) -> bool:
+    return any(_is_claim(row, primary) for row in look.rows)
+
+
+def is_final_row(row: Fact) -> bool:
     return row.kind == FactKind.RESULT or row.is_last
 
 
@@ -271,22 +322,30 @@ def margin_for(row: Fact, design: Design, rules: Rules) -> Margin | None:
 
 
 def _follow_series(
-    looks: Sequence[Look], primary: Collection[str], design: Design, rules: Rules
+    dates: Sequence[Look], primary: Collection[str], design: Design, rules: Rules
 ) -> None:
-    """Give each look the jumps and the alarms of the looks so far."""
+    """Give each look the jumps and the alarms of all dates so far, and its updates."""
     plan = design.plan
     assert plan is not None
     last: dict[Series, tuple[Fact, float, int]] = {}
     jumps: dict[Series, Reason] = {}
     alarms: dict[Series, Alarm] = {}
-    for look in looks:
-        tested = [row for row in look.rows if row.role == "guardrail" or _is_claim(row, primary)]
+    guardrails: dict[Series, Fact] = {}
+    latest: Look | None = None
+    for dated in dates:
+        latest = dated if _has_claim(dated, primary) else latest
+        look = latest or dated
+        tested = [row for row in dated.rows if _is_tested(row, primary)]
         ringing = math.log(len(tested) / rules.settings.alpha)
-        day, unsure_harms = plan.day(look.at), []
+        day, unsure = plan.day(dated.at), []
         if any(problem.code in OF_THE_SETTING for problem in look.problems):
             alarms.clear()  # They rang on misread counts.
         for row in tested:
             series, z = series_of(row), score(row)
+            if row.role == "guardrail":
+                guardrails[series] = row
+            else:
+                guardrails.pop(series, None)
             if z is not None:
                 if series in last and _jumps(*last[series], row, z, day):
                     jumps.setdefault(series, because(Code.JUMPED, _named(row)))
@@ -299,12 +358,19 @@ def _follow_series(
                 continue
             if watching.harm_evidence(z, day / plan.days) >= ringing:
                 if series in jumps:
-                    unsure_harms.append(because(Code.JUMPED_TO_HARM, _named(row), change(row)))
+                    unsure.append((row, because(Code.JUMPED_TO_HARM, _named(row), change(row))))
                 else:
                     alarms[series] = Alarm(series, row, day)
+        if look is not dated:
+            update = replace(look, updates=(), problems=list(look.problems))
+            look.updates += ((dated.at, update),)
+            look = update
+        own = set(map(id, look.rows))
+        look.apart = tuple(row for row in guardrails.values() if id(row) not in own)
         look.has_jumped, look.alarms = bool(jumps), tuple(alarms.values())
+        look.unsure = tuple(unsure)
         if not look.checkpoint:
-            look.problems += unsure_harms or jumps.values()
+            look.problems += [why for _, why in unsure] or jumps.values()
 
 
 def _jumps(before: Fact, z_before: float, day_before: int, row: Fact, z: float, day: int) -> bool:

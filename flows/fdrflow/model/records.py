@@ -569,6 +569,8 @@ class Dossier:
     entries: list[Entry] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)
     """Only a migrated experiment has several."""
+    first_rules: dict[tuple[str, str], str] = field(default_factory=dict)
+    """By family and id, the stored rules of the turn that fixed an experiment's claims."""
 
 
 @dataclass(slots=True)

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
@@ -92,6 +92,12 @@ class Rules:
         for key in ("shared_metrics", "own_metrics"):
             values[key] = {name: _section(given) for name, given in values[key].items()}
         return cls(**values)
+
+
+@lru_cache(maxsize=1000)
+def metrics_in(text: str) -> Metrics:
+    """Return the sections of [metrics] in some stored rules."""
+    return Rules.parse(text).metrics
 
 
 def _section(given: dict[str, Any]) -> MetricSection:

@@ -7,7 +7,7 @@ from fdrflow.model.changes import OF_THE_SETTING
 from fdrflow.model.comparisons import Weighed
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import figures_of
-from fdrflow.model.looks import Look, past_plan, without_timing
+from fdrflow.model.looks import Look, is_final_row, past_plan, without_timing
 from fdrflow.model.metrics import is_better
 from fdrflow.model.names import name_key, rounded
 from fdrflow.model.reasons import Code, Reason, because
@@ -27,7 +27,7 @@ def against(experiment: Experiment, decision: Decision) -> tuple[Reason, ...]:
         return tuple(dict.fromkeys(found))
     if not experiment.looks or experiment.is_withdrawn:
         return ()
-    look = experiment.looks[-1]
+    look = experiment.looks[-1].updated()
     if decision.given_p is None or (experiment.is_watched and experiment.is_untested(look)):
         return tuple(_against_miss_by_later_look(experiment, decision, look))
     case = experiment.case(look)
@@ -93,10 +93,11 @@ def _against_ship(experiment: Experiment, decision: Decision) -> Iterator[Reason
         yield because(Code.CORRECTED, figures(row), ", which is not enough")
         return
     yield from (why for why in case.holds[arm] if why.code not in _NOT_ASKED_AGAIN)
-    if later := [look for look in experiment.looks if look.at > then.at]:
+    later = [look for look in experiment.looks if look.at > then.at]
+    if later or then.updates:
         doubts = (r.doubt for look in later for r in look.rows if name_key(r.variant) == arm)
         yield from [why for why in doubts if why and why.code == Code.SAMPLE_RATIO][:1]
-        yield from _against_early_ship(experiment, decision, later[-1])
+        yield from _against_early_ship(experiment, decision, experiment.looks[-1].updated())
 
 
 def _against_early_ship(experiment: Experiment, decision: Decision, look: Look) -> Iterator[Reason]:
@@ -113,9 +114,11 @@ def _against_early_ship(experiment: Experiment, decision: Decision, look: Look) 
         is_weak = decision.claims * claim.comparison.better > decision.threshold
         if (is_weak and look.has_jumped) or is_better(claim.row) is False:
             yield because(Code.GAIN_GONE, look.day or 0, change(claim.row))
-    yield from (why for row, why in case.alarms() if name_key(row.variant) in (arm, ""))
-    for harm in case.harms() if look.is_final else ():
-        if harm.comparison.arm in (arm, None) and harm is not claim:
+    unsure = (found for found in look.unsure if found[0].role == "guardrail")
+    yield from (why for row, why in (*case.alarms(), *unsure) if name_key(row.variant) in (arm, ""))
+    for harm in (*case.harms(), *case.harms_apart()):
+        is_own = harm.comparison.arm in (arm, "", None) and harm is not claim
+        if is_own and (look.is_final or is_final_row(harm.row)):
             yield harm.fault
 
 

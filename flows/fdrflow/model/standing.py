@@ -59,7 +59,9 @@ def standing_of(
         standing.started_at = current.rows[0].started_at
     has_resumed = threshold and decision and looks and experiment.is_untested(looks[-1])
     if decision and not has_resumed:
-        is_settled = is_just_decided and len(looks) == 1 and not current.reruns
+        is_settled = (
+            is_just_decided and len(looks) == 1 and not (current.reruns or looks[0].updates)
+        )
         _decided(
             standing, experiment, decision, () if is_settled else against(experiment, decision)
         )

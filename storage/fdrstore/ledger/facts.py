@@ -88,6 +88,9 @@ def dossiers(connection: sa.Connection, keys: Collection[int]) -> dict[int, Doss
         found[fact.experiment_key].facts.append(fact)
     for entry in turns.entries_in(connection, Entries.experiment_key, keys):
         found[entry.experiment_key].entries.append(entry)
+    claimed = [key for key, known in found.items() if any(e.claims for e in known.entries)]
+    for key, names, text in turns.rules_with_claims(connection, claimed):
+        found[key].first_rules.setdefault(names, text)
     for decision in turns.decisions_in(connection, Decisions.experiment_key, keys):
         found[decision.experiment_key].decisions.append(decision)
     return dict(found)

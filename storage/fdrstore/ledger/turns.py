@@ -1,9 +1,10 @@
 """Each family's turns, with the batches, entries and decisions that they made."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import cache
 from itertools import starmap
+from operator import itemgetter
 from typing import Any
 
 import sqlalchemy as sa
@@ -147,6 +148,19 @@ def save_rules(connection: sa.Connection, texts: Mapping[str, str]) -> None:
 def stored_rules(connection: sa.Connection) -> dict[str, str]:
     query = sa.select(col(RuleSets.rules_id), col(RuleSets.rules))
     return dict(connection.execute(query).all())
+
+
+def rules_with_claims(
+    connection: sa.Connection, keys: Collection[int]
+) -> Iterator[tuple[int, tuple[str, str], str]]:
+    """Yield the key, the names and the turn's rules of each entry with claims, oldest first."""
+    columns = Entries.__table__.c["turn", "experiment_key", "family", "experiment_id", "claims"]
+    query = select_with_turn(Entry, Entries).with_only_columns(*columns, col(Turns.rules_id))
+    rows = list(bulk.rows_in(connection, query, Entries.experiment_key, keys))
+    texts = stored_rules(connection) if rows else {}
+    for _, key, family, experiment_id, claims, rules_id in sorted(rows, key=itemgetter(0)):
+        if claims and rules_id:  # A migrated turn has no rules.
+            yield key, (family, experiment_id), texts[rules_id]
 
 
 def of_families(connection: sa.Connection, families: Iterable[str]) -> list[Turn]:

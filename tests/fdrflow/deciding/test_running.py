@@ -401,6 +401,102 @@ def test_an_early_ship_stands_unless_its_gain_goes(later, code):
     assert (summary(found), found.reconsider) == (f"ship {code or 'improved'} 7", bool(code))
 
 
+def on_days(days, scores):
+    return [z if on in days else None for on, z in enumerate(scores, 1)]
+
+
+SHIPS_ON_7 = looks(steady(9, 7)) + speed([0] * 7)
+WORSENS = [*[None] * 7, -1, -2.2, -3.4, -4.5, -5.5]
+OPTIONAL = METRICS | {"speed": {"role": "guardrail", "required": False}}
+
+
+@pytest.mark.parametrize("is_nightly", [True, False])
+@pytest.mark.parametrize(
+    ("facts", "metrics", "expected", "is_reconsidered"),
+    [
+        (SHIPS_ON_7 + speed(WORSENS), OPTIONAL, "ship harm_alarm 7", True),
+        (SHIPS_ON_7 + speed([*[None] * 7, 0.3, -0.5, -1]), METRICS, "ship improved 7", False),
+        (SHIPS_ON_7 + speed([*[None] * 7, -12]), METRICS, "ship jumped_to_harm 7", True),
+        (looks(steady(9, 8)) + speed([*[0] * 7, -12]), METRICS, "ship jumped_to_harm 7", True),
+        (
+            SHIPS_ON_7 + speed([*[None] * 13, -2.4], ends=True),
+            *(OPTIONAL, "ship guardrail_harmed 7", True),
+        ),
+        (SHIPS_ON_7 + speed([*[None] * 13, -2.4]), OPTIONAL, "ship improved 7", False),
+        (
+            SHIPS_ON_7 + looks(steady(0, 7), variant="c") + speed(steady(-19, 12), variant="c"),
+            *(METRICS, "ship improved 7", False),
+        ),
+        (
+            looks(steady(2, 7)) + speed([0] * 7) + speed(WORSENS),
+            OPTIONAL,
+            "stop_harm harm_alarm 7",
+            False,
+        ),
+        (
+            looks(on_days({7, 14}, steady(9)), ends=True) + speed(on_days({3, 5}, steady(-12))),
+            *(OPTIONAL, "roll_back harm_alarm 14", False),
+        ),
+        (
+            looks(on_days({7, 14}, steady(9)), ends=True) + speed([None, None, -2.4]),
+            *(OPTIONAL, "review guardrail_harmed 14", False),
+        ),
+        (
+            looks(on_days({7, 14}, steady(9)), ends=True) + speed([None, None, -2.4, -1]),
+            *(OPTIONAL, "ship improved 7", False),
+        ),
+    ],
+)
+def test_a_guardrail_counts_on_days_with_no_claim(
+    facts, metrics, expected, is_reconsidered, is_nightly
+):
+    family = Family(metrics)
+    last = max((fact.completed_at - day(0)).days for fact in facts)
+    for on in range(1, last + 1):
+        family.read([replace(fact) for fact in facts if fact.completed_at == day(on)])
+        if is_nightly or on == last:
+            family.night(on)
+    found = family.standings["a"]
+    assert (summary(found), found.reconsider) == (expected, is_reconsidered), found.reason
+
+
+def test_a_guardrail_that_is_ahead_of_its_claim_holds_it():
+    family = Family(OPTIONAL)
+    family.night(12, looks(steady(9, 6)) + speed([0] * 7) + speed(WORSENS))
+    assert summary(family.night(13, looks(steady(9, 7))[-1:])["a"]) == "stop_harm harm_alarm 7"
+    assert not family.decisions
+
+
+def guarding(**section):
+    return METRICS | {"speed": {"role": "guardrail"} | section}
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "harm", "expected"),
+    [
+        (METRICS, guarding(margin="50%"), -7, "review margin_not_shown 14"),
+        (METRICS, guarding(margin=0.5), -7, "review margin_not_shown 14"),
+        (guarding(margin="2%"), guarding(), -1, "review margin_not_shown 14"),
+        (guarding(), guarding(margin="50%"), -2.1, "review past_margin 14"),
+        (METRICS, guarding(role="secondary"), -7, "review margin_not_shown 14"),
+        (METRICS, {"conv": METRICS["conv"]}, -7, "review margin_not_shown 14"),
+        (guarding(higher_is_better=False), {"conv": METRICS["conv"]}, 9, "roll_back harm_alarm 14"),
+        (guarding(role="primary"), guarding(role="secondary"), -9, "roll_back harm_alarm 14"),
+        (guarding(margin="50%"), METRICS, -7, "review margin_not_shown 14"),
+        (guarding(role="secondary"), METRICS, -7, "review margin_not_shown 14"),
+        (guarding(role="secondary"), guarding(margin="50%"), -7, "ship improved 7"),
+        (guarding(), guarding(higher_is_better=False), -7, "ship improved 7"),
+    ],
+)
+def test_metrics_may_only_get_stricter_once_it_is_watched(first, later, harm, expected):
+    scores = [-2.1] * 14 if harm == -2.1 else steady(harm)
+    family, facts = Family(first), looks(steady(9), ends=True) + speed(scores, ends=True)
+    family.night(4, [fact for fact in facts if fact.completed_at <= day(4)])
+    family.configure(later)
+    found = family.night(14, [fact for fact in facts if fact.completed_at > day(4)])["a"]
+    assert (summary(found), found.reconsider) == (expected, False), found.reason
+
+
 def test_nightly_turns_and_a_shuffled_catch_up_agree():
     chance, facts = random.Random(0), []
     for number in range(12):

@@ -124,6 +124,20 @@ def test_undo_takes_looks_and_their_ship_back(watched):
     )
 
 
+def test_a_margin_that_is_widened_clears_only_later_experiments(project):
+    def night(on, margin, *names):
+        metrics = f'[metrics.orders]\nrole = "primary"\n[metrics.speed]\nmargin = {margin}'
+        project.configure(metrics, sources=SNAPSHOTS)
+        for name in names:
+            project.write(looks(name, 9, on) + looks(name, -4, on, metric="speed"), f"{name}.csv")
+        project.night(day(on + 1))
+
+    night(3, 2, "watched")
+    night(9, 50, "watched", "new")
+    assert project.standings() == {"watched": "running", "new": "ship"}
+    assert project.command("verify").exit_code == 0
+
+
 def test_a_restart_gives_running_experiments_new_deposits(watched):
     watched.write(looks("a", 9, 3))
     watched.night(day(4))

@@ -203,11 +203,19 @@ def test_a_plan_of_a_few_hours_can_ship_at_its_end(ended, verdict):
     assert Family().night(1, facts)["a"].verdict == verdict
 
 
-@pytest.mark.parametrize("on", [13, 15])
-def test_a_guardrail_whose_dates_are_never_its_claims_holds_a_ship(on):
-    facts = [look("a", on, z=-9, metric="speed"), look("a", 14, z=6, is_final=True)]
+@pytest.mark.parametrize(
+    ("on", "z", "expected"),
+    [
+        (13, 0, ("review", "guardrail_missing")),
+        (15, 0, ("review", "guardrail_missing")),
+        (13, -9, ("roll_back", "harm_alarm")),
+        (15, -9, ("review", "harm_alarm")),
+    ],
+)
+def test_a_guardrail_whose_dates_are_never_its_claims_holds_a_ship(on, z, expected):
+    facts = [look("a", on, z=z, metric="speed"), look("a", 14, z=6, is_final=True)]
     found = Family(METRICS).night(15, [look("a", 7, z=2), *facts])["a"]
-    assert (found.verdict, found.reason_code) == ("review", "guardrail_missing")
+    assert (found.verdict, found.reason_code) == expected
 
 
 @pytest.mark.parametrize("is_watched", [False, True])
