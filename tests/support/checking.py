@@ -23,8 +23,6 @@ def plainly_passes(columns, expectation):
             return set(values) <= set(given["value_set"])
         case "expect_column_value_lengths_to_be_between":
             return all(len(value) <= given["max_value"] for value in values)
-        case "expect_column_pair_values_to_be_equal":
-            return cells == columns[expectation.columns[1]]
         case "expect_column_values_to_be_between":
             least, most = given.get("min_value"), given.get("max_value")
             most = datetime.fromisoformat(most) if isinstance(most, str) else most

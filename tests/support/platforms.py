@@ -549,4 +549,4 @@ class Reading:
         visit = Visit(reader, "rules", dict(self.markers), set(), now, False, False)
         self.pull = FromPlatform(config, source).pull(visit)
         self.markers |= {unit.unit_id: unit.marker for unit in self.pull.units}
-        return [row for unit in self.pull.units for row in unit.rows]
+        return self.pull.take()

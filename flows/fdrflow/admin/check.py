@@ -54,14 +54,15 @@ def check(config: Config, *, send: bool) -> Iterator[PartCheck]:
         examples: list[str] = []
 
         def rehearse() -> str:
-            examples.extend(map(secrets.scrub, understanding(config, portions(pulls)[-1].rows())))
+            rows = next(filter(None, portions(pulls)), [])
+            examples.extend(map(secrets.scrub, understanding(config, rows)))
             return "understood like this"
 
         yield replace(_tried("the rows", rehearse), details=examples)
     suite = checks.listed(config, job.latest_completion)
     found = f"new rows must pass the Great Expectations suite {SUITE}"
     yield PartCheck("the checks", found, True, details=suite)
-    seen = {row.metric for portion in portions(pulls) for row in portion.rows()}
+    seen = {row.metric for rows in portions(pulls) for row in rows}
     for unused in unused_sections(config, seen):
         yield PartCheck("[metrics]", unused.text, True, warns=True)
     yield _tried("the ledger", partial(_write_and_roll_back, job))

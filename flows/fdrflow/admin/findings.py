@@ -64,7 +64,7 @@ def usual_days(rows: Sequence[Row]) -> int | None:
     lengths = {
         (row.family, row.experiment_id): (row.completed_at.date() - row.started_at.date()).days
         for row in rows
-        if (row.is_result or row.is_last) and not row.first_seen
+        if (row.is_result or row.is_last) and not row.is_undated
         if row.started_at and row.completed_at and row.started_at < row.completed_at
     }
     return max(1, round(statistics.median(lengths.values()))) if lengths else None
@@ -81,11 +81,11 @@ def doubts(seen: Survey, metrics: Sequence[MetricSeen]) -> Iterator[str]:
         )
     if bad := [row for row in results if row.unreadable or row.p_value is None]:
         fault = next(iter(bad[0].unreadable.values()), "p_value is missing")
-        yield f"How to read {counted(len(bad), 'row')}, such as {bad[0].raw.position}: {fault}"
+        yield f"How to read {counted(len(bad), 'row')}, such as {bad[0].position}: {fault}"
     good = [row for row in results if row.p_value is not None]
     for code in _SHOWN_DOUBTS:
         if row := next((row for row in good if row.doubt and row.doubt.code == code), None):
-            yield f"Whether to trust {row.raw.position}, as {row.doubt}"
+            yield f"Whether to trust {row.position}, as {row.doubt}"
     if good and all(row.effect is None for row in good):
         yield (
             "Which way the results point. Until `columns` names an `effect`, a discovery is "

@@ -124,7 +124,7 @@ def _assumed(seen: Survey) -> dict[str, Any]:
         keys["format"] = preset.name
         if any(row.origin.named_by_file for row in seen.rows):
             keys["id_from_filename"] = True
-        if any(row.first_seen and row.is_result for row in seen.rows):
+        if any(row.is_undated and row.is_result for row in seen.rows):
             keys["completed_at_from"] = "first_seen"
     for question in (question for error in seen.refusals for question in error.questions):
         # The options that name a column come first, so here no column can be meant.

@@ -90,7 +90,7 @@ def _end(config: Config, rows: Sequence[Row]) -> str:
     if not dated:
         return "is still running"
     end, row = max(dated, key=lambda pair: pair[0])
-    if row.first_seen:
+    if row.is_undated:
         return "counts as ended when a run first reads it"
     zone, cell = config.timezone or "UTC", row.cell("completed_at")
     written = f", written {quoted(cell)}" if cell else ""

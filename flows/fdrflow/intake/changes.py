@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from fdrflow.intake.facts import RowFacts, measurement, text_of
+from fdrflow.intake.facts import measurement, text_of
 from fdrflow.intake.pull import Claimed
 from fdrflow.model.facts import is_valid_result, series_id_of
 from fdrflow.model.names import experiment_key
@@ -31,17 +31,17 @@ class Changes:
         self._new_results: dict[str, set[int]] = defaultdict(set)
 
     def new_among(
-        self, rows: Sequence[Row], row_facts: RowFacts, known: Mapping[int, list[Known]]
-    ) -> Iterator[tuple[Row, Fact]]:
+        self, rows: Sequence[Row], stated: Iterable[Row], known: Mapping[int, list[Known]]
+    ) -> Iterator[Row]:
         """Yield the facts of each series that its unit now states otherwise than it last did."""
         for row in rows if self._present else ():
             if row.is_context and row.unit_id in self._present:
                 names = row.family, row.experiment_id, row.variant, row.metric
                 self._context[row.unit_id].add(series_id_of(*names, row.role))
         before = _statements(fact for stored in known.values() for fact in stored)
-        slots: dict[_Slot, dict[int, tuple[Row, Fact]]] = defaultdict(dict)
-        for row, fact in row_facts:
-            slots[fact.unit_id, fact.series].setdefault(fact.content, (row, fact))
+        slots: dict[_Slot, dict[int, Row]] = defaultdict(dict)
+        for fact in stated:
+            slots[fact.unit_id, fact.series].setdefault(fact.content, fact)
         for (unit_id, series), statement in slots.items():
             if unit_id in self._present:
                 self._present[unit_id].add(series)
@@ -50,9 +50,9 @@ class Changes:
             }:
                 continue
             if len(statement) > 1:
-                advice = advice_on_copies([row for row, _ in statement.values()])
-                for row, fact in statement.values():
-                    fact.raw, fact.advice = text_of(row), advice or None
+                advice = advice_on_copies(list(statement.values()))
+                for fact in statement.values():
+                    fact.raw, fact.advice = text_of(fact), advice or None
             yield from statement.values()
 
     def note(self, new: Sequence[Fact]) -> None:

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from fdrflow.intake.checks import check_rows
-from fdrflow.intake.pull import Portion, is_unchecked, portions
+from fdrflow.intake.checks import SuiteFindings, check_rows
+from fdrflow.intake.pull import is_unchecked, portions
 from fdrflow.job import Job, release_memory
 from fdrflow.model.reasons import Reason
-from fdrflow.model.summary import CheckResult, Findings
+from fdrflow.model.summary import CheckResult
 from fdrflow.read.rows import Row
 from fdrflow.read.units import Pull
 
@@ -16,27 +16,31 @@ _Faults = dict[int, tuple[tuple[str, ...], Reason | None]]
 
 
 @dataclass(eq=False)
-class Checked(Findings):
-    faults: list[tuple[Portion, _Faults]] = field(default_factory=list)
-    held: set[str] = field(default_factory=set)
-    """The families whose rows could not be checked."""
+class Checked(SuiteFindings):
+    faults: list[_Faults] = field(default_factory=list)
     unfinished: set[str] = field(default_factory=set)
-    """The units that have such rows."""
+    """The units that have rows of a family that is `held`."""
 
-    def portions(self) -> Iterator[list[Row]]:
+    def portions(self, pulls: Sequence[Pull]) -> Iterator[list[Row]]:
         """Yield every row that was read, each bad one with its `reasons`."""
-        for portion, faults in self.faults:
-            rows = portion.rows()
+        for rows, faults in zip(portions(pulls), self.faults, strict=True):
             for place, (reasons, doubt) in faults.items():
                 rows[place].reasons, rows[place].doubt = reasons, doubt
             yield rows
-            rows.clear()  # Or memory would hold two portions while the next is loaded.
 
 
 def check(job: Job, pulls: Sequence[Pull]) -> Checked:
     checked, totals = Checked(), dict[str, CheckResult]()
-    for portion in portions(pulls):
-        _check_portion(job, portion, checked)
+    for rows in portions(pulls):
+        for row in rows:
+            row.reasons = ()  # An earlier attempt may have left its own.
+        checked.add(found := check_rows(job.config, job.latest_completion, rows))
+        checked.held |= found.held
+        checked.unfinished |= {row.unit_id for row in rows if is_unchecked(row, found.held)}
+        checked.faults.append(
+            {n: (row.reasons, row.doubt) for n, row in enumerate(rows) if row.reasons or row.doubt}
+        )
+        rows.clear()
         # Great Expectations leaves its frames in cycles.
         release_memory(sum(pulled.spool.sizes.total() for pulled in pulls))
     for name, success, count, unexpected in checked.checks:
@@ -46,16 +50,3 @@ def check(job: Job, pulls: Sequence[Pull]) -> Checked:
         )
     checked.checks = list(totals.values())
     return checked
-
-
-def _check_portion(job: Job, portion: Portion, checked: Checked) -> None:
-    rows = portion.rows()
-    for row in rows:
-        row.reasons = ()  # An earlier attempt may have left its own.
-    found = check_rows(job.config, job.latest_completion, rows)
-    checked.add(found)
-    checked.held |= found.held
-    faults = {n: (row.reasons, row.doubt) for n, row in enumerate(rows) if row.reasons or row.doubt}
-    checked.faults.append((portion, faults))
-    if found.held:
-        checked.unfinished |= {row.unit_id for row in rows if is_unchecked(row, found.held)}

@@ -15,15 +15,15 @@ from typing import Any
 from fdrcore.two_sample import sample_ratio_p_value
 from fdrflow.config.keys import Config
 from fdrflow.intake.expectations import expectations_of, judges_rows_alone, validate_rows
-from fdrflow.intake.validation import Expectation, Validation, spelled, validate
+from fdrflow.intake.validation import Expectation, spelled, validate
 from fdrflow.model.errors import CheckError
-from fdrflow.model.fields import NAMES, USERS
+from fdrflow.model.fields import NAMES
 from fdrflow.model.reasons import Code, because
 from fdrflow.model.summary import CheckResult, Findings
 from fdrflow.model.wording import moment, quoted, suggestion
 from fdrflow.read.rows import Row
 
-_LONGEST_FAMILY = 200  # A family is a database key.
+LONGEST_FAMILY = 200  # A family is a database key.
 _MISMATCH_P = 0.001
 # A huge experiment makes any gap significant, so the gap must also pass this part of the smaller
 # arm's planned share.
@@ -36,10 +36,9 @@ _names_but_family = attrgetter(*(name for name in NAMES if name != "family"))
 
 
 @dataclass(frozen=True)
-class Check:
+class Check(Expectation):
     """An expectation of the suite, with the reason that it gives a row that fails it."""
 
-    expectation: Expectation
     reason: Callable[[Row], str]
 
 
@@ -68,22 +67,22 @@ def check_rows(config: Config, latest_completion: datetime, rows: list[Row]) -> 
 def suite(config: Config, latest_completion: datetime) -> list[Check]:
     """Return the checks that are common to all families."""
     longest = config.limits.identifier_length
-    longest_family = min(longest, _LONGEST_FAMILY)
+    longest_family = min(longest, LONGEST_FAMILY)
     checks = [
-        _check(
+        Check(
             "readable_cells",
             "expect_column_values_to_be_null",
             {"column": "unreadable_cells"},
             lambda row: _unreadable_cells(row) or "",
         ),
         *map(_is_present, _REQUIRED),
-        _check(
+        Check(
             "p_value_in_range",
             _BETWEEN,
             {"column": "p_value", "min_value": 0, "max_value": 1},
             _out_of_range,
         ),
-        _check(
+        Check(
             "not_in_the_future",
             _BETWEEN,
             {"column": "completed_at", "max_value": latest_completion.isoformat()},
@@ -91,8 +90,7 @@ def suite(config: Config, latest_completion: datetime) -> list[Check]:
                 f"completed_at {moment(row.completed_at or latest_completion)} is in the future"
             ),
         ),
-        *map(_is_whole, USERS),
-        _check(
+        Check(
             "identifier_length",
             _LENGTHS_BETWEEN,
             {"column": "longest_name", "max_value": longest},
@@ -101,7 +99,7 @@ def suite(config: Config, latest_completion: datetime) -> list[Check]:
                 "the limit that `identifier_length` sets under [limits]"
             ),
         ),
-        _check(
+        Check(
             "family_length",
             _LENGTHS_BETWEEN,
             {"column": "family", "max_value": longest_family},
@@ -111,23 +109,23 @@ def suite(config: Config, latest_completion: datetime) -> list[Check]:
     if config.families and not config.allow_new_families:
         checks.append(_is_declared(list(config.families)))
     ratio = {"column": "sample_ratio_p_value", "min_value": _MISMATCH_P}
-    return [*checks, _check("sample_ratio", _BETWEEN, ratio, _mismatch)]
+    return [*checks, Check("sample_ratio", _BETWEEN, ratio, _mismatch)]
 
 
 def listed(config: Config, latest_completion: datetime) -> list[str]:
     """Return a line for each expectation of the suite, with the families' own at the end."""
-    common = (check.expectation for check in suite(config, latest_completion))
-    lines = [f"{name}: {spelled(kind, kwargs)}" for name, kind, kwargs in common]
+    common = suite(config, latest_completion)
+    lines = [f"{check.name}: {spelled(check.type, check.kwargs)}" for check in common]
     sections = {f"families.{name}": section for name, section in config.families.items()}
     for place, section in {"defaults": config.defaults, **sections}.items():
         lines += (f"[{place}]: {own.name}" for own in expectations_of(section.expectations or ()))
     return lines
 
 
-def mismatches(rows: Iterable[Row]) -> list[float | None]:
-    """Return the p-value of each row that fails the sample-ratio check, and None for the others."""
-    p_values = map(_sample_ratio_p_value, rows)
-    return [p if p is not None and p < _MISMATCH_P else None for p in p_values]
+def mismatch(row: Row) -> float | None:
+    """Return the p-value of a row's sample-ratio check, if it fails that."""
+    p_value = _sample_ratio_p_value(row)
+    return p_value if p_value is not None and p_value < _MISMATCH_P else None
 
 
 def _run_common(checks: Sequence[Check], rows: Sequence[Row]) -> list[CheckResult]:
@@ -136,25 +134,24 @@ def _run_common(checks: Sequence[Check], rows: Sequence[Row]) -> list[CheckResul
     checks = [
         check
         for check in checks
-        if check.expectation.type == _NOT_NULL
-        or any(value is not None for value in columns[check.expectation.columns[0]])
+        if check.type == _NOT_NULL or any(value is not None for value in columns[check.columns[0]])
     ]
-    results = validate(columns, [check.expectation for check in checks])
+    results = validate(columns, checks)
     for check, result in zip(checks, results, strict=True):
         if not result.success and not result.unexpected:
             raise CheckError(f"{result.name} failed without naming a row")
         for position in result.unexpected:
             _add_reason(rows[position], check.reason(rows[position]))
-    return [_total([result]) for result in results]
+    return [result.summary for result in results]
 
 
 def _columns(rows: Sequence[Row]) -> dict[str, list[Any]]:
     """Return the table that the common checks see, with None wherever a row has no value."""
-    fields = ("completed_at", "p_value", "family", *USERS)
-    columns = {name: list(map(attrgetter(name), rows)) for name in fields}
-    for name in USERS:
-        columns[f"{name}_rounded"] = [users and round(users, 0) for users in columns[name]]
-    return columns | {
+    return {
+        **{
+            name: list(map(attrgetter(name), rows))
+            for name in ("completed_at", "p_value", "family")
+        },
         "experiment_id": [row.experiment_id or None for row in rows],
         "unreadable_cells": list(map(_unreadable_cells, rows)),
         "longest_name": [max(_names_but_family(row), key=len) for row in rows],
@@ -166,7 +163,6 @@ def _run_families_own(config: Config, rows: Sequence[Row], checked: SuiteFinding
     by_family = defaultdict(list)
     for row in rows:
         by_family[row.family].append(row)
-    by_name = defaultdict(list)
     pending = _sharing_a_validation(config, sorted(by_family))
     while pending:
         families = pending.pop()
@@ -184,14 +180,13 @@ def _run_families_own(config: Config, rows: Sequence[Row], checked: SuiteFinding
                 )
             continue
         for result in results:
-            by_name[result.name].append(result)
+            checked.checks.append(result.summary)
             for position, column in result.unchecked.items():
                 their_rows[position].suspect(because(Code.NOT_CHECKED, quoted(column)))
             for position in result.unexpected:
                 _add_reason(their_rows[position], f"it fails the family's {result.name}")
             if not result.success and not result.unexpected:
                 checked.remarks.append(f"{', '.join(families)}: the new rows fail {result.name}")
-    checked.checks += map(_total, by_name.values())
 
 
 def _sharing_a_validation(config: Config, families: Iterable[str]) -> list[list[str]]:
@@ -210,19 +205,6 @@ def _add_reason(row: Row, reason: str) -> None:
         row.reasons += (reason,)
 
 
-def _total(results: Sequence[Validation]) -> CheckResult:
-    return CheckResult(
-        results[0].name,
-        success=all(result.success for result in results),
-        rows=sum(result.rows for result in results),
-        unexpected=sum(len(result.unexpected) for result in results),
-    )
-
-
-def _check(name: str, kind: str, kwargs: dict[str, Any], reason: Callable[[Row], str]) -> Check:
-    return Check(Expectation(name, kind, kwargs), reason)
-
-
 def _is_present(name: str) -> Check:
     def reason(row: Row) -> str:
         if "row" in row.unreadable:  # Cells that do not line up with the header are one fault.
@@ -231,20 +213,11 @@ def _is_present(name: str) -> Check:
         missing = f"{name} is missing ({quoted(cell)})" if cell else f"{name} is missing"
         return row.unreadable.get(name, missing)
 
-    return _check(f"{name}_present", _NOT_NULL, {"column": name}, reason)
-
-
-def _is_whole(name: str) -> Check:
-    return _check(
-        f"{name}_whole",
-        "expect_column_pair_values_to_be_equal",
-        {"column_A": name, "column_B": f"{name}_rounded"},
-        lambda row: f"{name} {getattr(row, name)} is not a whole number",
-    )
+    return Check(f"{name}_present", _NOT_NULL, {"column": name}, reason)
 
 
 def _is_declared(families: list[str]) -> Check:
-    return _check(
+    return Check(
         "family_declared",
         "expect_column_values_to_be_in_set",
         {"column": "family", "value_set": families},

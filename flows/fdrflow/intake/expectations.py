@@ -1,20 +1,13 @@
 """The expectations that a family adds to the suite: reading, refusing and running them."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
-from fdrflow.config.keys import Config
-from fdrflow.intake.validation import (
-    COLUMN_KEYS,
-    Expectation,
-    Validation,
-    refuse_unknown,
-    spelled,
-    validate,
-)
+from fdrflow.config.keys import SELECTS_ON_RESULTS, Config
+from fdrflow.intake.validation import Expectation, Validation, spelled, validate
 from fdrflow.model.errors import CheckError, ReadingError, UsageError
 from fdrflow.model.fields import FIELDS, NAMES, OUTCOMES
 from fdrflow.read.cells import AmbiguousError, decimal_mark_of, is_empty, parse_number
@@ -35,9 +28,7 @@ _SAMPLES = (
     [datetime(2024, 1, 1)] * 2,
 )
 _have_run: set[str] = set()
-_SELECTS_ON_RESULTS = (
-    "looks at an outcome, and holding rows back for their results voids the guarantee"
-)
+_SELECTS_ON_RESULTS = f"looks at an outcome, and {SELECTS_ON_RESULTS}"
 
 
 def expectations_of(listed: Iterable[dict[str, Any]]) -> list[Expectation]:
@@ -70,7 +61,6 @@ def refuse_unusable(config: Config) -> None:
                     )
                 if "row_condition" in expectation.kwargs:
                     raise CheckError("`row_condition` is not supported; use a family of its own")
-                refuse_unknown(expectation)
                 if set(expectation.columns) & set(OUTCOMES):
                     raise CheckError(f"{expectation.name} {_SELECTS_ON_RESULTS}")
                 _refuse_if_it_cannot_run(expectation)
@@ -84,39 +74,27 @@ def validate_rows(rows: Sequence[Row], expectations: Sequence[Expectation]) -> l
 
     A column is text for the expectations that are about text, and otherwise numbers if it can be.
     """
-    columns = {"experiment_id": _column(rows, "experiment_id", as_text=True)}
-    renamed, unchecked = [], []
-    for expectation in expectations:
-        as_text = _is_about_text(expectation)
-        names = {name: f"{name} as text" if as_text else name for name in expectation.columns}
-        empty: dict[int, str] = {}
-        for name, in_frame in names.items():
-            if in_frame not in columns:
-                columns[in_frame] = _column(rows, name, as_text=as_text)
-            if _passes_empty_cells(expectation):
-                empty |= {at: name for at, cell in enumerate(columns[in_frame]) if cell is None}
-        renamed.append(_renamed(expectation, names))
-        unchecked.append(empty)
-    results = zip(validate(columns, renamed), unchecked, strict=True)
-    return [replace(result, unchecked=empty) for result, empty in results]
-
-
-def _passes_empty_cells(expectation: Expectation) -> bool:
-    return expectation.type.startswith(_OF_VALUES) and not expectation.type.endswith("_null")
+    results = {}
+    for as_text in set(map(_is_about_text, expectations)):
+        some = [given for given in expectations if _is_about_text(given) == as_text]
+        names = ("experiment_id", *(name for given in some for name in given.columns))
+        columns = {name: _column(rows, name, as_text=as_text) for name in dict.fromkeys(names)}
+        for given, result in zip(some, validate(columns, some), strict=True):
+            passes_empty = given.type.startswith(_OF_VALUES) and not given.type.endswith("_null")
+            empty = {
+                position: name
+                for name in (given.columns if passes_empty else ())
+                for position, cell in enumerate(columns[name])
+                if cell is None
+            }
+            results[given.name] = replace(result, unchecked=empty)
+    return [results[given.name] for given in expectations]
 
 
 def _is_about_text(expectation: Expectation) -> bool:
     values = expectation.kwargs.get("value_set")
     of_texts = isinstance(values, list) and any(isinstance(value, str) for value in values)
     return of_texts or bool(_OF_TEXT.search(expectation.type))
-
-
-def _renamed(expectation: Expectation, names: Mapping[str, str]) -> Expectation:
-    kwargs = dict(expectation.kwargs)
-    kwargs |= {key: names[str(kwargs[key])] for key in COLUMN_KEYS if key in kwargs}
-    if "column_list" in kwargs:
-        kwargs["column_list"] = [names[str(name)] for name in kwargs["column_list"]]
-    return expectation._replace(kwargs=kwargs)
 
 
 def _refuse_if_it_cannot_run(expectation: Expectation) -> None:
@@ -146,8 +124,7 @@ def _column(rows: Sequence[Row], name: str, *, as_text: bool) -> list[object]:
     indexes = {origin: _index(origin, name) for origin in {row.origin for row in rows}}
     cells: list[object] = []
     for row in rows:
-        index = indexes[row.origin]
-        cell = row.raw.cells[index] if index < len(row.raw.cells) else None
+        cell = row.original.cell(indexes[row.origin])
         cells.append(None if cell == "" or (not isinstance(cell, str) and is_empty(cell)) else cell)
     if as_text:
         return [None if cell is None else str(cell).strip() or None for cell in cells]

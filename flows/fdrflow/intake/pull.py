@@ -1,7 +1,7 @@
 """The pull step, which writes nothing, and claiming what it read once the ledger is locked."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
@@ -22,60 +22,8 @@ from fdrstore.records import Marker, Unit
 
 
 def pull(job: Job, source: Source) -> Pull:
-    spool = Spool()
-    return gathered(replace(read(job, source, spool), spool=spool))
-
-
-def gathered(pulled: Pull) -> Pull:
-    """End the reading: the rows that are not in the spool become one list."""
-    owners = {}
-    for unit in pulled.units:
-        for part in unit.read.parts if unit.read else ():
-            owners[part] = unit.unit_id
-            if not unit.label:
-                unit.label = part.origin.label if len(part.places) else ""
-    pulled.spool.close(owners)
-    for part, unit_id in owners.items():
-        for row in part.rows:
-            row.unit_id = unit_id
-        pulled.listed += part.rows
-        part.rows.clear()
-    return pulled
-
-
-@dataclass(frozen=True)
-class Portion:
-    """All that some families have in the pulls. Memory need hold only one at a time."""
-
-    pulls: Sequence[Pull]
-    shelves: range
-
-    def rows(self) -> list[Row]:
-        found: list[Row] = []
-        for pulled in self.pulls:
-            if len(self.shelves) == SHELVES:
-                found += pulled.listed
-            else:
-                found += (row for row in pulled.listed if shelf_of(row.family) in self.shelves)
-            found += pulled.spool.take(self.shelves)
-        return found
-
-
-def portions(pulls: Sequence[Pull]) -> list[Portion]:
-    """Split the rows into portions. Every family is in one, even if it has no row."""
-    if not (sizes := sum((pulled.spool.sizes for pulled in pulls), Counter[int]())):
-        return [Portion(pulls, range(SHELVES))]
-    sizes.update(shelf_of(row.family) for pulled in pulls for row in pulled.listed)
-    # Half as many as are read at once, since Great Expectations is in memory too by now.
-    cuts = weighed_pieces(range(SHELVES), sizes.__getitem__, (spooling.PORTION + 1) // 2)
-    return [Portion(pulls, range(shelves[0], shelves[-1] + 1)) for shelves in cuts]
-
-
-def families_in(pulls: Sequence[Pull]) -> set[str]:
-    return {row.family for portion in portions(pulls) for row in portion.rows()}
-
-
-def read(job: Job, source: Source, spool: Spool | None = None) -> Pull:
+    """Read a source. A one-file command keeps all its rows in memory, where it completes them."""
+    spool = None if job.one_file else Spool()
     kind = source_of(job.config, source, job.results)
     with job.ledger.read() as connection:
         stored = units.read_units(connection, source.name)
@@ -93,7 +41,28 @@ def read(job: Job, source: Source, spool: Spool | None = None) -> Pull:
         job.reconcile,
         job.one_file,
     )
-    return kind.pull(visit)
+    pulled = kind.pull(visit)
+    pulled.spool = spool or pulled.spool
+    pulled.spool.make_room()
+    return pulled
+
+
+def portions(pulls: Sequence[Pull]) -> Iterator[list[Row]]:
+    """Yield all the rows of a few families at a time, so that memory need hold no others."""
+    cuts: Iterable[Sequence[int]] = [range(SHELVES)]
+    if sizes := sum((pulled.spool.sizes for pulled in pulls), Counter[int]()):
+        parts = (part for pulled in pulls for unit in pulled.units for part in unit.parts)
+        sizes.update(shelf_of(row.family) for part in parts for row in part.rows)
+        # Half as many as are read at once, since Great Expectations is in memory too by now.
+        cuts = weighed_pieces(range(SHELVES), sizes.__getitem__, (spooling.PORTION + 1) // 2)
+    for shelves in cuts:
+        rows = [row for pulled in pulls for row in pulled.take(range(shelves[0], shelves[-1] + 1))]
+        yield rows
+        rows.clear()  # Or memory would hold two portions while the next is loaded.
+
+
+def families_in(pulls: Sequence[Pull]) -> set[str]:
+    return {row.family for rows in portions(pulls) for row in rows}
 
 
 def _rules_digest(config: Config, source: Source, epochs: dict[str, Epoch]) -> str:

@@ -45,7 +45,7 @@ def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded
     with job.ledger.write() as connection:
         claimed = claim(job.config, pulls, units.read_units(connection), checked.unfinished, stamp)
         recorder = _Recorder(job, connection, claimed, stamp)
-        for rows in checked.portions():
+        for rows in checked.portions(pulls):
             recorder.add(rows, checked.held)
         recorder.finish()
     return Recorded(checked.held, read=recorder.counts.total(), rows=recorder.counts)
@@ -74,13 +74,13 @@ class _Recorder:
             rows = [row for row in rows if not is_unchecked(row, held)]
         self._holdings.add(rows)
         self._warnings.on_rows(rows)
-        row_facts = list(self._maker({row.family for row in rows}).facts_of(rows))
+        stated = list(self._maker({row.family for row in rows}).facts_of(rows))
         known: dict[int, list[Known]] = defaultdict(list)
-        for fact in facts.known(self._connection, {fact.experiment_key for _, fact in row_facts}):
+        for fact in facts.known(self._connection, {fact.experiment_key for fact in stated}):
             known[fact.experiment_key].append(fact)
-        changed = list(self._changes.new_among(rows, row_facts, known))
+        changed = list(self._changes.new_among(rows, stated, known))
         alike = find_alike(self._connection, changed)
-        new = [fact for _, fact in without_respelt(changed, known, alike)]
+        new = without_respelt(changed, known, alike)
         mark_repeats(self._connection, new, alike)
         self._changes.note(new)
         self._count(rows, new, known)
@@ -103,7 +103,7 @@ class _Recorder:
                 sides[family] = side
         return FactMaker(job.config, min(job.as_of, job.started_at), job.latest_completion, sides)
 
-    def _count(self, rows: list[Row], new: list[Fact], known: dict[int, list[Known]]) -> None:
+    def _count(self, rows: list[Row], new: list[Row], known: dict[int, list[Known]]) -> None:
         """Give its key to each result whose figures are new, and count what became of the rows."""
         counts = Counter[str]()
         published = {fact.result_id for stored in known.values() for fact in stored}

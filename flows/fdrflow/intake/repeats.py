@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
-from fdrflow.intake.facts import RowFacts, has_counts, likeness, measurement
+from fdrflow.intake.facts import has_counts, likeness, measurement
 from fdrflow.model.facts import is_valid_result
 from fdrflow.model.names import decision_id, experiment_key, name_key, unrotated
 from fdrflow.model.records import Fact, FactKind
+from fdrflow.read.rows import Row
 from fdrstore.ledger import facts, turns
 from fdrstore.ledger.database import Connection
 from fdrstore.ledger.facts import Known
@@ -15,30 +16,30 @@ Alike = Mapping[int, set[str]]
 """By likeness, the ids of the stored experiments that have it."""
 
 
-def find_alike(connection: Connection, new: RowFacts) -> Alike:
+def find_alike(connection: Connection, new: list[Row]) -> Alike:
     """Give a likeness to each result that can be known again, and look those up.
 
     A p-value alone cannot be: many experiments share one such as <0.001.
     """
-    for row, fact in new:
-        if is_valid_result(fact) and (has_counts(fact) or row.origin.named_by_file):
+    for fact in new:
+        if is_valid_result(fact) and (has_counts(fact) or fact.origin.named_by_file):
             fact.likeness = likeness(fact)
-    return facts.alike(connection, {fact.likeness for _, fact in new if fact.likeness})
+    return facts.alike(connection, {fact.likeness for fact in new if fact.likeness})
 
 
-def without_respelt(new: RowFacts, known: Mapping[int, list[Known]], alike: Alike) -> RowFacts:
+def without_respelt(new: list[Row], known: Mapping[int, list[Known]], alike: Alike) -> list[Row]:
     """Drop each result that the ledger, or another file, has under another spelling of its id.
 
     Two spellings that stand side by side in one file are two experiments.
     """
-    has_several_units = len({fact.unit_id for _, fact in new}) > 1
+    has_several_units = len({fact.unit_id for fact in new}) > 1
     if not (known or alike or has_several_units):
         return new
     kept, firsts = [], dict[tuple[object, ...], Fact]()
-    for row, fact in new:
+    for fact in new:
         stored, name = known.get(fact.experiment_key, ()), fact.experiment_id
         if is_valid_result(fact) and not any(old.series == fact.series for old in stored):
-            key_of = _stem if row.origin.named_by_file else name_key
+            key_of = _stem if fact.origin.named_by_file else name_key
             first = firsts.setdefault((key_of(name), *_unspelt(fact)), fact)
             spellings = {old.experiment_id for old in stored if _is_same_result(fact, old)}
             spellings |= alike.get(fact.likeness or 0, set())
@@ -46,7 +47,7 @@ def without_respelt(new: RowFacts, known: Mapping[int, list[Known]], alike: Alik
                 spellings.add(first.experiment_id)
             if any(other != name and key_of(other) == key_of(name) for other in spellings):
                 continue
-        kept.append((row, fact))
+        kept.append(fact)
     return kept
 
 

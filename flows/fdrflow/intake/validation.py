@@ -6,16 +6,16 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from fdrflow.model.errors import CheckError
+from fdrflow.model.summary import CheckResult
 from fdrflow.model.wording import shortened, suggestion
 
 if TYPE_CHECKING:
     from great_expectations.datasource.fluent.interfaces import Batch
 
 SUITE = "fdrflow.results"
-COLUMN_KEYS = ("column", "column_A", "column_B")
 
 # The library's current context is a global, so validations must not overlap.
 _validating = threading.RLock()
@@ -29,7 +29,8 @@ _EVERY_UNEXPECTED_ROW = {
 _LONGEST_ERROR = 300
 
 
-class Expectation(NamedTuple):
+@dataclass(frozen=True)
+class Expectation:
     """One of Great Expectations' expectations, under the name by which a run reports it."""
 
     name: str
@@ -38,7 +39,9 @@ class Expectation(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        single = [self.kwargs[key] for key in COLUMN_KEYS if key in self.kwargs]
+        single = [
+            self.kwargs[key] for key in ("column", "column_A", "column_B") if key in self.kwargs
+        ]
         return [str(name) for name in (*single, *self.kwargs.get("column_list", ()))]
 
 
@@ -54,17 +57,15 @@ class Validation:
     unchecked: Mapping[int, str] = field(default_factory=dict)
     """The rows that it passed over, each with the column that is empty."""
 
+    @property
+    def summary(self) -> CheckResult:
+        return CheckResult(self.name, self.success, self.rows, len(self.unexpected))
+
 
 def spelled(kind: str, kwargs: Mapping[str, Any]) -> str:
     """Write an expectation as a call, as in `expect_column_to_exist(column='team')`."""
     arguments = ", ".join(f"{key}={value!r}" for key, value in kwargs.items())
     return f"{kind}({arguments})"
-
-
-def refuse_unknown(expectation: Expectation) -> None:
-    """Raise CheckError if the library has no such expectation, or it takes other arguments."""
-    with _own_context():
-        _built(expectation, 0)
 
 
 def validate(columns: Mapping[str, Any], expectations: Sequence[Expectation]) -> list[Validation]:

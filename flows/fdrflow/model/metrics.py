@@ -43,16 +43,6 @@ OF_SIGN = (
 """These leave the p-value standing, so they matter only where that is small."""
 
 
-class Interpretable(Protocol):
-    metric: str
-    effect: float | None
-    said: SourceValues
-    role: str
-    higher_is_better: bool
-    direction_stated: bool
-    doubt: Reason | None
-
-
 class Signed(Protocol):
     @property
     def effect(self) -> float | None: ...
@@ -152,7 +142,7 @@ class Metrics:
         margin: Margin | None = row.margin or self.setting(row.metric, "margin")
         return margin
 
-    def apply(self, row: Interpretable) -> None:
+    def apply(self, row: Fact) -> None:
         """Give a row its role and direction, in place."""
         role, row.higher_is_better, row.direction_stated, doubt = self.meaning(row.metric, row.said)
         row.role = role

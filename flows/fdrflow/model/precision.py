@@ -1,22 +1,15 @@
 """What two arms' own figures say of the size and the precision of an effect."""
 
 import math
-from typing import Protocol
+
+from fdrflow.model.records import Fact
 
 Pair = tuple[float, float]
 """The control's figure, and then the treatment's."""
 
 
-class Measured(Protocol):
-    effect: float | None
-    relative_effect: float | None
-    std_error: float | None
-    relative_error: float | None
-    control_share: float | None
-
-
 def note_precision(
-    row: Measured,
+    row: Fact,
     users: Pair | None,
     conversions: Pair | None,
     means: Pair | None,

@@ -130,18 +130,18 @@ class Fact:
     A name that was not given is empty. The last three fields are those of its reading.
     """
 
-    reading: int
-    number: int
-    kind: str
-    experiment_key: int
-    family: str
-    team: str
-    experiment_id: str
-    variant: str
-    metric: str
-    series: int
+    reading: int = 0
+    number: int = 0
+    kind: str = ""
+    experiment_key: int = 0
+    family: str = ""
+    team: str = ""
+    experiment_id: str = ""
+    variant: str = ""
+    metric: str = ""
+    series: int = 0
     """Identifies what it speaks of. A unit's latest reading of a series is what that unit says."""
-    content: int
+    content: int = 0
     """A digest of what it says, by which to tell a change. It is 0 for a migrated fact."""
     position: str = ""
     completed_at: datetime | None = None

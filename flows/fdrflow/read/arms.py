@@ -60,8 +60,9 @@ class Arms:
 
     def has(self, statistic: str) -> bool:
         (control, control_prefix), (treatment, prefix) = self._sides
-        has = self._values.has
-        return has(treatment, prefix + statistic) or has(control, control_prefix + statistic)
+        return (
+            prefix + statistic in treatment.filled or control_prefix + statistic in control.filled
+        )
 
     def users(self) -> Pair:
         return self._need("users", self._values.count)
@@ -160,7 +161,7 @@ class Arms:
         """Say whether either arm has a cell in these columns that is neither empty nor 0."""
         values = self._values
         return any(
-            values.has(row, name) and values.glance(row, name, values.number) != 0
+            row.has(name) and values.glance(row, name, values.number) != 0
             for row, _ in self._sides
             for name in statistics
         )
@@ -197,7 +198,7 @@ class Arms:
             try:
                 found.append(self._values.need(row, prefix + statistic, parse))
             except ValueError as error:
-                place = "" if row is self._row else f"in its baseline row ({row.raw.position}), "
+                place = "" if row is self._row else f"in its baseline row ({row.position}), "
                 raise MissingStatisticError(f"{place}{error}") from None
         return found[0], found[1]
 

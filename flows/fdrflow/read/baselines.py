@@ -197,7 +197,7 @@ class Baselines:
         if control:
             return Sureness.STATED if name_key(row.variant) == control else Sureness.NONE
         rank = sureness_of(row.variant)
-        if not rank or self._values.has(row, *_BOTH_ARMS):
+        if not rank or row.has(*_BOTH_ARMS):
             return Sureness.NONE
         if rank >= Sureness.LABELLED:
             # Some exports repeat the experiment's p-value on each of its arms.
@@ -212,9 +212,9 @@ class Baselines:
         return name_key(name) if name and not _FIGURE.fullmatch(name) else ""
 
     def _has_p_value(self, row: Row) -> bool:
-        cell = self._values.cell(row, "p_value")
+        cell = row.filled.get("p_value")
         given = cell is not None and str(cell).strip().lower() not in _STANDS_FOR_NO_P
-        return given or self._values.has(row, "e_value")
+        return given or row.has("e_value")
 
     def _has_effect(self, row: Row) -> bool:
         return bool(self._values.glance(row, "effect", self._values.effect))
@@ -263,7 +263,7 @@ class Baselines:
         baselines = [baseline for baseline in baselines if baseline.version in (None, newest)]
         first = baselines[0]
         for baseline in baselines:
-            place = f"its baseline row ({baseline.raw.position})"
+            place = f"its baseline row ({baseline.position})"
             if baseline.unreadable:
                 return Baseline(None, f"{place} is bad: {'; '.join(baseline.unreadable.values())}")
             if baseline.running and not row.is_look:
@@ -274,7 +274,7 @@ class Baselines:
 
     def _content(self, row: Row) -> tuple[object, ...]:
         names = ("users", "std_error", *fields.OF_ONE_ARM)
-        return row.variant, *(str(self._values.cell(row, name)) for name in names)
+        return row.variant, *(str(row.filled.get(name)) for name in names)
 
 
 def wanted(own: Offers, other: Offers) -> set[str]:
@@ -294,12 +294,12 @@ def companions(own: Sequence[Row], others: Iterable[Row]) -> Iterator[Row]:
     # A row that `filter` leaves out does not stand for its arm.
     for row in (row for row in own if not row.is_context):
         group = _group_of(row), row.taken_at
-        ends[group].add(None if row.first_seen else row.completed_at)
+        ends[group].add(None if row.is_undated else row.completed_at)
         held.add((group, name_key(row.variant)))
     for row in others:
         group, at = (_group_of(row), row.taken_at), row.completed_at
         near = (
-            not (at and end) or row.first_seen or abs(at - end) <= timedelta(days=1)
+            not (at and end) or row.is_undated or abs(at - end) <= timedelta(days=1)
             for end in ends.get(group, ())
         )
         is_new = row.segment or (group, name_key(row.variant)) not in held
@@ -318,7 +318,7 @@ def _loose_name(row: Row) -> tuple[str, str]:
 def _no_baseline(group: list[Row], alike: Row | None) -> str:
     if alike:
         return (
-            f"its baseline row seems to be {alike.raw.position}, which spells the id, metric or "
+            f"its baseline row seems to be {alike.position}, which spells the id, metric or "
             "family differently. Spell them alike"
         )
     names = sorted({row.variant for row in group})
@@ -336,7 +336,7 @@ def _no_baseline(group: list[Row], alike: Row | None) -> str:
 
 
 def _several_baselines(first: Row, other: Row, baselines: list[Row]) -> str:
-    places = f"{first.raw.position} and {other.raw.position}"
+    places = f"{first.position} and {other.position}"
     if first.variant != other.variant:
         return (
             f"both {quoted(first.variant)} and {quoted(other.variant)} could be the baseline "

@@ -106,7 +106,7 @@ class Crosscheck:
         for witness in witnesses:
             # Variance reduction would have moved the effect away from the arms' own difference.
             is_own = witness.is_exact or bool(
-                witness.room == _RAW and row.effect and values.has(row, "effect")
+                witness.room == _RAW and row.effect and row.has("effect")
             )
             if (
                 claimed > witness.room * witness.most + _SLACK
@@ -159,7 +159,7 @@ class Crosscheck:
         if (statistic := values.glance(row, "statistic", values.number)) is not None:
             name = f"its {values.header('statistic')!r} gives"
             found.append(Witness(name, *_range(statistic)))
-        if row.effect is not None and values.has(row, "effect"):
+        if row.effect is not None and row.has("effect"):
             found += self._of_the_effect(row, row.effect, baseline)
         # Deviations may be of events or adjusted, so they speak only where nothing else does.
         if not found or row.control_conversions is not None:
@@ -169,7 +169,7 @@ class Crosscheck:
     def has_own_level(self, baseline: Row, row: Row) -> bool:
         """Say whether a baseline has an effect that is no copy or mirror of the treatment's."""
         effect = self._values.glance(baseline, "effect", self._parse_effect)
-        repeated = self._values.has(row, "p_value") and abs(effect or 0) == abs(row.effect or 0)
+        repeated = row.has("p_value") and abs(effect or 0) == abs(row.effect or 0)
         return bool(effect) and not repeated
 
     def tally(self, rows: Sequence[Row]) -> None:
@@ -211,7 +211,7 @@ class Crosscheck:
         ends = [
             values.glance_in_effects_unit(row, end, self._parse_effect) for end in fields.INTERVAL
         ]
-        is_open = any(is_infinite(values.cell(row, end)) for end in fields.INTERVAL)
+        is_open = any(is_infinite(row.filled.get(end)) for end in fields.INTERVAL)
         known = [end for end in ends if end is not None]
         if len(known) != 2 - is_open or (len(known) == 2 and not known[0] <= effect <= known[1]):
             return found
@@ -227,7 +227,7 @@ class Crosscheck:
         return [*found, Witness("its interval gives about", *z, room, bool(level) or is_open)]
 
     def _is_each_arms(self, baseline: Baseline | None, *names: str) -> bool:
-        return bool(baseline and baseline.row and self._values.has(baseline.row, *names))
+        return bool(baseline and baseline.row and baseline.row.has(*names))
 
     def _vote(self, row: Row, p: float, witnesses: Sequence[Witness]) -> None:
         """Note which readings of its p-value the row bears out, if they can be told apart."""
@@ -250,7 +250,7 @@ class Crosscheck:
             return
         self._votes[witness.is_exact].update([*fitting, "all"])
         for name in fitting:
-            self._examples.setdefault(name, f"{row.raw.position} has {p:.3g}, where {witness}")
+            self._examples.setdefault(name, f"{row.position} has {p:.3g}, where {witness}")
 
     def _wins(self, reading: str) -> bool:
         exact, rough = self._votes[True], self._votes[False]
@@ -270,7 +270,7 @@ class Crosscheck:
         return False
 
     def _against_arms(self, row: Row, arms: Arms) -> None:
-        computed = row.test and not self._values.has(row, "effect")
+        computed = row.test and not row.has("effect")
         if computed and (arms.has_sums or not arms.has("mean")):
             return
         levels = [p for p in arms.levels(with_rates=row.effect is not None) if p[0] != p[1]]
@@ -304,7 +304,7 @@ class Crosscheck:
         if low is None or high is None or not row.effect:
             return None
         if max(low, high) < 0 < row.effect or row.effect < 0 < min(low, high):
-            ends = " to ".join(str(values.cell(row, end)) for end in fields.INTERVAL)
+            ends = " to ".join(str(row.filled.get(end)) for end in fields.INTERVAL)
             return because(Code.EFFECT_AGAINST_INTERVAL, row.effect, quoted(ends))
         return None
 
@@ -314,7 +314,7 @@ class Crosscheck:
             return
         self._signed |= {row.family for row in rows if row.effect is not None and row.effect < 0}
         for row in () if _A_DIFFERENCE.search(values.header("effect")) else rows:
-            if row.effect and row.family not in self._signed and values.has(row, "effect"):
+            if row.effect and row.family not in self._signed and row.has("effect"):
                 if row.effect != 1:  # Some exports give only the sign, as 1.
                     self._near_one[row.family][self._may_be_ratio(row)] += 1
                 if row.family in self._with_ratios:
@@ -338,7 +338,7 @@ class Crosscheck:
     def _may_be_ratio(self, row: Row) -> bool:
         if not _NEAR_ONE[0] < (row.effect or 0) < _NEAR_ONE[1] or row in self._known_differences:
             return False
-        return set(str(self._values.cell(row, "effect"))).isdisjoint("+$€£¥")
+        return set(str(row.filled.get("effect"))).isdisjoint("+$€£¥")
 
 
 def _of_arms(row: Row) -> list[Witness]:

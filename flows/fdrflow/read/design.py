@@ -16,7 +16,7 @@ def read_design(row: Row, values: Values) -> None:
     """Set a row's `margin`, `aim` and `budget_weight`, or blame the cell that cannot be read."""
     row.margin = values.read(row, "guardrail_margin", lambda cell: _margin(cell, values))
     row.aim = values.read(row, "aim", _aim)
-    row.budget_weight = values.read(row, "budget_weight", lambda cell: _weight(cell, values))
+    row.weight = values.read(row, "budget_weight", lambda cell: _weight(cell, values))
 
 
 def _margin(cell: object, values: Values) -> Margin:

@@ -80,7 +80,7 @@ class Evidence:
         if row.p_value is not None and (self._has_witnesses or baseline):
             self.crosscheck.against_the_effect(row, arms, baseline)
         if arms or self._has_error:
-            is_stated = self._values.has(row, "effect")
+            is_stated = row.has("effect")
             if is_stated and row.effect is not None:
                 self._read_precision(row, row.effect, arms, baseline)
             elif not is_stated and row.effect is None:
@@ -102,7 +102,7 @@ class Evidence:
             return "each arm needs its users, with their conversions, sums, or mean and variance"
         if arms.is_ratio():
             return "a ratio metric's days cannot be added up. Export its running totals instead"
-        is_stated = row.effect and self._values.has(row, "effect") and self._has_error
+        is_stated = row.effect and row.has("effect") and self._has_error
         if self._is_growthbook or (is_stated and not unadjusted.gives_effect(row.effect or 0)):
             return (
                 "adjusted effects cannot be added up. Export running totals, or each day's sums "
@@ -147,7 +147,7 @@ class Evidence:
         if one_sided is None and "reach" in values.given:
             one_sided = platform_exports.is_one_sided(row, values)
         elif one_sided is None and self._has_error:
-            ends = (sides.is_infinite(values.cell(row, end)) for end in fields.INTERVAL)
+            ends = (sides.is_infinite(row.filled.get(end)) for end in fields.INTERVAL)
             one_sided = sum(ends) == 1 and self._layout.effect_scale != "ratio"
         is_two_sided = not one_sided and rules.alternative == "two-sided"
         needs_two = not is_primary or rules.alternative == "two-sided"
@@ -161,10 +161,10 @@ class Evidence:
     def _given_error(self, row: Row, effect: float, baseline: Baseline | None) -> float | None:
         values, level = self._values, self._layout.confidence_level
         base = baseline.row if baseline and row.test not in _OF_A_STATED_EFFECT else None
-        if base and values.has(base, "std_error", *fields.INTERVAL):
+        if base and base.has("std_error", *fields.INTERVAL):
             return None  # They are each arm's own.
         error = None
-        if values.has(row, "std_error") and not self._is_ratio:
+        if row.has("std_error") and not self._is_ratio:
             error = values.glance_in_effects_unit(row, "std_error", values.effect)
         elif level:
             low, high = (
@@ -182,7 +182,7 @@ class Evidence:
         values = self._values
         if row.effect is None or not level or level < 0 or self._is_ratio:
             return
-        written = f"{values.header('effect')} {values.cell(row, 'effect')}"
+        written = f"{values.header('effect')} {row.filled.get('effect')}"
         looks_a_share = level > 1 > max(abs(row.effect), row.std_error or 0)
         if is_absolute or not (looks_a_share or _RELATIVE.search(written)):
             row.relative_effect = row.effect / level
@@ -210,7 +210,7 @@ class Evidence:
         self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
     ) -> None:
         values, preset = self._values, self._layout.preset
-        sequential = self._has_sequential and values.has(row, "sequential_p_value")
+        sequential = self._has_sequential and row.has("sequential_p_value")
         p = values.read(row, "sequential_p_value" if sequential else "p_value", self.p_column.parse)
         if p is not None:
             row.p_value, row.p_is_bound, row.p_step = p
@@ -222,7 +222,7 @@ class Evidence:
             return
         if "p_value" not in row.unreadable and not sequential:
             self._compute_p_value(row, alternative, arms, baseline)
-        if row.p_value is None and values.has(row, "e_value"):
+        if row.p_value is None and row.has("e_value"):
             if row.role != "primary":
                 self._read_e_value(row)
             elif "p_value" not in row.unreadable:
@@ -251,10 +251,10 @@ class Evidence:
     def _from_statistics(
         self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
     ) -> Computed | None:
-        if row.effect is not None and self._values.has(row, *_SEQUENTIAL_INTERVAL):
+        if row.effect is not None and row.has(*_SEQUENTIAL_INTERVAL):
             row.is_sequential = True
             return self._from_interval(row, row.effect, alternative, _SEQUENTIAL_INTERVAL)
-        has_error = self._values.has(row, "std_error", *fields.INTERVAL)
+        has_error = row.has("std_error", *fields.INTERVAL)
         is_stated = row.effect is not None and has_error
         if arms and is_stated and not (arms.have_own_errors or self._is_growthbook):
             return self._from_error_or_arms(row, alternative, arms, baseline)
@@ -302,12 +302,12 @@ class Evidence:
             raise MissingStatisticError(row.take_blame("effect", "effect is missing"))
         if baseline and baseline.row and self.crosscheck.has_own_level(baseline.row, row):
             raise ValueError(
-                f"its baseline row ({baseline.row.raw.position}) has an effect too, so the column "
+                f"its baseline row ({baseline.row.position}) has an effect too, so the column "
                 f"{values.header('effect')!r} seems to hold each arm's own level. Export the "
                 "difference, or each arm's users, mean and sd"
             )
-        has_interval = values.has(row, *fields.INTERVAL) or "std_error" not in values.given
-        if has_interval and (self._is_ratio or not values.has(row, "std_error")):
+        has_interval = row.has(*fields.INTERVAL) or "std_error" not in values.given
+        if has_interval and (self._is_ratio or not row.has("std_error")):
             return self._from_interval(row, row.effect, alternative)
         if self._is_ratio:
             raise ValueError(
@@ -346,7 +346,7 @@ class Evidence:
         if number is None:
             raise MissingStatisticError(f"{field} is undefined")
         if not values.is_in_effects_unit(row, field):
-            effect, other = (str(values.cell(row, name)) for name in ("effect", field))
+            effect, other = (str(row.filled.get(name)) for name in ("effect", field))
             raise ValueError(
                 f"only one of the effect {quoted(effect)} and the {field} {quoted(other)} is in "
                 "percent or points. Give both in the same unit"

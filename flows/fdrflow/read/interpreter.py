@@ -1,12 +1,13 @@
 """One table's rows: named and dated, paired with their baselines, and then measured."""
 
+import math
 import re
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from datetime import date, datetime
-from decimal import Decimal
+from datetime import datetime
 from functools import cached_property
 from pathlib import PurePosixPath
 
@@ -27,11 +28,11 @@ from fdrflow.read.baselines import (
     has_a_row_for_each_arm,
     wanted,
 )
-from fdrflow.read.cells import AmbiguousError
+from fdrflow.read.cells import AmbiguousError, is_empty
 from fdrflow.read.columns import Layout
 from fdrflow.read.design import DESIGN_FIELDS, read_design
 from fdrflow.read.evidence import Evidence, FamilyRules
-from fdrflow.read.rows import Origin, Row
+from fdrflow.read.rows import NOTHING, Origin, Row
 from fdrflow.read.segments import Segments
 from fdrflow.read.selection import Filter, is_footer
 from fdrflow.read.spool import Part
@@ -42,7 +43,6 @@ from fdrflow.read.values import MetricTraits, Values
 from fdrstore.sources.table import RawRow, RawTable
 
 _SPLIT_DECIMAL = re.compile(r"<? ?\d,\d+([eE]-\d+)?\**")
-_READABLE_TYPES = (str, int, float, Decimal, date)
 _Places = NDArray[np.intp]
 
 
@@ -97,7 +97,7 @@ class Interpreter:
         self._untested = Untested(values, layout, around.metrics_of)
         self.layout, self.stem, self.concerns = layout, stem, values.concerns
         self.member: PurePosixPath | None = None
-        self._portion, self._places = around.portion, np.arange(len(table.rows))
+        self._portion = around.portion
         self._is_filtered_out = bool(self._filter and table.rows)
         self.offers: dict[str, list[int]] = {}
         may_borrow = has_a_row_for_each_arm(values) or reading.add_up
@@ -118,7 +118,7 @@ class Interpreter:
                 baselines = self._baselines.mark(with_borrowed)
                 self._segments.check_splits(baselines)
             self._measure_all(rows, baselines)
-            yield Part(self.origin, places, rows)
+            yield Part(self.origin, rows)
 
     def conclude(self) -> bool:
         """Weigh the whole table. Say whether its rows must be measured again, to be doubted."""
@@ -130,51 +130,46 @@ class Interpreter:
         return is_doubted
 
     def _portions(self) -> list[_Places]:
-        places = self._places
-        if self._portion is None or len(places) <= self._portion:
-            return [places]
-        _, firsts, experiments, sizes = np.unique(
-            self._experiments[places], return_index=True, return_inverse=True, return_counts=True
-        )
-        order, before = np.argsort(firsts), np.empty_like(sizes)
-        before[order] = np.cumsum(sizes[order]) - sizes[order]
-        numbers = (before * -(-len(places) // self._portion) // len(places))[experiments]
-        return [places[numbers == number] for number in np.unique(numbers)]
+        """Return the places of each portion's rows. Experiments are dealt out among them."""
+        size = len(self.origin.table.rows)
+        if self._portion is None or size <= self._portion:
+            return [np.arange(size)]
+        numbers = self._experiments % math.ceil(size / self._portion)
+        return [np.flatnonzero(numbers == number) for number in np.unique(numbers)]
 
     @cached_property
     def _experiments(self) -> NDArray[np.int64]:
         """Return a number for each row, which the rows of one experiment share."""
-        keys = (hash(name_key(self._name(row, "experiment_id"))) for row in self._unread())
-        return np.fromiter(keys, np.int64, len(self.origin.table.rows))
+        names = (self._name(raw, "experiment_id") for raw in self.origin.table.rows)
+        return np.fromiter(map(_number_of, names), np.int64)
 
     @cached_property
     def _kinds(self) -> dict[str, set[object]]:
         """Return each metric of the table, with its values in the column `metric_kind`."""
-        found = defaultdict(set)
-        for row in self._unread() if self._values.given & {"metric", "metric_kind"} else ():
-            found[self._name(row, "metric")].add(self._values.cell(row, "metric_kind"))
+        found, index = defaultdict(set), self.origin.columns.get("metric_kind")
+        for raw in self.origin.table.rows if self._values.given & {"metric", "metric_kind"} else ():
+            kind = raw.cell(index)
+            found[self._name(raw, "metric")].add(None if is_empty(kind) else kind)
         return dict(found)
 
-    def _unread(self) -> Iterator[Row]:
-        """Yield one row again and again, with the cells of each in turn."""
-        row = Row(self.origin, RawRow("", ()))
-        for row.raw in self.origin.table.rows:
-            yield row
-
-    def _name(self, row: Row, field: str) -> str:
+    def _name(self, raw: RawRow, field: str) -> str:
         try:
-            return self._values.name(row, field)
+            return self._values.name(raw.cells, field)
         except ValueError:
             return ""
 
+    def _row(self, raw: RawRow, place: int = 0) -> Row:
+        row = Row(origin=self.origin, original=raw)
+        row.source, row.position, row.place = self.origin.label, raw.position, place
+        return row
+
     def _identified(self, places: _Places) -> list[Row]:
-        origin, raws = self.origin, map(self.origin.table.rows.__getitem__, places.tolist())
-        rows = [Row(origin, raw, source=origin.label, position=raw.position) for raw in raws]
+        rows = [self._row(self.origin.table.rows[place], place) for place in places.tolist()]
         _for_each(rows, self._identify)
         several = {name: kinds for name, kinds in self._kinds.items() if len(kinds - {None}) > 1}
         for row in rows if several else ():
             if row.metric in several:
-                row.metric += f" ({self._values.cell(row, 'metric_kind')})"
+                row.metric += f" ({row.filled.get('metric_kind')})"
                 self._traits.read_role(row)
         told_apart = {f"{name} ({kind})" for name, kinds in several.items() for kind in kinds}
         self._untested.name_slices(rows, (self._kinds.keys() - several.keys()) | told_apart)
@@ -183,7 +178,6 @@ class Interpreter:
     def _measure_all(self, rows: list[Row], baselines: Mapping[Row, Baseline]) -> None:
         self._untested.name_arms(rows, baselines)
         _for_each(rows, lambda row: self._measure(row, baselines.get(row)))
-        self._refuse_unreadable_type([row for row in rows if row.is_result])
         self._evidence.p_column.tally(rows)
         self._evidence.crosscheck.tally(rows)
         if self._filter and any(map(self._filter.keeps, rows)):
@@ -192,6 +186,7 @@ class Interpreter:
         for row in rows:
             if "row" not in row.unreadable:
                 self._metrics_of(row.family).apply(row)
+            row.filled = NOTHING  # They take more memory than all the rest of a row.
 
     def _measure(self, row: Row, baseline: Baseline | None) -> None:
         row.is_look &= row.running and not row.is_baseline
@@ -201,7 +196,7 @@ class Interpreter:
             self._evidence.read(row, self._rules_of(row.family), baseline)
             self._traits.read_direction(row)
             if row.p_value is None and row.variant.lower() in ("control", "baseline"):
-                is_an_arm = not self._values.has(row, "p_value", "e_value")
+                is_an_arm = not row.has("p_value", "e_value")
                 row.is_context = is_an_arm and not row.running
                 row.is_look &= not is_an_arm
 
@@ -211,19 +206,20 @@ class Interpreter:
         for other in others if self.offers else ():
             if not (keys := wanted(self.offers, other.offers)):
                 continue
-            experiments = [hash(name_key(row.experiment_id)) for row in rows]
+            experiments = [_number_of(row.experiment_id) for row in rows]
             candidates = other._identified(np.flatnonzero(np.isin(other._experiments, experiments)))
             for row in companions(rows, (row for row in candidates if arms_key(row) in keys)):
                 cells: list[object] = [None] * self._width
                 for name, index in self.origin.columns.items():
                     cells[index] = row.cell(name)
                 raw = RawRow(f"{row.source} {row.position}", cells)
-                found.append(replace(row, origin=self.origin, raw=raw))
+                found.append(replace(row, origin=self.origin, original=raw, position=raw.position))
+                found[-1].filled = self._values.filled(cells)
         return found
 
     def is_result(self, raw: RawRow) -> bool:
         """Say whether a row from outside the table's body would read as a result."""
-        row = Row(self.origin, raw)
+        row = self._row(raw)
         try:
             self._identify(row)
             if row.is_result and not row.unreadable:
@@ -237,14 +233,16 @@ class Interpreter:
         return row.p_value is not None and row.p_value <= 1 and not row.unreadable
 
     def _identify(self, row: Row) -> None:
-        values = self._values
+        values, cells = self._values, row.original.cells
+        row.filled = values.filled(cells)
         for name in self._names:
             try:
-                setattr(row, name, values.name(row, name))
+                setattr(row, name, values.name(cells, name))
             except ValueError as error:
                 row.blame(name, f"{name} {error}")
         row.family = stored_name(row.family) or "default"
-        if defect := row.raw.defect or self._misalignment(row.raw):
+        is_regular = len(cells) == self._width
+        if defect := row.original.defect or (not is_regular and self._misalignment(row.original)):
             row.unreadable = {"row": defect}
             row.is_context = is_footer(row, values)
             return
@@ -257,8 +255,8 @@ class Interpreter:
             read_design(row, values)
         has_own_date = (
             row.completed_at
-            and not (row.is_look and row.first_seen)
-            and (not self._supplies_dates or values.own_cell(row, "completed_at"))
+            and not (row.is_look and row.is_undated)
+            and (not self._supplies_dates or values.is_own(row, "completed_at"))
         )
         if not has_own_date and is_footer(row, values):
             row.is_context, row.running = True, False
@@ -277,17 +275,9 @@ class Interpreter:
                 )
         return None
 
-    def _refuse_unreadable_type(self, rows: Sequence[Row]) -> None:
-        for name, fault in rows[0].unreadable.items() if len(rows) > 1 else ():
-            cells = (row.cell(name) for row in rows)
-            odd = all(cell is not None and not isinstance(cell, _READABLE_TYPES) for cell in cells)
-            if odd and all(name in row.unreadable for row in rows):
-                kind = type(rows[0].cell(name)).__name__
-                raise SettingNeededError(
-                    f"no value in the column {self._values.header(name)!r} can be read, as it is "
-                    f"of the type {kind} ({rows[0].raw.position}: {fault}). Export it as text or "
-                    "as a number, or name another in `columns`"
-                )
+
+def _number_of(experiment_id: str) -> int:
+    return zlib.crc32(name_key(experiment_id).encode())
 
 
 @contextmanager
@@ -303,7 +293,7 @@ def _for_each(rows: Sequence[Row], step: Callable[[Row], None]) -> None:
         try:
             step(row)
         except AmbiguousError as error:
-            raise SettingNeededError(f"{row.raw.position}: {error}") from None
+            raise SettingNeededError(f"{row.position}: {error}") from None
 
 
 def _fallback(reading: ReadSettings, layout: Layout, stem: str) -> dict[str, object]:

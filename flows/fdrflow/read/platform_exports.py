@@ -30,7 +30,7 @@ def read_growthbook(row: Row, control_row: Row, values: Values, alternative: Alt
         return False
     setup, lift = MetricSetup(), _lift(row, values)
     p_value = values.glance(row, "p_value", values.number)
-    if values.has(row, "p_value") and (p_value is None or not 0 <= p_value <= 1):
+    if row.has("p_value") and (p_value is None or not 0 <= p_value <= 1):
         return False  # It was edited, so it is read, or refused, as any other table's is.
     if level := values.reading.confidence_level:
         setup = setup._replace(level=level)

@@ -32,12 +32,12 @@ class ReadRows:
 
     @property
     def rows(self) -> list[Row]:
-        """Return the rows in memory, which leaves out any in a spool or joined to a table."""
+        """Return the rows in memory, which leaves out any in a spool."""
         return [row for part in self.parts for row in part.rows]
 
     @property
     def count(self) -> int:
-        return sum(len(part.places) for part in self.parts)
+        return sum(part.count for part in self.parts)
 
     @property
     def running(self) -> list[str]:
@@ -154,7 +154,7 @@ class Reader:
         for row in rows:
             if not row.unreadable:
                 continue
-            cells = [str(cell) for cell in row.raw.cells]
+            cells = [str(cell) for cell in row.original.cells]
             try:
                 differs = (
                     self.finder.count_known(cells) > 1
@@ -164,7 +164,7 @@ class Reader:
                 continue  # Not a header after all.
             if differs:
                 raise ReadingError(
-                    f"{row.raw.position} is a second header, with other columns than the first. "
+                    f"{row.position} is a second header, with other columns than the first. "
                     "Put each table in a file of its own"
                 )
 
@@ -201,7 +201,7 @@ def _encoding_warnings(table: RawTable, rows: list[Row]) -> list[ReadWarning]:
                     )
                     return [ReadWarning("encoding", text)]
                 raise SettingNeededError(
-                    f"{row.raw.position} is not UTF-8, and its letters depend on the code page. "
+                    f"{row.position} is not UTF-8, and its letters depend on the code page. "
                     f'Save the file as UTF-8, or set `encoding`, perhaps to "{doubt.likeliest}"'
                 )
     return []

@@ -9,13 +9,14 @@ from typing import NamedTuple
 from fdrflow.config.keys import ReadSettings
 from fdrflow.model.fields import segment_fields
 from fdrflow.model.metrics import OF_SIGN
+from fdrflow.model.precision import Pair
 from fdrflow.model.reasons import Reason
-from fdrflow.model.records import NO_SOURCE_VALUES, Margin, SourceValues
-from fdrflow.model.wording import quoted
+from fdrflow.model.records import Fact
+from fdrflow.model.wording import examples
 from fdrstore.sources.table import RawRow, RawTable
 
-_ALL_READ: Mapping[str, str] = {}
-_MOST_EXAMPLES = 3
+NOTHING: Mapping[str, str] = {}
+"""Rows share it, so their mappings are only ever replaced."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,78 +39,36 @@ class ReadWarning(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class Row:
-    """The reader fills one for each line."""
+class Row(Fact):
+    """A fact in the making, with what only reading and checking need. Each line has one."""
 
-    origin: Origin
-    raw: RawRow
-    family: str = ""
-    team: str = ""
-    experiment_id: str = ""
-    variant: str = ""
-    metric: str = ""
-    said: SourceValues = NO_SOURCE_VALUES
-    role: str = "primary"
-    completed_at: datetime | None = None
-    p_value: float | None = None
-    p_is_bound: bool = False
-    p_step: float = 0.0
-    e_value: float | None = None
-    effect: float | None = None
-    higher_is_better: bool = True
-    direction_stated: bool = False
-    """Whether the row, its source or [metrics] gave `higher_is_better`."""
-    doubt: Reason | None = None
-    """Why a discovery would need review."""
-    test: str | None = None
-    """The test that gave the p-value, where fdrflow worked it out."""
+    origin: Origin = field(kw_only=True)
+    original: RawRow = field(kw_only=True)
+    place: int = 0
+    """Its index among its table's rows."""
+    filled: Mapping[str, object] = field(default_factory=lambda: NOTHING)
+    """By field, its cell or else the source's constant, unless empty. Only reading keeps these."""
     baseline: str = ""
     """The arm that it is compared with, where its table names one."""
-    started_at: datetime | None = None
-    planned_end: datetime | None = None
-    planned_days: float | None = None
-    """The start and the plan are only ever the source's own, and never the family's default."""
-    margin: Margin | None = None
-    aim: str | None = None
-    budget_weight: float | None = None
-    is_daily: bool = False
-    """Whether its figures are of one day's new users, and not running totals."""
     abandoned: bool = False
     """Whether its platform says that the experiment was given up."""
     is_look: bool = False
     """A running row whose figures are read. `completed_at` then dates the look."""
-    is_last: bool = False
-    is_sequential: bool = False
-    first_seen: bool = False
-    """Whether `completed_at` is only the time of this reading."""
     taken_at: datetime | None = None
     """The time in its `snapshot` column."""
-    version: float | None = None
-    control_users: float | None = None
-    treatment_users: float | None = None
-    control_conversions: float | None = None
-    treatment_conversions: float | None = None
-    control_mean: float | None = None
-    treatment_mean: float | None = None
-    control_variance: float | None = None
-    treatment_variance: float | None = None
-    relative_effect: float | None = None
-    std_error: float | None = None
-    relative_error: float | None = None
-    control_share: float | None = None
-    planned_split: float | None = None
     running: bool = False
     is_baseline: bool = False
     """Set on a running baseline arm too, which is counted as running and not as context."""
     is_context: bool = False
     """A row with no comparison to test: the baseline arm's own, a footer, or one filtered out."""
-    unreadable: Mapping[str, str] = field(default_factory=lambda: _ALL_READ)
-    """Why a field has no value, by field. Rows share the empty one, so it is only replaced."""
+    unreadable: Mapping[str, str] = field(default_factory=lambda: NOTHING)
+    """Why a field has no value, by field."""
     reasons: tuple[str, ...] = ()
     """Why the checks quarantine the row."""
-    source: str = ""
-    position: str = ""
-    unit_id: str = ""
+
+    # Two lines that say the same are still two rows.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     def suspect(self, doubt: Reason | None) -> None:
         """Keep the first doubt, unless this one is about more than the sign."""
@@ -136,10 +95,18 @@ class Row:
         why, self.unreadable = rest.pop(name, otherwise), rest
         return why
 
+    def has(self, *names: str) -> bool:
+        """Say whether any of these fields is filled."""
+        return not self.filled.keys().isdisjoint(names)
+
     def cell(self, name: str) -> object:
         """Return a field's cell as the source gave it, or None."""
-        index = self.origin.columns.get(name)
-        return None if index is None or index >= len(self.raw.cells) else self.raw.cells[index]
+        return self.original.cell(self.origin.columns.get(name))
+
+    def pair(self, figure: str) -> Pair | None:
+        """Return both arms' users, conversions, mean or variance, if it has them."""
+        control, treatment = (getattr(self, arm + figure) for arm in ("control_", "treatment_"))
+        return None if control is None or treatment is None else (control, treatment)
 
 
 class Concerns:
@@ -148,15 +115,10 @@ class Concerns:
 
     def note(self, kind: str, text: str, example: object = "", family: str = "") -> None:
         """Add a warning. The examples of all that share its text stand in for {examples}."""
-        self._examples[ReadWarning(kind, text, family)].add(quoted(example))
+        self._examples[ReadWarning(kind, text, family)].add(str(example))
 
     def warnings(self) -> list[ReadWarning]:
         return [
-            warning._replace(text=warning.text.replace("{examples}", _some(sorted(examples))))
-            for warning, examples in self._examples.items()
+            warning._replace(text=warning.text.replace("{examples}", examples(sorted(seen))))
+            for warning, seen in self._examples.items()
         ]
-
-
-def _some(examples: list[str]) -> str:
-    rest = len(examples) - _MOST_EXAMPLES
-    return ", ".join(examples[:_MOST_EXAMPLES]) + (f" and {rest:,} more" if rest > 0 else "")

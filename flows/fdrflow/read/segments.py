@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from fdrcore.arm_sums import Sums
 from fdrflow.model import fields
@@ -48,7 +49,7 @@ class Segments:
             except ValueError as error:
                 first.blame("add_up", f"its segments cannot be added up: {error}")
             else:
-                self._parts[first] = {key: Row(row.origin, row.raw) for key, row in parts.items()}
+                self._parts[first] = {key: replace(row) for key, row in parts.items()}
                 self._write(first, totals)
                 first.version = max((row.version for row in parts.values()), key=lambda v: v or 0)
             for row in others:
@@ -71,7 +72,7 @@ class Segments:
 
     def _key(self, row: Row) -> tuple[object, ...]:
         names = row.family, row.experiment_id, name_key(row.variant), name_key(row.metric)
-        shared = (str(self._values.cell(row, field)) for field in self._shared)
+        shared = (str(row.filled.get(field)) for field in self._shared)
         return *names, row.completed_at, row.taken_at, *shared
 
     def _by_segment(self, rows: Sequence[Row]) -> dict[Segment, Row]:
@@ -79,7 +80,7 @@ class Segments:
         parts: dict[Segment, Row] = {}
         for row in sorted(rows, key=lambda row: -(row.version or 0)):
             if row.unreadable:
-                raise ValueError(f"in {row.raw.position}, {'; '.join(row.unreadable.values())}")
+                raise ValueError(f"in {row.position}, {'; '.join(row.unreadable.values())}")
             segment = row.segment
             if whole := [name for name in segment if header_key(name) in _EVERYONE]:
                 raise ValueError(
@@ -90,20 +91,19 @@ class Segments:
             is_copy = kept is not row and kept.version == row.version
             if is_copy and self._totals([kept]) != self._totals([row]):
                 raise ValueError(
-                    f"{kept.raw.position} and {row.raw.position} are of one segment, and differ. "
+                    f"{kept.position} and {row.position} are of one segment, and differ. "
                     "Remove one, or name the column that tells them apart in `add_up` too"
                 )
         return dict(sorted(parts.items()))
 
     def _totals(self, rows: Sequence[Row]) -> dict[str, float]:
         """Return each figure that any of the rows has, for all their users together."""
-        values = self._values
         totals: dict[str, float] = {}
         for arm in _ARMS:
             given = {
                 name: self._figures(rows, arm + name)
                 for name in ("users", *fields.OF_ONE_ARM)
-                if any(values.has(row, arm + name) for row in rows)
+                if any(row.has(arm + name) for row in rows)
             }
             added = {name: math.fsum(figures) for name, figures in given.items()}
             if given.keys() & {"mean", "variance", "sd"}:
@@ -140,16 +140,17 @@ class Segments:
             try:
                 found.append(values.need(row, field, parse))
             except ValueError as error:
-                raise ValueError(f"in {row.raw.position}, {error}") from None
+                raise ValueError(f"in {row.position}, {error}") from None
         return found
 
     def _write(self, row: Row, totals: Mapping[str, float]) -> None:
-        cells = list(row.raw.cells)
+        cells = list(row.original.cells)
         for field, index in self._values.columns.items():
             if field in totals:
                 cells += [None] * (index + 1 - len(cells))
                 cells[index] = totals[field]
-        row.raw = RawRow(row.raw.position, cells)
+        row.original = RawRow(row.position, cells)
+        row.filled = self._values.filled(cells)
 
     def _users(self, parts: Mapping[Segment, Row], field: str) -> dict[Segment, float]:
         values = self._values

@@ -53,7 +53,7 @@ class Filter:
     def __init__(self, origin: Origin, reading: ReadSettings) -> None:
         self._wanted: dict[int, set[str]] = {}
         self._keeps_gaps: set[int] = set()
-        self._header, self._rows = origin.table.header, origin.table.rows
+        self._header, self._table = origin.table.header, origin.table
         for name, wanted in reading.filter.items():
             ours = name in origin.columns and name not in self._header
             index = origin.columns[name] if ours else find_column(self._header, name)
@@ -74,8 +74,7 @@ class Filter:
     def _refuse_own_levels(self, index: int, reading: ReadSettings) -> None:
         """Refuse a column that marks some rows as differences, as the rest are the arms' levels."""
         name = self._header[index]
-        cells = (raw.cells[index] for raw in self._rows if index < len(raw.cells))
-        for value in Column.of(name, cells).values:
+        for value in Column.of(name, self._table.cells(index)).values:
             if header_key(value) in FIELDS["effect"]:
                 effects = Option("the effects are in those rows", {"filter": {name: value}})
                 raise SettingNeededError(
@@ -85,7 +84,7 @@ class Filter:
 
     def keeps(self, row: Row) -> bool:
         for index, wanted in self._wanted.items():
-            cell = row.raw.cells[index] if index < len(row.raw.cells) else ""
+            cell = row.original.cell(index)
             is_kept_gap = index in self._keeps_gaps and is_empty(cell)
             if not is_kept_gap and _comparable(cell) not in wanted:
                 return False
@@ -95,7 +94,7 @@ class Filter:
         """Say what the filtered columns hold, for a filter that keeps nothing."""
         described = []
         for index in self._wanted:
-            seen = {quoted(raw.cells[index]) for raw in self._rows if index < len(raw.cells)}
+            seen = set(map(quoted, self._table.cells(index)))
             described.append(f"{self._header[index]!r} has {', '.join(sorted(seen)[:5])}")
         return "; ".join(described)
 
@@ -106,21 +105,19 @@ def is_total(name: str) -> bool:
 
 def is_footer(row: Row, values: Values) -> bool:
     """Recognise a total or a remark among rows that have no date of their own."""
-    cells = ((index, cell) for index, cell in enumerate(row.raw.cells) if not is_empty(cell))
+    cells = ((index, cell) for index, cell in enumerate(row.original.cells) if not is_empty(cell))
     filled = list(islice(cells, 2))
     if not filled or not isinstance(label := filled[0][1], str):
         return False
     index, label = filled[0][0], label.strip()
     if len(filled) == 1 and _REMARK.fullmatch(label):
         return True
-    has_id = values.own_cell(row, "experiment_id") is not None
-    if has_id and values.own_cell(row, "completed_at") is None:
+    has_id = values.is_own(row, "experiment_id")
+    if has_id and not values.is_own(row, "completed_at"):
         undated = "completed_at" in values.columns
         return is_total(row.experiment_id) if undated else bool(_TOTAL.fullmatch(row.experiment_id))
     # A metric may be called Total, and has a variant then.
-    is_metric = index == values.columns.get("metric") and (
-        row.variant or values.has(row, "p_value")
-    )
+    is_metric = index == values.columns.get("metric") and (row.variant or row.has("p_value"))
     return not has_id and not is_metric and bool(_TOTAL.fullmatch(label))
 
 
@@ -213,6 +210,6 @@ def _users_fall(rows: Sequence[Row], name: str) -> bool:
 
 def _text(row: Row, name: str) -> str:
     """Return a row's cell under a heading, since rows may come from files in other orders."""
-    header, cells = row.origin.table.header, row.raw.cells
-    index = header.index(name) if name in header else len(cells)
-    return "" if index >= len(cells) or cells[index] is None else str(cells[index]).strip()
+    header = row.origin.table.header
+    cell = row.original.cell(header.index(name)) if name in header else None
+    return "" if cell is None else str(cell).strip()

@@ -11,13 +11,11 @@ import tempfile
 import weakref
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
-from functools import lru_cache
-from operator import attrgetter, itemgetter
+from functools import cached_property, lru_cache
+from operator import attrgetter
 from typing import IO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fdrflow.model.records import field_names
 from fdrflow.read.rows import Origin, Row
@@ -27,9 +25,7 @@ PORTION = 100_000
 
 SHELVES = 128
 
-
-# A row gets its first two fields back from its table.
-_values = attrgetter(*field_names(Row)[2:])
+_values = attrgetter(*(name for name in field_names(Row) if name not in ("origin", "original")))
 
 
 @lru_cache(maxsize=10_000)
@@ -39,75 +35,61 @@ def shelf_of(family: str) -> int:
 
 
 class Part:
-    """Some rows of one table, with their places in it. A spool may take the `rows` away."""
+    """Some rows of one table. Once they are shelved, each family's lie together in a file."""
 
-    def __init__(self, origin: Origin, places: NDArray[np.intp], rows: list[Row]) -> None:
-        self.origin, self.places, self.rows = origin, places, rows
+    def __init__(self, origin: Origin, rows: list[Row]) -> None:
+        self.origin, self.rows, self.count = origin, rows, len(rows)
         self.ends = np.array([row.completed_at.timestamp() for row in rows if row.completed_at])
         self.running = {row.experiment_id for row in rows if row.running}
+        self._shelves: dict[int, tuple[Spool, int]] = {}
+
+    def take(self, shelves: range) -> list[Row]:
+        """Return the rows of the families that belong on these shelves."""
+        found = [row for row in self.rows if shelf_of(row.family) in shelves]
+        originals = self.origin.table.rows
+        for shelf in self._shelves.keys() & shelves:
+            spool, offset = self._shelves[shelf]
+            spool.file.seek(offset)
+            for place, values in pickle.load(spool.file):
+                found.append(Row(*values, origin=self.origin, original=originals[place]))
+        return found
+
+    def shelve(self, spool: "Spool") -> None:
+        """Move the rows from memory to the spool's file. If the disk is full, they stay."""
+        by_shelf, offsets = defaultdict(list), {}
+        for row in self.rows:
+            by_shelf[shelf_of(row.family)].append((row.place, _values(row)))
+        for shelf, rows in by_shelf.items():
+            offsets[shelf] = spool, spool.file.seek(0, 2)
+            pickle.dump(rows, spool.file)
+        spool.file.flush()
+        spool.sizes.update({shelf: len(rows) for shelf, rows in by_shelf.items()})
+        self._shelves |= offsets
+        self.rows.clear()
 
 
 class Spool:
-    """Keeps rows in a temporary file when they are too many for memory.
-
-    In its file, each family's rows lie on one shelf. A part that nobody owns is left out.
-    """
+    """Shelves a source's parts in a temporary file, once they are too many for memory."""
 
     def __init__(self) -> None:
         self.sizes: Counter[int] = Counter()
         """How many rows each shelf has."""
         self._held: list[Part] = []
-        self._rows_held = 0
-        self._shelved: list[Part] = []
-        self._offsets: dict[int, list[int]] = defaultdict(list)
-        self._owners: Mapping[Part, str] = {}
-        self._file: IO[bytes] | None = None
+        self._count = 0
+
+    @cached_property
+    def file(self) -> IO[bytes]:
+        file = tempfile.TemporaryFile()  # noqa: SIM115 - it lasts as long as the spool
+        weakref.finalize(self, file.close)
+        return file
 
     def hold(self, part: Part) -> None:
-        if self._rows_held + len(part.rows) > PORTION:
-            self._shelve()
+        """Take a part. Its rows stay in memory until the next one comes, or `make_room`."""
+        self._count += part.count
+        self.make_room()
         self._held.append(part)
-        self._rows_held += len(part.rows)
 
-    def close(self, owners: Mapping[Part, str]) -> None:
-        """Take each part's unit, in the order of reading. Few rows stay with their parts."""
-        if self._shelved:
-            self._shelve()
-        self._owners, self._held = owners, []
-
-    def take(self, shelves: Collection[int]) -> list[Row]:
-        """Return the rows that lie on these shelves, in the order of reading."""
-        origins = dict.fromkeys(part.origin for part in self._owners)
-        ranks, found = {origin: rank for rank, origin in enumerate(origins)}, []
-        for offset in (offset for shelf in shelves for offset in self._offsets.get(shelf, ())):
-            assert self._file is not None
-            self._file.seek(offset)
-            for number, place, values in pickle.load(self._file):
-                if (part := self._shelved[number]) in self._owners:
-                    row = Row(part.origin, part.origin.table.rows[place], *values)
-                    row.unit_id = self._owners[part]
-                    found.append(((ranks[part.origin], place), row))
-        return [row for _, row in sorted(found, key=itemgetter(0))]
-
-    def _shelve(self) -> None:
-        """Move the rows in memory to the file. If the disk is full, the spool stays as it was."""
-        if not self._rows_held:
-            return
-        if self._file is None:
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115 - it lasts as long as the spool
-            weakref.finalize(self, self._file.close)
-        shelves, offsets = defaultdict(list), {}
-        for number, part in enumerate(self._held, len(self._shelved)):
-            for place, row in zip(part.places.tolist(), part.rows, strict=True):
-                shelves[shelf_of(row.family)].append((number, place, _values(row)))
-        for shelf, rows in shelves.items():
-            offsets[shelf] = self._file.seek(0, 2)
-            pickle.dump(rows, self._file)
-        self._file.flush()
-        for shelf, offset in offsets.items():
-            self._offsets[shelf].append(offset)
-            self.sizes[shelf] += len(shelves[shelf])
-        for part in self._held:
-            part.rows.clear()
-        self._shelved += self._held
-        self._held, self._rows_held = [], 0
+    def make_room(self) -> None:
+        while self._count > PORTION and self._held:
+            self._held[-1].shelve(self)
+            self._held.pop()

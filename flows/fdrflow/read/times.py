@@ -57,17 +57,6 @@ def date_order_of(cells: Iterable[object]) -> str | None:
     return "dmy" if day_first else "mdy"
 
 
-def plain_moment(cell: object) -> datetime | None:
-    """Return what `parse_time` would of an ISO time of day, and None for any other cell."""
-    if not (isinstance(cell, str) and len(cell) > 18 and _ISO.fullmatch(cell)):
-        return None
-    try:
-        found = datetime.fromisoformat(cell)
-    except ValueError:
-        return None
-    return found if found.year in _YEARS else None
-
-
 def parse_time(cell: object, date_order: str | None = None) -> datetime:
     """Return a time, with a zone only if the cell gives one. A date alone is its midnight.
 
@@ -112,17 +101,16 @@ class _ExplainedError(ValueError):
 def _read(cell: object, date_order: str | None) -> datetime:
     if isinstance(cell, datetime):
         return datetime.combine(cell.date(), cell.timetz())  # A plain one, not a pandas Timestamp.
-    if isinstance(cell, date):
-        return datetime.combine(cell, time())
-    text = " ".join(str(cell).split())
+    text = str(cell).strip()
+    if _ISO.fullmatch(text):
+        return datetime.fromisoformat(text)
+    text = " ".join(text.split())
     if len(text) > 100:
         raise ValueError
     if _NUMBER.fullmatch(text):
         if _CUT_SHORT.fullmatch(text):
             raise _ExplainedError("a spreadsheet has dropped its last digits; export it as text")
         return _from_number(Decimal(text.replace(",", ".")))
-    if _ISO.fullmatch(text):
-        return datetime.fromisoformat(text)
     clock = _CLOCK.search(text)
     if clock is None:
         day = text.removesuffix(" UTC")  # R prints midnight so.

@@ -2,15 +2,15 @@
 
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
-from functools import cached_property
+from functools import cached_property, lru_cache
 from zoneinfo import ZoneInfo
 
 from fdrflow.model.fields import PLAN_FIELDS
 from fdrflow.model.wording import quoted
-from fdrflow.read.cells import is_empty, parse_number
+from fdrflow.read.cells import parse_number
 from fdrflow.read.headers import header_key, pasteable
 from fdrflow.read.rows import Row
-from fdrflow.read.times import in_utc, is_calendar_date, plain_moment
+from fdrflow.read.times import in_utc, is_calendar_date
 from fdrflow.read.values import Values
 
 _RUNNING = (
@@ -29,7 +29,6 @@ _MOST_MINOR_RELEASES = 24
 _EARLIEST_TIME = 631_152_000  # 1990. A smaller version is a counter.
 _DAY = 86_400
 _LONGEST_PLAN = 3_650
-_MOST_REMEMBERED = 4096
 
 
 class Timing:
@@ -55,7 +54,7 @@ class Timing:
         self._dated = "completed_at" in values.given
         self._has_plan = not values.given.isdisjoint(PLAN_FIELDS)
         self._is_plain = not values.given & {"version", "snapshot", "status", "started_at"}
-        self._placed: dict[tuple[str | None, tzinfo], datetime] = {}
+        self._place_text = lru_cache(maxsize=4096)(self._place)
 
     def read(self, row: Row, family_zone: tzinfo) -> None:
         row.is_daily = self._adds_up
@@ -63,7 +62,7 @@ class Timing:
         if self._has_plan:
             self._read_plan(row, family_zone)
         if row.running or not self._is_plain:
-            self._read_look(row, family_zone, said_running)
+            self._read_look(row, said_running)
 
     def _read_plan(self, row: Row, family_zone: tzinfo) -> None:
         values, start = self._values, row.started_at
@@ -84,10 +83,8 @@ class Timing:
             raise ValueError(f"{quoted(cell)} is not above 0 and at most {_LONGEST_PLAN:,} days")
         return days
 
-    def _read_look(self, row: Row, family_zone: tzinfo, said_running: bool | None) -> None:
-        columns = self._values.columns
-        taken = self._moment(row, "snapshot", family_zone) if "snapshot" in columns else None
-        row.taken_at = taken
+    def _read_look(self, row: Row, said_running: bool | None) -> None:
+        columns, taken = self._values.columns, row.taken_at
         # Then nothing says that it has ended, and a copy from after its plan is not its result.
         ends_by_plan = columns.get("planned_end", -1) == columns.get("completed_at")
         is_only_planned = ends_by_plan and row.started_at and row.planned_end
@@ -96,18 +93,15 @@ class Timing:
         if (
             taken
             and not row.unreadable
-            and (row.first_seen or is_only_planned or is_only_a_day or not row.completed_at)
+            and (row.is_undated or is_only_planned or is_only_a_day or not row.completed_at)
         ):
             ended = said_running is False
-            row.running, row.completed_at, row.first_seen = (
-                not ended,
-                taken if ended else None,
-                False,
-            )
+            row.running, row.is_undated = not ended, False
+            row.completed_at = taken if ended else None
         if taken and self._adds_up and not row.running:
             row.running = row.is_last = True
-        if row.running and row.experiment_id and not (row.unreadable.keys() & {"snapshot"}):
-            row.is_look, row.completed_at, row.first_seen = True, taken or self._now, not taken
+        if row.running and row.experiment_id and "snapshot" not in row.unreadable:
+            row.is_look, row.completed_at, row.is_undated = True, taken or self._now, not taken
 
     def _read_end(self, row: Row, family_zone: tzinfo) -> bool | None:
         """Return what its status says of its running."""
@@ -128,7 +122,7 @@ class Timing:
             and self._dates_ends
             and (said_running is False or not (self._dated or said_running))
         ):
-            row.completed_at, row.first_seen = self._now, True
+            row.completed_at, row.is_undated = self._now, True
         elif said_running or (no_end and self._dated):
             row.running = bool(row.experiment_id) or "experiment_id" not in values.given
             if row.running:
@@ -143,27 +137,18 @@ class Timing:
         return status
 
     def _moment(self, row: Row, field: str, family_zone: tzinfo) -> datetime | None:
-        if field not in self._values.given:
-            return None
-        cell = row.cell(field)
-        if plain := plain_moment(cell):
-            return in_utc(plain, self._zone or family_zone)
-        key = cell if isinstance(cell, str) else None, family_zone
-        if (known := self._placed.get(key)) is not None:
-            return known
-        found = self._values.read(row, field, lambda cell: self._place(cell, family_zone))
-        if found and len(self._placed) < _MOST_REMEMBERED and not is_empty(key[0]):
-            self._placed[key] = found
-        return found
+        # Many rows share their dates. Not every other kind of cell can be a key.
+        place = self._place_text if isinstance(row.filled.get(field), str) else self._place
+        return self._values.read(row, field, lambda cell: place(cell, family_zone))
 
     def _place(self, cell: object, family_zone: tzinfo) -> datetime:
         time = self._values.time(cell)
         # 2 March is 2 March everywhere: only a time of day is in the source's zone.
-        own_zone = self._zone and not is_calendar_date(cell, time)
-        return in_utc(time, self._zone if self._zone and own_zone else family_zone)
+        is_in_own_zone = self._zone and not is_calendar_date(cell, time)
+        return in_utc(time, self._zone if self._zone and is_in_own_zone else family_zone)
 
     def _is_early_copy(self, row: Row, family_zone: tzinfo) -> bool:
-        taken = self._moment(row, "snapshot", family_zone)
+        row.taken_at = taken = self._moment(row, "snapshot", family_zone)
         if taken is None:
             if "snapshot" not in row.unreadable:
                 row.blame("snapshot", "the snapshot's date is missing")
@@ -172,7 +157,7 @@ class Timing:
             row.version = taken.timestamp()
         if row.completed_at is None:
             return False
-        cell = self._values.cell(row, "snapshot")
+        cell = row.filled.get("snapshot")
         if is_calendar_date(cell, day := self._values.time(cell)):
             # The copy of the last day may be the last that is ever written.
             return day.date() < row.completed_at.astimezone(self._zone or family_zone).date() and (

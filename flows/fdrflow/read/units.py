@@ -3,13 +3,15 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from itertools import groupby
+from operator import attrgetter
 from typing import ClassVar, Protocol
 
 from fdrflow.model.errors import StorageError
 from fdrflow.model.summary import Findings
 from fdrflow.read.reader import Reader, ReadRows
 from fdrflow.read.rows import Row
-from fdrflow.read.spool import Spool
+from fdrflow.read.spool import SHELVES, Part, Spool
 from fdrstore.records import Marker
 
 
@@ -27,12 +29,14 @@ class UnitRead:
     """The experiments whose every row was read, where the unit was not read whole."""
     passed: bool = False
     """A caller's frame, which no other run can have read, and none can read again."""
-    label: str = ""
 
     @property
-    def rows(self) -> list[Row]:
-        """Return the unit's rows, which it holds only until they join their pull's list."""
-        return self.read.rows if self.read else []
+    def parts(self) -> list[Part]:
+        return self.read.parts if self.read else []
+
+    @property
+    def label(self) -> str:
+        return next((part.origin.label for part in self.parts if part.count), "")
 
 
 @dataclass(eq=False)
@@ -41,9 +45,18 @@ class Pull(Findings):
     gone: dict[str, Marker] = field(default_factory=dict)
     refusals: list[StorageError] = field(default_factory=list)
     """The causes of those failures that are of one file."""
-    listed: list[Row] = field(default_factory=list)
     spool: Spool = field(default_factory=Spool)
-    """Holds the rows in place of `listed`, if they are many."""
+
+    def take(self, shelves: range = range(SHELVES)) -> list[Row]:
+        """Return the rows of the families on these shelves, in the order of reading."""
+        found: list[Row] = []
+        for unit in self.units:
+            for _, parts in groupby(unit.parts, attrgetter("origin")):
+                rows = [row for part in parts for row in part.take(shelves)]
+                for row in rows:
+                    row.unit_id = unit.unit_id
+                found += sorted(rows, key=attrgetter("place"))
+        return found
 
 
 @dataclass(frozen=True)

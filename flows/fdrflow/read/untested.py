@@ -62,7 +62,7 @@ class Untested:
 
     def is_intercept(self, row: Row) -> bool:
         """Say whether a row is a regression's intercept, whose p-value is always tiny."""
-        cells, found = row.raw.cells, False
+        cells, found = row.original.cells, False
         for index in self._terms:
             if index < len(cells) and isinstance(cell := cells[index], str):
                 found = found or cell.strip().lower() in _INTERCEPTS
@@ -122,7 +122,7 @@ class Untested:
 
     def _mark_on(self, row: Row) -> Reason | None:
         for index, is_bad in self._marks.items():
-            cell = row.raw.cells[index] if index < len(row.raw.cells) else None
+            cell = row.original.cell(index)
             if not is_empty(cell) and is_bad(cell):
                 name = row.origin.table.header[index]
                 return because(Code.MARKED_FAILED, quoted(name), quoted(cell))
@@ -165,7 +165,7 @@ class Untested:
         failed = {}
         for row in rows:
             counts = [values.glance(row, name, values.count) for name in fields.MEANS]
-            if not all(counts) or values.has(row, "effect") or "row" in row.unreadable:
+            if not all(counts) or row.has("effect") or "row" in row.unreadable:
                 continue
             row.is_context, row.running = True, False
             if row.p_value is not None and row.p_value < _MISMATCH_P:

@@ -1,7 +1,7 @@
 """A table's cells as values, by the conventions that its columns show."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import cache, cached_property, lru_cache
 from typing import TypeVar
@@ -65,8 +65,8 @@ class Values:
         self.concerns = Concerns()
         self._table = table
         self.reading = reading
-        self._fallback = fallback
-        self._time = lru_cache(maxsize=4096, typed=True)(self._parse_time)
+        self._fallback = dict(fallback)
+        self._not_names = [item for item in columns.items() if item[0] not in fields.NAMES]
 
     def header(self, field: str) -> str:
         return self._table.header[self.columns[field]] if field in self.columns else field
@@ -76,35 +76,28 @@ class Values:
         taken = set(self.columns.values())
         return {index: name for index, name in enumerate(self._table.header) if index not in taken}
 
-    def own_cell(self, row: Row, field: str) -> object:
-        """Return the row's cell, or None if it is empty."""
-        index, cells = self.columns.get(field), row.raw.cells
-        if index is None or index >= len(cells) or is_empty(cell := cells[index]):
-            return None
-        return cell
+    def filled(self, cells: Sequence[object]) -> dict[str, object]:
+        """Return a row's cells that are not empty, by field. Names are read by `name`."""
+        found = self._fallback.copy()
+        for field, index in self._not_names:
+            if index < len(cells) and not is_empty(cell := cells[index]):
+                found[field] = cell
+        return found
 
-    def cell(self, row: Row, field: str) -> object:
-        # The hottest path of reading, so it does not call `own_cell`.
-        index, cells = self.columns.get(field), row.raw.cells
-        if index is None or index >= len(cells) or is_empty(cell := cells[index]):
-            return self._fallback.get(field)
-        return cell
+    def is_own(self, row: Row, field: str) -> bool:
+        """Say whether a field is filled by the row itself, and not by its source."""
+        return not is_empty(row.original.cell(self.columns.get(field)))
 
-    def has(self, row: Row, *names: str) -> bool:
-        for name in names:  # noqa: SIM110 - a generator costs more than the test
-            if name in self.given and self.cell(row, name) is not None:
-                return True
-        return False
-
-    def name(self, row: Row, field: str) -> str:
-        index, cells = self.columns.get(field), row.raw.cells
-        cell = cells[index] if index is not None and index < len(cells) else None
+    def name(self, cells: Sequence[object], field: str) -> str:
+        """Return a name, which may well be NA or None. Raise ValueError if it cannot be one."""
+        index = self.columns.get(field, len(cells))
+        cell = cells[index] if index < len(cells) else None
         repeats = field != "experiment_id" and type(cell) is str
         text = _repeated_name(cell) if repeats else parse_name(cell)
-        return text or (parse_name(self._fallback[field]) if field in self._fallback else "")
+        return text or parse_name(self._fallback.get(field, ""))
 
     def read(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T | None:
-        if field not in self.given or (cell := self.cell(row, field)) is None:
+        if (cell := row.filled.get(field)) is None:
             return None
         try:
             return parse(cell)
@@ -121,7 +114,7 @@ class Values:
 
     def need(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T:
         """Return a value, or raise ValueError with the reason that there is none."""
-        if (cell := self.cell(row, field)) is None:
+        if (cell := row.filled.get(field)) is None:
             raise ValueError(f"{field} is missing")
         try:
             return parse(cell)
@@ -132,7 +125,7 @@ class Values:
 
     def glance(self, row: Row, field: str, parse: Callable[[object], _T]) -> _T | None:
         """Return a value that the row can do without, if it is there and clear."""
-        if field not in self.given or (cell := self.cell(row, field)) is None:
+        if (cell := row.filled.get(field)) is None:
             return None
         try:
             return parse(cell)
@@ -141,7 +134,7 @@ class Values:
 
     def is_in_effects_unit(self, row: Row, field: str) -> bool:
         """Say whether a cell and the row's effect are both in percent or points, or neither is."""
-        effect, other = (str(self.cell(row, name)) for name in ("effect", field))
+        effect, other = (str(row.filled.get(name)) for name in ("effect", field))
         return bool(_HUNDREDTHS.search(effect)) == bool(_HUNDREDTHS.search(other))
 
     def glance_in_effects_unit(
@@ -162,7 +155,8 @@ class Values:
         )
 
     def number(self, cell: object) -> float:
-        return parse_number(cell, self.decimal_mark)
+        plain = plain_number(cell)  # It spares a look through the whole table.
+        return parse_number(cell, self.decimal_mark) if plain is None else plain
 
     def effect(self, cell: object) -> float | None:
         plain = plain_number(cell)
@@ -178,41 +172,28 @@ class Values:
         return parse_count(cell, self.decimal_mark)
 
     def time(self, cell: object) -> datetime:
-        return self._time(cell) if isinstance(cell, str) else self._parse_time(cell)
+        try:
+            return parse_time(cell, self.reading.date_order)
+        except AmbiguousError:
+            return parse_time(cell, self._date_order)
 
     def cells(self, *names: str) -> Iterator[object]:
-        indexes = [self.columns[name] for name in names if name in self.columns]
-        sound = (raw.cells for raw in self._table.rows if not raw.defect) if indexes else ()
-        return (cells[index] for cells in sound for index in indexes if index < len(cells))
+        return self._table.cells(*(self.columns[name] for name in names if name in self.columns))
 
     @cached_property
     def decimal_mark(self) -> str | None:
-        numbers = (*fields.OUTCOMES, *fields.USERS, "users")
-        return self.reading.decimal or self._shown(decimal_mark_of, numbers)
-
-    def _parse_time(self, cell: object) -> datetime:
-        return parse_time(cell, self._date_order)
+        """Optional columns may settle what the others leave open, but never unsettle it."""
+        numbers = {*fields.OUTCOMES, *fields.USERS, "users"}
+        return (
+            self.reading.decimal
+            or decimal_mark_of(self.cells(*numbers - self.optional))
+            or decimal_mark_of(self.cells(*numbers))
+        )
 
     @cached_property
     def _date_order(self) -> str | None:
-        return (
-            self.reading.date_order
-            or date_order_of(self.cells("completed_at", "version", "snapshot"))
-            or date_order_of(self.cells("completed_at", "version", "snapshot", "started_at"))
-        )
-
-    def _shown(
-        self, convention_of: Callable[[Iterator[object]], str | None], names: tuple[str, ...]
-    ) -> str | None:
-        """Return the decimal convention that these columns show.
-
-        Optional columns may settle what the others leave open, but never unsettle it.
-        """
-        essential = [name for name in names if name not in self.optional]
-        found = convention_of(self.cells(*essential))
-        if found is None and self.optional.intersection(names, self.columns):
-            return convention_of(self.cells(*names))
-        return found
+        ends = "completed_at", "version", "snapshot"
+        return date_order_of(self.cells(*ends)) or date_order_of(self.cells(*ends, "started_at"))
 
     @cached_property
     def _counts_may_be_padded(self) -> bool:
@@ -239,7 +220,7 @@ class MetricTraits:
         """Set what the row and its source say of its role, and the role that follows."""
         values = self._values
         if "role" in values.given:
-            own = values.own_cell(row, "role") is not None
+            own = values.is_own(row, "role")
             read = values.glance if not own and self._has_setting(row, "role") else values.read
             role = read(row, "role", parse_role)
             row.said = _shared(
@@ -265,7 +246,7 @@ class MetricTraits:
     def read_direction(self, row: Row) -> None:
         if not self._has_direction:
             return
-        own = [name for name in _FIELDS if self._values.own_cell(row, name) is not None]
+        own = [name for name in _FIELDS if self._values.is_own(row, name)]
         found = self._stated_direction(row)
         if found is not None and own and own != ["direction"]:
             row.said = _shared(row.said._replace(row_higher=found))
@@ -286,7 +267,7 @@ class MetricTraits:
 
     def _implied_direction(self, row: Row) -> bool | None:
         """Read a column called "direction", unless it may only say which way the metric went."""
-        key = header_key(str(self._values.cell(row, "direction")))
+        key = header_key(str(row.filled.get("direction")))
         is_up = _WORDS.get(key)
         if is_up is None or key.endswith(("better", "good")):
             return is_up

@@ -18,7 +18,7 @@ from fdrflow.deciding.nights import Batcher, FamilyState
 from fdrflow.deciding.step import TurnTaker
 from fdrflow.deciding.windows import Window, window_of
 from fdrflow.intake.check_step import check
-from fdrflow.intake.pull import gathered, read
+from fdrflow.intake.pull import pull
 from fdrflow.intake.record import record
 from fdrflow.job import Job, Results
 from fdrflow.model.errors import SettingNeededError, StorageError, UsageError
@@ -115,9 +115,9 @@ def taken_in(results: "Results | None", config: Config) -> Iterator[Intake]:
     name = str(results) if isinstance(results, Path) else _PROJECT if results is None else _FRAME
     with ledger.write():
         pulled = _pull(job, name)
-        columns = _complete(job, [row for unit in pulled.units for row in unit.rows], pulled)
-        recorded = record(job, [pulled], check(job, [gathered(pulled)]))
-        rows = pulled.listed
+        rows = pulled.take()
+        columns = _complete(job, rows, pulled)
+        recorded = record(job, [pulled], check(job, [pulled]))
         if any(row.is_look for row in rows):
             # A file has no today, so its running experiments are taken as far as its last date.
             dates = (row.completed_at for row in rows if row.completed_at)
@@ -179,7 +179,7 @@ def _pull(job: Job, name: str) -> Pull:
     pulled = Pull()
     for source in job.sources:
         try:
-            found = read(job, source)
+            found = pull(job, source)
         except StorageError as error:
             place = source.name if name == _PROJECT else name
             found = Pull(failures=[f"{place}: {error}"], refusals=[error])
@@ -191,7 +191,7 @@ def _pull(job: Job, name: str) -> Pull:
         how = "as a keyword" if name == _FRAME else "with --set KEY=VALUE"
         mendable = any(isinstance(error, SettingNeededError) for error in pulled.refusals)
         raise UsageError(f"{text} (here, {how})" if mendable and name != _PROJECT else text)
-    if not any(unit.rows for unit in pulled.units):
+    if not any(unit.read and unit.read.count for unit in pulled.units):
         raise UsageError(f"{name} has no rows")
     return pulled
 

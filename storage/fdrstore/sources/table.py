@@ -33,6 +33,11 @@ class RawRow:
     defect: str | None = None
     """Why the cells cannot be trusted to line up with the header."""
 
+    def cell(self, index: int | None) -> object:
+        """Return the cell in a column, or None if there is no such column or the row is short."""
+        cells = self.cells
+        return cells[index] if index is not None and index < len(cells) else None
+
 
 class EncodingDoubt(NamedTuple):
     """Says that a file's encoding was guessed, which matters if a name has more than ASCII."""
@@ -50,6 +55,10 @@ class RawTable:
     encoding_doubt: EncodingDoubt | None = None
     titles: list[RawRow] = field(default_factory=list)
     """The rows above the header."""
+
+    def cells(self, *indexes: int) -> Iterator[object]:
+        """Yield these columns' cells, leaving out the rows that have a defect."""
+        return (row.cell(index) for row in self.rows if not row.defect for index in indexes)
 
     def text_of(self, row: RawRow) -> str:
         """Return a row as its file spells it, or else as JSON."""

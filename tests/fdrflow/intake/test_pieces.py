@@ -119,8 +119,8 @@ def test_memory_holds_one_portion_of_a_large_pull(project, shrink):
     shrink(10)
     project.write(rows := synthetic_rows(200, families=60))
     pulled = pull_of(project)
-    assert not pulled.listed
-    parts = [portion.rows() for portion in portions([pulled])]
+    assert not pulled.units[0].read.rows
+    parts = [list(portion) for portion in portions([pulled])]
     assert max(map(len, parts)) <= 20
     read = sorted(result.experiment_id for part in parts for result in part)
     assert read == sorted(result["experiment_id"] for result in rows)
@@ -172,7 +172,7 @@ def test_what_a_whole_table_shows_holds_in_every_portion(project, shrink, rows):
         return [
             (found.variant, found.metric, found.role, found.is_context, found.p_value, found.doubt)
             for portion in portions([pull_of(project)])
-            for found in portion.rows()
+            for found in portion
             if found.experiment_id == "first"
         ]
 

@@ -6,10 +6,11 @@ import pytest
 
 from fdrflow.config.keys import Config, ReadSettings
 from fdrflow.intake import checks
-from fdrflow.intake.checks import check_rows, mismatches, suite
+from fdrflow.intake.checks import check_rows, mismatch, suite
 from fdrflow.intake.validation import Expectation, validate
 from fdrflow.model.errors import CheckError
 from fdrflow.read.rows import Origin, Row
+from fdrstore.sources.table import RawRow
 from tests.support import checking
 
 LATEST = datetime(2025, 1, 1, tzinfo=UTC)
@@ -19,7 +20,7 @@ ORIGIN = Origin("results.csv", None, {}, ReadSettings(), False)
 
 def made(**fields):
     usual = {"family": "x", "experiment_id": "a", "completed_at": LATEST, "p_value": 0.5}
-    return Row(ORIGIN, None, **usual | fields)
+    return Row(origin=ORIGIN, original=RawRow("line 2", ()), **usual | fields)
 
 
 def split(control, treatment, planned=0.5):
@@ -37,8 +38,6 @@ BAD = [
     ("p_value_in_range", {"p_value": float("inf")}, "outside [0, 1]"),
     ("not_in_the_future", {"completed_at": LATEST + timedelta(microseconds=1)}, "the future"),
     ("not_in_the_future", {"completed_at": datetime(9999, 1, 1, tzinfo=UTC)}, "the future"),
-    ("control_users_whole", {"control_users": 10.5}, "not a whole number"),
-    ("treatment_users_whole", {"treatment_users": 0.5}, "not a whole number"),
     ("identifier_length", {"variant": "v" * 1001}, "`identifier_length`"),
     ("family_declared", {"family": "y"}, "not declared"),
     ("sample_ratio", split(50_000, 48_000), "control has 50,000 users and treatment 48,000"),
@@ -66,7 +65,7 @@ def test_each_check_gives_its_reason_to_its_rows_and_no_others(kind):
         [reason] = row.reasons
         assert words in reason
     names = [name for name, _, _ in BAD]
-    expected = [check.expectation.name for check in suite(CONFIG, LATEST)]
+    expected = [check.name for check in suite(CONFIG, LATEST)]
     assert [(result.check, result.unexpected) for result in checked.checks] == [
         (name, names.count(name)) for name in expected
     ]
@@ -98,10 +97,10 @@ def test_a_common_check_that_crashes_passes_no_row(monkeypatch):
         check_rows(CONFIG, LATEST, [made()])
 
 
-def test_mismatches_gives_the_p_values_of_the_rows_that_fail():
+def test_mismatch_gives_the_p_values_of_the_rows_that_fail():
     rows = [made(**split(5200, 4800)), made(**split(5000, 5100)), made()]
     # The first is four standard errors from an even split.
-    assert mismatches(rows) == [pytest.approx(6.334e-5, rel=1e-3), None, None]
+    assert list(map(mismatch, rows)) == [pytest.approx(6.334e-5, rel=1e-3), None, None]
 
 
 def test_the_calling_program_keeps_its_own_context(monkeypatch):

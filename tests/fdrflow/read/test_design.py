@@ -19,7 +19,7 @@ from tests.support.reading import read_one
         ({"aim": "No harm"}, "aim", "no_harm"),
         ({"aim": "win"}, "aim", "win"),
         ({"aim": "decrease"}, "higher_is_better", False),
-        ({"budget_weight": "20"}, "budget_weight", 20),
+        ({"budget_weight": "20"}, "weight", 20),
         ({"is_primary": "false"}, "role", "secondary"),
         ({"is_primary": ""}, "role", "primary"),
         ({"planned_days": "10"}, "planned_days", 10),

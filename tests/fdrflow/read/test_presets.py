@@ -27,7 +27,7 @@ def test_growthbook_has_its_baseline_first_and_is_named_by_its_file():
         ("Three fields", 0.00004, 0.209),
         ("Five fields", pytest.approx(0.86, abs=0.005), 0.0075),
     ]
-    assert {(row.experiment_id, row.first_seen, row.doubt) for row in rows} == {
+    assert {(row.experiment_id, row.is_undated, row.doubt) for row in rows} == {
         ("short-form", True, None)
     }
 

@@ -59,6 +59,7 @@ def test_row_names_are_ids_and_row_numbers_are_not():
     assert "no column for experiment_id" in refusal(text.format("7"))
 
 
-def test_a_column_of_an_unreadable_type_is_one_error():
+def test_a_column_of_an_unreadable_type_quarantines_its_rows():
     rows = [{"id": [n, n], "date": "2024-03-01", "p": 0.1} for n in range(3)]
-    assert "no value in the column 'id' can be read" in refusal(json.dumps(rows), "r.json")
+    faults = column("unreadable", json.dumps(rows), "r.json")
+    assert [fault["experiment_id"].endswith("not a single value") for fault in faults] == [True] * 3

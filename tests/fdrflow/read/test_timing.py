@@ -48,11 +48,11 @@ def test_an_export_with_no_date_is_dated_by_its_name_or_by_the_run():
     text, name = "metric,p\nx,0.1", "hero_2024-03-02.csv"
     message = refusal(text, name)
     [row] = read(text, name, **pasted(message), **pasted(message, 2)).rows
-    assert (row.experiment_id, row.completed_at.day, row.first_seen) == ("hero", 2, False)
+    assert (row.experiment_id, row.completed_at.day, row.is_undated) == ("hero", 2, False)
 
     fix = pasted(refusal(text, id_from_filename=True, completed_at_from="filename"))
     [row] = read(text, id_from_filename=True, now=NOW, **fix).rows
-    assert (row.completed_at, row.first_seen) == (NOW, True)
+    assert (row.completed_at, row.is_undated) == (NOW, True)
 
 
 def test_the_advice_on_a_missing_column_keeps_the_columns_already_named():

@@ -35,7 +35,7 @@ def test_every_table_in_a_zip_is_read_and_nothing_else():
     assert [(row.experiment_id, row.completed_at.day) for row in rows] == [
         (id_, 1) for id_ in "abcd"
     ]
-    assert (rows[0].origin.label, rows[0].raw.position) == ("x.zip/out/a.csv", "line 2")
+    assert (rows[0].origin.label, rows[0].position) == ("x.zip/out/a.csv", "line 2")
 
 
 def test_a_file_in_a_zip_gives_the_id():

@@ -185,7 +185,7 @@ def test_json_keys_that_differ_on_every_row_do_not_widen_the_table():
     rows = [{"id": n, "date": "2024-03-01", "p": 0.5, f"key {n}": 1} for n in range(1000)]
     rows[-1]["team"] = "web"
     last = read(json.dumps(rows), "results.json").rows[-1]
-    assert (len(last.raw.cells), last.team) == (201, "web")
+    assert (len(last.original.cells), last.team) == (201, "web")
 
 
 @pytest.mark.parametrize(
@@ -214,7 +214,7 @@ def test_a_workbook_with_titles_blank_rows_a_margin_and_other_sheets():
     rows = [["Results"], [], *([None, *cells] for cells in (HEADER, ROWS[0], [], *ROWS[1:]))]
     content = workbook(Notes=[["Read me"]], March=rows, Empty=[])
     assert_clean(content, "results.xlsx")
-    assert read(content).rows[1].raw.position == "March row 6"
+    assert read(content).rows[1].position == "March row 6"
 
 
 def test_a_merged_cell_belongs_to_each_of_its_rows():
