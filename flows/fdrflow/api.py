@@ -26,6 +26,7 @@ from fdrflow.studies import one_file
 from fdrflow.studies.comparison import BacktestRow
 from fdrflow.studies.lineup import lineups_for
 from fdrstore.bulk import Record
+from fdrstore.warehouse.listings import Filters
 
 _OF_A_HELD_ROW = ("source", "position", "experiment_id", "reason")
 
@@ -152,9 +153,9 @@ class Project:
         limit: int | None = None,
     ) -> pd.DataFrame:
         """Return the decisions that match, or the latest `limit` of them, in order of testing."""
-        wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
-        with listings.decisions(self._config(), wanted) as listed:
-            return frame_of(listed.rows, listings.DECISION_COLUMNS, Decision)
+        wanted = Filters(family, team, verdict, discoveries, near_misses, limit)
+        with listings.decisions(self._config(), wanted) as (_, rows):
+            return frame_of(rows, listings.DECISION_COLUMNS, Decision)
 
     def experiments(
         self,
@@ -168,9 +169,9 @@ class Project:
         open: bool = False,
     ) -> pd.DataFrame:
         """Return each experiment's standing; with `open`, only those that need a person."""
-        wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
-        with listings.experiments(self._config(), wanted, only_open=open) as listed:
-            return frame_of(listed.rows, listings.EXPERIMENT_COLUMNS, Standing)
+        wanted = Filters(family, team, verdict, discoveries, near_misses, limit)
+        with listings.experiments(self._config(), wanted, only_open=open) as (_, rows):
+            return frame_of(rows, listings.EXPERIMENT_COLUMNS, Standing)
 
     def quarantine(self, *, resolved: bool = False) -> pd.DataFrame:
         """Return the rows that are held back; with `resolved`, also those that once were."""
@@ -230,7 +231,7 @@ class Project:
             until: Add up only those that ended before then.
             by: With `"team"`, a row for each team too.
         """
-        found = impact.impact(self._config(), impact.Scope(family, since, until, by))
+        found = impact.impact(self._config(), family, since, until, by)
         return frame_of_records(found, impact.Impact)
 
     def backtest(self, procedures: str | Sequence[str] = (), **settings: Any) -> pd.DataFrame:

@@ -5,13 +5,13 @@ from datetime import date, datetime
 
 from fdrcore.planning import users_per_arm
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import rules_for, settings_for
+from fdrflow.config.settings import settings_for
 from fdrflow.deciding.step import TurnTaker
 from fdrflow.deliver.publish import publish_if_possible, refuse_lost_ledger
 from fdrflow.job import Job, parse_as_of
 from fdrflow.model.design import DAY, days_after
 from fdrflow.model.errors import FamilyError, UsageError
-from fdrflow.model.experiment import Experiment, experiments_in
+from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import date_of, series_id
 from fdrflow.model.names import derive_id, experiment_key, stored_name
 from fdrflow.model.records import AIMS, Epoch, Fact, FactKind, Progress, Reading, TurnKind
@@ -19,6 +19,7 @@ from fdrflow.model.rules import Settings
 from fdrflow.model.thresholds import threshold_told
 from fdrflow.model.wording import moment, quoted, storable, suggestion
 from fdrflow.read.cells import parse_name
+from fdrflow.reports.lookup import stored_experiment
 from fdrstore.ledger import facts, families, turns
 from fdrstore.ledger.database import Connection
 
@@ -75,13 +76,13 @@ def register(config: Config, request: Request) -> Registered:
     with job.ledger.write() as connection:
         job = Job(config, parse_as_of(request.as_of, config))  # Now is when the lock is held.
         fact, settings = _stated(job, connection, request)
-        experiment = _experiment(connection, config, fact, settings)
+        experiment = stored_experiment(connection, config, fact)
         is_new = _is_new(connection, fact, experiment)
         if experiment and not request.withdraw:
             _keep_design(fact, experiment)
         if is_new:
             _record(job, connection, fact)
-            experiment = _experiment(connection, config, fact, settings)
+            experiment = stored_experiment(connection, config, fact)
         epoch = families.epochs_with_state(connection, [fact.family]).get(fact.family)
     publish_if_possible(job)
     assert experiment is not None and experiment.entry is not None
@@ -147,15 +148,6 @@ def _planned_end(job: Job, request: Request, family: str, settings: Settings) ->
             f"a plan must end after {moment(job.as_of)}, and within {_LONGEST_PLAN:,} days"
         )
     return end or days_after(job.as_of, days, settings.zone)
-
-
-def _experiment(
-    connection: Connection, config: Config, fact: Fact, settings: Settings
-) -> Experiment | None:
-    dossier = facts.dossiers(connection, [fact.experiment_key]).get(fact.experiment_key)
-    rules = rules_for(config, fact.family, settings)
-    found = experiments_in(dossier, fact.family, rules) if dossier else []
-    return next((known for known in found if known.experiment_id == fact.experiment_id), None)
 
 
 def _is_new(connection: Connection, fact: Fact, experiment: Experiment | None) -> bool:

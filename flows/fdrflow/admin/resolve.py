@@ -9,14 +9,13 @@ from typing import NamedTuple
 from fdrflow import audiences
 from fdrflow.config.keys import Config
 from fdrflow.deciding.step import refresh
-from fdrflow.deliver.publish import publish, refuse_lost_ledger
+from fdrflow.deliver.publish import publish_if_possible, refuse_lost_ledger
 from fdrflow.job import Job
 from fdrflow.model.actions import ACTIONS, arm_acted_on, new_action
 from fdrflow.model.errors import UsageError
 from fdrflow.model.names import experiment_key, first_run_name, name_key, stored_name
 from fdrflow.model.records import Action, Standing, Verdict
 from fdrflow.model.wording import examples, quoted, storable
-from fdrflow.night import Night
 from fdrflow.read.cells import parse_name
 from fdrflow.reports.lookup import not_found
 from fdrstore.ledger import facts, standings
@@ -60,14 +59,12 @@ def resolve(config: Config, wanted: Resolution, *, emits_events: bool = False) -
             refresh(job, connection, stamp)
             if emits_events or audiences.were_emitted(connection):
                 audiences.queue_events(connection, stamp)
-    night = Night(job)
-    night.once(publish)
     opening = "It was recorded already" if is_repeat else "Recorded"
     subject = quoted(standing.experiment_id) + (f", arm {quoted(arm)}," if arm else "")
     text = f"{opening} that {subject} was {done.action} by {by}."
     if standing.verdict in tuple(Verdict):
         text += f" Its verdict stays {standing.verdict.replace('_', ' ')}."
-    for failure in night.summary.failures[:1]:
+    if failure := publish_if_possible(job):
         text += f" The next run will publish it, as {failure}."
     return text
 

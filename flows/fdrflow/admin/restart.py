@@ -16,6 +16,7 @@ from fdrflow.model.errors import FamilyError, UsageError
 from fdrflow.model.names import stored_name
 from fdrflow.model.records import Turn, TurnKind
 from fdrflow.model.rules import Settings
+from fdrflow.model.thresholds import p_needed
 from fdrflow.model.wording import storable, suggestion
 from fdrstore.ledger import facts, families, standings, turns
 
@@ -67,9 +68,8 @@ def restart_family(config: Config, name: str, reason: str, *, dry_run: bool = Fa
         refresh(job, connection, stamp)
     if not dry_run:
         publish_if_possible(job)
-    before = last.next_threshold or REJECT_NOTHING
-    if last.is_signed:
-        before = Settings(**last.settings).for_one_comparison(before)
+    before = p_needed(last.next_threshold or REJECT_NOTHING, last)
     after = Budget(settings).next_threshold(usual_batch_size(last))
-    after = settings.for_one_comparison(after) if last.is_signed else after
+    if last.is_signed or not last.tests:
+        after = settings.for_one_comparison(after)
     return Restart(epoch.epoch, settings, before, after, running)

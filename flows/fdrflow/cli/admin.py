@@ -13,6 +13,7 @@ from fdrflow.cli.options import (
     ConfigOption,
     Format,
     FormatOption,
+    load_config,
     settings_of,
     share,
 )
@@ -80,7 +81,6 @@ def check(
     """Try every source, the ledger and a round trip through the warehouse. Nothing is stored."""
     from fdrflow import preflight
     from fdrflow.admin import check as checking
-    from fdrflow.config.loading import load_config
     from fdrflow.orchestration import server
 
     loaded, failed = load_config(config), False
@@ -133,7 +133,6 @@ def register(
 ) -> None:
     """Make an experiment known before its result, and print its threshold."""
     from fdrflow.admin.register import Request, register
-    from fdrflow.config.loading import load_config
 
     request = Request(
         family,
@@ -162,7 +161,6 @@ def resolve(
 ) -> None:
     """Record that an experiment was launched or declined, whatever its verdict."""
     from fdrflow.admin.resolve import Resolution, resolve
-    from fdrflow.config.loading import load_config
 
     wanted = Resolution(experiment_id, action, reason, variant, by, family)
     print(printable(resolve(load_config(config), wanted)))
@@ -180,7 +178,6 @@ def restart(
 ) -> None:
     """Begin a new epoch for a family, with a fresh budget and today's settings."""
     from fdrflow.admin.restart import restart_family
-    from fdrflow.config.loading import load_config
 
     made = restart_family(load_config(config), family, reason, dry_run=dry_run)
     now, settings = "would be" if dry_run else "is now", made.settings
@@ -217,7 +214,6 @@ def undo(
 ) -> None:
     """Take back a run that read wrong data. Undoing unwelcome results voids the guarantee."""
     from fdrflow.admin.undo import undo
-    from fdrflow.config.loading import load_config
     from fdrflow.night import RunListener, listened_to_by
 
     with progress() as step, listened_to_by(RunListener(step, show)):
@@ -240,7 +236,6 @@ def verify(
 ) -> None:
     """Replay the ledger, and name any decision, state or warehouse row that differs."""
     from fdrflow.admin import verify as audit
-    from fdrflow.config.loading import load_config
 
     loaded = load_config(config)
     with progress() as step:
@@ -285,7 +280,6 @@ def backup(
 ) -> None:
     """Copy the ledger as it is at one moment. That is safe during a run."""
     from fdrflow.admin.backup import backup
-    from fdrflow.config.loading import load_config
 
     print(f"Wrote {backup(load_config(config), target)}.")
 
@@ -300,7 +294,6 @@ def outbox(
 ) -> None:
     """List what is still to be delivered, and the digests that were refused and set aside."""
     from fdrflow.admin import pending
-    from fdrflow.config.loading import load_config
     from fdrflow.model.records import field_names
     from fdrflow.night import RunListener, listened_to_by
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption
+from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, load_config
 from fdrflow.cli.output import progress, say, show
 
 
@@ -27,7 +27,6 @@ def run(
 ) -> None:
     """Pull new results, check and decide them, publish the decisions and send the digests."""
     from fdrflow import preflight
-    from fdrflow.config.loading import load_config
     from fdrflow.night import RunListener, listened_to_by, rehearsed, run_night
     from fdrflow.orchestration import server
 

@@ -3,9 +3,12 @@
 from decimal import Decimal, InvalidOperation
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from fdrflow.config.keys import Config
 
 ProceduresOption = Annotated[
     list[str] | None,
@@ -46,6 +49,12 @@ SetOption = Annotated[
         help="A family's or a source's key, as in lam=0.4 or columns.p_value=pval. Repeatable.",
     ),
 ]
+
+
+def load_config(path: Path) -> "Config":
+    from fdrflow.config import loading  # Not at the top, so that --help comes at once.
+
+    return loading.load_config(path)
 
 
 def settings_of(assignments: list[str] | None, **options: object) -> dict[str, object]:

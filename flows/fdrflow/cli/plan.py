@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption, share
+from fdrflow.cli.options import (
+    DEFAULT_CONFIG,
+    ConfigOption,
+    Format,
+    FormatOption,
+    load_config,
+    share,
+)
 from fdrflow.cli.output import listing, say
 from fdrflow.model.errors import UsageError
 from fdrflow.model.wording import counted
@@ -67,7 +74,6 @@ def plan(
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Show the threshold that a family's next experiment can count on, and the users it needs."""
-    from fdrflow.config.loading import load_config
     from fdrflow.studies.plan import outlook_for, size_in
     from fdrflow.studies.sizing import Size, Target
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption
+from fdrflow.cli.options import DEFAULT_CONFIG, ConfigOption, Format, FormatOption, load_config
 from fdrflow.cli.output import as_json, listing, progress, say, terminal_width
 from fdrflow.model.notices import OF_STANDINGS
 from fdrflow.model.records import Verdict, field_names
@@ -15,7 +15,6 @@ from fdrflow.model.wording import counted, moment, printable
 
 if TYPE_CHECKING:
     from fdrflow.reports.impact import Impact
-    from fdrflow.reports.listings import ListedRows
     from fdrflow.reports.status import Status
 
 
@@ -80,7 +79,6 @@ def status(
     ] = None,
 ) -> None:
     """Show each family's budget, the warnings, and what is undelivered."""
-    from fdrflow.config.loading import load_config
     from fdrflow.reports.status import status
 
     found = status(load_config(config))
@@ -186,15 +184,15 @@ def experiments(
     ] = False,
 ) -> None:
     """List what to do about each experiment, and why."""
-    from fdrflow.config.loading import load_config
     from fdrflow.reports import listings
+    from fdrstore.warehouse.listings import Filters
 
     limit = limit or (_TABLE_ROWS if form is Format.TABLE else None)
-    wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
+    wanted = Filters(family, team, verdict, discoveries, near_misses, limit)
     shown = ("family", "experiment_id", "verdict", "reason")
-    with listings.experiments(load_config(config), wanted, only_open=only_open) as listed:
-        listing(listed.rows, listings.EXPERIMENT_COLUMNS, form, table_columns=shown)
-    _say_what_is_left_out(listed, limit, "experiments")
+    with listings.experiments(load_config(config), wanted, only_open=only_open) as (total, rows):
+        listing(rows, listings.EXPERIMENT_COLUMNS, form, table_columns=shown)
+    _say_what_is_left_out(total, limit, "experiments")
 
 
 def decisions(
@@ -208,24 +206,22 @@ def decisions(
     limit: _Limit = None,
 ) -> None:
     """List decisions. CSV and JSON have every column of the warehouse table."""
-    from fdrflow.config.loading import load_config
     from fdrflow.reports import listings
+    from fdrstore.warehouse.listings import Filters
 
     limit = limit or (_TABLE_ROWS if form is Format.TABLE else None)
-    wanted = listings.Filters(family, team, verdict, discoveries, near_misses, limit)
+    wanted = Filters(family, team, verdict, discoveries, near_misses, limit)
     spare = "completed_at", "effect", "metric", "variant"
-    with listings.decisions(load_config(config), wanted) as listed:
-        listing(
-            listed.rows, listings.DECISION_COLUMNS, form, table_columns=_DECISION_TABLE, spare=spare
-        )
-    _say_what_is_left_out(listed, limit, "decisions")
+    with listings.decisions(load_config(config), wanted) as (total, rows):
+        listing(rows, listings.DECISION_COLUMNS, form, table_columns=_DECISION_TABLE, spare=spare)
+    _say_what_is_left_out(total, limit, "decisions")
 
 
-def _say_what_is_left_out(listed: "ListedRows", limit: int | None, kind: str) -> None:
-    if limit and (total := listed.matching) > limit:
+def _say_what_is_left_out(total: int, limit: int | None, kind: str) -> None:
+    if limit and total > limit:
         say(f"These are the latest {limit:,} of {total:,}. For more, use --limit or --format csv.")
-    elif not listed.matching:
-        say(f"No {kind} match." if listed.any_decided else f"There are no {kind} to list.")
+    elif not total:
+        say(f"There are no {kind} to list.")
 
 
 def quarantine(
@@ -236,7 +232,6 @@ def quarantine(
     ] = False,
 ) -> None:
     """List the rows that were held back, and why."""
-    from fdrflow.config.loading import load_config
     from fdrflow.reports import listings
 
     rows = listings.quarantine(load_config(config), resolved_too=resolved)
@@ -258,7 +253,6 @@ def explain(
     ] = False,
 ) -> None:
     """Say what to do about an experiment and why, how its arms did, and what people did."""
-    from fdrflow.config.loading import load_config
     from fdrflow.reports.explain import explain
 
     columns = terminal_width()
@@ -280,10 +274,9 @@ def impact(
     by: Annotated[Literal["team"] | None, typer.Option(help="A row for each team too.")] = None,
 ) -> None:
     """Estimate what the launches add up to, for each family and metric."""
-    from fdrflow.config.loading import load_config
-    from fdrflow.reports.impact import Impact, Scope, impact
+    from fdrflow.reports.impact import Impact, impact
 
-    found = impact(load_config(config), Scope(family, since, until, by))
+    found = impact(load_config(config), family, since, until, by)
     if form is not Format.TABLE:
         listing(map(asdict, found), field_names(Impact), form)
     elif found:
@@ -321,7 +314,6 @@ def report(
     out: Annotated[Path, typer.Option(help="The file to write.")] = Path("fdrflow-report.html"),
 ) -> None:
     """Write one HTML page on every family. It needs no network."""
-    from fdrflow.config.loading import load_config
     from fdrflow.reports.publishing import write_report
 
     with progress() as step:

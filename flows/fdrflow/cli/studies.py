@@ -1,5 +1,6 @@
 """The commands that need no project: `decide`, `backtest`, `simulate` and `procedures`."""
 
+import math
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
@@ -15,6 +16,7 @@ from fdrflow.cli.options import (
     FormatOption,
     ProceduresOption,
     SetOption,
+    load_config,
     settings_of,
     share,
 )
@@ -24,9 +26,10 @@ from fdrflow.model.notices import Kind, spelled
 from fdrflow.model.wording import counted, printable
 
 if TYPE_CHECKING:
+    from fdrcore.performance import Estimate
     from fdrflow.config.keys import Config
     from fdrflow.studies.one_file import Sidenotes
-    from fdrflow.studies.simulate import Figure, Simulated
+    from fdrflow.studies.simulate import Simulated
 
 
 _MOST_REASONS = 20
@@ -65,7 +68,7 @@ def decide(
         file.absolute(), config_for(settings_of(assignments, procedure=procedure, alpha=alpha))
     )
     standings, settings = decided.standings, decided.settings
-    report_reading(decided.reading)
+    _say_sidenotes(decided.reading)
     shown: tuple[str, ...] = ("family", "experiment_id", "verdict", "advice", "reason")
     if len({standing.family for standing in standings}) == 1:
         shown = shown[1:]
@@ -82,8 +85,6 @@ def _project(path: Path | None, *, needed: bool) -> "Config | None":
 
     A configuration that merely lies in the folder must not stop a file's backtest.
     """
-    from fdrflow.config.loading import load_config
-
     if not (path or needed or DEFAULT_CONFIG.exists()):
         return None
     try:
@@ -97,8 +98,11 @@ def _project(path: Path | None, *, needed: bool) -> "Config | None":
     return project
 
 
-def report_reading(reading: "Sidenotes") -> None:
-    _some([f"{row.source} {row.position}: {row.reason}" for row in reading.quarantined])
+def _say_sidenotes(reading: "Sidenotes") -> None:
+    for row in reading.quarantined[:_MOST_REASONS]:
+        say(printable(f"{row.source} {row.position}: {row.reason}"))
+    if len(reading.quarantined) > _MOST_REASONS:
+        say(f"… and {len(reading.quarantined) - _MOST_REASONS:,} more.")
     if reading.untested:
         say(f"Not tested: {', '.join(f'{n:,} {kind}' for kind, n in reading.untested.items())}.")
     for warning in reading.warnings:
@@ -107,13 +111,6 @@ def report_reading(reading: "Sidenotes") -> None:
         say(printable(f"Note: {remark}"))
     if any(warning.kind == Kind.UNSTATED_DIRECTION for warning in reading.warnings):
         say("Here, give a direction as --set metrics.NAME.higher_is_better=false.")
-
-
-def _some(lines: list[str]) -> None:
-    for line in lines[:_MOST_REASONS]:
-        say(printable(line))
-    if len(lines) > _MOST_REASONS:
-        say(f"… and {len(lines) - _MOST_REASONS:,} more.")
 
 
 def backtest(
@@ -146,7 +143,7 @@ def backtest(
     lineups = lineups_for(names or (), settings_of(assignments, alpha=alpha), project, file)
     with progress() as step:
         found = backtest(file, lineups, step)
-    report_reading(found.reading)
+    _say_sidenotes(found.reading)
     say("\n".join([*found.estimates, ""]))
     rows = [asdict(row) for row in found.rows]
     if form is Format.TABLE:
@@ -213,7 +210,7 @@ def simulate(
     form: FormatOption = Format.TABLE,
 ) -> None:
     """Compare real wins, false ships and traffic with p ≤ 0.05, on made-up experiments."""
-    from fdrflow.studies.simulate import Effort, company_of, simulate
+    from fdrflow.studies.simulate import company_of, simulate
 
     company = company_of(
         planned_days,
@@ -228,8 +225,14 @@ def simulate(
         correlation=correlation,
     )
     settings = settings_of(assignments, alpha=alpha)
+    if plot:
+        from fdrflow.studies.plot import check_destination, write_plot
+
+        check_destination(plot)
     with progress() as show:
-        found = simulate(names or (), settings, company, Effort(trials, seed, workers), plot, show)
+        found = simulate(
+            names or (), settings, company, show, trials=trials, seed=seed, workers=workers
+        )
     say(f"{found.headline()}\n")
     _print(found, form)
     say(
@@ -238,8 +241,6 @@ def simulate(
         "Under step-down-investing, teams follow the daily advice. Other procedures test once."
     )
     if plot:
-        from fdrflow.studies.plot import write_plot
-
         results = {name: record.performance for name, record in found.records.items()}
         write_plot(plot, results, found.alpha, found.caption)
         say(f"Wrote {plot}.")
@@ -259,11 +260,13 @@ def _print(found: "Simulated", form: Format) -> None:
     listing(rows, list(rows[0]), form, table_columns=_SIMULATION_TABLE)
 
 
-def _cells(column: str, figure: "Figure", form: Format) -> dict[str, object]:
-    if form is Format.TABLE and column in _DECIMALS and None not in figure:
+def _cells(column: str, figure: "Estimate", form: Format) -> dict[str, object]:
+    """A cell is empty where there is no estimate, as for power with no real effects."""
+    value, error = (None if math.isnan(number) else number for number in figure)
+    if form is Format.TABLE and column in _DECIMALS and None not in (value, error):
         decimals = _DECIMALS[column]
-        return {column: f"{figure.value:,.{decimals}f} ± {figure.error:.{decimals}f}"}
-    return {column: figure.value, f"{column}_se": figure.error}
+        return {column: f"{value:,.{decimals}f} ± {error:.{decimals}f}"}
+    return {column: value, f"{column}_se": error}
 
 
 def procedures(

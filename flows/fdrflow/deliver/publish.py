@@ -1,10 +1,11 @@
 """The publish step, and noticing that the ledger has lost facts which the warehouse holds."""
 
 from collections import defaultdict
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, nullcontext
 
 from fdrflow.audiences import delivering
 from fdrflow.config.databases import open_warehouse
+from fdrflow.config.secrets import describe
 from fdrflow.job import Job, release_memory
 from fdrflow.model.errors import Error, StorageError
 from fdrflow.model.summary import Findings
@@ -34,10 +35,13 @@ def publish(job: Job) -> Findings:
     return Findings(published=published.decisions, remarks=published.repairs)
 
 
-def publish_if_possible(job: Job) -> None:
-    """Let the warehouse vouch for a fact at once. If it is away, the next run sees to that."""
-    with suppress(Error):
+def publish_if_possible(job: Job) -> str | None:
+    """Let the warehouse vouch for a fact at once, or return why the next run must see to that."""
+    try:
         publish(job)
+    except Error as error:
+        return describe(error)
+    return None
 
 
 def refuse_lost_ledger(job: Job) -> None:

@@ -1,17 +1,18 @@
 """An experiment's arms and metrics, each as an interval beside its margin."""
 
+import math
 from typing import NamedTuple
 
 from fdrflow.model import comparisons
-from fdrflow.model.experiment import Experiment, experiments_in
+from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import series_of
-from fdrflow.model.looks import Look, margin_for
+from fdrflow.model.looks import margin_for
 from fdrflow.model.metrics import doubt_on
 from fdrflow.model.names import name_key
-from fdrflow.model.records import Dossier, Fact, Margin, Standing
-from fdrflow.model.rules import Rules
+from fdrflow.model.records import Fact, Margin, Standing
+from fdrflow.model.sentences import lift
 
-Z_OF_95_PERCENT = 1.96
+_Z_OF_95_PERCENT = 1.96
 _ROLES = ("primary", "guardrail", "secondary", "holdout")
 
 
@@ -32,26 +33,21 @@ class ArmLine(NamedTuple):
     high: float | None = None
     margin: float | None = None
     """The change that would be too much."""
-    p_value: float | None = None
-    """As its platform shows it."""
-    p_is_bound: bool = False
-
-
-def experiment_of(standing: Standing, dossier: Dossier | None, rules: Rules) -> Experiment | None:
-    runs = experiments_in(dossier, standing.family, rules) if dossier else []
-    return next((run for run in runs if run.experiment_id == standing.experiment_id), None)
-
-
-def _look_of(experiment: Experiment, standing: Standing) -> Look | None:
-    """Return the look that a standing speaks of. Later ones matter to one that is reconsidered."""
-    looks = experiment.looks
-    spoken_of = [look for look in looks if look.at == standing.evidence_at]
-    return next(reversed(looks if standing.reconsider else spoken_of or looks), None)
+    p_value: str = ""
+    """As its platform shows it: 0.03, or <0.001."""
+    lift: str = ""
+    """Its effect as the sentences spell it."""
+    needed: float | None = None
+    needed_on: int | None = None
+    """The day on which that will be needed, while the experiment runs."""
 
 
 def lines_of(experiment: Experiment, standing: Standing) -> list[ArmLine]:
     """Return a line for each arm and metric, with the standing's own arm first."""
-    look, current = _look_of(experiment, standing), experiment.current
+    looks, current = experiment.looks, experiment.current
+    # Looks after the one that it speaks of matter only to a standing that is reconsidered.
+    spoken_of = [look for look in looks if look.at == standing.evidence_at]
+    look = next(reversed(looks if standing.reconsider else spoken_of or looks), None)
     rows = look.rows if look else [row for row in current.rows if row.p_value is not None]
     alpha, share = experiment.rules.settings.alpha, look.share if look else 1
     lines = {}
@@ -72,10 +68,8 @@ def lines_of(experiment: Experiment, standing: Standing) -> list[ArmLine]:
 def line_of(row: Fact, margin: Margin | None, alpha: float, share: float) -> ArmLine:
     """Return the line of a row, on a look that has this `share` of the threshold."""
     is_relative = row.relative_effect is not None and (margin is None or margin.is_relative)
-    effect = row.relative_effect if is_relative else row.effect
-    remark, reach, too_much = _remark(row, margin, alpha, share), None, None
-    if effect is not None and (error := _error(row, effect, is_relative=is_relative)):
-        reach = Z_OF_95_PERCENT * error
+    effect, low, high = interval(row, is_relative=is_relative)
+    remark, too_much = _remark(row, margin, alpha, share), None
     if margin and margin.is_relative == is_relative:
         to_worse = -1 if row.higher_is_better else 1
         too_much = to_worse * margin.size
@@ -85,9 +79,7 @@ def line_of(row: Fact, margin: Margin | None, alpha: float, share: float) -> Arm
             if remark != "in doubt":
                 loss = min(loss, margin.size) if remark == "cleared" else max(loss, margin.size)
             reach = abs(to_worse * loss - effect)
-    low, high = (
-        (None, None) if effect is None or reach is None else (effect - reach, effect + reach)
-    )
+            low, high = effect - reach, effect + reach
     return ArmLine(
         row.variant,
         row.metric,
@@ -95,22 +87,31 @@ def line_of(row: Fact, margin: Margin | None, alpha: float, share: float) -> Arm
         remark,
         row.higher_is_better,
         is_relative,
-        effect,
-        low,
-        high,
-        too_much,
-        row.p_value,
-        row.p_is_bound,
+        brief(effect),
+        brief(low),
+        brief(high),
+        brief(too_much),
+        "" if row.p_value is None else f"{'<' if row.p_is_bound else ''}{row.p_value:.2g}",
+        "" if effect is None else lift(effect, is_relative=is_relative),
     )
 
 
-def _error(row: Fact, effect: float, *, is_relative: bool) -> float | None:
-    """Return the standard error that it states, or else the one that agrees with its p-value."""
-    if stated := row.relative_error if is_relative else row.std_error:
-        return stated
-    slack = 0 if row.p_value else row.p_step / 2  # "0.000" is no proof of an exact effect.
-    error = row.std_error or comparisons.implied_error(row, slack)
-    return error * abs(effect / row.effect) if error and row.effect else None
+def interval(row: Fact, *, is_relative: bool) -> tuple[float | None, float | None, float | None]:
+    """Return its effect and 95% interval, by its stated error or the one that its p-value gives."""
+    effect = row.relative_effect if is_relative else row.effect
+    error = row.relative_error if is_relative else row.std_error
+    if effect and row.effect and not error:
+        slack = 0 if row.p_value else row.p_step / 2  # "0.000" is no proof of an exact effect.
+        own = row.std_error or comparisons.implied_error(row, slack)
+        error = own and own * abs(effect / row.effect)
+    if effect is None or not error:
+        return effect, None, None
+    return effect, effect - _Z_OF_95_PERCENT * error, effect + _Z_OF_95_PERCENT * error
+
+
+def brief(number: float | None) -> float | None:
+    """Drop the digits that nothing shows, since on the page they do not compress."""
+    return float(f"{number:.5g}") if number is not None and math.isfinite(number) else None
 
 
 def _remark(row: Fact, margin: Margin | None, alpha: float, share: float) -> str:

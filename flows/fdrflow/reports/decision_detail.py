@@ -10,10 +10,9 @@ from fdrflow.deciding.guarantee import guarantee_text
 from fdrflow.deciding.history import histories
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.fields import CONVERSIONS, MEANS, USERS, VARIANCES
-from fdrflow.model.looks import Look
 from fdrflow.model.metrics import is_better
 from fdrflow.model.names import name_key
-from fdrflow.model.records import NO_HARM, Batch, Decision, Epoch, Fact, Standing
+from fdrflow.model.records import NO_HARM, Batch, Decision, Epoch, Standing
 from fdrflow.model.rules import Settings
 from fdrflow.model.sentences import is_near_miss, lift, revision_text
 from fdrflow.model.thresholds import threshold_told
@@ -67,7 +66,8 @@ def _test(experiment: Experiment, decision: Decision, settings: Settings) -> Ite
         yield "Result", f"It was tested against its margins at {decision.alpha:g}, on no budget."
         return
     look = next((look for look in experiment.looks if look.at == decision.completed_at), None)
-    row = _driving_row(look, decision)
+    rows = {(row.variant, row.metric): row for row in (look.rows if look else ())}
+    row = rows.get((decision.variant, decision.metric))
     share = look.share if look and not (row and row.is_sequential) else 1.0
     threshold = decision.threshold * share / max(decision.claims, 1)
     if decision.claims and not (row and row.sides):
@@ -97,13 +97,6 @@ def _test(experiment: Experiment, decision: Decision, settings: Settings) -> Ite
         yield "Why not", f"{alone} Among many experiments, some get that far by luck."
     elif not decision.is_conclusive:
         yield "Meaning", "The evidence is too weak to act on. There may still be an effect."
-
-
-def _driving_row(look: Look | None, decision: Decision) -> Fact | None:
-    names = decision.variant, decision.metric
-    return next(
-        (row for row in (look.rows if look else ()) if (row.variant, row.metric) == names), None
-    )
 
 
 def _adjusted(connection: Connection, config: Config, standing: Standing) -> Iterator[Paragraph]:

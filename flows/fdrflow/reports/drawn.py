@@ -1,40 +1,19 @@
 """What the report draws of an experiment: each interval beside its bar, and each arm's path."""
 
-import math
 from collections import defaultdict
 from typing import NamedTuple, TypedDict
 
 from fdrcore.day_shares import z_needed
-from fdrflow.model import sentences
 from fdrflow.model.comparisons import estimate, score
+from fdrflow.model.design import Plan
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import series_of
 from fdrflow.model.looks import Look, margin_for
 from fdrflow.model.names import name_key
 from fdrflow.model.records import Fact, Stage, Standing
-from fdrflow.reports.arms import Z_OF_95_PERCENT, ArmLine, lines_of
+from fdrflow.reports.arms import ArmLine, brief, interval
 
 _MOST_ARMS = 12
-
-
-class Drawn(NamedTuple):
-    """An `ArmLine` as the page has it, with what it needed to ship."""
-
-    variant: str
-    metric: str
-    role: str
-    remark: str
-    higher_is_better: bool
-    is_relative: bool
-    effect: float | None
-    low: float | None
-    high: float | None
-    margin: float | None
-    needed: float | None
-    needed_on: int | None
-    """The day on which it will be needed, while the experiment runs."""
-    text: str
-    """Its effect as the sentences spell it, or its p-value if it has none."""
 
 
 class Point(NamedTuple):
@@ -57,46 +36,19 @@ class Path(TypedDict):
     """The first is the one that the verdict is about. Only its points have more than a lift."""
 
 
-def brief(number: float | None) -> float | None:
-    """Drop the digits that the page has no use for, since they do not compress."""
-    return float(f"{number:.5g}") if number is not None and math.isfinite(number) else None
-
-
-def drawn_lines(experiment: Experiment, standing: Standing) -> list[Drawn]:
-    plan, checkpoint = experiment.design.plan, None
-    if plan and standing.verdict == Stage.RUNNING:
-        checkpoint = next((day for day in plan.checkpoints if day > (standing.day or 0)), None)
-    return [drawn(line, standing, checkpoint) for line in lines_of(experiment, standing)]
-
-
-def drawn(line: ArmLine, standing: Standing, checkpoint: int | None = None) -> Drawn:
-    needed, text = None, ""
+def with_needed(line: ArmLine, standing: Standing, plan: Plan | None) -> ArmLine:
+    """Add the lift that would ship, to the line that the standing's own figures are of."""
     is_its_own = (line.variant, line.metric) == (standing.variant, standing.metric)
     has_its_scale = line.is_relative == (standing.relative_effect is not None)
-    if is_its_own and has_its_scale and line.role == "primary" and line.margin is None:
-        needed = standing.needed_effect
-    if line.effect is not None:
-        text = sentences.lift(line.effect, is_relative=line.is_relative)
-    elif line.p_value is not None:
-        text = f"p {'<' if line.p_is_bound else '='} {line.p_value:.2g}"
-    return Drawn(
-        line.variant,
-        line.metric,
-        line.role,
-        line.remark,
-        line.higher_is_better,
-        line.is_relative,
-        brief(line.effect),
-        brief(line.low),
-        brief(line.high),
-        brief(line.margin),
-        brief(needed),
-        checkpoint,
-        text,
-    )
+    is_claim = is_its_own and line.role == "primary" and line.margin is None
+    if standing.needed_effect is None or not (is_claim and has_its_scale):
+        return line
+    days = plan.checkpoints if plan and standing.verdict == Stage.RUNNING else ()
+    checkpoint = next((day for day in days if day > (standing.day or 0)), None)
+    return line._replace(needed=brief(standing.needed_effect), needed_on=checkpoint)
 
 
-def path_of(experiment: Experiment, standing: Standing, driver: Drawn) -> Path | None:
+def path_of(experiment: Experiment, standing: Standing, driver: ArmLine) -> Path | None:
     """Return each arm's lift by day on the metric that the verdict rests on, if it was watched."""
     plan, looks = experiment.design.plan, experiment.looks
     if plan is None or len(looks) < 2:
@@ -107,14 +59,15 @@ def path_of(experiment: Experiment, standing: Standing, driver: Drawn) -> Path |
     for look in looks:
         for row in look.rows:
             arm = name_key(row.variant)
-            lift = brief(row.relative_effect if driver.is_relative else row.effect)
-            if lift is None or name_key(row.metric) != metric or row.role != driver.role:
+            if name_key(row.metric) != metric or row.role != driver.role:
+                continue
+            lift, low, high = map(brief, interval(row, is_relative=driver.is_relative))
+            if lift is None:
                 continue
             names[arm], point = row.variant, Point(look.day or 0, lift)
-            if arm == leader and (found := estimate(row, relative=driver.is_relative)):
-                reach = Z_OF_95_PERCENT * found.error
+            if arm == leader and low is not None:
                 needed = _needed(experiment, standing, look, row, is_relative=driver.is_relative)
-                point = Point(point.day, lift, *map(brief, (lift - reach, lift + reach, needed)))
+                point = Point(point.day, lift, low, high, brief(needed))
             points[arm].append(point)
     if leader not in points:
         return None

@@ -5,19 +5,17 @@ from collections.abc import Iterable, Iterator
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import rules_for, settings_in_force
 from fdrflow.model.actions import action_text
 from fdrflow.model.names import experiment_key, stored_name
 from fdrflow.model.records import Retraction, Standing
-from fdrflow.model.rules import Rules
 from fdrflow.model.sentences import lift, retraction_text
 from fdrflow.model.wording import printable, shortened, storable
 from fdrflow.read.cells import parse_name
-from fdrflow.reports.arms import ArmLine, experiment_of, lines_of
+from fdrflow.reports.arms import ArmLine, lines_of
 from fdrflow.reports.decision_detail import Paragraph, details
-from fdrflow.reports.lookup import not_found
+from fdrflow.reports.lookup import not_found, stored_experiment
 from fdrflow.reports.tabular import TableColumn, table_text
-from fdrstore.ledger import facts, families, retractions, standings
+from fdrstore.ledger import retractions, standings
 from fdrstore.ledger.database import Connection
 
 _MOST_LINES, _MOST_ACTIONS = 20, 3
@@ -36,12 +34,9 @@ def explain(
             for names, standing in sorted(standings.by_names(connection, [key]).items())
             if family in (None, standing.family)
         }
-        dossier = facts.dossiers(connection, [key]).get(key)
         taken_back = sorted(retractions.of_keys(connection, [key]), key=lambda r: r.retracted_at)
         for standing in found.values():
-            experiment = experiment_of(
-                standing, dossier, _rules(connection, config, standing.family)
-            )
+            experiment = stored_experiment(connection, config, standing)
             earlier = [r for r in taken_back if found.get((r.family, r.experiment_id)) is standing]
             parts.append(_filled([_title(standing), standing.reason], width))
             if experiment:
@@ -58,11 +53,6 @@ def explain(
     if found and not verbose:
         parts.append("For its threshold, its guarantee and its audit trail, add --verbose.")
     return "\n\n".join(filter(None, parts))
-
-
-def _rules(connection: Connection, config: Config, family: str) -> Rules:
-    epoch = families.epochs_with_state(connection, [family]).get(family)
-    return rules_for(config, family, settings_in_force(config, family, epoch))
 
 
 def _title(record: Standing | Retraction) -> str:
@@ -132,8 +122,8 @@ def _cells(line: ArmLine) -> tuple[str, ...]:
     return (
         shortened(printable(line.variant), 30),
         shortened(printable(line.metric), 40),
-        spelled(line.effect),
+        line.lift,
         "" if line.low is None else f"{spelled(line.low)} to {spelled(line.high)}",
-        "" if line.p_value is None else f"{'<' if line.p_is_bound else ''}{line.p_value:.2g}",
+        line.p_value,
         ", ".join(filter(None, (role, margin, line.remark))),
     )

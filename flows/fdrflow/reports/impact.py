@@ -67,13 +67,6 @@ class Impact:
         return "{} ({} to {})".format(*spelled) if spelled[1:] else f"{spelled[0]} as measured"
 
 
-class Scope(NamedTuple):
-    family: str | None = None
-    since: str | date | None = None
-    until: str | date | None = None
-    by: str | None = None
-
-
 class Period(NamedTuple):
     start: datetime | None = None
     end: datetime | None = None
@@ -95,25 +88,30 @@ class Group:
     doubted: int = 0
 
 
-def impact(config: Config, scope: Scope) -> list[Impact]:
+def impact(
+    config: Config,
+    family: str | None,
+    since: str | date | None,
+    until: str | date | None,
+    by: str | None,
+) -> list[Impact]:
     """Return a row for each family and metric."""
-    times = ("--since", scope.since), ("--until", scope.until)
+    times = ("--since", since), ("--until", until)
     period = Period(*(None if at is None else parse_as_of(at, config, name) for name, at in times))
     if period.start and period.end and period.end <= period.start:
         raise UsageError("--until must be after --since")
-    if scope.by not in (None, "team"):
-        raise UsageError(f"launches can be added up by 'team', and not by {scope.by!r}")
-    only = None if scope.family is None else [stored_name(scope.family)]
+    if by not in (None, "team"):
+        raise UsageError(f"launches can be added up by 'team', and not by {by!r}")
+    only = None if family is None else [stored_name(family)]
     with open_ledger(config).read() as connection:
         tally = Tally(connection)
         known = {*tally.deciding, *config.families}
-        if only and only[0] not in known:
-            hint = suggestion(scope.family or "", known)
-            raise UsageError(f"no family {scope.family!r} has decisions{hint}")
+        if family is not None and stored_name(family) not in known:
+            raise UsageError(f"no family {family!r} has decisions{suggestion(family, known)}")
         return [
             impact_of(history, group)
             for history in histories(connection, config, only)
-            for group in tally.groups(history, period, by_team=bool(scope.by))
+            for group in tally.groups(history, period, by_team=bool(by))
         ]
 
 

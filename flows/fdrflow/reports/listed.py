@@ -20,8 +20,9 @@ from fdrflow.model.records import WIN, Action, Dossier, Fact, Retraction, Stage,
 from fdrflow.model.rules import Rules
 from fdrflow.model.thresholds import threshold_told
 from fdrflow.model.wording import hypothesis_name
-from fdrflow.reports.arms import experiment_of, line_of
-from fdrflow.reports.drawn import Drawn, Path, drawn, drawn_lines, path_of
+from fdrflow.reports.arms import ArmLine, line_of, lines_of
+from fdrflow.reports.drawn import Path, path_of, with_needed
+from fdrflow.reports.lookup import experiment_in
 from fdrstore.bulk import pieces
 from fdrstore.ledger import facts, families, measurements, retractions, standings
 from fdrstore.ledger.database import Connection
@@ -56,11 +57,12 @@ class Places:
             self.teams.append(name)
         return number
 
+    def date(self, at: datetime) -> str:
+        self.dates.add(date := at.astimezone(self.zone).date().isoformat())
+        return date
+
     def of(self, family: str, team: str, at: datetime | None) -> tuple[int, int, str | None]:
-        date = at.astimezone(self.zone).date().isoformat() if at else None
-        if date:
-            self.dates.add(date)
-        return self.family(family), self.team(team), date
+        return self.family(family), self.team(team), self.date(at) if at else None
 
 
 class ExperimentRow(NamedTuple):
@@ -78,7 +80,7 @@ class ExperimentRow(NamedTuple):
     is_launched: bool = False
     action: str | None = None
     days_saved: int = 0
-    lines: Sequence[Drawn] = ()
+    lines: Sequence[ArmLine] = ()
     driver: int = 0
     """The place among the lines of the one that its verdict rests on."""
     primary: int | None = None
@@ -89,7 +91,7 @@ class ExperimentRow(NamedTuple):
 class _Panel(NamedTuple):
     """What an experiment's facts add to its standing."""
 
-    lines: Sequence[Drawn] = ()
+    lines: Sequence[ArmLine] = ()
     notes: Sequence[str] = ()
     path: Path | None = None
 
@@ -161,13 +163,14 @@ def _plain_panel(standing: Standing, result: Fact | None, rules: Rules) -> _Pane
     # A result with no `content` was migrated, and may be one-sided without saying so.
     if (row.family, row.experiment_id, row.completed_at, row.role) != tested or not row.content:
         return None
-    return _Panel([drawn(line_of(row, None, rules.settings.alpha, 1), standing)])
+    return _Panel([with_needed(line_of(row, None, rules.settings.alpha, 1), standing, None)])
 
 
 def _derived_panel(standing: Standing, dossier: Dossier | None, rules: Rules) -> _Panel:
-    if (experiment := experiment_of(standing, dossier, rules)) is None:
+    if (experiment := experiment_in(dossier, standing, rules)) is None:
         return _Panel()
-    lines = drawn_lines(experiment, standing)[:_MOST_LINES]
+    lines = lines_of(experiment, standing)[:_MOST_LINES]
+    lines = [with_needed(line, standing, experiment.design.plan) for line in lines]
     driver, _ = _leading_lines(lines, standing)
     path = path_of(experiment, standing, lines[driver]) if lines else None
     return _Panel(lines, list(_notes(experiment)), path)
@@ -186,7 +189,7 @@ def _state(standing: Standing) -> str:
     return standing.advice or _STATES_OF_CODES.get(standing.reason_code, standing.verdict)
 
 
-def _leading_lines(lines: Sequence[Drawn], standing: Standing) -> tuple[int, int | None]:
+def _leading_lines(lines: Sequence[ArmLine], standing: Standing) -> tuple[int, int | None]:
     """Return the places of the line that drove the verdict and of the primary line to show.
 
     The lines begin with the standing's own arm, and with each arm's primary metrics.

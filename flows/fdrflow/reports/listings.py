@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
@@ -13,11 +12,11 @@ from fdrflow.model.names import stored_name
 from fdrflow.model.records import Decision, Stage, Verdict
 from fdrflow.model.wording import suggestion
 from fdrstore.bulk import Record
-from fdrstore.ledger import families, runs, standings
+from fdrstore.ledger import runs, standings
 from fdrstore.ledger.database import Connection
 from fdrstore.warehouse.exports import as_exported
 from fdrstore.warehouse.layout import COLUMNS
-from fdrstore.warehouse.listings import Wanted, listed_decisions, listed_standings, names_in_use
+from fdrstore.warehouse.listings import Filters, listed_decisions, listed_standings, names_in_use
 
 DECISION_COLUMNS = list(COLUMNS["decisions"])
 EXPERIMENT_COLUMNS = [
@@ -25,74 +24,43 @@ EXPERIMENT_COLUMNS = [
 ]
 QUARANTINE_COLUMNS = list(COLUMNS["quarantine"])
 
-
-@dataclass(frozen=True)
-class ListedRows:
-    rows: Iterator[Record]
-    matching: int
-    """How many there would be with no limit."""
-    any_decided: bool
-
-
-@dataclass(frozen=True)
-class Filters:
-    family: str | None = None
-    team: str | None = None
-    verdict: str | None = None
-    discoveries: bool = False
-    near_misses: bool = False
-    limit: int | None = None
-
-    def checked(self, connection: Connection, config: Config, verdicts: Sequence[str]) -> Wanted:
-        """Return what the filters ask for, and refuse a name that is misspelt."""
-        if self.verdict is not None and self.verdict not in verdicts:
-            choices = ", ".join(verdicts)
-            raise UsageError(f"there is no verdict {self.verdict!r}; the choices are {choices}")
-        if self.limit is not None and self.limit < 1:
-            raise UsageError(f"the limit must be 1 or more, not {self.limit}")
-        spellings = {}
-        for kind, name, declared in (
-            ("family", self.family, config.families),
-            ("team", self.team, config.teams),
-        ):
-            if name is not None:
-                known = [*names_in_use(connection, kind), *declared]
-                spellings[kind] = [
-                    other for other in known if stored_name(other) == stored_name(name)
-                ]
-                if not spellings[kind]:
-                    raise UsageError(f"no {kind} {name!r} has decisions{suggestion(name, known)}")
-        return Wanted(
-            self.family and stored_name(self.family),
-            spellings.get("team"),
-            self.verdict and str(self.verdict),
-            self.discoveries,
-            self.near_misses,
-            self.limit,
-        )
+ListedRows = tuple[int, Iterator[Record]]
+"""How many rows match, and those within the limit, to be read while the ledger is open."""
 
 
 @contextmanager
 def decisions(config: Config, filters: Filters) -> Iterator[ListedRows]:
-    """Yield the decisions that match the filters, to be read while the ledger is open."""
     with open_ledger(config).read() as connection:
-        wanted = filters.checked(connection, config, list(Verdict))
-        matching, rows = listed_decisions(connection, wanted)
-        yield ListedRows(rows, matching, bool(matching or families.current_epochs(connection)))
+        _refuse_mistakes(connection, config, filters, list(Verdict))
+        yield listed_decisions(connection, filters)
 
 
 @contextmanager
 def experiments(config: Config, filters: Filters, *, only_open: bool) -> Iterator[ListedRows]:
-    """Yield the standings that match the filters, to be read while the ledger is open."""
     with open_ledger(config).read() as connection:
-        wanted = filters.checked(connection, config, [*Stage, *Verdict])
-        matching, rows = listed_standings(connection, wanted, only_open=only_open)
-        yield ListedRows(rows, matching, bool(matching or names_in_use(connection, "family")))
+        _refuse_mistakes(connection, config, filters, [*Stage, *Verdict])
+        yield listed_standings(connection, filters, only_open=only_open)
+
+
+def _refuse_mistakes(
+    connection: Connection, config: Config, filters: Filters, verdicts: Sequence[str]
+) -> None:
+    if filters.verdict is not None and filters.verdict not in verdicts:
+        choices = ", ".join(verdicts)
+        raise UsageError(f"there is no verdict {filters.verdict!r}; the choices are {choices}")
+    if filters.limit is not None and filters.limit < 1:
+        raise UsageError(f"the limit must be 1 or more, not {filters.limit}")
+    names = ("family", filters.family, config.families), ("team", filters.team, config.teams)
+    for kind, name, declared in names:
+        if name is not None:
+            known = [*names_in_use(connection, kind), *declared]
+            if stored_name(name) not in map(stored_name, known):
+                raise UsageError(f"no {kind} {name!r} has decisions{suggestion(name, known)}")
 
 
 def decisions_of_run(job: Job) -> list[Record]:
     with job.ledger.read() as connection:
-        return list(listed_decisions(connection, Wanted(), job.run_id)[1])
+        return list(listed_decisions(connection, Filters(), job.run_id)[1])
 
 
 def highlights_of_run(job: Job, most: int) -> list[Record]:
@@ -100,7 +68,7 @@ def highlights_of_run(job: Job, most: int) -> list[Record]:
     rows: list[Record] = []
     with job.ledger.read() as connection:
         for verdict in Verdict:
-            wanted = Wanted(verdict=verdict.value, latest=most)
+            wanted = Filters(verdict=verdict.value, limit=most)
             rows += listed_decisions(connection, wanted, job.run_id)[1]
     return rows[:most]
 

@@ -218,7 +218,7 @@ function drawResults(rows, scope) {
   fill(
     "results",
     ".cards",
-    shown.map((row) => impactCard(recordOf(impacts, row), launched, dates)),
+    shown.map((row) => impactCard(recordOf(impacts, row), dates)),
   );
   const note =
     shown.length &&
@@ -227,23 +227,18 @@ function drawResults(rows, scope) {
   fill("results", ".foot", [...foot, note && element("span", {}, note)]);
 }
 
-function impactCard(impact, launched, dates) {
-  const { launches } = tables;
-  const its = launched.filter(
-    (row) => launches.family[row] === impact.family && launches.metric_key[row] === impact.metric_key,
-  );
+function impactCard(impact, dates) {
   const range = ({ low, high }) =>
     low === null ? "as measured" : `${spelled(low, impact.is_relative)} to ${spelled(high, impact.is_relative)}`;
   const { holdout, effect } = impact;
   const migrations = impact.no_harm ? `, besides ${grouped(impact.no_harm)} for no harm` : "";
-  const steps = its.map((row) => ({ date: launches.date[row], lift: launches[impact.step][row] }));
   return element(
     "div",
     {},
     element("h3", {}, [impact.metric, report.families[impact.family]].filter(Boolean).join(" in ")),
     effect !== null && element("span", { class: "total" }, spelled(effect, impact.is_relative)),
     small(effect !== null && range(impact), counted(impact.launches, "launch", "launches") + migrations, impact.note),
-    effect !== null && launchPicture(impact, steps, dates),
+    effect !== null && launchPicture(impact, dates),
     holdout && small(`${holdout.name}: ${spelled(holdout.effect, impact.is_relative)} (${range(holdout)})`),
   );
 }

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from importlib import resources
 from itertools import islice, product
+from operator import attrgetter
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -15,14 +16,11 @@ from pydantic_core import to_json
 
 from fdrflow.config.keys import Config
 from fdrflow.deciding.history import FamilyHistory, LaunchedArm, histories
-from fdrflow.model.comparisons import estimate
-from fdrflow.model.names import name_key
 from fdrflow.model.notices import OF_STANDINGS
 from fdrflow.model.records import Fact
 from fdrflow.model.wording import counted, examples, row_name
-from fdrflow.reports.arms import Z_OF_95_PERCENT
-from fdrflow.reports.drawn import Drawn, brief
-from fdrflow.reports.impact import Impact, Period, Tally, impact_of
+from fdrflow.reports.arms import ArmLine, brief, interval
+from fdrflow.reports.impact import Group, Impact, Period, Tally, impact_of
 from fdrflow.reports.listed import ExperimentRow, Places, experiment_rows
 from fdrstore.ledger import notices, runs, standings, units
 from fdrstore.ledger.database import Connection
@@ -41,17 +39,10 @@ class NamedPeriod(NamedTuple):
 
 
 class LaunchRow(NamedTuple):
-    """A launch that aimed at no harm has no lifts, as it has no part in any sum."""
-
     family: int
     team: int
     date: str | None
-    metric_key: str
     is_advised: bool
-    effect: float | None = None
-    relative: float | None = None
-    adjusted_effect: float | None = None
-    adjusted_relative: float | None = None
 
 
 class ImpactRow(NamedTuple):
@@ -61,16 +52,15 @@ class ImpactRow(NamedTuple):
     team: int | None
     period: int | None
     metric: str
-    metric_key: str
     launches: int
     no_harm: int
     note: str | None
     is_relative: bool
-    step: str
-    """The field of `LaunchRow` that adds up to `effect`."""
     effect: float | None
     low: float | None
     high: float | None
+    steps: list[tuple[str, float | None]]
+    """Each launch's date and lift, in order. They add up to `effect`."""
     holdout: dict[str, object] | None
 
 
@@ -91,11 +81,10 @@ def gather(
     now = (last.as_of if last else datetime.now(UTC)).astimezone(places.zone)
     found = [history for history in histories(connection, config) if history.launches]
     launches = [launch for history in found for launch in history.launches]
-    launches.sort(key=lambda launch: launch.completed_at)
     launched = {(launch.standing.family, launch.standing.experiment_id) for launch in launches}
     tables = {
         "experiments": _pack(ExperimentRow, experiment_rows(connection, config, places, launched)),
-        "launches": _pack(LaunchRow, (_launch_row(launch, places) for launch in launches)),
+        "launches": _pack(LaunchRow, _launch_rows(launches, places)),
     }
     dates = sorted(places.dates)
     periods = _periods(now.date(), dates)
@@ -111,7 +100,7 @@ def gather(
         "teams": places.teams,
         "dates": dates[:1] + dates[-1:],
         "periods": [period._asdict() for period in periods],
-        "line_fields": Drawn._fields,
+        "line_fields": ArmLine._fields,
         "tables": tables,
     }
 
@@ -152,15 +141,10 @@ def _periods(today: date, dates: Sequence[str]) -> list[NamedPeriod]:
     return periods
 
 
-def _launch_row(launch: LaunchedArm, places: Places) -> LaunchRow:
-    result, history = launch.result, launch.history
-    place = places.of(launch.standing.family, launch.team, launch.completed_at)
-    lifts: list[float | None] = []
-    if history:
-        lifts += result.effect, result.relative_effect
-        lifts += (history.adjusted(launch.place, relative=relative) for relative in (False, True))
-    is_advised = not launch.is_against_advice
-    return LaunchRow(*place, name_key(result.metric), is_advised, *map(brief, lifts))
+def _launch_rows(launches: Sequence[LaunchedArm], places: Places) -> Iterator[LaunchRow]:
+    for launch in launches:
+        place = places.of(launch.standing.family, launch.team, launch.completed_at)
+        yield LaunchRow(*place, not launch.is_against_advice)
 
 
 def _impact_rows(
@@ -170,44 +154,43 @@ def _impact_rows(
     for number, (_, first, last) in enumerate(periods):
         midnights = (datetime.combine(day, time(), places.zone) for day in (first, last + _DAY))
         spans[number] = Period(*midnights)
-    for (number, span), by_team, history in product(spans.items(), (False, True), found):
+    for (period, span), by_team, history in product(spans.items(), (False, True), found):
         for group in tally.groups(history, span, by_team=by_team, only_launches=True):
             if (impact := impact_of(history, group)).shipped:
-                team = places.team(impact.team or "") if by_team else None
-                yield _impact_row(impact, group.holdout, places.family(impact.family), team, number)
+                yield _impact_row(impact, group, period, places)
 
 
-def _impact_row(
-    impact: Impact, holdout: Fact | None, family: int, team: int | None, period: int | None
-) -> ImpactRow:
+def _impact_row(impact: Impact, group: Group, period: int | None, places: Places) -> ImpactRow:
     is_relative = impact.relative_sum is not None
-    total, low, high = impact.figures
-    step = "relative" if is_relative else "effect"
+    total, low, high = map(brief, impact.figures)
+    steps = []
+    for launch in sorted(group.launches, key=attrgetter("completed_at")):
+        if launch.history:
+            lift = launch.result.relative_effect if is_relative else launch.result.effect
+            if low is not None:
+                lift = launch.history.adjusted(launch.place, relative=is_relative)
+            steps.append((places.date(launch.completed_at), brief(lift)))
     return ImpactRow(
-        family,
-        team,
+        places.family(impact.family),
+        None if group.team is None else places.team(group.team),
         period,
         impact.metric,
-        name_key(impact.metric),
         impact.shipped,
         impact.no_harm,
         impact.note,
         is_relative,
-        step if low is None else f"adjusted_{step}",
-        brief(total),
-        brief(low),
-        brief(high),
-        _holdout(holdout, is_relative=is_relative) if holdout else None,
+        total,
+        low,
+        high,
+        steps,
+        _holdout(group.holdout, is_relative=is_relative) if group.holdout else None,
     )
 
 
 def _holdout(row: Fact, *, is_relative: bool) -> dict[str, object] | None:
-    effect = row.relative_effect if is_relative else row.effect
+    effect, low, high = interval(row, is_relative=is_relative)
     if effect is None:
         return None
-    found = estimate(row, relative=is_relative)
-    reach = Z_OF_95_PERCENT * found.error if found else None
-    low, high = (effect - reach, effect + reach) if reach else (None, None)
     return {"name": row.experiment_id, "effect": effect, "low": low, "high": high}
 
 

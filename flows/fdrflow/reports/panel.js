@@ -10,6 +10,7 @@ const REMARK_TONES = {
 };
 
 const badge = (state) => element("span", { class: `badge ${STATES[state].tone}` }, STATES[state].label);
+const liftText = ({ lift, p_value }) => lift || (p_value && `p = ${p_value}`.replace("= <", "< "));
 const linesOf = (row) => experiments.lines[row].map(lineOf);
 
 /** Return the line of the primary metric, or with `isDriver` the one that the verdict rests on. */
@@ -24,7 +25,7 @@ function listRow(row, line, picture) {
     badge(state),
     element("span", { class: "name" }, element("b", {}, name), small(...context)),
     element("span", { class: "reason" }, reason),
-    element("span", { class: "lift" }, line && element("b", {}, line.text), line && small(line.metric)),
+    element("span", { class: "lift" }, line && element("b", {}, liftText(line)), line && small(line.metric)),
     picture,
   );
   return element("li", {}, link);
@@ -37,7 +38,7 @@ function panelLine(line, picture, tone) {
     element("b", {}, line.metric || "Result"),
     small(line.variant, line.role, line.remark),
   );
-  const lift = element("span", { class: "lift" }, element("b", {}, line.text), small(intervalText(line)));
+  const lift = element("span", { class: "lift" }, element("b", {}, liftText(line)), small(intervalText(line)));
   return element("li", { class: REMARK_TONES[line.remark] ?? tone }, name, lift, picture);
 }
 

@@ -149,9 +149,9 @@ function pathPicture(path, line, tone, width) {
 }
 
 /** Draw how launches add up over time, with the interval of their sum beside a holdout's. */
-function launchPicture(impact, launches, [firstDate, lastDate]) {
+function launchPicture(impact, [firstDate, lastDate]) {
   let sum = 0;
-  const byDate = new Map(launches.map(({ date, lift }) => [date, (sum += lift)]));
+  const byDate = new Map(impact.steps.map(([date, lift]) => [date, (sum += lift)]));
   const intervals = [["Sum", "good", impact], ...(impact.holdout ? [["Holdout", "blue", impact.holdout]] : [])];
   const changes = [...byDate.values(), ...intervals.flatMap(([, , { effect, low, high }]) => [effect, low, high])];
   const size = { width: 350, height: 160, right: 4, description: "The launches' lift over time" };

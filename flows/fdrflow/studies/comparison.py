@@ -10,11 +10,12 @@ import numpy as np
 from fdrcore import offline
 from fdrcore.shrinkage import adjust_effects, false_wins_from_p_values
 from fdrflow.deciding.nights import FamilyState
-from fdrflow.model.comparisons import score, tails, upper_tail
+from fdrflow.model.comparisons import tails
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.looks import Look
-from fdrflow.model.metrics import is_better, is_unstated
+from fdrflow.model.metrics import is_better
 from fdrflow.model.records import Decision, Fact
+from fdrflow.model.shrinkage import measurement_of
 from fdrflow.studies.lineup import guarantee_of
 from fdrflow.studies.savings import planned_look
 
@@ -76,11 +77,11 @@ class Yardstick:
         for experiment in experiments:
             for row in _claims(experiment, experiment.looks[-1]):
                 self._rows[row.metric].append(row)
-        self._fitted = {
-            metric: fitted
-            for metric, rows in sorted(self._rows.items())
-            if (fitted := adjust_effects(list(map(_gain, rows)), list(map(_two_sided_p, rows))))
-        }
+        self._fitted = {}
+        for metric, rows in sorted(self._rows.items()):
+            p_values = np.array([measurement_of(row, "").two_sided_p for row in rows], dtype=float)
+            if fitted := adjust_effects(list(map(_gain, rows)), p_values):
+                self._fitted[metric] = fitted
         alpha = self._settings.alpha
         self._uncorrected = {
             name: row
@@ -191,14 +192,3 @@ def _gain(row: Fact) -> float:
     if row.effect is None:
         return math.nan
     return row.effect if row.higher_is_better else -row.effect
-
-
-def _two_sided_p(row: Fact) -> float:
-    """Return a row's two-sided p-value, or NaN if it has none or is in doubt.
-
-    Not knowing which way a metric should go casts no doubt on how far it went.
-    """
-    if (row.doubt and not is_unstated(row.doubt)) or (z := score(row)) is None:
-        return math.nan
-    # "0.000" is no proof of an effect that is measured exactly.
-    return min(max(2 * upper_tail(abs(z)), row.p_step / 2), 1.0)

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import fdrcore
 from fdrcore import companies
@@ -15,19 +14,6 @@ from fdrflow.model.wording import counted
 from fdrflow.studies.lineup import procedures_for
 
 
-class Effort(NamedTuple):
-    trials: int
-    seed: int
-    workers: int | None
-
-
-class Figure(NamedTuple):
-    """An estimate and its error, or None where there is none, as for power with no real effects."""
-
-    value: float | None
-    error: float | None
-
-
 @dataclass(frozen=True)
 class Simulated:
     """Each procedure's record, in the order asked for, and then each baseline's."""
@@ -36,7 +22,7 @@ class Simulated:
     alpha: float
     caption: str
 
-    def figures(self) -> Iterator[tuple[str, dict[str, Figure]]]:
+    def figures(self) -> Iterator[tuple[str, dict[str, Estimate]]]:
         for name, record in self.records.items():
             result = record.performance
             estimates = {
@@ -50,22 +36,20 @@ class Simulated:
                 "false_ships": record.false_ships,
                 "traffic": record.traffic,
             }
-            yield name, {column: _figure(estimate) for column, estimate in estimates.items()}
+            yield name, estimates
 
     def headline(self) -> str:
         """Set the first procedure beside the uncorrected test."""
         name, ours = next(iter(self.records.items()))
         usual = self.records["uncorrected"]
-        return (
+        text = (
             f"{name} ships {ours.real_wins.value:,.1f} real wins and {ours.false_ships.value:,.1f} "
             f"false ones. Shipping at p ≤ {self.alpha:g} gives {usual.real_wins.value:,.1f} and "
             f"{usual.false_ships.value:,.1f}."
-            + (
-                ""
-                if math.isnan(ours.traffic.value)
-                else f" The first takes {ours.traffic.value:.0%} of the traffic of the second."
-            )
         )
+        if math.isnan(ours.traffic.value):
+            return text
+        return f"{text} The first takes {ours.traffic.value:.0%} of the traffic of the second."
 
 
 def company_of(planned_days: int, min_days: int, extend: bool, **shape: Any) -> Company:
@@ -80,9 +64,11 @@ def simulate(
     names: Iterable[str],
     parameters: Mapping[str, Any],
     company: Company,
-    effort: Effort,
-    plot: Path | None = None,
-    progress: Callable[[str], None] = lambda _: None,
+    progress: Callable[[str], None],
+    *,
+    trials: int,
+    seed: int,
+    workers: int | None,
 ) -> Simulated:
     """Simulate the named procedures, giving each those of the `parameters` that it takes."""
     names = [name for name in names if name not in companies.BASELINES]
@@ -90,27 +76,21 @@ def simulate(
     alpha = procedures[0].alpha
     # The p-values are one-sided, and by default nothing ships above a two-sided alpha.
     cap = {"max_p": parameters.get("max_p", alpha / 2)}
-    if plot:
-        from fdrflow.studies.plot import check_destination
-
-        check_destination(plot)
     try:
         capped = [fdrcore.create(each.name, **each.params | cap) for each in procedures]
         records = companies.compare(
             [*capped, *companies.BASELINES],
             company,
             alpha=alpha,
-            **effort._asdict(),
-            progress=lambda done: progress(f"{done:,} of {effort.trials:,} trials"),
+            trials=trials,
+            seed=seed,
+            workers=workers,
+            progress=lambda done: progress(f"{done:,} of {trials:,} trials"),
         )
     except ValueError as error:
         raise UsageError(str(error)) from None
-    caption = f"{effort.trials:,} trials of {_described(company)}; seed {effort.seed}."
+    caption = f"{trials:,} trials of {_described(company)}; seed {seed}."
     return Simulated(records, alpha, caption)
-
-
-def _figure(estimate: Estimate) -> Figure:
-    return Figure(*(None if math.isnan(number) else number for number in estimate))
 
 
 def _described(company: Company) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from fdrflow.model.names import stored_name
 from fdrstore import bulk
 from fdrstore.bulk import Condition, Record
 from fdrstore.dialects import dialect_of
@@ -18,23 +19,23 @@ _ACTED_ON = ("ship", "roll_back", "review")
 
 
 @dataclass(frozen=True)
-class Wanted:
-    """Which rows to list. `teams` are the spellings of one team."""
+class Filters:
+    """Which rows to list, with names in any spelling. A `limit` keeps the latest."""
 
     family: str | None = None
-    teams: Sequence[str] | None = None
+    team: str | None = None
     verdict: str | None = None
     discoveries: bool = False
     near_misses: bool = False
-    latest: int | None = None
+    limit: int | None = None
 
 
 def listed_decisions(
-    connection: sa.Connection, wanted: Wanted, run_id: str | None = None
+    connection: sa.Connection, wanted: Filters, run_id: str | None = None
 ) -> tuple[int, Iterator[Record]]:
     """Return how many decisions match, and all or the latest of them, in order of testing."""
     column = SOURCES["decisions"].selected_columns
-    conditions = _conditions(column, wanted)
+    conditions = _conditions(connection, column, wanted)
     if run_id:
         conditions.append(column.run_id == run_id)
     if wanted.discoveries:
@@ -46,18 +47,18 @@ def listed_decisions(
         conditions.append(column.effect.is_(None) | is_gain)
     newest = column.window_start.desc(), column.family, column.epoch.desc(), column.sequence.desc()
     order = "family", "epoch", "sequence"
-    return _listed(connection, "decisions", conditions, order, newest, wanted.latest)
+    return _listed(connection, "decisions", conditions, order, newest, wanted.limit)
 
 
 def listed_standings(
-    connection: sa.Connection, wanted: Wanted, *, only_open: bool
+    connection: sa.Connection, wanted: Filters, *, only_open: bool
 ) -> tuple[int, Iterator[Record]]:
     """Count and list the matching standings, by name.
 
     A limit keeps those with no evidence yet, and then the newest.
     """
     column = SOURCES["experiments"].selected_columns
-    conditions = _conditions(column, wanted)
+    conditions = _conditions(connection, column, wanted)
     if only_open:
         conditions.append(column.is_open)
     if wanted.discoveries:
@@ -70,7 +71,7 @@ def listed_standings(
         column.experiment_id.desc(),
     )
     order = "family", "experiment_id"
-    return _listed(connection, "experiments", conditions, order, newest, wanted.latest)
+    return _listed(connection, "experiments", conditions, order, newest, wanted.limit)
 
 
 def names_in_use(connection: sa.Connection, kind: str) -> list[str]:
@@ -106,14 +107,15 @@ def spending_by_team(connection: sa.Connection) -> list[Spending]:
     return [found[names] for names in sorted(found)]
 
 
-def _conditions(column: Any, wanted: Wanted) -> list[Condition]:
+def _conditions(connection: sa.Connection, column: Any, wanted: Filters) -> list[Condition]:
     conditions = []
     if wanted.family is not None:
-        conditions.append(column.family == wanted.family)
-    if wanted.teams is not None:
-        conditions.append(column.team.in_(wanted.teams))
+        conditions.append(column.family == stored_name(wanted.family))
+    if wanted.team is not None:
+        team, teams = stored_name(wanted.team), names_in_use(connection, "team")
+        conditions.append(column.team.in_([name for name in teams if stored_name(name) == team]))
     if wanted.verdict:
-        conditions.append(column.verdict == wanted.verdict)
+        conditions.append(column.verdict == str(wanted.verdict))
     return conditions
 
 
