@@ -1,5 +1,6 @@
 """`fdrflow run` with no Prefect server configured."""
 
+import re
 import signal
 import sqlite3
 import sys
@@ -109,7 +110,7 @@ def test_a_run_that_loses_its_server_still_does_the_work_and_says_so(project, pr
         assert run.wait(PATIENCE) == 1
 
     assert "the work is done, but Prefect did not record it" in log.read_text()
-    assert "Traceback" not in log.read_text(), log.read_text()
+    assert not re.search("Traceback|Error logging", log.read_text()), log.read_text()
     assert len(project.published()) == 1
 
 

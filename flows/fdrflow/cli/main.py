@@ -104,4 +104,11 @@ def main() -> None:
     # A run holds millions of small objects, which the default would scan for cycles very often.
     gc.set_threshold(500_000, 50)
     atexit.register(gc.freeze)  # Nor need the interpreter scan them on its way out.
-    app(prog_name="fdrflow")
+    try:
+        app(prog_name="fdrflow")
+    except SystemExit as ending:
+        if "prefect" in sys.modules:
+            from fdrflow.orchestration.server import exit_if_server_is_gone
+
+            exit_if_server_is_gone(int(ending.code or 0))
+        raise

@@ -1,9 +1,11 @@
 """Finding the user's Prefect server, or starting a temporary one."""
 
 import asyncio
+import logging
 import os
 import signal
 import socket
+import sys
 import threading
 import urllib.request
 from collections.abc import Callable, Coroutine, Iterator
@@ -20,12 +22,14 @@ from fdrflow.model.errors import UnavailableError
 _ANALYTICS = "PREFECT_SERVER_ANALYTICS_ENABLED"
 
 _GRACE_SECONDS = 90
+_FLUSH_SECONDS = 20
 
 
 def quieten_prefect() -> None:
     """Keep Prefect off the terminal; its server still gets the log. Call before importing it."""
     for handler in ("CONSOLE", "DEBUG"):
         os.environ.setdefault(f"PREFECT_LOGGING_HANDLERS_{handler}_LEVEL", "CRITICAL")
+    logging.raiseExceptions = False  # Or it prints each failure to reach a server that is gone.
     if _ANALYTICS not in os.environ:
         os.environ.setdefault("DO_NOT_TRACK", "1")
 
@@ -124,12 +128,24 @@ def _bypass_proxy() -> None:
         os.environ["no_proxy"] = f"{exempt},127.0.0.1".lstrip(",")  # Lower case wins.
 
 
-def _flush_to_server() -> None:
+def _flush_to_server() -> bool:
+    """Send the events and the log that Prefect has queued, and say whether that ended in time."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
-    APILogWorker.drain_all(timeout=30)
-    EventsWorker.drain_all(timeout=30)
+    waits: list[Any] = [worker.drain_all(_FLUSH_SECONDS) for worker in (APILogWorker, EventsWorker)]
+    return not any(unfinished for _, unfinished in waits)
+
+
+def exit_if_server_is_gone(status: int) -> None:
+    """End the process at once, unless Prefect's server takes what is still queued for it.
+
+    On the way out Prefect would try each item for seconds, and no setting limits that.
+    """
+    if not _flush_to_server():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
 
 
 @contextmanager
