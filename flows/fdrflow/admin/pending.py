@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
 from fdrflow.deliver.notify import notify
+from fdrflow.deliver.publish import publish_if_possible
 from fdrflow.job import Job
 from fdrflow.model.errors import UsageError
 from fdrflow.model.names import derive_id
@@ -58,6 +59,7 @@ def resend(config: Config, ids: Sequence[str]) -> Summary:
         )
     night = Night(job)
     night.for_each_recipient(notify)
+    publish_if_possible(job)  # Or a recovery would send them once more.
     return night.summary
 
 
@@ -68,6 +70,7 @@ def drop(config: Config, ids: Sequence[str]) -> None:
     job.ledger.prepare()
     with job.ledger.write([]) as connection:
         outbox.remove(connection, _named(connection, ids))
+    publish_if_possible(job)
 
 
 def _chosen(job: Job, ids: Sequence[str]) -> list[OutboxEntry]:

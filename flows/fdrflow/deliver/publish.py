@@ -18,18 +18,22 @@ def publish(job: Job) -> Findings:
         # The entries and the rows come from one state of the ledger, whatever other runs commit.
         connection = reading.enter_context(job.ledger.read())
         entries = outbox.pending(connection, [outbox.WAREHOUSE])
-        if not entries:
-            return Findings()
         pending, entry_ids = defaultdict(set), outbox.latest_entry_ids(entries)
         for entry in entries:
             pending[entry.topic].add(entry.reference)
+        undelivered = outbox.undelivered_id(connection)
+        if undelivered != (runs.mark_of(connection, outbox.JOURNAL) or ""):
+            pending[outbox.JOURNAL] = set()
+        if not pending:
+            return Findings()
         with delivering(job, entries) as receipt, reading:
             stamp = runs.mark_of(connection, outbox.STAMP)
             published = open_warehouse(job.config).publish(
                 connection, dict(pending), entry_ids, stamp
             )
             receipt.marks = dict.fromkeys(entry_ids, outbox.DELIVERED) | {
-                outbox.STAMP: published.stamp
+                outbox.STAMP: published.stamp,
+                outbox.JOURNAL: undelivered,
             }
     release_memory(published.decisions)
     return Findings(published=published.decisions, remarks=published.repairs)

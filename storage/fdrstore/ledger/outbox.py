@@ -7,6 +7,7 @@ from datetime import datetime
 import sqlalchemy as sa
 from sqlmodel import col
 
+from fdrflow.model.names import derive_id
 from fdrstore import bulk
 from fdrstore.ledger.tables import Marks, Outbox
 from fdrstore.records import OutboxEntry
@@ -28,6 +29,10 @@ DELIVERED = "paid"
 """The value of a mark that is named for an entry which the warehouse's receipt may name."""
 STAMP = "the warehouse's stamp"
 """The mark that says how the last publish left the warehouse."""
+JOURNAL = "journal"
+"""The topic that has the journal's copy of `UNDELIVERED` written again, and that copy's mark."""
+UNDELIVERED = col(Outbox.destination).not_in([WAREHOUSE, REPORT])
+"""The digests, events and notes, which nothing else could give back after a loss."""
 _MOST_ENTRY_IDS = 5
 
 
@@ -64,6 +69,13 @@ def pending(
     if destinations is not None:
         query = query.where(col(Outbox.destination).in_(destinations))
     return bulk.load(connection, OutboxEntry, query.where(~col(Outbox.is_withheld)))
+
+
+def undelivered_id(connection: sa.Connection) -> str:
+    """Return a digest of what is `UNDELIVERED`, which is empty if nothing is."""
+    columns = Outbox.__table__.c["entry_id", "is_set_aside", "is_withheld"]
+    states = sorted(map(tuple, connection.execute(sa.select(*columns).where(UNDELIVERED))))
+    return derive_id(states) if states else ""
 
 
 def withheld(connection: sa.Connection) -> list[str]:

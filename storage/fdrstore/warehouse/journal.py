@@ -1,8 +1,8 @@
 """The journal: the ledger's record, compressed into a warehouse table, for a recovery to reload.
 
-It has all that a replay needs, and all that says what people have been told. Each page holds some
-rows that one run wrote to one ledger table, as compressed JSON, cut into parts that fit any
-warehouse's text.
+It has all that a replay needs, what people have been told, and what they are yet to be told. Each
+page holds some rows that one run wrote to one ledger table, as compressed JSON, cut into parts that
+fit any warehouse's text.
 """
 
 import json
@@ -35,6 +35,7 @@ from fdrstore.ledger.tables import (
     Facts,
     Marks,
     Notices,
+    Outbox,
     Quarantine,
     Readings,
     Retractions,
@@ -47,7 +48,7 @@ from fdrstore.ledger.tables import (
 from fdrstore.warehouse.exports import of_runs, stored_columns
 from fdrstore.warehouse.statements import is_constant, typed
 
-JOURNAL = "journal"
+JOURNAL = outbox.JOURNAL
 JOURNAL_COLUMNS: dict[str, ColumnType] = {
     "run_id": sa.String(32),
     "subject": sa.String(32),
@@ -93,7 +94,10 @@ _RULES = sa.select(RuleSets.__table__, col(Turns.run_id)).join_from(
 _HAS_MIGRATED_TURN = sa.exists().where(
     col(Turns.family) == col(Epochs.family), col(Turns.kind) == TurnKind.MIGRATED.value
 )
-_IS_NO_RECEIPT = col(Marks.value) != outbox.DELIVERED, col(Marks.name) != outbox.STAMP
+_IS_NO_RECEIPT = (
+    col(Marks.value) != outbox.DELIVERED,
+    col(Marks.name).not_in([outbox.STAMP, JOURNAL]),
+)
 _NEVER = ""
 
 SUBJECTS = {
@@ -112,13 +116,14 @@ SUBJECTS = {
     Notices.__tablename__: Subject(
         outbox.NOTICES, _whole(Notices).where(col(Notices.kind) != notices.FAILURE)
     ),
+    Outbox.__tablename__: Subject(JOURNAL, _whole(Outbox).where(outbox.UNDELIVERED)),
     # No replay gives what a migration left. Of an epoch it uses only the checkpoint.
     Batches.__tablename__: _migrated(Batches),
     Entries.__tablename__: _migrated(Entries),
     Decisions.__tablename__: _migrated(Decisions),
     Epochs.__tablename__: Subject(_NEVER, _whole(Epochs).where(_HAS_MIGRATED_TURN)),
 }
-_OF_NO_RUN = (Units.__tablename__, Marks.__tablename__, Epochs.__tablename__)
+_OF_NO_RUN = (Units.__tablename__, Marks.__tablename__, Outbox.__tablename__, Epochs.__tablename__)
 _ONLY_ADDED_TO = (Actions.__tablename__, Retractions.__tablename__, RuleSets.__tablename__)
 
 
@@ -181,7 +186,9 @@ def reload(ledger: sa.Connection, rows: Iterable[Record]) -> set[tuple[str, int,
     `rows` are in the order of their key. All that turns made must then come from a replay.
     """
     for name in SUBJECTS.keys() - {*_ONLY_ADDED_TO, Marks.__tablename__, VERDICTS}:
-        ledger.execute(ledger_tables.metadata.tables[name].delete())
+        deletion = ledger_tables.metadata.tables[name].delete()
+        is_outbox = name == Outbox.__tablename__
+        ledger.execute(deletion.where(outbox.UNDELIVERED) if is_outbox else deletion)
     verdicts: set[tuple[str, int, str]] = set()
     for (_, name, _), parts in groupby(rows, itemgetter("run_id", "subject", "page")):
         try:

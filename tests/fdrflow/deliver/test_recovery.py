@@ -264,6 +264,36 @@ def test_a_backup_taken_during_a_run_is_noticed_too(project, webhook, monkeypatc
     assert (project.decided("verdict"), len(webhook.attempts)) == ({"a": "ship"}, 1)
 
 
+@pytest.mark.parametrize("has_backup", [True, False], ids=["rolled back", "lost"])
+@pytest.mark.parametrize(
+    ("status", "before_the_loss", "heard"),
+    [(503, None, 1), (503, "--drop", 0), (503, "--resend", 1), (503, "run", 1), (400, None, 0)],
+)
+def test_a_digest_that_was_pending_is_still_pending(
+    project, webhook, has_backup, status, before_the_loss, heard
+):
+    urls = json.dumps([webhook.url("down"), webhook.url("up")])
+    project.configure(f"[defaults]\nnotify = {urls}\n[delivery]\nattempts = 1")
+    project.night("2024-03-01")
+    copy(project, "state.db", "backup.db")
+    project.write([row("harmful", 1e-9, effect=-1)])
+    webhook.answers["down"] = status
+    project.night("2024-03-02", fails=True)
+    del webhook.answers["down"]
+    [pending] = project.listed("outbox")
+    if before_the_loss == "run":
+        project.night("2024-03-03")
+    elif before_the_loss:
+        assert project.command("outbox", before_the_loss, pending["id"]).exit_code == 0
+    lose(project, has_backup=has_backup)
+
+    project.night("2024-03-04", reconcile=True)
+
+    assert (len(webhook.received("down")), len(webhook.received("up"))) == (heard, 1)
+    assert all("harmful" in body["message"] for body in webhook.received("down"))
+    assert project.listed("outbox") == ([pending] if status == 400 else [])
+
+
 def test_running_experiments_go_on_as_if_nothing_was_lost(tmp_path):
     def day(number):
         return str(date(2024, 3, 1) + timedelta(days=number))
