@@ -22,23 +22,18 @@ class Unadjusted(NamedTuple):
     @classmethod
     def of(cls, row: Row) -> "Unadjusted | None":
         """Return it for a row that has its arms' means or counts."""
-        users = row.control_users or 0, row.treatment_users or 0
-        means = row.control_mean, row.treatment_mean
-        variances = row.control_variance, row.treatment_variance
-        counts = row.control_conversions, row.treatment_conversions
-        if min(users) and variances[0] is None and counts[0] is not None and counts[1] is not None:
+        users, counts, means, variances = row.arms
+        if users and min(users) and counts and not variances:
             rates = counts[0] / users[0], counts[1] / users[1]
             pooled = (counts[0] + counts[1]) / sum(users)
             if max(rates) > 1:
                 return None
             parts = rates[0] * (1 - rates[0]) / users[0], rates[1] * (1 - rates[1]) / users[1]
             return cls(*rates, parts, math.sqrt(pooled * (1 - pooled) * sum(1 / n for n in users)))
-        if means[0] is None or means[1] is None:
-            return None
-        if not min(users) or variances[0] is None or variances[1] is None:
-            return cls(means[0], means[1], None)
+        if not (means and users and min(users) and variances):
+            return means and cls(*means, None)
         parts = variances[0] / users[0], variances[1] / users[1]
-        return cls(means[0], means[1], parts if min(parts) >= 0 else None)
+        return cls(*means, parts if min(parts) >= 0 else None)
 
     @property
     def error(self) -> float | None:

@@ -12,7 +12,6 @@ from fdrcore.summary_tests import Computed, Method
 from fdrcore.two_sample import Alternative
 from fdrflow.model import fields
 from fdrflow.model.precision import Pair, note_precision
-from fdrflow.read.baselines import Baseline
 from fdrflow.read.cells import AmbiguousError
 from fdrflow.read.rows import Row
 from fdrflow.read.values import Values
@@ -37,38 +36,30 @@ class FromSums(NamedTuple):
 class Arms:
     """The figures of a comparison's two arms.
 
-    Each pair is (control, treatment). `baseline` is None where one row holds both arms.
+    Each pair is (control, treatment). Unless they are `per_arm`, one row holds both arms.
     """
 
-    def __init__(self, values: Values, row: Row, baseline: Baseline | None) -> None:
-        self._values = values
-        self._row = row
-        self._fault = baseline.fault if baseline else ""
-        self._sides = (
-            ((baseline.row or row, ""), (row, ""))
-            if baseline
-            else ((row, "control_"), (row, "treatment_"))
-        )
+    def __init__(self, values: Values, row: Row, *, per_arm: bool) -> None:
+        self._values, self._row = values, row
+        self._fault = row.why_unpaired if per_arm else ""
+        self._sides = (row, "control_"), (row, "treatment_")
+        if per_arm:
+            self._sides = (row.control or row, ""), (row, "")
         self.has_sums = self.has("sum_squares") or (
             self.has("sum") and not (self.has("mean") or self.has("conversions"))
         )
-        base = baseline.row if baseline else None
+        base = row.control if per_arm else None
         self.have_own_errors = base is not None and any(
             values.glance(base, name, values.effect) for name in ("std_error", *fields.INTERVAL)
         )
         """Whether a standard error or an interval is each arm's, and not the effect's."""
 
     def has(self, statistic: str) -> bool:
-        (control, control_prefix), (treatment, prefix) = self._sides
-        return (
-            prefix + statistic in treatment.filled or control_prefix + statistic in control.filled
-        )
+        (control, control_prefix), (row, prefix) = self._sides
+        return prefix + statistic in row.filled or control_prefix + statistic in control.filled
 
     def users(self) -> Pair:
         return self._need("users", self._values.count)
-
-    def known_users(self) -> Pair | None:
-        return self._glance("users", self._values.count)
 
     def rest_on_deviations(self) -> bool:
         """Say whether the variances come from `sd`, which may hold standard errors by mistake."""
@@ -106,7 +97,7 @@ class Arms:
         if sums := self._known_sums():
             found.insert(0, sums.means)
         conversions = self._glance("conversions", self._values.count)
-        if conversions and (users := self.known_users()) and min(users) > 0:
+        if conversions and (users := self._glance("users", self._values.count)) and min(users) > 0:
             found.append((conversions[0] / users[0], conversions[1] / users[1]))
         rates = self._glance("rate", self._values.number)
         return [*found, rates] if rates and with_rates else found
@@ -114,7 +105,8 @@ class Arms:
     def keep_in(self, row: Row) -> None:
         """Give the row the arms' figures, as far as they can be read, and its precision by them."""
         values, nothing = self._values, (None, None)
-        users, conversions = self.known_users(), self._glance("conversions", values.count)
+        users = self._glance("users", values.count)
+        conversions = self._glance("conversions", values.count)
         means, variances = self._glance("mean", values.number), None
         if sums := self._known_sums():
             means, variances, conversions, _ = sums

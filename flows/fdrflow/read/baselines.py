@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from enum import IntEnum
 from functools import lru_cache
-from typing import NamedTuple
 
 from fdrflow.model import fields
 from fdrflow.model.names import derive_id, name_key, words_of
@@ -60,13 +59,6 @@ def sureness_of(variant: str) -> Sureness:
     return Sureness.LETTER if words == ["a"] else Sureness.NONE
 
 
-class Baseline(NamedTuple):
-    """A treatment's baseline row, or else why it has none."""
-
-    row: Row | None
-    fault: str = ""
-
-
 def has_a_row_for_each_arm(values: Values) -> bool:
     given = values.given
     measured = (
@@ -82,12 +74,12 @@ class Baselines:
         self._comes_first = bool(preset and preset.baseline_comes_first)
         self._per_arm = has_a_row_for_each_arm(values)
         self._flagged = "is_baseline" in values.given
-        self._has_any = False
         self._treatments: set[str] = set()
 
     def survey(self, rows: Sequence[Row]) -> list[tuple[list[Row], list[Sureness]]]:
         """Note what these rows mean for the table's others. Return their groups, with ranks."""
-        self._has_any = self._has_any or self._may_have_any(rows)
+        if not self._may_have_any(rows):
+            return []
         groups: dict[tuple[str, ...], list[Row]] = defaultdict(list)
         for row in rows:
             if self._is_subtotal(row):
@@ -105,10 +97,8 @@ class Baselines:
         }
         return ranked
 
-    def mark(self, rows: Sequence[Row]) -> dict[Row, Baseline]:
-        """Mark the baseline rows, and return the baseline of each treatment that may need one."""
-        if not (self._has_any or self._may_have_any(rows)):
-            return {}
+    def mark(self, rows: Sequence[Row]) -> None:
+        """Mark the baseline rows, and give each treatment its `control` or why it has none."""
         ranked = self.survey(rows)
         for group, ranks in ranked:
             best = max(ranks)
@@ -119,10 +109,14 @@ class Baselines:
                     if rank < Sureness.LABELLED:
                         self._note_guess(row.variant)
                     row.is_context = not row.running and "row" not in row.unreadable
-        found: dict[Row, Baseline] = {}
+        alike = {_loose_name(row): row for row in rows if row.is_baseline}
         for group, _ in ranked:
-            found |= self._pair_by_snapshot(group)
-        return found | self._unpaired([row for group, _ in ranked for row in group], found)
+            if any(row.is_baseline for row in group):
+                self._pair_by_snapshot(group)
+            elif self._per_arm and (treatments := list(filter(_is_treatment, group))):
+                fault = _no_baseline(treatments, alike.get(_loose_name(treatments[0])))
+                for row in treatments:
+                    row.why_unpaired = fault
 
     def sureness(self, rows: Sequence[Row]) -> dict[str, list[int]]:
         """Return, by experiment, the baseline that it is least sure of and the surest on offer.
@@ -148,19 +142,6 @@ class Baselines:
             f"the arm {quoted(name)} is taken for the control, by its name alone. If it is, "
             f"set {pasteable({'baseline': name})}; if not, name the control there",
         )
-
-    def _unpaired(self, rows: list[Row], paired: dict[Row, Baseline]) -> dict[Row, Baseline]:
-        """Say why the treatments that need a baseline row have none."""
-        alone = defaultdict(list)
-        for row in rows if self._per_arm else ():
-            if not (row.is_baseline or row in paired) and (row.is_look or not row.running):
-                alone[_group_of(row)].append(row)
-        alike = {_loose_name(row): row for row in rows if row.is_baseline} if alone else {}
-        found: dict[Row, Baseline] = {}
-        for group in alone.values():
-            fault = _no_baseline(group, alike.get(_loose_name(group[0])))
-            found |= dict.fromkeys(group, Baseline(None, fault))
-        return found
 
     def _may_have_any(self, rows: Sequence[Row]) -> bool:
         if self._per_arm or self._flagged:
@@ -219,9 +200,9 @@ class Baselines:
     def _has_effect(self, row: Row) -> bool:
         return bool(self._values.glance(row, "effect", self._values.effect))
 
-    def _pair_by_snapshot(self, group: list[Row]) -> dict[Row, Baseline]:
-        baselines = [row for row in group if row.is_baseline]
-        if self._per_arm and len(baselines) == len(group) and any(r.is_context for r in group):
+    def _pair_by_snapshot(self, group: list[Row]) -> None:
+        is_lone = all(row.is_baseline for row in group) and any(row.is_context for row in group)
+        if self._per_arm and is_lone:
             self._values.concerns.note(
                 "lone_baseline",
                 "there is a baseline row but no treatment for {examples}, so nothing is tested. "
@@ -230,47 +211,42 @@ class Baselines:
                 group[0].family,
             )
         snapshots: dict[datetime | None, list[Row]] = defaultdict(list)
-        for row in group if baselines else ():
+        for row in group:
             snapshots[row.taken_at].append(row)
-        return {
-            row: found for rows in snapshots.values() for row, found in self._pair(rows).items()
-        }
+        for rows in snapshots.values():
+            self._pair([row for row in rows if row.is_baseline], list(filter(_is_treatment, rows)))
 
-    def _pair(self, rows: list[Row]) -> dict[Row, Baseline]:
-        baselines = [row for row in rows if row.is_baseline]
-        treatments = [
-            row for row in rows if not row.is_baseline and (row.is_look or not row.running)
-        ]
-        if not baselines:
-            fault = "its snapshot has no baseline row to compare it with"
-            return dict.fromkeys(treatments, Baseline(None, fault))
+    def _pair(self, baselines: list[Row], treatments: list[Row]) -> None:
         copies: dict[tuple[object, ...], list[Row]] = defaultdict(list)
         for row in baselines:
             copies[row.completed_at, row.version].append(row)
-        newest = max((row.version or 0) for row in baselines)
+        newest = max((row.version or 0 for row in baselines), default=0)
         latest = {row.variant: row for row in sorted(treatments, key=lambda row: row.version or 0)}
-        found = {}
         for row in treatments:
             # A correction of the baseline alone applies to the treatment's latest copy.
             corrected = "version" in self._values.given and latest[row.variant] is row
             same = copies.get((row.completed_at, row.version), [])
             outdated = corrected and newest > (row.version or 0)
-            found[row] = self._choose(row, same if same and not outdated else baselines)
-        return found
+            try:
+                row.control = self._choose(row, same if same and not outdated else baselines)
+            except ValueError as error:
+                row.why_unpaired = str(error)
 
-    def _choose(self, row: Row, baselines: list[Row]) -> Baseline:
+    def _choose(self, row: Row, baselines: list[Row]) -> Row:
+        if not baselines:
+            raise ValueError("its snapshot has no baseline row to compare it with")
         newest = max((baseline.version or 0) for baseline in baselines)
         baselines = [baseline for baseline in baselines if baseline.version in (None, newest)]
         first = baselines[0]
         for baseline in baselines:
             place = f"its baseline row ({baseline.position})"
             if baseline.unreadable:
-                return Baseline(None, f"{place} is bad: {'; '.join(baseline.unreadable.values())}")
+                raise ValueError(f"{place} is bad: {'; '.join(baseline.unreadable.values())}")
             if baseline.running and not row.is_look:
-                return Baseline(None, f"{place} is still running, or has no end date")
+                raise ValueError(f"{place} is still running, or has no end date")
             if baseline is not first and self._content(baseline) != self._content(first):
-                return Baseline(None, _several_baselines(first, baseline, baselines))
-        return Baseline(first)
+                raise ValueError(_several_baselines(first, baseline, baselines))
+        return first
 
     def _content(self, row: Row) -> tuple[object, ...]:
         names = ("users", "std_error", *fields.OF_ONE_ARM)
@@ -309,6 +285,11 @@ def companions(own: Sequence[Row], others: Iterable[Row]) -> Iterator[Row]:
 
 def _group_of(row: Row) -> tuple[str, ...]:
     return row.family, row.experiment_id, name_key(row.metric) or row.role
+
+
+def _is_treatment(row: Row) -> bool:
+    """Say whether a row has figures to compare with a baseline's."""
+    return not row.is_baseline and (row.is_look or not row.running)
 
 
 def _loose_name(row: Row) -> tuple[str, str]:

@@ -14,7 +14,6 @@ from fdrflow.model.precision import Pair
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.wording import quoted
 from fdrflow.read.arms import Arms
-from fdrflow.read.baselines import Baseline
 from fdrflow.read.cells import last_digit, parse_flag
 from fdrflow.read.columns import Layout
 from fdrflow.read.rows import Row
@@ -60,7 +59,8 @@ class Crosscheck:
     ) -> None:
         self._values, self._layout, self._parse_effect = values, layout, parse_effect
         self._has_interval = values.given.issuperset(fields.INTERVAL)
-        self._has_flag = "significant" in values.given
+        level = layout.confidence_level
+        self._levels = (level, level) if level else _UNKNOWN_LEVELS
         self._is_ratio = layout.effect_scale == "ratio"
         self._known_differences: set[Row] = set()
         self._votes: dict[bool, Counter[str]] = defaultdict(Counter)
@@ -72,15 +72,14 @@ class Crosscheck:
         self._doubt: Reason | None = None
         self._with_ratios: set[str] = set()
 
-    def against_the_effect(self, row: Row, arms: Arms | None, baseline: Baseline | None) -> None:
+    def against_the_effect(self, row: Row, arms: Arms | None) -> None:
         """Doubt an effect that the row's other figures belie. With none, take the arms'."""
         if arms:
             self._against_arms(row, arms)
             row.suspect(self._against_spread(row, arms))
-        base = baseline.row if baseline else None
-        if base and row.effect and self.has_own_level(base, row):
+        if row.effect and self.has_own_level(row):
             row.suspect(because(Code.BASELINE_HAS_EFFECT, self._values.header("effect")))
-        if self._has_interval and not self._is_each_arms(baseline, *fields.INTERVAL):
+        if self._has_interval and not row.control_has(*fields.INTERVAL):
             row.suspect(self._against_interval(row))
 
     def against_the_p_value(
@@ -98,7 +97,7 @@ class Crosscheck:
             self._two_sided.append(row)
             if witnesses and not row.p_is_bound:
                 self._vote(row, p, witnesses)
-        flag = values.glance(row, "significant", parse_flag) if self._has_flag else None
+        flag = values.glance(row, "significant", parse_flag)
         if not witnesses and flag is None and p < 0.975:
             return
         largest = p + row.p_step / 2 if p or row.test else _MAY_BE_ROUNDED_TO_ZERO
@@ -127,19 +126,18 @@ class Crosscheck:
         """Doubt a row whose stated effect and error give a p-value that its arms belie."""
         self.against_the_p_value(row, _of_arms(row), is_two_sided=is_two_sided, is_as_given=False)
 
-    def effect_of_interval(self, row: Row, baseline: Baseline | None) -> float | None:
+    def effect_of_interval(self, row: Row) -> float | None:
         """Return the middle of a row's interval, if its p-value shows that to be a difference.
 
         The interval could otherwise be an arm's own, or a ratio's.
         """
         values, p, layout = self._values, row.p_value, self._layout
-        if not self._has_interval or self._is_each_arms(baseline, *fields.INTERVAL):
+        if not self._has_interval or row.control_has(*fields.INTERVAL):
             return None
         low, high = (values.glance(row, end, values.effect) for end in fields.INTERVAL)
         if low is None or high is None or low >= high or not p or row.p_is_bound:
             return None
-        levels = [layout.confidence_level] if layout.confidence_level else _UNKNOWN_LEVELS
-        least, most = (z_of((1 - level) / 2) for level in (levels[0], levels[-1]))
+        least, most = (z_of((1 - level) / 2) for level in self._levels)
         z_range = z_of((p + row.p_step / 2) / 2), z_of(max(p - row.p_step / 2, 0) / 2)
 
         def fits(low: float, high: float) -> bool:
@@ -153,22 +151,22 @@ class Crosscheck:
             return None
         return low / 2 + high / 2
 
-    def witnesses(self, row: Row, baseline: Baseline | None) -> list[Witness]:
+    def witnesses(self, row: Row) -> list[Witness]:
         """Return what each part of a row says of its z-score, the exact ones first."""
         values, found = self._values, []
         if (statistic := values.glance(row, "statistic", values.number)) is not None:
             name = f"its {values.header('statistic')!r} gives"
             found.append(Witness(name, *_range(statistic)))
         if row.effect is not None and row.has("effect"):
-            found += self._of_the_effect(row, row.effect, baseline)
+            found += self._of_the_effect(row, row.effect)
         # Deviations may be of events or adjusted, so they speak only where nothing else does.
         if not found or row.control_conversions is not None:
             found += _of_arms(row)
         return found
 
-    def has_own_level(self, baseline: Row, row: Row) -> bool:
-        """Say whether a baseline has an effect that is no copy or mirror of the treatment's."""
-        effect = self._values.glance(baseline, "effect", self._parse_effect)
+    def has_own_level(self, row: Row) -> bool:
+        """Say whether its baseline has an effect that is no copy or mirror of its own."""
+        effect = row.control and self._values.glance(row.control, "effect", self._parse_effect)
         repeated = row.has("p_value") and abs(effect or 0) == abs(row.effect or 0)
         return bool(effect) and not repeated
 
@@ -195,18 +193,13 @@ class Crosscheck:
             self._values.concerns.note("misread_p", text)
         return bool(self._doubt or self._with_ratios)
 
-    def _of_the_effect(self, row: Row, effect: float, baseline: Baseline | None) -> list[Witness]:
+    def _of_the_effect(self, row: Row, effect: float) -> list[Witness]:
         values, found = self._values, []
         error = values.glance_in_effects_unit(row, "std_error", values.effect)
-        if (
-            error
-            and error > 0
-            and not (self._is_ratio or self._is_each_arms(baseline, "std_error"))
-        ):
-            found.append(
-                Witness("its standard error gives", *_ratio(_range(effect), _range(error)))
-            )
-        if not self._has_interval or self._is_each_arms(baseline, *fields.INTERVAL):
+        if error and error > 0 and not (self._is_ratio or row.control_has("std_error")):
+            z = _ratio(_range(effect), _range(error))
+            found.append(Witness("its standard error gives", *z))
+        if not self._has_interval or row.control_has(*fields.INTERVAL):
             return found
         ends = [
             values.glance_in_effects_unit(row, end, self._parse_effect) for end in fields.INTERVAL
@@ -217,17 +210,13 @@ class Crosscheck:
             return found
         if self._is_ratio and min(known) > -1:
             effect, known = math.log1p(effect), list(map(math.log1p, known))
-        level = self._layout.confidence_level
-        levels = [level] if level else _UNKNOWN_LEVELS
-        quantiles = [z_of((1 - coverage) / (2 - is_open)) for coverage in levels]
+        quantiles = [z_of((1 - coverage) / (2 - is_open)) for coverage in self._levels]
         reaches, step = [abs(end - effect) for end in known], max(map(last_digit, (effect, *known)))
         least, most = _ratio(_range(effect), (min(reaches) - step, max(reaches) + step))
         z = least * quantiles[0], most * quantiles[-1]
+        is_exact = bool(self._layout.confidence_level) or is_open
         room = _SEQUENTIAL if least > 1 else _OWN
-        return [*found, Witness("its interval gives about", *z, room, bool(level) or is_open)]
-
-    def _is_each_arms(self, baseline: Baseline | None, *names: str) -> bool:
-        return bool(baseline and baseline.row and baseline.row.has(*names))
+        return [*found, Witness("its interval gives about", *z, room, is_exact)]
 
     def _vote(self, row: Row, p: float, witnesses: Sequence[Witness]) -> None:
         """Note which readings of its p-value the row bears out, if they can be told apart."""
@@ -342,10 +331,7 @@ class Crosscheck:
 
 
 def _of_arms(row: Row) -> list[Witness]:
-    users = _pair(row.control_users, row.treatment_users)
-    levels = _pair(row.control_mean, row.treatment_mean)
-    variances = _pair(row.control_variance, row.treatment_variance)
-    conversions = _pair(row.control_conversions, row.treatment_conversions)
+    users, conversions, levels, variances = row.arms
     if not users or not min(users):
         return []
     # Both are rounded alike, so the one with fewer digits has only lost its zeros.
@@ -367,15 +353,10 @@ def _of_arms(row: Row) -> list[Witness]:
 
 def _common_rate(row: Row) -> float | None:
     """Return the arms' rate if their counts give both the same. Means may just be rounded."""
-    users = _pair(row.control_users, row.treatment_users)
-    counts = _pair(row.control_conversions, row.treatment_conversions)
+    users, counts, _, _ = row.arms
     if not (users and counts and min(users)) or counts[0] * users[1] != counts[1] * users[0]:
         return None
     return counts[0] / users[0]
-
-
-def _pair(control: float | None, treatment: float | None) -> Pair | None:
-    return None if control is None or treatment is None else (control, treatment)
 
 
 def _range(number: float) -> Pair:

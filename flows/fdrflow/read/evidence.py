@@ -15,7 +15,7 @@ from fdrflow.model.wording import quoted
 from fdrflow.read import platform_exports, sides
 from fdrflow.read.adjustment import Unadjusted, widen_arms
 from fdrflow.read.arms import Arms, MissingStatisticError
-from fdrflow.read.baselines import Baseline, has_a_row_for_each_arm
+from fdrflow.read.baselines import has_a_row_for_each_arm
 from fdrflow.read.cells import parse_flag, parse_split
 from fdrflow.read.columns import Layout
 from fdrflow.read.crosscheck import Crosscheck
@@ -48,20 +48,17 @@ class Evidence:
         wide = (*fields.USERS, *fields.CONVERSIONS, *fields.MEANS, "planned_split", "control_rate")
         self._has_arms = self._per_arm or not values.given.isdisjoint(wide)
         self._has_error = not values.given.isdisjoint(("std_error", *fields.INTERVAL))
-        self._has_sequential = "sequential_p_value" in values.given
         self._parse_effect = self._ratio_less_one if self._is_ratio else values.effect
         self.p_column = PColumn(values, layout.p_scale)
         self.crosscheck = Crosscheck(values, layout, self._parse_effect)
         self._has_witnesses = self._has_arms or self._has_error or bool(values.given & _WITNESSES)
-        self._is_bare = not (self._has_witnesses or values.reading.one_sided or layout.preset)
-        """Whether nothing in the table or its settings qualifies a p-value."""
 
-    def read(self, row: Row, rules: FamilyRules, baseline: Baseline | None) -> None:
+    def read(self, row: Row, rules: FamilyRules) -> None:
         """Give a row its p-value, effect and precision, or else the reason that it has none."""
         row.effect = self._values.read(row, "effect", self._parse_effect)
         arms = None
         if self._has_arms:
-            arms = Arms(self._values, row, baseline if self._per_arm else None)
+            arms = Arms(self._values, row, per_arm=self._per_arm)
             self._read_split(row, arms)
             arms.keep_in(row)
         if rules.takes_e_values and row.role == "primary":
@@ -69,28 +66,23 @@ class Evidence:
         else:
             # A guardrail is harmed in either direction, depending on its metric.
             alternative = rules.alternative if row.role == "primary" else "two-sided"
-            control = baseline.row if baseline and self._is_growthbook else None
-            if control and platform_exports.read_growthbook(
-                row, control, self._values, alternative
-            ):
+            is_growthbook = self._is_growthbook and row.control
+            if is_growthbook and platform_exports.read_growthbook(row, self._values, alternative):
                 return
-            self._read_p_value(row, alternative, arms, baseline)
-            if control and row.test:
+            self._read_p_value(row, alternative, arms)
+            if is_growthbook and row.test:
                 row.suspect(because(Code.NO_VALID_TEST))
-        if row.p_value is not None and (self._has_witnesses or baseline):
-            self.crosscheck.against_the_effect(row, arms, baseline)
+        if row.p_value is not None and (self._has_witnesses or row.control):
+            self.crosscheck.against_the_effect(row, arms)
         if arms or self._has_error:
             is_stated = row.has("effect")
             if is_stated and row.effect is not None:
-                self._read_precision(row, row.effect, arms, baseline)
+                self._read_precision(row, row.effect, arms)
             elif not is_stated and row.effect is None:
-                row.effect = self.crosscheck.effect_of_interval(row, baseline)
+                row.effect = self.crosscheck.effect_of_interval(row)
         is_given = not row.test and row.e_value is None
         if is_given and row.p_value is not None and 0 <= row.p_value <= 1:
-            if self._is_bare and rules.alternative == "two-sided":
-                self.crosscheck.against_the_p_value(row, (), is_two_sided=True)
-            else:
-                self._weigh_given(row, rules, baseline)
+            self._weigh_given(row, rules)
         if row.is_daily and not row.unreadable and (fault := self._why_unpoolable(row, arms)):
             row.p_value = None
             row.blame("p_value", f"with `cumulative = false`, {fault}")
@@ -110,19 +102,16 @@ class Evidence:
             )
         return None
 
-    def _read_precision(
-        self, row: Row, effect: float, arms: Arms | None, baseline: Baseline | None
-    ) -> None:
+    def _read_precision(self, row: Row, effect: float, arms: Arms | None) -> None:
         """Give a row with a stated effect its stated error, and both as shares of the control."""
-        error = self._given_error(row, effect, baseline) if self._has_error else None
+        error = self._given_error(row, effect) if self._has_error else None
         row.std_error = error or row.std_error
         if not arms or self._is_growthbook:
             return
         unadjusted = Unadjusted.of(row)
         if row.relative_effect is None:
-            self._relate_to_control(
-                row, self._values.glance(row, "control_mean", self._values.number)
-            )
+            level = self._values.glance(row, "control_mean", self._values.number)
+            self._relate_to_control(row, level)
         elif unadjusted and error and unadjusted.gives_effect(effect):
             widen_arms(row, unadjusted)
         elif unadjusted and error:
@@ -132,10 +121,10 @@ class Evidence:
             elif max(abs(effect), error) < unadjusted.control:
                 self._relate_to_control(row, unadjusted.control, is_absolute=is_relative is False)
 
-    def _weigh_given(self, row: Row, rules: FamilyRules, baseline: Baseline | None) -> None:
+    def _weigh_given(self, row: Row, rules: FamilyRules) -> None:
         """Make a source's own p-value a test of no change, and check it against the row's rest."""
         values = self._values
-        witnesses = self.crosscheck.witnesses(row, baseline) if self._has_witnesses else []
+        witnesses = self.crosscheck.witnesses(row) if self._has_witnesses else []
         exact = next((witness.least for witness in witnesses if witness.is_exact), None)
         if margin := values.glance(row, "margin", values.number):
             sides.drop_margin(row, margin, abs(row.effect or 0) / exact if exact else None)
@@ -148,20 +137,17 @@ class Evidence:
             one_sided = platform_exports.is_one_sided(row, values)
         elif one_sided is None and self._has_error:
             ends = (sides.is_infinite(row.filled.get(end)) for end in fields.INTERVAL)
-            one_sided = sum(ends) == 1 and self._layout.effect_scale != "ratio"
+            one_sided = sum(ends) == 1 and not self._is_ratio
         is_two_sided = not one_sided and rules.alternative == "two-sided"
         needs_two = not is_primary or rules.alternative == "two-sided"
-        if one_sided and needs_two and sides.make_two_sided(row, exact):
-            self.crosscheck.against_the_p_value(
-                row, witnesses, is_two_sided=True, is_as_given=False
-            )
-        else:
-            self.crosscheck.against_the_p_value(row, witnesses, is_two_sided=is_two_sided)
+        is_doubled = bool(one_sided and needs_two and sides.make_two_sided(row, exact))
+        self.crosscheck.against_the_p_value(
+            row, witnesses, is_two_sided=is_two_sided or is_doubled, is_as_given=not is_doubled
+        )
 
-    def _given_error(self, row: Row, effect: float, baseline: Baseline | None) -> float | None:
+    def _given_error(self, row: Row, effect: float) -> float | None:
         values, level = self._values, self._layout.confidence_level
-        base = baseline.row if baseline and row.test not in _OF_A_STATED_EFFECT else None
-        if base and base.has("std_error", *fields.INTERVAL):
+        if row.test not in _OF_A_STATED_EFFECT and row.control_has("std_error", *fields.INTERVAL):
             return None  # They are each arm's own.
         error = None
         if row.has("std_error") and not self._is_ratio:
@@ -206,11 +192,9 @@ class Evidence:
             except ValueError as error:
                 row.blame("planned_split", _needed(error, "planned_split"))
 
-    def _read_p_value(
-        self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
-    ) -> None:
+    def _read_p_value(self, row: Row, alternative: Alternative, arms: Arms | None) -> None:
         values, preset = self._values, self._layout.preset
-        sequential = self._has_sequential and row.has("sequential_p_value")
+        sequential = "sequential_p_value" in row.filled
         p = values.read(row, "sequential_p_value" if sequential else "p_value", self.p_column.parse)
         if p is not None:
             row.p_value, row.p_is_bound, row.p_step = p
@@ -221,7 +205,7 @@ class Evidence:
                 row.suspect(because(Code.NOT_SEQUENTIAL))
             return
         if "p_value" not in row.unreadable and not sequential:
-            self._compute_p_value(row, alternative, arms, baseline)
+            self._compute_p_value(row, alternative, arms)
         if row.p_value is None and row.has("e_value"):
             if row.role != "primary":
                 self._read_e_value(row)
@@ -232,11 +216,9 @@ class Evidence:
                     'set `procedure = "e-lond"` for a family of e-values',
                 )
 
-    def _compute_p_value(
-        self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
-    ) -> None:
+    def _compute_p_value(self, row: Row, alternative: Alternative, arms: Arms | None) -> None:
         try:
-            found = self._from_statistics(row, alternative, arms, baseline)
+            found = self._from_statistics(row, alternative, arms)
         except ValueError as error:
             row.blame("p_value", _needed(error, "p_value"))
             return
@@ -249,7 +231,7 @@ class Evidence:
             self.crosscheck.against_the_arms(row, is_two_sided=alternative == "two-sided")
 
     def _from_statistics(
-        self, row: Row, alternative: Alternative, arms: Arms | None, baseline: Baseline | None
+        self, row: Row, alternative: Alternative, arms: Arms | None
     ) -> Computed | None:
         if row.effect is not None and row.has(*_SEQUENTIAL_INTERVAL):
             row.is_sequential = True
@@ -257,52 +239,43 @@ class Evidence:
         has_error = row.has("std_error", *fields.INTERVAL)
         is_stated = row.effect is not None and has_error
         if arms and is_stated and not (arms.have_own_errors or self._is_growthbook):
-            return self._from_error_or_arms(row, alternative, arms, baseline)
-        if arms and (
-            arms.has_sums or arms.has("conversions") or arms.has("mean") or self._needs_arms
-        ):
+            return self._from_error_or_arms(row, alternative, arms)
+        # With no column of p-values, a row that lacks its statistics is told which.
+        needs_them = "p_value" not in self._values.given
+        has_levels = arms and (arms.has_sums or arms.has("conversions") or arms.has("mean"))
+        if arms and (has_levels or (self._per_arm and needs_them)):
             try:
                 return arms.compare(alternative)
             except MissingStatisticError:
                 # Means with no deviations are often shown beside the effect's standard error.
                 if not is_stated or any(map(arms.has, ("conversions", "sd", "variance", "sum"))):
                     raise
-        if has_error or self._needs_an_error:
-            return self._from_error(row, alternative, baseline)
+        if has_error or (self._has_error and needs_them):
+            return self._from_error(row, alternative)
         return None
 
     def _from_error_or_arms(
-        self, row: Row, alternative: Alternative, arms: Arms, baseline: Baseline | None
+        self, row: Row, alternative: Alternative, arms: Arms
     ) -> Computed | None:
         """Test the stated effect, unless it restates the arms, whose test suits rare events."""
         assert row.effect is not None
         unadjusted = Unadjusted.of(row)
         if unadjusted and unadjusted.parts:
-            error = self._given_error(row, row.effect, baseline)
+            error = self._given_error(row, row.effect)
             is_restated = self._is_ratio or unadjusted.gives_effect(row.effect)
             if is_restated and (error is None or unadjusted.gives_error(error)):
                 return arms.compare(alternative)
-        return self._from_error(row, alternative, baseline)
+        return self._from_error(row, alternative)
 
-    @property
-    def _needs_arms(self) -> bool:
-        return self._per_arm and "p_value" not in self._values.given
-
-    @property
-    def _needs_an_error(self) -> bool:
-        return self._has_error and "p_value" not in self._values.given
-
-    def _from_error(
-        self, row: Row, alternative: Alternative, baseline: Baseline | None
-    ) -> Computed | None:
+    def _from_error(self, row: Row, alternative: Alternative) -> Computed | None:
         values = self._values
         if row.effect is None:
             if "p_value" in values.given:
                 return None
             raise MissingStatisticError(row.take_blame("effect", "effect is missing"))
-        if baseline and baseline.row and self.crosscheck.has_own_level(baseline.row, row):
+        if row.control and self.crosscheck.has_own_level(row):
             raise ValueError(
-                f"its baseline row ({baseline.row.position}) has an effect too, so the column "
+                f"its baseline row ({row.control.position}) has an effect too, so the column "
                 f"{values.header('effect')!r} seems to hold each arm's own level. Export the "
                 "difference, or each arm's users, mean and sd"
             )

@@ -4,7 +4,7 @@ import math
 import re
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -20,14 +20,7 @@ from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.metrics import Metrics
 from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.wording import quoted
-from fdrflow.read.baselines import (
-    Baseline,
-    Baselines,
-    arms_key,
-    companions,
-    has_a_row_for_each_arm,
-    wanted,
-)
+from fdrflow.read.baselines import Baselines, arms_key, companions, has_a_row_for_each_arm, wanted
 from fdrflow.read.cells import AmbiguousError, is_empty
 from fdrflow.read.columns import Layout
 from fdrflow.read.design import DESIGN_FIELDS, read_design
@@ -115,9 +108,9 @@ class Interpreter:
             with _needing_settings():
                 with_borrowed = self._with_borrowed(rows, others)
                 self._segments.add_up(with_borrowed)
-                baselines = self._baselines.mark(with_borrowed)
-                self._segments.check_splits(baselines)
-            self._measure_all(rows, baselines)
+                self._baselines.mark(with_borrowed)
+                self._segments.check_splits()
+            self._measure_all(rows)
             yield Part(self.origin, rows)
 
     def conclude(self) -> bool:
@@ -175,30 +168,30 @@ class Interpreter:
         self._untested.name_slices(rows, (self._kinds.keys() - several.keys()) | told_apart)
         return rows
 
-    def _measure_all(self, rows: list[Row], baselines: Mapping[Row, Baseline]) -> None:
-        self._untested.name_arms(rows, baselines)
-        _for_each(rows, lambda row: self._measure(row, baselines.get(row)))
+    def _measure_all(self, rows: list[Row]) -> None:
+        self._untested.name_arms(rows)
+        _for_each(rows, self._measure)
         self._evidence.p_column.tally(rows)
         self._evidence.crosscheck.tally(rows)
         if self._filter and any(map(self._filter.keeps, rows)):
             self._is_filtered_out = False
-        self._untested.weigh(rows, baselines)
+        self._untested.weigh(rows)
         for row in rows:
             if "row" not in row.unreadable:
                 self._metrics_of(row.family).apply(row)
-            row.filled = NOTHING  # They take more memory than all the rest of a row.
+            row.filled, row.control = NOTHING, None  # Or memory and the spool would hold them.
 
-    def _measure(self, row: Row, baseline: Baseline | None) -> None:
+    def _measure(self, row: Row) -> None:
         row.is_look &= row.running and not row.is_baseline
         if "add_up" in row.unreadable:
             row.blame("p_value", row.take_blame("add_up", ""))
         elif row.is_look or not (row.running or row.is_context or "row" in row.unreadable):
-            self._evidence.read(row, self._rules_of(row.family), baseline)
+            self._evidence.read(row, self._rules_of(row.family))
             self._traits.read_direction(row)
-            if row.p_value is None and row.variant.lower() in ("control", "baseline"):
-                is_an_arm = not row.has("p_value", "e_value")
-                row.is_context = is_an_arm and not row.running
-                row.is_look &= not is_an_arm
+            # A table with both arms in each row may give the control a row too, with no test.
+            is_control = row.p_value is None and row.variant.lower() in ("control", "baseline")
+            if is_control and not row.has("p_value", "e_value"):
+                row.is_context, row.is_look = not row.running, False
 
     def _with_borrowed(self, rows: list[Row], others: Sequence["Interpreter"]) -> list[Row]:
         """Add other tables' arms of these experiments, with their cells in this table's order."""
@@ -223,7 +216,7 @@ class Interpreter:
         try:
             self._identify(row)
             if row.is_result and not row.unreadable:
-                self._evidence.read(row, self._rules_of(row.family), None)
+                self._evidence.read(row, self._rules_of(row.family))
         except AmbiguousError:
             return True
         values = self._values

@@ -19,13 +19,13 @@ from fdrflow.read.rows import Row
 from fdrflow.read.values import Values
 
 
-def read_growthbook(row: Row, control_row: Row, values: Values, alternative: Alternative) -> bool:
+def read_growthbook(row: Row, values: Values, alternative: Alternative) -> bool:
     """Test a row by its arms' figures, and say whether they allowed that.
 
     The export does not say whether it is sequential, so a claim's p-value is never smaller than
     GrowthBook's own. Its effect stays a share of the control's mean.
     """
-    control, treatment = _summary(control_row, values), _summary(row, values)
+    control, treatment = row.control and _summary(row.control, values), _summary(row, values)
     if control is None or treatment is None:
         return False
     setup, lift = MetricSetup(), _lift(row, values)

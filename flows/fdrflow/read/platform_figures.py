@@ -7,11 +7,9 @@ are none of these. The APIs and the exported files share these rules.
 import math
 from typing import NamedTuple
 
+from fdrflow.model.precision import Pair
 from fdrflow.model.reasons import Code, Reason, because
-from fdrflow.read.sides import two_sided, z_of
-
-Pair = tuple[float, float]
-"""The control's figure, and then the treatment's."""
+from fdrflow.read.sides import z_of
 
 _AGREEMENT = 0.01
 """Two differences within this many standard errors of each other are one, but for rounding."""
@@ -184,11 +182,6 @@ def _sequential_p_value(control: ArmSummary, lift: Lift | None, setup: MetricSet
     if control.deviation / math.sqrt(control.users) > _PRECISE_CONTROL * abs(control.mean):
         return None
     return lift.p_value or _SMALLEST_P  # It writes a smaller one as 0.
-
-
-def widened_p_value(z: float, reach: float, sequential_reach: float) -> float:
-    """Return the two-sided p-value that goes with an interval that was widened for peeking."""
-    return two_sided(z * reach / sequential_reach)
 
 
 def _error(users: Pair, variances: Pair) -> float:

@@ -13,7 +13,8 @@ from fdrflow.read.headers import header_key, pasteable
 BLANK = "…"
 """Stands in an option's keys for a name that the user must write."""
 
-_EVERYONE = ("all", "overall", "total", "grandtotal", "allusers", "everyone", "any", "global")
+EVERYONE = ("all", "overall", "total", "grandtotal", "allusers", "everyone", "global")
+"""What the segment is called that holds all the others."""
 _MOST_VALUES = 5
 
 
@@ -84,7 +85,7 @@ def as_parts(column: Column, given: Set[str], *, has_sums: bool) -> Iterator[Opt
 
     Segments are summed unless one is the whole. `given` are the fields that the table has.
     """
-    kept = [value for value in column.values if header_key(value) in _EVERYONE]
+    kept = [value for value in column.values if header_key(value) in (*EVERYONE, "any")]
     if not kept:
         if has_sums:
             yield Option("each user is in just one of these", {"add_up": [column.name]})

@@ -48,6 +48,10 @@ class Row(Fact):
     """Its index among its table's rows."""
     filled: Mapping[str, object] = field(default_factory=lambda: NOTHING)
     """By field, its cell or else the source's constant, unless empty. Only reading keeps these."""
+    control: "Row | None" = None
+    """Its baseline's row, where that has one of its own. Only reading keeps this too."""
+    why_unpaired: str = ""
+    """Why it has no such row, if it needs one."""
     baseline: str = ""
     """The arm that it is compared with, where its table names one."""
     abandoned: bool = False
@@ -99,14 +103,27 @@ class Row(Fact):
         """Say whether any of these fields is filled."""
         return not self.filled.keys().isdisjoint(names)
 
+    def control_has(self, *names: str) -> bool:
+        """Say whether its baseline's row fills any of these, which are then each arm's own."""
+        return self.control is not None and self.control.has(*names)
+
     def cell(self, name: str) -> object:
         """Return a field's cell as the source gave it, or None."""
         return self.original.cell(self.origin.columns.get(name))
 
-    def pair(self, figure: str) -> Pair | None:
-        """Return both arms' users, conversions, mean or variance, if it has them."""
-        control, treatment = (getattr(self, arm + figure) for arm in ("control_", "treatment_"))
-        return None if control is None or treatment is None else (control, treatment)
+    @property
+    def arms(self) -> tuple[Pair | None, Pair | None, Pair | None, Pair | None]:
+        """Return the two arms' users, conversions, means and variances, where it has them."""
+        return (
+            both(self.control_users, self.treatment_users),
+            both(self.control_conversions, self.treatment_conversions),
+            both(self.control_mean, self.treatment_mean),
+            both(self.control_variance, self.treatment_variance),
+        )
+
+
+def both(control: float | None, treatment: float | None) -> Pair | None:
+    return None if control is None or treatment is None else (control, treatment)
 
 
 class Concerns:

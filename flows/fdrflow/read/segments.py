@@ -9,8 +9,8 @@ from fdrcore.arm_sums import Sums
 from fdrflow.model import fields
 from fdrflow.model.names import name_key
 from fdrflow.model.wording import quoted
-from fdrflow.read.baselines import Baseline
 from fdrflow.read.headers import header_key
+from fdrflow.read.questions import EVERYONE
 from fdrflow.read.rows import Row
 from fdrflow.read.values import Values
 from fdrstore.sources.table import RawRow
@@ -19,7 +19,6 @@ Segment = tuple[str, ...]
 
 _ARMS = ("", "control_", "treatment_")
 _FIGURES = frozenset(arm + name for arm in _ARMS for name in ("users", *fields.OF_ONE_ARM))
-_EVERYONE = ("all", "overall", "total", "grandtotal", "allusers", "everyone", "global")
 _UNEVEN_P = 0.0001
 
 
@@ -55,11 +54,11 @@ class Segments:
             for row in others:
                 row.is_context, row.running, row.is_look = True, False, False
 
-    def check_splits(self, baselines: Mapping[Row, Baseline]) -> None:
+    def check_splits(self) -> None:
         """Blame the sums whose arms have different mixes of segments, which would bias them."""
         for row, parts in self._parts.items():
-            if (baseline := baselines.get(row)) and baseline.row in self._parts:
-                control = self._users(self._parts[baseline.row], "users")
+            if row.control and row.control in self._parts:
+                control = self._users(self._parts[row.control], "users")
                 treatment = self._users(parts, "users")
             else:
                 control, treatment = (self._users(parts, field) for field in fields.USERS)
@@ -82,7 +81,7 @@ class Segments:
             if row.unreadable:
                 raise ValueError(f"in {row.position}, {'; '.join(row.unreadable.values())}")
             segment = row.segment
-            if whole := [name for name in segment if header_key(name) in _EVERYONE]:
+            if whole := [name for name in segment if header_key(name) in EVERYONE]:
                 raise ValueError(
                     f"{quoted(whole[0])} seems to be their total. Keep only that with `filter`, "
                     "and remove `add_up`"

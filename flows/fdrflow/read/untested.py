@@ -12,7 +12,7 @@ from fdrflow.model.metrics import Metrics
 from fdrflow.model.names import name_key, words_of
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.wording import quoted
-from fdrflow.read.baselines import Baseline, Sureness, sureness_of
+from fdrflow.read.baselines import Sureness, sureness_of
 from fdrflow.read.cells import is_empty, parse_flag, parse_name, parse_p_value
 from fdrflow.read.columns import Layout
 from fdrflow.read.headers import header_key
@@ -88,29 +88,28 @@ class Untested:
                 row.said = row.said._replace(source_role="secondary")
                 row.role = self._metrics_of(row.family).meaning(row.metric, row.said).role
 
-    def name_arms(self, rows: Sequence[Row], baselines: Mapping[Row, Baseline]) -> None:
+    def name_arms(self, rows: Sequence[Row]) -> None:
         """Keep holdouts, further controls and catch-all arms as context."""
         roles = {name: _role_of(name) for name in {row.variant for row in rows}}
         for row in rows if any(roles.values()) else ():
             role = roles[row.variant]
             if role == "control":
-                base = baselines.get(row, Baseline(None)).row
+                base = row.control
                 other = base.variant if base else self._values.glance(row, "compared_with", str)
                 role = "secondary" if sureness_of(other or "") >= Sureness.LABELLED else None
             if role and not row.is_baseline:
                 row.said, row.role = row.said._replace(row_role=role), role
 
-    def weigh(self, rows: Sequence[Row], baselines: Mapping[Row, Baseline]) -> None:
+    def weigh(self, rows: Sequence[Row]) -> None:
         """Name each measured row's baseline, and doubt controls, reversals and marked rows."""
         values = self._values
         tested = [row for row in rows if row.p_value is not None]
         if self._preset and self._preset.has_sample_ratio_row:
             self._set_aside_sample_ratios(rows)
             self._read_pairs(tested)
-        has_names = baselines or not values.given.isdisjoint(("variant", "compared_with"))
-        for row in tested if has_names or self._marks else ():
-            base = baselines[row].row if row in baselines else None
-            row.baseline = row.baseline or (base.variant if base else "")
+        for row in tested:
+            if base := row.control:
+                row.baseline = row.baseline or base.variant
             if other := values.glance(row, "compared_with", parse_name):
                 row.baseline = other
                 if sureness_of(row.variant) >= Sureness.LABELLED > sureness_of(other) and not base:
@@ -152,12 +151,9 @@ class Untested:
                 _reverse(row, second, first)
             elif control == first:
                 row.variant, row.baseline = second, first
-            if role := (control not in (None, first, second) and "secondary") or _role_of(
-                row.variant
-            ):
-                row.said = row.said._replace(
-                    row_role="holdout" if role == "holdout" else "secondary"
-                )
+            role = _role_of(row.variant) if control in (None, first, second) else "secondary"
+            if role:
+                row.said = row.said._replace(row_role="secondary" if role == "control" else role)
 
     def _set_aside_sample_ratios(self, rows: Sequence[Row]) -> None:
         """Set aside the rows that check the split. If one fails, no metric beside it is sound."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from fdrflow.model.actions import DECLINED, LAUNCHED
 from fdrflow.model.errors import RefusedError, StorageError
@@ -11,7 +11,6 @@ from fdrflow.model.reasons import Code, because
 from fdrflow.read.platform_figures import ArmSummary, Figures, Lift, MetricSetup, from_growthbook
 from fdrflow.read.platforms import growthbook_replies as replies
 from fdrflow.read.platforms.platform import (
-    MOST_LISTINGS,
     PAGE,
     Found,
     Label,
@@ -19,7 +18,6 @@ from fdrflow.read.platforms.platform import (
     Line,
     Listed,
     Platform,
-    parsed,
     path_of,
     share,
 )
@@ -30,14 +28,6 @@ _RATES = ("binomial", "proportion", "retention")
 _STRAY_SHARE = 0.01
 """An arm with no weight and fewer users than this share of the control's never ran."""
 _MISMATCH_P = 0.001
-
-
-class MetricDefinition(NamedTuple):
-    name: str
-    higher_is_better: bool
-    kind: str
-    prior: replies.Prior | None
-    """None for an older metric, whose own prior the API does not show."""
 
 
 class GrowthBook(Platform):
@@ -52,7 +42,7 @@ class GrowthBook(Platform):
     def listed(self) -> dict[str, Listed]:
         """Return every experiment by its id. A new snapshot moves its `dateUpdated` too."""
         try:
-            groups = parsed(self.api, replies.MetricGroups, self.api.call("GET", "/metric-groups"))
+            groups = self.get(replies.MetricGroups, "/metric-groups")
         except RefusedError as error:
             if "Unknown API endpoint" not in str(error):
                 raise
@@ -74,9 +64,7 @@ class GrowthBook(Platform):
         if listed and _untested(listed):
             return self._found(listed, None)
         try:
-            results = parsed(
-                self.api, replies.Results, self.api.call("GET", f"{path_of(key)}/results")
-            )
+            results = self.get(replies.Results, f"{path_of(key)}/results")
         except RefusedError as error:
             # It answers 400 to everything, so only its words tell these apart.
             if "Could not find experiment" in str(error):
@@ -96,21 +84,16 @@ class GrowthBook(Platform):
         self.api.call("POST", path_of(key), body={"description": text})
 
     def _experiment(self, key: str) -> replies.Experiment:
-        return parsed(self.api, replies.Results, self.api.call("GET", path_of(key))).experiment
+        return self.get(replies.Results, path_of(key)).experiment
 
     def _all(self, kind: type[replies.Item], path: str) -> list[replies.Item]:
-        """Return a whole list. A deletion between two pages would hide an item."""
-        for _ in range(MOST_LISTINGS):
-            pages = list(self._pages(kind, path))
-            if len({page.total for page in pages}) == 1:
-                return [item for page in pages for item in page.items]
-        raise StorageError(f"GrowthBook's {path} kept changing as it was read")
+        pages = self.unchanging(lambda: list(self._pages(kind, path)), path)
+        return [item for page in pages for item in page.items]
 
     def _pages(self, kind: type[replies.Item], path: str) -> Iterator[replies.Page[replies.Item]]:
         offset = 0
         while True:
-            content = self.api.call("GET", path, {"limit": PAGE, "offset": offset})
-            page = parsed(self.api, replies.Page[kind], content)  # type: ignore[valid-type]
+            page = self.get(replies.Page[kind], path, {"limit": PAGE, "offset": offset})  # type: ignore[valid-type]
             yield page
             if not page.has_more:
                 return
@@ -119,26 +102,17 @@ class GrowthBook(Platform):
             offset = page.next_offset
 
     @cached_property
-    def _metrics(self) -> dict[str, MetricDefinition]:
-        found = {
-            older.id: MetricDefinition(
-                older.name, older.behavior.goal == "increase", older.type, None
-            )
-            for older in self._all(replies.OlderMetric, "/metrics")
-        }
-        for fact in self._all(replies.FactMetric, "/fact-metrics"):
-            found[fact.id] = MetricDefinition(
-                fact.name, not fact.inverse, fact.metric_type, fact.prior_settings
-            )
-        return found
+    def _metrics(self) -> dict[str, replies.OlderMetric | replies.FactMetric]:
+        older = {metric.id: metric for metric in self._all(replies.OlderMetric, "/metrics")}
+        return older | {fact.id: fact for fact in self._all(replies.FactMetric, "/fact-metrics")}
 
     @cached_property
     def _projects(self) -> dict[str, replies.Project]:
         return {project.id: project for project in self._all(replies.Project, "/projects")}
 
     @cached_property
-    def _organisation(self) -> replies.OrganisationSettings:
-        return parsed(self.api, replies.Organisation, self.api.call("GET", "/settings")).settings
+    def _organisation(self) -> replies.Organisation:
+        return self.get(replies.Organisation, "/settings")
 
     def _found(self, experiment: replies.Experiment, snapshot: replies.Snapshot | None) -> Found:
         name, stamp = experiment.tracking_key or experiment.id, experiment.date_updated.isoformat()
@@ -149,12 +123,12 @@ class GrowthBook(Platform):
         found.is_abandoned = experiment.archived and experiment.status != "stopped"
         if found.untested:
             return found
-        phase, schedule = experiment.phases[-1], experiment.status_update_schedule
+        phase = experiment.phases[-1]
         project = self._projects.get(experiment.project) if experiment.project else None
         found.project = project.name if project else experiment.project
         found.control = experiment.variations[0].name
         found.started_at = phase.date_started
-        found.planned_end = schedule.stop_at if schedule else None
+        found.planned_end = experiment.stop_at
         if experiment.status == "stopped":
             found.ended_at = phase.date_ended or experiment.date_updated
             found.launch = _launch(experiment)
@@ -186,10 +160,10 @@ class GrowthBook(Platform):
                     figures = self._figures(experiment, key, arms[control_id], arms[arm.key])
                 if figures and figures.users == (users[control_id], users[arm.key]):
                     split = share(weights.get(arm.key), weights.get(control_id))
-                if figures and not split and result.checks.srm < _MISMATCH_P:
-                    figures = figures._replace(doubt=because(Code.SAMPLE_RATIO, result.checks.srm))
+                if figures and not split and result.srm < _MISMATCH_P:
+                    figures = figures._replace(doubt=because(Code.SAMPLE_RATIO, result.srm))
                 label = Label(metric.name if metric else key, key)
-                higher_is_better = metric.higher_is_better if metric else None
+                higher_is_better = not metric.inverse if metric else None
                 yield Line(label, arm, role, higher_is_better, split, figures)
 
     def _roles(
@@ -236,8 +210,8 @@ class GrowthBook(Platform):
             setup = setup._replace(has_prior=self._may_have_prior(experiment, key))
         if is_quantile:
             project = self._projects.get(experiment.project)
-            threshold = project.settings.p_value_threshold if project else None
-            setup = setup._replace(level=1 - (threshold or self._organisation.p_value_threshold))
+            threshold = project.threshold if project else None
+            setup = setup._replace(level=1 - (threshold or self._organisation.threshold))
         return from_growthbook(_summary(control), _summary(treatment), _lift(analysis), setup)
 
     def _may_have_prior(self, experiment: replies.Experiment, key: str) -> bool:
@@ -246,11 +220,11 @@ class GrowthBook(Platform):
             is_set = override.proper_prior_override and override.proper_prior_enabled is not None
             if override.id == key and is_set:
                 return bool(override.proper_prior_enabled)
-        if (prior := self._metrics[key].prior) is None:
-            return True
-        if not prior.override:
-            prior = self._organisation.metric_defaults.prior_settings
-        return prior.proper
+        metric = self._metrics[key]
+        if isinstance(metric, replies.OlderMetric):
+            return True  # The API does not show its own prior.
+        own = metric.prior_settings
+        return (own if own.override else self._organisation.prior).proper
 
 
 def _untested(experiment: replies.Experiment) -> str:

@@ -4,7 +4,7 @@ from typing import Annotated, Generic, Literal, TypeVar
 
 from pydantic import AliasChoices, AwareDatetime, BeforeValidator, Field
 
-from fdrflow.read.platforms.platform import Reply
+from fdrflow.read.platforms.platform import Reply, within
 
 Item = TypeVar("Item", bound=Reply)
 _Time = Annotated[AwareDatetime | None, BeforeValidator(lambda text: text or None)]
@@ -60,10 +60,6 @@ class Outcome(Reply):
     exclude_from_payload: bool
 
 
-class Schedule(Reply):
-    stop_at: _Time = None
-
-
 class Experiment(Reply):
     id: str
     tracking_key: str
@@ -80,7 +76,7 @@ class Experiment(Reply):
     phases: list[Phase]
     settings: Settings
     result_summary: Outcome | None = None
-    status_update_schedule: Schedule | None = None
+    stop_at: _Time = within("statusUpdateSchedule", "stopAt", default=None)
 
 
 class Analysis(Reply):
@@ -109,12 +105,8 @@ class MetricResult(Reply):
     variations: list[ArmResult]
 
 
-class Checks(Reply):
-    srm: float
-
-
 class Dimension(Reply):
-    checks: Checks
+    srm: float = within("checks", "srm")
     metrics: list[MetricResult]
 
 
@@ -134,22 +126,22 @@ class Prior(Reply):
     proper: bool = False
 
 
-class Behavior(Reply):
-    goal: Literal["increase", "decrease"]
-
-
 class OlderMetric(Reply):
     id: str
     name: str
-    type: str
-    behavior: Behavior
+    kind: str = Field(alias="type")
+    goal: Literal["increase", "decrease"] = within("behavior", "goal")
+
+    @property
+    def inverse(self) -> bool:
+        return self.goal == "decrease"
 
 
 class FactMetric(Reply):
     id: str
     name: str
+    kind: str = Field(alias="metricType")
     inverse: bool
-    metric_type: str
     prior_settings: Prior
 
 
@@ -163,24 +155,12 @@ class MetricGroups(Reply):
     metric_groups: list[MetricGroup]
 
 
-class ProjectSettings(Reply):
-    p_value_threshold: float | None = None
-
-
 class Project(Reply):
     id: str
     name: str
-    settings: ProjectSettings = ProjectSettings()
-
-
-class MetricDefaults(Reply):
-    prior_settings: Prior = Prior()
-
-
-class OrganisationSettings(Reply):
-    p_value_threshold: float
-    metric_defaults: MetricDefaults
+    threshold: float | None = within("settings", "pValueThreshold", default=None)
 
 
 class Organisation(Reply):
-    settings: OrganisationSettings
+    threshold: float = within("settings", "pValueThreshold")
+    prior: Prior = within("settings", "metricDefaults", "priorSettings", default=Prior())

@@ -1,21 +1,21 @@
 """What every platform gives, and the rows that are made of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 from urllib.parse import quote
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import AliasPath, BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
 
 from fdrflow.model.errors import StorageError
 from fdrflow.read.platform_figures import Figures
-from fdrstore.sources.http import Api
+from fdrstore.sources.http import Api, Query
 
 _M = TypeVar("_M", bound=BaseModel)
 PAGE = 100
-MOST_LISTINGS = 4
+_MOST_LISTINGS = 4
 """How often a list is read again if it changes between its pages."""
 
 
@@ -25,16 +25,9 @@ class Reply(BaseModel):
     model_config = ConfigDict(alias_generator=to_camel)
 
 
-def parsed(api: Api, kind: type[_M], content: object) -> _M:
-    try:
-        return kind.model_validate(content)
-    except ValidationError as error:
-        first = error.errors(include_input=False)[0]
-        place = ".".join(map(str, first["loc"])) or "the whole of it"
-        raise StorageError(
-            f"{api.name}'s reply is not as its API is documented ({place}: {first['msg']}). "
-            "Check `api`, and see whether a newer fdrflow reads it"
-        ) from None
+def within(*path: str, default: Any = ...) -> Any:
+    """Declare a field that lies deeper in the reply, under these keys."""
+    return Field(default, validation_alias=AliasPath(*path))
 
 
 class UnclearError(StorageError):
@@ -120,6 +113,25 @@ class Platform(Protocol):
     def description(self, key: str) -> str: ...
 
     def describe(self, key: str, text: str) -> None: ...
+
+    def get(self, kind: type[_M], path: str, query: Query | None = None) -> _M:
+        try:
+            return kind.model_validate(self.api.call("GET", path, query))
+        except ValidationError as error:
+            first = error.errors(include_input=False)[0]
+            place = ".".join(map(str, first["loc"])) or "the whole of it"
+            raise StorageError(
+                f"{self.api.name}'s reply is not as its API is documented ({place}: "
+                f"{first['msg']}). Check `api`, and see whether a newer fdrflow reads it"
+            ) from None
+
+    def unchanging(self, read_pages: Callable[[], list[Any]], path: str) -> list[Any]:
+        """Return a list's pages. A deletion between two of them would hide an item."""
+        for _ in range(_MOST_LISTINGS):
+            pages = read_pages()
+            if len({page.total for page in pages}) == 1:
+                return pages
+        raise StorageError(f"{self.api.name}'s {path} kept changing as it was read")
 
 
 def share(weight: float | None, of_control: float | None) -> float | None:

@@ -12,14 +12,8 @@ from fdrflow.model.errors import RefusedError, StorageError
 from fdrflow.model.reasons import Code, because
 from fdrflow.model.wording import quoted
 from fdrflow.read.baselines import Sureness, sureness_of
-from fdrflow.read.platform_figures import (
-    Figures,
-    from_standard_errors,
-    sides_of,
-    widened_p_value,
-)
+from fdrflow.read.platform_figures import Figures, from_standard_errors, sides_of
 from fdrflow.read.platforms.platform import (
-    MOST_LISTINGS,
     PAGE,
     Found,
     Label,
@@ -29,11 +23,12 @@ from fdrflow.read.platforms.platform import (
     Platform,
     Reply,
     UnclearError,
-    parsed,
     path_of,
     share,
+    within,
 )
-from fdrflow.read.sides import z_of
+from fdrflow.read.rows import both
+from fdrflow.read.sides import two_sided, z_of
 from fdrstore.sources.http import Api, Rate
 
 _T = TypeVar("_T", bound=Reply)
@@ -60,10 +55,6 @@ class ChosenMetric(Reply):
     type: str
 
 
-class Owner(Reply):
-    owner_name: str = ""
-
-
 class Experiment(Reply):
     id: str
     description: str
@@ -79,7 +70,7 @@ class Experiment(Reply):
     last_modified_time: float | None
     tags: list[str]
     team: str | None = None
-    owner: Owner | None = None
+    owner: str = within("owner", "ownerName", default="")
     groups: list[Group]
     control: str | None = Field(None, alias="controlGroupID")
     launched: str | None = Field(None, alias="launchedGroupID")
@@ -107,14 +98,10 @@ class Experiment(Reply):
         return (self.analytics_type or "frequentist").lower()
 
 
-class Pagination(Reply):
-    next_page: str | None
-    total_items: int | None = None
-
-
 class Page(Reply):
     data: list[Experiment]
-    pagination: Pagination
+    next_page: str | None = within("pagination", "nextPage")
+    total: int | None = within("pagination", "totalItems", default=None)
 
 
 class Single(Reply, Generic[_T]):
@@ -156,7 +143,10 @@ class Statsig(Platform):
 
     def listed(self) -> dict[str, Listed]:
         """Return every experiment by its id. New results change nothing in the list."""
-        self._experiments = self._all()
+        pages = self.unchanging(self._pages, "/experiments")
+        self._experiments = {
+            experiment.id: experiment for page in pages for experiment in page.data
+        }
         return {
             key: Listed(experiment.stamp, experiment.is_running, not experiment.is_running)
             for key, experiment in self._experiments.items()
@@ -168,7 +158,7 @@ class Statsig(Platform):
         except RefusedError:
             return None
         found = Found(key, key, experiment.stamp, tags=experiment.tags)
-        found.team = experiment.team or (experiment.owner.owner_name if experiment.owner else "")
+        found.team = experiment.team or experiment.owner
         found.remembered = _this_run(experiment, remembered)
         if found.remembered["run"] > 1:
             found.run = f"run {found.remembered['run']}"
@@ -187,20 +177,16 @@ class Statsig(Platform):
         self.api.call("PATCH", path_of(key), body={"description": text})
 
     def _experiment(self, key: str) -> Experiment:
-        return parsed(self.api, Single[Experiment], self.api.call("GET", path_of(key))).data
+        return self.get(Single[Experiment], path_of(key)).data
 
-    def _all(self) -> dict[str, Experiment]:
+    def _pages(self) -> list[Page]:
         """Ask for pages by number, so that no reply can send the key to another address."""
-        for _ in range(MOST_LISTINGS):
-            pages: list[Page] = []
-            while not pages or pages[-1].pagination.next_page:
-                paging = {"limit": PAGE, "page": len(pages) + 1}
-                pages.append(parsed(self.api, Page, self.api.call("GET", "/experiments", paging)))
-                if len(pages) > 2 and pages[-1].data == pages[-2].data == pages[-3].data:
-                    raise StorageError("Statsig's list of experiments never ends")
-            if len({page.pagination.total_items for page in pages}) == 1:
-                return {experiment.id: experiment for page in pages for experiment in page.data}
-        raise StorageError("Statsig's list kept changing as it was read. The next run asks again")
+        pages: list[Page] = []
+        while not pages or pages[-1].next_page:
+            pages.append(self.get(Page, "/experiments", {"limit": PAGE, "page": len(pages) + 1}))
+            if len(pages) > 2 and pages[-1].data == pages[-2].data == pages[-3].data:
+                raise StorageError("Statsig's list of experiments never ends")
+        return pages
 
     def _add_results(self, found: Found, experiment: Experiment, control: Group) -> None:
         found.control, found.launch = control.name, _launch(experiment, control)
@@ -232,10 +218,9 @@ class Statsig(Platform):
         if experiment.analysis != "frequentist":
             query["cuped"] = "false"  # Its change may hold a prior, so the raw means must do.
         try:
-            content = self.api.call("GET", f"{path_of(experiment.id)}/pulse_results", query)
+            return self.get(Single[Pulse], f"{path_of(experiment.id)}/pulse_results", query).data
         except RefusedError:
             return None  # It has none yet.
-        return parsed(self.api, Single[Pulse], content).data
 
 
 def _this_run(experiment: Experiment, remembered: Mapping[str, Any]) -> dict[str, Any]:
@@ -324,9 +309,9 @@ def _units(result: MetricResult) -> float:
 
 def _figures(experiment: Experiment, result: MetricResult) -> Figures | None:
     """Work from the difference and its error, since Statsig's p-value may be one-sided."""
-    users = _pair(result.control_units or None, result.test_units or None)
-    means = _pair(result.control_mean, result.test_mean)
-    errors = _pair(result.control_std, result.test_std)
+    users = both(result.control_units or None, result.test_units or None)
+    means = both(result.control_mean, result.test_mean)
+    errors = both(result.control_std, result.test_std)
     difference, reach = result.absolute_change, result.confidence_interval_delta or 0
     is_frequentist = experiment.analysis == "frequentist"
     if users and means and errors:
@@ -346,13 +331,8 @@ def _figures(experiment: Experiment, result: MetricResult) -> Figures | None:
     # After the target date Statsig no longer widens its interval, and no more is needed.
     widened = result.sequential_testing_confidence_interval_delta or 0
     if experiment.sequential_testing and difference and error and widened > reach > 0:
-        p_value = widened_p_value(difference / error, reach, widened)
-        return figures._replace(sequential_p_value=p_value)
+        return figures._replace(sequential_p_value=two_sided(difference / error * reach / widened))
     return figures
-
-
-def _pair(control: float | None, treatment: float | None) -> tuple[float, float] | None:
-    return None if control is None or treatment is None else (control, treatment)
 
 
 def _launch(experiment: Experiment, control: Group) -> Launch | None:
