@@ -13,7 +13,7 @@ from fdrflow.read.contents import Column
 from fdrflow.read.headers import header_key
 from fdrflow.read.questions import Option, Question, as_looks, as_parts, mapping
 from fdrflow.read.timing import names_a_status
-from fdrflow.read.values import names_a_direction
+from fdrflow.read.traits import names_a_direction
 
 _FLAG_MEANINGS = {
     "failed_check": "true marks a result that failed a check, and needs review",

@@ -141,15 +141,8 @@ SUPPORTING_FIELDS: dict[str, tuple[str, ...]] = {
 }
 """Columns with everyday names, which may mean something else in a table that has p-values."""
 
-FIELDS: dict[str, tuple[str, ...]] = {
-    "experiment_id": (
-        "id",
-        "experiment",
-        "expid",
-        "testid",
-        "experimentkey",
-        *LOOSE_NAMES["experiment_id"],
-    ),
+FIRM_NAMES: dict[str, tuple[str, ...]] = {
+    "experiment_id": ("id", "experiment", "expid", "testid", "experimentkey"),
     "completed_at": (
         "date",
         "completed",
@@ -164,23 +157,26 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "e_value": ("evalues",),
     "family": (),
     "team": (),
-    "variant": ("variantid", "variation", "variationid", "arm", *LOOSE_NAMES["variant"]),
+    "variant": ("variantid", "variation", "variationid", "arm"),
     "metric": ("metricid", "metricname"),
     "role": ("metricrole",),
     "is_primary": ("isprimarymetric",),
     "guardrail_margin": (),
     "aim": (),
     "budget_weight": (),
-    "effect": ("lift", "uplift", "effectsize", *LOOSE_NAMES["effect"]),
-    "higher_is_better": LOOSE_NAMES["higher_is_better"],
+    "effect": ("lift", "uplift", "effectsize"),
+    "higher_is_better": (),
     "planned_split": (),
     **_per_arm("users", "users", "n", "count", "visitors"),
     **_per_arm("conversions", "conversions", "successes"),
     **_per_arm("mean", "mean"),
     **_per_arm("variance", "variance", "var"),
-    **SUPPORTING_FIELDS,
 }
 
+FIELDS = {
+    field: (*names, *LOOSE_NAMES.get(field, ()))
+    for field, names in (FIRM_NAMES | SUPPORTING_FIELDS).items()
+}
 
 _STATISTIC = ("stat", "statistic", "value", "score")
 WITNESS_FIELDS: dict[str, tuple[str, ...]] = {
@@ -223,7 +219,5 @@ RESULTS_OF_ARMS = (
     {"variant", "users", "sum", "sum_squares"},
     {"variant", "mean", "std_error"},
 )
-
-AIMS = ("win", "no_harm")
 
 ROLES = ("primary", "guardrail", "secondary", "holdout")

@@ -12,7 +12,6 @@ from fdrflow.model.names import derive_id, name_key, words_of
 from fdrflow.model.wording import quoted, shortened
 from fdrflow.read.cells import parse_flag, parse_name
 from fdrflow.read.headers import header_key, pasteable
-from fdrflow.read.presets import Preset
 from fdrflow.read.questions import advice_on, one_experiment
 from fdrflow.read.rows import Row
 from fdrflow.read.selection import advice_on_copies, is_total
@@ -68,9 +67,9 @@ def has_a_row_for_each_arm(values: Values) -> bool:
 
 
 class Baselines:
-    def __init__(self, values: Values, stated: Sequence[str], preset: Preset | None) -> None:
-        self._values = values
-        self._stated = set(map(name_key, stated))
+    def __init__(self, values: Values) -> None:
+        self._values, preset = values, values.layout.preset
+        self._stated = set(map(name_key, values.reading.baseline))
         self._comes_first = bool(preset and preset.baseline_comes_first)
         self._per_arm = has_a_row_for_each_arm(values)
         self._flagged = "is_baseline" in values.given

@@ -9,6 +9,7 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import NamedTuple
 
+from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.fields import ROLES
 from fdrflow.model.wording import UNSTORABLE, quoted
 
@@ -50,12 +51,12 @@ _TYPOGRAPHY = str.maketrans(
 _LONGEST = 400
 
 
-class AmbiguousError(Exception):
+class AmbiguousError(SettingNeededError):
     """A cell has two readings and its column does not settle which; the whole table is refused."""
 
-    def __init__(self, doubt: str, setting: str) -> None:
-        super().__init__(f"{doubt}. Set {setting}")
-        self.setting = setting
+    @property
+    def setting(self) -> str:
+        return str(self).rpartition(". Set ")[2]
 
 
 def is_empty(cell: object) -> bool:
@@ -104,11 +105,14 @@ def parse_name(cell: object) -> str:
     return str(cell)
 
 
+def flag_of(cell: object) -> bool | None:
+    return _FLAGS.get(str(cell).strip().lower())
+
+
 def parse_flag(cell: object) -> bool:
-    try:
-        return _FLAGS[str(cell).strip().lower()]
-    except KeyError:
-        raise ValueError(f"{quoted(cell)} is neither true nor false") from None
+    if (flag := flag_of(cell)) is None:
+        raise ValueError(f"{quoted(cell)} is neither true nor false")
+    return flag
 
 
 def parse_role(cell: object) -> str:
@@ -274,8 +278,8 @@ def _decimal(cell: object, decimal_mark: str | None, *, money: bool = False) -> 
     if _TWO_READINGS.fullmatch(digits):
         if decimal_mark is None and mark == ",":
             raise AmbiguousError(
-                f"{quoted(cell)} could have a decimal comma or thousands",
-                '`decimal = ","` or `"."`',
+                f"{quoted(cell)} could have a decimal comma or thousands. "
+                'Set `decimal = ","` or `"."`'
             )
         mark = mark if decimal_mark in (None, mark) else None
     whole, _, fraction = digits.rpartition(mark) if mark else (digits, "", "")

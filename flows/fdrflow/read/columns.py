@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from fdrflow.config.keys import PScale, ReadSettings
 from fdrflow.model import fields
@@ -20,7 +20,8 @@ from fdrflow.read.headers import (
     stated_p_scale,
 )
 from fdrflow.read.presets import Preset
-from fdrflow.read.values import names_a_direction
+from fdrflow.read.rows import Layout
+from fdrflow.read.traits import names_a_direction
 from fdrstore.sources.table import RawRow, RawTable
 
 # What R and pandas call a lone vector that was saved with no name, and a column of row names.
@@ -36,23 +37,6 @@ _OF_A_TEST = {
 _MAY_HOLD_A_DIRECTION = re.compile(r"(metric|optimi[sz]ation)?(goal|objective|aim|target)|prefer.*")
 
 
-@dataclass(frozen=True)
-class Layout:
-    """What a table's header and its source's settings say together."""
-
-    columns: dict[str, int]
-    optional: frozenset[str]
-    """Columns in which a value that cannot be read is a warning, and holds no row back."""
-    preset: Preset | None
-    id_from_filename: bool
-    completed_at_from: str | None
-    p_scale: PScale | None
-    effect_scale: str | None
-    confidence_level: float | None
-    subtracts_either_way: bool
-    """Whether its differences may be the control less the treatment."""
-
-
 class ColumnFinder:
     """Matches headers for one source. If `standalone`, only the p-value is required."""
 
@@ -64,15 +48,10 @@ class ColumnFinder:
         self._declared |= fields.segment_fields(reading.add_up)
         named = set(map(header_key, self._declared.values()))
         self._ignored = set(map(header_key, reading.ignore)) - named
-        aliases = self._aliases(fields.FIELDS | (fields.STREAM_FIELDS if standalone else {}))
-        self._loose_aliases = self._aliases(fields.SUPPORTING_FIELDS) | {
-            alias: field
-            for alias, field in aliases.items()
-            if alias in fields.LOOSE_NAMES.get(field, ())
-        }
-        self._firm_aliases = {
-            alias: field for alias, field in aliases.items() if alias not in self._loose_aliases
-        }
+        firm = fields.FIRM_NAMES | (fields.STREAM_FIELDS if standalone else {})
+        self._firm_aliases = self._aliases(firm)
+        loose = self._aliases(fields.SUPPORTING_FIELDS | fields.LOOSE_NAMES).items()
+        self._loose_aliases = {key: field for key, field in loose if key not in self._firm_aliases}
         self._witness_aliases = self._aliases(fields.WITNESS_FIELDS)
         self._known = {*self._firm_aliases, *named} - {""}
 

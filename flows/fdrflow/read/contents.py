@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from fdrflow.model.wording import quoted
-from fdrflow.read.cells import AmbiguousError, is_empty, parse_effect, parse_flag
+from fdrflow.read.cells import AmbiguousError, flag_of, is_empty, parse_effect
 from fdrflow.read.headers import header_key, is_bayesian, stated_p_scale
 from fdrflow.read.times import parse_time
 from fdrstore.sources.table import RawRow
@@ -70,10 +70,7 @@ class Column:
 
     @cached_property
     def is_flag(self) -> bool:
-        try:
-            return bool([parse_flag(value) for value in self.values])
-        except ValueError:
-            return False
+        return bool(self.values) and None not in map(flag_of, self.values)
 
     @cached_property
     def is_time(self) -> bool:

@@ -15,7 +15,6 @@ from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.wording import quoted
 from fdrflow.read.arms import Arms
 from fdrflow.read.cells import last_digit, parse_flag
-from fdrflow.read.columns import Layout
 from fdrflow.read.rows import Row
 from fdrflow.read.sides import is_infinite, two_sided, z_of
 from fdrflow.read.values import Values
@@ -54,10 +53,9 @@ class Witness(NamedTuple):
 
 
 class Crosscheck:
-    def __init__(
-        self, values: Values, layout: Layout, parse_effect: Callable[[object], float | None]
-    ) -> None:
-        self._values, self._layout, self._parse_effect = values, layout, parse_effect
+    def __init__(self, values: Values, parse_effect: Callable[[object], float | None]) -> None:
+        self._values, self._parse_effect = values, parse_effect
+        self._layout = layout = values.layout
         self._has_interval = values.given.issuperset(fields.INTERVAL)
         level = layout.confidence_level
         self._levels = (level, level) if level else _UNKNOWN_LEVELS

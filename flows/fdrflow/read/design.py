@@ -1,7 +1,6 @@
 """What a row says of its experiment's design: its margin, its aim and its weight."""
 
-from fdrflow.model.fields import AIMS
-from fdrflow.model.records import Margin
+from fdrflow.model.records import AIMS, Margin
 from fdrflow.model.wording import quoted
 from fdrflow.read.headers import header_key
 from fdrflow.read.rows import Row

@@ -17,7 +17,6 @@ from fdrflow.read.adjustment import Unadjusted, widen_arms
 from fdrflow.read.arms import Arms, MissingStatisticError
 from fdrflow.read.baselines import has_a_row_for_each_arm
 from fdrflow.read.cells import parse_flag, parse_split
-from fdrflow.read.columns import Layout
 from fdrflow.read.crosscheck import Crosscheck
 from fdrflow.read.p_scales import PColumn
 from fdrflow.read.rows import Row
@@ -39,9 +38,9 @@ class FamilyRules(NamedTuple):
 
 
 class Evidence:
-    def __init__(self, values: Values, layout: Layout) -> None:
+    def __init__(self, values: Values) -> None:
         self._values = values
-        self._layout = layout
+        self._layout = layout = values.layout
         self._is_ratio = layout.effect_scale == "ratio"
         self._is_growthbook = bool(layout.preset and layout.preset.name == "growthbook")
         self._per_arm = has_a_row_for_each_arm(values)
@@ -49,8 +48,8 @@ class Evidence:
         self._has_arms = self._per_arm or not values.given.isdisjoint(wide)
         self._has_error = not values.given.isdisjoint(("std_error", *fields.INTERVAL))
         self._parse_effect = self._ratio_less_one if self._is_ratio else values.effect
-        self.p_column = PColumn(values, layout.p_scale)
-        self.crosscheck = Crosscheck(values, layout, self._parse_effect)
+        self.p_column = PColumn(values)
+        self.crosscheck = Crosscheck(values, self._parse_effect)
         self._has_witnesses = self._has_arms or self._has_error or bool(values.given & _WITNESSES)
 
     def read(self, row: Row, rules: FamilyRules) -> None:

@@ -5,7 +5,6 @@ import re
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -22,17 +21,16 @@ from fdrflow.model.names import name_key, stored_name
 from fdrflow.model.wording import quoted
 from fdrflow.read.baselines import Baselines, arms_key, companions, has_a_row_for_each_arm, wanted
 from fdrflow.read.cells import AmbiguousError, is_empty
-from fdrflow.read.columns import Layout
 from fdrflow.read.design import DESIGN_FIELDS, read_design
 from fdrflow.read.evidence import Evidence, FamilyRules
-from fdrflow.read.rows import NOTHING, Origin, Row
+from fdrflow.read.rows import NOTHING, Layout, Origin, Row
 from fdrflow.read.segments import Segments
 from fdrflow.read.selection import Filter, is_footer
 from fdrflow.read.spool import Part
-from fdrflow.read.times import date_in_name
 from fdrflow.read.timing import Timing
+from fdrflow.read.traits import MetricTraits
 from fdrflow.read.untested import Untested
-from fdrflow.read.values import MetricTraits, Values
+from fdrflow.read.values import Values
 from fdrstore.sources.table import RawRow, RawTable
 
 _SPLIT_DECIMAL = re.compile(r"<? ?\d,\d+([eE]-\d+)?\**")
@@ -57,41 +55,22 @@ class Interpreter:
     def __init__(
         self, table: RawTable, label: str, layout: Layout, around: Surroundings, stem: str
     ) -> None:
-        reading, preset = around.reading, layout.preset
-        fallback = _fallback(reading, layout, stem)
-        columns = dict(layout.columns)
-        if layout.id_from_filename:
-            columns.pop("experiment_id", None)
-        dates_ends = layout.completed_at_from == "first_seen"
-        self._supplies_dates = dates_ends or "completed_at" in fallback
+        reading = around.reading
         self.origin = Origin(label, table, layout.columns, reading, layout.id_from_filename)
-        self._values = values = Values(table, reading, columns, fallback, layout.optional)
-        self._rules_of = around.rules_of
-        self._filter = Filter(self.origin, reading) if reading.filter else None
-        zone = reading.timezone or (preset.timezone if preset else None)
-        self._timing = Timing(
-            values,
-            zone,
-            around.now,
-            dates_ends=dates_ends,
-            adds_up=not reading.cumulative,
-            lags=bool(preset and preset.copies_lag),
-        )
+        self._values = values = Values(table, reading, layout, stem)
+        self.stem, self.concerns, self._around = stem, values.concerns, around
+        self._filter = Filter(self.origin) if reading.filter else None
+        self._timing = Timing(values, around.now)
         self._traits = MetricTraits(values, around.metrics_of)
-        self._has_design = not values.given.isdisjoint(DESIGN_FIELDS)
-        self._metrics_of = around.metrics_of
-        self._baselines = Baselines(values, reading.baseline, preset)
+        self._baselines = Baselines(values)
         self._segments = Segments(values)
-        self._evidence = Evidence(values, layout)
+        self._evidence = Evidence(values)
+        self._untested = Untested(values, around.metrics_of)
         self._names = [name for name in fields.NAMES if name in values.given]
-        measured = columns.keys() - fields.NAMES - layout.optional
-        self._fewest_cells = max((columns[name] for name in measured), default=-1) + 1
+        self._supplies_dates = bool(layout.completed_at_from) or "completed_at" in reading.constants
+        self._has_design = not values.given.isdisjoint(DESIGN_FIELDS)
         self._width = len(table.header)
-        self._untested = Untested(values, layout, around.metrics_of)
-        self.layout, self.stem, self.concerns = layout, stem, values.concerns
         self.member: PurePosixPath | None = None
-        self._portion = around.portion
-        self._is_filtered_out = bool(self._filter and table.rows)
         self.offers: dict[str, list[int]] = {}
         may_borrow = has_a_row_for_each_arm(values) or reading.add_up
         for places in self._portions() if may_borrow else ():
@@ -100,16 +79,15 @@ class Interpreter:
     def measured(self, others: Sequence["Interpreter"]) -> Iterator[Part]:
         """Yield the rows. They carry the doubts about the whole table only after `conclude`."""
         portions = self._portions()
-        for places in portions if portions[1:] and "variant" in self._values.given else ():
-            with _needing_settings():
+        if len(portions) > 1 and "variant" in self._values.given:
+            for places in portions:
                 self._baselines.survey(self._with_borrowed(self._identified(places), others))
         for places in portions:
             rows = self._identified(places)
-            with _needing_settings():
-                with_borrowed = self._with_borrowed(rows, others)
-                self._segments.add_up(with_borrowed)
-                self._baselines.mark(with_borrowed)
-                self._segments.check_splits()
+            with_borrowed = self._with_borrowed(rows, others)
+            self._segments.add_up(with_borrowed)
+            self._baselines.mark(with_borrowed)
+            self._segments.check_splits()
             self._measure_all(rows)
             yield Part(self.origin, rows)
 
@@ -117,17 +95,16 @@ class Interpreter:
         """Weigh the whole table. Say whether its rows must be measured again, to be doubted."""
         self._evidence.p_column.refuse_another_scale()
         is_doubted = self._evidence.crosscheck.conclude()
-        if self._filter and self._is_filtered_out:
-            text = f"`filter` keeps none of its rows: {self._filter.describe_values()}"
-            self._values.concerns.note("empty_filter", text)
+        if self._filter and (text := self._filter.warning()):
+            self.concerns.note("empty_filter", text)
         return is_doubted
 
     def _portions(self) -> list[_Places]:
         """Return the places of each portion's rows. Experiments are dealt out among them."""
         size = len(self.origin.table.rows)
-        if self._portion is None or size <= self._portion:
+        if self._around.portion is None or size <= self._around.portion:
             return [np.arange(size)]
-        numbers = self._experiments % math.ceil(size / self._portion)
+        numbers = self._experiments % math.ceil(size / self._around.portion)
         return [np.flatnonzero(numbers == number) for number in np.unique(numbers)]
 
     @cached_property
@@ -173,12 +150,10 @@ class Interpreter:
         _for_each(rows, self._measure)
         self._evidence.p_column.tally(rows)
         self._evidence.crosscheck.tally(rows)
-        if self._filter and any(map(self._filter.keeps, rows)):
-            self._is_filtered_out = False
         self._untested.weigh(rows)
         for row in rows:
             if "row" not in row.unreadable:
-                self._metrics_of(row.family).apply(row)
+                self._around.metrics_of(row.family).apply(row)
             row.filled, row.control = NOTHING, None  # Or memory and the spool would hold them.
 
     def _measure(self, row: Row) -> None:
@@ -186,7 +161,7 @@ class Interpreter:
         if "add_up" in row.unreadable:
             row.blame("p_value", row.take_blame("add_up", ""))
         elif row.is_look or not (row.running or row.is_context or "row" in row.unreadable):
-            self._evidence.read(row, self._rules_of(row.family))
+            self._evidence.read(row, self._around.rules_of(row.family))
             self._traits.read_direction(row)
             # A table with both arms in each row may give the control a row too, with no test.
             is_control = row.p_value is None and row.variant.lower() in ("control", "baseline")
@@ -216,7 +191,7 @@ class Interpreter:
         try:
             self._identify(row)
             if row.is_result and not row.unreadable:
-                self._evidence.read(row, self._rules_of(row.family))
+                self._evidence.read(row, self._around.rules_of(row.family))
         except AmbiguousError:
             return True
         values = self._values
@@ -243,7 +218,7 @@ class Interpreter:
             row.is_context = True
             return
         self._traits.read_role(row)
-        self._timing.read(row, self._rules_of(row.family).zone)
+        self._timing.read(row, self._around.rules_of(row.family).zone)
         if self._has_design:
             read_design(row, values)
         has_own_date = (
@@ -256,10 +231,12 @@ class Interpreter:
 
     def _misalignment(self, raw: RawRow) -> str | None:
         count, width = len(raw.cells), self._width
-        if count < self._fewest_cells:
+        columns = self._values.columns
+        measured = columns.keys() - fields.NAMES - self._values.optional
+        if any(columns[name] >= count for name in measured):
             return f"the row has {count} of the header's {width} cells, so it may be cut short"
         # An empty last cell hides that a decimal comma has pushed the others along.
-        if count > width and (index := self._values.columns.get("p_value")) is not None:
+        if count > width and (index := columns.get("p_value")) is not None:
             pair = ",".join(map(str, raw.cells[index : index + 2]))
             if _SPLIT_DECIMAL.fullmatch(pair) and pair in (raw.text or ""):
                 return (
@@ -273,34 +250,9 @@ def _number_of(experiment_id: str) -> int:
     return zlib.crc32(name_key(experiment_id).encode())
 
 
-@contextmanager
-def _needing_settings() -> Iterator[None]:
-    try:
-        yield
-    except AmbiguousError as error:
-        raise SettingNeededError(str(error)) from None
-
-
 def _for_each(rows: Sequence[Row], step: Callable[[Row], None]) -> None:
     for row in rows:
         try:
             step(row)
         except AmbiguousError as error:
             raise SettingNeededError(f"{row.position}: {error}") from None
-
-
-def _fallback(reading: ReadSettings, layout: Layout, stem: str) -> dict[str, object]:
-    found: dict[str, object] = {"family": reading.family} if reading.family else {}
-    found |= reading.constants
-    name = stem
-    if layout.completed_at_from == "filename" and "completed_at" not in {*layout.columns, *found}:
-        if (dated := date_in_name(stem)) is None:
-            raise SettingNeededError(
-                "its name holds no date such as 2025-04-02. Rename it, or set "
-                '`completed_at_from = "first_seen"`'
-            )
-        # The date is no part of the id, or each later export would be tested afresh.
-        found["completed_at"], name = dated[0], dated[1] or stem
-    if layout.id_from_filename:
-        found["experiment_id"] = name
-    return found

@@ -8,17 +8,16 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import cached_property
 
-from fdrflow.config.keys import PScale
 from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.wording import quoted
-from fdrflow.read.cells import PValue, is_empty, parse_p_value
+from fdrflow.read.cells import PValue, parse_p_value
 from fdrflow.read.rows import Row
 from fdrflow.read.values import Values
 
 _EXPONENT = re.compile(r"\d[eE]")
 _ROUNDED_ZERO = re.compile(r"[.,]00|%")
 _STEPS_OF_ROUNDING = (0.9e-6, 1.1e-2)
-_AT_LEAST = re.compile(r"\s*(>=|>|≥)")
+_AT_LEAST = re.compile(r"^\s*(>=|>|≥)")
 _STAND_INS = (-1, -9, -99, -999, 99, 999)  # For a missing value.
 _LARGEST_LOGARITHM = 330
 _SLIP = 1e-6
@@ -27,11 +26,11 @@ _SHARE_ODD = 0.08  # Even with no real effect, a tenth of all −log10 p are abo
 
 
 class PColumn:
-    def __init__(self, values: Values, scale: PScale | None) -> None:
+    def __init__(self, values: Values) -> None:
         self._values = values
-        self._scale = scale
+        self._scale = values.layout.p_scale
         scaled = {"confidence": self._from_confidence, "log10": _from_logarithm}
-        self.parse = scaled.get(scale or "", self._plain)
+        self.parse = scaled.get(self._scale or "", self._plain)
         self._given = array("d")
 
     def tally(self, rows: Sequence[Row]) -> None:
@@ -74,18 +73,13 @@ class PColumn:
         return PValue(step / 2, True, step) if step else p
 
     def _from_confidence(self, cell: object) -> PValue:
-        text = str(cell)
-        at_least = _AT_LEAST.match(text)
-        try:
-            given = parse_p_value(text[at_least.end() if at_least else 0 :], percent=self._percent)
-        except ValueError:
-            raise ValueError(f"{quoted(cell)} is not a number") from None
+        given, at_least = _with_lower_bound(cell, percent=self._percent)
         if given.is_bound:  # Less than some confidence: p may be anything up to 1.
             return PValue(1.0, False, 0.0)
         p = float(1 - Decimal(repr(given.value)))
         if p == 0:  # Certainty is always a rounding.
             return PValue(min(given.step or self._finest_step, 0.01) / 2, True, 0.0)
-        return PValue(p, bool(at_least), 0.0 if at_least else given.step)
+        return PValue(p, at_least, 0.0 if at_least else given.step)
 
     @cached_property
     def _percent(self) -> bool:
@@ -109,22 +103,25 @@ class PColumn:
     def _parsed(self, *, percent: bool) -> Iterator[PValue]:
         for cell in self._values.cells("p_value"):
             try:
-                if not is_empty(cell):
-                    yield parse_p_value(cell, percent=percent)
+                yield parse_p_value(cell, percent=percent)
             except ValueError:
                 continue  # Its own row is told why.
 
 
-def _from_logarithm(cell: object) -> PValue:
-    text = str(cell).strip()
-    at_least = _AT_LEAST.match(text)
-    if text.lstrip("+-").lower() in ("inf", "infinity"):
-        return PValue(0.0, False, 0.0)
+def _with_lower_bound(cell: object, *, percent: bool = False) -> tuple[PValue, bool]:
+    """Return a cell's number, and whether it is written as "at least" that."""
+    text, at_least = _AT_LEAST.subn("", str(cell))
     try:
-        given = parse_p_value(text[at_least.end() if at_least else 0 :])
+        return parse_p_value(text, percent=percent), bool(at_least)
     except ValueError:
         raise ValueError(f"{quoted(cell)} is not a number") from None
-    is_bound = given.is_bound or bool(at_least)
+
+
+def _from_logarithm(cell: object) -> PValue:
+    if str(cell).strip().lstrip("+-").lower() in ("inf", "infinity"):
+        return PValue(0.0, False, 0.0)
+    given, at_least = _with_lower_bound(cell)
+    is_bound = given.is_bound or at_least
     if is_bound and given.is_bound == (given.value > 0):  # It bounds p from below.
         return PValue(1.0, False, 0.0)
     return PValue(math.pow(10, -abs(given.value)), is_bound, 0.0)

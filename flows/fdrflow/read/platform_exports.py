@@ -25,7 +25,8 @@ def read_growthbook(row: Row, values: Values, alternative: Alternative) -> bool:
     The export does not say whether it is sequential, so a claim's p-value is never smaller than
     GrowthBook's own. Its effect stays a share of the control's mean.
     """
-    control, treatment = row.control and _summary(row.control, values), _summary(row, values)
+    assert row.control is not None
+    control, treatment = _summary(row.control, values), _summary(row, values)
     if control is None or treatment is None:
         return False
     setup, lift = MetricSetup(), _lift(row, values)

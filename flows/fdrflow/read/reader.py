@@ -1,6 +1,6 @@
 """From a file or a table of cells to rows of results, for every command."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cache
@@ -13,7 +13,7 @@ from fdrflow.config.keys import Config, ReadSettings
 from fdrflow.config.settings import setting
 from fdrflow.model.errors import ReadingError, SettingNeededError
 from fdrflow.model.fields import NAMES
-from fdrflow.model.wording import quoted, storable
+from fdrflow.model.wording import storable
 from fdrflow.read import spool as spooling
 from fdrflow.read.columns import ColumnFinder, with_variants_merged
 from fdrflow.read.evidence import FamilyRules
@@ -119,25 +119,21 @@ class Reader:
         for interpreter in own:
             company = [other for other in (*own, *others) if other is not interpreter]
             with files.naming(interpreter.member):
-                read = self._measured(interpreter, company)
+                parts = list(self._measured(interpreter, company))
                 if interpreter.conclude():
-                    read = self._measured(interpreter, company)
+                    parts = list(self._measured(interpreter, company))
                 _refuse_result_above_header(interpreter)
-            found.parts += read.parts
-            found.warnings += read.warnings + interpreter.concerns.warnings()
+            found.parts += parts
+            found.warnings += interpreter.concerns.warnings()
         return found
 
-    def _measured(self, interpreter: Interpreter, company: Sequence[Interpreter]) -> ReadRows:
-        found = ReadRows()
+    def _measured(self, interpreter: Interpreter, company: Sequence[Interpreter]) -> Iterator[Part]:
         for part in interpreter.measured(company):
             self._refuse_second_header(interpreter.origin, part.rows, interpreter.stem)
-            found.warnings = found.warnings or _encoding_warnings(
-                interpreter.origin.table, part.rows
-            )
-            found.parts.append(part)
+            _weigh_encoding(interpreter, part.rows)
             if self._spool:
                 self._spool.hold(part)
-        return found
+            yield part
 
     def read_table(self, table: RawTable, label: str) -> ReadRows:
         return self.measure(self._open(table, label, ""), ())
@@ -186,22 +182,21 @@ def _refuse_result_above_header(interpreter: Interpreter) -> None:
         )
 
 
-def _encoding_warnings(table: RawTable, rows: list[Row]) -> list[ReadWarning]:
+def _weigh_encoding(interpreter: Interpreter, rows: list[Row]) -> None:
     """Warn of a guessed encoding, or refuse it, where it changes a name."""
-    doubt = table.encoding_doubt
-    if doubt is None:
-        return []
-    for row in rows:
-        for cell in map(row.cell, NAMES):
-            if isinstance(cell, str) and not cell.isascii():
-                if doubt.looks_western:
-                    text = (
-                        f"it is not UTF-8 and was read as Windows-1252, giving {quoted(cell)}. "
-                        "Set `encoding` to confirm or correct that"
-                    )
-                    return [ReadWarning("encoding", text)]
-                raise SettingNeededError(
-                    f"{row.position} is not UTF-8, and its letters depend on the code page. "
-                    f'Save the file as UTF-8, or set `encoding`, perhaps to "{doubt.likeliest}"'
-                )
-    return []
+    if (doubt := interpreter.origin.table.encoding_doubt) is None:
+        return
+    for row, cell in ((row, row.cell(name)) for row in rows for name in NAMES):
+        if str(cell).isascii():
+            continue
+        if not doubt.looks_western:
+            raise SettingNeededError(
+                f"{row.position} is not UTF-8, and its letters depend on the code page. "
+                f'Save the file as UTF-8, or set `encoding`, perhaps to "{doubt.likeliest}"'
+            )
+        interpreter.concerns.note(
+            "encoding",
+            "it is not UTF-8 and was read as Windows-1252, giving {examples}. "
+            "Set `encoding` to confirm or correct that",
+            cell,
+        )

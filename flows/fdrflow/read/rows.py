@@ -6,17 +6,35 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
-from fdrflow.config.keys import ReadSettings
+from fdrflow.config.keys import PScale, ReadSettings
 from fdrflow.model.fields import segment_fields
 from fdrflow.model.metrics import OF_SIGN
 from fdrflow.model.precision import Pair
 from fdrflow.model.reasons import Reason
 from fdrflow.model.records import Fact
 from fdrflow.model.wording import examples
+from fdrflow.read.presets import Preset
 from fdrstore.sources.table import RawRow, RawTable
 
 NOTHING: Mapping[str, str] = {}
 """Rows share it, so their mappings are only ever replaced."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a table's header and its source's settings say together."""
+
+    columns: dict[str, int]
+    optional: frozenset[str]
+    """Columns in which a value that cannot be read is a warning, and holds no row back."""
+    preset: Preset | None
+    id_from_filename: bool
+    completed_at_from: str | None
+    p_scale: PScale | None
+    effect_scale: str | None
+    confidence_level: float | None
+    subtracts_either_way: bool
+    """Whether its differences may be the control less the treatment."""
 
 
 @dataclass(frozen=True, eq=False)

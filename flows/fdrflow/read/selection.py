@@ -9,7 +9,7 @@ from fdrflow.model.errors import SettingNeededError
 from fdrflow.model.fields import FIELDS, OUTCOMES
 from fdrflow.model.names import stored_name
 from fdrflow.model.wording import quoted
-from fdrflow.read.cells import AmbiguousError, is_empty, parse_count, parse_flag, parse_name
+from fdrflow.read.cells import AmbiguousError, flag_of, is_empty, parse_count, parse_name
 from fdrflow.read.contents import Column
 from fdrflow.read.headers import find_column, header_key
 from fdrflow.read.questions import Option, advice_on, as_looks, as_parts
@@ -50,7 +50,9 @@ def is_outcome(origin: Origin, index: int) -> bool:
 
 
 class Filter:
-    def __init__(self, origin: Origin, reading: ReadSettings) -> None:
+    def __init__(self, origin: Origin) -> None:
+        reading = origin.reading
+        self._has_kept = False
         self._wanted: dict[int, set[str]] = {}
         self._keeps_gaps: set[int] = set()
         self._header, self._table = origin.table.header, origin.table
@@ -88,15 +90,18 @@ class Filter:
             is_kept_gap = index in self._keeps_gaps and is_empty(cell)
             if not is_kept_gap and _comparable(cell) not in wanted:
                 return False
+        self._has_kept = True
         return True
 
-    def describe_values(self) -> str:
-        """Say what the filtered columns hold, for a filter that keeps nothing."""
+    def warning(self) -> str | None:
+        """Say what the filtered columns hold, if the filter has kept nothing."""
+        if self._has_kept or not self._table.rows:
+            return None
         described = []
         for index in self._wanted:
             seen = set(map(quoted, self._table.cells(index)))
             described.append(f"{self._header[index]!r} has {', '.join(sorted(seen)[:5])}")
-        return "; ".join(described)
+        return f"`filter` keeps none of its rows: {'; '.join(described)}"
 
 
 def is_total(name: str) -> bool:
@@ -126,11 +131,10 @@ def _comparable(cell: object) -> str:
         text = stored_name(parse_name(cell))
     except ValueError:
         return "\0"
-    try:
-        # A database's true may arrive as 1. A lone letter may be a name, such as F for female.
-        return text if text in ("t", "f", "y", "n") else str(parse_flag(text))
-    except ValueError:
-        return text.removesuffix(".0") if text[:1].isdigit() else text
+    # A database's true may arrive as 1. A lone letter may be a name, such as F for female.
+    if (flag := flag_of(text)) is not None and text not in ("t", "f", "y", "n"):
+        return str(flag)
+    return text.removesuffix(".0") if text[:1].isdigit() else text
 
 
 def advice_on_copies(rows: list[Row]) -> str:

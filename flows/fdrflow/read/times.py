@@ -159,8 +159,8 @@ def _ordered(numeric: re.Match[str], date_order: str | None) -> date:
         if min(first, second) > 12 or max(first, second) > 31:
             raise ValueError
         raise AmbiguousError(
-            f"the column does not show whether {quoted(numeric[0])} has the day or the month first",
-            '`date_order = "dmy"` or `"mdy"`',
+            f"the column does not show whether {quoted(numeric[0])} has the day or the month "
+            'first. Set `date_order = "dmy"` or `"mdy"`'
         )
     if date_order == "ymd":
         return date(2000 + first, second, last)

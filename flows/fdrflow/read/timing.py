@@ -34,23 +34,16 @@ _LONGEST_PLAN = 3_650
 class Timing:
     """Reads a row's plan, the date of its look and its end.
 
-    `zone` is the source's own. `now` dates a look that has no date, and perhaps an end.
+    `now` dates a look that has no date, and perhaps an end.
     """
 
-    def __init__(
-        self,
-        values: Values,
-        zone: str | None,
-        now: datetime,
-        *,
-        dates_ends: bool,
-        adds_up: bool,
-        lags: bool,
-    ) -> None:
-        self._values = values
+    def __init__(self, values: Values, now: datetime) -> None:
+        self._values, self._now, preset = values, now, values.layout.preset
+        zone = values.reading.timezone or (preset and preset.timezone)
         self._zone = ZoneInfo(zone) if zone else None
-        self._now, self._dates_ends, self._adds_up = now, dates_ends, adds_up
-        self._lag = timedelta(days=lags)
+        self._dates_ends = values.layout.completed_at_from == "first_seen"
+        self._adds_up = not values.reading.cumulative
+        self._lag = timedelta(days=1 if preset and preset.copies_lag else 0)
         self._dated = "completed_at" in values.given
         self._has_plan = not values.given.isdisjoint(PLAN_FIELDS)
         self._is_plain = not values.given & {"version", "snapshot", "status", "started_at"}

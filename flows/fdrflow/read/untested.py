@@ -13,8 +13,7 @@ from fdrflow.model.names import name_key, words_of
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.wording import quoted
 from fdrflow.read.baselines import Sureness, sureness_of
-from fdrflow.read.cells import is_empty, parse_flag, parse_name, parse_p_value
-from fdrflow.read.columns import Layout
+from fdrflow.read.cells import flag_of, is_empty, parse_name, parse_p_value
 from fdrflow.read.headers import header_key
 from fdrflow.read.rows import Row
 from fdrflow.read.values import Values
@@ -50,10 +49,8 @@ _MISMATCH_P = 0.001
 
 
 class Untested:
-    def __init__(
-        self, values: Values, layout: Layout, metrics_of: Callable[[str], Metrics]
-    ) -> None:
-        self._values, self._preset, self._metrics_of = values, layout.preset, metrics_of
+    def __init__(self, values: Values, metrics_of: Callable[[str], Metrics]) -> None:
+        self._values, self._preset, self._metrics_of = values, values.layout.preset, metrics_of
         unused = values.unused()
         self._terms = [index for index, name in unused.items() if _TERM.fullmatch(header_key(name))]
         named = (values.columns.get(field) for field in ("experiment_id", "variant", "metric"))
@@ -194,7 +191,7 @@ def _marks(
 ) -> Iterator[tuple[int, Callable[[object], bool]]]:
     """Yield the columns that may mark a row as failed, each with the test of its cells."""
     if "failed_check" in values.columns:
-        yield values.columns["failed_check"], lambda cell: _flag(cell) is True or _says_failed(cell)
+        yield values.columns["failed_check"], _is_true_or_failed
     if "failed_check" in values.reading.columns:
         return
     if "status" in values.columns:
@@ -202,10 +199,9 @@ def _marks(
     for index, name in unused.items():
         key = header_key(name)
         if _TRUE_IS_BAD.fullmatch(key):
-            is_p = bool(_SRM_P.fullmatch(key))
-            yield index, _is_srm if is_p else lambda cell: _flag(cell) is True or _says_failed(cell)
+            yield index, _is_srm if _SRM_P.fullmatch(key) else _is_true_or_failed
         elif _FALSE_IS_BAD.fullmatch(key):
-            yield index, lambda cell: _flag(cell) is False or _says_failed(cell)
+            yield index, lambda cell: flag_of(cell) is False or _says_failed(cell)
         elif _STATUS.fullmatch(key):
             yield index, _says_failed
         elif _SRM_P.fullmatch(key):
@@ -222,11 +218,8 @@ def is_a_mark(heading: str, *, is_flag: bool) -> bool:
     return bool(_STATUS.fullmatch(key)) and not is_flag
 
 
-def _flag(cell: object) -> bool | None:
-    try:
-        return parse_flag(cell)
-    except ValueError:
-        return None
+def _is_true_or_failed(cell: object) -> bool:
+    return flag_of(cell) or _says_failed(cell)
 
 
 def _says_unusable(cell: object) -> bool:
@@ -246,5 +239,5 @@ def _is_mismatch(cell: object) -> bool:
 
 def _is_srm(cell: object) -> bool:
     """Say whether a cell reports a sample ratio mismatch, as a flag or as a p-value."""
-    flag = _flag(cell)
+    flag = flag_of(cell)
     return _says_failed(cell) or _is_mismatch(cell) if flag is None else flag

@@ -1,31 +1,27 @@
 """A table's cells as values, by the conventions that its columns show."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import TypeVar
 
 from fdrflow.config.keys import ReadSettings
 from fdrflow.model import fields
-from fdrflow.model.metrics import Metrics
-from fdrflow.model.records import SourceValues
-from fdrflow.model.wording import quoted
+from fdrflow.model.errors import SettingNeededError
 from fdrflow.read.cells import (
     AmbiguousError,
     decimal_mark_of,
     is_empty,
     parse_count,
     parse_effect,
-    parse_flag,
     parse_name,
     parse_number,
-    parse_role,
     plain_number,
 )
-from fdrflow.read.headers import header_key, pasteable
-from fdrflow.read.rows import Concerns, Row
-from fdrflow.read.times import date_order_of, parse_time
+from fdrflow.read.headers import pasteable
+from fdrflow.read.rows import Concerns, Layout, Row
+from fdrflow.read.times import date_in_name, date_order_of, parse_time
 from fdrstore.sources.table import RawTable
 
 _T = TypeVar("_T")
@@ -34,38 +30,22 @@ _repeated_name: Callable[[object], str] = lru_cache(maxsize=10_000)(parse_name)
 
 
 _HUNDREDTHS = re.compile("[%pP]")
-_UP = "increase increasing up higher high larger bigger greater more maximize maximise max"
-_DOWN = "decrease decreasing down lower low smaller less fewer minimize minimise min"
-_WORDS: dict[str, bool | None] = {
-    word + ending: is_up
-    for words, is_up in ((_UP, True), (_DOWN, False))
-    for word in words.split()
-    for ending in ("", "isbetter", "better", "isgood")
-} | dict.fromkeys(("twosided", "either", "both", "neutral"))
-_FIELDS = frozenset(("higher_is_better", "lower_is_better", "direction"))
 
 
 class Values:
-    """`fallback` stands in for a column that is missing or a cell that is empty.
+    """A source's constants, and a file's name, stand in for a missing column or an empty cell.
 
     What cannot be read in an `optional` column is a concern, and otherwise the row's fault.
     """
 
-    def __init__(
-        self,
-        table: RawTable,
-        reading: ReadSettings,
-        columns: Mapping[str, int],
-        fallback: Mapping[str, object],
-        optional: frozenset[str] = frozenset(),
-    ) -> None:
-        self.columns = columns
-        self.given = frozenset((*columns, *fallback))
-        self.optional = optional
+    def __init__(self, table: RawTable, reading: ReadSettings, layout: Layout, stem: str) -> None:
+        self._table, self.reading, self.layout = table, reading, layout
+        self.optional, self._fallback = layout.optional, _fallback(reading, layout, stem)
+        self.columns = columns = dict(layout.columns)
+        if layout.id_from_filename:
+            columns.pop("experiment_id", None)
+        self.given = frozenset((*columns, *self._fallback))
         self.concerns = Concerns()
-        self._table = table
-        self.reading = reading
-        self._fallback = dict(fallback)
         self._not_names = [item for item in columns.items() if item[0] not in fields.NAMES]
 
     def header(self, field: str) -> str:
@@ -167,7 +147,7 @@ class Values:
             return float(cell)
         if self._counts_may_be_padded:
             raise AmbiguousError(
-                f"{str(cell)!r} could have decimals or thousands", '`decimal = "."` or `","`'
+                f'{str(cell)!r} could have decimals or thousands. Set `decimal = "."` or `","`'
             )
         return parse_count(cell, self.decimal_mark)
 
@@ -208,98 +188,18 @@ class Values:
         return padded == {True} and self.decimal_mark is None
 
 
-class MetricTraits:
-    """Reads what a row's own cells and its source's constants say of its role and direction."""
-
-    def __init__(self, values: Values, metrics_of: Callable[[str], Metrics]) -> None:
-        self._values = values
-        self._metrics_of = metrics_of
-        self._has_direction = bool(values.given & _FIELDS)
-
-    def read_role(self, row: Row) -> None:
-        """Set what the row and its source say of its role, and the role that follows."""
-        values = self._values
-        if "role" in values.given:
-            own = values.is_own(row, "role")
-            read = values.glance if not own and self._has_setting(row, "role") else values.read
-            role = read(row, "role", parse_role)
-            row.said = _shared(
-                SourceValues(row_role=role) if own else SourceValues(source_role=role)
+def _fallback(reading: ReadSettings, layout: Layout, stem: str) -> dict[str, object]:
+    found: dict[str, object] = {"family": reading.family} if reading.family else {}
+    found |= reading.constants
+    name = stem
+    if layout.completed_at_from == "filename" and "completed_at" not in {*layout.columns, *found}:
+        if (dated := date_in_name(stem)) is None:
+            raise SettingNeededError(
+                "its name holds no date such as 2025-04-02. Rename it, or set "
+                '`completed_at_from = "first_seen"`'
             )
-        if "is_primary" in values.given:
-            self._read_is_primary(row)
-        row.role = self._metrics_of(row.family).meaning(row.metric, row.said).role
-
-    def _read_is_primary(self, row: Row) -> None:
-        is_primary = self._values.read(row, "is_primary", parse_flag)
-        if is_primary is None:
-            return
-        if role := row.said.row_role:
-            if is_primary != (role == "primary"):
-                flag = str(is_primary).lower()
-                row.blame("is_primary", f"is_primary is {flag}, but the role is {role}. Keep one")
-        elif is_primary:
-            row.said = _shared(row.said._replace(row_role="primary"))
-        else:
-            row.said = _shared(row.said._replace(is_primary=False))
-
-    def read_direction(self, row: Row) -> None:
-        if not self._has_direction:
-            return
-        own = [name for name in _FIELDS if self._values.is_own(row, name)]
-        found = self._stated_direction(row)
-        if found is not None and own and own != ["direction"]:
-            row.said = _shared(row.said._replace(row_higher=found))
-            return
-        if found is None and "direction" in own:
-            found = self._implied_direction(row)
-        row.said = _shared(row.said._replace(source_higher=found))
-
-    def _has_setting(self, row: Row, key: str) -> bool:
-        return self._metrics_of(row.family).setting(row.metric, key) is not None
-
-    def _stated_direction(self, row: Row) -> bool | None:
-        higher = self._values.read(row, "higher_is_better", parse_direction)
-        if higher is None:
-            lower = self._values.read(row, "lower_is_better", parse_flag)
-            return None if lower is None else not lower
-        return higher
-
-    def _implied_direction(self, row: Row) -> bool | None:
-        """Read a column called "direction", unless it may only say which way the metric went."""
-        key = header_key(str(row.filled.get("direction")))
-        is_up = _WORDS.get(key)
-        if is_up is None or key.endswith(("better", "good")):
-            return is_up
-        if row.effect and is_up != (row.effect > 0):
-            return is_up
-        if not is_up and not self._has_setting(row, "higher_is_better"):
-            name, columns = self._values.header("direction"), row.origin.reading.columns
-            self._values.concerns.note(
-                "unclear_direction",
-                f"the column {name!r} may say which way a metric should go, or which way it went, "
-                "so a fall in {examples} counts as a loss. For the first meaning, set "
-                f"{pasteable({'columns': {**columns, 'higher_is_better': name}})}; for the second, "
-                f"{pasteable({'columns': {**columns, 'direction': ''}})}",
-                row.metric or row.experiment_id,
-            )
-        return None
-
-
-@cache
-def _shared(said: SourceValues) -> SourceValues:
-    """Let all the rows that say the same hold one object."""
-    return said
-
-
-def names_a_direction(cell: str) -> bool:
-    return _WORDS.get(header_key(cell)) is not None
-
-
-def parse_direction(cell: object) -> bool | None:
-    try:
-        return parse_flag(cell)
-    except ValueError:
-        if (key := header_key(str(cell))) in _WORDS:
-            return _WORDS[key]
-    raise ValueError(f"{quoted(cell)} is neither true nor false, nor increase or decrease")
+        # The date is no part of the id, or each later export would be tested afresh.
+        found["completed_at"], name = dated[0], dated[1] or stem
+    if layout.id_from_filename:
+        found["experiment_id"] = name
+    return found
