@@ -84,7 +84,8 @@ def listing(
             opening = ","
         print("[]" if opening == "[" else "\n]")
     else:
-        _table(list(rows), table_columns or columns, spare)
+        names = table_columns or columns
+        _table([{name: row[name] for name in names} for row in rows], names, spare)
 
 
 def as_json(value: object, indent: int | None = None) -> str:

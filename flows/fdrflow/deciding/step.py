@@ -125,6 +125,8 @@ class TurnTaker:
     stamp: Stamp
     kind: TurnKind | None
     batcher: Batcher | None = None
+    stores: bool = True
+    """A study that needs only the families' states saves half of its time by storing nothing."""
     _rules: list[Rules] = field(default_factory=list)
 
     def take_all(self, names: Sequence[str]) -> Findings:
@@ -150,10 +152,10 @@ class TurnTaker:
                 epoch = epochs.get(family) or Epoch(family, 1, self.stamp.at)
                 own = [dossiers[key] for key in sorted(keys[family]) if key in dossiers]
                 self._take_turn(epoch, own, tick, taken)
-            self._save(taken)
-            taken.findings.rows = save_standings(
-                self.job, connection, self.stamp, taken.states, keys
-            )
+            if self.stores:
+                self._save(taken)
+                fates = save_standings(self.job, connection, self.stamp, taken.states, keys)
+                taken.findings.rows = fates
             yield taken
 
     def _take_turn(self, epoch: Epoch, dossiers: list[Dossier], tick: int, taken: Taken) -> None:

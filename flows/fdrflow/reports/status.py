@@ -14,7 +14,7 @@ from fdrflow.model.records import Epoch, part_of
 from fdrflow.model.thresholds import p_needed
 from fdrstore.ledger import families, measurements, notices, outbox, runs, standings, turns
 from fdrstore.ledger.database import Connection
-from fdrstore.records import OutboxEntry, Run
+from fdrstore.records import OutboxEntry
 from fdrstore.warehouse.listings import Spending, spending_by_team
 
 _ENOUGH_TO_SHOW_A_HABIT = 20
@@ -89,13 +89,14 @@ class Status:
 
 def status(config: Config) -> Status:
     with open_ledger(config).read() as connection:
-        return status_of(config, connection)
+        return _status(config, connection)
 
 
-def status_of(config: Config, connection: Connection) -> Status:
+def _status(config: Config, connection: Connection) -> Status:
     epochs = families.current_epochs(connection)
     waiting = standings.count_pending(connection, "waiting")
     now, last = datetime.now(UTC), runs.last_run(connection)
+    failures = last.summary.get("failures", []) if last else []
     completed = runs.last_run(connection, "completed")
     warnings, overruns = notices.warnings(connection), measurements.overruns(connection)
     registered = Counter(entry.family for entry in turns.open_registrations(connection))
@@ -116,7 +117,7 @@ def status_of(config: Config, connection: Connection) -> Status:
         running=sum(standings.count_pending(connection, "running").values()),
         undelivered=_undelivered(outbox.pending(connection)),
         warnings=[StandingWarning(**part_of(warning, StandingWarning)) for warning in warnings],
-        last_run=_last(last) if last else None,
+        last_run=LastRun(**part_of(last, LastRun), failures=failures) if last else None,
         last_completed_at=completed.finished_at if completed else None,
         teams=spending_by_team(connection),
     )
@@ -126,11 +127,6 @@ def never_extends(overruns: list[timedelta]) -> bool:
     """Say whether many experiments reached their planned ends, and none ran on."""
     reached = [overrun for overrun in overruns if overrun > -_ON_TIME]
     return len(reached) >= _ENOUGH_TO_SHOW_A_HABIT and max(reached) <= _ON_TIME
-
-
-def _last(run: Run) -> LastRun:
-    failures = run.summary.get("failures", [])
-    return LastRun(run.run_id, run.started_at, run.finished_at, run.as_of, run.status, failures)
 
 
 def _family(

@@ -55,18 +55,20 @@ def backtest(
                 progress(f"Backtesting {name}")
                 # The rows are read once for p-values, and once more if e-values are needed.
                 e_values = fdrcore.lookup(name).takes_e_values
-                if e_values not in intakes:
+                if is_new := e_values not in intakes:
                     intakes[e_values] = stack.enter_context(taken_in(results, config))
-                decided = decide_all(intakes[e_values], config)
+                decided = decide_all(intakes[e_values], config, stores=is_new)
                 first = first or decided
                 at_alpha = f" at alpha {decided.settings.alpha:g}" if len(lineups) > 1 else ""
                 for warning in decided.reading.warnings:
                     is_own = warning.kind in (Kind.STARVED, Kind.STOPPED)
                     under = f"Under {name}{at_alpha}: " if is_own else ""
-                    warnings[under + warning.notice_id] = replace(
-                        warning, text=under + warning.text
-                    )
-                rows += _rows(name, decided, yardsticks)
+                    told = replace(warning, text=under + warning.text)
+                    warnings.setdefault(under + warning.notice_id, told)
+                for state in filter(compared, decided.states):
+                    if (family := state.epoch.family) not in yardsticks:
+                        yardsticks[family] = Yardstick(state)
+                    rows.append(yardsticks[family].beside(name, state))
             rows += [row for yardstick in yardsticks.values() for row in yardstick.baselines()]
     if not (first and rows):
         raise UsageError(f"no experiment that aims at a win can be decided; {_WHY_THEY_WAIT}")
@@ -74,18 +76,6 @@ def backtest(
     reading = replace(first.reading, warnings=list(warnings.values()), remarks=remarks)
     estimates = [*_case_for(rows), *_on_following(first)]
     return Backtest(sorted(rows, key=lambda row: row.family), reading, estimates)
-
-
-def _rows(
-    name: str, decided: DecidedFile, yardsticks: dict[str, Yardstick]
-) -> Iterator[BacktestRow]:
-    for state in decided.states:
-        if experiments := compared(state):
-            family = state.epoch.family
-            if family not in yardsticks:
-                yardsticks[family] = Yardstick(state)
-            courses = [savings.course_of(e) for e in experiments if e.is_watched]
-            yield yardsticks[family].beside(name, state, savings.traffic(courses))
 
 
 def _remarks(intake: Intake, config: Config, decided: DecidedFile) -> Iterator[str]:
@@ -101,8 +91,7 @@ def _remarks(intake: Intake, config: Config, decided: DecidedFile) -> Iterator[s
 
 
 def _on_following(decided: DecidedFile) -> Iterator[str]:
-    experiments = [experiment for state in decided.states for experiment in compared(state)]
-    courses = [savings.course_of(e) for e in experiments if e.is_watched]
+    courses = savings.courses_of(e for state in decided.states for e in compared(state))
     yield from savings.lines(courses, decided.settings.procedure)
     near = sum(map(is_near_miss, decided.decisions))
     if near and decided.settings.takes_deposits:

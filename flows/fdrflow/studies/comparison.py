@@ -17,7 +17,7 @@ from fdrflow.model.metrics import is_better
 from fdrflow.model.records import Decision, Fact
 from fdrflow.model.shrinkage import measurement_of
 from fdrflow.studies.lineup import guarantee_of
-from fdrflow.studies.savings import planned_look
+from fdrflow.studies.savings import courses_of, planned_look, traffic_of
 
 Wins = Mapping[str, Fact | Decision]
 """By experiment, the record that names its winning arm and metric."""
@@ -90,12 +90,13 @@ class Yardstick:
         }
         self._lift, _ = self._worth(self._uncorrected)
 
-    def beside(self, name: str, state: FamilyState, traffic: float | None) -> BacktestRow:
+    def beside(self, name: str, state: FamilyState) -> BacktestRow:
         """Return the row of a procedure that has decided the family."""
         experiments = compared(state)
         decisions = [e.decision for e in experiments if e.decision]
         wins = {made.experiment_id: made for made in decisions if made.discovery}
         thresholds = [made.threshold for made in decisions] or [-1.0]
+        traffic = traffic_of(courses_of(experiments))
         return self._row(name, len(experiments), wins, thresholds, traffic)
 
     def baselines(self) -> list[BacktestRow]:

@@ -129,18 +129,21 @@ def taken_in(results: "Results | None", config: Config) -> Iterator[Intake]:
         yield Intake(job, name, columns, rows, recorded.rows, pulled.remarks)
 
 
-def decide_all(intake: Intake, config: Config, *, adjust: bool = False) -> DecidedFile:
+def decide_all(
+    intake: Intake, config: Config, *, adjust: bool = False, stores: bool = True
+) -> DecidedFile:
     """Decide every family from a fresh budget under `config`, and leave the ledger as it was.
 
-    With `adjust`, ships get their `adjusted_effect`.
+    With `adjust`, ships get their `adjusted_effect`. Without `stores`, there are no standings, and
+    no warnings about single experiments.
 
     Raises:
         UsageError: Unless some row can be tested.
     """
     job, settings = replace(intake.job, config=config), settings_for(config, "", None)
-    states, counts = list[FamilyState](), Counter(intake.counts)
+    states, counts, stamp = list[FamilyState](), Counter(intake.counts), job.stamp()
     with job.ledger.read() as connection, connection.begin_nested() as trial:
-        turns = TurnTaker(job, connection, job.stamp(), TurnKind.NIGHT, _batcher(intake, config))
+        turns = TurnTaker(job, connection, stamp, TurnKind.NIGHT, _batcher(intake, config), stores)
         for taken in turns.take(sorted(facts.count_stale(connection))):
             for failure in taken.findings.failures:
                 raise UsageError(f"{intake.name}: {failure}")

@@ -1,7 +1,7 @@
 """What following the daily advice would have done to a history's experiments."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from typing import NamedTuple
 
@@ -67,7 +67,11 @@ def advised_end(experiment: Experiment) -> str | None:
     return advice if advice == Kind.STOP_FUTILE else None
 
 
-def course_of(experiment: Experiment) -> Course:
+def courses_of(experiments: Iterable[Experiment]) -> list[Course]:
+    return [_course(experiment) for experiment in experiments if experiment.is_watched]
+
+
+def _course(experiment: Experiment) -> Course:
     looks, decision = experiment.looks, experiment.decision
     shipped_at = decision.completed_at if decision and decision.verdict == Verdict.SHIP else None
     ending, end = None, looks[-1]
@@ -81,7 +85,7 @@ def course_of(experiment: Experiment) -> Course:
     return Course(ending, next(days), next(days), next(days), _users_spared(looks), is_lost)
 
 
-def traffic(courses: Sequence[Course]) -> float | None:
+def traffic_of(courses: Sequence[Course]) -> float | None:
     """Return their days as a ratio to those of uncorrected tests."""
     planned = sum(course.days_at_alpha for course in courses)
     return sum(course.days for course in courses) / planned if planned else None

@@ -173,6 +173,15 @@ def test_a_mistake_records_nothing(project, front, name, action, options, messag
     assert set(project.standings("action").values()) == {None}
 
 
+def test_an_action_stands_while_the_warehouse_is_away(project, front):
+    (project.folder / "blocked").write_text("A file is in the way.")
+    away = '[warehouse]\nurl = "duckdb:///blocked/w.duckdb"'
+    project.path.write_text(project.path.read_text().replace("[warehouse]", away))
+    text = front.resolve("win", "launched", reason="Done")
+    assert "The next run will publish it, as the warehouse" in text
+    assert project.standings("action")["win"] == "launched"
+
+
 def test_a_team_is_reminded_once_of_what_has_stood_open_for_a_week(project, front):
     front.resolve("second", "launched", reason="Done")
     told = []
