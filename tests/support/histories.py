@@ -117,16 +117,14 @@ def history(seed, days=10, *, is_tidy=False, registers=True):
         name, start = f"e{number}", chance.randrange(days - 2)
         plan = chance.choice([2, 3, 4])
         is_watched = chance.random() < 0.7
-        requests, aim = [], None
+        requests = []
         if FAMILIES[family]["register"] and registers and chance.random() < 0.8:
             requests = list(_registrations(chance, names, name, start, plan))
         for on, its_rows in _looks(chance, name, start, plan, is_watched, is_tidy):
-            aim = its_rows[0].get("aim") or aim
             is_late = not is_tidy and chance.random() < 0.1
             rows[on + is_late * chance.randint(1, 3)] += (row | names for row in its_rows)
         for on, request in requests:
-            # With no plan, the threshold that is told rests on the aim that is known by then.
-            commands[on].append(request if request.planned_days else replace(request, aim=aim))
+            commands[on].append(request)
     found = [Day(number, commands[number]) for number in range(days)]
     for today in found:
         if rows[today.number]:

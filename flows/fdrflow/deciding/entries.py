@@ -4,6 +4,7 @@ from dataclasses import replace
 from datetime import datetime
 
 from fdrflow.model.case import Case
+from fdrflow.model.design import design_of
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import date_of, series_of
 from fdrflow.model.names import derive_id
@@ -43,15 +44,21 @@ def entered(experiment: Experiment, until: datetime | None) -> Entry:
         entry.spent_on = sorted({*(entry.spent_on or ()), *map(plan.day, spent)}) or None
     if experiment.registered_at and (until is None or is_known(experiment.registered_at)):
         if not entry.registered_at:
-            entry.registered_at = experiment.registered_at
-            entry.aim, entry.weight = design.aim, design.weight
-            by_then = (r for r in experiment.current.rows if date_of(r) <= entry.registered_at)
-            starts = (row.started_at for row in by_then if row.started_at)
-            entry.started_at = entry.started_at or next(starts, None)
+            _register(entry, experiment, experiment.registered_at)
         if entry.decision_id is None:
             entry.withdrawn_at = experiment.given_up_at if experiment.is_withdrawn else None
             entry.status = (Progress.WITHDRAWN if entry.withdrawn_at else Progress.RUNNING).value
     return entry
+
+
+def _register(entry: Entry, experiment: Experiment, at: datetime) -> None:
+    """Note a registration. Rows that came after it have no say, even in a catch-up."""
+    entry.registered_at = at
+    if not entry.planned_end:
+        rows = [row for row in experiment.current.rows if date_of(row) <= at]
+        design = design_of(rows, experiment.registration, None, experiment.rules, is_watched=False)
+        entry.aim, entry.weight = design.aim, design.weight
+        entry.started_at = next((row.started_at for row in rows if row.started_at), None)
 
 
 def closed(experiment: Experiment, decision: Decision, case: Case | None) -> Entry:

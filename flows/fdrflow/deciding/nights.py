@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime, timedelta
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 
 from fdrcore import REJECT_NOTHING
 from fdrcore.day_shares import EffectPrior
@@ -23,7 +23,7 @@ from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import date_of
 from fdrflow.model.looks import Look, past_plan
 from fdrflow.model.names import name_key
-from fdrflow.model.records import Batch, Decision, Entry, Epoch, Turn, TurnKind
+from fdrflow.model.records import NO_HARM, Batch, Decision, Entry, Epoch, Turn, TurnKind
 from fdrflow.model.rules import Rules
 
 Batcher = Callable[[list[Experiment]], Iterable[tuple[Window, list[Experiment]]]]
@@ -178,7 +178,7 @@ class FamilyState:
                 True,
                 self._closed_by(window, judged, deposits),
             )
-        return later
+        return sorted(later, key=attrgetter("first_seen", "experiment_id"))  # As they arrived.
 
     def _closed_by(self, window: Window, judged: list[Judged], deposits: object) -> datetime:
         """Return the time up to which this window closes the family.
@@ -364,14 +364,14 @@ class FamilyState:
         is_told = entry.threshold is not None and entry.epoch == self.epoch.epoch
         if entry.registered_at and not is_told and not experiment.decision:
             entry = replace(entry, epoch=self.epoch.epoch, is_news=True, level=None, place=None)
-            if experiment.aims_at_no_harm:
+            if entry.aim == NO_HARM:
                 entry.threshold = REJECT_NOTHING
             elif self._settings.fixes_thresholds:
                 entry.fixed, self._has_spent = True, True
                 entry.place, entry.level, entry.threshold = self._budget.start()
             else:
-                size, weight = usual_batch_size(self.epoch), experiment.design.weight
-                entry.threshold = self._budget.next_threshold(size, weight)
+                size = usual_batch_size(self.epoch)
+                entry.threshold = self._budget.next_threshold(size, entry.weight)
         self._keep(experiment, entry)
 
     def _tell_deposit(self, experiment: Experiment, threshold: float) -> None:

@@ -11,7 +11,7 @@ from fdrcore.two_sample import sample_ratio_p_value
 from fdrflow.model.case import Case, Setting
 from fdrflow.model.changes import is_planned_ramp
 from fdrflow.model.daily import retested
-from fdrflow.model.design import DAY, design_of, primary_metrics
+from fdrflow.model.design import DAY, Design, design_of, primary_metrics
 from fdrflow.model.facts import Current, current_facts, date_of, runs_of, series_of
 from fdrflow.model.looks import Look, looks_of, only_look, outdated_guardrails
 from fdrflow.model.metrics import as_key
@@ -78,11 +78,9 @@ class Experiment:
         # A later registration may add the plan that the first lacked.
         self.registration = min(registrations, key=lambda fact: not fact.planned_end, default=None)
         self.registered_at = self._registered_at() if rules.settings.register else None
-        self.design = design_of(rows, self.registration, entry, rules, is_watched=self.is_watched)
+        self.design = self._design()
         if self.design.aim == NO_HARM and self._promote_guardrails():
-            self.design = design_of(
-                current.rows, self.registration, entry, rules, is_watched=self.is_watched
-            )
+            self.design = self._design()
         if decision:
             self.design.aim = decision.aim  # A miss cannot fall back on having done no harm.
         if self.is_watched and current.unusable:
@@ -106,13 +104,12 @@ class Experiment:
         """The date from which its plan was known."""
         if self.design.plan is None:
             return None
-        if (self.entry and self.entry.planned_end) or (
-            self.registration and self.registration.planned_end
-        ):
+        if self.registration and self.registration.planned_end:
             return self.first_seen
         rows = self.current.rows
         telling = (r for r in rows if r.p_value is not None or r.planned_end or r.planned_days)
-        return next(map(date_of, telling), None)
+        is_frozen = self.entry and self.entry.planned_end
+        return next(map(date_of, telling), self.first_seen if is_frozen else None)
 
     @property
     def given_up_at(self) -> datetime | None:
@@ -213,6 +210,15 @@ class Experiment:
         current.rows = [row for row in current.rows if row.role != "primary"]
         self.is_watched, self.design.plan = False, None
         self._derive_looks()
+
+    def _design(self) -> Design:
+        """Return its design, in which rows that came after a withdrawal have no say."""
+        rows, commands = self.current.rows, self.current.commands
+        if self.registration and commands[-1].kind == FactKind.WITHDRAWN:
+            rows = [row for row in rows if date_of(row) <= date_of(commands[-1])]
+        return design_of(
+            rows, self.registration, self.entry, self.rules, is_watched=self.is_watched
+        )
 
     def _promote_guardrails(self) -> bool:
         """Let the guardrails with margins decide a migration that has no primary metric."""

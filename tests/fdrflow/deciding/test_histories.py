@@ -45,8 +45,9 @@ def expected(undisturbed, new, seed):
         project, snapshots = new(), []
         for today in history(seed, DAYS):
             play(project, today)
-            assert_replays(project)
             snapshots.append(snapshot(project))
+            project.night(today.as_of)
+            assert_same(project, snapshots[-1])  # A night that runs again changes nothing.
         undisturbed[seed] = snapshots
     return undisturbed[seed]
 

@@ -187,6 +187,13 @@ def test_a_registered_experiment_takes_no_aim_from_its_result():
     assert (found.verdict, found.aim) == ("inconclusive", "win")
 
 
+def test_a_plan_that_came_with_the_result_buys_no_deposit_with_hindsight():
+    family = Family(register=True)
+    registration = result("a", 0, kind="registered", variant="", metric="")
+    family.night(9, [registration, look("a", 9, z=5, is_final=True)])
+    assert family.night(10)["a"].reason_code == "ended_early"
+
+
 def test_a_second_run_has_its_registrations_design_and_keeps_its_looks():
     family = Family({"conv": {"role": "primary", "margin": "9%"}}, register=True)
     command = {"kind": "registered", "variant": "", "metric": ""}
