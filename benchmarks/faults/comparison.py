@@ -4,8 +4,11 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+import sqlalchemy as sa
+
 from fdrflow.admin.verify import audit
 from fdrstore.ledger import outbox, turns
+from fdrstore.ledger.tables import Outbox
 from tests.support.histories import FAMILIES, TEAMS
 from tests.support.listeners import Webhook
 from tests.support.project import Project
@@ -25,7 +28,10 @@ def in_digests(project: Project, listener: Webhook) -> Iterator[str]:
     """Whoever reads each digest's id once hears each verdict once, and keeps no undone one."""
     with project.ledger.read() as connection:
         *_, made = turns.made_by(connection, FAMILIES)
-        pending, withheld = outbox.pending(connection), outbox.withheld(connection)
+        pending = outbox.pending(connection)
+        outbox_rows = Outbox.__table__.c
+        held = sa.select(outbox_rows.reference).where(outbox_rows.is_withheld)
+        withheld = set(connection.scalars(held))
     yield from (f"{entry.label} is still owed {entry.topic}" for entry in pending)
     made.sort(key=lambda decision: decision.turn)
     known = {(decision.experiment_id, decision.run_id, decision.verdict) for decision in made}

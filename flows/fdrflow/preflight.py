@@ -7,18 +7,18 @@ from fdrflow import audiences
 from fdrflow.config import secrets
 from fdrflow.config.databases import open_ledger, open_warehouse
 from fdrflow.config.keys import RESULTS, Config
+from fdrflow.config.loading import NO_SOURCE
 from fdrflow.deliver import channels
 from fdrflow.intake import expectations as custom
 from fdrflow.job import Job, as_results, parse_as_of
 from fdrflow.model.errors import UsageError
 from fdrflow.read.sources import source_of
 
-NO_SOURCE = 'a source is needed, in double brackets: [[sources]] then path = "inbox/*.csv"'
-
 
 def uses_blocks(config: Config) -> bool:
     text = str(config.model_dump())
-    return config.names_blocks or secrets.needs_prefect(text) or channels.BLOCK_SCHEME in text
+    has_connector = bool(config.warehouse.block) or any(source.block for source in config.sources)
+    return has_connector or secrets.needs_prefect(text) or channels.BLOCK_SCHEME in text
 
 
 def prepare(

@@ -303,7 +303,7 @@ def relation_of(url: sa.URL, schema: str | None, table: str) -> str:
         database, in_url = url.host or "", database
     elif "catalog" in url.query:
         database, in_url = str(url.query["catalog"]), str(url.query.get("schema", ""))
-    parts = [database, schema or in_url or kind.default_schema, "", ""][:2]
+    parts = [database, schema or in_url or kind.default_schema]
     named = table.split(".")
     parts = [*parts[: max(3 - len(named), 0)], *named]
     return f"{kind.dbt_adapter or url.get_backend_name()}://{'/'.join(filter(None, parts))}"

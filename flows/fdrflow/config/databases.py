@@ -26,10 +26,8 @@ def database_of(
     """Return its URL and its driver's arguments."""
     if not section.block:
         return database_url(config, section.url or "", key), driver_arguments(section.connect_args)
-    url, arguments = connection_of(section.block)
-    return parse_url(url, config.folder, "block"), driver_arguments(
-        arguments | section.connect_args
-    )
+    url, of_block = connection_of(section.block)
+    return parse_url(url, config.folder, "block"), driver_arguments(of_block | section.connect_args)
 
 
 def driver_arguments(connect_args: Mapping[str, Any]) -> dict[str, Any]:
@@ -44,7 +42,7 @@ def driver_arguments(connect_args: Mapping[str, Any]) -> dict[str, Any]:
             return value
         text = secrets.expand(value, secret=True)
         # Each driver has its own names for what is secret, so any value may be.
-        secrets.hide_passwords(f"?password={quote(text, safe='')}")
+        secrets.hide(text, quote(text, safe=""))
         return text
 
     return {key: resolved(value) for key, value in connect_args.items()}

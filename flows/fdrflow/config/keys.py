@@ -43,7 +43,7 @@ def refuse_unknown(keys: Iterable[str], known: Iterable[str], kind: str = "key")
             raise ValueError(f"unknown {kind} {key!r}{hint}")
 
 
-def _time_zone(name: str) -> str:
+def time_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -55,7 +55,7 @@ def _time_zone(name: str) -> str:
 _TOP_LEVEL = {"state", "timezone", "allow_new_families"}
 
 
-TimeZone = Annotated[str, AfterValidator(_time_zone)]
+TimeZone = Annotated[str, AfterValidator(time_zone)]
 
 OneOrMore = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 
@@ -309,6 +309,10 @@ def _with_distinct_aliases(sections: dict[str, Metric]) -> dict[str, Metric]:
     return sections
 
 
+_DISTINCT = AfterValidator(_with_distinct_names)
+_MetricSections = Annotated[dict[str, Metric], _DISTINCT, AfterValidator(_with_distinct_aliases)]
+
+
 class Family(Section):
     """A family's keys; None is a key left out. Procedure parameters are the extra keys."""
 
@@ -329,12 +333,7 @@ class Family(Section):
     notify: OneOrMore | None = Field(default=None, repr=False)
     discoveries_only: bool | None = None
     expectations: list[dict[str, Any]] | None = None
-    metrics: dict[str, Metric] = {}
-
-    @field_validator("metrics")
-    @classmethod
-    def _distinct_metrics(cls, sections: dict[str, Metric]) -> dict[str, Metric]:
-        return _with_distinct_aliases(_with_distinct_names(sections))
+    metrics: _MetricSections = {}
 
     @classmethod
     def keys(cls) -> set[str]:
@@ -422,9 +421,9 @@ class Config(Section):
     warehouse: WarehouseSection = WarehouseSection()
     report: ReportSection = ReportSection()
     defaults: Family = Family()
-    families: dict[str, Family] = {}
-    metrics: dict[str, Metric] = {}
-    teams: dict[str, Team] = {}
+    families: Annotated[dict[str, Family], _DISTINCT] = {}
+    metrics: _MetricSections = {}
+    teams: Annotated[dict[str, Team], _DISTINCT] = {}
     operators: Audience = Audience()
     limits: Limits = Limits()
     delivery: Delivery = Delivery()
@@ -434,16 +433,6 @@ class Config(Section):
 
     def model_post_init(self, context: Any) -> None:
         self._folder = context or Path.cwd()
-
-    @field_validator("families", "metrics", "teams")
-    @classmethod
-    def _distinct_names(cls, sections: dict[str, Any]) -> dict[str, Any]:
-        return _with_distinct_names(sections)
-
-    @field_validator("metrics")
-    @classmethod
-    def _distinct_aliases(cls, sections: dict[str, Metric]) -> dict[str, Metric]:
-        return _with_distinct_aliases(sections)
 
     @field_validator("defaults")
     @classmethod
@@ -457,13 +446,8 @@ class Config(Section):
     def _name_sources(cls, sources: list[Source]) -> list[Source]:
         named: dict[str, Source] = {}
         for number, source in enumerate(sources, 1):
-            name = (
-                source.name
-                or source.path
-                or source.table
-                or (source.api and source.format)
-                or "query"
-            )
+            platform = source.api and source.format
+            name = source.name or source.path or source.table or platform or "query"
             if name in named and source.name:
                 raise ValueError(f"two sources are named {name!r}")
             name = f"{name} ({number})" if name in named else name
@@ -479,10 +463,6 @@ class Config(Section):
         """Return a family's own value for `key`, else the one under [defaults], else None."""
         own = getattr(self.families.get(family), key, None)
         return getattr(self.defaults, key) if own is None else own
-
-    @property
-    def names_blocks(self) -> bool:
-        return bool(self.warehouse.block) or any(source.block for source in self.sources)
 
     def metric_rules(self, family: str | None = None) -> Metrics:
         """Return [metrics], with a family's own sections before the others."""

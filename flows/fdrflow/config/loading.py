@@ -22,6 +22,7 @@ from fdrstore.sources.delimited import decode
 from fdrstore.sources.listing import is_url, without_credentials
 
 PROJECT_BLOCK = "fdrflow-project"
+NO_SOURCE = 'a source is needed, in double brackets: [[sources]] then path = "inbox/*.csv"'
 _RESOLVED_WHEN_USED = ("state", "url", "notify", "query", "address", "api_key")
 
 _LONG_STRING = re.compile(r"^[^#\n]*?(\"\"\"|''').*?\1", re.DOTALL | re.MULTILINE)
@@ -145,7 +146,7 @@ def _describe(problem: ErrorDetails) -> str:
     parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in problem["loc"])
     place = "".join(parts).removeprefix(".")
     if place == "sources" and problem["type"] != "value_error":
-        return 'a source is needed, in double brackets: [[sources]] then path = "inbox/*.csv"'
+        return NO_SOURCE
     message = problem["msg"].removeprefix("Value error, ").replace("Input should", "should")
     if problem["type"] in ("model_type", "dict_type"):
         message = "should be a table of keys, such as a [section]"

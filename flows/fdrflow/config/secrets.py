@@ -62,7 +62,7 @@ def expand(text: str, *, secret: bool = False) -> str:
         )
         spelled = quote(value, safe="") if in_credentials else value
         if secret or name.startswith(_BLOCK):
-            _hidden.update((value, spelled))
+            hide(value, spelled)
         return spelled
 
     expanded = _REFERENCE.sub(value_of, text)
@@ -71,11 +71,15 @@ def expand(text: str, *, secret: bool = False) -> str:
     return expanded
 
 
+def hide(*secrets: str) -> None:
+    _hidden.update(filter(None, secrets))
+
+
 def hide_passwords(url: str) -> None:
     found = [*_USER_PASSWORD.findall(url), *_QUERY_PASSWORD.findall(url)]
     # An @ may belong to the password, or come after the host.
-    for password in filter(None, [*found, *(secret.partition("@")[0] for secret in found)]):
-        _hidden.update((password, unquote(password)))
+    for password in (*found, *(secret.partition("@")[0] for secret in found)):
+        hide(password, unquote(password))
 
 
 def scrub(text: str) -> str:
@@ -92,10 +96,6 @@ def describe(error: BaseException) -> str:
     """Return a failure as text that is safe to store and show."""
     text = str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
     return storable(scrub(text))
-
-
-def hide(secret: str) -> None:
-    _hidden.update(filter(None, [secret]))
 
 
 def block_data(slug: str) -> dict[str, Any]:

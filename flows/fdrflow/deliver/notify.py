@@ -2,8 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from itertools import chain
 
 from fdrflow import audiences
 from fdrflow.audiences import PRINTED, delivering
@@ -18,6 +20,7 @@ from fdrflow.model.records import Decision
 from fdrflow.model.summary import Findings
 from fdrflow.model.wording import counted, printable
 from fdrstore.ledger import families, outbox, runs
+from fdrstore.ledger.database import Connection
 from fdrstore.ledger.news import news_of
 from fdrstore.records import OutboxEntry
 
@@ -39,25 +42,16 @@ class Recipient:
 
 def recipients(job: Job, only_topic: str | None = None) -> list[Recipient]:
     """Return the recipients with something pending."""
-    listed = audiences.all_templates(job.config).values()
-    templates = {
-        audiences.destination_id(recipient): recipient for some in listed for recipient in some
-    }
-    templates[PRINTED] = PRINTED
+    listed = chain.from_iterable(audiences.all_templates(job.config).values())
+    templates = {audiences.destination_id(template): template for template in listed}
+    due = (e for e in _rerouted(job) if only_topic in (None, e.topic) and not e.is_set_aside)
     found: dict[str, Recipient] = {}
-    for entry in _rerouted(job):
-        if only_topic in (None, entry.topic) and not entry.is_set_aside:
-            template = templates[entry.destination]
-            recipient = Recipient(entry.label, template)
-            found.setdefault(entry.destination, recipient).destinations.add(entry.destination)
-    merged: dict[str, Recipient] = {}
-    for recipient in found.values():
-        try:
-            url = channels.resolve(recipient.template)
-        except UsageError:
-            url = recipient.template  # `notify` reports it.
-        merged.setdefault(url, recipient).destinations |= recipient.destinations
-    return list(merged.values())
+    for destination, label in {entry.destination: entry.label for entry in due}.items():
+        url = template = PRINTED if destination == PRINTED else templates[destination]
+        with suppress(UsageError):  # `notify` reports it.
+            url = channels.resolve(template)
+        found.setdefault(url, Recipient(label, template)).destinations.add(destination)
+    return list(found.values())
 
 
 def notify(job: Job, recipient: Recipient, show: Callable[[str], None]) -> Findings:
@@ -97,8 +91,7 @@ def notify(job: Job, recipient: Recipient, show: Callable[[str], None]) -> Findi
 def whole_digest(job: Job, keep: Callable[[Digest], None]) -> None:
     """Hand over as one digest all that is pending for anyone."""
     with job.ledger.read() as connection:
-        pending = outbox.pending(connection)
-    entries = [entry for entry in pending if _is_for_people(entry) and entry.message_id is None]
+        entries = [entry for entry in _for_people(connection) if entry.message_id is None]
     message, _ = _compose(job, entries, digest_id="")
     if message:
         keep(message)
@@ -117,8 +110,8 @@ def preview(job: Job, show: Callable[[str], None]) -> Findings:
     return Findings(remarks=[advice] if old else [])
 
 
-def _is_for_people(entry: OutboxEntry) -> bool:
-    return entry.destination not in outbox.NOT_PEOPLE
+def _for_people(connection: Connection) -> list[OutboxEntry]:
+    return [e for e in outbox.pending(connection) if e.destination not in outbox.NOT_PEOPLE]
 
 
 def _compose(
@@ -176,21 +169,15 @@ def _by_address(entry: OutboxEntry, addresses: list[str]) -> list[OutboxEntry]:
 def _rerouted(job: Job) -> list[OutboxEntry]:
     """Return what is pending for people, after moving the entries of replaced destinations."""
 
-    def split(entries: list[OutboxEntry]) -> tuple[list[OutboxEntry], list[OutboxEntry]]:
-        standing: list[OutboxEntry] = []
-        orphans: list[OutboxEntry] = []
-        for entry in entries:
-            if _is_for_people(entry):
-                current = audiences.destinations(job.config, entry.topic)
-                (standing if entry.destination in current else orphans).append(entry)
-        return standing, orphans
+    def is_orphan(entry: OutboxEntry) -> bool:
+        return entry.destination not in audiences.destinations(job.config, entry.topic)
 
     with job.ledger.read() as connection:
-        standing, orphans = split(outbox.pending(connection))
-    if not orphans:
-        return standing
+        pending = _for_people(connection)
+    if not any(map(is_orphan, pending)):
+        return pending
     with job.ledger.write() as connection:
-        standing, orphans = split(outbox.pending(connection))
+        orphans = list(filter(is_orphan, _for_people(connection)))
         heirs: list[OutboxEntry] = []
         for entry in orphans:
             current = audiences.destinations(job.config, entry.topic)
@@ -203,6 +190,5 @@ def _rerouted(job: Job) -> list[OutboxEntry]:
                 else replace(heir, address=entry.address)
                 for heir in new
             )
-        outbox.add(connection, heirs)
-        outbox.remove(connection, orphans)
-    return standing + heirs
+        outbox.replace(connection, orphans, heirs)
+        return _for_people(connection)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import cache, partial, wraps
+from functools import partial
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -72,26 +72,14 @@ class Withheld:
 
     __slots__ = ("value",)
 
-    def __init__(self, value: object) -> None:
+    def __init__(self, value: Any) -> None:
         self.value = value
 
 
-def _unwrapped(argument: Any) -> Any:
-    return argument.value if isinstance(argument, Withheld) else argument
-
-
-@cache
-def _task_of(step: Callable[..., _T], makes: tuple[str, ...]) -> Task[..., _T]:
-    """Make a step a task of the same name, which `makes` some assets."""
-
-    @wraps(step)
-    def guarded(*args: Any, **kwargs: Any) -> _T:
-        named = {name: _unwrapped(value) for name, value in kwargs.items()}
-        return _without_secrets(lambda: step(*map(_unwrapped, args), **named))
-
-    as_task = partial(materialize, *makes, by="fdrflow") if makes else prefect.task
-    decorator = as_task(retry_condition_fn=_may_pass, cache_policy=NO_CACHE, persist_result=False)
-    return decorator(guarded)
+def _perform(withheld: Withheld) -> Any:
+    """Make one call of a step. Every task is this function, under its step's name."""
+    call: Call = withheld.value
+    return _without_secrets(lambda: call.step(*call.arguments))
 
 
 def _prepared(
@@ -104,14 +92,8 @@ def _prepared(
     logger = prefect.get_run_logger()
     listener = current_listener.get() or RunListener(logger.debug, logger.info)
     try:
-        job = _without_secrets(
-            lambda: preflight.prepare(
-                load_config(config_path(config)),
-                as_of,
-                reconcile=reconcile,
-                results=results,
-            )
-        )
+        prepare = partial(preflight.prepare, as_of=as_of, reconcile=reconcile, results=results)
+        job = _without_secrets(lambda: prepare(load_config(config_path(config))))
     except Error as error:
         listener.show(f"Error: {error}")
         raise
@@ -127,7 +109,7 @@ class Tasks(StepRunner):
 
     def perform(self, call: Call) -> Any:
         try:
-            return self._task(call)(*map(Withheld, call.arguments))
+            return self._task(call)(Withheld(call))
         except Exception as error:
             return failed(error)
 
@@ -138,10 +120,7 @@ class Tasks(StepRunner):
             if calls:
                 with self._runner() as runner:
                     futures = [
-                        runner.submit(
-                            self._task(call),
-                            dict(zip(("job", "shard"), map(Withheld, call.arguments), strict=True)),
-                        )
+                        runner.submit(self._task(call), {"withheld": Withheld(call)})
                         for call in calls
                     ]
                     for future in futures:
@@ -154,13 +133,19 @@ class Tasks(StepRunner):
     def _task(self, call: Call) -> Task[..., Any]:
         title = printable(secrets.scrub(f"{call.step.__name__} {call.subject}".strip()))
         makes = assets.published(self._config) if call.step is publish else []
-        return _task_of(call.step, tuple(makes)).with_options(
+        as_task: Any = partial(materialize, *makes, by="fdrflow") if makes else prefect.task
+        task: Task[..., Any] = as_task(
+            name=call.step.__name__,
             asset_deps=[*assets.read(self._config)] if makes else None,
             # The name is a template, in which a source's braces would be fields.
             task_run_name=title.replace("{", "{{").replace("}", "}}"),
             retries=len(self.pauses),
             retry_delay_seconds=self.pauses or 0,
-        )
+            retry_condition_fn=_may_pass,
+            cache_policy=NO_CACHE,
+            persist_result=False,
+        )(_perform)
+        return task
 
     def _runner(self) -> TaskRunner[Any]:
         if self._settings.kind == "threads":
@@ -212,7 +197,8 @@ def nightly(
         reconcile: Read every source in full.
         results: A DataFrame or a path, read beside the configuration's sources.
     """
-    job, listener = _prepared(Path(config), as_of, reconcile, _unwrapped(results))
+    results = results.value if isinstance(results, Withheld) else results
+    job, listener = _prepared(Path(config), as_of, reconcile, results)
     summary = run_night(job, Tasks(job.config), listener, send_events)
     listener.finish(summary)
     return conclude(job, summary)

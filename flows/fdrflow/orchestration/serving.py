@@ -6,18 +6,15 @@ import re
 import signal
 from collections.abc import Callable
 from contextlib import redirect_stdout
-from dataclasses import dataclass
 from datetime import datetime
 from functools import wraps
 from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
-
 from fdrflow import preflight
 from fdrflow.config import secrets
-from fdrflow.config.keys import TimeZone
+from fdrflow.config.keys import time_zone
 from fdrflow.config.loading import config_path, load_config
 from fdrflow.model.errors import UnavailableError, UsageError
 from fdrflow.model.names import derive_id
@@ -29,21 +26,14 @@ _Print = Callable[[str], None]
 _STARTING = "No Prefect server is configured, so a temporary one with a scheduler is starting…"
 
 
-@dataclass(frozen=True)
-class Schedule:
-    cron: str
-    zone: str
-    first: datetime
-
-
-def checked_schedule(cron: str, zone: str) -> Schedule:
-    """Return a schedule that Prefect's own scheduler accepts, or raise UsageError."""
+def _next_due(cron: str, zone: str) -> datetime:
+    """Return when Prefect's own scheduler would first run a schedule, or raise UsageError."""
     from prefect.server.schemas.schedules import CronSchedule
 
     try:
-        zone = TypeAdapter(TimeZone).validate_python(zone)
-    except ValidationError as error:
-        raise UsageError(f"--timezone: {error.errors()[0]['ctx']['error']}") from None
+        time_zone(zone)
+    except ValueError as error:
+        raise UsageError(f"--timezone: {error}") from None
     try:
         CronSchedule(cron="0 2 * * *", timezone=zone)
     except ValueError:
@@ -59,7 +49,7 @@ def checked_schedule(cron: str, zone: str) -> Schedule:
             f"--cron {quoted(cron)} is no schedule that ever comes due. Write minute, hour, day, "
             "month and weekday in quotes: '0 2 * * *' is 02:00 every day"
         )
-    return Schedule(cron, zone, times[0])
+    return times[0]
 
 
 def serve(config: Path, cron: str, zone: str | None, *, say: _Print, show: _Print) -> None:
@@ -71,18 +61,18 @@ def serve(config: Path, cron: str, zone: str | None, *, say: _Print, show: _Prin
     try:
         server.quieten_prefect()
         loaded = load_config(config)
-        when = checked_schedule(cron, (loaded.timezone or "UTC") if zone is None else zone)
+        zone = (loaded.timezone or "UTC") if zone is None else zone
+        due = f"{_next_due(cron, zone):%Y-%m-%d %H:%M}"
         preflight.refuse_unusable(loaded)
-        due = f"{when.first:%Y-%m-%d %H:%M}"
-        say(f"The schedule is {quoted(cron)} in {when.zone}; it is next due at {due}.")
+        say(f"The schedule is {quoted(cron)} in {zone}; it is next due at {due}.")
         with server.prefect_server(lambda: say(_STARTING), scheduler=True):
             server.refuse_unreachable("unset it to use a temporary server")
-            _keep_schedule(_printing_flow(say, show), config_path(config), when, say)
+            _keep_schedule(_printing_flow(say, show), config_path(config), cron, zone, say)
     finally:
         signal.signal(signal.SIGTERM, previous)
 
 
-def _keep_schedule(flow: Any, config: Path, when: Schedule, say: _Print) -> None:
+def _keep_schedule(flow: Any, config: Path, cron: str, zone: str, say: _Print) -> None:
     from prefect.runner import Runner
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
@@ -93,7 +83,7 @@ def _keep_schedule(flow: Any, config: Path, when: Schedule, say: _Print) -> None
         await runner.aadd_flow(
             flow,
             name=name,
-            schedule=Cron(when.cron, timezone=when.zone),
+            schedule=Cron(cron, timezone=zone),
             parameters={"config": str(config)},
             entrypoint_type=EntrypointType.MODULE_PATH,
         )

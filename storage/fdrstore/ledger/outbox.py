@@ -78,11 +78,6 @@ def undelivered_id(connection: sa.Connection) -> str:
     return derive_id(states) if states else ""
 
 
-def withheld(connection: sa.Connection) -> list[str]:
-    """Return the ids of the ships that somebody has not been told, as they were in doubt."""
-    return list(connection.scalars(sa.select(col(Outbox.reference)).where(col(Outbox.is_withheld))))
-
-
 def release(connection: sa.Connection, decision_ids: Iterable[str]) -> None:
     bulk.update_in(connection, Outbox.reference, decision_ids, is_withheld=False)
 
