@@ -119,7 +119,7 @@ def _plan(statements: Sequence[Fact], rules: Rules, is_watched: bool) -> Plan | 
     if not (is_watched or end or days):
         return None
     if start is None:
-        if statements[0].kind == "result":
+        if statements[0].kind == "result" and not is_watched:
             return None
         start = date_of(statements[0])
     zone = rules.settings.zone

@@ -18,7 +18,7 @@ from fdrflow.model.comparisons import implied_error, in_errors, score, tails
 from fdrflow.model.daily import running_totals
 from fdrflow.model.design import DAY, Design, Plan
 from fdrflow.model.facts import Series, date_of, is_valid_result, series_of
-from fdrflow.model.metrics import Metrics
+from fdrflow.model.metrics import OF_SIGN, Metrics
 from fdrflow.model.names import name_key
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import NO_HARM, Fact, FactKind, Margin
@@ -63,7 +63,7 @@ class Look:
     alarms: tuple[Alarm, ...] = ()
     """All that have rung so far."""
     unsure: tuple[tuple[Fact, Reason], ...] = ()
-    """The harms that would have rung on this date, had their results not jumped."""
+    """The harms that would have rung on this date, but for a jump or a doubt."""
     apart: tuple[Fact, ...] = ()
     """Each guardrail's latest row, if of another date. It can hold a ship, but never clear one."""
     updates: tuple[tuple[datetime, "Look"], ...] = ()
@@ -150,17 +150,17 @@ def _as_first_declared(
     margins: dict[Series, Margin | None] = {}
     kept = []
     for row in rows:
-        series = series_of(row)
+        series, is_guard = series_of(row), False
         if series not in margins:
-            then = first_metrics.applied(row)
-            if then.role == "guardrail" or (
-                then.role == "primary" and first_metrics.states_role(row)
-            ):
+            then = first_metrics.applied(row).role
+            is_guard = then == "guardrail"
+            if is_guard or (then == "primary" and first_metrics.states_role(row)):
                 margins[series] = first_metrics.margin_of(row)
             elif _is_tested(row, primary):
                 margins[series] = rules.metrics.margin_of(row)
         if series in margins:
-            if not _is_tested(row, primary) and row.role != "holdout":
+            is_demoted = not _is_tested(row, primary) and row.role != "holdout"
+            if is_demoted or (is_guard and row.role != "guardrail"):
                 # A section that was deleted takes the metric's direction with it.
                 row = row if row.direction_stated else first_metrics.applied(row)
                 row = replace(row, role="guardrail")
@@ -354,10 +354,16 @@ def _follow_series(
                 z = score(row, margin)
             if z is not None and look.changes and (bias := look.change_for(series[0])):
                 z += in_errors(row, bias.bias)
-            if z is None or z >= 0 or row.doubt or series in alarms:
+            if row.doubt and row.doubt.code in OF_SIGN:
+                z = -abs(score(row) or 0)
+            if z is None or z >= 0 or series in alarms:
                 continue
             if watching.harm_evidence(z, day / plan.days) >= ringing:
-                if series in jumps:
+                if row.doubt:
+                    unsure.append(
+                        (row, because(Code.GUARDRAIL_IN_DOUBT, metric_name(row), str(row.doubt)))
+                    )
+                elif series in jumps:
                     unsure.append((row, because(Code.JUMPED_TO_HARM, _named(row), change(row))))
                 else:
                     alarms[series] = Alarm(series, row, day)
@@ -370,7 +376,7 @@ def _follow_series(
         look.has_jumped, look.alarms = bool(jumps), tuple(alarms.values())
         look.unsure = tuple(unsure)
         if not look.checkpoint:
-            look.problems += [why for _, why in unsure] or jumps.values()
+            look.problems += [why for row, why in unsure if not row.doubt] or jumps.values()
 
 
 def _jumps(before: Fact, z_before: float, day_before: int, row: Fact, z: float, day: int) -> bool:

@@ -6,7 +6,7 @@ from fdrflow.model.case import Case
 from fdrflow.model.changes import OF_THE_SETTING
 from fdrflow.model.comparisons import Weighed
 from fdrflow.model.experiment import Experiment
-from fdrflow.model.facts import figures_of
+from fdrflow.model.facts import figures_of, series_of
 from fdrflow.model.looks import Look, is_final_row, past_plan, without_timing
 from fdrflow.model.metrics import is_better
 from fdrflow.model.names import name_key, rounded
@@ -114,12 +114,14 @@ def _against_early_ship(experiment: Experiment, decision: Decision, look: Look) 
         is_weak = decision.claims * claim.comparison.better > decision.threshold
         if (is_weak and look.has_jumped) or is_better(claim.row) is False:
             yield because(Code.GAIN_GONE, look.day or 0, change(claim.row))
-    unsure = (found for found in look.unsure if found[0].role == "guardrail")
-    yield from (why for row, why in (*case.alarms(), *unsure) if name_key(row.variant) in (arm, ""))
+    harms = [*case.alarms(), *(found for found in look.unsure if found[0].role == "guardrail")]
     for harm in (*case.harms(), *case.harms_apart()):
-        is_own = harm.comparison.arm in (arm, "", None) and harm is not claim
-        if is_own and (look.is_final or is_final_row(harm.row)):
-            yield harm.fault
+        is_told = any(series_of(row) == series_of(harm.row) for row, _ in harms)
+        if (look.is_final or is_final_row(harm.row)) and not is_told and harm is not claim:
+            harms.append((harm.row, harm.fault))
+    # A guardrail whose variant matches none of the experiment's may be this arm's.
+    others = case.holds.keys() - {arm, ""}
+    yield from (why for row, why in harms if name_key(row.variant) not in others)
 
 
 def _claim_of(decision: Decision, case: Case) -> Weighed | None:

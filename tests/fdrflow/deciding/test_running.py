@@ -416,6 +416,17 @@ OPTIONAL = METRICS | {"speed": {"role": "guardrail", "required": False}}
     [
         (SHIPS_ON_7 + speed(WORSENS), OPTIONAL, "ship harm_alarm 7", True),
         (SHIPS_ON_7 + speed([*[None] * 7, 0.3, -0.5, -1]), METRICS, "ship improved 7", False),
+        (SHIPS_ON_7 + speed(WORSENS, variant="treatment"), OPTIONAL, "ship harm_alarm 7", True),
+        (
+            SHIPS_ON_7 + speed(WORSENS, doubt=FAILS_RATIO),
+            OPTIONAL,
+            "ship guardrail_in_doubt 7",
+            True,
+        ),
+        (
+            SHIPS_ON_7 + looks([*[None] * 7, 6], metric="latency"),
+            *(METRICS | {"latency": OPTIONAL["speed"]}, "ship guardrail_in_doubt 7", True),
+        ),
         (SHIPS_ON_7 + speed([*[None] * 7, -12]), METRICS, "ship jumped_to_harm 7", True),
         (looks(steady(9, 8)) + speed([*[0] * 7, -12]), METRICS, "ship jumped_to_harm 7", True),
         (
@@ -467,6 +478,13 @@ def test_a_guardrail_that_is_ahead_of_its_claim_holds_it():
     assert not family.decisions
 
 
+def test_a_guardrail_may_be_watched_after_a_complete_result():
+    family = Family(OPTIONAL)
+    family.night(7, [result("a", 7, z=6)])
+    found = family.night(12, speed(WORSENS))["a"]
+    assert (found.verdict, found.reason_code, found.reconsider) == ("ship", "harm_alarm", True)
+
+
 def guarding(**section):
     return METRICS | {"speed": {"role": "guardrail"} | section}
 
@@ -482,6 +500,7 @@ def guarding(**section):
         (METRICS, {"conv": METRICS["conv"]}, -7, "review margin_not_shown 14"),
         (guarding(higher_is_better=False), {"conv": METRICS["conv"]}, 9, "roll_back harm_alarm 14"),
         (guarding(role="primary"), guarding(role="secondary"), -9, "roll_back harm_alarm 14"),
+        (guarding(margin="2%"), guarding(role="primary"), -1, "review margin_not_shown 14"),
         (guarding(margin="50%"), METRICS, -7, "review margin_not_shown 14"),
         (guarding(role="secondary"), METRICS, -7, "review margin_not_shown 14"),
         (guarding(role="secondary"), guarding(margin="50%"), -7, "ship improved 7"),
