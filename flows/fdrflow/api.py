@@ -18,7 +18,6 @@ from fdrflow.job import Results, as_results
 from fdrflow.model.errors import RunError
 from fdrflow.model.notices import spelled
 from fdrflow.model.records import Decision, Quarantined, Standing, Verdict, field_names, part_of
-from fdrflow.night import RunListener, listened_to_by
 from fdrflow.reports import impact, listings, status
 from fdrflow.reports.explain import explain
 from fdrflow.studies import backtest as backtesting
@@ -95,11 +94,8 @@ class Project:
         """
         job = preflight.prepare(self._config(), as_of, reconcile=reconcile, results=results)
         printed: list[str] = []
-        with (
-            night.rehearsed(job) if dry_run else nullcontext(job) as job,
-            listened_to_by(RunListener(show=printed.append)),
-        ):
-            found = night.run_night(job)
+        with night.rehearsed(job) if dry_run else nullcontext(job) as job:
+            found = night.run_night(job, listener=night.RunListener(show=printed.append))
             decisions = listings.decisions_of_run(job) if found.decisions else []
         summary = RunSummary(
             run_id=found.run_id,

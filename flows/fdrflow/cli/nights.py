@@ -27,7 +27,7 @@ def run(
 ) -> None:
     """Pull new results, check and decide them, publish the decisions and send the digests."""
     from fdrflow import preflight
-    from fdrflow.night import RunListener, listened_to_by, rehearsed, run_night
+    from fdrflow.night import RunListener, rehearsed, run_night
     from fdrflow.orchestration import server
 
     server.quieten_prefect()
@@ -37,10 +37,9 @@ def run(
         with (
             blocks if preflight.uses_blocks(job.config) else nullcontext(),
             progress() as step,
-            listened_to_by(RunListener(step, show)),
             rehearsed(job) if dry_run else nullcontext(job) as job,
         ):
-            summary = run_night(job)
+            summary = run_night(job, listener=RunListener(step, show))
     else:
         with server.prefect_server(_say_starting):
             server.refuse_unreachable("pass --direct to run without it")
