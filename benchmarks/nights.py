@@ -101,7 +101,10 @@ class Company:
         self._folder, self._program, self._shape = folder, program, shape
         self._days = 0
         (folder / "inbox").mkdir(parents=True)
-        (folder / "fdrflow.toml").write_text('[[sources]]\npath = "inbox/*.csv"\n')
+        self.configure("fdrflow.toml")
+
+    def configure(self, name: str, settings: str = "") -> None:
+        (self._folder / name).write_text(f'{settings}[[sources]]\npath = "inbox/*.csv"\n')
 
     def add_results(self, rows: int, days: int | None = None) -> Path:
         shape, chance = self._shape, random.Random(self._days)

@@ -12,18 +12,33 @@ from pathlib import Path
 from benchmarks.nights import Company, Cost, RunningCompany, Shape, this_checkout
 
 NIGHTS = "| Night | Time | Memory | The floor | Ratio | Ratio of CPU |\n|---|--:|--:|--:|--:|--:|"
+FILE = "inbox/from-day-0.csv"
+# Every command but `serve`, which never ends, and whose nights are those under Prefect.
 COMMANDS = (
+    "procedures",
+    "simulate",
     "status",
     "experiments --limit 3",
+    "decisions --limit 3",
     "explain experiment-0-7",
     "quarantine",
-    "impact",
-    "report",
+    "outbox",
     "plan family-1",
+    "run --direct",
+    "backup",
+    "register new-family new-experiment --config registering.toml",
+    "restart family-1 --dry-run",
     "resolve experiment-0-7 declined --reason timing",
-    "verify",
+    "impact",
+    f"init new-project --from {FILE}",
+    "check",
+    "report",
     "undo last --dry-run --reason timing",
+    "verify",
+    f"decide {FILE}",
+    f"backtest {FILE}",
 )
+REGISTERING = "allow_new_families = true\n[families.new-family]\nregister = true\n"
 
 
 def night(what: str, ours: Cost, floor: Cost) -> str:
@@ -64,6 +79,8 @@ def running_nights(company: RunningCompany) -> Iterator[str]:
 
 def commands(small: Company, large: Company) -> Iterator[str]:
     yield "\n| Command | Small project | Large project |\n|---|--:|--:|"
+    for company in (small, large):
+        company.configure("registering.toml", REGISTERING)
     for command in COMMANDS:
         times = (f"{company.command(*command.split()).seconds:.1f} s" for company in (small, large))
         yield f"| `{command}` | {' | '.join(times)} |"

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 Results: TypeAlias = "DataFrame | Path"
 
 # Below this, a run is far from any limit and a collection would only cost time.
-_MANY_ROWS = 100_000
+_MANY_ROWS = 20_000
 
 
 def new_id() -> str:
@@ -108,7 +108,7 @@ def release_memory(rows: int) -> None:
     """Call it when the work on that many rows has been let go of."""
     if rows <= _MANY_ROWS:
         return
-    gc.collect()
+    gc.collect(1)  # What outlived an earlier collection is mostly modules, and slow to scan.
     if arrow := sys.modules.get("pyarrow"):
         arrow.default_memory_pool().release_unused()
     # glibc keeps what SQLite and NumPy free, where neither Python nor DuckDB can use it again.

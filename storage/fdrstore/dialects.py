@@ -52,7 +52,6 @@ class Dialect:
     advisory_locks: bool = False
     ledger_isolation: Mapping[bool, str] = field(default_factory=dict)
     """By whether the transaction only reads."""
-    ledger_opening: Sequence[str] = ()
     code_point_collation: str | None = None
 
     # As a source
@@ -169,9 +168,10 @@ DIALECTS = {
             # A read that is upgraded to a write would ignore the busy time-out.
             "BEGIN" if use.read_only else "BEGIN IMMEDIATE",
             f"PRAGMA query_only = {int(use.read_only)}",
+            # In kilobytes. A large write touches the pages of its indexes in no order.
+            f"PRAGMA cache_size = -{16_000 if use.read_only else 96_000}",
         ],
         holds_ledger=True,
-        ledger_opening=["PRAGMA cache_size = -98304"],
         time_as_text=True,
         scans_rows=True,
         has_keys=True,

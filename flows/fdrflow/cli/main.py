@@ -102,7 +102,7 @@ def main() -> None:
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     # A run holds millions of small objects, which the default would scan for cycles very often.
-    gc.set_threshold(500_000, 50)
+    gc.set_threshold(2_000_000, 50)
     atexit.register(gc.freeze)  # Nor need the interpreter scan them on its way out.
     try:
         app(prog_name="fdrflow")

@@ -119,8 +119,6 @@ class Ledger:
         if level := dialect_of(self._url).ledger_isolation.get(read_only):
             engine = engine.execution_options(isolation_level=level)
         with explained("the ledger"), engine.begin() as connection:
-            for statement in dialect_of(self._url).ledger_opening:
-                connection.exec_driver_sql(statement)
             yield connection
 
     @staticmethod

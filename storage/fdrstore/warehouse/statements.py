@@ -15,7 +15,7 @@ from fdrstore.engines import UtcTime
 
 # DuckDB takes this many rows one by one in less time than Arrow and pandas take to import.
 _FEW_ROWS = 16
-_CHARACTERS_HELD = 10_000_000
+_CHARACTERS_HELD = 2_000_000
 _BYTES_PER_OPENING = 20_000_000
 _KEYS_PER_STATEMENT = min(dialect.most_keys for dialect in DIALECTS.values())
 # Half of the megabyte that the strictest of these warehouses takes.
