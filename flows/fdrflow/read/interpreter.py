@@ -84,10 +84,7 @@ class Interpreter:
                 self._baselines.survey(self._with_borrowed(self._identified(places), others))
         for places in portions:
             rows = self._identified(places)
-            with_borrowed = self._with_borrowed(rows, others)
-            self._segments.add_up(with_borrowed)
-            self._baselines.mark(with_borrowed)
-            self._segments.check_splits()
+            self._pair(self._with_borrowed(rows, others))
             self._measure_all(rows)
             yield Part(self.origin, rows)
 
@@ -144,6 +141,11 @@ class Interpreter:
         told_apart = {f"{name} ({kind})" for name, kinds in several.items() for kind in kinds}
         self._untested.name_slices(rows, (self._kinds.keys() - several.keys()) | told_apart)
         return rows
+
+    def _pair(self, rows: list[Row]) -> None:
+        self._segments.add_up(rows)
+        self._baselines.mark(rows)
+        self._segments.check_splits()
 
     def _measure_all(self, rows: list[Row]) -> None:
         self._untested.name_arms(rows)

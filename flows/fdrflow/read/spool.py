@@ -50,15 +50,19 @@ class Part:
         for shelf in self._shelves.keys() & shelves:
             spool, offset = self._shelves[shelf]
             spool.file.seek(offset)
-            for place, values in pickle.load(spool.file):
-                found.append(Row(*values, origin=self.origin, original=originals[place]))
+            for original, values in pickle.load(spool.file):
+                original = originals[original] if isinstance(original, int) else original
+                found.append(Row(*values, origin=self.origin, original=original))
         return found
 
     def shelve(self, spool: "Spool") -> None:
         """Move the rows from memory to the spool's file. If the disk is full, they stay."""
         by_shelf, offsets = defaultdict(list), {}
         for row in self.rows:
-            by_shelf[shelf_of(row.family)].append((row.place, _values(row)))
+            # The table has each row's cells, but for those of a sum of segments.
+            is_in_table = row.original is self.origin.table.rows[row.place]
+            original = row.place if is_in_table else row.original
+            by_shelf[shelf_of(row.family)].append((original, _values(row)))
         for shelf, rows in by_shelf.items():
             offsets[shelf] = spool, spool.file.seek(0, 2)
             pickle.dump(rows, spool.file)
@@ -84,10 +88,13 @@ class Spool:
         return file
 
     def hold(self, part: Part) -> None:
-        """Take a part. Its rows stay in memory until the next one comes, or `make_room`."""
+        """Take a part. A whole table stays in memory until the next comes, or `make_room`."""
         self._count += part.count
         self.make_room()
-        self._held.append(part)
+        if part.count < len(part.origin.table.rows):
+            part.shelve(self)  # The next portion needs its memory.
+        else:
+            self._held.append(part)
 
     def make_room(self) -> None:
         while self._count > PORTION and self._held:

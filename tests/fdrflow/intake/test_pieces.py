@@ -13,7 +13,7 @@ from fdrstore import bulk
 from fdrstore.ledger import facts
 from fdrstore.ledger.database import scratch_ledger
 from fdrstore.warehouse import statements
-from tests.support.project import Project, awkward_rows, comparable, row, synthetic_rows
+from tests.support.project import INBOX, Project, awkward_rows, comparable, row, synthetic_rows
 
 pytestmark = pytest.mark.ledger_only
 
@@ -126,6 +126,15 @@ def test_memory_holds_one_portion_of_a_large_pull(project, shrink):
     assert read == sorted(result["experiment_id"] for result in rows)
     families = [family for part in parts for family in {result.family for result in part}]
     assert len(families) == len(set(families))
+
+
+def test_a_sum_of_segments_keeps_its_cells_in_the_spool(project, shrink):
+    shrink(4)
+    project.configure(sources=f'{INBOX}\nadd_up = ["country"]')
+    arms = [arm(name, variant, 1_000) for name in "ab" for variant in ("control", "B")]
+    project.write([cells | {"country": country} for cells in arms for country in ("FR", "DE")])
+    read = [found for portion in portions([pull_of(project)]) for found in portion]
+    assert [found.cell("users") for found in read if found.is_result] == [20_000] * 2
 
 
 # In each, what the first row means depends on the last.
