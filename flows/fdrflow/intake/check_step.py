@@ -35,8 +35,9 @@ def check(job: Job, pulls: Sequence[Pull]) -> Checked:
         for row in rows:
             row.reasons = ()  # An earlier attempt may have left its own.
         checked.add(found := check_rows(job.config, job.latest_completion, rows))
-        checked.held |= found.held
-        checked.unfinished |= {row.unit_id for row in rows if is_unchecked(row, found.held)}
+        if found.held:
+            checked.held |= found.held
+            checked.unfinished |= {row.unit_id for row in rows if is_unchecked(row, found.held)}
         checked.faults.append(
             {n: (row.reasons, row.doubt) for n, row in enumerate(rows) if row.reasons or row.doubt}
         )

@@ -116,11 +116,12 @@ def _identified(fact: Row, kind: str) -> Row:
     """Give a fact its kind, and the digests by which it is known again."""
     fact.kind, fact.experiment_key = kind, _key_of(fact.experiment_id)
     fact.result_id = fact.repeats = None  # An earlier attempt may have left its own.
-    date = None if fact.is_undated or not fact.completed_at else fact.completed_at.timestamp()
     # A change of [metrics] is no change of the row, so what follows from that is left out.
     doubt = fact.doubt if fact.doubt and fact.doubt.code not in OF_DIRECTION else None
-    content = [date, _usual_fields(fact), doubt and str(doubt), *fact.said]
-    content += (details for details in (_rare_fields(fact), _arms(fact)) if any(details))
+    content = [_own_date(fact), _usual_fields(fact), doubt and str(doubt), *fact.said]
+    for details in (_rare_fields(fact), _arms(fact)):
+        if any(details):
+            content.append(details)
     if fact.problem:
         content += fact.position, fact.raw
     fact.content = digest(repr(content))
@@ -131,15 +132,22 @@ def _identified(fact: Row, kind: str) -> Row:
 def result_id(fact: Fact) -> str:
     """Return the key of a valid result in `fdr_results`. Warehouses store it: keep the recipe."""
     names = fact.family, fact.experiment_id, fact.variant, fact.metric
-    figures = map(rounded, (fact.p_value, fact.effect, *_arms(fact)))
-    return derive_id(hypothesis_id(*names, fact.role), fact.role, *figures)
+    return derive_id(hypothesis_id(*names, fact.role), fact.role, *_figures(fact))
 
 
 def likeness(fact: Fact) -> int:
     """Return a digest of all that a result would share with its copy under another id."""
-    date = None if fact.is_undated or not fact.completed_at else fact.completed_at.timestamp()
-    figures = list(map(rounded, (fact.p_value, fact.effect, *_arms(fact))))
-    return digest(repr([fact.family, name_key(fact.variant), name_key(fact.metric), date, figures]))
+    names = fact.family, name_key(fact.variant), name_key(fact.metric)
+    return digest(repr([*names, _own_date(fact), _figures(fact)]))
+
+
+def _figures(fact: Fact) -> list[str | None]:
+    given = fact.p_value, fact.effect, *_arms(fact)
+    return [None if figure is None else rounded(figure) for figure in given]
+
+
+def _own_date(fact: Fact) -> float | None:
+    return None if fact.is_undated or not fact.completed_at else fact.completed_at.timestamp()
 
 
 def measurement(fact: Fact | Known) -> tuple[object, ...]:

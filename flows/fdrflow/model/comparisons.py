@@ -170,14 +170,14 @@ def upper_tail(z: float) -> float:
 def arms_of(row: Fact) -> tuple[Pair | None, Pair | None, Pair | None, Pair | None]:
     """Return the arms' users, conversions, means and variances, where both arms have them."""
     return (
-        _pair(row.control_users, row.treatment_users),
-        _pair(row.control_conversions, row.treatment_conversions),
-        _pair(row.control_mean, row.treatment_mean),
-        _pair(row.control_variance, row.treatment_variance),
+        both(row.control_users, row.treatment_users),
+        both(row.control_conversions, row.treatment_conversions),
+        both(row.control_mean, row.treatment_mean),
+        both(row.control_variance, row.treatment_variance),
     )
 
 
-def _pair(control: float | None, treatment: float | None) -> Pair | None:
+def both(control: float | None, treatment: float | None) -> Pair | None:
     return None if control is None or treatment is None else (control, treatment)
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from fdrflow.model.comparisons import arms_of
 from fdrflow.read.cells import last_digit
 from fdrflow.read.rows import Row
 
@@ -22,7 +23,7 @@ class Unadjusted(NamedTuple):
     @classmethod
     def of(cls, row: Row) -> "Unadjusted | None":
         """Return it for a row that has its arms' means or counts."""
-        users, counts, means, variances = row.arms
+        users, counts, means, variances = arms_of(row)
         if users and min(users) and counts and not variances:
             rates = counts[0] / users[0], counts[1] / users[1]
             pooled = (counts[0] + counts[1]) / sum(users)

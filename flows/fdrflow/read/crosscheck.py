@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fdrflow.model import fields
+from fdrflow.model.comparisons import arms_of
 from fdrflow.model.precision import Pair
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.wording import quoted
@@ -329,7 +330,7 @@ class Crosscheck:
 
 
 def _of_arms(row: Row) -> list[Witness]:
-    users, conversions, levels, variances = row.arms
+    users, conversions, levels, variances = arms_of(row)
     if not users or not min(users):
         return []
     # Both are rounded alike, so the one with fewer digits has only lost its zeros.
@@ -351,7 +352,7 @@ def _of_arms(row: Row) -> list[Witness]:
 
 def _common_rate(row: Row) -> float | None:
     """Return the arms' rate if their counts give both the same. Means may just be rounded."""
-    users, counts, _, _ = row.arms
+    users, counts, _, _ = arms_of(row)
     if not (users and counts and min(users)) or counts[0] * users[1] != counts[1] * users[0]:
         return None
     return counts[0] / users[0]

@@ -23,6 +23,7 @@ from fdrflow.read.rows import Row
 from fdrflow.read.values import Values
 
 _WITNESSES = {"statistic", "significant"}
+_UNTESTED_SIDES = {"greater": -1, "less": 1}
 _SEQUENTIAL_INTERVAL = ("sequential_ci_lower", "sequential_ci_upper")
 _OF_A_STATED_EFFECT = (Method.STANDARD_ERROR, Method.INTERVAL, Method.RATIO_INTERVAL)
 
@@ -124,12 +125,12 @@ class Evidence:
         """Make a source's own p-value a test of no change, and check it against the row's rest."""
         values = self._values
         witnesses = self.crosscheck.witnesses(row) if self._has_witnesses else []
-        exact = next((witness.least for witness in witnesses if witness.is_exact), None)
+        exact = witnesses[0].least if witnesses and witnesses[0].is_exact else None
         if margin := values.glance(row, "margin", values.number):
             sides.drop_margin(row, margin, abs(row.effect or 0) / exact if exact else None)
             return
         is_primary, one_sided = row.role == "primary", values.reading.one_sided
-        untested_side = {"greater": -1, "less": 1}.get(rules.alternative, 0) * is_primary
+        untested_side = _UNTESTED_SIDES.get(rules.alternative, 0) * is_primary
         if untested_side * (row.effect or 0) > 0 and (row.p_value or 0) > 0.5:
             return  # It is what its family's own one-sided test should give.
         if one_sided is None and "reach" in values.given:

@@ -216,7 +216,7 @@ class Interpreter:
             row.unreadable = {"row": defect}
             row.is_context = is_footer(row, values)
             return
-        if (self._filter and not self._filter.keeps(row)) or self._untested.is_intercept(row):
+        if (self._filter and not self._filter.keeps(row)) or self._untested.is_intercept(cells):
             row.is_context = True
             return
         self._traits.read_role(row)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 from fdrflow.config.keys import PScale, ReadSettings
 from fdrflow.model.fields import segment_fields
 from fdrflow.model.metrics import OF_SIGN
-from fdrflow.model.precision import Pair
 from fdrflow.model.reasons import Reason
 from fdrflow.model.records import Fact
 from fdrflow.model.wording import examples
@@ -128,20 +127,6 @@ class Row(Fact):
     def cell(self, name: str) -> object:
         """Return a field's cell as the source gave it, or None."""
         return self.original.cell(self.origin.columns.get(name))
-
-    @property
-    def arms(self) -> tuple[Pair | None, Pair | None, Pair | None, Pair | None]:
-        """Return the two arms' users, conversions, means and variances, where it has them."""
-        return (
-            both(self.control_users, self.treatment_users),
-            both(self.control_conversions, self.treatment_conversions),
-            both(self.control_mean, self.treatment_mean),
-            both(self.control_variance, self.treatment_variance),
-        )
-
-
-def both(control: float | None, treatment: float | None) -> Pair | None:
-    return None if control is None or treatment is None else (control, treatment)
 
 
 class Concerns:

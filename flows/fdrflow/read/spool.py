@@ -45,7 +45,8 @@ class Part:
 
     def take(self, shelves: range) -> list[Row]:
         """Return the rows of the families that belong on these shelves."""
-        found = [row for row in self.rows if shelf_of(row.family) in shelves]
+        takes_all = len(shelves) == SHELVES
+        found = [row for row in self.rows if takes_all or shelf_of(row.family) in shelves]
         originals = self.origin.table.rows
         for shelf in self._shelves.keys() & shelves:
             spool, offset = self._shelves[shelf]

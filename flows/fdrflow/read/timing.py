@@ -2,7 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from zoneinfo import ZoneInfo
 
 from fdrflow.model.fields import PLAN_FIELDS
@@ -132,13 +132,14 @@ class Timing:
     def _moment(self, row: Row, field: str, family_zone: tzinfo) -> datetime | None:
         # Many rows share their dates. Not every other kind of cell can be a key.
         place = self._place_text if isinstance(row.filled.get(field), str) else self._place
-        return self._values.read(row, field, lambda cell: place(cell, family_zone))
+        return self._values.read(row, field, partial(place, family_zone))
 
-    def _place(self, cell: object, family_zone: tzinfo) -> datetime:
+    def _place(self, family_zone: tzinfo, cell: object) -> datetime:
         time = self._values.time(cell)
         # 2 March is 2 March everywhere: only a time of day is in the source's zone.
-        is_in_own_zone = self._zone and not is_calendar_date(cell, time)
-        return in_utc(time, self._zone if self._zone and is_in_own_zone else family_zone)
+        if self._zone and not is_calendar_date(cell, time):
+            return in_utc(time, self._zone)
+        return in_utc(time, family_zone)
 
     def _is_early_copy(self, row: Row, family_zone: tzinfo) -> bool:
         row.taken_at = taken = self._moment(row, "snapshot", family_zone)

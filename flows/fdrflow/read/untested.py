@@ -57,13 +57,13 @@ class Untested:
         self._terms += [index for index in named if index is not None]
         self._marks = dict(_marks(values, unused))
 
-    def is_intercept(self, row: Row) -> bool:
+    def is_intercept(self, cells: Sequence[object]) -> bool:
         """Say whether a row is a regression's intercept, whose p-value is always tiny."""
-        cells, found = row.original.cells, False
+        found = False
         for index in self._terms:
             if index < len(cells) and isinstance(cell := cells[index], str):
                 found = found or cell.strip().lower() in _INTERCEPTS
-        if found and row.origin.reading.filter:
+        if found and self._values.reading.filter:
             text = "`filter` keeps a regression's intercept, which is no effect and is not tested"
             self._values.concerns.note("intercept", text)
         return found
@@ -104,6 +104,8 @@ class Untested:
         if self._preset and self._preset.has_sample_ratio_row:
             self._set_aside_sample_ratios(rows)
             self._read_pairs(tested)
+        if not (self._marks or values.given & {"variant", "compared_with", "is_baseline"}):
+            return
         for row in tested:
             if base := row.control:
                 row.baseline = row.baseline or base.variant

@@ -8,6 +8,7 @@ from typing import Any, Generic, Literal, TypeVar
 from pydantic import Field
 
 from fdrflow.model.actions import DECLINED, LAUNCHED
+from fdrflow.model.comparisons import both
 from fdrflow.model.errors import RefusedError, StorageError
 from fdrflow.model.reasons import Code, because
 from fdrflow.model.wording import quoted
@@ -27,7 +28,6 @@ from fdrflow.read.platforms.platform import (
     share,
     within,
 )
-from fdrflow.read.rows import both
 from fdrflow.read.sides import two_sided, z_of
 from fdrstore.sources.http import Api, Rate
 
