@@ -1,9 +1,14 @@
 """Verifying the whole ledger and warehouse, and rebuilding what can be derived."""
 
+import gc
 import math
+import multiprocessing
+import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field, fields, replace
 from datetime import UTC, datetime
+from itertools import repeat
 from typing import Any
 
 from fdrflow.admin import warehouse_copy
@@ -21,11 +26,14 @@ from fdrflow.model.experiment import experiments_in
 from fdrflow.model.records import Batch, Decision, Entry, Epoch, TurnKind
 from fdrflow.model.standing import standing_of
 from fdrflow.model.wording import quoted
+from fdrstore.bulk import pieces
 from fdrstore.ledger import facts, families, outbox, standings, turns
 from fdrstore.ledger.database import Connection
 
 # Sums are taken in another order on another processor or NumPy.
 _TOLERANCE = 1e-9
+_TESTS_PER_WORKER = 10_000
+_MOST_WORKERS = 4
 _Made = Batch | Entry | Decision
 _SETTLED = ("verdict", "variant", "reconsider", "p_value", "threshold", "action", "is_open")
 
@@ -44,10 +52,30 @@ class Audit:
 
 
 def audit(config: Config) -> Audit:
-    with open_ledger(config).read() as connection:
-        found = _audit_ledger(connection, config)
-    found.warehouse = warehouse_copy.compare(config)
+    """Compare everything. A large ledger's families are shared out among a few processes."""
+    ledger, found = open_ledger(config), Audit()
+    with ledger.read() as connection:
+        tests = sum(epoch.tests for epoch in families.current_epochs(connection).values())
+        names = turns.families_with_turns(connection)
+    workers = min(tests // _TESTS_PER_WORKER, os.cpu_count() or 1, _MOST_WORKERS)
+    # One that is yet to be upgraded is read under a lock, for which the others would wait.
+    if workers < 2 or not ledger.is_current():
+        return replace(_audit_families(config, names), warehouse=warehouse_copy.compare(config))
+    spawning = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(workers, spawning, gc.set_threshold, gc.get_threshold()) as pool:
+        shares = pieces(names, math.ceil(len(names) / workers))
+        parts = pool.map(_audit_families, repeat(config), shares)
+        found.warehouse = warehouse_copy.compare(config)
+        for part in parts:
+            found.decisions += part.decisions
+            found.ledger += part.ledger
+            found.state += part.state
     return found
+
+
+def _audit_families(config: Config, names: Sequence[str]) -> Audit:
+    with open_ledger(config).read() as connection:
+        return _audit_ledger(connection, config, names)
 
 
 def rebuild_warehouse(config: Config) -> None:
@@ -78,11 +106,11 @@ def _refuse_if_damaged(found: Audit) -> None:
         )
 
 
-def _audit_ledger(connection: Connection, config: Config) -> Audit:
+def _audit_ledger(connection: Connection, config: Config, only: Sequence[str] = ()) -> Audit:
     found = Audit()
     # The next run derives these standings afresh in any case.
     stale, are_all_stale = facts.count_stale(connection), have_metrics_changed(connection, config)
-    for history in histories(connection, turns.families_with_turns(connection)):
+    for history in histories(connection, only or turns.families_with_turns(connection)):
         try:
             replayed = replay(history)
         except (FamilyError, KeyError, TypeError, ValueError) as error:

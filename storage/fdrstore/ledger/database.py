@@ -39,7 +39,7 @@ class Ledger:
     @contextmanager
     def read(self) -> Iterator[sa.Connection]:
         """See one consistent state. A ledger that does not exist is empty and is not created."""
-        if self._is_current():
+        if self.is_current():
             with self._transaction(read_only=True) as connection:
                 yield connection
         else:
@@ -57,7 +57,7 @@ class Ledger:
 
     def prepare(self) -> None:
         """Create or upgrade the ledger. Safe when several runs start at once."""
-        if self._is_current():
+        if self.is_current():
             return
         if self._file is not None:
             with self.exclusive("format"), explained("the ledger"):
@@ -107,7 +107,8 @@ class Ledger:
         except filelock.Timeout:
             raise UnavailableError("the ledger: another run has not let go of its lock") from None
 
-    def _is_current(self) -> bool:
+    def is_current(self) -> bool:
+        """Say whether it exists, and needs no migration."""
         if self._file is not None and not self._file.exists():
             return False
         with self._transaction(read_only=True) as connection:

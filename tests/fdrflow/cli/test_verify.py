@@ -2,6 +2,7 @@ import pytest
 import sqlalchemy as sa
 
 import fdrflow
+from fdrflow.admin import verify
 from fdrstore.ledger import families
 from tests.support.project import row, synthetic_rows
 
@@ -63,6 +64,15 @@ def test_a_damaged_ledger_is_named_and_nothing_is_rebuilt_from_it(decided, state
     assert named in result.stdout
     assert "nothing was rebuilt" in decided.command("verify", "--rebuild-warehouse").stderr
     assert decided.published() == before
+
+
+def test_several_processes_find_what_one_does(decided, monkeypatch):
+    tamper_with_ledger(decided, "UPDATE ledger_decisions SET level = 1 WHERE sequence = 2")
+    alone = verify.audit(decided.config)
+    monkeypatch.setattr(verify, "_TESTS_PER_WORKER", 10)
+    monkeypatch.setattr(verify.os, "cpu_count", lambda: 2)
+    assert verify.audit(decided.config) == alone
+    assert len(alone.ledger) == 3
 
 
 @pytest.mark.parametrize(
