@@ -216,6 +216,8 @@ def test_one_of_several_segments_is_never_proposed():
         ("zork", ["primary", "guardrail"], {"columns": {"role": "zork"}}),
         ("zork", ["increase", "decrease"], {"columns": {"higher_is_better": "zork"}}),
         ("zork", ["running", "stopped"], {"columns": {"status": "zork"}}),
+        ("state", ["Running", "In review"], {"columns": {"status": "state"}}),
+        ("start_date", ["2025-03-01", "2025-03-30"], {"snapshot": "date"}),
         ("as_of", ["2025-04-01", "2025-04-01"], {"snapshot": "as_of"}),
         ("owner", ["kim", "ravi"], None),
         ("notes", ["we fixed an error on the second day", ""], None),
@@ -231,7 +233,7 @@ def test_only_a_column_that_could_change_a_verdict_is_asked_about(tmp_path, head
     started = start_from(tmp_path, export, {}, lambda question: None)
     options = [option.keys for question in started.questions for option in question.options]
     assert true in options if true else not options
-    assert f'"{heading}"' in started.files[0].read_text()
+    assert heading in started.files[0].read_text()
 
 
 @pytest.mark.parametrize("cells", ["true false NULL", "1 0 NA", "t f \\N", "Yes No -"])

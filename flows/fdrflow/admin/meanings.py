@@ -99,5 +99,5 @@ def _as_names(column: Column, given: Set[str], arms: Set[str]) -> Iterator[tuple
         yield "role", "gives the metric's role"
     if "higher_is_better" not in given and all(map(names_a_direction, values)):
         yield "higher_is_better", "says which way the metric should go"
-    if "status" not in given and all(map(names_a_status, values)):
+    if "status" not in given and 2 * sum(map(names_a_status, values)) >= len(values):
         yield "status", "says whether the experiment still runs"

@@ -85,7 +85,12 @@ def _find(connection: Connection, wanted: Resolution) -> Standing:
     if len(found) > 1:
         spellings = examples(sorted(standing.experiment_id for standing in found))
         raise UsageError(f"{quoted(name)} could be {spellings}; spell it exactly")
-    return found[0]
+    # A later run has the id that its team knows, and is meant if only it asks anything.
+    names = found[0].family, found[0].experiment_id
+    runs = [
+        s for s in stored if s.question and (s.family, first_run_name(s.experiment_id)) == names
+    ]
+    return runs[0] if len(runs) == 1 else found[0]
 
 
 def _arms(connection: Connection, standing: Standing) -> set[str]:

@@ -15,7 +15,8 @@ from fdrflow.model.errors import SettingNeededError, StorageError, UsageError
 from fdrflow.model.names import name_key
 from fdrflow.read import presets
 from fdrflow.read.contents import Column, Outline
-from fdrflow.read.questions import Option, Question, QuestionError, about, mapping
+from fdrflow.read.headers import header_key
+from fdrflow.read.questions import Option, Question, QuestionError, about, as_looks, mapping
 from fdrflow.read.reader import Reader
 from fdrflow.read.rows import Row
 from fdrflow.read.selection import differences, holds_results
@@ -145,10 +146,23 @@ def _questions(seen: Survey) -> list[Question]:
     if not seen.refusals and len({row.experiment_id for row in seen.rows}) == len(seen.rows):
         given.add("is_baseline")  # No experiment has a row to spare for its control.
     questions = [*needed.values(), *_on_columns(seen, given, needed.values())]
+    questions += _on_the_date(seen, given)
     has_direction = any(field.endswith(("effect", "conversions", "mean", "sum")) for field in given)
     if "p_value" in given and not (has_direction or "effect" in seen.reading.columns):
         questions += on_the_effect(seen.unplaced)
     return questions
+
+
+def _on_the_date(seen: Survey, given: set[str]) -> Iterator[Question]:
+    """Ask of a plain "date" on which experiments of different ages would all have ended."""
+    name = seen.placed.get("completed_at", "")
+    is_settled = "completed_at" in seen.reading.columns or given & {"snapshot", "status"}
+    if header_key(name) == "date" and not is_settled:
+        ends = {row.completed_at for row in seen.rows}
+        if len(ends) == 1 < len({row.started_at for row in seen.rows}):
+            options = as_looks(name, seen.reading, totals=True, daily=False)
+            ended = mapping("every experiment ended then", completed_at=name)
+            yield Question(f"Why has every experiment the same {name!r}?", [*options, ended])
 
 
 def _on_columns(seen: Survey, given: set[str], needed: Iterable[Question]) -> Iterator[Question]:

@@ -119,6 +119,8 @@ class FamilyState:
     def _arrivals(self, pending: list[Experiment]) -> Iterator[tuple[datetime, str, Experiment]]:
         """Yield each experiment that a night can take up, behind the date from which it can."""
         for experiment in pending:
+            if experiment.is_watched and experiment.repeats:
+                continue
             if seen := experiment.first_seen:
                 yield seen, experiment.experiment_id, experiment
             elif gone := experiment.given_up_at:
@@ -276,7 +278,8 @@ class FamilyState:
             return Judged(experiment, case, tested)
 
         # A checkpoint's look keeps its large share, even if it came with later ones.
-        for candidate in (look, experiment.checkpoint_before(window.until)):
+        guarded = look and experiment.with_guardrails(look)
+        for candidate in (look, guarded, experiment.checkpoint_before(window.until)):
             if not (candidate and experiment.is_untested(candidate)):
                 continue
             if timing.may_pass(experiment, candidate, threshold) and self._is_testable(

@@ -80,6 +80,10 @@ def decision_on(judged: Judged, turn: Turn, window: Window) -> tuple[Decision, F
             score(row) or 0, row.treatment_users, threshold / case.count
         )
         decision.more_users = float(f"{users:.2g}") if math.isfinite(users) else None
+    plan, look = experiment.design.plan, case.look
+    is_off_plan = look.is_final and look.share < 1 and not (look.checkpoint or row.is_sequential)
+    if plan and is_off_plan and is_near_miss(decision):
+        decision.notes += (because(Code.OFF_PLAN, look.day or 0, plan.days),)
     return decision, row
 
 

@@ -54,7 +54,8 @@ _ONLY_NEWS = (
 _WARN_AFTER = {
     **dict.fromkeys((Code.PRIMARY_UNSTATED, Code.MARGIN_UNSTATED), timedelta(0)),
     **dict.fromkeys(
-        (Code.GUARDRAIL_AWAITED, Code.GUARDRAIL_UNREAD, Code.ROW_MALFORMED), timedelta(days=3)
+        (Code.GUARDRAIL_AWAITED, Code.GUARDRAIL_RUNNING, Code.GUARDRAIL_UNREAD, Code.ROW_MALFORMED),
+        timedelta(days=3),
     ),
 }
 

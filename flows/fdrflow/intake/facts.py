@@ -104,7 +104,9 @@ def _quarantined(row: Row) -> Row:
 def _as_look(row: Row) -> Row:
     """Return a look as it is stored. If it fails a check it gets a doubt, and no quarantine."""
     if row.p_value is None or not 0 <= row.p_value <= 1:
-        return replace(row, p_value=None, effect=None, relative_effect=None)
+        why = row.why_unpaired and because(Code.LOOK_UNUSABLE, storable(row.why_unpaired))
+        doubt = row.doubt if row.is_daily else why or row.doubt
+        return replace(row, p_value=None, effect=None, relative_effect=None, doubt=doubt)
     if row.effect is not None and (split := mismatch(row)) is not None:
         return replace(row, doubt=because(Code.SAMPLE_RATIO, split))
     if row.reasons:

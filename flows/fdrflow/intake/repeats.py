@@ -12,6 +12,8 @@ from fdrstore.ledger.database import Connection
 from fdrstore.ledger.facts import Known
 from fdrstore.ledger.tables import Decisions
 
+_MANY_USERS = 1_000
+
 Alike = Mapping[int, set[str]]
 """By likeness, the ids of the stored experiments that have it."""
 
@@ -22,7 +24,8 @@ def find_alike(connection: Connection, new: list[Row]) -> Alike:
     A p-value alone cannot be: many experiments share one such as <0.001.
     """
     for fact in new:
-        if is_valid_result(fact) and (has_counts(fact) or fact.origin.named_by_file):
+        is_known_again = is_valid_result(fact) and (has_counts(fact) or fact.origin.named_by_file)
+        if is_known_again or _is_large_look(fact):
             fact.likeness = likeness(fact)
     return facts.alike(connection, {fact.likeness for fact in new if fact.likeness})
 
@@ -65,6 +68,12 @@ def mark_repeats(connection: Connection, new: Sequence[Fact], alike: Alike) -> N
     for fact, other in twins:
         if decision_id(fact.family, other) in decided:
             fact.repeats = fact.repeats or other
+
+
+def _is_large_look(fact: Fact) -> bool:
+    """Say whether it is a claim's look with so many users that no other's is alike by chance."""
+    is_claim = fact.kind == FactKind.LOOK and fact.role == "primary" and fact.effect
+    return bool(is_claim) and has_counts(fact) and (fact.control_users or 0) >= _MANY_USERS
 
 
 def _is_same_result(fact: Fact, old: Known) -> bool:

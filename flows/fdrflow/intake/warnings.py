@@ -68,7 +68,8 @@ class Warnings:
         results = [fact for fact in new if fact.result_id]
         self._raised += _bounds(fact for fact in results if fact.p_is_bound)
         self._families.update(fact.family for fact in results)
-        self._note_second_families([fact for fact in results if fact.role == "primary"], known)
+        looks = (fact for fact in new if fact.kind == FactKind.LOOK and fact.p_value is not None)
+        self._note_second_families([f for f in (*results, *looks) if f.role == "primary"], known)
 
     def _note_second_families(
         self, claims: Sequence[Fact], known: Mapping[int, list[Known]]
@@ -105,7 +106,7 @@ class Warnings:
 def families_with_claims(stored: Iterable[Known]) -> set[tuple[str, str]]:
     """Return each experiment and family that has a primary result, under the names it has now."""
     latest = {(fact.unit_id, fact.series): fact for fact in stored if fact.kind != FactKind.REMOVED}
-    results = (fact for fact in latest.values() if fact.kind == FactKind.RESULT)
+    results = (fact for fact in latest.values() if fact.kind in (FactKind.RESULT, FactKind.LOOK))
     return {
         (f.experiment_id, f.family)
         for f in results

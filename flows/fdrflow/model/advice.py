@@ -44,7 +44,7 @@ def describe(
     reported: Collection[str],
 ) -> None:
     """Fill in the standing of a running experiment that has a look."""
-    look, plan = experiment.looks[-1].updated(), experiment.design.plan
+    look, plan = experiment.with_guardrails(experiment.looks[-1].updated()), experiment.design.plan
     assert plan is not None
     case = experiment.case(look, reported)
     prospects = _prospects(experiment, case)

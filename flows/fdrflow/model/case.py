@@ -315,6 +315,9 @@ class Case:
                 self.waits = because(Code.GUARDRAIL_UNREAD, name, problem)
             elif row.fault == Fault.MALFORMED:
                 self.waits = because(Code.ROW_MALFORMED, f"{row.source} {row.position}")
+        for row in look.unfinished:
+            if self._metrics.setting(row.metric, "required") is not False:
+                self.waits = because(Code.GUARDRAIL_RUNNING, metric_name(row))
         if look.alarms:
             for row, reason in self.alarms():
                 self._hold(name_key(row.variant), [reason])
@@ -332,7 +335,7 @@ class Case:
         """Hold one arm back, or all of them if it is none of theirs."""
         arm, reasons = arm.arm if isinstance(arm, _Late) else arm, list(reasons)
         for key in [arm] if isinstance(arm, str) and arm in self.holds else self.holds:
-            self.holds[key] += reasons
+            self.holds[key] += [why for why in reasons if not _only_repeats(why, self.holds[key])]
 
     def _as_hypothesis(self) -> Hypothesis:
         held: list[object] = [arm for arm, reasons in self.holds.items() if reasons]
@@ -399,6 +402,11 @@ def is_late(claim: Weighed) -> bool:
 
 def _late(row: Fact) -> Reason:
     return because(Code.LATE_CLAIM, hypothesis_name(None, labelled("arm", row.variant), row.metric))
+
+
+def _only_repeats(why: Reason, said: Sequence[Reason]) -> bool:
+    """Say whether it gives, for a guardrail, the doubt that has been given for its whole arm."""
+    return why.code == Code.GUARDRAIL_IN_DOUBT and why.arguments[1] in map(str, said)
 
 
 def _given_p(weighed: Weighed) -> float:

@@ -69,13 +69,16 @@ def changes_in_result(rows: Sequence[Fact]) -> tuple[Change, ...]:
     return () if found and any(row.planned_split for row in rows) else found
 
 
+def fails_its_split(result: Fact) -> bool:
+    return (result.problem or "").startswith("sample-ratio mismatch")
+
+
 def is_planned_ramp(result: Fact, rows: Sequence[Fact]) -> bool:
     """Say whether a result is in quarantine only as its totals were held to the last of its splits.
 
     `rows` are its experiment's looks.
     """
-    problem = result.problem or ""
-    if not problem.startswith("sample-ratio mismatch") or "; " in problem:
+    if not fails_its_split(result) or "; " in (result.problem or ""):
         return False
     splits = {row.planned_split for row in rows if series_of(row) == series_of(result)}
     return bool(result.completed_at and splits - {None, result.planned_split})

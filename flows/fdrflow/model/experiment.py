@@ -12,7 +12,7 @@ from fdrflow.model.case import Case, Setting
 from fdrflow.model.changes import is_planned_ramp
 from fdrflow.model.daily import retested
 from fdrflow.model.design import DAY, Design, design_of, primary_metrics
-from fdrflow.model.facts import Current, current_facts, date_of, runs_of, series_of
+from fdrflow.model.facts import Current, current_facts, date_of, runs_of, series_of, watching_looks
 from fdrflow.model.looks import Look, looks_of, only_look, outdated_guardrails
 from fdrflow.model.metrics import as_key
 from fdrflow.model.names import decision_id, name_key, run_name
@@ -34,6 +34,7 @@ from fdrflow.model.wording import examples, quoted
 
 UNREGISTERED = "its family needs every experiment registered, and nobody registered this one"
 _SECOND = timedelta(seconds=1)
+_LONGEST_LAG = 2.5 * DAY
 _LEADING = (Verdict.SHIP, Verdict.REVIEW, Verdict.ROLL_BACK, Verdict.INCONCLUSIVE)
 
 
@@ -71,9 +72,8 @@ class Experiment:
         if len(rows) > 1:
             rows.sort(key=attrgetter("completed_at", "variant", "metric"))
         self.team = self._team()
-        self.is_watched = any(
-            row.kind == FactKind.LOOK and (row.p_value is not None or row.is_daily) for row in rows
-        )
+        watching = watching_looks(rows, decision.turn if decision else None)
+        self.is_watched = any(row.p_value is not None or row.is_daily for row in watching)
         registrations = list(self._commands(FactKind.REGISTERED)) if current.commands else []
         # A later registration may add the plan that the first lacked.
         self.registration = min(registrations, key=lambda fact: not fact.planned_end, default=None)
@@ -139,15 +139,25 @@ class Experiment:
     def repeats(self) -> str | None:
         """The decided experiment whose date and counts all its claims have, if there is one."""
         rows = self.current.rows
-        if self.is_watched or not any(row.repeats for row in rows):
+        if (self.is_watched and self.entry) or not any(row.repeats for row in rows):
             return None
         twins = {row.repeats for row in rows if row.role == "primary"}
+        if self.is_watched:
+            twins.discard(None)  # It may have run on under its new id.
         return twins.pop() if len(twins) == 1 else None
 
     def look_before(self, until: datetime) -> Look | None:
         """Return the latest look that is dated before a time."""
         index = bisect_left(self.looks, until, key=attrgetter("at"))
         return self.looks[index - 1].updated(until) if index else None
+
+    def with_guardrails(self, latest: Look) -> Look:
+        """Return a look, or a recent one in its place if its guardrails only come a little late."""
+        if latest.has_guardrails or latest.is_final or latest.alarms or latest.problems:
+            return latest
+        recent = (old for old in self.looks[::-1] if latest.at - _LONGEST_LAG < old.at < latest.at)
+        since = (*latest.apart, *(row for row in latest.rows if row.role == "guardrail"))
+        return next((replace(old, apart=since) for old in recent if old.has_guardrails), latest)
 
     def checkpoint_before(self, until: datetime) -> Look | None:
         passed = (look for look in reversed(self.looks) if look.checkpoint and look.at < until)
@@ -189,6 +199,9 @@ class Experiment:
             return because(Code.RUNNING, ", as its family needs an e_value and no row has one")
         if current.unusable or any(row.p_value is not None for row in current.rows):
             return because(Code.NO_PRIMARY)
+        for row in reversed(current.rows):
+            if row.doubt and row.doubt.code == Code.LOOK_UNUSABLE:
+                return row.doubt
         return because(Code.RUNNING, "")
 
     def hold_unless_registered(self, since: datetime | None, command: str) -> None:

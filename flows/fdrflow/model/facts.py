@@ -152,13 +152,28 @@ def current_facts(facts: list[Fact], decided: int | None) -> Current:
     is_changed = decided is not None and bool(facts) and facts[-1].reading >= decided
     if len(facts) == 1 and is_valid_result(facts[0]) and not is_changed:
         return Current(facts, list(facts))
-    facts = _without_overtaken(facts)
-    is_watched = any(fact.kind == FactKind.LOOK and fact.p_value is not None for fact in facts)
+    facts = _dated_by_last_look(_without_overtaken(facts))
+    is_watched = any(look.p_value is not None for look in watching_looks(facts, decided))
     if decided is None or not is_changed:
         return _Settler(facts, is_watched).settled()
     earlier = [fact for fact in facts if fact.reading < decided]
     seen = _Settler(earlier, is_watched).settled().rows
     return _Settler(facts, is_watched).revised(seen, decided)
+
+
+def watching_looks(facts: Sequence[Fact], decided: int | None) -> list[Fact]:
+    """Return the looks by which an experiment is followed from day to day.
+
+    A metric that only runs on after the claims have ended must not turn their result into an early
+    look. After the tick `decided` it no longer can.
+    """
+    looks = [fact for fact in facts if fact.kind == FactKind.LOOK]
+    ends = (date_of(fact) for fact in facts if is_valid_result(fact) and fact.role == "primary")
+    if not (looks and (end := min(ends, default=None))):
+        return looks
+    if decided is not None and any(look.reading >= decided for look in looks):
+        return looks
+    return [f for f in looks if f.role == "primary" or f.is_daily or date_of(f) <= end]
 
 
 class _Settler:
@@ -334,14 +349,44 @@ def _is_revived(command: Fact, facts: list[Fact]) -> bool:
 
 
 def _without_overtaken(facts: list[Fact]) -> list[Fact]:
-    """Leave out the looks that their run dated, where the experiment had ended by then."""
+    """Leave out the looks that only lagged behind their experiment's end."""
     results = list(filter(is_valid_result, facts))
 
-    def is_overtaken(look: Fact) -> bool:
-        since = (f for f in results if f.reading > look.reading or f.run_id == look.run_id)
-        return any(date_of(result) <= date_of(look) for result in since)
+    def overtakes(result: Fact, look: Fact) -> bool:
+        if date_of(result) > date_of(look):
+            return False
+        is_own = series_of(result) == series_of(look)
+        if not look.is_undated:
+            grown = (look.control_users or 0) - (result.control_users or 0)
+            is_copy = figures_of(result) == figures_of(look) and not grown
+            return is_own and (is_copy or (grown > 0 and _is_backdated(result, look)))
+        # A guardrail may well run on after the claims have ended.
+        may_run_on = look.role == "guardrail" and look.p_value is not None and not is_own
+        return (result.reading > look.reading or result.run_id == look.run_id) and not may_run_on
 
-    return [f for f in facts if not (f.is_undated and f.kind == FactKind.LOOK and is_overtaken(f))]
+    return [
+        fact
+        for fact in facts
+        if fact.kind != FactKind.LOOK or not any(overtakes(result, fact) for result in results)
+    ]
+
+
+def _dated_by_last_look(facts: list[Fact]) -> list[Fact]:
+    """Move a backdated result up to its last look, which would otherwise pass for a resumption."""
+    looks = [fact for fact in facts if fact.kind == FactKind.LOOK and fact.p_value is not None]
+
+    def dated(result: Fact) -> Fact:
+        dates = [date_of(look) for look in looks if _is_backdated(result, look)]
+        return replace(result, completed_at=max(dates)) if dates else result
+
+    return [dated(fact) if looks and is_valid_result(fact) else fact for fact in facts]
+
+
+def _is_backdated(result: Fact, look: Fact) -> bool:
+    """Say whether a result was copied after a look, and yet says that it had ended before."""
+    if date_of(look) <= date_of(result) or series_of(look) != series_of(result):
+        return False
+    return _is_older(look, result) and date_of(look).timestamp() <= (result.version or 0)
 
 
 def is_valid_result(fact: Fact) -> bool:

@@ -70,8 +70,18 @@ class Look:
     """This look again, as of each date before the next on which only guardrails came."""
     guarded: frozenset[Series] = frozenset()
     """The guardrails that it has had so far."""
+    unfinished: tuple[Fact, ...] = ()
+    """The guardrails that are still running, of an experiment that was first seen as ended."""
     changes: tuple[Change, ...] = ()
     """How the looks so far are not one comparison. Those that void every arm are `problems` too."""
+
+    @property
+    def has_guardrails(self) -> bool:
+        """Whether each of its arms has every guardrail that it has had so far."""
+        missing = self.guarded and self.guarded - set(map(series_of, self.rows))
+        return not any(
+            arm in ("", name_key(row.variant)) for arm, _ in missing for row in self.rows
+        )
 
     def updated(self, until: datetime | None = None) -> "Look":
         """Return it with what its guardrails have shown since, or before some time."""
@@ -90,7 +100,12 @@ def only_look(rows: list[Fact], plan: Plan | None) -> Look:
         look = Look(date_of(rows[0]), rows)
     else:
         primary = [row for row in rows if row.role == "primary"]
-        look = Look(max(map(date_of, primary or rows)), rows)
+        look = Look(max(map(date_of, primary or rows)), list(filter(is_final_row, rows)))
+        ended = set(map(series_of, look.rows))
+        latest = {series_of(row): row for row in rows if row.role == "guardrail"}
+        look.unfinished = tuple(row for key, row in latest.items() if key not in ended)
+        look.rows += look.unfinished
+        look.apart = tuple(row for row in latest.values() if row not in look.rows)
     look.changes = changes_in_result(rows)
     if plan:
         look.day = plan.day(look.at)

@@ -25,6 +25,7 @@ class Code(StrEnum):
     NO_PRIMARY = "no_primary"
     PRIMARY_UNSTATED = "primary_unstated"
     GUARDRAIL_AWAITED = "guardrail_awaited"
+    GUARDRAIL_RUNNING = "guardrail_running"
     MARGIN_UNSTATED = "margin_unstated"
     SOURCE_UNREAD = "source_unread"
     REPEATS = "repeats"
@@ -85,6 +86,7 @@ class Code(StrEnum):
     TOO_EARLY = "too_early"
     PAST_PLAN = "past_plan"
     GAIN_GONE = "gain_gone"
+    OFF_PLAN = "off_plan"
     PAUSED = "paused"
     PROMISING = "promising"
     # How its looks are no longer one comparison.
@@ -129,6 +131,7 @@ _CLAUSES = {
         "`higher_is_better = false` if lower is better"
     ),
     Code.GUARDRAIL_AWAITED: "its required guardrail {} has not come{}",
+    Code.GUARDRAIL_RUNNING: "its guardrail {} is still running. Give that row its end date",
     Code.GUARDRAIL_UNREAD: "{} is in quarantine until its row is corrected: {}",
     Code.PAST_MARGIN: "{} is {} worse, past its margin of {}",
     Code.MARGIN_NOT_SHOWN: "{} may be up to {} worse, and its margin is {}",
@@ -159,6 +162,10 @@ _CLAUSES = {
     Code.LOOK_UNUSABLE: "its look cannot be used: {}",
     Code.TOO_EARLY: "it had run for only {:.3g} of the {:g} days that an early ship needs",
     Code.PAST_PLAN: "its plan ended on {}, and this result came too late to count",
+    Code.OFF_PLAN: (
+        "It ended on day {:g}, its start being day 0, and would have needed less on its planned "
+        "day {:g}. Give later tests the `planned_days` that they really run"
+    ),
     Code.GAIN_GONE: "by day {:.3g} its gain had gone ({})",
     Code.MORE_ARMS: "{:,} more arms did harm",
     Code.GUARDRAIL_IMPRECISE: "{} shows no harm",
@@ -255,7 +262,7 @@ _CLAUSES = {
         "against it. Put it back in its source, and undo this run"
     ),
     Code.CORRECTED: "its result was corrected to {}{}",
-    Code.RERUN_DISAGREES: "its rerun points the other way ({})",
+    Code.RERUN_DISAGREES: "its rerun speaks against it: {}",
     Code.DIRECTION_CHANGED: "as it is read now it points the other way",
     Code.ROLE_CHANGED: "{} is now a {} metric, which ships nothing",
     Code.CLEARED: "what held it back has since been corrected or removed",
@@ -331,4 +338,6 @@ def because(code: Code, *arguments: str | float) -> Reason:
 
 
 def joined(reasons: tuple[Reason, ...]) -> str:
-    return " and ".join(map(str, reasons))
+    """Return clauses as one, unless some end in a sentence of advice."""
+    clauses = list(map(str, reasons))
+    return (". Also, " if any(". " in clause for clause in clauses[:-1]) else " and ").join(clauses)

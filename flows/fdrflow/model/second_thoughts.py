@@ -1,29 +1,35 @@
 """What has come or changed since an experiment's decision, and speaks against its verdict."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from fdrflow.model.case import Case
-from fdrflow.model.changes import OF_THE_SETTING
-from fdrflow.model.comparisons import Weighed
+from fdrflow.model.changes import OF_THE_SETTING, fails_its_split
+from fdrflow.model.comparisons import Weighed, weigh_guardrail
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import figures_of, series_of
-from fdrflow.model.looks import Look, is_final_row, past_plan, without_timing
+from fdrflow.model.looks import Look, is_final_row, margin_for, past_plan, without_timing
 from fdrflow.model.metrics import is_better
 from fdrflow.model.names import name_key, rounded
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import NO_HARM, Decision, Fact, Verdict
-from fdrflow.model.sentences import as_outcome, change, figures
+from fdrflow.model.sentences import as_outcome, change, figures, metric_name
 from fdrflow.model.wording import quoted
 
 _ASK_FOR_SETTINGS = {Code.GUARDRAIL_IN_DOUBT, Code.UNSTATED_DIRECTION}
 # These were settled when it shipped, or are about a guardrail that has been declared since.
-_NOT_ASKED_AGAIN = {Code.GUARDRAIL_AWAITED, Code.GUARDRAIL_RENAMED, Code.CLAIM_MISSING}
+_NOT_ASKED_AGAIN = {
+    Code.GUARDRAIL_AWAITED,
+    Code.GUARDRAIL_RUNNING,
+    Code.GUARDRAIL_RENAMED,
+    Code.CLAIM_MISSING,
+}
 
 
 def against(experiment: Experiment, decision: Decision) -> tuple[Reason, ...]:
     """Return the reasons to reconsider a verdict. The decision itself never changes."""
     if decision.verdict == Verdict.SHIP:
-        found = [*_against_ship(experiment, decision), *_disagreeing_reruns(experiment, decision)]
+        checks = _against_ship, _disagreeing_reruns, _failed_splits
+        found = (why for check in checks for why in check(experiment, decision))
         return tuple(dict.fromkeys(found))
     if not experiment.looks or experiment.is_withdrawn:
         return ()
@@ -90,7 +96,8 @@ def _against_ship(experiment: Experiment, decision: Decision) -> Iterator[Reason
     limit = decision.alpha if experiment.aims_at_no_harm else decision.threshold
     p_value = max(decision.claims, 1) * claim.comparison.better / then.share
     if not is_as_decided and p_value > limit and not row.doubt:
-        yield because(Code.CORRECTED, figures(row), ", which is not enough")
+        outcome = "a loss" if is_better(row) is False else "not enough"
+        yield because(Code.CORRECTED, figures(row), f", which is {outcome}")
         return
     yield from (why for why in case.holds[arm] if why.code not in _NOT_ASKED_AGAIN)
     later = [look for look in experiment.looks if look.at > then.at]
@@ -110,6 +117,8 @@ def _against_early_ship(experiment: Experiment, decision: Decision, look: Look) 
         own = [found.reason for found in look.changes if found.arm in (arm, None)]
         if all(why.code != Code.SPLIT_MOVED for why in own):
             yield from (why for why in own if why.code in (Code.ODD_SPLIT, *OF_THE_SETTING))
+        if any(why.code == Code.COUNTS_FELL for why in own):
+            yield from _harms_in_rerun(experiment, decision, look.rows)
     elif claim and not experiment.aims_at_no_harm:
         is_weak = decision.claims * claim.comparison.better > decision.threshold
         if (is_weak and look.has_jumped) or is_better(claim.row) is False:
@@ -141,3 +150,25 @@ def _disagreeing_reruns(experiment: Experiment, decision: Decision) -> Iterator[
     for seen, rerun in experiment.current.reruns:
         if _has_figures_of(seen, decision) and {is_better(seen), is_better(rerun)} == {True, False}:
             yield because(Code.RERUN_DISAGREES, figures(rerun))
+    guardrails = [rerun for _, rerun in experiment.current.reruns if rerun.role == "guardrail"]
+    yield from _harms_in_rerun(experiment, decision, guardrails)
+
+
+def _harms_in_rerun(
+    experiment: Experiment, decision: Decision, rows: Sequence[Fact]
+) -> Iterator[Reason]:
+    """Yield what the shipped arm clearly harmed, when it began again under its old id."""
+    for row in rows:
+        is_tested = row.role == "guardrail" or name_key(row.metric) == name_key(decision.metric)
+        if is_tested and name_key(row.variant) in (name_key(decision.variant), ""):
+            margin = margin_for(row, experiment.design, experiment.rules)
+            harm = weigh_guardrail(row, None, metric_name(row), margin, decision.alpha, 1.0)
+            if harm.comparison.worse <= decision.alpha / 2:
+                yield because(Code.RERUN_DISAGREES, str(harm.fault))
+
+
+def _failed_splits(experiment: Experiment, decision: Decision) -> Iterator[Reason]:
+    """Yield the corrections of the shipped arm that are in quarantine for their sample ratio."""
+    for row in experiment.current.unusable:
+        if fails_its_split(row) and name_key(row.variant) == name_key(decision.variant):
+            yield because(Code.QUARANTINED, (row.problem or "").rstrip("."))

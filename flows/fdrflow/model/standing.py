@@ -65,7 +65,9 @@ def standing_of(
         _decided(
             standing, experiment, decision, () if is_settled else against(experiment, decision)
         )
-    elif looks and not (experiment.is_over(looks[-1]) or experiment.is_withdrawn):
+    elif looks and not (
+        experiment.is_over(looks[-1]) or experiment.is_withdrawn or experiment.repeats
+    ):
         advice.describe(standing, experiment, threshold, as_of, prior, reported)
     else:
         _undecided(standing, experiment, threshold, as_of, delay)
@@ -126,7 +128,7 @@ def _undecided(
         standing.verdict, standing.is_pending = Verdict.REVIEW.value, False
     elif has_ended or experiment.is_withdrawn:
         standing.verdict = Stage.WAITING.value
-    elif reason.code == Code.QUARANTINED:
+    elif reason.code in (Code.QUARANTINED, Code.LOOK_UNUSABLE):
         standing.advice, standing.reason = Kind.CHECK_DATA.value, f"Check its data: {reason}."
         return
     standing.reason = f"{standing.verdict.capitalize()}: {reason}."

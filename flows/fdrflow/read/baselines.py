@@ -233,7 +233,10 @@ class Baselines:
 
     def _choose(self, row: Row, baselines: list[Row]) -> Row:
         if not baselines:
-            raise ValueError("its snapshot has no baseline row to compare it with")
+            raise ValueError(
+                "its snapshot has no baseline row to compare it with. Export every arm with the "
+                "same time"
+            )
         newest = max((baseline.version or 0) for baseline in baselines)
         baselines = [baseline for baseline in baselines if baseline.version in (None, newest)]
         first = baselines[0]
@@ -242,7 +245,10 @@ class Baselines:
             if baseline.unreadable:
                 raise ValueError(f"{place} is bad: {'; '.join(baseline.unreadable.values())}")
             if baseline.running and not row.is_look:
-                raise ValueError(f"{place} is still running, or has no end date")
+                raise ValueError(
+                    f"{place} is still running, or has no end date. Give it one, or leave out an "
+                    "arm that has stopped while the others run"
+                )
             if baseline is not first and self._content(baseline) != self._content(first):
                 raise ValueError(_several_baselines(first, baseline, baselines))
         return first

@@ -206,3 +206,12 @@ def test_explain_is_short_and_the_trail_is_for_those_who_ask(project):
     assert len(short.split()) <= 160 < len(long.split())
     [file_hash] = {one["file_hash"] for one in project.published("results")}
     assert "results.csv" in long and file_hash[:12] in long
+
+
+def test_an_id_that_ran_again_means_the_run_that_asks_something(project):
+    project.configure(CONFIG)
+    project.write([result("a", 0, at=9, started_at=day(0))])
+    project.night(day(10))
+    project.write([result("a", 8, at=29, started_at=day(20))])
+    project.night(day(30))
+    assert "'a (run 2)'" in project.command("resolve", "a", "launched", "--reason", "Won").stdout

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from fdrflow.model.metrics import doubt_if_unstated
+from fdrflow.model.reasons import Code, because
 from fdrflow.model.records import Margin
 from tests.support.engine import Family, day, look, result
 from tests.support.project import INBOX, row
@@ -278,3 +279,130 @@ def test_a_correction_that_is_dated_later_in_the_day_gets_no_second_test():
     family.night(14, [look("a", 7, z=1), look("a", 14, z=2, is_final=True)])
     found = family.night(15, [look("a", 14.5, z=3.5, is_final=True)])["a"]
     assert (found.verdict, found.reconsider) == ("inconclusive", True)
+
+
+@pytest.mark.parametrize(("z", "verdict"), [(0, "ship"), (-9, "review")])
+def test_a_result_waits_for_a_guardrail_that_runs_on(z, verdict):
+    family, running = Family(METRICS), {"kind": "look", "is_undated": True, "metric": "speed"}
+    found = family.night(1, [result("a", z=6), result("a", 2, z=z, **running)])["a"]
+    assert (found.verdict, found.reason_code) == ("waiting", "guardrail_running")
+    family.night(2, [result("a", 3, z=z - 0.1, content=2, **running)])
+    assert family.night(4, [result("a", 4, z=z, metric="speed")])["a"].verdict == verdict
+
+
+def test_a_guardrails_harm_after_its_own_result_holds_a_ship():
+    facts = [*arm(conv=6, speed=0), result("a", 3, z=-9, metric="speed", kind="look")]
+    assert Family(METRICS).night(3, facts)["a"].verdict == "review"
+
+
+@pytest.mark.parametrize(
+    ("lag", "expected"), [(1, ("ship", None)), (2, ("ship", None)), (3, ("running", "check_data"))]
+)
+def test_a_guardrail_that_comes_a_little_late_only_delays_an_early_ship(lag, expected):
+    family = Family(METRICS)
+    family.read([look("a", 1, z=2), look("a", 1, z=1, metric="speed")])
+    for on in range(5, 8 + lag):
+        facts = [look("a", on, z=2 * on**0.5), look("a", on - lag, z=2, metric="speed")]
+        found = family.night(on, facts)["a"]
+    assert (found.verdict, found.advice) == expected
+
+
+@pytest.mark.parametrize(("z", "verdict"), [(0, "ship"), (-2.5, "running")])
+def test_a_look_that_waited_for_one_guardrail_is_held_by_anothers_later_harm(z, verdict):
+    family = Family(METRICS | {"errors": {"role": "guardrail", "higher_is_better": True}})
+    family.read([look("a", 6, z=2, metric="speed")])
+    for on, errors in ((7, z / 2), (8, z)):
+        facts = [look("a", on, z=6), look("a", on, z=errors, metric="errors")]
+        found = family.night(on, facts + [look("a", 7, z=2, metric="speed")] * (on == 8))["a"]
+    assert found.verdict == verdict
+
+
+@pytest.mark.parametrize(
+    ("users", "z", "version", "ended"),
+    [(10_000, 0.9, 13, 10), (12_500, 1.2, 13, 12), (10_000, 0.9, 10, None)],
+)
+def test_a_backdated_end_is_no_resumption(users, z, version, ended):
+    def copy(taken, on, **fields):
+        return look("a", on, version=day(taken).timestamp(), **fields)
+
+    looks = [copy(on, on, z=on / 10) for on in range(9, 13)]
+    found = Family().night(13, [*looks, copy(version, 10, z=z, users=users, is_final=True)])["a"]
+    assert (found.verdict, found.day) == (("inconclusive", ended) if ended else ("running", 12))
+
+
+def test_copies_of_a_result_that_another_source_calls_running_are_no_resumption():
+    looks = [look("a", on, z=1, users=10_000, unit_id="daily") for on in (9, 11, 12)]
+    found = Family().night(12, [*looks, look("a", 10, z=1, is_final=True)])["a"]
+    assert found.verdict == "inconclusive"
+
+
+@pytest.mark.parametrize(("z", "code"), [(0.5, "improved"), (-9, "rerun_disagrees")])
+def test_a_rerun_that_harms_a_guardrail_puts_a_ship_in_doubt(z, code):
+    family = Family(METRICS)
+    family.night(1, arm(conv=6, speed=0))
+    rerun = [result("a", 30, z=7), result("a", 30, z=z, metric="speed")]
+    assert family.night(30, rerun)["a"].reason_code == code
+
+
+@pytest.mark.parametrize(("z", "code"), [(-0.5, "improved"), (-5, "rerun_disagrees")])
+def test_looks_that_begin_again_with_a_loss_put_a_ship_in_doubt(z, code):
+    family = Family()
+    family.night(14, [look("a", 14, z=6, started_at=None, plan=None), look("a", 1, z=1)])
+    rerun = look("a", 60, z=z, users=5_000, started_at=None, plan=None)
+    assert family.night(60, [rerun])["a"].reason_code == code
+
+
+def test_a_correction_that_fails_its_sample_ratio_puts_a_ship_in_doubt():
+    family = Family()
+    family.night(1, arm(conv=6))
+    found = family.night(2, [result("a", problem="sample-ratio mismatch: 9 against 1")])["a"]
+    assert found.reconsider and "sample-ratio" in found.reason
+
+
+def test_a_correction_to_a_loss_is_called_one():
+    family = Family()
+    family.night(1, arm(conv=6))
+    assert family.night(2, arm(conv=-6))["a"].reason.endswith("which is a loss.")
+
+
+def test_one_doubt_about_all_of_an_arms_rows_is_given_once():
+    doubt = because(Code.MARKED_FAILED, "'valid'", "'no'")
+    facts = [replace(fact, doubt=doubt) for fact in arm(conv=6, speed=0)]
+    assert Family(METRICS).night(1, facts)["a"].reason.count("not to be used") == 1
+
+
+@pytest.mark.parametrize(("on", "is_told"), [(13, True), (14, False), (15, True)])
+def test_a_near_miss_is_told_if_it_ended_off_its_plan(on, is_told):
+    found = Family().night(15, [look("a", on, z=2.1, is_final=True)])["a"]
+    assert (found.reason_code, "`planned_days`" in found.reason) == ("near_miss", is_told)
+
+
+def _daily(name, days, **columns):
+    arms = {"control": 300, "b": 400}
+    return [
+        {"id": name, "ds": f"2024-03-{1 + on:02}", "started_at": "2024-03-01", "variant": variant}
+        | {"users": 3_000 * on, "conversions": conversions * on}
+        | columns
+        for on in range(1, days + 1)
+        for variant, conversions in arms.items()
+    ]
+
+
+def test_an_early_ship_that_is_renamed_or_moved_is_not_shipped_again_in_silence(project):
+    project.configure(sources=INBOX + 'snapshot = "ds"')
+    project.write(_daily("a", 7))
+    project.night("2024-03-09")
+    project.write(_daily("a, the winner", 8))
+    project.night("2024-03-10")
+    assert project.standings() == {"a": "ship", "a, the winner": "review"}
+    project.write(_daily("a", 9, family="other"))
+    assert "another family" in str(project.night("2024-03-11").warnings)
+
+
+def test_looks_that_find_no_control_say_so(project):
+    project.configure(sources=INBOX + 'snapshot = "ds"')
+    control, treatment = _daily("a", 1)
+    project.write([control, treatment | {"ds": treatment["ds"] + " 00:00:01"}])
+    project.night("2024-03-03")
+    assert project.standings("advice") == {"a": "check_data"}
+    assert "same time" in project.standings("reason")["a"]
