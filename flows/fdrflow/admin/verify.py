@@ -14,7 +14,7 @@ from typing import Any
 from fdrflow.admin import warehouse_copy
 from fdrflow.config.databases import open_ledger
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import rules_for, settings_in_force
+from fdrflow.config.settings import rules_in_force
 from fdrflow.deciding.nights import FamilyState
 from fdrflow.deciding.replay import History, Replay, histories, replay
 from fdrflow.deciding.step import have_metrics_changed, refresh
@@ -132,7 +132,7 @@ def _wrong_standings(connection: Connection, config: Config, replayed: Replay) -
     """Compare what each standing asks of people. Its wording may be an earlier release's."""
     epoch, keys = replayed.epochs[-1], replayed.dossiers.keys()
     family = epoch.family
-    rules = rules_for(config, family, settings_in_force(config, family, epoch))
+    rules = rules_in_force(config, family, epoch)
     experiments = [
         experiment
         for dossier in replayed.dossiers.values()

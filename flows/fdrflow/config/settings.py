@@ -42,14 +42,14 @@ def settings_for(config: Config, family: str, stored: dict[str, Any] | None) -> 
     return Settings(**stored)
 
 
-def settings_in_force(config: Config, family: str, epoch: Epoch | None) -> Settings:
-    """Return the frozen settings, else the configured ones, else the defaults."""
+def rules_in_force(config: Config, family: str, epoch: Epoch | None) -> Rules:
+    """Return the rules under the frozen settings, else the configured ones, else the defaults."""
     if epoch and epoch.settings:
-        return Settings(**epoch.settings)
+        return rules_for(config, family, Settings(**epoch.settings))
     try:
-        return settings_for(config, family, None)
+        return rules_for(config, family, settings_for(config, family, None))
     except FamilyError:
-        return settings_for(Config(), family, None)
+        return rules_for(config, family, settings_for(Config(), family, None))
 
 
 def rules_for(config: Config, family: str, settings: Settings) -> Rules:

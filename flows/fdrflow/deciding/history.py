@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from fdrcore.shrinkage import FEWEST_RESULTS
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import rules_for, settings_in_force
+from fdrflow.config.settings import rules_in_force
 from fdrflow.job import Job
 from fdrflow.model.actions import launched_arm
 from fdrflow.model.experiment import Experiment, experiments_in
@@ -230,7 +230,7 @@ def _derived(
 ) -> Iterator[Experiment]:
     """Yield the experiments under each `wanted` key, in the families that it is wanted for."""
     rules = {
-        family: rules_for(config, family, settings_in_force(config, family, epochs[family]))
+        family: rules_in_force(config, family, epochs[family])
         for family in set[str]().union(*wanted.values())
     }
     for some in pieces(sorted(wanted), _DOSSIERS_HELD):

@@ -9,7 +9,7 @@ from typing import Any
 from fdrflow import audiences
 from fdrflow.config.keys import Config
 from fdrflow.config.secrets import describe
-from fdrflow.config.settings import rules_for, settings_for, settings_in_force
+from fdrflow.config.settings import rules_for, rules_in_force, settings_for
 from fdrflow.deciding import warnings
 from fdrflow.deciding.nights import Batcher, FamilyState, Outcome
 from fdrflow.deciding.standings import save_standings
@@ -161,12 +161,12 @@ class TurnTaker:
     def _take_turn(self, epoch: Epoch, dossiers: list[Dossier], tick: int, taken: Taken) -> None:
         config, family, kind = self.job.config, epoch.family, self.kind
         try:
-            settings = settings_for(config, family, epoch.settings)
+            rules = rules_for(config, family, settings_for(config, family, epoch.settings))
         except FamilyError as error:
             if kind:
                 taken.findings.failures.append(f"family {family}: {describe(error)}")
-            settings, kind = settings_in_force(config, family, epoch), None
-        rules = self._shared(rules_for(config, family, settings))
+            rules, kind = rules_in_force(config, family, epoch), None
+        rules = self._shared(rules)
         experiments = [e for dossier in dossiers for e in experiments_in(dossier, family, rules)]
         taken.states.append(state := FamilyState(epoch, rules, experiments))
         if kind:

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 from fdrflow.audiences import raise_notices
 from fdrflow.config.keys import Source
-from fdrflow.config.settings import rules_for, settings_in_force
+from fdrflow.config.settings import rules_in_force
 from fdrflow.deciding.guarantee import trouble
 from fdrflow.deciding.standings import about
 from fdrflow.deciding.tally import SIGNIFICANT, Tally
@@ -159,8 +159,8 @@ def _overdue(connection: Connection, job: Job, epochs: Mapping[str, Epoch]) -> I
         standing, since = known.get((entry.family, entry.experiment_id)), entry.registered_at
         if not (since and standing and standing.reason_code == Code.RUNNING):
             continue
-        settings = settings_in_force(job.config, entry.family, epochs.get(entry.family))
-        allowed = timedelta(days=rules_for(job.config, entry.family, settings).overdue_days)
+        rules = rules_in_force(job.config, entry.family, epochs.get(entry.family))
+        allowed = timedelta(days=rules.overdue_days)
         if since + allowed <= job.as_of:
             text = (
                 f"{quoted(entry.experiment_id)} was registered on {moment(since)}, and its result "

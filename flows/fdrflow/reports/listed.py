@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import rules_for, settings_in_force
+from fdrflow.config.settings import rules_in_force
 from fdrflow.model import sentences
 from fdrflow.model.actions import LAUNCHED, action_text
 from fdrflow.model.experiment import Experiment
@@ -138,7 +138,7 @@ def _with_panels(connection: Connection, config: Config) -> Iterator[tuple[Stand
 
     @cache
     def rules(family: str) -> Rules:
-        return rules_for(config, family, settings_in_force(config, family, epochs.get(family)))
+        return rules_in_force(config, family, epochs.get(family))
 
     for keys in pieces(standings.all_keys(connection), _DOSSIERS_HELD):
         stored = standings.of_keys(connection, keys)

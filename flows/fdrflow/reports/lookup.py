@@ -1,7 +1,7 @@
 """Finding an experiment by its name."""
 
 from fdrflow.config.keys import Config
-from fdrflow.config.settings import rules_for, settings_in_force
+from fdrflow.config.settings import rules_in_force
 from fdrflow.model.errors import UsageError
 from fdrflow.model.experiment import Experiment, experiments_in
 from fdrflow.model.records import Dossier, Named
@@ -17,7 +17,7 @@ def stored_experiment(connection: Connection, config: Config, record: Named) -> 
     """Derive the experiment that a record is about."""
     family, key = record.family, record.experiment_key
     epoch = families.epochs_with_state(connection, [family]).get(family)
-    rules = rules_for(config, family, settings_in_force(config, family, epoch))
+    rules = rules_in_force(config, family, epoch)
     return experiment_in(facts.dossiers(connection, [key]).get(key), record, rules)
 
 
