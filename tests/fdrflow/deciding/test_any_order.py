@@ -47,16 +47,19 @@ def _run(chance, name, start, plan):
         key: chance.choice([0, 0, 1.5, 3, -2] if "conv" in key else [0] * 5 + [-3])
         for key in series
     }
-    totals, was_seen = dict.fromkeys(series, 0.0), False
+    totals, was_seen, users = dict.fromkeys(series, 0.0), False, 0
     for age in range(1, max([length, *ends]) + 1):
         totals = {key: total + chance.gauss(drift[key]) for key, total in totals.items()}
         if age not in ends and not (is_watched and chance.random() < 0.8):
             continue
         design = {"start": start, "plan": given_plan, "is_final": age in ends}
         design |= {"aim": aim, "weight": weight}
-        lacks_guardrail = chance.random() < 0.1
+        # Now and then a look lacks its guardrail, or all else, or has had no new users.
+        lacking = chance.choice([None] * 12 + ["speed", "speed", None if age in ends else "conv"])
+        users += 1_000 * (not users or chance.random() < 0.9)
+        design["users"] = users
         for arm, metric in series:
-            if metric == "conv" or not lacks_guardrail:
+            if metric != lacking:
                 figures = {"z": totals[arm, metric] / math.sqrt(age), "unit_id": f"day {age}"}
                 on = start + age
                 yield on, look(name, on, variant=arm, metric=metric, **figures, **design)
