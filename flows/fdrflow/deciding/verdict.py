@@ -61,6 +61,10 @@ def decision_on(judged: Judged, turn: Turn, window: Window) -> tuple[Decision, F
     if case is None:
         why = Code.GIVEN_UP if experiment.is_withdrawn else Code.NEVER_REPORTED
         decision.cautions = (because(why),)
+        last = experiment.look_before(window.until)
+        for harmed, alarm in experiment.case(last).alarms()[:1] if last else ():
+            decision.verdict, decision.cautions = Verdict.ROLL_BACK.value, (alarm,)
+            decision.variant, decision.metric = harmed.variant, harmed.metric
         return decision, None
     ruling = case.ruling(decision.alpha if experiment.aims_at_no_harm else threshold)
     row = ruling.row

@@ -244,7 +244,8 @@ def _stop_text(harms: Sequence[tuple[Fact, Reason]], look: Look) -> str:
         is_still_worse = (score(row) or 0) < 0 and row in look.rows
         harm = f"{metric_name(row)} is {movement(row)} on day {look.day}"
         name = labelled("arm", row.variant) or "it"
-        sentences.append(f"Stop {name} now: {harm if is_still_worse else reason}.")
+        hint = " If a look was wrong, correct it or undo its run." if (score(row) or 0) >= 0 else ""
+        sentences.append(f"Stop {name} now: {harm if is_still_worse else reason}.{hint}")
     if len(arms) > _MOST_ARMS_NAMED:
         sentences.append(f"{because(Code.MORE_ARMS, len(arms) - _MOST_ARMS_NAMED)}.")
     return " ".join(sentences)

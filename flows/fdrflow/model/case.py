@@ -406,7 +406,7 @@ def _late(row: Fact) -> Reason:
 
 def _only_repeats(why: Reason, said: Sequence[Reason]) -> bool:
     """Say whether it gives, for a guardrail, the doubt that has been given for its whole arm."""
-    return why.code == Code.GUARDRAIL_IN_DOUBT and why.arguments[1] in map(str, said)
+    return why.code == Code.GUARDRAIL_IN_DOUBT and str(why.arguments[1]) in map(str, said)
 
 
 def _given_p(weighed: Weighed) -> float:

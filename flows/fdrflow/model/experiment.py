@@ -13,7 +13,7 @@ from fdrflow.model.changes import is_planned_ramp
 from fdrflow.model.daily import retested
 from fdrflow.model.design import DAY, Design, design_of, primary_metrics
 from fdrflow.model.facts import Current, current_facts, date_of, runs_of, series_of, watching_looks
-from fdrflow.model.looks import Look, looks_of, only_look, outdated_guardrails
+from fdrflow.model.looks import LONGEST_LAG, Look, looks_of, only_look, outdated_guardrails
 from fdrflow.model.metrics import as_key
 from fdrflow.model.names import decision_id, name_key, run_name
 from fdrflow.model.reasons import Code, Reason, because
@@ -34,7 +34,6 @@ from fdrflow.model.wording import examples, quoted
 
 UNREGISTERED = "its family needs every experiment registered, and nobody registered this one"
 _SECOND = timedelta(seconds=1)
-_LONGEST_LAG = 2.5 * DAY
 _LEADING = (Verdict.SHIP, Verdict.REVIEW, Verdict.ROLL_BACK, Verdict.INCONCLUSIVE)
 
 
@@ -155,7 +154,7 @@ class Experiment:
         """Return a look, or a recent one in its place if its guardrails only come a little late."""
         if latest.has_guardrails or latest.is_final or latest.alarms or latest.problems:
             return latest
-        recent = (old for old in self.looks[::-1] if latest.at - _LONGEST_LAG < old.at < latest.at)
+        recent = (old for old in self.looks[::-1] if latest.at - LONGEST_LAG < old.at < latest.at)
         since = (*latest.apart, *(row for row in latest.rows if row.role == "guardrail"))
         return next((replace(old, apart=since) for old in recent if old.has_guardrails), latest)
 

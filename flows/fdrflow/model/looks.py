@@ -17,7 +17,7 @@ from fdrflow.model.changes import OF_THE_SETTING, Change, Follower, changes_in_r
 from fdrflow.model.comparisons import implied_error, in_errors, score, tails
 from fdrflow.model.daily import running_totals
 from fdrflow.model.design import DAY, Design, Plan
-from fdrflow.model.facts import Series, date_of, is_valid_result, series_of
+from fdrflow.model.facts import Series, date_of, figures_of, is_valid_result, series_of
 from fdrflow.model.metrics import OF_SIGN, Metrics
 from fdrflow.model.names import name_key
 from fdrflow.model.reasons import Code, Reason, because
@@ -25,6 +25,9 @@ from fdrflow.model.records import NO_HARM, Fact, FactKind, Margin
 from fdrflow.model.rules import Rules
 from fdrflow.model.sentences import change, metric_name
 from fdrflow.model.wording import hypothesis_name, labelled
+
+LONGEST_LAG = 2.5 * DAY
+"""How far a guardrail may be behind its claims before a person is told."""
 
 _USUAL_OVER_DAYS = 7
 _NO_WORSE = Margin(0.0, is_relative=False)
@@ -132,6 +135,7 @@ def looks_of(
     looks = [look for look in dates if _has_claim(look, primary)]
     _count_days(looks, plan)
     _give_shares(looks, plan, design.spent_on)
+    _hold_stuck_guardrails(looks, rules.metrics)
     follower = Follower(plan, design.claims)
     for look in looks:
         look.changes = follower.changes_by([row for row in look.rows if _is_claim(row, primary)])
@@ -254,10 +258,14 @@ def _users(claims: Sequence[Fact]) -> float | None:
 def _count_days(looks: Sequence[Look], plan: Plan) -> None:
     day, calendar_day, users_counted, users_before = 0, 0, 0.0, 0.0
     paces: list[float] = []
+    has_same_users, is_cohort = True, False
     for look in looks:
         passed = plan.day(look.at) - calendar_day
         counted = passed
-        if look.users is not None and passed:
+        # All of a mailing's users come at once, and its results then mature without new ones.
+        has_same_users &= math.isclose(look.users or 0, looks[0].users or 0, rel_tol=0.02)
+        is_cohort = has_same_users and (is_cohort or _figures(look) != _figures(looks[0]))
+        if look.users is not None and passed and not is_cohort:
             pace = max(look.users - users_before, 0) / passed
             # The usual day is that of the last week that counted, since traffic ramps and fades.
             usual = median_low([*paces[-_USUAL_OVER_DAYS:], pace] if pace else paces or [0])
@@ -269,6 +277,27 @@ def _count_days(looks: Sequence[Look], plan: Plan) -> None:
             look.new_users, users_before = pace, look.users
         day, calendar_day = day + counted, calendar_day + passed
         look.day = day
+
+
+def _figures(look: Look) -> set[object]:
+    return {figures_of(row) for row in look.rows if row.role == "primary"}
+
+
+def _hold_stuck_guardrails(looks: Sequence[Look], metrics: Metrics) -> None:
+    """Note each guardrail that only repeats an old look under new dates, while its arm grows."""
+    first_said: dict[tuple[object, ...], tuple[datetime, float]] = {}
+    for look in looks:
+        claims = (row for row in look.rows if row.role == "primary")
+        sizes = {name_key(row.variant): row.treatment_users or 0 for row in claims}
+        for row in (row for row in look.rows if row.role == "guardrail" and row.control_users):
+            size = sizes.get(name_key(row.variant), 0)
+            said = series_of(row), row.control_users, row.treatment_users, figures_of(row)
+            since, size_then = first_said.setdefault(said, (look.at, size))
+            is_stuck = 0 < size_then < size and look.at - since > LONGEST_LAG
+            if is_stuck and metrics.setting(row.metric, "required") is not False:
+                look.problems.append(
+                    because(Code.GUARDRAIL_STUCK, metric_name(row), f"{since:%Y-%m-%d}")
+                )
 
 
 def _give_shares(looks: Sequence[Look], plan: Plan, spent_on: Collection[int]) -> None:

@@ -77,6 +77,7 @@ class Code(StrEnum):
     LATE_CLAIM = "late_claim"
     GUARDRAIL_MISSING = "guardrail_missing"
     # While an experiment runs.
+    GUARDRAIL_STUCK = "guardrail_stuck"
     HARM_ALARM = "harm_alarm"
     FUTILE = "futile"
     JUMPED = "jumped"
@@ -148,6 +149,10 @@ _CLAUSES = {
         "to the `aliases` of {0}; if not, give it a `role` under [metrics]"
     ),
     Code.CLAIM_QUARANTINED: "its row {} is in quarantine",
+    Code.GUARDRAIL_STUCK: (
+        "the guardrail {} has had the same users and figures since {}, while the experiment grew. "
+        "Mend the job that computes it"
+    ),
     Code.HARM_ALARM: "{} was clearly harmed by day {:.3g}, and stands at {}",
     Code.FUTILE: "it is unlikely to pass",
     Code.JUMPED: "{} jumped by more than its new users can explain, so only its planned end counts",
@@ -161,7 +166,10 @@ _CLAUSES = {
     ),
     Code.LOOK_UNUSABLE: "its look cannot be used: {}",
     Code.TOO_EARLY: "it had run for only {:.3g} of the {:g} days that an early ship needs",
-    Code.PAST_PLAN: "its plan ended on {}, and this result came too late to count",
+    Code.PAST_PLAN: (
+        "its plan ended on {}, and this result came too late to count. Give later tests the "
+        "`planned_days` that they really run"
+    ),
     Code.OFF_PLAN: (
         "It ended on day {:g}, its start being day 0, and would have needed less on its planned "
         "day {:g}. Give later tests the `planned_days` that they really run"

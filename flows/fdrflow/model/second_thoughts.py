@@ -72,7 +72,10 @@ def _against_miss_by_later_look(
     if verdict == Verdict.ROLL_BACK != decision.verdict and (look.is_final or look.alarms):
         yield from (*cautions, because(Code.NOW_OTHERWISE, "rolled back"))
     elif verdict == Verdict.SHIP and decision.verdict == Verdict.INCONCLUSIVE:
-        yield past_plan(plan) if plan else because(Code.NOW_OTHERWISE, as_outcome(verdict))
+        if plan and look.at > plan.end:
+            yield past_plan(plan)
+        else:
+            yield because(Code.NOW_OTHERWISE, as_outcome(verdict))
 
 
 def _against_ship(experiment: Experiment, decision: Decision) -> Iterator[Reason]:

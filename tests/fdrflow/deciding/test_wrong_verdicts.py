@@ -377,6 +377,31 @@ def test_a_near_miss_is_told_if_it_ended_off_its_plan(on, is_told):
     assert (found.reason_code, "`planned_days`" in found.reason) == ("near_miss", is_told)
 
 
+@pytest.mark.parametrize(("matures", "expected"), [(0.1, ("ship", 7)), (0, ("running", 1))])
+def test_a_mailing_needs_no_new_users_for_its_days_to_count(matures, expected):
+    looks = [look("a", on, z=5 + matures * min(on, 3), users=9_000) for on in range(1, 9)]
+    found = Family().night(8, looks)["a"]
+    assert (found.verdict, found.day) == expected
+
+
+@pytest.mark.parametrize(
+    ("last", "code"), [(7, "improved"), (5, "improved"), (4, "guardrail_stuck")]
+)
+def test_a_guardrail_that_only_gets_new_dates_clears_nothing(last, code):
+    looks = [look("a", on, z=2 * on**0.5) for on in range(1, 8)]
+    looks += [look("a", on, z=2, metric="speed", users=1_000 * min(on, last)) for on in range(1, 8)]
+    assert Family(METRICS).night(7, looks)["a"].reason_code == code
+
+
+@pytest.mark.parametrize(("z", "verdict"), [(-1, "inconclusive"), (-7, "roll_back")])
+def test_withdrawing_an_experiment_hides_no_harm(z, verdict):
+    family = Family(register=True)
+    family.night(4, [look("a", 4, z=z)])
+    withdrawal = result("a", 5, kind="withdrawn", variant="", metric="")
+    found = family.night(5, [withdrawal])["a"]
+    assert (found.verdict, found.p_value) == (verdict, 1)
+
+
 def _daily(name, days, **columns):
     arms = {"control": 300, "b": 400}
     return [
