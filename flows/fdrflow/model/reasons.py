@@ -55,6 +55,7 @@ class Code(StrEnum):
     NOT_SEQUENTIAL = "not_sequential"
     NOT_NON_INFERIOR = "not_non_inferior"
     MARKED_FAILED = "marked_failed"
+    CALLED_OFF = "called_off"
     NOT_CHECKED = "not_checked"
     IS_CONTROL = "is_control"
     NO_CONTROL = "no_control"
@@ -253,6 +254,10 @@ _CLAUSES = {
     Code.MARKED_FAILED: (
         "its source marks it as not to be used ({} is {}). If that column means something else, "
         'set `columns = {{ failed_check = "" }}`'
+    ),
+    Code.CALLED_OFF: (
+        "its status is {}, so the run may have gone wrong. If it was sound, give it the status "
+        "`completed`"
     ),
     Code.NOT_CHECKED: "its {} is empty, so the family's expectation could not check it",
     Code.IS_CONTROL: (

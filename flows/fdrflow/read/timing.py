@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache, partial
 from zoneinfo import ZoneInfo
 
 from fdrflow.model.fields import PLAN_FIELDS
+from fdrflow.model.reasons import Code, because
 from fdrflow.model.wording import quoted
 from fdrflow.read.cells import parse_number
 from fdrflow.read.headers import header_key, pasteable
@@ -17,13 +18,15 @@ _RUNNING = (
     "running active live inprogress ongoing started collecting collectingdata inflight open "
     "paused draft scheduled pending planned setup notstarted"
 )
-# An abandoned experiment has ended too. Leaving it out would select on results.
+# These have ended too. Leaving them out would select on results.
+_CALLED_OFF = ("cancelled", "canceled", "aborted")
 _ENDED = (
     "stopped completed complete finished ended done concluded closed archived final decided "
-    "decisionmade abandoned cancelled canceled aborted shipped rolledout rolledback "
+    "decisionmade abandoned shipped rolledout rolledback "
     "won lost winner loser inconclusive significant notsignificant"
 )
-_IS_RUNNING = dict.fromkeys(_RUNNING.split(), True) | dict.fromkeys(_ENDED.split(), False)
+_IS_RUNNING = dict.fromkeys(_RUNNING.split(), True)
+_IS_RUNNING |= dict.fromkeys([*_ENDED.split(), *_CALLED_OFF], False)
 _DOTTED = re.compile(r"\d{1,4}\.(\d+)")
 _MOST_MINOR_RELEASES = 24
 _EARLIEST_TIME = 631_152_000  # 1990. A smaller version is a counter.
@@ -105,6 +108,8 @@ class Timing:
             row.version = values.read(row, "version", self._version)
             row.started_at = self._moment(row, "started_at", family_zone)
             said_running = status = values.read(row, "status", _is_running)
+            if status is False and header_key(word := str(row.filled["status"])) in _CALLED_OFF:
+                row.suspect(because(Code.CALLED_OFF, quoted(word)))
             if "snapshot" in values.given and self._is_early_copy(row, family_zone):
                 said_running = True
             elif not said_running:

@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 
+import fdrflow
 from fdrflow.model.metrics import doubt_if_unstated
 from fdrflow.model.reasons import Code, because
 from fdrflow.model.records import Margin
@@ -186,6 +188,13 @@ def test_a_registered_experiment_takes_no_aim_from_its_result():
     family.night(0, [result("a", 0, kind="registered", variant="", metric="")])
     found = family.night(9, [result("a", 9, z=0, aim="no_harm")])["a"]
     assert (found.verdict, found.aim) == ("inconclusive", "win")
+
+
+def test_one_that_was_called_off_counts_as_a_test_and_cannot_ship():
+    ends = {"done": 1e-9, "Aborted": 1e-9, "CANCELLED": 1e-9, "canceled": 0.5}
+    rows = [row(status, p_value, effect=1, status=status) for status, p_value in ends.items()]
+    found = fdrflow.decide(pd.DataFrame(rows)).set_index("experiment_id")["verdict"]
+    assert found[list(ends)].tolist() == ["ship", "review", "review", "inconclusive"]
 
 
 def test_a_plan_that_came_with_the_result_buys_no_deposit_with_hindsight():
