@@ -21,10 +21,11 @@ from fdrflow.deciding.windows import Window, window_of
 from fdrflow.model.case import Case
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import date_of
-from fdrflow.model.looks import Look, past_plan
+from fdrflow.model.looks import Look
 from fdrflow.model.names import name_key
 from fdrflow.model.records import NO_HARM, Batch, Decision, Entry, Epoch, Turn, TurnKind
 from fdrflow.model.rules import Rules
+from fdrflow.model.shares import past_plan
 
 Batcher = Callable[[list[Experiment]], Iterable[tuple[Window, list[Experiment]]]]
 """Cuts complete results, given in order of completion, into batches in place of the calendar."""

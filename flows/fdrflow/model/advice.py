@@ -6,12 +6,13 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from fdrcore import day_shares
+from fdrflow.model.alarms import margin_for
 from fdrflow.model.case import Case, is_late
 from fdrflow.model.comparisons import Weighed, estimate, score
 from fdrflow.model.design import DAY, Plan
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import series_of
-from fdrflow.model.looks import Look, margin_for
+from fdrflow.model.looks import Look
 from fdrflow.model.names import name_key
 from fdrflow.model.notices import Kind
 from fdrflow.model.reasons import Code, Reason, because

@@ -8,12 +8,13 @@ from datetime import datetime, timedelta
 from operator import attrgetter
 
 from fdrcore.two_sample import sample_ratio_p_value
+from fdrflow.model.alarms import LONGEST_LAG
 from fdrflow.model.case import Case, Setting
 from fdrflow.model.changes import is_planned_ramp
 from fdrflow.model.daily import retested
 from fdrflow.model.design import DAY, Design, design_of, primary_metrics
 from fdrflow.model.facts import Current, current_facts, date_of, runs_of, series_of, watching_looks
-from fdrflow.model.looks import LONGEST_LAG, Look, looks_of, only_look, outdated_guardrails
+from fdrflow.model.looks import Look
 from fdrflow.model.metrics import as_key
 from fdrflow.model.names import decision_id, name_key, run_name
 from fdrflow.model.reasons import Code, Reason, because
@@ -30,6 +31,7 @@ from fdrflow.model.records import (
 )
 from fdrflow.model.rules import Rules, metrics_in
 from fdrflow.model.spellings import join_respelt
+from fdrflow.model.timeline import looks_of, only_look, outdated_guardrails
 from fdrflow.model.wording import examples, quoted
 
 UNREGISTERED = "its family needs every experiment registered, and nobody registered this one"

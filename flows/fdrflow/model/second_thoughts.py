@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 
+from fdrflow.model.alarms import margin_for
 from fdrflow.model.case import Case
 from fdrflow.model.changes import OF_THE_SETTING, fails_its_split
 from fdrflow.model.comparisons import Weighed, weigh_guardrail
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import figures_of, series_of
-from fdrflow.model.looks import Look, is_final_row, margin_for, past_plan, without_timing
+from fdrflow.model.looks import Look, is_final_row, without_timing
 from fdrflow.model.metrics import is_better
 from fdrflow.model.names import name_key, rounded
 from fdrflow.model.reasons import Code, Reason, because
 from fdrflow.model.records import NO_HARM, Decision, Fact, Verdict
 from fdrflow.model.sentences import as_outcome, change, figures, metric_name
+from fdrflow.model.shares import past_plan
 from fdrflow.model.wording import quoted
 
 _ASK_FOR_SETTINGS = {Code.GUARDRAIL_IN_DOUBT, Code.UNSTATED_DIRECTION}

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from fdrflow.model import comparisons
+from fdrflow.model.alarms import margin_for
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import series_of
-from fdrflow.model.looks import margin_for
 from fdrflow.model.metrics import doubt_on
 from fdrflow.model.names import name_key
 from fdrflow.model.records import Fact, Margin, Standing

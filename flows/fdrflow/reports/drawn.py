@@ -4,11 +4,12 @@ from collections import defaultdict
 from typing import NamedTuple, TypedDict
 
 from fdrcore.day_shares import z_needed
+from fdrflow.model.alarms import margin_for
 from fdrflow.model.comparisons import estimate, score
 from fdrflow.model.design import Plan
 from fdrflow.model.experiment import Experiment
 from fdrflow.model.facts import series_of
-from fdrflow.model.looks import Look, margin_for
+from fdrflow.model.looks import Look
 from fdrflow.model.names import name_key
 from fdrflow.model.records import Fact, Stage, Standing
 from fdrflow.reports.arms import ArmLine, brief, interval
