@@ -39,6 +39,8 @@ Shard = list[str]
 
 INTERPRETED = "interpreted under"
 """The mark that says which [metrics] the stored standings follow."""
+_FACTS_WHILE_RUNNING = 100
+"""About how many an undecided experiment has, over its arms, metrics and days."""
 _OVERTAKEN = "An undo came while this run was reading, so the next run decides its rows."
 
 
@@ -140,7 +142,8 @@ class TurnTaker:
         connection = self.connection
         stale, pending = facts.count_stale(connection), standings.count_pending(connection)
         tick = facts.next_tick(connection)
-        for some in weighed_pieces(names, lambda name: stale.get(name, 0) + pending.get(name, 0)):
+        sizes = {n: stale.get(n, 0) + _FACTS_WHILE_RUNNING * pending.get(n, 0) for n in names}
+        for some in weighed_pieces(names, sizes.__getitem__):
             keys = facts.take_stale(connection, some)
             if self.kind:
                 for family, its_keys in standings.pending_keys(connection, some).items():

@@ -1,7 +1,7 @@
 """The record step: one transaction keeps what each file or table now says, where that is new."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from fdrflow.audiences import raise_notices
@@ -45,10 +45,23 @@ def record(job: Job, pulls: Sequence[Pull], checked: Checked | None) -> Recorded
     with job.ledger.write() as connection:
         claimed = claim(job.config, pulls, units.read_units(connection), checked.unfinished, stamp)
         recorder = _Recorder(job, connection, claimed, stamp)
-        for rows in checked.portions(pulls):
-            recorder.add(rows, checked.held)
+        for portion in checked.portions(pulls):
+            for rows in _with_room_for_earlier_looks(portion):
+                recorder.add(rows, checked.held)
         recorder.finish()
     return Recorded(checked.held, read=recorder.counts.total(), rows=recorder.counts)
+
+
+def _with_room_for_earlier_looks(portion: list[Row]) -> Iterator[list[Row]]:
+    """Cut a portion between families where it has many looks, as all their past ones are loaded."""
+    looks = Counter(row.family for row in portion if row.is_look)
+    cuts = list(bulk.weighed_pieces(looks, looks.__getitem__, bulk.ROWS_HELD // 4))
+    if len(cuts) == 1:
+        yield portion
+        return
+    places = {family: place for place, some in enumerate(cuts) for family in some}
+    for place in range(len(cuts)):
+        yield [row for row in portion if places.get(row.family, 0) == place]
 
 
 class _Recorder:

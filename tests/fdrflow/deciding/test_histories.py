@@ -10,6 +10,7 @@ import pytest
 
 import fdrflow
 from fdrflow.admin.verify import audit
+from fdrstore import bulk
 from tests.support import histories
 from tests.support.histories import FAMILIES, differences, history, play, snapshot
 from tests.support.project import Project
@@ -74,7 +75,8 @@ def dealt(files, chance):
     return {name: rows for name, rows in parts.items() if rows}
 
 
-def test_no_order_or_split_of_a_nights_rows_matters(new, seed, expected):
+def test_no_order_or_split_of_a_nights_rows_matters(new, seed, expected, monkeypatch):
+    monkeypatch.setattr(bulk, "ROWS_HELD", 16)  # Nor do the pieces in which a large run works.
     project, chance = new(), Random(seed)
     for today in history(seed, DAYS):
         play(project, replace(today, files=dealt(today.files, chance)))
