@@ -29,9 +29,9 @@ def is_unanswered(experiment: Experiment, window: Window) -> bool:
 
 
 def order_of_registration(experiment: Experiment) -> tuple[object, ...]:
-    """Order by time, and commands of one time as they were given, even in a catch-up."""
+    """Put commands first and as they were given, as a catch-up must answer them in their order."""
     given = experiment.registration.reading if experiment.registration else 0
-    return experiment.registered_at, given, experiment.experiment_id
+    return not given, given, experiment.registered_at, experiment.experiment_id
 
 
 def has_ended(experiment: Experiment, look: Look) -> bool:

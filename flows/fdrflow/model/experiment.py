@@ -375,7 +375,8 @@ def _pass_on_registration(earlier: Current, later: Current) -> None:
             start, end, at = fact.started_at, fact.planned_end, min(map(date_of, later.rows))
             days = round((end - start) / DAY) if start and end else fact.planned_days
             again = replace(fact, completed_at=at, started_at=None, planned_end=None)
-            later.commands.insert(0, replace(again, planned_days=days))
+            # No reading, since nobody gave this command.
+            later.commands.insert(0, replace(again, planned_days=days, reading=0))
 
 
 def _leading_decisions(decisions: Sequence[Decision]) -> dict[tuple[str, str], Decision]:
