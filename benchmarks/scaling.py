@@ -79,9 +79,8 @@ def costs(shape: str, count: int) -> list[float]:
         undone = undo(config, "last", "To measure it", None, dry_run=False)
         times.append(time.process_time())
     assert found.decisions and summary.read == count, summary.as_text()
-    assert not (
-        summary.failures or found.ledger or found.state or found.warehouse or undone.failures
-    )
+    differences = [*found.ledger, *found.state, *found.warehouse.differences]
+    assert not (summary.failures or differences or undone.failures)
     return [later - earlier for earlier, later in pairwise(times)]
 
 
@@ -89,7 +88,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1_000, help="the smaller size")
     count = parser.parse_args().count
-    gc.set_threshold(500_000, 50)  # As the command line does.
+    gc.set_threshold(2_000_000, 50)  # As the command line does.
     costs("Looks", 100)
     print(f"| From {count:,} to {10 * count:,} | `run` | `verify` | `undo` |\n|---|--:|--:|--:|")
     for shape in SHAPES:
