@@ -351,42 +351,59 @@ def _is_revived(command: Fact, facts: list[Fact]) -> bool:
 def _without_overtaken(facts: list[Fact]) -> list[Fact]:
     """Leave out the looks that only lagged behind their experiment's end."""
     results = list(filter(is_valid_result, facts))
+    if not results:
+        return facts
+    of_series = _by_series(results)
 
-    def overtakes(result: Fact, look: Fact) -> bool:
-        if date_of(result) > date_of(look):
-            return False
-        is_own = series_of(result) == series_of(look)
+    def is_overtaken(look: Fact) -> bool:
+        own = of_series.get(series_of(look), [])
         if not look.is_undated:
-            grown = (look.control_users or 0) - (result.control_users or 0)
-            is_copy = figures_of(result) == figures_of(look) and not grown
-            return is_own and (is_copy or (grown > 0 and _is_backdated(result, look)))
+            return any(_repeats_or_outgrows(look, result) for result in own)
         # A guardrail may well run on after the claims have ended.
-        may_run_on = look.role == "guardrail" and look.p_value is not None and not is_own
-        return (result.reading > look.reading or result.run_id == look.run_id) and not may_run_on
+        may_run_on = look.role == "guardrail" and look.p_value is not None
+        return any(
+            date_of(result) <= date_of(look)
+            for result in (own if may_run_on else results)
+            if result.reading > look.reading or result.run_id == look.run_id
+        )
 
-    return [
-        fact
-        for fact in facts
-        if fact.kind != FactKind.LOOK or not any(overtakes(result, fact) for result in results)
-    ]
+    return [fact for fact in facts if fact.kind != FactKind.LOOK or not is_overtaken(fact)]
+
+
+def _repeats_or_outgrows(look: Fact, result: Fact) -> bool:
+    """Say whether a look after its series' end is a copy of the result, or was cut off by it."""
+    if date_of(result) > date_of(look):
+        return False
+    grown = (look.control_users or 0) - (result.control_users or 0)
+    is_copy = figures_of(result) == figures_of(look) and not grown
+    return is_copy or (grown > 0 and _is_backdated(result, look))
 
 
 def _dated_by_last_look(facts: list[Fact]) -> list[Fact]:
     """Move a backdated result up to its last look, which would otherwise pass for a resumption."""
-    looks = [fact for fact in facts if fact.kind == FactKind.LOOK and fact.p_value is not None]
+    if not any(map(is_valid_result, facts)):
+        return facts
+    looks = _by_series(f for f in facts if f.kind == FactKind.LOOK and f.p_value is not None)
 
     def dated(result: Fact) -> Fact:
-        dates = [date_of(look) for look in looks if _is_backdated(result, look)]
+        own = looks.get(series_of(result), [])
+        dates = [date_of(look) for look in own if _is_backdated(result, look)]
         return replace(result, completed_at=max(dates)) if dates else result
 
     return [dated(fact) if looks and is_valid_result(fact) else fact for fact in facts]
 
 
 def _is_backdated(result: Fact, look: Fact) -> bool:
-    """Say whether a result was copied after a look, and yet says that it had ended before."""
-    if date_of(look) <= date_of(result) or series_of(look) != series_of(result):
-        return False
-    return _is_older(look, result) and date_of(look).timestamp() <= (result.version or 0)
+    """Say whether a result was copied after its series' look, and yet says that it ended before."""
+    is_copied_later = _is_older(look, result) and date_of(look).timestamp() <= (result.version or 0)
+    return is_copied_later and date_of(result) < date_of(look)
+
+
+def _by_series(facts: Iterable[Fact]) -> dict[Series, list[Fact]]:
+    found = defaultdict(list)
+    for fact in facts:
+        found[series_of(fact)].append(fact)
+    return found
 
 
 def is_valid_result(fact: Fact) -> bool:
