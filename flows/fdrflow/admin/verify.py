@@ -53,17 +53,11 @@ class Audit:
 
 def audit(config: Config) -> Audit:
     """Compare everything. A large ledger's families are shared out among a few processes."""
-    ledger, found = open_ledger(config), Audit()
-    with ledger.read() as connection:
-        tests = sum(epoch.tests for epoch in families.current_epochs(connection).values())
-        names = turns.families_with_turns(connection)
-    workers = min(tests // _TESTS_PER_WORKER, os.cpu_count() or 1, _MOST_WORKERS)
-    # One that is yet to be upgraded is read under a lock, for which the others would wait.
-    if workers < 2 or not ledger.is_current():
-        return replace(_audit_families(config, names), warehouse=warehouse_copy.compare(config))
+    shares, found = _shares(config), Audit()
+    if len(shares) < 2:
+        return replace(_audit_families(config), warehouse=warehouse_copy.compare(config))
     spawning = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, spawning, gc.set_threshold, gc.get_threshold()) as pool:
-        shares = pieces(names, math.ceil(len(names) / workers))
+    with ProcessPoolExecutor(len(shares), spawning, gc.set_threshold, gc.get_threshold()) as pool:
         parts = pool.map(_audit_families, repeat(config), shares)
         found.warehouse = warehouse_copy.compare(config)
         for part in parts:
@@ -73,7 +67,19 @@ def audit(config: Config) -> Audit:
     return found
 
 
-def _audit_families(config: Config, names: Sequence[str]) -> Audit:
+def _shares(config: Config) -> list[Sequence[str]]:
+    """Return the families for each process, or nothing where one process should take them all."""
+    ledger = open_ledger(config)
+    if not ledger.is_current():
+        return []  # Each reading would migrate it afresh, under a lock for which the others wait.
+    with ledger.read() as connection:
+        tests = sum(epoch.tests for epoch in families.current_epochs(connection).values())
+        names = turns.families_with_turns(connection)
+    workers = min(tests // _TESTS_PER_WORKER, os.cpu_count() or 1, _MOST_WORKERS, len(names))
+    return list(pieces(names, math.ceil(len(names) / workers))) if workers else []
+
+
+def _audit_families(config: Config, names: Sequence[str] = ()) -> Audit:
     with open_ledger(config).read() as connection:
         return _audit_ledger(connection, config, names)
 
